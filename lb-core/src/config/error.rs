@@ -1,0 +1,72 @@
+//! One line that says where the file is wrong and what to write instead.
+
+use std::{fmt, io, path::Path};
+
+use serde_saphyr::Error as YamlError;
+
+use crate::model::unknown_key;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct ConfigError {
+    file: Option<String>,
+    line: Option<u64>,
+    message: String,
+}
+
+impl ConfigError {
+    pub(super) fn new(message: impl ToString) -> Self {
+        Self { file: None, line: None, message: message.to_string() }
+    }
+
+    pub(super) fn in_file(self, path: &Path) -> Self {
+        Self { file: Some(path.display().to_string()), ..self }
+    }
+
+    pub(super) fn unreadable(error: &io::Error) -> Self {
+        Self::new(match error.kind() {
+            io::ErrorKind::NotFound => "no such file; check the path".to_owned(),
+            io::ErrorKind::IsADirectory => "is a folder; name the YAML file in it".to_owned(),
+            io::ErrorKind::PermissionDenied => "may not be read; check its permissions".to_owned(),
+            _ => format!("cannot be read: {error}"),
+        })
+    }
+
+    /// `path` leads to the value that was being read, like `pools.api.health.interval`.
+    pub(super) fn from_yaml(error: &YamlError, path: &str) -> Self {
+        let (path, problem) = match error.original_error() {
+            YamlError::SerdeUnknownField { field, expected, .. } => {
+                let section = path.strip_suffix(field.as_str()).unwrap_or(path);
+                (section.trim_end_matches('.'), unknown_key(field, expected))
+            }
+            YamlError::Message { msg, .. } => (path, msg.clone()),
+            YamlError::MultipleDocuments { .. } => {
+                ("", "holds more than one YAML document; remove the `---` between them".to_owned())
+            }
+            YamlError::Budget { .. } => {
+                ("", "is nested or repeated too much to be read; simplify it".to_owned())
+            }
+            other => (path, without_position(&other.render_with_formatter(&PLAIN_WORDS))),
+        };
+        let message = if path.is_empty() { problem } else { format!("{path}: {problem}") };
+        let line = error.location().map(|location| location.line());
+        Self { line, ..Self::new(message.replace(char::is_control, " ")) }
+    }
+}
+
+const PLAIN_WORDS: serde_saphyr::UserMessageFormatter = serde_saphyr::UserMessageFormatter;
+
+fn without_position(message: &str) -> String {
+    message.rsplit_once(" at line ").map_or(message, |(problem, _)| problem).to_owned()
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match (&self.file, self.line) {
+            (Some(file), Some(line)) => write!(f, "{file}:{line}: ")?,
+            (Some(file), None) => write!(f, "{file}: ")?,
+            (None, Some(line)) => write!(f, "line {line}: ")?,
+            (None, None) => {}
+        }
+        f.write_str(&self.message)
+    }
+}

@@ -1,0 +1,146 @@
+//! The file's shape. Every section is an `Option`, so that one left empty counts as absent.
+
+use std::{collections::BTreeMap, path::PathBuf};
+
+use serde::{Deserialize, Deserializer};
+
+use super::{Config, ConfigError, DeclaredServer, ListenAddr, PoolConfig, Route, Workers};
+use crate::model::{
+    Count, HealthSettings, InvalidValue, Labels, PoolName, ServerId, ServerSpec, ServerUrl,
+    Shorthand, StrategyName, Switch, Weight, deserialize_shorthand,
+};
+
+pub(super) fn parse(text: &str) -> Result<Config, ConfigError> {
+    let options = serde_saphyr::options! {
+        with_snippet: false,
+        // `off` and `no` stay words, for the value's own parser to judge.
+        strict_booleans: true,
+        // A thousand servers may well share one anchor.
+        budget: serde_saphyr::budget! { enforce_alias_anchor_ratio: false },
+    };
+    let mut track = serde_path_to_error::Track::new();
+    let parsed = serde_saphyr::with_deserializer_from_str_with_options(text, options, |yaml| {
+        Option::<File>::deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track))
+    });
+    match parsed {
+        Ok(file) => Ok(file.unwrap_or_default().into()),
+        Err(error) => {
+            let path = track.path().to_string();
+            Err(ConfigError::from_yaml(&error, path.trim_end_matches(['.', '?'])))
+        }
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "keys such as `listen` and `pools`")]
+struct File {
+    listen: Option<ListenAddr>,
+    admin: Option<Admin>,
+    database: Option<PathBuf>,
+    workers: Option<Workers>,
+    pools: Option<BTreeMap<PoolName, Option<Pool>>>,
+    routes: Option<Vec<Route>>,
+}
+
+impl From<File> for Config {
+    fn from(file: File) -> Self {
+        let pools = file.pools.unwrap_or_default().into_iter().map(|(name, pool)| {
+            let pool = pool.unwrap_or_default().named(&name);
+            (name, pool)
+        });
+        Self {
+            listen: file.listen,
+            admin: file.admin.and_then(|admin| admin.0.listen),
+            database: file.database,
+            workers: file.workers,
+            pools: pools.collect(),
+            routes: file.routes.unwrap_or_default(),
+        }
+    }
+}
+
+/// `admin: {listen: ADDR}`, or just the address.
+struct Admin(AdminKeys);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AdminKeys {
+    listen: Option<ListenAddr>,
+}
+
+impl Shorthand for Admin {
+    const EXPECTED: &'static str = "a section with `listen`";
+    type Long = AdminKeys;
+
+    fn from_short(word: &str) -> Result<Self, InvalidValue> {
+        Ok(Self(AdminKeys { listen: Some(word.parse()?) }))
+    }
+
+    fn from_long(keys: AdminKeys) -> Result<Self, InvalidValue> {
+        Ok(Self(keys))
+    }
+}
+
+impl<'de> Deserialize<'de> for Admin {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        deserialize_shorthand(input)
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a section with `servers`, `strategy` or `health`")]
+struct Pool {
+    strategy: Option<StrategyName>,
+    servers: Option<Vec<DeclaredServer>>,
+    health: Option<HealthSettings>,
+}
+
+impl Pool {
+    fn named(self, name: &PoolName) -> PoolConfig {
+        let mut servers = self.servers.unwrap_or_default();
+        for server in &mut servers {
+            server.spec.pool = name.clone();
+        }
+        PoolConfig { strategy: self.strategy, health: self.health.unwrap_or_default(), servers }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ServerKeys {
+    url: ServerUrl,
+    id: Option<ServerId>,
+    weight: Option<Weight>,
+    backup: Option<Switch>,
+    max_connections: Option<Count>,
+    drain: Option<Switch>,
+    health: Option<HealthSettings>,
+    labels: Option<Labels>,
+}
+
+impl Shorthand for DeclaredServer {
+    const EXPECTED: &'static str = "a URL, or a section with `url`";
+    type Long = ServerKeys;
+
+    fn from_short(word: &str) -> Result<Self, InvalidValue> {
+        word.parse().map(Self::new)
+    }
+
+    fn from_long(keys: ServerKeys) -> Result<Self, InvalidValue> {
+        let spec = ServerSpec {
+            weight: keys.weight.unwrap_or_default(),
+            backup: keys.backup.unwrap_or_default().0,
+            max_connections: keys.max_connections,
+            health: keys.health.unwrap_or_default(),
+            labels: keys.labels.unwrap_or_default(),
+            ..Self::new(keys.url).spec
+        };
+        Ok(Self { id: keys.id, spec, drain: keys.drain.unwrap_or_default().0 })
+    }
+}
+
+impl<'de> Deserialize<'de> for DeclaredServer {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        deserialize_shorthand(input)
+    }
+}

@@ -1,0 +1,123 @@
+//! The config file, turned into validated types once.
+
+mod error;
+mod file;
+mod listen;
+mod route;
+mod text;
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    io::Read,
+    path::{Path, PathBuf},
+};
+
+pub use error::ConfigError;
+pub use listen::{ListenAddr, Workers};
+pub use route::{PathPrefix, Route, RouteHost};
+pub use text::decode_text;
+
+use crate::model::{
+    FieldError, HealthSettings, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl,
+    StrategyName,
+};
+
+/// The most servers that one balancer lists, evicted ones included.
+pub const MAX_SERVERS: usize = 20_000;
+/// The most pools that one balancer holds.
+pub const MAX_POOLS: usize = 1_000;
+const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
+
+/// What the file says. `None` leaves a setting to flags, variables and defaults.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Config {
+    pub listen: Option<ListenAddr>,
+    pub admin: Option<ListenAddr>,
+    pub database: Option<PathBuf>,
+    pub workers: Option<Workers>,
+    pub pools: BTreeMap<PoolName, PoolConfig>,
+    pub routes: Vec<Route>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PoolConfig {
+    pub strategy: Option<StrategyName>,
+    pub health: HealthSettings,
+    pub servers: Vec<DeclaredServer>,
+}
+
+/// A server from the file or a flag.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DeclaredServer {
+    pub id: Option<ServerId>,
+    pub spec: ServerSpec,
+    pub drain: bool,
+}
+
+impl DeclaredServer {
+    /// A server of weight 1 in the default pool.
+    pub fn new(url: ServerUrl) -> Self {
+        let url = url.seen_from(std::net::Ipv4Addr::LOCALHOST.into());
+        Self { id: None, spec: ServerSpec::new(url), drain: false }
+    }
+}
+
+impl Config {
+    /// Reads a file. A relative `database` in it is taken from the file's own folder.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| ConfigError::unreadable(&error).in_file(path))?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            let advice = "is over 4 MiB; let servers register instead of listing them all";
+            return Err(ConfigError::new(advice).in_file(path));
+        }
+        let mut config = Self::parse(&bytes).map_err(|error| error.in_file(path))?;
+        if let (Some(database), Some(folder)) = (&mut config.database, path.parent())
+            && !database.to_string_lossy().contains(':')
+        {
+            *database = folder.join(&database);
+        }
+        Ok(config)
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
+        let text = decode_text(bytes).map_err(ConfigError::new)?;
+        let config = file::parse(&text)?;
+        config.check().map_err(ConfigError::new)?;
+        Ok(config)
+    }
+
+    pub fn servers(&self) -> impl Iterator<Item = &DeclaredServer> {
+        self.pools.values().flat_map(|pool| &pool.servers)
+    }
+
+    /// Checks the rules that span several values.
+    pub fn check(&self) -> Result<(), FieldError> {
+        if self.pools.len() > MAX_POOLS || self.servers().count() > MAX_SERVERS {
+            let advice = format!("too many; keep to {MAX_POOLS} pools and {MAX_SERVERS} servers");
+            return Err(InvalidValue::new(advice).in_field("pools"));
+        }
+        let mut ids = HashSet::new();
+        for (name, pool) in &self.pools {
+            let mut unnamed = HashSet::new();
+            for (index, server) in pool.servers.iter().enumerate() {
+                let advice = match &server.id {
+                    Some(id) if !ids.insert(id) => format!("id {id} is used twice; rename one"),
+                    None if !unnamed.insert(&server.spec.url) => format!(
+                        "{} is listed twice; list it once, with a `weight` for a larger share",
+                        server.spec.url
+                    ),
+                    _ => continue,
+                };
+                let field = format!("pools.{name}.servers[{index}]");
+                return Err(InvalidValue::new(advice).in_field(field));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,127 @@
+use std::net::Ipv4Addr;
+
+use super::*;
+use crate::model::{HealthPolicy, ProbeKind};
+
+const CLEAN: &str = "\
+listen: 0.0.0.0:8080
+admin: {listen: 127.0.0.1:8900}
+pools:
+  default:
+    strategy: smooth-weighted-round-robin
+    servers:
+      - {url: \"http://127.0.0.1:3001\", weight: 5}
+    health:
+      interval: 2s
+      timeout: 1s
+      healthy_after: 2
+      unhealthy_after: 2
+      backoff: {initial: 1s, max: 30s}
+      evict_after: 6
+routes:
+  - {host: api.example.com, path: /v1, pool: default}
+";
+
+fn parse(text: &str) -> Config {
+    Config::parse(text.as_bytes()).unwrap()
+}
+
+fn refusal(text: &str) -> String {
+    let message = Config::parse(text.as_bytes()).unwrap_err().to_string();
+    assert!(!message.contains('\n'), "{message}");
+    message
+}
+
+#[test]
+fn the_documented_health_settings_are_the_defaults() {
+    let pool = &parse(CLEAN).pools[&PoolName::default()];
+    assert_eq!(HealthPolicy::resolve(&Default::default(), &pool.health), HealthPolicy::default());
+    assert_eq!(pool.servers[0].spec.weight, 5.into());
+}
+
+#[test]
+fn the_way_an_editor_saved_the_file_makes_no_difference() {
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    let marked = format!("\u{feff}{CLEAN}");
+    let saved: [Vec<u8>; 5] = [
+        CLEAN.replace('\n', "\r\n").into(),
+        marked.clone().into(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+    ];
+    for bytes in saved {
+        assert_eq!(Config::parse(&bytes), Ok(parse(CLEAN)));
+    }
+}
+
+#[test]
+fn empty_files_and_sections_say_nothing() {
+    for text in ["", "# later\n", "---\n", "admin:\npools:\nroutes:\n"] {
+        assert_eq!(parse(text), Config::default(), "{text:?}");
+    }
+    let sparse = parse("pools:\n  a:\n  b:\n    servers:\n    health:\n");
+    assert_eq!(Vec::from_iter(sparse.pools.into_values()), vec![PoolConfig::default(); 2]);
+}
+
+#[test]
+fn anchors_and_short_forms_expand() {
+    let config = parse(
+        "listen: 81\nadmin: localhost:82\npools:
+  a: {health: &quick {interval: 1s}, servers: [web:80]}
+  b:
+    health: {<<: *quick, path: /up}
+    servers: [{url: web:80, id: 7, health: off, labels: {version: 1.10}}]",
+    );
+    assert_eq!(config.listen.unwrap().or_ip(Ipv4Addr::UNSPECIFIED).to_string(), "0.0.0.0:81");
+    assert_eq!(config.admin.unwrap().or_ip(Ipv4Addr::UNSPECIFIED).to_string(), "127.0.0.1:82");
+    let pool = &config.pools[&"b".parse().unwrap()];
+    assert_eq!(pool.health.interval, "1s".parse().ok());
+    let server = &pool.servers[0];
+    assert_eq!((server.spec.pool.as_str(), server.spec.health.kind), ("b", Some(ProbeKind::Off)));
+    assert_eq!(server.spec.labels.get("version"), Some("1.10"));
+}
+
+#[test]
+fn a_misspelt_key_is_shown_with_its_line_and_the_nearest_key() {
+    assert_eq!(
+        refusal(&CLEAN.replace("interval", "intervall")),
+        r#"line 9: pools.default.health: unknown key "intervall"; did you mean `interval`?"#
+    );
+    assert_eq!(
+        refusal(&CLEAN.replace("listen: 0", "lisen: 0")),
+        r#"line 1: unknown key "lisen"; did you mean `listen`?"#
+    );
+}
+
+#[test]
+fn a_bad_value_is_shown_with_its_line_key_and_fix() {
+    for (right, wrong, place, advice) in [
+        ("interval: 2s", "interval: 10", "line 9: pools.default.health.interval:", "needs a unit"),
+        ("weight: 5", "weight: -5", "line 7: pools.default.servers[0].weight:", "not a weight"),
+        ("http://127", "ftp://127", "line 7: pools.default.servers[0].url:", "http://"),
+        ("0.0.0.0:8080", "0.0.0.0:80800", "line 1: listen:", "127.0.0.1:8080"),
+        ("path: /v1", "path: /v1/*", "line 16: routes[0].path:", "covers all below"),
+    ] {
+        let message = refusal(&CLEAN.replace(right, wrong));
+        assert!(message.starts_with(place) && message.contains(advice), "{message}");
+    }
+}
+
+#[test]
+fn a_server_listed_twice_is_refused() {
+    let twice = refusal("pools: {a: {servers: [web:80, 'http://WEB/']}}");
+    assert!(twice.starts_with("pools.a.servers[1]: http://web:80 is listed twice"), "{twice}");
+    let same_id = "pools: {a: {servers: [{url: x, id: s}]}, b: {servers: [{url: y, id: s}]}}";
+    assert!(refusal(same_id).contains("id s is used twice"));
+}
+
+#[test]
+fn routes_match_host_names_and_whole_segments() {
+    let route = &parse(CLEAN).routes[0];
+    assert!(route.matches("API.example.com:8080", "/v1"));
+    assert!(route.matches("api.example.com.", "/v1/users"));
+    assert!(!route.matches("api.example.com", "/v10"));
+    assert!(!route.matches("www.example.com", "/v1"));
+}

@@ -1,0 +1,20 @@
+//! Text as editors and shells save it.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::model::InvalidValue;
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, InvalidValue> {
+    // YAML and JSON start with an ASCII character, so UTF-16 shows by its zero byte.
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=u8::MAX, ..] => (UTF_16BE, 0),
+        [1..=u8::MAX, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    encoding
+        .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
+        .ok_or_else(|| InvalidValue::new("the text is neither UTF-8 nor UTF-16; save it as UTF-8"))
+}

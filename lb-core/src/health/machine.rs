@@ -1,0 +1,148 @@
+//! One server's health: probe results in, a condition and the time to the next probe out.
+
+use std::time::Duration;
+
+use rand::{Rng, RngExt};
+
+use crate::{
+    model::{HealthPolicy, ProbeKind},
+    registry::{Condition, Report},
+};
+
+/// The result of one probe.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Probe {
+    Pass,
+    Fail(String),
+    /// The balancer could not send it, which says nothing about the server.
+    NotSent,
+}
+
+#[derive(Clone, Debug)]
+pub struct Health {
+    condition: Condition,
+    evictable: bool,
+    /// Passes in a row.
+    passes: u32,
+    /// While healthy, failures in a row. Otherwise, failures since it went out of rotation.
+    failures: u32,
+    /// False until a probe's time has been chosen at random, which keeps servers that were
+    /// first probed together from staying together.
+    phased: bool,
+}
+
+impl Health {
+    pub fn new(condition: Condition, evictable: bool) -> Self {
+        Self { condition, evictable, passes: 0, failures: 0, phased: false }
+    }
+
+    pub fn condition(&self) -> Condition {
+        self.condition
+    }
+
+    /// Applies one probe result and says when to probe next.
+    pub fn observe(&mut self, probe: Probe, policy: &HealthPolicy, rng: &mut impl Rng) -> Report {
+        let reason = match probe {
+            Probe::Pass => self.pass(policy),
+            Probe::Fail(reason) => {
+                self.fail(policy);
+                Some(reason)
+            }
+            Probe::NotSent => None,
+        };
+        self.report(reason, policy, rng)
+    }
+
+    /// A request could not connect, which takes a healthy server out without waiting for probes.
+    pub fn connect_failed(
+        &mut self,
+        reason: String,
+        policy: &HealthPolicy,
+        rng: &mut impl Rng,
+    ) -> Report {
+        if self.condition == Condition::Healthy {
+            self.enter(Condition::Unhealthy);
+        }
+        self.report(Some(reason), policy, rng)
+    }
+
+    fn enter(&mut self, condition: Condition) {
+        *self = Self::new(condition, self.evictable);
+    }
+
+    fn pass(&mut self, policy: &HealthPolicy) -> Option<String> {
+        self.passes = self.passes.saturating_add(1);
+        let reason = match self.condition {
+            Condition::Healthy => {
+                self.failures = 0;
+                return None;
+            }
+            Condition::Pending => "passed a probe".to_owned(),
+            _ if self.passes < policy.healthy_after => return None,
+            _ if self.passes == 1 => "passed a probe".to_owned(),
+            _ => format!("passed {} probes in a row", self.passes),
+        };
+        self.enter(Condition::Healthy);
+        Some(reason)
+    }
+
+    fn fail(&mut self, policy: &HealthPolicy) {
+        self.passes = 0;
+        self.failures = self.failures.saturating_add(1);
+        let can_evict = self.can_evict(policy);
+        match self.condition {
+            Condition::Healthy if self.failures >= policy.unhealthy_after => {
+                self.enter(Condition::Unhealthy);
+            }
+            Condition::Pending if !can_evict && self.failures >= policy.unhealthy_after => {
+                self.condition = Condition::Unhealthy;
+            }
+            Condition::Pending | Condition::Unhealthy
+                if can_evict && self.failures >= policy.evict_after =>
+            {
+                self.condition = Condition::Evicted;
+            }
+            _ => {}
+        }
+    }
+
+    fn can_evict(&self, policy: &HealthPolicy) -> bool {
+        self.evictable && policy.kind != ProbeKind::Off
+    }
+
+    fn report(
+        &mut self,
+        reason: Option<String>,
+        policy: &HealthPolicy,
+        rng: &mut impl Rng,
+    ) -> Report {
+        let is_out = matches!(self.condition, Condition::Pending | Condition::Unhealthy);
+        let is_recovering = self.condition != Condition::Healthy && self.passes > 0;
+        Report {
+            condition: self.condition,
+            reason,
+            failures: self.failures,
+            failures_left: (is_out && self.can_evict(policy))
+                .then(|| policy.evict_after.saturating_sub(self.failures)),
+            passes_left: is_recovering.then(|| policy.healthy_after.saturating_sub(self.passes)),
+            next_probe: self.next_probe(policy, rng),
+        }
+    }
+
+    fn next_probe(&mut self, policy: &HealthPolicy, rng: &mut impl Rng) -> Duration {
+        let doublings = match self.condition {
+            Condition::Healthy if !std::mem::replace(&mut self.phased, true) => {
+                return policy.interval.mul_f64(rng.random_range(0.1..=1.0));
+            }
+            Condition::Healthy => return policy.interval.mul_f64(rng.random_range(0.9..=1.1)),
+            // It has begun to pass, so there is no more reason to back off.
+            _ if self.passes > 0 => 0,
+            Condition::Pending => self.failures.saturating_sub(1),
+            Condition::Unhealthy => self.failures,
+            Condition::Evicted => u32::MAX,
+        };
+        let full = policy.backoff.initial.saturating_mul(2_u32.saturating_pow(doublings));
+        // Jitter only shortens, so `max` is a true ceiling.
+        full.min(policy.backoff.max).mul_f64(rng.random_range(0.8..=1.0))
+    }
+}

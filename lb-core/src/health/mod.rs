@@ -1,0 +1,14 @@
+//! Finds out which servers are alive.
+//!
+//! [`Health`] is the pure state machine. [`watch_servers`] runs one task a server that feeds it
+//! with probes, so a server that hangs delays no other.
+
+mod machine;
+mod probe;
+mod prober;
+
+pub use machine::{Health, Probe};
+pub use prober::watch_servers;
+
+#[cfg(test)]
+mod tests;

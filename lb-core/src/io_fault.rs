@@ -1,0 +1,36 @@
+//! Socket errors in the words that state changes carry, and whose fault they are.
+
+use std::{error::Error, io};
+
+use rustix::io::Errno;
+
+/// Whether this machine ran out of something, which says nothing about the server.
+pub(crate) fn is_local(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM)
+    )
+}
+
+pub(crate) fn describe(error: &io::Error) -> String {
+    match error.raw_os_error() {
+        Some(_) => error.kind().to_string(),
+        // The standard library gives a failed look-up no kind of its own.
+        None if error.to_string().contains("lookup address") => "host name not found".to_owned(),
+        None => error.to_string(),
+    }
+}
+
+/// The socket error behind an HTTP library's error, if there is one.
+pub(crate) fn behind<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a io::Error> {
+    std::iter::successors(Some(error), |&error| error.source())
+        .find_map(|error| error.downcast_ref())
+}
+
+/// "no answer in 1 s"
+pub(crate) fn no_answer_in(timeout: std::time::Duration) -> String {
+    match timeout.as_millis() {
+        millis @ ..1000 => format!("no answer in {millis} ms"),
+        _ => format!("no answer in {} s", timeout.as_secs_f64()),
+    }
+}

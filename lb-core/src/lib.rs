@@ -1,0 +1,31 @@
+//! The Steelyard load balancer as a library.
+//!
+//! Each module uses only those above it:
+//!
+//! | module | job |
+//! |---|---|
+//! | [`model`] | ids, weights, server specs, states and events |
+//! | [`balance`] | strategies: pure, one a file |
+//! | `config` | the YAML file, turned into validated types |
+//! | `store` | SQL |
+//! | `registry` | the one writer of pool state |
+//! | `health` | a pure state machine, and the prober that feeds it |
+//! | `proxy` | listeners, routing and forwarding |
+//!
+//! With default features off, the crate is `model` and `balance` alone and builds for wasm.
+
+pub mod balance;
+pub mod model;
+
+#[cfg(feature = "server")]
+pub mod config;
+#[cfg(feature = "server")]
+pub mod health;
+#[cfg(feature = "server")]
+mod io_fault;
+#[cfg(feature = "server")]
+pub mod proxy;
+#[cfg(feature = "server")]
+pub mod registry;
+#[cfg(feature = "server")]
+pub mod store;

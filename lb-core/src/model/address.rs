@@ -1,0 +1,238 @@
+//! Where a server listens.
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv6Addr, SocketAddr},
+    num::NonZeroU16,
+    str::FromStr,
+    sync::Arc,
+};
+
+use super::{
+    InvalidValue, quoted,
+    scalar::{deserialize_from_str, serialize_as_text},
+};
+
+/// An IP address or a lower-case DNS name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Host {
+    Ip(IpAddr),
+    Name(Arc<str>),
+}
+
+impl FromStr for Host {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let bracketed = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+        let ip = match bracketed {
+            Some(inner) => inner.parse::<Ipv6Addr>().map(IpAddr::V6),
+            None => text.parse::<IpAddr>(),
+        };
+        match ip {
+            Ok(ip) => Ok(Self::Ip(ip.to_canonical())),
+            Err(_) if is_dns_name(text) => Ok(Self::Name(text.to_ascii_lowercase().into())),
+            Err(_) => Err(InvalidValue::new(format!(
+                "{} is neither an IP address nor a host name; write one like 10.0.0.5 or web-1",
+                quoted(text)
+            ))),
+        }
+    }
+}
+
+fn is_dns_name(text: &str) -> bool {
+    let name = text.strip_suffix('.').unwrap_or(text);
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
+    };
+    // Resolvers read `127.1` and `0x7f000001` as addresses, which would hide where a URL points.
+    let last = name.rsplit('.').next().unwrap_or(name).to_ascii_lowercase();
+    let is_number = match last.strip_prefix("0x") {
+        Some(digits) => digits.bytes().all(|b| b.is_ascii_hexdigit()),
+        None => last.bytes().all(|b| b.is_ascii_digit()),
+    };
+    name.len() <= 253 && name.split('.').all(is_label) && !is_number
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Ip(IpAddr::V6(ip)) => write!(f, "[{ip}]"),
+            Self::Ip(ip) => ip.fmt(f),
+            Self::Name(name) => f.write_str(name),
+        }
+    }
+}
+
+/// A TCP port that can be connected to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Port(NonZeroU16);
+
+impl Port {
+    const HTTP: Self = Self(NonZeroU16::new(80).expect("80 is not 0"));
+}
+
+impl FromStr for Port {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        text.trim().parse().map(Self).map_err(|_| {
+            InvalidValue::new(format!("{} is not a port; use 1 to 65535", quoted(text)))
+        })
+    }
+}
+
+deserialize_from_str!(Port, deserialize_any, "a port");
+
+/// A server's address, in the one form `http://host:port` however it was written.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ServerUrl {
+    host: Host,
+    port: Port,
+}
+
+impl ServerUrl {
+    pub fn new(host: Host, port: Port) -> Self {
+        Self { host, port }
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port.0.get()
+    }
+
+    /// `host:port`, as in a `Host` header.
+    pub fn authority(&self) -> String {
+        format!("{}:{}", self.host, self.port())
+    }
+
+    /// The socket address, unless the host is a name.
+    pub fn socket_addr(&self) -> Option<SocketAddr> {
+        match self.host {
+            Host::Ip(ip) => Some(SocketAddr::new(ip, self.port())),
+            Host::Name(_) => None,
+        }
+    }
+
+    /// Servers often report the address they bound, `0.0.0.0`, which stands for `machine`.
+    #[must_use]
+    pub fn seen_from(self, machine: IpAddr) -> Self {
+        match self.host {
+            Host::Ip(ip) if ip.is_unspecified() => Self::new(Host::Ip(machine), self.port),
+            _ => self,
+        }
+    }
+}
+
+/// Splits a URL, or the part of one that people write, into its host and its port if it has one.
+pub(super) fn split_url(text: &str) -> Result<(Host, Option<Port>), InvalidValue> {
+    let refuse = |problem: &str| Err(InvalidValue::new(format!("{} {problem}", quoted(text))));
+    if text.contains('@') {
+        // Not quoted, since it may hold a password.
+        return Err(InvalidValue::new("the URL holds a user name; give only its host and port"));
+    }
+    let rest = match text.trim().split_once("://") {
+        None => text.trim(),
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => rest,
+        Some(_) => return refuse("is not an http:// URL; servers are reached over plain HTTP"),
+    };
+    let authority = rest.trim_end_matches('/');
+    if authority.contains(['/', '?', '#']) {
+        return refuse("has a path; give only host and port (a probe's path goes in `health`)");
+    }
+    if authority.trim_start_matches(':').bytes().all(|b| b.is_ascii_digit())
+        && authority.parse::<Ipv6Addr>().is_err()
+    {
+        return refuse("has no host; write it like 127.0.0.1:3001");
+    }
+    match authority.rsplit_once(':') {
+        Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
+            Ok((host.parse()?, Some(port.parse()?)))
+        }
+        _ => Ok((authority.parse()?, None)),
+    }
+}
+
+impl FromStr for ServerUrl {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match split_url(text)? {
+            // In `::1:3001` nothing tells the port from the address.
+            (Host::Ip(IpAddr::V6(_)), None) if !text.contains('[') => Err(InvalidValue::new(
+                format!("{} needs brackets; write it like [::1]:3001", quoted(text)),
+            )),
+            (host, port) => Ok(Self::new(host, port.unwrap_or(Port::HTTP))),
+        }
+    }
+}
+
+impl fmt::Display for ServerUrl {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "http://{}:{}", self.host, self.port())
+    }
+}
+
+deserialize_from_str!(ServerUrl, deserialize_str, "a URL such as http://127.0.0.1:3001");
+serialize_as_text!(ServerUrl);
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_an_address_is_the_same_server() {
+        for (written, clean) in [
+            ("127.0.0.1:3001", "http://127.0.0.1:3001"),
+            (" HTTP://127.0.0.1:3001/ ", "http://127.0.0.1:3001"),
+            ("http://[::ffff:127.0.0.1]:3001", "http://127.0.0.1:3001"),
+            ("Web_1.Internal", "http://web_1.internal:80"),
+            ("[0:0::1]:81", "http://[::1]:81"),
+            ("http://[::1]", "http://[::1]:80"),
+        ] {
+            assert_eq!(written.parse::<ServerUrl>().unwrap().to_string(), clean);
+        }
+    }
+
+    #[test]
+    fn a_refusal_says_what_is_wrong() {
+        for (written, advice) in [
+            ("ftp://a:21", "http://"),
+            ("a:0", "1 to 65535"),
+            ("a:70000", "1 to 65535"),
+            ("a:80/health", "has a path"),
+            ("3001", "has no host"),
+            (":3001", "has no host"),
+            ("", "has no host"),
+            ("::1:3001", "brackets"),
+            ("127.1:80", "neither"),
+            ("0x7f000001:80", "neither"),
+            ("a b:80", "neither"),
+        ] {
+            let error = written.parse::<ServerUrl>().unwrap_err().to_string();
+            assert!(error.contains(advice), "{written}: {error}");
+        }
+    }
+
+    #[test]
+    fn a_password_is_not_repeated() {
+        for url in ["http://ann:hunter2@a:80", "https://ann:hunter2@a:80"] {
+            assert!(!url.parse::<ServerUrl>().unwrap_err().to_string().contains("hunter2"));
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn what_parses_prints_and_parses_back(text in r"(http://)?[\[\]a-c0-2:./ é]{0,12}") {
+            if let Ok(url) = text.parse::<ServerUrl>() {
+                prop_assert_eq!(url.to_string().parse(), Ok(url));
+            }
+        }
+    }
+}

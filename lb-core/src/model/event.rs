@@ -1,0 +1,44 @@
+//! Things that happened to servers and pools.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{PoolName, ServerId, ServerState, ServerUrl, Timestamp};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// Counts up from 1 at each start of the balancer.
+    pub seq: u64,
+    pub at: Timestamp,
+    pub pool: PoolName,
+    #[serde(flatten)]
+    pub kind: EventKind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum EventKind {
+    Registered { server: ServerId, url: ServerUrl },
+    StateChanged { server: ServerId, from: ServerState, to: ServerState, reason: String },
+    ServerChanged { server: ServerId, change: String },
+    Removed { server: ServerId, reason: String },
+    PoolChanged { change: String },
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let pool = &self.pool;
+        match &self.kind {
+            EventKind::Registered { server, url } => {
+                write!(f, "{server} joined pool {pool} from {url}")
+            }
+            EventKind::StateChanged { server, to, reason, .. } => {
+                write!(f, "{server} is {to}: {reason}")
+            }
+            EventKind::ServerChanged { server, change } => write!(f, "{server} changed: {change}"),
+            EventKind::Removed { server, reason } => write!(f, "{server} is gone: {reason}"),
+            EventKind::PoolChanged { change } => write!(f, "pool {pool} changed: {change}"),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! A server's health settings, laid over its pool's, laid over the defaults.
+
+use std::{fmt, time::Duration};
+
+use super::{
+    HealthSettings, JsonFields, ProbeHeaders, ProbeKind, ProbeMethod, ProbePath, Statuses,
+};
+use crate::model::{Count, Span};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HealthPolicy {
+    pub kind: ProbeKind,
+    /// Used when `kind` is HTTP.
+    pub http: HttpProbe,
+    pub interval: Duration,
+    pub timeout: Duration,
+    pub healthy_after: u32,
+    pub unhealthy_after: u32,
+    pub backoff: Backoff,
+    pub evict_after: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HttpProbe {
+    pub method: ProbeMethod,
+    pub path: ProbePath,
+    pub headers: ProbeHeaders,
+    pub statuses: Statuses,
+    pub body_contains: Option<String>,
+    pub json: Option<JsonFields>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Backoff {
+    pub initial: Duration,
+    pub max: Duration,
+}
+
+impl HealthPolicy {
+    pub fn resolve(server: &HealthSettings, pool: &HealthSettings) -> Self {
+        let span = |key: fn(&HealthSettings) -> Option<Span>, seconds: u64| {
+            key(server).or(key(pool)).map_or(Duration::from_secs(seconds), Span::get)
+        };
+        let count = |key: fn(&HealthSettings) -> Option<Count>, default: u32| {
+            key(server).or(key(pool)).map_or(default, Count::get)
+        };
+        let initial = span(|settings| settings.backoff.as_ref()?.initial, 1);
+        // Whichever end of the backoff was left at its default gives way to the other.
+        let max = span(|settings| settings.backoff.as_ref()?.max, initial.as_secs().max(30));
+        Self {
+            kind: server.implied_kind().or(pool.implied_kind()).unwrap_or(ProbeKind::Http),
+            http: HttpProbe::resolve(server, pool),
+            interval: span(|settings| settings.interval, 2),
+            timeout: span(|settings| settings.timeout, 1),
+            healthy_after: count(|settings| settings.healthy_after, 2),
+            unhealthy_after: count(|settings| settings.unhealthy_after, 2),
+            backoff: Backoff { initial: initial.min(max), max },
+            evict_after: count(|settings| settings.evict_after, 6),
+        }
+    }
+}
+
+impl Default for HealthPolicy {
+    fn default() -> Self {
+        Self::resolve(&HealthSettings::default(), &HealthSettings::default())
+    }
+}
+
+impl HttpProbe {
+    fn resolve(server: &HealthSettings, pool: &HealthSettings) -> Self {
+        fn either<T: Clone>(server: &Option<T>, pool: &Option<T>) -> Option<T> {
+            server.as_ref().or(pool.as_ref()).cloned()
+        }
+        let path = either(&server.path, &pool.path);
+        // A server that never promised a health path shows that it is alive even by a 404.
+        let usual = Statuses::within(if path.is_some() { 200..=299 } else { 100..=499 });
+        let mut headers = ProbeHeaders::default();
+        for layer in [pool, server] {
+            headers.overlay(layer.headers.as_ref(), layer.host.as_ref());
+        }
+        Self {
+            method: either(&server.method, &pool.method).unwrap_or_default(),
+            path: path.unwrap_or_default(),
+            headers,
+            statuses: either(&server.statuses, &pool.statuses).unwrap_or(usual),
+            body_contains: either(&server.body_contains, &pool.body_contains),
+            json: either(&server.json, &pool.json),
+        }
+    }
+}
+
+impl fmt::Display for HealthPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let interval = humantime::format_duration(self.interval);
+        match self.kind {
+            ProbeKind::Off => f.write_str("off"),
+            ProbeKind::Tcp => write!(f, "TCP connect every {interval}"),
+            ProbeKind::Http => {
+                let target = self.http.path.to_string();
+                let path = target.split('?').next().unwrap_or_default();
+                write!(f, "{} {path} every {interval}", self.http.method)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    fn policy(server: Value, pool: Value) -> HealthPolicy {
+        HealthPolicy::resolve(&from_value(server).unwrap(), &from_value(pool).unwrap())
+    }
+
+    #[test]
+    fn a_404_passes_only_where_no_path_was_given() {
+        let unnamed = HealthPolicy::default();
+        assert_eq!(unnamed.to_string(), "GET /health every 2s");
+        assert!(unnamed.http.statuses.contains(404) && !unnamed.http.statuses.contains(500));
+        let named = policy(json!({}), json!("/health")).http.statuses;
+        assert!(named.contains(204) && !named.contains(404) && !named.contains(302));
+    }
+
+    #[test]
+    fn a_server_overrides_its_pool_key_by_key() {
+        let merged = policy(
+            json!({"timeout": "5s", "headers": {"B": "server"}, "host": "own.test"}),
+            json!({"timeout": "3s", "interval": "9s", "headers": {"a": "pool", "b": "pool"}}),
+        );
+        assert_eq!((merged.timeout.as_secs(), merged.interval.as_secs()), (5, 9));
+        let headers: Vec<_> = merged.http.headers.iter().collect();
+        assert_eq!(headers, [("a", "pool"), ("b", "server"), ("host", "own.test")]);
+    }
+
+    #[test]
+    fn a_path_on_a_server_asks_for_http_whatever_its_pool_does() {
+        assert_eq!(policy(json!("/up"), json!("tcp")).kind, ProbeKind::Http);
+        assert_eq!(policy(json!({"interval": "1s"}), json!(false)).kind, ProbeKind::Off);
+    }
+}

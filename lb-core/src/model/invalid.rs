@@ -1,0 +1,74 @@
+//! What is said about input that cannot be used.
+
+/// A value that was refused. The message gives the cause and the fix.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidValue(String);
+
+impl InvalidValue {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self(message.into())
+    }
+
+    /// Names the field that held the value.
+    pub fn in_field(self, field: impl Into<String>) -> FieldError {
+        FieldError { field: field.into(), message: self.0 }
+    }
+}
+
+/// An [`InvalidValue`] with the field that held it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {message}")]
+pub struct FieldError {
+    pub field: String,
+    pub message: String,
+}
+
+/// Outside text as a message may repeat it: quoted, on one line and short.
+pub fn quoted(text: &str) -> String {
+    const LONGEST: usize = 60;
+    match text.char_indices().nth(LONGEST) {
+        Some((end, _)) => format!("{:?}…", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+/// The message for a key that is not among `known`, with the nearest one that is.
+pub fn unknown_key(key: &str, known: &[&str]) -> String {
+    match nearest(key, known) {
+        Some(meant) => format!("unknown key {}; did you mean `{meant}`?", quoted(key)),
+        None => format!("unknown key {}; the keys here are {}", quoted(key), known.join(", ")),
+    }
+}
+
+/// The word among `known` that `word` is most likely a slip for.
+pub(super) fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
+    let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
+    known
+        .iter()
+        .map(|candidate| (strsim::jaro_winkler(&word, candidate), *candidate))
+        .filter(|(likeness, _)| *likeness >= 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slip_gets_the_nearest_key_and_a_stranger_gets_them_all() {
+        let known = ["url", "weight", "backup"];
+        assert_eq!(
+            unknown_key("wieght", &known),
+            r#"unknown key "wieght"; did you mean `weight`?"#
+        );
+        assert!(unknown_key("colour", &known).ends_with("url, weight, backup"));
+    }
+
+    #[test]
+    fn quoted_text_is_one_short_line() {
+        assert_eq!(quoted("a\nb"), r#""a\nb""#);
+        assert_eq!(quoted(&"é".repeat(500)).chars().count(), 63);
+    }
+}

@@ -1,0 +1,49 @@
+//! Free-form notes on a server, such as its zone or version.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{InvalidValue, quoted};
+
+/// Up to 32 pairs of text.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct Labels(BTreeMap<String, String>);
+
+impl Labels {
+    const MOST: usize = 32;
+    const LONGEST_KEY: usize = 64;
+    const LONGEST_VALUE: usize = 256;
+
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.0.get(key).map(String::as_str)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for Labels {
+    type Error = InvalidValue;
+
+    fn try_from(pairs: BTreeMap<String, String>) -> Result<Self, InvalidValue> {
+        if pairs.len() > Self::MOST {
+            let message = format!("{} labels are too many; keep {}", pairs.len(), Self::MOST);
+            return Err(InvalidValue::new(message));
+        }
+        let misfit = pairs.iter().find(|(key, value)| {
+            !(1..=Self::LONGEST_KEY).contains(&key.len()) || value.len() > Self::LONGEST_VALUE
+        });
+        match misfit {
+            None => Ok(Self(pairs)),
+            Some((key, _)) => Err(InvalidValue::new(format!(
+                "label {} does not fit; use a key of 1 to {} bytes and a value of at most {}",
+                quoted(key),
+                Self::LONGEST_KEY,
+                Self::LONGEST_VALUE
+            ))),
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! The values that cross the wire.
+//!
+//! Each kind of value has one parser, its `FromStr`. Flags, variables, the file and the API all go
+//! through it, so they accept the same spellings and give the same advice.
+
+mod address;
+mod edit;
+mod event;
+mod health;
+mod invalid;
+mod labels;
+mod name;
+mod scalar;
+mod shorthand;
+mod spec;
+mod strategy;
+mod time;
+mod view;
+mod weight;
+
+pub use address::{Host, Port, ServerUrl};
+pub use edit::{PoolPatch, ServerEdits, ServerPatch};
+pub use event::{Event, EventKind};
+pub use health::{
+    Backoff, BackoffSettings, HealthPolicy, HealthSettings, HttpProbe, JsonFields, ProbeHeaders,
+    ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,
+};
+pub use invalid::{FieldError, InvalidValue, quoted, unknown_key};
+pub use labels::Labels;
+pub use name::{PoolName, ServerId};
+pub(crate) use scalar::scalar_visitor;
+pub use scalar::{Count, Switch};
+pub use spec::{Registration, RegistrationInput, ServerSpec};
+pub use strategy::StrategyName;
+pub use time::{Span, Timestamp};
+pub use view::{PoolView, ProbeProgress, ServerState, ServerView, Source, Traffic};
+pub use weight::Weight;
+
+#[cfg(feature = "server")]
+pub(crate) use {
+    scalar::deserialize_from_str,
+    shorthand::{Shorthand, deserialize_shorthand},
+};

@@ -1,0 +1,127 @@
+//! Single values that arrive as a number, a boolean or text, and are parsed from their text.
+
+use std::{fmt, marker::PhantomData, num::NonZeroU32, str::FromStr};
+
+use serde::{Serialize, de};
+
+use super::{InvalidValue, quoted};
+
+/// Implements `Deserialize` through `FromStr`.
+///
+/// `deserialize_any` suits values that may be written as numbers. `deserialize_str` suits text,
+/// where YAML must hand over `1.10` as written.
+macro_rules! deserialize_from_str {
+    ($type:ty, $method:ident, $expected:literal) => {
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                input.$method($crate::model::scalar_visitor($expected))
+            }
+        }
+    };
+}
+
+/// Implements `Serialize` through `Display`.
+macro_rules! serialize_as_text {
+    ($($type:ty),+) => {$(
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                output.collect_str(self)
+            }
+        }
+    )+};
+}
+
+pub(crate) use {deserialize_from_str, serialize_as_text};
+
+pub(crate) fn scalar_visitor<'de, T>(expected: &'static str) -> impl de::Visitor<'de, Value = T>
+where
+    T: FromStr<Err = InvalidValue>,
+{
+    ScalarVisitor { expected, parsed: PhantomData }
+}
+
+struct ScalarVisitor<T> {
+    expected: &'static str,
+    parsed: PhantomData<T>,
+}
+
+impl<T: FromStr<Err = InvalidValue>> de::Visitor<'_> for ScalarVisitor<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.expected)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<T, E> {
+        self.visit_str(&value.to_string())
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<T, E> {
+        self.visit_str(&value.to_string())
+    }
+
+    fn visit_u64<E: de::Error>(self, value: u64) -> Result<T, E> {
+        self.visit_str(&value.to_string())
+    }
+
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<T, E> {
+        self.visit_str(&value.to_string())
+    }
+}
+
+/// A whole number from 1 to a million.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Count(NonZeroU32);
+
+impl Count {
+    const MAX: u32 = 1_000_000;
+
+    pub const fn get(self) -> u32 {
+        self.0.get()
+    }
+}
+
+impl FromStr for Count {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match text.trim().parse::<NonZeroU32>() {
+            Ok(count) if count.get() <= Self::MAX => Ok(Self(count)),
+            _ => Err(InvalidValue::new(format!(
+                "{} is not a count; use a whole number from 1 to {}",
+                quoted(text),
+                Self::MAX
+            ))),
+        }
+    }
+}
+
+impl fmt::Display for Count {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+deserialize_from_str!(Count, deserialize_any, "a whole number");
+
+/// A boolean, in any of the ways that files, forms and scripts write one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Switch(pub bool);
+
+impl FromStr for Switch {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Ok(Self(true)),
+            "false" | "no" | "off" | "0" => Ok(Self(false)),
+            _ => Err(InvalidValue::new(format!("{} is neither true nor false", quoted(text)))),
+        }
+    }
+}
+
+deserialize_from_str!(Switch, deserialize_any, "true or false");

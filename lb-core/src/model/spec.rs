@@ -1,0 +1,144 @@
+//! What a server says about itself when it registers.
+
+use std::net::IpAddr;
+
+use serde::Deserialize;
+
+use super::{
+    Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, ServerId,
+    ServerUrl, Span, Switch, Weight, address::split_url,
+};
+
+/// A server as its registration or the config file describes it, before an operator's edits.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ServerSpec {
+    pub url: ServerUrl,
+    pub pool: PoolName,
+    pub weight: Weight,
+    /// Gets traffic only while no other server of the pool can take it.
+    pub backup: bool,
+    pub max_connections: Option<Count>,
+    /// Laid over the pool's settings.
+    pub health: HealthSettings,
+    /// The registration lapses unless it is repeated within this time.
+    pub ttl: Option<Span>,
+    pub labels: Labels,
+}
+
+impl ServerSpec {
+    /// A server of weight 1 in the default pool.
+    pub fn new(url: ServerUrl) -> Self {
+        Self {
+            url,
+            pool: PoolName::default(),
+            weight: Weight::default(),
+            backup: false,
+            max_connections: None,
+            health: HealthSettings::default(),
+            ttl: None,
+            labels: Labels::default(),
+        }
+    }
+}
+
+/// A request to join a pool.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Registration {
+    /// Without one, the server is known by its pool and URL.
+    pub id: Option<ServerId>,
+    pub spec: ServerSpec,
+}
+
+/// The body of `POST /register`.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object such as {\"url\": \"127.0.0.1:3001\"}")]
+pub struct RegistrationInput {
+    url: Option<String>,
+    host: Option<String>,
+    port: Option<Port>,
+    id: Option<ServerId>,
+    pool: Option<PoolName>,
+    weight: Option<Weight>,
+    backup: Option<Switch>,
+    max_connections: Option<Count>,
+    health: Option<HealthSettings>,
+    ttl: Option<Span>,
+    labels: Option<Labels>,
+}
+
+impl RegistrationInput {
+    /// Settles the address, for which `caller` stands in when no host is named.
+    pub fn resolve(self, caller: IpAddr) -> Result<Registration, FieldError> {
+        let caller = caller.to_canonical();
+        let url = match (self.url, self.host, self.port) {
+            (Some(url), None, port) => with_port(&url, port, "url")?,
+            (None, Some(host), port) => with_port(&host, port, "host")?,
+            (None, None, Some(port)) => ServerUrl::new(Host::Ip(caller), port),
+            (Some(_), Some(_), _) => {
+                return Err(InvalidValue::new("give `url` or `host`, not both").in_field("host"));
+            }
+            (None, None, None) => {
+                let advice = r#"missing; say where the server is, like {"url": "127.0.0.1:3001"}"#;
+                return Err(InvalidValue::new(advice).in_field("url"));
+            }
+        };
+        let spec = ServerSpec {
+            url: url.seen_from(caller),
+            pool: self.pool.unwrap_or_default(),
+            weight: self.weight.unwrap_or_default(),
+            backup: self.backup.unwrap_or_default().0,
+            max_connections: self.max_connections,
+            health: self.health.unwrap_or_default(),
+            ttl: self.ttl,
+            labels: self.labels.unwrap_or_default(),
+        };
+        Ok(Registration { id: self.id, spec })
+    }
+}
+
+fn with_port(address: &str, port: Option<Port>, field: &str) -> Result<ServerUrl, FieldError> {
+    let Some(port) = port else {
+        return address.parse().map_err(|error: InvalidValue| error.in_field(field));
+    };
+    match split_url(address).map_err(|error| error.in_field(field))? {
+        (_, Some(own)) if own != port => {
+            let advice = format!("differs from the port in `{field}`; give it once");
+            Err(InvalidValue::new(advice).in_field("port"))
+        }
+        (host, _) => Ok(ServerUrl::new(host, port)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn resolve(body: serde_json::Value) -> Result<String, String> {
+        let input: RegistrationInput = serde_json::from_value(body).unwrap();
+        let registration = input.resolve("::ffff:10.0.0.9".parse().unwrap());
+        registration.map(|r| r.spec.url.to_string()).map_err(|error| error.field)
+    }
+
+    #[test]
+    fn an_address_may_come_in_parts() {
+        for (body, url) in [
+            (json!({"host": "web", "port": "3001"}), "http://web:3001"),
+            (json!({"host": "http://web", "port": 3001}), "http://web:3001"),
+            (json!({"host": "web:3001"}), "http://web:3001"),
+            (json!({"host": "::1", "port": 3001}), "http://[::1]:3001"),
+            (json!({"port": 3001}), "http://10.0.0.9:3001"),
+            (json!({"url": "0.0.0.0:3001"}), "http://10.0.0.9:3001"),
+        ] {
+            assert_eq!(resolve(body).as_deref(), Ok(url));
+        }
+    }
+
+    #[test]
+    fn a_missing_or_contradictory_address_names_its_field() {
+        assert_eq!(resolve(json!({})), Err("url".into()));
+        assert_eq!(resolve(json!({"url": "a:1", "host": "b"})), Err("host".into()));
+        assert_eq!(resolve(json!({"url": "a:1", "port": 2})), Err("port".into()));
+    }
+}

@@ -1,0 +1,107 @@
+//! Servers and pools as the API and the dashboard show them.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Count, Labels, PoolName, ServerId, ServerUrl, Span, StrategyName, Timestamp, Weight};
+
+/// Where a server is in its life. Only a healthy one gets new requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ServerState {
+    Pending,
+    Healthy,
+    Unhealthy,
+    Draining,
+    Evicted,
+}
+
+impl ServerState {
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Pending => "pending",
+            Self::Healthy => "healthy",
+            Self::Unhealthy => "unhealthy",
+            Self::Draining => "draining",
+            Self::Evicted => "evicted",
+        }
+    }
+}
+
+impl fmt::Display for ServerState {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// How a server came to be listed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Source {
+    Registered,
+    /// From the file or a flag. Never evicted.
+    Config,
+}
+
+/// How a server that is out of rotation fares with its probes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProbeProgress {
+    /// Probes failed since it last had traffic.
+    pub failures: u32,
+    /// Further failures that will evict it, if it can be evicted.
+    pub failures_left: Option<u32>,
+    /// Further passes that will bring it back, once it has begun to pass.
+    pub passes_left: Option<u32>,
+    pub next_at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ServerView {
+    pub id: ServerId,
+    pub url: ServerUrl,
+    pub pool: PoolName,
+    pub weight: Weight,
+    pub state: ServerState,
+    /// Why it is in this state.
+    pub reason: String,
+    /// When it entered this state.
+    pub since: Timestamp,
+    pub in_flight: u32,
+    pub requests: u64,
+    /// Requests that it refused, broke off or answered with a 5xx status.
+    pub failures: u64,
+    pub backup: bool,
+    pub max_connections: Option<Count>,
+    pub ttl: Option<Span>,
+    pub labels: Labels,
+    pub source: Source,
+    /// The fields that hold an operator's edit.
+    pub edited: Vec<String>,
+    /// The probe in a few words. Its headers are left out, since they may hold secrets.
+    pub check: String,
+    pub probing: Option<ProbeProgress>,
+    pub registered_at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolView {
+    pub name: PoolName,
+    pub strategy: StrategyName,
+    pub servers: usize,
+    pub healthy: usize,
+    /// Whether any request can reach it: it is `default`, or a route names it.
+    pub routed: bool,
+}
+
+/// What the proxy has answered since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub requests: u64,
+    /// Requests answered with a 5xx status, by a server or by the balancer.
+    pub errors: u64,
+    /// Those of the errors for which no server was usable.
+    pub unserved: u64,
+    /// Client connections open now.
+    pub connections: u64,
+}

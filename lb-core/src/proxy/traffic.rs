@@ -1,0 +1,49 @@
+//! Each worker's counters, summed only when someone looks.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use crate::model::Traffic;
+
+/// Aligned so that no two workers write to one cache line.
+#[derive(Default)]
+#[repr(align(128))]
+pub(super) struct Counters {
+    pub requests: Counter,
+    pub errors: Counter,
+    pub unserved: Counter,
+    pub opened: Counter,
+    pub closed: Counter,
+}
+
+/// Has one writer, so counting needs no locked instruction.
+#[derive(Default)]
+pub(super) struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn increment(&self) {
+        self.0.store(self.get() + 1, Relaxed);
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Counters {
+    pub fn connections(&self) -> u64 {
+        self.opened.get().saturating_sub(self.closed.get())
+    }
+}
+
+pub(super) fn sum(workers: &[Arc<Counters>]) -> Traffic {
+    let total = |read: fn(&Counters) -> u64| workers.iter().map(|worker| read(worker)).sum();
+    Traffic {
+        requests: total(|worker| worker.requests.get()),
+        errors: total(|worker| worker.errors.get()),
+        unserved: total(|worker| worker.unserved.get()),
+        connections: total(Counters::connections),
+    }
+}

@@ -1,0 +1,118 @@
+//! One worker thread: it accepts connections until told to stop, then lets them finish.
+
+use std::{cell::Cell, io, net::SocketAddr, rc::Rc, sync::Arc, time::Duration};
+
+use arc_swap::ArcSwap;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    runtime::{Builder, LocalOptions},
+    task::spawn_local,
+    time::{sleep, timeout},
+};
+use tokio_util::{
+    sync::CancellationToken,
+    task::{TaskTracker, task_tracker::TaskTrackerToken},
+};
+
+use super::{client, traffic::Counters, upstream::Upstreams};
+use crate::{io_fault, registry::Snapshot};
+
+/// How long a request that is already on the wire has to arrive, once the worker is stopping.
+const LAST_CALL: Duration = Duration::from_millis(200);
+/// The pause after running out of file descriptors, which would otherwise make `accept` spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_BACKLOG: usize = 4096;
+
+pub(super) struct Setup {
+    pub listener: std::net::TcpListener,
+    pub snapshots: Arc<ArcSwap<Snapshot>>,
+    pub counters: Arc<Counters>,
+    pub stop: CancellationToken,
+    pub _running: TaskTrackerToken,
+}
+
+/// What the connections of one worker share.
+pub(super) struct Worker {
+    pub snapshots: Arc<ArcSwap<Snapshot>>,
+    pub counters: Arc<Counters>,
+    pub upstreams: Rc<Upstreams>,
+    /// Replies now tell their clients to close.
+    pub stopping: Cell<bool>,
+    /// Idle connections close now, and the others after their request.
+    pub hang_up: CancellationToken,
+    connections: TaskTracker,
+}
+
+/// Returns once the worker is accepting, or has failed to start.
+pub(super) fn spawn(number: usize, setup: Setup) -> io::Result<()> {
+    let (started, start) = std::sync::mpsc::sync_channel(1);
+    std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+        let Setup { listener, snapshots, counters, stop, _running } = setup;
+        let run = || {
+            let runtime =
+                Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
+            runtime.block_on(async {
+                let listener = TcpListener::from_std(listener)?;
+                let _ = started.send(Ok(()));
+                Worker::new(snapshots, counters).serve(listener, stop).await;
+                io::Result::Ok(())
+            })?;
+            // A host name look-up cannot be cancelled, and must not hold up the exit.
+            runtime.shutdown_background();
+            Ok(())
+        };
+        if let Err(error) = run() {
+            let _ = started.send(Err(error));
+        }
+    })?;
+    start.recv().map_err(io::Error::other)?
+}
+
+impl Worker {
+    fn new(snapshots: Arc<ArcSwap<Snapshot>>, counters: Arc<Counters>) -> Rc<Self> {
+        Rc::new(Self {
+            snapshots,
+            counters,
+            upstreams: Upstreams::start(),
+            stopping: Cell::new(false),
+            hang_up: CancellationToken::new(),
+            connections: TaskTracker::new(),
+        })
+    }
+
+    async fn serve(self: Rc<Self>, listener: TcpListener, stop: CancellationToken) {
+        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            match accepted {
+                Ok((stream, peer)) => self.take(stream, peer),
+                Err(error) if io_fault::is_local(&error) => sleep(ACCEPT_PAUSE).await,
+                // The client gave up before it was accepted.
+                Err(_) => {}
+            }
+            // Leaves the next connection of a burst to whichever worker is free first.
+            tokio::task::yield_now().await;
+        }
+        self.stopping.set(true);
+        self.take_backlog(listener);
+        self.connections.close();
+        if timeout(LAST_CALL, self.connections.wait()).await.is_err() {
+            self.hang_up.cancel();
+            self.connections.wait().await;
+        }
+    }
+
+    /// Clients in the backlog believe that they are connected. Closing on them would reset them.
+    fn take_backlog(self: &Rc<Self>, listener: TcpListener) {
+        let Ok(listener) = listener.into_std() else { return };
+        for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(LONGEST_BACKLOG) {
+            if let Ok(stream) =
+                stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
+            {
+                self.take(stream, peer);
+            }
+        }
+    }
+
+    fn take(self: &Rc<Self>, stream: TcpStream, peer: SocketAddr) {
+        spawn_local(self.connections.track_future(client::serve(self.clone(), stream, peer)));
+    }
+}

@@ -1,0 +1,152 @@
+//! Requests that share one commit: staged, written, and only then put into effect.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use tokio::sync::oneshot;
+
+use super::{Now, RegistryError, lifecycle::Cause, state::State};
+use crate::{
+    model::{
+        EventKind, PoolName, Registration, ServerId, ServerPatch, ServerView, StrategyName, Switch,
+    },
+    store::{PoolRecord, ServerRecord, StoreError, Write},
+};
+
+pub(super) enum Command {
+    Register(Box<Registration>),
+    Edit(ServerId, ServerPatch),
+    Remove(ServerId),
+    SetStrategy(PoolName, Option<StrategyName>),
+}
+
+/// A command's effect, now on disk.
+#[derive(Default)]
+pub(super) struct Done {
+    pub server: Option<ServerView>,
+    pub created: bool,
+}
+
+pub(super) type Reply = oneshot::Sender<Result<Done, RegistryError>>;
+pub(super) type Answers = Vec<(Reply, Result<Done, RegistryError>)>;
+
+enum Step {
+    Put { before: Option<Arc<ServerRecord>>, after: Arc<ServerRecord>, cause: Cause },
+    Delete { id: ServerId, before: Option<Arc<ServerRecord>>, reason: &'static str },
+    Pool(PoolRecord),
+}
+
+#[derive(Default)]
+pub(super) struct Batch {
+    pub writes: Vec<Write>,
+    steps: Vec<(Step, Option<Reply>)>,
+    refused: Answers,
+    saving: BTreeSet<ServerId>,
+}
+
+impl Batch {
+    /// Stages the registry's own chores, then `commands` in order.
+    pub fn stage(state: &mut State, commands: Vec<(Command, Reply)>, now: Now) -> Self {
+        let mut batch = Self { saving: std::mem::take(&mut state.unsaved), ..Self::default() };
+        for id in &batch.saving {
+            let eviction = state.entries.get(id).and_then(|entry| entry.eviction().cloned());
+            batch.writes.push(Write::SetEviction(id.clone(), eviction));
+        }
+        for id in state.long_evicted(now).cloned().collect::<Vec<_>>() {
+            let step = batch.delete(state, id, "evicted 24 hours ago");
+            batch.steps.push((step, None));
+        }
+        for (command, reply) in commands {
+            match batch.stage_command(state, command, now) {
+                Ok(step) => batch.steps.push((step, Some(reply))),
+                Err(error) => batch.refused.push((reply, Err(error))),
+            }
+        }
+        batch
+    }
+
+    fn stage_command(
+        &mut self,
+        state: &mut State,
+        command: Command,
+        now: Now,
+    ) -> Result<Step, RegistryError> {
+        Ok(match command {
+            Command::Register(registration) => {
+                let record = state.catalog.registered(*registration, now.wall)?;
+                self.put(state, record, Cause::Registered)
+            }
+            Command::Edit(id, patch) => {
+                let enables = patch.drain == Some(Some(Switch(false)));
+                let record = state.catalog.edited(&id, &patch)?;
+                self.put(state, record, if enables { Cause::Enabled } else { Cause::Edited })
+            }
+            Command::Remove(id) => {
+                state.catalog.check_removable(&id)?;
+                self.delete(state, id, "removed on request")
+            }
+            Command::SetStrategy(name, strategy) => {
+                let record = state.pools.edited(&name, strategy)?;
+                self.writes.push(match strategy {
+                    Some(_) => Write::PutPool(record.clone()),
+                    None => Write::DeletePool(name),
+                });
+                Step::Pool(record)
+            }
+        })
+    }
+
+    fn put(&mut self, state: &mut State, record: ServerRecord, cause: Cause) -> Step {
+        let after = Arc::new(record);
+        let before = state.catalog.set(&after.id, Some(after.clone()));
+        self.writes.push(Write::PutServer(after.clone()));
+        if before.is_some() && cause != Cause::Edited {
+            self.writes.push(Write::SetEviction(after.id.clone(), None));
+        }
+        Step::Put { before, after, cause }
+    }
+
+    fn delete(&mut self, state: &mut State, id: ServerId, reason: &'static str) -> Step {
+        self.writes.push(Write::DeleteServer(id.clone()));
+        Step::Delete { before: state.catalog.set(&id, None), id, reason }
+    }
+
+    /// The writes are on disk: put them into effect.
+    pub fn apply(self, state: &mut State, now: Now) -> Answers {
+        let mut answers = self.refused;
+        for (step, reply) in self.steps {
+            let done = match step {
+                Step::Put { before, after, cause } => {
+                    state.put(after.clone(), cause, now);
+                    Done { server: state.server(&after.id), created: before.is_none() }
+                }
+                Step::Delete { id, reason, .. } => {
+                    let server = state.server(&id);
+                    state.remove(&id, reason, now);
+                    Done { server, created: false }
+                }
+                Step::Pool(record) => {
+                    let change = format!("strategy {}", state.pools.edit(&record));
+                    state.events.record(now.wall, &record.name, EventKind::PoolChanged { change });
+                    Done::default()
+                }
+            };
+            answers.extend(reply.map(|reply| (reply, Ok(done))));
+        }
+        answers
+    }
+
+    /// The writes failed: leave everything as it was before staging.
+    pub fn undo(self, state: &mut State, error: &StoreError) -> Answers {
+        state.unsaved.extend(self.saving);
+        let mut answers = self.refused;
+        for (step, reply) in self.steps.into_iter().rev() {
+            match step {
+                Step::Put { before, after, .. } => drop(state.catalog.set(&after.id, before)),
+                Step::Delete { id, before, .. } => drop(state.catalog.set(&id, before)),
+                Step::Pool(_) => {}
+            }
+            answers.extend(reply.map(|reply| (reply, Err(error.clone().into()))));
+        }
+        answers
+    }
+}

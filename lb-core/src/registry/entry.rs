@@ -1,0 +1,163 @@
+//! One server while the balancer runs: its record, its condition and its lease.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::{Backend, Condition, Now, Watch, snapshot::Seat};
+use crate::{
+    balance::Member,
+    model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
+    store::{Eviction, ServerRecord},
+};
+
+pub(super) struct Entry {
+    pub record: Arc<ServerRecord>,
+    pub backend: Arc<Backend>,
+    pub policy: Arc<HealthPolicy>,
+    pub life: Life,
+    pub since: Timestamp,
+    pub probing: Option<ProbeProgress>,
+    pub lease_ends: Option<Instant>,
+    pub watch: Option<Watch>,
+}
+
+/// A [`Condition`] with its reason.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Life {
+    Pending(String),
+    Healthy(String),
+    Unhealthy(String),
+    Evicted(Eviction),
+}
+
+impl Life {
+    /// Where a server starts when nothing is known of its health.
+    pub fn unproven(policy: &HealthPolicy) -> Self {
+        match policy.kind {
+            ProbeKind::Off => Self::Healthy("health checks are off".to_owned()),
+            _ => Self::Pending("waiting for its first probe".to_owned()),
+        }
+    }
+
+    pub fn condition(&self) -> Condition {
+        match self {
+            Self::Pending(_) => Condition::Pending,
+            Self::Healthy(_) => Condition::Healthy,
+            Self::Unhealthy(_) => Condition::Unhealthy,
+            Self::Evicted(_) => Condition::Evicted,
+        }
+    }
+}
+
+impl Entry {
+    pub fn new(record: Arc<ServerRecord>, policy: HealthPolicy, life: Life, now: Now) -> Self {
+        let mut entry = Self {
+            backend: Backend::new(record.id.clone(), record.spec.url.clone()),
+            record,
+            policy: Arc::new(policy),
+            life,
+            since: now.wall,
+            probing: None,
+            lease_ends: None,
+            watch: None,
+        };
+        entry.since = entry.eviction().map_or(now.wall, |eviction| eviction.at);
+        entry.renew_lease(now);
+        entry
+    }
+
+    pub fn eviction(&self) -> Option<&Eviction> {
+        match &self.life {
+            Life::Evicted(eviction) => Some(eviction),
+            _ => None,
+        }
+    }
+
+    pub fn state(&self) -> ServerState {
+        match self.life {
+            Life::Evicted(_) => ServerState::Evicted,
+            _ if self.record.is_drained() => ServerState::Draining,
+            Life::Pending(_) => ServerState::Pending,
+            Life::Healthy(_) => ServerState::Healthy,
+            Life::Unhealthy(_) => ServerState::Unhealthy,
+        }
+    }
+
+    pub fn reason(&self) -> &str {
+        match &self.life {
+            Life::Evicted(eviction) => &eviction.reason,
+            _ if self.record.edits.drain == Some(true) => "drained by an operator",
+            _ if self.record.is_drained() => "drained in the config file",
+            Life::Pending(reason) | Life::Healthy(reason) | Life::Unhealthy(reason) => reason,
+        }
+    }
+
+    pub fn needs_probes(&self) -> bool {
+        !self.record.is_drained() && self.eviction().is_none_or(|eviction| eviction.in_outage)
+    }
+
+    pub fn renew_lease(&mut self, now: Now) {
+        self.lease_ends = self.record.spec.ttl.map(|ttl| now.instant + ttl.get());
+    }
+
+    pub fn start_watch(&mut self) -> Watch {
+        let watch = Watch {
+            backend: self.backend.clone(),
+            policy: self.policy.clone(),
+            condition: self.life.condition(),
+            evictable: self.record.source == Source::Registered,
+            ended: Default::default(),
+            nudge: Default::default(),
+        };
+        self.watch.insert(watch).clone()
+    }
+
+    pub fn end_watch(&mut self) {
+        self.probing = None;
+        if let Some(watch) = self.watch.take() {
+            watch.ended.cancel();
+        }
+    }
+
+    pub fn seat(&self) -> Seat {
+        Seat {
+            member: Member { key: self.record.position, weight: self.record.weight() },
+            backend: self.backend.clone(),
+            backup: self.record.is_backup(),
+            max_connections: self.record.max_connections(),
+        }
+    }
+
+    pub fn view(&self) -> ServerView {
+        let record = &self.record;
+        ServerView {
+            id: record.id.clone(),
+            url: record.spec.url.clone(),
+            pool: record.spec.pool.clone(),
+            weight: record.weight(),
+            state: self.state(),
+            reason: self.reason().to_owned(),
+            since: self.since,
+            in_flight: self.backend.in_flight(),
+            requests: self.backend.requests(),
+            failures: self.backend.failures(),
+            backup: record.is_backup(),
+            max_connections: record.max_connections(),
+            ttl: record.spec.ttl,
+            labels: record.spec.labels.clone(),
+            source: record.source,
+            edited: record.edits.fields(),
+            check: self.policy.to_string(),
+            probing: self.probing,
+            registered_at: record.registered_at,
+        }
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.end_watch();
+        self.backend.set_admitted(false);
+    }
+}

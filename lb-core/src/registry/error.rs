@@ -1,0 +1,25 @@
+//! Why the registry turned a request down.
+
+use crate::{
+    config::{MAX_POOLS, MAX_SERVERS},
+    model::{PoolName, ServerId},
+    store::StoreError,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RegistryError {
+    #[error("there is no server {0}; GET /api/servers lists them")]
+    NoSuchServer(ServerId),
+    #[error("there is no pool {0}; GET /api/pools lists them")]
+    NoSuchPool(PoolName),
+    #[error("server {0} comes from the config file or a flag; remove it there, or drain it")]
+    Declared(ServerId),
+    #[error("the balancer holds its limit of {MAX_SERVERS} servers; remove some first")]
+    TooManyServers,
+    #[error("the balancer holds its limit of {MAX_POOLS} pools; join one that exists")]
+    TooManyPools,
+    #[error("nothing was changed, because {0}")]
+    Store(#[from] StoreError),
+    #[error("the balancer is shutting down; try again once it is back")]
+    Stopped,
+}

@@ -1,0 +1,163 @@
+//! How a server's life answers to registrations, edits, probes and the passing of time.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    Backend, Condition, Now, Report, Watch,
+    entry::{Entry, Life},
+    state::State,
+};
+use crate::{
+    model::{EventKind, ProbeProgress, Registration, ServerId, ServerView, Source},
+    store::{Eviction, ServerRecord},
+};
+
+/// How long an evicted server stays listed.
+const EVICTED_FOR: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Why a record was written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cause {
+    Registered,
+    /// An operator enabled the server, which also gives an evicted one another chance.
+    Enabled,
+    Edited,
+}
+
+impl State {
+    /// Takes a registration that changes nothing stored, so that leases live on while the
+    /// database is busy.
+    pub fn renew(&mut self, registration: &Registration, now: Now) -> Option<ServerView> {
+        let record = self.catalog.find(registration)?;
+        let entry = self.entries.get_mut(&record.id)?;
+        let is_saved = Arc::ptr_eq(record, &entry.record) && !self.unsaved.contains(&record.id);
+        let is_same = record.spec == registration.spec || record.source == Source::Config;
+        (is_saved && is_same && entry.eviction().is_none()).then(|| {
+            heard_from(entry, now);
+            entry.view()
+        })
+    }
+
+    /// Puts a record that is now on disk into effect.
+    pub fn put(&mut self, record: Arc<ServerRecord>, cause: Cause, now: Now) {
+        let (id, pool) = (record.id.clone(), record.spec.pool.clone());
+        let Some(old) = self.entries.get(&id).map(|entry| entry.record.clone()) else {
+            let kind = EventKind::Registered { server: id, url: record.spec.url.clone() };
+            self.events.record(now.wall, &pool, kind);
+            return self.add(record, None, now);
+        };
+        if let Some(change) = describe_change(&old, &record) {
+            self.events.record(
+                now.wall,
+                &pool,
+                EventKind::ServerChanged { server: id.clone(), change },
+            );
+        }
+        if old != record {
+            self.pools.leave(&old);
+            self.pools.join(&record);
+        }
+        let policy = self.pools.policy_for(&record.spec);
+        self.update(&id, now, |entry| {
+            let moved = (&old.spec.url, &old.spec.pool) != (&record.spec.url, &pool);
+            let was_evicted = entry.eviction().is_some();
+            let revived = was_evicted && cause != Cause::Edited;
+            let undrained = !was_evicted && old.is_drained() && !record.is_drained();
+            let probe_kind_changed = !was_evicted && entry.policy.kind != policy.kind;
+            if moved {
+                entry.backend.set_admitted(false);
+                entry.backend = Backend::new(id.clone(), record.spec.url.clone());
+            }
+            if moved || revived || undrained || probe_kind_changed {
+                entry.life = Life::unproven(&policy);
+                entry.end_watch();
+            }
+            if *entry.policy != policy {
+                entry.policy = Arc::new(policy);
+                entry.end_watch();
+            }
+            entry.record = record;
+            if cause == Cause::Registered || revived {
+                heard_from(entry, now);
+            }
+        });
+    }
+
+    pub fn report(&mut self, watch: &Watch, report: Report, now: Now) {
+        let id = watch.backend.id();
+        let Some(entry) = self.entries.get(id).filter(|_| !watch.ended.is_cancelled()) else {
+            return;
+        };
+        let reason = report.reason.unwrap_or_else(|| entry.reason().to_owned());
+        let life = match (report.condition, &entry.life) {
+            (Condition::Healthy, Life::Healthy(_)) | (Condition::Evicted, Life::Evicted(_)) => {
+                entry.life.clone()
+            }
+            (Condition::Pending, _) => Life::Pending(reason),
+            (Condition::Healthy, _) => Life::Healthy(reason),
+            (Condition::Unhealthy, _) => Life::Unhealthy(reason),
+            (Condition::Evicted, _) => {
+                let in_outage = !self.pools.has_usable_server(&entry.record.spec.pool);
+                Life::Evicted(Eviction { at: now.wall, reason, in_outage })
+            }
+        };
+        self.update(id, now, |entry| {
+            entry.life = life;
+            entry.probing = (report.condition != Condition::Healthy).then(|| ProbeProgress {
+                failures: report.failures,
+                failures_left: report.failures_left,
+                passes_left: report.passes_left,
+                next_at: now.wall.plus(report.next_probe),
+            });
+        });
+    }
+
+    /// Evicts the servers whose lease has run out. Only registering again brings those back.
+    pub fn lapse_leases(&mut self, now: Now) {
+        let has_lapsed = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);
+        let lapsed: Vec<_> =
+            self.entries.values().filter(has_lapsed).map(|entry| entry.record.clone()).collect();
+        for record in &lapsed {
+            self.update(&record.id, now, |entry| {
+                entry.lease_ends = None;
+                let is_final = entry.eviction().is_some_and(|eviction| !eviction.in_outage);
+                if let Some(ttl) = record.spec.ttl.filter(|_| !is_final) {
+                    let reason = format!("lease lapsed: not registered again within {ttl}");
+                    entry.life = Life::Evicted(Eviction { at: now.wall, reason, in_outage: false });
+                }
+            });
+        }
+    }
+
+    /// The servers that have been listed as evicted for long enough.
+    pub fn long_evicted(&self, now: Now) -> impl Iterator<Item = &ServerId> {
+        self.entries.iter().filter_map(move |(id, entry)| {
+            (now.wall.since(entry.eviction()?.at) >= EVICTED_FOR).then_some(id)
+        })
+    }
+}
+
+fn heard_from(entry: &mut Entry, now: Now) {
+    entry.renew_lease(now);
+    if let (Some(watch), Life::Pending(_) | Life::Unhealthy(_)) = (&entry.watch, &entry.life) {
+        watch.nudge.notify_one();
+    }
+}
+
+/// The differences that bear on traffic, such as "weight 1 → 5".
+fn describe_change(old: &ServerRecord, new: &ServerRecord) -> Option<String> {
+    let fields = |record: &ServerRecord| {
+        [
+            ("url", record.spec.url.to_string()),
+            ("pool", record.spec.pool.to_string()),
+            ("weight", record.weight().to_string()),
+            ("backup", record.is_backup().to_string()),
+            ("max_connections", record.max_connections().map_or("none".into(), |n| n.to_string())),
+        ]
+    };
+    let changes: Vec<_> = std::iter::zip(fields(old), fields(new))
+        .filter(|(before, after)| before != after)
+        .map(|((field, before), (_, after))| format!("{field} {before} → {after}"))
+        .collect();
+    (!changes.is_empty()).then(|| changes.join(", "))
+}

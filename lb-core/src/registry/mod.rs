@@ -1,0 +1,219 @@
+//! The one writer of pool state: it persists a change, publishes a snapshot and emits an event.
+//!
+//! What a caller asks for is on disk before it takes effect or is acknowledged. What probes find
+//! takes effect at once and is saved afterwards, so a stuck database never keeps a dead server in
+//! rotation. Proxy workers see only [`Snapshot`]s and never take the registry's lock.
+
+mod backend;
+mod batch;
+mod catalog;
+mod entry;
+mod error;
+mod events;
+mod lifecycle;
+mod pools;
+mod reconcile;
+mod snapshot;
+mod state;
+mod watch;
+mod writer;
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::SystemTime,
+};
+
+use arc_swap::ArcSwap;
+pub use backend::{Backend, InFlight};
+use batch::{Command, Done, Reply};
+pub use error::RegistryError;
+pub use snapshot::{Pool, Snapshot};
+use state::State;
+use tokio::{
+    sync::{Notify, mpsc, oneshot, watch as latest},
+    time::Instant,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+pub use watch::{Condition, Report, Watch};
+
+use crate::{
+    config::Config,
+    model::{
+        Event, PoolName, PoolPatch, PoolView, Registration, ServerId, ServerPatch, ServerView,
+        Timestamp,
+    },
+    store::{Store, StoreError},
+};
+
+/// Callers past this many wait their turn before they are queued.
+const QUEUE: usize = 1024;
+
+/// A cheap handle on the registry.
+#[derive(Clone)]
+pub struct Registry {
+    shared: Arc<Shared>,
+    commands: mpsc::Sender<(Command, Reply)>,
+    tasks: TaskTracker,
+}
+
+/// The answer to a registration.
+#[derive(Clone, Debug)]
+pub struct Registered {
+    pub server: ServerView,
+    /// False if the server was known.
+    pub created: bool,
+}
+
+impl Registry {
+    /// Loads the store, brings it in line with `config`, and starts the background tasks.
+    pub async fn start(mut store: Store, config: &Config) -> Result<Self, StoreError> {
+        let writes = reconcile::reconcile(&store.load().await?, config, Now::read().wall);
+        store.commit(&writes).await?;
+        let shared = Arc::new(Shared {
+            state: Mutex::new(State::new(store.load().await?, config, Now::read())),
+            snapshot: Arc::default(),
+            latest_event: latest::Sender::new(0),
+            watches: Notify::new(),
+            chores: Notify::new(),
+            stop: CancellationToken::new(),
+        });
+        shared.change(|_, _| {});
+        let (commands, queue) = mpsc::channel(QUEUE);
+        let tasks = TaskTracker::new();
+        tasks.spawn(writer::write(shared.clone(), store, queue));
+        tasks.spawn(writer::sweep(shared.clone()));
+        tasks.close();
+        Ok(Self { shared, commands, tasks })
+    }
+
+    /// Saves what is unsaved, closes the database, and ends the prober.
+    pub async fn stop(&self) {
+        self.shared.stop.cancel();
+        self.tasks.wait().await;
+    }
+
+    pub async fn register(&self, registration: Registration) -> Result<Registered, RegistryError> {
+        if let Some(server) = self.shared.change(|state, now| state.renew(&registration, now)) {
+            return Ok(Registered { server, created: false });
+        }
+        let done = self.submit(Command::Register(Box::new(registration))).await?;
+        Ok(Registered { server: done.server.ok_or(RegistryError::Stopped)?, created: done.created })
+    }
+
+    pub async fn edit(
+        &self,
+        id: &ServerId,
+        patch: ServerPatch,
+    ) -> Result<ServerView, RegistryError> {
+        let done = self.submit(Command::Edit(id.clone(), patch)).await?;
+        done.server.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+    }
+
+    /// Requests in flight to the server still finish.
+    pub async fn remove(&self, id: &ServerId) -> Result<(), RegistryError> {
+        self.submit(Command::Remove(id.clone())).await.map(drop)
+    }
+
+    pub async fn edit_pool(&self, name: &PoolName, patch: PoolPatch) -> Result<(), RegistryError> {
+        match patch.strategy {
+            Some(strategy) => {
+                self.submit(Command::SetStrategy(name.clone(), strategy)).await.map(drop)
+            }
+            None => self.pool(name).map(drop),
+        }
+    }
+
+    async fn submit(&self, command: Command) -> Result<Done, RegistryError> {
+        let (reply, answer) = oneshot::channel();
+        self.commands.send((command, reply)).await.map_err(|_| RegistryError::Stopped)?;
+        answer.await.map_err(|_| RegistryError::Stopped)?
+    }
+
+    /// Every server, by pool and then in the order of joining.
+    pub fn servers(&self) -> Vec<ServerView> {
+        self.shared.lock().servers()
+    }
+
+    pub fn server(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
+        self.shared.lock().server(id).ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+    }
+
+    pub fn pools(&self) -> Vec<PoolView> {
+        self.shared.lock().pools()
+    }
+
+    pub fn pool(&self, name: &PoolName) -> Result<PoolView, RegistryError> {
+        let found = self.pools().into_iter().find(|pool| pool.name == *name);
+        found.ok_or_else(|| RegistryError::NoSuchPool(name.clone()))
+    }
+
+    /// The last `limit` of the events after `seq`, oldest first. The latest thousand are kept.
+    pub fn events_after(&self, seq: u64, limit: usize) -> Vec<Event> {
+        self.shared.lock().events.after(seq, limit)
+    }
+
+    /// Follows the `seq` of the latest event.
+    pub fn subscribe(&self) -> latest::Receiver<u64> {
+        self.shared.latest_event.subscribe()
+    }
+
+    pub fn snapshots(&self) -> Arc<ArcSwap<Snapshot>> {
+        self.shared.snapshot.clone()
+    }
+
+    /// Waits for servers that need probing. `None` means that the registry has stopped.
+    pub async fn next_watches(&self) -> Option<Vec<Watch>> {
+        self.shared.stop.run_until_cancelled(self.shared.watches.notified()).await?;
+        Some(self.shared.lock().take_watches())
+    }
+
+    pub fn report(&self, watch: &Watch, report: Report) {
+        self.shared.change(|state, now| state.report(watch, report, now));
+    }
+}
+
+struct Shared {
+    state: Mutex<State>,
+    snapshot: Arc<ArcSwap<Snapshot>>,
+    latest_event: latest::Sender<u64>,
+    watches: Notify,
+    chores: Notify,
+    stop: CancellationToken,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Changes the state, and tells workers, prober and subscribers before anyone can read it.
+    fn change<T>(&self, change: impl FnOnce(&mut State, Now) -> T) -> T {
+        let mut state = self.lock();
+        let result = change(&mut state, Now::read());
+        if let Some(snapshot) = state.snapshot() {
+            self.snapshot.store(Arc::new(snapshot));
+        }
+        if !state.unwatched.is_empty() {
+            self.watches.notify_one();
+        }
+        let seq = state.events.latest();
+        self.latest_event.send_if_modified(|seen| std::mem::replace(seen, seq) != seq);
+        result
+    }
+}
+
+/// Leases run on the monotonic clock, so setting the wall clock lapses none.
+#[derive(Clone, Copy)]
+struct Now {
+    wall: Timestamp,
+    instant: Instant,
+}
+
+impl Now {
+    fn read() -> Self {
+        Self { wall: SystemTime::now().into(), instant: Instant::now() }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,78 @@
+//! Brings what is stored in line with the file and flags, at start.
+
+use std::{collections::HashSet, sync::Arc};
+
+use super::catalog::Catalog;
+use crate::{
+    config::{Config, DeclaredServer},
+    model::{ServerEdits, ServerId, Source, Timestamp},
+    store::{Contents, ServerRecord, Write},
+};
+
+/// The writes after which the store holds exactly the declared servers that `config` has, and no
+/// edit to a field whose value in the file has changed since.
+pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> Vec<Write> {
+    let mut catalog = Catalog::default();
+    for (record, _) in &stored.servers {
+        catalog.set(&record.id, Some(Arc::new(record.clone())));
+    }
+    let mut writes = Vec::new();
+    let mut declared_ids: HashSet<ServerId> =
+        config.servers().filter_map(|server| server.id.clone()).collect();
+
+    for declared in config.servers() {
+        let id = declared.id.clone().unwrap_or_else(|| id_for(declared, &catalog, &declared_ids));
+        declared_ids.insert(id.clone());
+        let known = catalog.get(&id).map(|known| (**known).clone());
+        let base =
+            known.clone().unwrap_or_else(|| catalog.newcomer(id, declared.spec.clone(), now));
+        let record = Arc::new(redeclared(base, declared));
+        if known.as_ref() != Some(&record) {
+            catalog.set(&record.id, Some(record.clone()));
+            writes.push(Write::PutServer(record.clone()));
+            writes.push(Write::SetEviction(record.id.clone(), None));
+        }
+    }
+
+    let withdrawn = catalog
+        .records()
+        .filter(|record| record.source == Source::Config && !declared_ids.contains(&record.id));
+    writes.extend(withdrawn.map(|record| Write::DeleteServer(record.id.clone())));
+
+    let overruled = stored.pools.iter().filter(|pool| {
+        config.pools.get(&pool.name).and_then(|declared| declared.strategy) != pool.strategy
+    });
+    writes.extend(overruled.map(|pool| Write::DeletePool(pool.name.clone())));
+    writes
+}
+
+/// A server declared without an id takes over the one stored at its address, so it is not listed
+/// twice.
+fn id_for(declared: &DeclaredServer, catalog: &Catalog, claimed: &HashSet<ServerId>) -> ServerId {
+    let spec = &declared.spec;
+    let unclaimed = catalog.at_address(spec).filter(|record| !claimed.contains(&record.id));
+    match unclaimed.min_by_key(|record| record.source != Source::Config) {
+        Some(record) => record.id.clone(),
+        None => ServerId::derive(&spec.pool, &spec.url, |id| {
+            claimed.contains(id) || catalog.get(id).is_some()
+        }),
+    }
+}
+
+fn redeclared(old: ServerRecord, declared: &DeclaredServer) -> ServerRecord {
+    let (before, after) = (&old.spec, &declared.spec);
+    let edits = ServerEdits {
+        weight: old.edits.weight.filter(|_| before.weight == after.weight),
+        backup: old.edits.backup.filter(|_| before.backup == after.backup),
+        max_connections: (old.edits.max_connections)
+            .filter(|_| before.max_connections == after.max_connections),
+        drain: old.edits.drain.filter(|_| old.drain == declared.drain),
+    };
+    ServerRecord {
+        source: Source::Config,
+        spec: after.clone(),
+        drain: declared.drain,
+        edits,
+        ..old
+    }
+}

@@ -1,0 +1,119 @@
+//! The registry's memory, and the one path by which a server in it changes. No I/O.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use super::{
+    Now, Snapshot, Watch,
+    catalog::Catalog,
+    entry::{Entry, Life},
+    events::EventLog,
+    pools::Pools,
+};
+use crate::{
+    config::Config,
+    model::{EventKind, PoolView, ServerId, ServerState, ServerView},
+    store::{Contents, Eviction, ServerRecord},
+};
+
+pub(super) struct State {
+    pub catalog: Catalog,
+    pub entries: HashMap<ServerId, Entry>,
+    pub pools: Pools,
+    pub events: EventLog,
+    /// Servers whose eviction, or return from one, is not on disk yet. Probes never wait for it.
+    pub unsaved: BTreeSet<ServerId>,
+    /// Servers that need probing and that the prober has not been given yet.
+    pub unwatched: BTreeSet<ServerId>,
+}
+
+impl State {
+    pub fn new(stored: Contents, config: &Config, now: Now) -> Self {
+        let mut state = Self {
+            catalog: Catalog::default(),
+            entries: HashMap::new(),
+            pools: Pools::new(config),
+            events: EventLog::default(),
+            unsaved: BTreeSet::new(),
+            unwatched: BTreeSet::new(),
+        };
+        for pool in &stored.pools {
+            state.pools.edit(pool);
+        }
+        for (record, eviction) in stored.servers {
+            let record = Arc::new(record);
+            state.catalog.set(&record.id, Some(record.clone()));
+            state.add(record, eviction, now);
+        }
+        state
+    }
+
+    pub fn add(&mut self, record: Arc<ServerRecord>, eviction: Option<Eviction>, now: Now) {
+        let id = record.id.clone();
+        let policy = self.pools.policy_for(&record.spec);
+        let life = eviction.map_or_else(|| Life::unproven(&policy), Life::Evicted);
+        self.pools.join(&record);
+        self.entries.insert(id.clone(), Entry::new(record, policy, life, now));
+        self.update(&id, now, |_| {});
+    }
+
+    pub fn remove(&mut self, id: &ServerId, reason: &str, now: Now) {
+        let Some(entry) = self.entries.remove(id) else { return };
+        self.pools.leave(&entry.record);
+        self.unsaved.remove(id);
+        self.unwatched.remove(id);
+        let kind = EventKind::Removed { server: id.clone(), reason: reason.to_owned() };
+        self.events.record(now.wall, &entry.record.spec.pool, kind);
+    }
+
+    /// Changes a server, then brings all that follows from its state in line: whether it gets
+    /// traffic, whether it is probed, what must be saved, and the event.
+    pub fn update(&mut self, id: &ServerId, now: Now, change: impl FnOnce(&mut Entry)) {
+        let Some(entry) = self.entries.get_mut(id) else { return };
+        let (from, old_eviction) = (entry.state(), entry.eviction().cloned());
+        change(entry);
+        let to = entry.state();
+
+        entry.backend.set_admitted(to == ServerState::Healthy);
+        if !entry.needs_probes() {
+            entry.end_watch();
+            self.unwatched.remove(id);
+        } else if entry.watch.is_none() {
+            self.unwatched.insert(id.clone());
+        }
+        if entry.eviction() != old_eviction.as_ref() {
+            self.unsaved.insert(id.clone());
+        }
+        if to != from {
+            entry.since = now.wall;
+            let reason = entry.reason().to_owned();
+            let kind = EventKind::StateChanged { server: id.clone(), from, to, reason };
+            self.events.record(now.wall, &entry.record.spec.pool, kind);
+        }
+    }
+
+    pub fn take_watches(&mut self) -> Vec<Watch> {
+        let ids = std::mem::take(&mut self.unwatched);
+        ids.iter().filter_map(|id| self.entries.get_mut(id).map(Entry::start_watch)).collect()
+    }
+
+    /// A new snapshot, if a pool's members or settings have changed since the last.
+    pub fn snapshot(&mut self) -> Option<Snapshot> {
+        self.pools.snapshot(|id| self.entries.get(id).map(Entry::seat))
+    }
+
+    pub fn server(&self, id: &ServerId) -> Option<ServerView> {
+        self.entries.get(id).map(Entry::view)
+    }
+
+    pub fn servers(&self) -> Vec<ServerView> {
+        self.pools.members().filter_map(|id| self.server(id)).collect()
+    }
+
+    pub fn pools(&self) -> Vec<PoolView> {
+        let state = |id: &ServerId| self.entries.get(id).map(Entry::state);
+        self.pools.views(|id| state(id) == Some(ServerState::Healthy))
+    }
+}

@@ -1,0 +1,43 @@
+//! What passes between the registry and the prober.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use super::Backend;
+use crate::model::HealthPolicy;
+
+/// What the probes say of a server. Draining is the operator's word, and not part of this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Pending,
+    Healthy,
+    Unhealthy,
+    Evicted,
+}
+
+/// An order to probe one server, until `ended`.
+#[derive(Clone, Debug)]
+pub struct Watch {
+    pub backend: Arc<Backend>,
+    pub policy: Arc<HealthPolicy>,
+    pub condition: Condition,
+    pub evictable: bool,
+    /// Reports that come after this are ignored.
+    pub ended: CancellationToken,
+    /// The server has registered again, so it may be worth a look before its backoff is over.
+    pub nudge: Arc<Notify>,
+}
+
+/// Where a server stands after a probe.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub condition: Condition,
+    /// The latest failure's cause, or the passes that made the server healthy.
+    pub reason: Option<String>,
+    pub failures: u32,
+    pub failures_left: Option<u32>,
+    pub passes_left: Option<u32>,
+    pub next_probe: Duration,
+}

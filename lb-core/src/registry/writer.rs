@@ -1,0 +1,67 @@
+//! The registry's two background tasks: one owns the database, one watches the clock.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{sync::mpsc, time::MissedTickBehavior};
+
+use super::{
+    Now, Shared,
+    batch::{Batch, Command, Reply},
+};
+use crate::store::Store;
+
+/// The most commands that share a commit.
+const BATCH: usize = 512;
+const SWEEP_EVERY: Duration = Duration::from_millis(200);
+
+/// Commits whatever has queued up during the previous commit, so a burst costs few disk syncs.
+pub(super) async fn write(
+    shared: Arc<Shared>,
+    mut store: Store,
+    mut queue: mpsc::Receiver<(Command, Reply)>,
+) {
+    let mut was_failing = false;
+    let mut stopping = false;
+    while !stopping {
+        let mut commands = Vec::new();
+        stopping = tokio::select! {
+            received = queue.recv_many(&mut commands, BATCH) => received == 0,
+            () = shared.chores.notified() => false,
+            () = shared.stop.cancelled() => true,
+        };
+        let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
+        let written = store.commit(&batch.writes).await;
+        match &written {
+            Err(error) if !was_failing => tracing::error!("{error}"),
+            Ok(()) if was_failing => tracing::info!("the database can be written again"),
+            _ => {}
+        }
+        was_failing = written.is_err();
+        let answers = shared.change(|state, now| match &written {
+            Ok(()) => batch.apply(state, now),
+            Err(error) => batch.undo(state, error),
+        });
+        for (reply, answer) in answers {
+            // A caller that has gone away needs no answer.
+            let _ = reply.send(answer);
+        }
+    }
+    if let Err(error) = store.close().await {
+        tracing::error!("{error}");
+    }
+}
+
+/// Runs apart from the writer, so that leases lapse on time while the database is stuck.
+pub(super) async fn sweep(shared: Arc<Shared>) {
+    let mut ticks = tokio::time::interval(SWEEP_EVERY);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    while shared.stop.run_until_cancelled(ticks.tick()).await.is_some() {
+        let has_chores = shared.change(|state, now| {
+            state.lapse_leases(now);
+            !state.unsaved.is_empty() || state.long_evicted(now).next().is_some()
+        });
+        if has_chores {
+            shared.chores.notify_one();
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! The registry on disk. No other module holds SQL.
+
+mod error;
+mod open;
+mod read;
+mod record;
+mod write;
+
+use std::{fs::File, path::PathBuf};
+
+pub use error::StoreError;
+pub use record::{Contents, Eviction, PoolRecord, ServerRecord, Write};
+use sqlx::{Connection, SqliteConnection};
+
+/// One SQLite database in WAL mode, held by this process alone.
+pub struct Store {
+    connection: SqliteConnection,
+    path: PathBuf,
+    /// Keeps a second balancer off the database. The system releases it however the process ends.
+    _lock: File,
+}
+
+impl Store {
+    /// Folds the write-ahead log into the database file and lets go of it.
+    pub async fn close(self) -> Result<(), StoreError> {
+        self.connection.close().await.map_err(|error| StoreError::from_sql(&self.path, &error))
+    }
+}
+
+#[cfg(test)]
+mod tests;

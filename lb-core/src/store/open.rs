@@ -1,0 +1,127 @@
+//! Opening the database, without ever writing to one that is not ours to write.
+
+use std::{
+    fs::{File, OpenOptions, TryLockError},
+    io,
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+    time::Duration,
+};
+
+use sqlx::{
+    ConnectOptions, Connection, SqliteConnection,
+    migrate::{MigrateError, Migrator},
+    sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous},
+};
+
+use super::{Store, StoreError};
+
+static MIGRATIONS: Migrator = sqlx::migrate!("../migrations/sqlite");
+
+/// Set by the first migration.
+const APPLICATION_ID: i64 = i32::from_be_bytes(*b"STYD") as i64;
+
+impl Store {
+    /// Opens the database at `path`, creating or upgrading it as needed.
+    pub async fn open(path: &Path) -> Result<Self, StoreError> {
+        let sql_error = |error: sqlx::Error| StoreError::from_sql(path, &error);
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .busy_timeout(Duration::from_secs(2))
+            .disable_statement_logging();
+
+        if create_if_missing(path)? == Found::Contents {
+            let mut reader = options.clone().read_only(true).connect().await.map_err(sql_error)?;
+            let verdict = inspect(&mut reader, path).await;
+            reader.close().await.map_err(sql_error)?;
+            verdict.map_err(sql_error)??;
+        }
+        let lock = lock(path)?;
+
+        // FULL syncs the log at each commit, so what was acknowledged survives a power cut too.
+        let options =
+            options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
+        let mut connection = options.connect().await.map_err(sql_error)?;
+        MIGRATIONS.run_direct(None, &mut connection, false).await.map_err(|error| match error {
+            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
+                sql_error(error)
+            }
+            other => StoreError::damaged(path, other),
+        })?;
+        Ok(Self { connection, path: path.to_owned(), _lock: lock })
+    }
+}
+
+#[derive(PartialEq)]
+enum Found {
+    Nothing,
+    Contents,
+}
+
+fn create_if_missing(path: &Path) -> Result<Found, StoreError> {
+    match path.metadata() {
+        Ok(found) if !found.is_file() => {
+            Err(StoreError::unavailable(path, "it is not a file; name a file, like steelyard.db"))
+        }
+        Ok(found) if found.len() > 0 => Ok(Found::Contents),
+        _ => open_private(path).map(|_| Found::Nothing).map_err(|error| file_error(path, &error)),
+    }
+}
+
+/// Only the owner may read it, since probe headers can hold secrets.
+fn open_private(path: &Path) -> io::Result<File> {
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
+}
+
+/// Locks a file beside the database: closing any handle on the database itself would drop
+/// SQLite's own locks.
+fn lock(path: &Path) -> Result<File, StoreError> {
+    let mut name = path.canonicalize().map_err(|error| file_error(path, &error))?.into_os_string();
+    name.push("-lock");
+    let file = open_private(name.as_ref()).map_err(|error| file_error(path, &error))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(StoreError::InUse { path: path.to_owned() }),
+        Err(TryLockError::Error(error)) => Err(file_error(path, &error)),
+    }
+}
+
+fn file_error(path: &Path, error: &io::Error) -> StoreError {
+    match error.kind() {
+        io::ErrorKind::NotFound => {
+            StoreError::unavailable(path, "its folder does not exist; create the folder first")
+        }
+        kind => StoreError::unavailable(path, format!("{kind}; use a folder that is writable")),
+    }
+}
+
+/// The outer error is a query's failure, the inner one what the queries found.
+async fn inspect(
+    reader: &mut SqliteConnection,
+    path: &Path,
+) -> Result<Result<(), StoreError>, sqlx::Error> {
+    let check: String = sqlx::query_scalar("PRAGMA quick_check(1)").fetch_one(&mut *reader).await?;
+    if check != "ok" {
+        return Ok(Err(StoreError::damaged(path, check)));
+    }
+    let tables: Vec<String> =
+        sqlx::query_scalar("SELECT name FROM sqlite_schema WHERE type = 'table'")
+            .fetch_all(&mut *reader)
+            .await?;
+    // A first start that was cut short leaves no more than this.
+    if tables.iter().all(|table| table == "_sqlx_migrations") {
+        return Ok(Ok(()));
+    }
+    let owner: i64 = sqlx::query_scalar("PRAGMA application_id").fetch_one(&mut *reader).await?;
+    if owner != APPLICATION_ID {
+        return Ok(Err(StoreError::Foreign { path: path.to_owned() }));
+    }
+    let found: i64 = sqlx::query_scalar("SELECT coalesce(max(version), 0) FROM _sqlx_migrations")
+        .fetch_one(reader)
+        .await?;
+    let known = MIGRATIONS.iter().map(|migration| migration.version).max().unwrap_or(0);
+    if found > known {
+        return Ok(Err(StoreError::Newer { path: path.to_owned(), found, known }));
+    }
+    Ok(Ok(()))
+}

@@ -1,0 +1,99 @@
+//! Rows into records. Values go through the same parsers as any other input.
+
+use std::str::FromStr;
+
+use serde::de::DeserializeOwned;
+use sqlx::{Error, Row, sqlite::SqliteRow};
+
+use super::{Contents, Eviction, PoolRecord, ServerRecord, Store, StoreError};
+use crate::model::{Count, InvalidValue, ServerEdits, ServerSpec, Source, Timestamp};
+
+impl Store {
+    pub async fn load(&mut self) -> Result<Contents, StoreError> {
+        self.read_all().await.map_err(|error| StoreError::from_sql(&self.path, &error))
+    }
+
+    async fn read_all(&mut self) -> Result<Contents, Error> {
+        let servers = sqlx::query(
+            "SELECT * FROM servers LEFT JOIN evictions ON server = id ORDER BY position",
+        )
+        .try_map(|row| Ok((server(&row)?, eviction(&row)?)))
+        .fetch_all(&mut self.connection)
+        .await?;
+        let pools = sqlx::query("SELECT * FROM pools ORDER BY name")
+            .try_map(|row| pool(&row))
+            .fetch_all(&mut self.connection)
+            .await?;
+        Ok(Contents { servers, pools })
+    }
+}
+
+fn server(row: &SqliteRow) -> Result<ServerRecord, Error> {
+    Ok(ServerRecord {
+        id: text(row, "id")?,
+        position: row.try_get("position")?,
+        source: match row.try_get("source")? {
+            "config" => Source::Config,
+            _ => Source::Registered,
+        },
+        registered_at: Timestamp::from_unix_millis(row.try_get("registered_at")?),
+        spec: ServerSpec {
+            url: text(row, "url")?,
+            pool: text(row, "pool")?,
+            weight: text(row, "weight")?,
+            backup: row.try_get("backup")?,
+            max_connections: count(row, "max_connections")?,
+            health: json(row, "health")?,
+            ttl: optional_text(row, "ttl")?,
+            labels: json(row, "labels")?,
+        },
+        drain: row.try_get("drain")?,
+        edits: ServerEdits {
+            weight: optional_text(row, "edited_weight")?,
+            backup: row.try_get("edited_backup")?,
+            max_connections: count(row, "edited_max_connections")?,
+            drain: row.try_get("edited_drain")?,
+        },
+    })
+}
+
+fn eviction(row: &SqliteRow) -> Result<Option<Eviction>, Error> {
+    let Some(at) = row.try_get("evicted_at")? else { return Ok(None) };
+    Ok(Some(Eviction {
+        at: Timestamp::from_unix_millis(at),
+        reason: row.try_get("reason")?,
+        in_outage: row.try_get("in_outage")?,
+    }))
+}
+
+fn pool(row: &SqliteRow) -> Result<PoolRecord, Error> {
+    Ok(PoolRecord {
+        name: text(row, "name")?,
+        strategy: optional_text(row, "strategy")?,
+        edited_strategy: optional_text(row, "edited_strategy")?,
+    })
+}
+
+fn text<T: FromStr<Err = InvalidValue>>(row: &SqliteRow, column: &str) -> Result<T, Error> {
+    row.try_get::<&str, _>(column)?.parse().map_err(|error| unreadable(column, error))
+}
+
+fn optional_text<T: FromStr<Err = InvalidValue>>(
+    row: &SqliteRow,
+    column: &str,
+) -> Result<Option<T>, Error> {
+    row.try_get::<Option<&str>, _>(column)?.map(|_| text(row, column)).transpose()
+}
+
+fn count(row: &SqliteRow, column: &str) -> Result<Option<Count>, Error> {
+    let number: Option<i64> = row.try_get(column)?;
+    number.map(|n| n.to_string().parse().map_err(|error| unreadable(column, error))).transpose()
+}
+
+fn json<T: DeserializeOwned>(row: &SqliteRow, column: &str) -> Result<T, Error> {
+    serde_json::from_str(row.try_get(column)?).map_err(|error| unreadable(column, error))
+}
+
+fn unreadable(column: &str, error: impl std::error::Error + Send + Sync + 'static) -> Error {
+    Error::ColumnDecode { index: column.to_owned(), source: error.into() }
+}

@@ -1,0 +1,141 @@
+use std::{fs, path::Path, sync::Arc};
+
+use serde_json::{from_value, json};
+use sqlx::{ConnectOptions, Connection, sqlite::SqliteConnectOptions};
+
+use super::*;
+use crate::model::{RegistrationInput, ServerEdits, Source, StrategyName, Timestamp};
+
+fn record_with_every_field() -> ServerRecord {
+    let input: RegistrationInput = from_value(json!({
+        "url": "[::1]:3001", "pool": "api", "weight": 0.25, "backup": true, "max_connections": 7,
+        "ttl": "90s", "health": {"path": "/up", "json": {"ok": true}},
+        "labels": {"note": "'); DROP TABLE servers; --"},
+    }))
+    .unwrap();
+    ServerRecord {
+        id: "web-1".parse().unwrap(),
+        position: 4,
+        source: Source::Config,
+        registered_at: Timestamp::from_unix_millis(1_800_000_000_000),
+        spec: input.resolve([127, 0, 0, 1].into()).unwrap().spec,
+        drain: true,
+        edits: ServerEdits {
+            weight: Some(3.into()),
+            backup: Some(false),
+            max_connections: "9".parse().ok(),
+            drain: Some(false),
+        },
+    }
+}
+
+async fn database_with_one_server(path: &Path) {
+    let mut store = Store::open(path).await.unwrap();
+    store.commit(&[Write::PutServer(record_with_every_field().into())]).await.unwrap();
+    store.close().await.unwrap();
+}
+
+async fn run_sql(path: &Path, sql: &'static str) {
+    let options = SqliteConnectOptions::new().filename(path).create_if_missing(true);
+    let mut connection = options.connect().await.unwrap();
+    sqlx::raw_sql(sql).execute(&mut connection).await.unwrap();
+    connection.close().await.unwrap();
+}
+
+/// The error that `path` gives, after checking that it names the file and changed no byte of it.
+async fn refusal(path: &Path) -> StoreError {
+    let before = fs::read(path).unwrap();
+    let error = match Store::open(path).await {
+        Ok(mut store) => store.load().await.unwrap_err(),
+        Err(error) => error,
+    };
+    assert!(fs::read(path).unwrap() == before, "the file changed");
+    assert!(error.to_string().contains(path.to_str().unwrap()), "{error}");
+    error
+}
+
+#[tokio::test]
+async fn everything_written_is_read_back_after_reopening() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("odd name?.db");
+    let record = Arc::new(record_with_every_field());
+    let eviction = Eviction {
+        at: Timestamp::from_unix_millis(5),
+        reason: "status 500".into(),
+        in_outage: true,
+    };
+    let pool = PoolRecord {
+        name: "api".parse().unwrap(),
+        strategy: None,
+        edited_strategy: Some(StrategyName::RoundRobin),
+    };
+    let mut store = Store::open(&path).await.unwrap();
+    let writes = [
+        Write::PutServer(record.clone()),
+        Write::SetEviction(record.id.clone(), Some(eviction.clone())),
+        Write::PutServer(record.clone()),
+        Write::PutPool(pool.clone()),
+    ];
+    store.commit(&writes).await.unwrap();
+    store.close().await.unwrap();
+
+    let mut store = Store::open(&path).await.unwrap();
+    let servers = vec![((*record).clone(), Some(eviction))];
+    assert_eq!(store.load().await.unwrap(), Contents { servers, pools: vec![pool.clone()] });
+
+    let again = [
+        Write::DeleteServer(record.id.clone()),
+        Write::PutServer(record.clone()),
+        Write::DeletePool(pool.name),
+    ];
+    store.commit(&again).await.unwrap();
+    let servers = vec![((*record).clone(), None)];
+    assert_eq!(store.load().await.unwrap(), Contents { servers, pools: vec![] });
+}
+
+#[tokio::test]
+async fn a_damaged_database_is_named_and_left_untouched() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("steelyard.db");
+    database_with_one_server(&path).await;
+    let whole = fs::read(&path).unwrap();
+    let mut scribbled = whole.clone();
+    scribbled[4096..].fill(0xa5);
+
+    for bytes in [&b"not a database\n"[..], &whole[..whole.len() / 2], &scribbled] {
+        fs::write(&path, bytes).unwrap();
+        let error = refusal(&path).await;
+        assert!(matches!(error, StoreError::Damaged { .. }), "{error}");
+    }
+
+    fs::write(&path, whole).unwrap();
+    run_sql(&path, "UPDATE servers SET url = 'gopher://old'").await;
+    assert!(matches!(refusal(&path).await, StoreError::Damaged { .. }));
+}
+
+#[tokio::test]
+async fn a_database_from_a_newer_version_is_left_untouched() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("steelyard.db");
+    database_with_one_server(&path).await;
+    run_sql(&path, "UPDATE _sqlx_migrations SET version = 9999 WHERE version = 1").await;
+    assert!(matches!(refusal(&path).await, StoreError::Newer { found: 9999, .. }));
+}
+
+#[tokio::test]
+async fn another_programs_database_is_left_untouched() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("photos.db");
+    run_sql(&path, "CREATE TABLE photos (name TEXT)").await;
+    assert!(matches!(refusal(&path).await, StoreError::Foreign { .. }));
+}
+
+#[tokio::test]
+async fn one_balancer_holds_a_database_at_a_time() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("steelyard.db");
+    let first = Store::open(&path).await.unwrap();
+    assert!(matches!(refusal(&path).await, StoreError::InUse { .. }));
+    first.close().await.unwrap();
+    assert!(Store::open(&path).await.is_ok());
+}

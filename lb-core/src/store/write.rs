@@ -1,0 +1,97 @@
+//! Records into rows.
+
+use serde::Serialize;
+use sqlx::{Connection, Error, Sqlite, query::Query, sqlite::SqliteArguments};
+
+use super::{ServerRecord, Store, StoreError, Write};
+use crate::model::{Count, Source, StrategyName};
+
+type Statement = Query<'static, Sqlite, SqliteArguments>;
+
+impl Store {
+    /// Makes all of `writes` durable, or none.
+    pub async fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        if writes.is_empty() {
+            return Ok(());
+        }
+        self.write_all(writes).await.map_err(|error| StoreError::from_sql(&self.path, &error))
+    }
+
+    async fn write_all(&mut self, writes: &[Write]) -> Result<(), Error> {
+        let mut transaction = self.connection.begin_with("BEGIN IMMEDIATE").await?;
+        for write in writes {
+            statement(write)?.execute(&mut *transaction).await?;
+        }
+        transaction.commit().await
+    }
+}
+
+fn statement(write: &Write) -> Result<Statement, Error> {
+    Ok(match write {
+        Write::PutServer(record) => put_server(record)?,
+        Write::DeleteServer(id) => {
+            sqlx::query("DELETE FROM servers WHERE id = ?").bind(id.as_str())
+        }
+        Write::SetEviction(id, None) => {
+            sqlx::query("DELETE FROM evictions WHERE server = ?").bind(id.as_str())
+        }
+        Write::SetEviction(id, Some(eviction)) => sqlx::query(
+            "INSERT OR REPLACE INTO evictions (server, evicted_at, reason, in_outage)
+             SELECT id, ?, ?, ? FROM servers WHERE id = ?",
+        )
+        .bind(eviction.at.unix_millis().cast_signed())
+        .bind(&eviction.reason)
+        .bind(eviction.in_outage)
+        .bind(id.as_str()),
+        Write::PutPool(pool) => sqlx::query(
+            "INSERT OR REPLACE INTO pools (name, strategy, edited_strategy) VALUES (?, ?, ?)",
+        )
+        .bind(pool.name.as_str())
+        .bind(pool.strategy.map(StrategyName::as_str))
+        .bind(pool.edited_strategy.map(StrategyName::as_str)),
+        Write::DeletePool(name) => {
+            sqlx::query("DELETE FROM pools WHERE name = ?").bind(name.as_str())
+        }
+    })
+}
+
+/// An upsert rather than `OR REPLACE`, which would delete the row and its eviction with it.
+fn put_server(record: &ServerRecord) -> Result<Statement, Error> {
+    let ServerRecord { spec, edits, .. } = record;
+    Ok(sqlx::query(
+        "INSERT INTO servers (
+             id, position, source, registered_at, pool, url, weight, backup, max_connections,
+             drain, ttl, health, labels,
+             edited_weight, edited_backup, edited_max_connections, edited_drain
+         ) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)
+         ON CONFLICT (id) DO UPDATE SET
+             position = ?2, source = ?3, registered_at = ?4, pool = ?5, url = ?6, weight = ?7,
+             backup = ?8, max_connections = ?9, drain = ?10, ttl = ?11, health = ?12, labels = ?13,
+             edited_weight = ?14, edited_backup = ?15, edited_max_connections = ?16,
+             edited_drain = ?17",
+    )
+    .bind(record.id.as_str())
+    .bind(record.position.cast_signed())
+    .bind(match record.source {
+        Source::Registered => "registered",
+        Source::Config => "config",
+    })
+    .bind(record.registered_at.unix_millis().cast_signed())
+    .bind(spec.pool.as_str())
+    .bind(spec.url.to_string())
+    .bind(spec.weight.to_string())
+    .bind(spec.backup)
+    .bind(spec.max_connections.map(Count::get))
+    .bind(record.drain)
+    .bind(spec.ttl.map(|ttl| ttl.to_string()))
+    .bind(json(&spec.health)?)
+    .bind(json(&spec.labels)?)
+    .bind(edits.weight.map(|weight| weight.to_string()))
+    .bind(edits.backup)
+    .bind(edits.max_connections.map(Count::get))
+    .bind(edits.drain))
+}
+
+fn json(value: &impl Serialize) -> Result<String, Error> {
+    serde_json::to_string(value).map_err(|error| Error::Encode(error.into()))
+}
