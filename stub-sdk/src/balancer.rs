@@ -1,0 +1,139 @@
+//! The few calls that stubs make to a balancer's admin API.
+
+use std::{collections::HashSet, fmt, str::FromStr, time::Duration};
+
+use reqwest::{Client, Method, StatusCode, Url};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{Error, StubId, StubInfo};
+
+/// Where a balancer's admin API listens. `8900` and `localhost:8900` will do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct AdminUrl(String);
+
+impl FromStr for AdminUrl {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let text = text.trim();
+        let full = match text.trim_start_matches(':').parse::<u16>() {
+            Ok(port) => format!("http://127.0.0.1:{port}"),
+            Err(_) if text.contains("://") => text.to_owned(),
+            Err(_) => format!("http://{text}"),
+        };
+        match Url::parse(&full) {
+            Ok(url) if url.scheme() == "http" => Ok(Self(url.origin().ascii_serialization())),
+            _ => Err(Error::Invalid("an admin address is like http://127.0.0.1:8900".to_owned())),
+        }
+    }
+}
+
+impl TryFrom<String> for AdminUrl {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for AdminUrl {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Balancer {
+    pub admin: AdminUrl,
+    pub token: Option<String>,
+}
+
+/// How a stub registers. The balancer judges `pool` and `weight`, and has defaults for both.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Join {
+    pub balancer: Balancer,
+    pub pool: Option<String>,
+    pub weight: Option<String>,
+}
+
+impl Join {
+    /// Returns the pool that the stub is now in.
+    pub(crate) async fn register(&self, id: &StubId, url: &str) -> Result<Option<String>, Error> {
+        let body = json!({
+            "id": id, "url": url, "pool": self.pool, "weight": self.weight,
+            "labels": {"stub": "true"},
+        });
+        let server = self.balancer.call(Method::POST, "/register", Some(body)).await?;
+        Ok(server["pool"].as_str().map(str::to_owned))
+    }
+}
+
+impl Balancer {
+    /// The ids that a new stub must not take. A real server's id is never free. A dead stub's is,
+    /// to one that asks for it by name.
+    pub(crate) async fn ids_in_use(&self, by_name: bool) -> Result<HashSet<String>, Error> {
+        let listing = self.call(Method::GET, "/api/servers", None).await?;
+        let Some(servers) = listing["servers"].as_array() else {
+            return Err(self.not_an_admin_api());
+        };
+        let in_use = servers.iter().filter(|server| !by_name || server["labels"]["stub"] != "true");
+        Ok(in_use.filter_map(|server| server["id"].as_str().map(str::to_owned)).collect())
+    }
+
+    /// Removes whatever this balancer lists at the stub's address.
+    pub async fn deregister(&self, stub: &StubInfo) -> Result<(), Error> {
+        let listing = self.call(Method::GET, "/api/servers", None).await?;
+        let servers = listing["servers"].as_array().ok_or_else(|| self.not_an_admin_api())?;
+        for server in servers.iter().filter(|server| server["url"] == stub.url) {
+            let id = server["id"].as_str().unwrap_or_default();
+            self.call(Method::DELETE, &format!("/api/servers/{id}"), None).await?;
+        }
+        Ok(())
+    }
+
+    async fn call(&self, method: Method, path: &str, body: Option<Value>) -> Result<Value, Error> {
+        let away = |error: reqwest::Error| Error::BalancerAway {
+            admin: self.admin.clone(),
+            cause: root_cause(&error),
+        };
+        let client = Client::builder().no_proxy().timeout(Duration::from_secs(10)).build();
+        let mut request = client.map_err(away)?.request(method, format!("{}{path}", self.admin));
+        if let Some(token) = &self.token {
+            request = request.bearer_auth(token);
+        }
+        if let Some(body) = body {
+            request = request.json(&body);
+        }
+        let response = request.send().await.map_err(away)?;
+        let status = response.status();
+        if status == StatusCode::NO_CONTENT {
+            return Ok(Value::Null);
+        }
+        let reply: Value = response.json().await.map_err(|_| self.not_an_admin_api())?;
+        match reply["detail"].as_str() {
+            _ if status.is_success() => Ok(reply),
+            Some(detail) => Err(self.refused(detail)),
+            None => Err(self.not_an_admin_api()),
+        }
+    }
+
+    fn not_an_admin_api(&self) -> Error {
+        self.refused(
+            "it is not Steelyard's admin API; use the dashboard's address, not the proxy's",
+        )
+    }
+
+    fn refused(&self, detail: &str) -> Error {
+        Error::BalancerRefused { admin: self.admin.clone(), detail: detail.to_owned() }
+    }
+}
+
+fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let root = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+    match root.downcast_ref::<std::io::Error>() {
+        Some(error) if error.raw_os_error().is_some() => error.kind().to_string(),
+        _ => root.to_string(),
+    }
+}

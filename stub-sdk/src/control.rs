@@ -1,0 +1,133 @@
+//! Finding, steering and ending running stubs, whoever started them.
+
+use std::{io, path::Path, time::Duration};
+
+use futures_util::future::join_all;
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::{
+    io::BufReader,
+    net::UnixStream,
+    time::{sleep, timeout},
+};
+
+use crate::{
+    Change, Error, LogLine, StubId, StubInfo,
+    folder::Folder,
+    protocol::{self, Request},
+};
+
+const ANSWER_WITHIN: Duration = Duration::from_secs(3);
+
+/// The stubs of one folder.
+#[derive(Clone, Debug)]
+pub struct Stubs {
+    pub(crate) folder: Folder,
+}
+
+impl Stubs {
+    /// This user's stubs: those that `stubctl` and the dashboard see.
+    pub fn open() -> Result<Self, Error> {
+        Self::in_folder(Folder::for_this_user())
+    }
+
+    /// A set of stubs apart from all others, such as one test's.
+    pub fn in_folder(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Folder::open(path.as_ref()).map(|folder| Self { folder })
+    }
+
+    /// The stubs that answer. Sockets left by dead ones are removed on the way.
+    pub async fn list(&self) -> Result<Vec<StubInfo>, Error> {
+        let ids = self.folder.ids()?;
+        Ok(join_all(ids.iter().map(|id| self.info(id))).await.into_iter().flatten().collect())
+    }
+
+    /// The stubs that are alive, even those too stuck to answer.
+    pub async fn ids(&self) -> Result<Vec<StubId>, Error> {
+        let mut alive = Vec::new();
+        for id in self.folder.ids()? {
+            if self.connect(&id).await.is_ok() {
+                alive.push(id);
+            }
+        }
+        Ok(alive)
+    }
+
+    pub async fn info(&self, id: &StubId) -> Result<StubInfo, Error> {
+        self.ask(id, Request::Info).await
+    }
+
+    /// Changes how a stub answers from its next request on. A registered stub whose health goes
+    /// from fail to pass registers again, in case it was evicted meanwhile.
+    pub async fn set(&self, id: &StubId, change: Change) -> Result<StubInfo, Error> {
+        self.ask(id, Request::Set(change)).await
+    }
+
+    /// The stub's latest log lines, and with `follow` those to come.
+    pub async fn logs(&self, id: &StubId, follow: bool) -> Result<Logs, Error> {
+        let stream = self.send(id, Request::Logs { follow }).await?;
+        Ok(Logs { id: id.clone(), stream, follow })
+    }
+
+    /// Ends the process as a crash would, with SIGKILL, and returns once it is gone.
+    pub async fn kill(&self, id: &StubId) -> Result<(), Error> {
+        // The kernel's word on who listens, rather than a number that the stub once reported.
+        let peer = self.connect(id).await?.peer_cred().ok().and_then(|peer| peer.pid());
+        let pid = peer.and_then(Pid::from_raw).ok_or_else(|| stuck(id, "its process is hidden"))?;
+        match kill_process(pid, Signal::KILL) {
+            Ok(()) | Err(rustix::io::Errno::SRCH) => {}
+            Err(error) => return Err(stuck(id, error)),
+        }
+        let gone = async {
+            let is_same =
+                |stream: UnixStream| stream.peer_cred().is_ok_and(|now| now.pid() == peer);
+            while self.connect(id).await.is_ok_and(is_same) {
+                sleep(Duration::from_millis(2)).await;
+            }
+        };
+        timeout(ANSWER_WITHIN, gone).await.map_err(|_| stuck(id, "it outlived SIGKILL"))
+    }
+
+    async fn ask(&self, id: &StubId, request: Request) -> Result<StubInfo, Error> {
+        let mut stream = self.send(id, request).await?;
+        let answer = timeout(ANSWER_WITHIN, protocol::receive(&mut stream)).await;
+        let answer = answer.map_err(|_| stuck(id, "timed out"))?;
+        answer.map_err(|error| stuck(id, error))?.ok_or_else(|| Error::NoSuchStub(id.clone()))
+    }
+
+    async fn send(&self, id: &StubId, request: Request) -> Result<BufReader<UnixStream>, Error> {
+        let mut stream = self.connect(id).await?;
+        protocol::send(&mut stream, &request).await.map_err(|error| stuck(id, error))?;
+        Ok(BufReader::new(stream))
+    }
+
+    async fn connect(&self, id: &StubId) -> Result<UnixStream, Error> {
+        UnixStream::connect(self.folder.socket(id)).await.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => Error::NoSuchStub(id.clone()),
+            io::ErrorKind::ConnectionRefused | io::ErrorKind::ConnectionReset => {
+                self.folder.remove_if_stale(id);
+                Error::NoSuchStub(id.clone())
+            }
+            _ => stuck(id, error),
+        })
+    }
+}
+
+fn stuck(id: &StubId, cause: impl ToString) -> Error {
+    Error::Unresponsive { id: id.clone(), cause: cause.to_string() }
+}
+
+/// A stub's log, oldest line first.
+pub struct Logs {
+    id: StubId,
+    stream: BufReader<UnixStream>,
+    follow: bool,
+}
+
+impl Logs {
+    /// `None` after the last line, or when a followed stub has ended.
+    pub async fn next(&mut self) -> Result<Option<LogLine>, Error> {
+        let patience = if self.follow { Duration::MAX } else { ANSWER_WITHIN };
+        let line = timeout(patience, protocol::receive(&mut self.stream)).await;
+        line.map_err(|_| stuck(&self.id, "timed out"))?.map_err(|error| stuck(&self.id, error))
+    }
+}

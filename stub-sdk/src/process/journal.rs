@@ -1,0 +1,46 @@
+//! A stub's log: the latest lines, in memory.
+
+use std::{cell::RefCell, collections::VecDeque, time::SystemTime};
+
+use tokio::sync::broadcast;
+
+use crate::LogLine;
+
+const KEPT: usize = 1000;
+const LONGEST_LINE: usize = 300;
+
+pub(super) struct Journal {
+    lines: RefCell<VecDeque<LogLine>>,
+    live: broadcast::Sender<LogLine>,
+}
+
+impl Journal {
+    pub fn new() -> Self {
+        Self { lines: RefCell::default(), live: broadcast::Sender::new(KEPT) }
+    }
+
+    pub fn note(&self, text: impl AsRef<str>) {
+        let line = line(text.as_ref());
+        let mut lines = self.lines.borrow_mut();
+        if lines.len() == KEPT {
+            lines.pop_front();
+        }
+        lines.push_back(line.clone());
+        // Fails only when no one follows.
+        let _ = self.live.send(line);
+    }
+
+    /// The lines so far, and those that follow them.
+    pub fn read(&self) -> (Vec<LogLine>, broadcast::Receiver<LogLine>) {
+        (self.lines.borrow().iter().cloned().collect(), self.live.subscribe())
+    }
+}
+
+/// Clients' text ends up on a terminal, so it is cut short and holds no control character.
+pub(super) fn line(text: &str) -> LogLine {
+    let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
+    LogLine {
+        at: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+        text: text.chars().take(LONGEST_LINE).map(printable).collect(),
+    }
+}

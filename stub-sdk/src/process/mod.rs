@@ -1,0 +1,155 @@
+//! The stub's own process: start, announce, serve, clean up.
+
+mod http;
+mod journal;
+mod steering;
+
+use std::{
+    cell::RefCell,
+    collections::HashSet,
+    io::{self, BufRead, Read, Write},
+    net::Ipv4Addr,
+    path::PathBuf,
+    rc::Rc,
+    time::Duration,
+};
+
+use journal::Journal;
+use tokio::{
+    net::{TcpListener, UnixListener},
+    runtime::{Builder, LocalOptions},
+    signal::unix::{SignalKind, signal},
+    sync::oneshot,
+    task::spawn_local,
+};
+
+use crate::{
+    Error, Join, StubInfo,
+    folder::Folder,
+    protocol::{self, LONGEST_LINE, Orders, STUB_ARGUMENT},
+};
+
+/// Call this first in `main` to let the program serve as a stub's executable. In a process that
+/// was started as a stub it never returns; in any other it does nothing.
+pub fn run_if_stub() {
+    if std::env::args_os().nth(1).is_none_or(|argument| argument != STUB_ARGUMENT) {
+        return;
+    }
+    if let Err(error) = run() {
+        let _ = writeln!(io::stderr(), "error: stubs are started by `stubctl spawn` ({error})");
+        std::process::exit(1);
+    }
+    std::process::exit(0);
+}
+
+struct Server {
+    info: RefCell<StubInfo>,
+    journal: Journal,
+    join: Option<Join>,
+}
+
+fn run() -> io::Result<()> {
+    let mut line = String::new();
+    io::stdin().lock().take(LONGEST_LINE).read_line(&mut line)?;
+    let orders: Orders = serde_json::from_str(&line)?;
+    // Out of the terminal's reach: on Ctrl-C, the owner's requests in flight still need the stub.
+    let _ = rustix::process::setsid();
+    std::env::set_current_dir("/")?;
+
+    let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
+    runtime.block_on(async {
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let owner_gone = orders.leashed.then(watch_owner);
+        tokio::select! {
+            served = serve(orders) => served,
+            _ = terminate.recv() => Ok(()),
+            _ = interrupt.recv() => Ok(()),
+            Some(_) = futures_util::future::OptionFuture::from(owner_gone) => Ok(()),
+        }
+    })
+}
+
+fn watch_owner() -> oneshot::Receiver<()> {
+    let (alive, gone) = oneshot::channel();
+    std::thread::spawn(move || {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        drop(alive);
+    });
+    gone
+}
+
+/// Returns only if the start fails.
+async fn serve(orders: Orders) -> io::Result<()> {
+    let started = start(orders).await;
+    let answer = started.as_ref().map(|(server, _)| server.info.borrow().clone());
+    io::stdout().write_all(&protocol::encode(&answer)?)?;
+    io::stdout().flush()?;
+    match started {
+        Ok(_running) => std::future::pending().await,
+        Err(_) => Ok(()),
+    }
+}
+
+async fn start(orders: Orders) -> Result<(Rc<Server>, SocketFile), Error> {
+    let Orders { folder, id, port, behaviour, join, .. } = orders;
+    let bad_port = |error: io::Error| Error::Port { port, cause: error.kind().to_string() };
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await.map_err(bad_port)?;
+    let address = listener.local_addr().map_err(bad_port)?;
+
+    let in_use = match &join {
+        Some(join) => join.balancer.ids_in_use(id.is_some()).await?,
+        None => HashSet::new(),
+    };
+    let folder = Folder::open(&folder)?;
+    let (id, control) = folder.claim(id, &in_use)?;
+    let socket = SocketFile(folder.socket(&id));
+    let control = control.set_nonblocking(true).and_then(|()| UnixListener::from_std(control));
+    let control = control.map_err(|error| Error::Folder {
+        path: folder.path().to_owned(),
+        problem: format!("cannot be used ({error})"),
+    })?;
+
+    let info = StubInfo {
+        id,
+        pid: std::process::id(),
+        port: address.port(),
+        url: format!("http://{address}"),
+        admin: join.as_ref().map(|join| join.balancer.admin.clone()),
+        pool: None,
+        requests: 0,
+        behaviour,
+    };
+    let server = Rc::new(Server { info: RefCell::new(info), journal: Journal::new(), join });
+    server.journal.note(format!("listening on {address}"));
+    // Already serving, since the balancer probes the moment it hears of the stub.
+    spawn_local(http::serve(server.clone(), listener));
+    server.register().await?;
+    spawn_local(steering::serve(server.clone(), control));
+    Ok((server, socket))
+}
+
+impl Server {
+    async fn register(&self) -> Result<(), Error> {
+        let Some(join) = &self.join else { return Ok(()) };
+        let StubInfo { id, url, .. } = self.info.borrow().clone();
+        let pool = join.register(&id, &url).await?;
+        self.info.borrow_mut().pool = pool;
+        self.journal.note(format!("registered at {}", join.balancer.admin));
+        Ok(())
+    }
+}
+
+/// Waits out an error from `accept`, such as having no descriptor left, rather than spin on it.
+async fn pause_after_accept_error() {
+    tokio::time::sleep(Duration::from_millis(50)).await;
+}
+
+/// Removes the control socket on every exit but SIGKILL.
+struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}

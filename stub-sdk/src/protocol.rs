@@ -1,0 +1,81 @@
+//! What passes between a stub and those who steer it: one JSON value a line.
+
+use std::{io, path::PathBuf};
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use crate::{AdminUrl, Behaviour, Change, Join, StubId};
+
+/// The first argument that makes a program run as a stub.
+pub(crate) const STUB_ARGUMENT: &str = "__stub";
+/// Room for the longest body with every byte escaped.
+pub(crate) const LONGEST_LINE: u64 = 256 * 1024;
+
+/// Sent on the new process's standard input, where a token does not show in the process list.
+/// The answer, on its standard output, is a `Result<StubInfo, Error>`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Orders {
+    pub folder: PathBuf,
+    pub id: Option<StubId>,
+    pub port: u16,
+    pub behaviour: Behaviour,
+    pub join: Option<Join>,
+    /// Ends when standard input does, which is when its owner lets go of it or dies.
+    pub leashed: bool,
+}
+
+/// One a connection. `Logs` is answered with [`LogLine`]s, the others with a [`StubInfo`].
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    Info,
+    Set(Change),
+    Logs { follow: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StubInfo {
+    pub id: StubId,
+    pub pid: u32,
+    pub port: u16,
+    pub url: String,
+    /// The balancer and pool that it joined, if any.
+    pub admin: Option<AdminUrl>,
+    pub pool: Option<String>,
+    /// Requests received, not counting probes.
+    pub requests: u64,
+    #[serde(flatten)]
+    pub behaviour: Behaviour,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogLine {
+    /// RFC 3339, in UTC.
+    pub at: String,
+    pub text: String,
+}
+
+pub(crate) fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    Ok(line)
+}
+
+pub(crate) async fn send(
+    output: &mut (impl AsyncWrite + Unpin),
+    message: &impl Serialize,
+) -> io::Result<()> {
+    output.write_all(&encode(message)?).await
+}
+
+/// `None` at the end of the stream.
+pub(crate) async fn receive<T: DeserializeOwned>(
+    input: &mut (impl AsyncBufRead + Unpin),
+) -> io::Result<Option<T>> {
+    let mut line = Vec::new();
+    if input.take(LONGEST_LINE).read_until(b'\n', &mut line).await? == 0 {
+        return Ok(None);
+    }
+    Ok(Some(serde_json::from_slice(&line)?))
+}
