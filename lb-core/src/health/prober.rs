@@ -1,6 +1,6 @@
 //! Schedules probes and passes on what the state machine makes of them.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
 use rand::Rng;
 use tokio::{
@@ -19,9 +19,13 @@ const STAGGER: Duration = Duration::from_micros(200);
 /// The least time from a probe to one that a registration prompts.
 const NUDGE_GAP: Duration = Duration::from_millis(250);
 
-/// Probes the registry's servers until the registry stops.
-pub async fn watch_servers(registry: Registry) -> reqwest::Result<()> {
-    let client = probe::client()?;
+/// Starts a task that probes the registry's servers until the registry stops.
+pub fn watch_servers(registry: Registry) -> io::Result<()> {
+    tokio::spawn(supervise(registry, probe::client().map_err(io::Error::other)?));
+    Ok(())
+}
+
+async fn supervise(registry: Registry, client: reqwest::Client) {
     let mut tasks = JoinSet::new();
     while let Some(watches) = registry.next_watches().await {
         while tasks.try_join_next().is_some() {}
@@ -37,7 +41,6 @@ pub async fn watch_servers(registry: Registry) -> reqwest::Result<()> {
             });
         }
     }
-    Ok(())
 }
 
 /// Follows one server until dropped.

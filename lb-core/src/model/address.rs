@@ -71,6 +71,10 @@ pub struct Port(NonZeroU16);
 
 impl Port {
     const HTTP: Self = Self(NonZeroU16::new(80).expect("80 is not 0"));
+
+    pub const fn get(self) -> u16 {
+        self.0.get()
+    }
 }
 
 impl FromStr for Port {
@@ -102,7 +106,7 @@ impl ServerUrl {
     }
 
     pub fn port(&self) -> u16 {
-        self.port.0.get()
+        self.port.get()
     }
 
     /// `host:port`, as in a `Host` header.

@@ -19,6 +19,7 @@ mod watch;
 mod writer;
 
 use std::{
+    collections::HashMap,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::SystemTime,
 };
@@ -136,6 +137,12 @@ impl Registry {
 
     pub fn server(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
         self.shared.lock().server(id).ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+    }
+
+    /// Each server's count of requests, at far less cost than [`Self::servers`].
+    pub fn request_counts(&self) -> HashMap<ServerId, u64> {
+        let state = self.shared.lock();
+        state.entries.iter().map(|(id, entry)| (id.clone(), entry.backend.requests())).collect()
     }
 
     pub fn pools(&self) -> Vec<PoolView> {

@@ -17,7 +17,7 @@ pub struct Store {
     connection: SqliteConnection,
     path: PathBuf,
     /// Keeps a second balancer off the database. The system releases it however the process ends.
-    _lock: File,
+    _lock: Option<File>,
 }
 
 impl Store {

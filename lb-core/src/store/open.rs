@@ -41,6 +41,21 @@ impl Store {
         // FULL syncs the log at each commit, so what was acknowledged survives a power cut too.
         let options =
             options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
+        Self::connect(options, path, Some(lock)).await
+    }
+
+    /// A store that lasts only as long as the process.
+    pub async fn in_memory() -> Result<Self, StoreError> {
+        let options = SqliteConnectOptions::new().in_memory(true).disable_statement_logging();
+        Self::connect(options, Path::new(":memory:"), None).await
+    }
+
+    async fn connect(
+        options: SqliteConnectOptions,
+        path: &Path,
+        lock: Option<File>,
+    ) -> Result<Self, StoreError> {
+        let sql_error = |error: sqlx::Error| StoreError::from_sql(path, &error);
         let mut connection = options.connect().await.map_err(sql_error)?;
         MIGRATIONS.run_direct(None, &mut connection, false).await.map_err(|error| match error {
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {

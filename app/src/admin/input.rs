@@ -1,0 +1,148 @@
+//! Request bodies, queries and path segments as people send them.
+//!
+//! A body is JSON or a form by what it holds, not by its label: `curl -d` calls everything a form.
+
+use std::{str::FromStr, time::Duration};
+
+use axum::{
+    body::Bytes,
+    extract::{FromRequest, FromRequestParts, Path, Request},
+    http::{StatusCode, request::Parts},
+};
+use lb_core::{
+    config::decode_text,
+    model::{FieldError, quoted, unknown_key},
+};
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use super::problem::Problem;
+
+pub const LARGEST_BODY: usize = 64 * 1024;
+const BODY_WITHIN: Duration = Duration::from_secs(30);
+const DEEPEST_FORM_KEY: usize = 8;
+
+/// The body. An empty one is an object with no keys.
+pub struct Input<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+        let bytes = tokio::time::timeout(BODY_WITHIN, Bytes::from_request(request, state))
+            .await
+            .map_err(|_| {
+                Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive; send it again")
+            })?
+            .map_err(|rejection| match rejection.status() {
+                status @ StatusCode::PAYLOAD_TOO_LARGE => {
+                    Problem::new(status, "the body is too large; keep it within 64 KiB")
+                }
+                _ => Problem::bad_request("the body broke off; send it again"),
+            })?;
+        let text = decode_text(&bytes).map_err(Problem::bad_request)?;
+        typed(fields(text.trim())?).map(Self)
+    }
+}
+
+/// The query string.
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        typed(form(parts.uri.query().unwrap_or_default())?).map(Self)
+    }
+}
+
+/// The id or name in the path. One that is not valid names nothing, so it is a 404.
+pub struct Named<T>(pub T);
+
+impl<T: FromStr<Err: ToString>, S: Send + Sync> FromRequestParts<S> for Named<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let not_found = |detail: String| Problem::new(StatusCode::NOT_FOUND, detail);
+        let segment = Path::<String>::from_request_parts(parts, state).await;
+        let Path(name) = segment.map_err(|rejection| not_found(rejection.body_text()))?;
+        name.parse().map(Self).map_err(|error: T::Err| not_found(error.to_string()))
+    }
+}
+
+fn fields(text: &str) -> Result<Map<String, Value>, Problem> {
+    const EXAMPLE: &str = r#"send JSON like {"key": "value"}, or a form like key=value"#;
+    if text.starts_with('{') {
+        let fields = serde_json::from_str(text).map_err(|error| {
+            Problem::bad_request(format!("the body is not valid JSON ({error}); {EXAMPLE}"))
+        })?;
+        return Ok(numbers_as_text(fields));
+    }
+    if text.is_empty() || (text.contains('=') && text.starts_with(|c: char| c.is_alphabetic())) {
+        return form(text);
+    }
+    Err(Problem::bad_request(format!("the body {} is not understood; {EXAMPLE}", quoted(text))))
+}
+
+/// Every value is parsed from its text anyway, and this lets `"id": 7` mean `"id": "7"`. The
+/// fields that a probe expects in a JSON reply are left as they are.
+fn numbers_as_text(fields: Map<String, Value>) -> Map<String, Value> {
+    let convert = |(key, value): (String, Value)| match value {
+        Value::Number(number) => (key, number.to_string().into()),
+        Value::Object(inner) if key == "labels" || key == "headers" => {
+            let text =
+                |value: Value| if value.is_boolean() { value.to_string().into() } else { value };
+            let inner = numbers_as_text(inner).into_iter().map(|(key, value)| (key, text(value)));
+            (key, Value::Object(inner.collect()))
+        }
+        Value::Object(inner) if key != "json" => (key, numbers_as_text(inner).into()),
+        other => (key, other),
+    };
+    fields.into_iter().map(convert).collect()
+}
+
+/// Dots nest, as in `health.path=/up`. A field left blank counts as absent.
+fn form(text: &str) -> Result<Map<String, Value>, Problem> {
+    let mut fields = Map::new();
+    for (key, value) in
+        form_urlencoded::parse(text.as_bytes()).filter(|(_, value)| !value.is_empty())
+    {
+        let twice =
+            || FieldError { field: shortened(&key), message: "given twice; give it once".into() };
+        let depth = if key.starts_with("labels.") { 2 } else { DEEPEST_FORM_KEY };
+        let mut path: Vec<_> = key.splitn(depth, '.').collect();
+        let last = path.pop().unwrap_or_default();
+        let mut section = &mut fields;
+        for step in path {
+            let inner = section.entry(step).or_insert_with(|| Map::new().into());
+            section = inner.as_object_mut().ok_or_else(twice)?;
+        }
+        if section.insert(last.to_owned(), value.into()).is_some() {
+            return Err(twice().into());
+        }
+    }
+    Ok(fields)
+}
+
+fn typed<T: DeserializeOwned>(fields: Map<String, Value>) -> Result<T, Problem> {
+    serde_path_to_error::deserialize(Value::Object(fields)).map_err(|error| {
+        let field = shortened(&error.path().to_string());
+        FieldError { field, message: with_advice(&error.inner().to_string()) }.into()
+    })
+}
+
+/// serde reports an unknown key only as text: unknown field `a`, expected one of `b`, `c`.
+fn with_advice(message: &str) -> String {
+    let unknown =
+        message.strip_prefix("unknown field `").and_then(|m| m.rsplit_once("`, expected"));
+    match unknown {
+        Some((key, known)) => {
+            unknown_key(key, &known.split('`').skip(1).step_by(2).collect::<Vec<_>>())
+        }
+        None => message.chars().take(400).collect(),
+    }
+}
+
+fn shortened(field: &str) -> String {
+    field.chars().take(100).collect()
+}

@@ -1,0 +1,107 @@
+//! The admin side: `/register`, the API, the dashboard and its socket.
+
+mod assets;
+mod feed;
+mod guard;
+mod input;
+mod listeners;
+mod page;
+mod pools;
+mod problem;
+mod rates;
+mod servers;
+mod socket;
+mod status;
+mod stubs;
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use axum::{
+    Router,
+    extract::DefaultBodyLimit,
+    http::{HeaderValue, header},
+    middleware,
+    routing::{get, post},
+};
+use feed::Feed;
+pub use guard::Token;
+use lb_core::{proxy::Proxy, registry::Registry};
+pub use listeners::Listeners;
+use tokio::net::TcpListener;
+use tower_http::set_header::SetResponseHeaderLayer;
+
+/// What the handlers share.
+pub struct Admin {
+    pub registry: Registry,
+    pub proxy: Proxy,
+    pub listeners: Listeners,
+    pub token: Option<Token>,
+    stopping: AtomicBool,
+    feed: Feed,
+}
+
+type Shared = axum::extract::State<Arc<Admin>>;
+
+impl Admin {
+    pub fn new(
+        registry: Registry,
+        proxy: Proxy,
+        listeners: Listeners,
+        token: Option<Token>,
+    ) -> Arc<Self> {
+        let (stopping, feed) = Default::default();
+        Arc::new(Self { registry, proxy, listeners, token, stopping, feed })
+    }
+
+    pub fn begin_stopping(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Relaxed)
+    }
+
+    /// Runs for as long as the process does.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> std::io::Result<()> {
+        // Fails only if it is already set.
+        let _ = any_spawner::Executor::init_tokio();
+        feed::start(&self);
+        axum::serve(listener, router(self).into_make_service_with_connect_info::<SocketAddr>())
+            .await
+    }
+}
+
+fn router(admin: Arc<Admin>) -> Router {
+    let always =
+        |name, value| SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value));
+    Router::new()
+        .route("/", get(page::dashboard))
+        .route("/assets/{version}/{name}", get(assets::serve))
+        .route("/ws", get(socket::open))
+        .route("/register", post(servers::register))
+        .route("/api/servers", get(servers::list).post(servers::register))
+        .route("/api/servers/{id}", get(servers::show).patch(servers::edit).delete(servers::remove))
+        .route("/api/servers/{id}/drain", post(servers::drain))
+        .route("/api/servers/{id}/enable", post(servers::enable))
+        .route("/api/pools", get(pools::list))
+        .route("/api/pools/{name}", get(pools::show).patch(pools::edit))
+        .route("/api/stubs", get(stubs::list).post(stubs::spawn))
+        .route("/api/stubs/{id}", get(stubs::show).patch(stubs::set).delete(stubs::kill))
+        .route("/api/stats", get(status::stats))
+        .route("/api/events", get(status::events))
+        .route_layer(middleware::from_fn_with_state(admin.clone(), guard::check))
+        .route("/healthz", get(status::alive))
+        .route("/readyz", get(status::ready))
+        .fallback(problem::no_such_route)
+        .method_not_allowed_fallback(problem::wrong_method)
+        .layer(DefaultBodyLimit::max(input::LARGEST_BODY))
+        .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
+        .layer(always(header::X_FRAME_OPTIONS, "DENY"))
+        .with_state(admin)
+}

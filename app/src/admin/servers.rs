@@ -1,0 +1,69 @@
+//! `/register` and `/api/servers`.
+
+use std::net::SocketAddr;
+
+use axum::{
+    Json,
+    extract::ConnectInfo,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use lb_core::{
+    model::{RegistrationInput, ServerId, ServerPatch, ServerView},
+    registry::Registered,
+};
+use serde::Serialize;
+
+use super::{
+    Shared,
+    input::{Input, Named},
+    problem::Problem,
+};
+
+type Server = Result<Json<ServerView>, Problem>;
+
+pub async fn register(
+    admin: Shared,
+    ConnectInfo(caller): ConnectInfo<SocketAddr>,
+    Input(input): Input<RegistrationInput>,
+) -> Result<impl IntoResponse, Problem> {
+    let registration = input.resolve(caller.ip())?;
+    admin.listeners.check_not_own(&registration.spec.url).map_err(|error| error.in_field("url"))?;
+    let Registered { server, created } = admin.registry.register(registration).await?;
+    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, [(header::LOCATION, format!("/api/servers/{}", server.id))], Json(server)))
+}
+
+#[derive(Serialize)]
+pub struct Listing {
+    servers: Vec<ServerView>,
+}
+
+pub async fn list(admin: Shared) -> Json<Listing> {
+    Json(Listing { servers: admin.registry.servers() })
+}
+
+pub async fn show(admin: Shared, Named(id): Named<ServerId>) -> Server {
+    Ok(Json(admin.registry.server(&id)?))
+}
+
+pub async fn edit(
+    admin: Shared,
+    Named(id): Named<ServerId>,
+    Input(patch): Input<ServerPatch>,
+) -> Server {
+    Ok(Json(admin.registry.edit(&id, patch).await?))
+}
+
+pub async fn drain(admin: Shared, id: Named<ServerId>) -> Server {
+    edit(admin, id, Input(ServerPatch::drain(true))).await
+}
+
+pub async fn enable(admin: Shared, id: Named<ServerId>) -> Server {
+    edit(admin, id, Input(ServerPatch::drain(false))).await
+}
+
+pub async fn remove(admin: Shared, Named(id): Named<ServerId>) -> Result<StatusCode, Problem> {
+    admin.registry.remove(&id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,59 @@
+//! `--demo`: something to look at from the first second.
+
+use std::{io, sync::Arc, time::Duration};
+
+use lb_core::model::{BackoffSettings, HealthSettings};
+use tokio::{
+    task::JoinSet,
+    time::{MissedTickBehavior, interval, timeout},
+};
+
+use super::error::StartError;
+use crate::admin::Admin;
+
+const STUBS: usize = 3;
+const REQUESTS_A_SECOND: u32 = 6;
+/// Stubs can be told to stall, and waiting requests must not pile up behind them.
+const MOST_WAITING: usize = 64;
+
+/// Shortens the times that the file leaves open, so an eviction takes about 15 s and not a minute.
+pub fn quicken(health: &mut HealthSettings) {
+    health.interval = health.interval.or("1s".parse().ok());
+    let backoff = BackoffSettings { initial: "500ms".parse().ok(), max: "4s".parse().ok() };
+    health.backoff.get_or_insert(backoff);
+}
+
+/// Spawns the stubs, then sends traffic to this balancer's own listener until it stops.
+pub async fn start(admin: &Arc<Admin>) -> Result<(), StartError> {
+    for _ in 0..STUBS {
+        admin.spawn_stub(Default::default()).await?;
+    }
+    let mut events = admin.registry.subscribe();
+    let has_server = || admin.registry.pools().iter().any(|pool| pool.healthy > 0);
+    let _ = timeout(Duration::from_secs(2), async {
+        while !has_server() && events.changed().await.is_ok() {}
+    })
+    .await;
+    let client = reqwest::Client::builder().no_proxy().user_agent("steelyard-demo").build();
+    tokio::spawn(send_traffic(admin.clone(), client.map_err(io::Error::other)?));
+    Ok(())
+}
+
+async fn send_traffic(admin: Arc<Admin>, client: reqwest::Client) {
+    let url = admin.listeners.proxy_url();
+    let mut waiting = JoinSet::new();
+    let mut ticks = interval(Duration::from_secs(1) / REQUESTS_A_SECOND);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    while !admin.is_stopping() {
+        while waiting.try_join_next().is_some() {}
+        if waiting.len() < MOST_WAITING {
+            let request = client.get(&url).send();
+            waiting.spawn(async {
+                let mut response = request.await?;
+                while response.chunk().await?.is_some() {}
+                reqwest::Result::Ok(())
+            });
+        }
+        ticks.tick().await;
+    }
+}

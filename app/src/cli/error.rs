@@ -1,0 +1,50 @@
+//! Why the balancer did not start, each with its fix.
+
+use std::{io, net::SocketAddr};
+
+use lb_core::{config::ConfigError, model::InvalidValue, store::StoreError};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// `name` is the flag, variable or key that holds the value.
+    #[error("{name}: {problem}")]
+    Setting { name: String, problem: String },
+    #[error("cannot listen on {address}: {}", listen_advice(error, flag))]
+    Listen { address: SocketAddr, flag: &'static str, error: io::Error },
+    #[error(
+        "the admin address {0} is open to other machines and has no token; set \
+         STEELYARD_ADMIN_TOKEN (`openssl rand -hex 24` makes one), or keep it on 127.0.0.1"
+    )]
+    OpenAdmin(SocketAddr),
+    #[error("cannot start the demo's stubs: {0}")]
+    Demo(#[from] stub_sdk::Error),
+    #[error("the system refused a resource ({0}); raise `ulimit -n` and `-u`, or lower --workers")]
+    System(#[from] io::Error),
+}
+
+impl StartError {
+    pub fn setting(name: &str, problem: InvalidValue) -> Self {
+        Self::Setting { name: name.to_owned(), problem: problem.to_string() }
+    }
+}
+
+fn listen_advice(error: &io::Error, flag: &str) -> String {
+    let (cause, fix) = match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            ("it is in use".into(), "stop what holds it, or choose another")
+        }
+        io::ErrorKind::PermissionDenied => (
+            "ports below 1024 need privileges".into(),
+            "grant CAP_NET_BIND_SERVICE, or choose another",
+        ),
+        io::ErrorKind::AddrNotAvailable => {
+            ("this machine has no such address".into(), "choose one that it has")
+        }
+        _ => (error.to_string(), "choose another"),
+    };
+    format!("{cause}; {fix} with {flag}")
+}

@@ -1,0 +1,50 @@
+//! What the balancer asks of the operating system: sockets, descriptors and signals.
+
+use std::{io, net::SocketAddr};
+
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    signal::unix::{Signal, SignalKind, signal},
+};
+
+use super::error::StartError;
+
+const BACKLOG: u32 = 4096;
+
+/// `flag` is the one that chooses another address.
+pub fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // A restart must not wait for the last run's connections to time out.
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    bind().map_err(|error| StartError::Listen { address, flag, error })
+}
+
+/// A request takes two descriptors, and the usual soft limit is 1024.
+pub fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    // Where that is refused, the present limit still works for fewer connections.
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// SIGTERM and Ctrl-C.
+pub struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    pub async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}

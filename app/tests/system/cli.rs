@@ -1,0 +1,81 @@
+//! Start-up, and each way that it fails.
+
+use std::fs;
+
+use tokio::process::Command;
+
+use crate::support::{Home, soon};
+
+/// The one line that a failing command prints.
+async fn failure(command: &mut Command) -> String {
+    let output = soon(command.output()).await.unwrap();
+    let error = String::from_utf8(output.stderr).unwrap();
+    assert!(!output.status.success() && output.stdout.is_empty(), "{error}");
+    assert!(error.starts_with("error: ") && error.lines().count() == 1, "{error}");
+    error
+}
+
+#[tokio::test]
+async fn every_start_up_failure_is_one_line_with_its_cause_and_fix() {
+    let home = Home::new();
+    let running = home.start(&mut home.command("serve --database busy.db")).await;
+    let taken = running.proxy.trim_start_matches("http://");
+    fs::write(home.path("typo.yaml"), "pools:\n  default:\n    stratgy: rr\n").unwrap();
+    fs::write(home.path("notes.db"), "these are my notes").unwrap();
+
+    for (flags, cause, fix) in [
+        (format!("--listen {taken}"), "in use", "--listen"),
+        (format!("--admin {taken}"), "in use", "--admin"),
+        ("--listen nowhere".into(), "--listen", "like 127.0.0.1:8080"),
+        ("--admin 0.0.0.0:0".into(), "no token", "STEELYARD_ADMIN_TOKEN"),
+        ("--workers 0".into(), "--workers", "1 to 1024"),
+        ("--strategy best".into(), "not a strategy", "round-robin"),
+        ("--backend ftp://127.0.0.1".into(), "--backend", "http://"),
+        ("--backend 127.0.0.1:1,127.0.0.1:1".into(), "listed twice", "weight"),
+        ("--lisen 1".into(), "--lisen", "--listen"),
+        ("--config absent.yaml".into(), "absent.yaml: no such file", "check the path"),
+        ("--config typo.yaml".into(), "typo.yaml:3:", "did you mean `strategy`?"),
+        ("--database notes.db".into(), "notes.db is damaged", "move it aside"),
+        ("--database busy.db".into(), "in use by another Steelyard", "another path"),
+        ("--database no/such/x.db".into(), "does not exist", "create the folder"),
+        ("--database .".into(), "not a file", "name a file"),
+        ("--database mysql://me:hunter2@localhost/db".into(), "only SQLite", "path"),
+    ] {
+        let error = failure(&mut home.command(&format!("serve {flags}"))).await;
+        assert!(error.contains(cause) && error.contains(fix), "{flags}: {error}");
+        assert!(!error.contains("hunter2"));
+    }
+    let error = failure(home.command("serve").env("STEELYARD_WORKERS", "many")).await;
+    assert!(error.starts_with("error: STEELYARD_WORKERS: "), "{error}");
+    assert_eq!(fs::read_to_string(home.path("notes.db")).unwrap(), "these are my notes");
+    assert!(!home.path("steelyard.db").exists(), "a failed start left a database behind");
+}
+
+#[tokio::test]
+async fn check_judges_a_file_and_starts_nothing() {
+    let home = Home::new();
+    fs::write(home.path("good.yaml"), "pools: {default: {servers: [127.0.0.1:3001]}}").unwrap();
+    let output = home.command("check good.yaml").output().await.unwrap();
+    assert!(output.status.success() && output.stdout.starts_with(b"good.yaml is valid"));
+
+    fs::write(home.path("bad.yaml"), "pools:\n  default:\n    health: {interval: 10}").unwrap();
+    let error = failure(&mut home.command("check bad.yaml")).await;
+    assert!(
+        error.contains("bad.yaml:3: pools.default.health.interval: \"10\" needs a unit"),
+        "{error}"
+    );
+    assert!(!home.path("steelyard.db").exists());
+}
+
+#[tokio::test]
+async fn flags_set_the_workers_the_strategy_and_the_database() {
+    let home = Home::new();
+    let flags = "serve --workers 3 --strategy Round_Robin --database sqlite://own.db";
+    let balancer = home.start(&mut home.command(flags)).await;
+    assert_eq!(balancer.ok("GET /api/pools", "").await["pools"][0]["strategy"], "round-robin");
+    assert!(home.path("own.db").exists());
+    let threads = fs::read_dir(format!("/proc/{}/task", balancer.pid())).unwrap();
+    let names =
+        threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("comm")).ok());
+    assert_eq!(names.filter(|name| name.starts_with("worker-")).count(), 3);
+}

@@ -1,0 +1,128 @@
+//! Probes on real sockets. The state machine's timing is tested in `lb-core`, on a paused clock.
+
+use serde_json::{Value, json};
+
+use crate::support::{Backend, Balancer, Home, Port, until};
+
+#[tokio::test]
+async fn a_server_fails_is_evicted_and_returns_by_registering_again() {
+    let (a, b) = (Backend::start("a"), Backend::start("b"));
+    let balancer = Balancer::with(&[&a, &b]).await;
+    a.answer_probes(500, "");
+    assert_eq!(balancer.until_state("a", "evicted").await["probing"], Value::Null);
+    a.answer_probes(200, "");
+    assert_eq!(balancer.tally(4).await, json!({"b": 4}));
+
+    balancer.admit(json!({"url": a.url()})).await;
+    let life = [
+        "healthy: passed a probe",
+        "unhealthy: status 500",
+        "evicted: status 500",
+        "pending: waiting for its first probe",
+        "healthy: passed a probe",
+    ];
+    assert_eq!(balancer.history("a").await, life);
+    until("the log has the eviction", async || {
+        balancer.home.log().contains("a is evicted: status 500")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_probe_is_sent_as_its_server_and_pool_describe_it() {
+    let backend = Backend::start("a");
+    let balancer =
+        Home::new().serve("pools: {default: {health: {path: /up, headers: {x-pool: one}}}}").await;
+    let health = json!({"method": "post", "host": "shop.test", "headers": {"X-Key": "secret"}});
+    balancer.admit(json!({"id": "a", "url": backend.url(), "health": health})).await;
+
+    let probe = backend.state().probes.remove(0);
+    assert_eq!((probe.method().as_str(), probe.uri().path()), ("POST", "/up"));
+    let headers = ["host", "x-pool", "x-key"].map(|name| probe.headers()[name].clone());
+    assert_eq!(headers, ["shop.test", "one", "secret"]);
+    assert!(!balancer.server("a").await.to_string().contains("secret"));
+}
+
+#[tokio::test]
+async fn each_kind_of_check_passes_or_gives_its_reason() {
+    let balancer = Balancer::start().await;
+    let passed = "passed a probe";
+    let cases = [
+        (json!({}), 404, "", passed),
+        (json!({}), 500, "", "status 500"),
+        (json!("/health"), 404, "", "status 404"),
+        (json!("/health"), 302, "", "status 302"),
+        (json!({"path": "/", "statuses": [200, "3xx"]}), 302, "", passed),
+        (json!({"body_contains": "ok"}), 200, "all ok", passed),
+        (json!({"body_contains": "ok"}), 200, "down", r#"body lacks "ok""#),
+        (json!({"json": {"db.up": true}}), 200, r#"{"db": {"up": true}}"#, passed),
+        (json!({"json": {"n": 1}}), 200, r#"{"n": 2}"#, r#"JSON field "n" is "2", not "1""#),
+        (json!({"json": {"n": 1}}), 200, "<html>", "body is not JSON"),
+        (json!("tcp"), 500, "", passed),
+        (json!("off"), 500, "", "health checks are off"),
+    ];
+    let mut backends = Vec::new();
+    for (health, status, body, reason) in cases {
+        let backend = Backend::start("any");
+        backend.answer_probes(status, body);
+        let server = balancer.register(json!({"url": backend.url(), "health": health})).await;
+        let server = balancer.until_field(server["id"].as_str().unwrap(), "reason", reason).await;
+        assert_eq!(server["state"] == "healthy", reason == passed || health == "off", "{server}");
+        backends.push(backend);
+    }
+}
+
+#[tokio::test]
+async fn a_dead_or_silent_server_gives_its_reason() {
+    let (balancer, closed, silent) = (Balancer::start().await, Port::reserve(), Port::reserve());
+    let _never_accepted = silent.listen();
+    for (id, url, health, reason) in [
+        ("http", closed.address(), json!({}), "connection refused"),
+        ("tcp", closed.address(), json!("tcp"), "connection refused"),
+        ("silent", silent.address(), json!({"timeout": "1s"}), "no answer in 1 s"),
+    ] {
+        balancer.register(json!({"id": id, "url": url, "health": health})).await;
+        balancer.until_field(id, "reason", reason).await;
+    }
+}
+
+#[tokio::test]
+async fn hanging_servers_delay_no_other() {
+    let (balancer, silent, quick) = (Balancer::start().await, Port::reserve(), Backend::start("a"));
+    let _never_accepted = silent.listen();
+    for n in 0..100 {
+        let hangs = json!({"id": n, "url": silent.address(), "health": {"timeout": "1h"}});
+        balancer.register(hangs).await;
+    }
+    balancer.admit(json!({"url": quick.url()})).await;
+    until("probes go on", async || quick.state().probes.len() >= 5).await;
+    assert_eq!(balancer.server("0").await["reason"], "waiting for its first probe");
+}
+
+#[tokio::test]
+async fn a_server_from_a_flag_is_probed_for_ever_and_cannot_be_removed() {
+    let (backend, home) = (Backend::start("a"), Home::new());
+    backend.answer_probes(503, "");
+    let quick = "pools: {default: {health: {backoff: {initial: 5ms, max: 10ms}, evict_after: 1}}}";
+    std::fs::write(home.path("quick.yaml"), quick).unwrap();
+    let flags = format!("serve --config quick.yaml --backend {}", backend.url());
+    let balancer = home.start(&mut home.command(&flags)).await;
+
+    until("it has failed often", async || backend.state().probes.len() >= 20).await;
+    let server = balancer.register(json!({"url": backend.url(), "weight": 9})).await;
+    assert_eq!((&server["state"], &server["weight"]), (&json!("unhealthy"), &json!(1)));
+    let id = server["id"].as_str().unwrap();
+    assert_eq!(balancer.call(&format!("DELETE /api/servers/{id}"), "").await.0, 409);
+    backend.answer_probes(200, "");
+    balancer.until_state(id, "healthy").await;
+}
+
+#[tokio::test]
+async fn a_registration_with_a_ttl_lapses() {
+    let (balancer, backend) = (Balancer::start().await, Backend::start("a"));
+    balancer.admit(json!({"id": "a", "url": backend.url(), "ttl": "1h"})).await;
+    balancer.register(json!({"id": "a", "url": backend.url(), "ttl": "100ms"})).await;
+    let lapsed = balancer.until_state("a", "evicted").await;
+    assert_eq!(lapsed["reason"], "lease lapsed: not registered again within 100ms");
+    assert_eq!(balancer.get("/").await.0, 503);
+}

@@ -1,0 +1,100 @@
+//! What is on disk.
+
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+use sqlx::{ConnectOptions, Connection, SqliteConnection, sqlite::SqliteConnectOptions};
+
+use crate::support::{Backend, Balancer, Home, Port};
+
+async fn open_database(home: &Home) -> SqliteConnection {
+    SqliteConnectOptions::new().filename(home.path("steelyard.db")).connect().await.unwrap()
+}
+
+/// A server without what is measured anew at each start.
+fn stored(mut server: Value) -> Value {
+    let measured = ["since", "requests", "probing"];
+    server.as_object_mut().unwrap().retain(|key, _| !measured.contains(&key.as_str()));
+    server
+}
+
+#[tokio::test]
+async fn kill_9_and_a_restart_bring_the_same_pool_back() {
+    let [a, drained, evicted, removed] = ["a", "drained", "evicted", "removed"].map(Backend::start);
+    let balancer = Balancer::with(&[&a, &drained, &evicted, &removed]).await;
+    let full = json!({"url": a.url(), "weight": 0.5, "ttl": "1h", "labels": {"zone": "é"}, "health": "/up"});
+    balancer.register(full).await;
+    evicted.answer_probes(500, "");
+    balancer.until_state("evicted", "evicted").await;
+    evicted.answer_probes(200, "");
+    balancer.ok("PATCH /api/servers/a", json!({"max_connections": 9})).await;
+    balancer.ok("POST /api/servers/drained/drain", "").await;
+    balancer.ok("DELETE /api/servers/removed", "").await;
+    balancer.ok("PATCH /api/pools/default", json!({"strategy": "round-robin"})).await;
+    let before: Vec<_> = balancer.servers().await.into_iter().map(stored).collect();
+
+    let balancer = balancer.crash_and_restart().await;
+    balancer.until_state("a", "healthy").await;
+    assert_eq!(balancer.history("a").await, ["healthy: passed a probe"], "it was probed first");
+    assert_eq!(Vec::from_iter(balancer.servers().await.into_iter().map(stored)), before);
+    assert_eq!(balancer.ok("GET /api/pools/default", "").await["strategy"], "round-robin");
+    assert_eq!(balancer.tally(4).await, json!({"a": 4}));
+}
+
+#[tokio::test]
+async fn every_acknowledged_registration_survives_kill_9() {
+    let (balancer, nowhere) = (Balancer::start().await, Port::reserve());
+    let register =
+        |n| balancer.register(json!({"id": n, "url": nowhere.address(), "health": "off"}));
+    join_all((0..200).map(register)).await;
+    let balancer = balancer.crash_and_restart().await;
+    assert_eq!(balancer.servers().await.len(), 200);
+
+    let mut database = open_database(&balancer.home).await;
+    let mode: String =
+        sqlx::query_scalar("PRAGMA journal_mode").fetch_one(&mut database).await.unwrap();
+    assert_eq!(mode, "wal");
+}
+
+#[tokio::test]
+async fn with_the_database_locked_writes_are_refused_and_all_else_goes_on() {
+    let [a, b, late] = ["a", "b", "late"].map(Backend::start);
+    let balancer = Balancer::with(&[&a, &b]).await;
+    let mut database = open_database(&balancer.home).await;
+    let lock = database.begin_with("BEGIN IMMEDIATE").await.unwrap();
+
+    let (status, problem) = balancer.call("POST /register", json!({"url": late.url()})).await;
+    assert_eq!(status, 503);
+    assert!(problem["detail"].as_str().unwrap().contains("locked"), "{problem}");
+    assert_eq!(balancer.servers().await.len(), 2);
+    balancer.register(json!({"url": a.url()})).await;
+    b.answer_probes(500, "");
+    balancer.until_state("b", "evicted").await;
+    assert_eq!(balancer.tally(4).await, json!({"a": 4}));
+
+    lock.rollback().await.unwrap();
+    crate::support::until("writes work again", async || {
+        balancer.call("POST /register", json!({"url": late.url()})).await.0 == 201
+    })
+    .await;
+    b.answer_probes(200, "");
+    assert_eq!(balancer.crash_and_restart().await.server("b").await["state"], "evicted");
+}
+
+#[tokio::test]
+async fn an_edit_holds_until_the_files_own_value_changes() {
+    let nowhere = Port::reserve();
+    let file = |weight: u8| {
+        format!(
+            "pools: {{default: {{servers: [{{id: a, url: '{}', weight: {weight}}}]}}}}",
+            nowhere.address()
+        )
+    };
+    let mut balancer = Home::new().serve(&file(1)).await;
+    balancer.ok("PATCH /api/servers/a", json!({"weight": 7, "drain": true})).await;
+    for (in_file, in_force) in [(1, 7), (2, 2), (1, 1)] {
+        balancer = balancer.crash().await.serve(&file(in_file)).await;
+        let server = balancer.server("a").await;
+        assert_eq!((&server["weight"], &server["state"]), (&json!(in_force), &json!("draining")));
+    }
+    assert!(balancer.crash().await.serve("").await.servers().await.is_empty());
+}

@@ -1,0 +1,89 @@
+//! Stubs together with a balancer.
+
+use std::fs;
+
+use serde_json::json;
+use stub_sdk::{Error, Join, Spawn, Stubs};
+
+use crate::support::{Backend, Balancer, Home, until};
+
+fn stubs(home: &Home) -> Stubs {
+    Stubs::in_folder(home.path("steelyard-stubs")).unwrap()
+}
+
+fn joining(balancer: &Balancer) -> Spawn {
+    let balancer = stub_sdk::Balancer { admin: balancer.admin.parse().unwrap(), token: None };
+    let join = Join { balancer, pool: None, weight: Some("3".into()) };
+    Spawn { join: Some(join), ..Spawn::with_executable(env!("CARGO_BIN_EXE_steelyard")) }
+}
+
+#[tokio::test]
+async fn the_demo_has_three_stubs_with_traffic_that_end_with_it_even_after_kill_9() {
+    let home = Home::new();
+    let balancer = home.start(&mut home.command("serve --demo")).await;
+    until("each stub has had a request", async || {
+        let servers = balancer.servers().await;
+        servers.len() == 3 && servers.iter().all(|server| server["requests"] != 0)
+    })
+    .await;
+    assert!(!home.path("steelyard.db").exists());
+    let running = stubs(&home).list().await.unwrap();
+    assert_eq!(running.len(), 3);
+
+    balancer.crash().await;
+    // Whoever inherits an orphan reaps it, which is out of the test's hands.
+    let has_ended = |pid| fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default().is_empty();
+    until("the stubs end", async || running.iter().all(|stub| has_ended(stub.pid))).await;
+    assert_eq!(fs::read_dir(home.path("steelyard-stubs")).unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn a_killed_stub_is_found_out_and_a_deregistered_one_is_gone_at_once() {
+    let balancer = Balancer::start().await;
+    let first = balancer.ok("POST /api/stubs", "").await;
+    balancer.until_state("stub-1", "healthy").await;
+    balancer.ok("DELETE /api/stubs/stub-1", "").await;
+    balancer.until_field("stub-1", "reason", "connection refused").await;
+    let entry = format!("/proc/{}", first["pid"]);
+    until("no zombie is left", async || !fs::exists(&entry).unwrap()).await;
+
+    let second = balancer.ok("POST /api/stubs", "").await;
+    assert_eq!(second["id"], "stub-2", "the dead one is still listed under stub-1");
+    balancer.ok("DELETE /api/stubs/stub-2?deregister=true", "").await;
+    assert_eq!(balancer.call("GET /api/servers/stub-2", "").await.0, 404);
+    assert_eq!(balancer.ok("GET /api/stubs", "").await, json!({"stubs": []}));
+}
+
+#[tokio::test]
+async fn an_sdk_stub_registers_itself_and_is_steered_through_the_api() {
+    let other = Backend::start("other");
+    let balancer = Balancer::with(&[&other]).await;
+    let _stub = stubs(&balancer.home).spawn(joining(&balancer)).await.unwrap();
+    balancer.until_state("stub-1", "healthy").await;
+    assert_eq!(balancer.tally(4).await, json!({"hello from stub-1\n": 3, "other": 1}));
+
+    balancer.ok("PATCH /api/stubs/stub-1", json!({"status": 500, "body": "boom"})).await;
+    assert_eq!(balancer.get("/").await, (500, "boom".into()));
+    assert_eq!(balancer.server("stub-1").await["failures"], 1);
+
+    balancer.ok("PATCH /api/stubs/stub-1", "health=fail").await;
+    balancer.until_state("stub-1", "evicted").await;
+    balancer.ok("PATCH /api/stubs/stub-1", json!({"normal": true})).await;
+    balancer.until_state("stub-1", "healthy").await;
+}
+
+#[tokio::test]
+async fn a_stub_that_cannot_join_leaves_nothing_and_takes_no_real_servers_id() {
+    let real = Backend::start("web");
+    let balancer = Balancer::with(&[&real]).await;
+    let stubs = stubs(&balancer.home);
+
+    let impostor = Spawn { id: "web".parse().ok(), ..joining(&balancer) };
+    assert!(matches!(stubs.spawn(impostor).await, Err(Error::IdTaken(_))));
+    let mut heavy = joining(&balancer);
+    heavy.join.as_mut().unwrap().weight = Some("-1".into());
+    assert!(stubs.spawn(heavy).await.unwrap_err().to_string().contains("not a weight"));
+
+    assert_eq!(stubs.ids().await.unwrap(), []);
+    assert_eq!(balancer.tally(2).await, json!({"web": 2}));
+}

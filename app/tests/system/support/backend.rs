@@ -1,0 +1,123 @@
+//! Servers for the balancer to talk to.
+
+use std::{
+    convert::Infallible,
+    net::SocketAddr,
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::{Request, Response, body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::TokioIo;
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    task::{JoinHandle, JoinSet},
+};
+
+/// A loopback port that stays reserved, and refuses connections while nothing listens on it.
+pub struct Port(TcpSocket);
+
+impl Port {
+    pub fn reserve() -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        // Only after the bind, or the kernel could choose a port that another test has reserved.
+        socket.set_reuseport(true).unwrap();
+        Self(socket)
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.0.local_addr().unwrap()
+    }
+
+    pub fn listen(&self) -> TcpListener {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseport(true).unwrap();
+        socket.bind(self.address()).unwrap();
+        socket.listen(1024).unwrap()
+    }
+}
+
+/// What a backend has been sent, and how it answers probes.
+pub struct State {
+    pub requests: Vec<Request<Bytes>>,
+    pub probes: Vec<Request<Bytes>>,
+    /// Connections that carried a request.
+    pub connections: usize,
+    pub probe_reply: (u16, &'static str),
+}
+
+/// Answers every request with its name.
+pub struct Backend {
+    pub name: &'static str,
+    port: Port,
+    state: Arc<Mutex<State>>,
+    serving: Option<JoinHandle<()>>,
+}
+
+impl Backend {
+    pub fn start(name: &'static str) -> Self {
+        let state =
+            State { requests: vec![], probes: vec![], connections: 0, probe_reply: (200, "") };
+        let mut backend =
+            Self { name, port: Port::reserve(), state: Arc::new(Mutex::new(state)), serving: None };
+        backend.resume();
+        backend
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.port.address())
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    pub fn answer_probes(&self, status: u16, body: &'static str) {
+        self.state().probe_reply = (status, body);
+    }
+
+    /// Closes the listener and every connection.
+    pub async fn stop(&mut self) {
+        let serving = self.serving.take().unwrap();
+        serving.abort();
+        serving.await.unwrap_err();
+    }
+
+    pub fn resume(&mut self) {
+        let (listener, name, state) = (self.port.listen(), self.name, self.state.clone());
+        self.serving = Some(tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((stream, _)) = listener.accept().await {
+                let (state, used) = (state.clone(), Arc::new(std::sync::Once::new()));
+                let service =
+                    service_fn(move |request| answer(name, state.clone(), used.clone(), request));
+                connections
+                    .spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+            }
+        }));
+    }
+}
+
+async fn answer(
+    name: &'static str,
+    state: Arc<Mutex<State>>,
+    used: Arc<std::sync::Once>,
+    request: Request<Incoming>,
+) -> Result<Response<Full<Bytes>>, Infallible> {
+    let (head, body) = request.into_parts();
+    let body = body.collect().await.map(|body| body.to_bytes()).unwrap_or_default();
+    let request = Request::from_parts(head, body);
+    let agent = request.headers().get("user-agent");
+    let mut state = state.lock().unwrap();
+    let (status, body) = if agent.is_some_and(|a| a.as_bytes().starts_with(b"steelyard-probe")) {
+        state.probes.push(request);
+        state.probe_reply
+    } else {
+        used.call_once(|| state.connections += 1);
+        state.requests.push(request);
+        (200, name)
+    };
+    Ok(Response::builder().status(status).body(Full::from(body)).unwrap())
+}

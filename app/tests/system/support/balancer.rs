@@ -1,0 +1,205 @@
+//! A `steelyard` process, and the folder that it lives in.
+
+use std::{
+    collections::BTreeMap,
+    path::PathBuf,
+    process::{ExitStatus, Stdio},
+    sync::Arc,
+};
+
+use reqwest::{Client, Method, RequestBuilder};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    net::TcpStream,
+    process::{Child, Command},
+};
+
+use super::{Backend, PATIENCE, soon, until};
+
+/// Probes that follow each other quickly, yet have time enough on a busy machine.
+const QUICK: &str = "pools: {default: {health: \
+    {interval: 50ms, timeout: 10s, backoff: {initial: 20ms, max: 80ms}}}}";
+
+/// Holds the database, the config file and the stubs' sockets, across restarts.
+#[derive(Clone)]
+pub struct Home(Arc<tempfile::TempDir>);
+
+impl Home {
+    pub fn new() -> Self {
+        Self(Arc::new(tempfile::tempdir().unwrap()))
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_steelyard"));
+        command.args(arguments.split_whitespace()).current_dir(self.0.path()).kill_on_drop(true);
+        command.env_clear().env("XDG_RUNTIME_DIR", self.0.path());
+        command.env("STEELYARD_LISTEN", "127.0.0.1:0").env("STEELYARD_ADMIN", "127.0.0.1:0");
+        command.env("STEELYARD_WORKERS", "2");
+        command
+    }
+
+    pub async fn serve(&self, yaml: &str) -> Balancer {
+        std::fs::write(self.path("steelyard.yaml"), yaml).unwrap();
+        self.start(&mut self.command("serve --config steelyard.yaml")).await
+    }
+
+    pub async fn start(&self, command: &mut Command) -> Balancer {
+        let log = std::fs::File::create(self.path("log")).unwrap();
+        let mut process = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
+        let mut urls = Vec::new();
+        while urls.len() < 2 {
+            let line = soon(lines.next_line()).await.unwrap();
+            let line = line.unwrap_or_else(|| panic!("no start: {}", self.log()));
+            urls.extend(line.split(' ').filter(|word| word.starts_with("http")).map(String::from));
+        }
+        let client = Client::builder().no_proxy().timeout(PATIENCE).build().unwrap();
+        Balancer {
+            home: self.clone(),
+            process,
+            admin: urls.remove(1),
+            proxy: urls.remove(0),
+            client,
+        }
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+}
+
+pub struct Balancer {
+    process: Child,
+    pub home: Home,
+    pub proxy: String,
+    pub admin: String,
+    pub client: Client,
+}
+
+impl Balancer {
+    /// With quick probes and no servers.
+    pub async fn start() -> Self {
+        Home::new().serve(QUICK).await
+    }
+
+    pub async fn with(backends: &[&Backend]) -> Self {
+        let balancer = Self::start().await;
+        for backend in backends {
+            balancer.admit(json!({"id": backend.name, "url": backend.url()})).await;
+        }
+        balancer
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.id().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid().cast_signed()).unwrap(), signal).unwrap();
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        soon(self.process.wait()).await.unwrap()
+    }
+
+    /// `kill -9`.
+    pub async fn crash(mut self) -> Home {
+        self.process.kill().await.unwrap();
+        self.home.clone()
+    }
+
+    pub async fn crash_and_restart(self) -> Self {
+        self.crash().await.serve(QUICK).await
+    }
+
+    /// `route` is like `GET /api/servers`.
+    pub fn request(&self, route: &str) -> RequestBuilder {
+        let (method, path) = route.split_once(' ').unwrap();
+        self.client.request(method.parse::<Method>().unwrap(), format!("{}{path}", self.admin))
+    }
+
+    pub async fn call(&self, route: &str, body: impl ToString) -> (u16, Value) {
+        let response = self.request(route).body(body.to_string()).send().await.unwrap();
+        (response.status().as_u16(), response.json().await.unwrap_or_default())
+    }
+
+    pub async fn ok(&self, route: &str, body: impl ToString) -> Value {
+        let (status, reply) = self.call(route, body).await;
+        assert!(status < 300, "{route}: {reply}");
+        reply
+    }
+
+    pub async fn register(&self, body: Value) -> Value {
+        self.ok("POST /register", body).await
+    }
+
+    /// Registers a server and waits until it is healthy.
+    pub async fn admit(&self, body: Value) {
+        self.until_state(self.register(body).await["id"].as_str().unwrap(), "healthy").await;
+    }
+
+    pub async fn servers(&self) -> Vec<Value> {
+        self.ok("GET /api/servers", "").await["servers"].as_array().unwrap().clone()
+    }
+
+    pub async fn server(&self, id: &str) -> Value {
+        self.ok(&format!("GET /api/servers/{id}"), "").await
+    }
+
+    pub async fn until_field(&self, id: &str, field: &str, value: impl Into<Value>) -> Value {
+        let (value, mut server) = (value.into(), Value::Null);
+        until(&format!("{id} has {field} {value}"), async || {
+            server = self.server(id).await;
+            server[field] == value
+        })
+        .await;
+        server
+    }
+
+    pub async fn until_state(&self, id: &str, state: &str) -> Value {
+        self.until_field(id, "state", state).await
+    }
+
+    /// Each state that a server has entered, with its reason.
+    pub async fn history(&self, id: &str) -> Vec<String> {
+        let events = self.ok("GET /api/events", "").await;
+        let events = events["events"].as_array().unwrap().iter();
+        let changes = events.filter(|event| event["server"] == id && event["to"].is_string());
+        changes
+            .map(|event| format!("{}: {}", event["to"], event["reason"]).replace('"', ""))
+            .collect()
+    }
+
+    /// One request through the proxy.
+    pub async fn get(&self, path: &str) -> (u16, String) {
+        let response = self.client.get(format!("{}{path}", self.proxy)).send().await.unwrap();
+        (response.status().as_u16(), response.text().await.unwrap())
+    }
+
+    /// How many of `count` requests got each body.
+    pub async fn tally(&self, count: usize) -> Value {
+        let mut bodies = BTreeMap::<String, usize>::new();
+        for _ in 0..count {
+            *bodies.entry(self.get("/").await.1).or_default() += 1;
+        }
+        json!(bodies)
+    }
+
+    pub async fn connect(&self) -> TcpStream {
+        TcpStream::connect(self.proxy.trim_start_matches("http://")).await.unwrap()
+    }
+}
+
+impl Drop for Balancer {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- the balancer's log\n{}", self.home.log());
+        }
+    }
+}

@@ -1,0 +1,23 @@
+mod backend;
+mod balancer;
+pub mod wire;
+
+use std::time::{Duration, Instant};
+
+pub use backend::{Backend, Port};
+pub use balancer::{Balancer, Home};
+
+/// How long any wait lasts before the test fails. No passing test comes near it.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition().await {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+pub async fn soon<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.expect("timed out")
+}
