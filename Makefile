@@ -1,0 +1,41 @@
+# Each target first installs what it lacks, through scripts/setup.
+
+# Debian keeps haproxy and nginx there, off an ordinary user's PATH.
+export PATH := $(PATH):/usr/sbin
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+CLIPPY := cargo clippy --locked
+
+.PHONY: run build test lint bench setup
+
+# Start the demo. More flags go in ARGS, as in: make run ARGS='--listen 8081'
+run: build
+	@exec "$(TARGET)/release/steelyard" serve --demo $(ARGS)
+
+# Leave steelyard and stubctl in target/release.
+build: setup
+	@echo "==> Building the release binaries. The first build takes several minutes."
+	cargo build --locked --release -p steelyard -p stub-sdk
+
+test: setup
+	@scripts/setup node browser
+	@echo "==> Running the Rust tests"
+	cargo test --locked --workspace
+	@echo "==> Running the browser tests"
+	cd end2end && STEELYARD_BINARY="$(TARGET)/debug/steelyard" npx playwright test
+
+lint: setup
+	@scripts/setup node linters
+	cargo fmt --all --check
+	$(CLIPPY) --workspace --all-targets -- -D warnings
+	$(CLIPPY) -p steelyard -p lb-core --lib --no-default-features --features steelyard/hydrate -- -D warnings
+	cd end2end && npx eslint --max-warnings 0 .
+	shellcheck .ci/run scripts/*
+
+# Measure CPU time per request beside HAProxy and nginx. Takes ARGS too.
+bench: build
+	@scripts/setup bench
+	cargo run --locked -p bench -- "$(TARGET)/release/steelyard" $(ARGS)
+
+# Install what any build needs: a C compiler and the wasm target.
+setup:
+	@scripts/setup rust wasm
