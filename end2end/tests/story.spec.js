@@ -54,6 +54,17 @@ test("a stub toggled to fail turns unhealthy, backs off, is evicted, and can ret
   await expect(stub.locator(".state")).toHaveText("healthy");
 });
 
+test("a stub that passes probes but fails requests is rested by its breaker", async ({ page, lab }) => {
+  await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
+  await choice(page, "stub-3", "Status", "500").click();
+  await expect(row(page, "stub-3").locator(".breaker")).toHaveText("breaker open");
+  await expect(page.locator(".verdict")).toHaveText("stub-3 passes its probes but fails requests");
+
+  await choice(page, "stub-3", "Status", "200").click();
+  await expect(row(page, "stub-3").locator(".breaker")).toBeHidden();
+  await expect(page.locator(".events li").first()).toContainText("stub-3's breaker is closed again");
+});
+
 test("after kill -9 and a restart the open page shows the same pool", async ({ page, lab, provoked }) => {
   provoked.push(/^WebSocket connection to .* failed/);
   const first = await lab.serve();

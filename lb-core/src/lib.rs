@@ -9,6 +9,7 @@
 //! | `config` | the YAML file, turned into validated types |
 //! | `store` | SQL |
 //! | `registry` | the one writer of pool state |
+//! | `net` | host names, connecting, and socket errors |
 //! | `health` | a pure state machine, and the prober that feeds it |
 //! | `proxy` | listeners, routing and forwarding |
 //!
@@ -22,7 +23,7 @@ pub mod config;
 #[cfg(feature = "server")]
 pub mod health;
 #[cfg(feature = "server")]
-mod io_fault;
+pub mod net;
 #[cfg(feature = "server")]
 pub mod proxy;
 #[cfg(feature = "server")]

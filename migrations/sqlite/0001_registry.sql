@@ -20,7 +20,8 @@ CREATE TABLE servers (
     edited_weight          TEXT,
     edited_backup          INTEGER,
     edited_max_connections INTEGER,
-    edited_drain           INTEGER
+    edited_drain           INTEGER,
+    registration           TEXT NOT NULL -- JSON: what a `config` server registered as, or null
 ) STRICT;
 
 CREATE TABLE evictions (

@@ -63,7 +63,7 @@ impl From<RegistryError> for Problem {
         use RegistryError::*;
         let status = match error {
             NoSuchServer(_) | NoSuchPool(_) => StatusCode::NOT_FOUND,
-            Declared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
+            Declared(_) | IdDeclared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
             Store(_) | Stopped => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error)

@@ -32,7 +32,8 @@ pub fn follow_events(registry: Registry) -> io::Result<()> {
                     EventKind::StateChanged {
                         to: ServerState::Unhealthy | ServerState::Evicted,
                         ..
-                    } => {
+                    }
+                    | EventKind::BreakerOpened { .. } => {
                         tracing::warn!("{event}");
                     }
                     _ => tracing::info!("{event}"),

@@ -21,6 +21,8 @@ use error::StartError;
 use lb_core::config::Config;
 use settings::Settings;
 
+use crate::admin::Listeners;
+
 /// Every failure is one line on standard error.
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -55,6 +57,14 @@ fn say(text: impl Display) {
 fn check(file: &Path) -> Result<(), StartError> {
     let config = Config::load(file)?;
     settings::database_file(config.database.as_deref())?;
+    let listeners = Listeners {
+        proxy: settings::proxy_address(config.listen, false),
+        admin: settings::admin_address(config.admin),
+    };
+    settings::check_addresses(listeners, &config)?;
+    for warning in config.warnings() {
+        let _ = writeln!(io::stderr(), "warning: {warning}");
+    }
     say(format_args!(
         "{} is valid (pools: {}, servers: {}, routes: {})",
         file.display(),

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use lb_core::{health, proxy::Proxy, registry::Registry, store::Store};
+use lb_core::{health, net::Resolver, proxy::Proxy, registry::Registry, store::Store};
 use tokio::time::sleep;
 
 use super::{
     demo,
     error::StartError,
     logging, say,
-    settings::Settings,
+    settings::{Settings, check_addresses},
     system::{self, StopSignals},
 };
 use crate::admin::{Admin, Listeners};
@@ -33,29 +33,28 @@ pub fn run(settings: Settings) -> Result<(), StartError> {
 
 async fn serve(settings: Settings) -> Result<(), StartError> {
     let mut signals = StopSignals::catch()?;
+    check_addresses(Listeners { proxy: settings.listen, admin: settings.admin }, &settings.config)?;
     // Before the database, so that a start which fails here leaves no file behind.
     let proxy_listener = system::listen(settings.listen, "--listen")?;
     let admin_listener = system::listen(settings.admin, "--admin")?;
     let listeners =
         Listeners { proxy: proxy_listener.local_addr()?, admin: admin_listener.local_addr()? };
-    for server in settings.config.servers() {
-        let pool = format!("pool {}", server.spec.pool);
-        listeners.check_not_own(&server.spec.url).map_err(|e| StartError::setting(&pool, e))?;
-    }
 
     let store = match &settings.database {
         Some(path) => Store::open(path).await?,
         None => Store::in_memory().await?,
     };
     let registry = Registry::start(store, &settings.config).await?;
-    health::watch_servers(registry.clone())?;
-    let proxy = Proxy::start(proxy_listener.into_std()?, settings.workers, &registry)?;
+    tokio::spawn(health::watch_servers(registry.clone(), Resolver::default()));
+    let proxy =
+        Proxy::start(proxy_listener.into_std()?, settings.workers, &settings.config, &registry)?;
     let admin = Admin::new(registry.clone(), proxy.clone(), listeners, settings.token.clone());
     tokio::spawn(admin.clone().serve(admin_listener));
     if settings.demo {
         demo::start(&admin).await?;
     }
     announce(&settings, listeners);
+    settings.config.warnings().for_each(|warning| tracing::warn!("{warning}"));
     logging::follow_events(registry.clone())?;
 
     signals.next().await;

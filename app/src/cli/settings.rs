@@ -13,7 +13,7 @@ use lb_core::{
 };
 
 use super::{args::ServeArgs, demo, error::StartError};
-use crate::admin::Token;
+use crate::admin::{Listeners, Token};
 
 pub struct Settings {
     pub listen: SocketAddr,
@@ -51,9 +51,8 @@ impl Settings {
         })?;
 
         let listen = variables.or(args.listen, "STEELYARD_LISTEN")?.or(config.listen);
-        let everywhere = if demo { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
         let admin = variables.or(args.admin, "STEELYARD_ADMIN")?.or(config.admin);
-        let admin = admin.unwrap_or(ListenAddr::port(8900)).or_ip(Ipv4Addr::LOCALHOST);
+        let admin = admin_address(admin);
         let token = variables.or(None, "STEELYARD_ADMIN_TOKEN")?;
         if token.is_none() && !admin.ip().to_canonical().is_loopback() {
             return Err(StartError::OpenAdmin(admin));
@@ -68,7 +67,7 @@ impl Settings {
         };
         let workers = variables.or(args.workers, "STEELYARD_WORKERS")?.or(config.workers);
         Ok(Self {
-            listen: listen.unwrap_or(ListenAddr::port(8080)).or_ip(everywhere),
+            listen: proxy_address(listen, demo),
             admin,
             database,
             workers: workers.unwrap_or_else(Workers::available),
@@ -77,6 +76,30 @@ impl Settings {
             config,
         })
     }
+}
+
+pub fn proxy_address(given: Option<ListenAddr>, demo: bool) -> SocketAddr {
+    let usual = if demo { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
+    given.unwrap_or(ListenAddr::port(8080)).or_ip(usual)
+}
+
+pub fn admin_address(given: Option<ListenAddr>) -> SocketAddr {
+    given.unwrap_or(ListenAddr::port(8900)).or_ip(Ipv4Addr::LOCALHOST)
+}
+
+/// The two listeners must differ from each other and from every declared server.
+pub fn check_addresses(listeners: Listeners, config: &Config) -> Result<(), StartError> {
+    let Listeners { proxy, admin } = listeners;
+    let overlap =
+        proxy.ip() == admin.ip() || proxy.ip().is_unspecified() || admin.ip().is_unspecified();
+    if overlap && proxy.port() == admin.port() && proxy.port() != 0 {
+        let advice = format!("port {} is the proxy's too; give each its own", admin.port());
+        return Err(StartError::setting("admin", InvalidValue::new(advice)));
+    }
+    config.servers().try_for_each(|server| {
+        let in_pool = |error| StartError::setting(&format!("pool {}", server.spec.pool), error);
+        listeners.check_not_own(&server.spec.url).map_err(in_pool)
+    })
 }
 
 /// The file that a path or a `sqlite:` URL names, or `None` for `:memory:`.

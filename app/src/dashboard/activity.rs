@@ -13,6 +13,8 @@ pub fn Activity(live: Live) -> impl IntoView {
         let at = event.at;
         let state = match event.kind {
             EventKind::StateChanged { to, .. } => Some(to.as_str()),
+            EventKind::BreakerOpened { .. } => Some("unhealthy"),
+            EventKind::BreakerClosed { .. } => Some("healthy"),
             _ => None,
         };
         view! {

@@ -1,6 +1,6 @@
 //! The top of the page: whether all is well, and the totals.
 
-use lb_core::model::ServerState;
+use lb_core::model::{BreakerState, ServerState};
 use leptos::prelude::*;
 
 use super::{
@@ -72,6 +72,10 @@ fn verdict(overview: &Overview) -> (&'static str, String) {
             more => format!(" (and {} failing)", words::plural(more, "other is", "others are")),
         };
         ("warn", format!("{} is {}: {}{others}", first.id, first.state, first.reason))
+    } else if let Some(resting) =
+        in_state(ServerState::Healthy).find(|view| view.breaker != BreakerState::Closed)
+    {
+        ("warn", format!("{} passes its probes but fails requests", resting.id))
     } else if recent.errors > 0 {
         let share = words::percent(recent.errors, recent.requests);
         ("warn", format!("Probes pass, but {share}% of requests get a 5xx reply"))

@@ -1,6 +1,6 @@
 //! One server in its pool's table.
 
-use lb_core::model::{ServerId, ServerView, Source};
+use lb_core::model::{BreakerState, ServerId, ServerState, ServerView, Source};
 use leptos::prelude::*;
 
 use super::{
@@ -18,6 +18,11 @@ pub fn ServerRow(live: Live, id: ServerId, pool_requests: Memo<u64>) -> impl Int
         Memo::new(move |_| server.read().as_ref().map(part).unwrap_or_default())
     };
     let state = text(|server| server.view.state.to_string());
+    let breaker = text(|server| match (server.view.state, server.view.breaker) {
+        (ServerState::Healthy, BreakerState::Open) => "breaker open".to_owned(),
+        (ServerState::Healthy, BreakerState::HalfOpen) => "breaker half-open".to_owned(),
+        _ => String::new(),
+    });
     let since = move || {
         let since = server.read().as_ref()?.view.since;
         Some(format!("for {}", words::length(now.get().since(since))))
@@ -45,6 +50,7 @@ pub fn ServerRow(live: Live, id: ServerId, pool_requests: Memo<u64>) -> impl Int
             <td class="condition">
                 <span class="state">{state}</span>
                 <span class="since">{since}</span>
+                <span class="breaker" hidden=move || breaker.read().is_empty()>{breaker}</span>
                 <span class="detail reason" title=text(|server| format!("Check: {}", server.view.check))>
                     {text(|server| server.view.reason.clone())}
                 </span>

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lb_core::model::{ServerState, ServerView, Source, Timestamp};
+use lb_core::model::{BreakerState, ServerState, ServerView, Source, Timestamp};
 
 /// `1,234,567`
 pub fn count(number: u64) -> String {
@@ -44,11 +44,20 @@ pub fn length(time: Duration) -> String {
     }
 }
 
-/// What happens next to a server that gets no traffic.
+/// What happens next to a server that gets less than its share, or nothing.
 pub fn outlook(server: &ServerView, now: Timestamp) -> Option<String> {
     let Some(probing) = server.probing else {
-        return (server.state == ServerState::Evicted)
-            .then(|| "Comes back by registering again".to_owned());
+        let words = match (server.state, server.breaker) {
+            (ServerState::Evicted, _) => "Comes back by registering again",
+            (ServerState::Draining, _) if server.in_flight == 0 => "No request is left",
+            (ServerState::Healthy, BreakerState::Open) => {
+                "Its requests keep failing, so it is resting"
+            }
+            (ServerState::Healthy, BreakerState::HalfOpen) => "Getting a few trial requests",
+            (ServerState::Healthy, _) if server.warming => "Slow start: coming up to its share",
+            _ => return None,
+        };
+        return Some(words.to_owned());
     };
     let next = match probing.next_at.since(now) {
         Duration::ZERO => "Probing now".to_owned(),

@@ -28,6 +28,8 @@ async fn every_start_up_failure_is_one_line_with_its_cause_and_fix() {
         (format!("--admin {taken}"), "in use", "--admin"),
         ("--listen nowhere".into(), "--listen", "like 127.0.0.1:8080"),
         ("--admin 0.0.0.0:0".into(), "no token", "STEELYARD_ADMIN_TOKEN"),
+        ("--listen 1 --admin 1".into(), "the proxy's too", "its own"),
+        ("--listen 1 --backend localhost:1".into(), "the balancer itself", "of a server"),
         ("--workers 0".into(), "--workers", "1 to 1024"),
         ("--strategy best".into(), "not a strategy", "round-robin"),
         ("--backend ftp://127.0.0.1".into(), "--backend", "http://"),

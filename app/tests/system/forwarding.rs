@@ -1,10 +1,10 @@
-//! What happens to one request.
+//! What a server gets of a request, and a client of its reply.
 
 use serde_json::json;
 
 use crate::support::{
-    Backend, Balancer, Port,
-    wire::{GET, OK, Wire, puppet_show},
+    Backend, Balancer,
+    wire::{GET, OK, Wire, field, puppet_show, puppet_show_with},
 };
 
 #[tokio::test]
@@ -15,15 +15,18 @@ async fn the_target_and_host_arrive_byte_for_byte_and_hop_fields_do_not() {
         X-Forwarded-For: 203.0.113.9\r\nCookie: a=1\r\nCookie: b=2\r\n\r\n";
     let (mut client, mut server, head) = puppet.receive(&balancer, request).await;
     let mut lines: Vec<_> = head.trim_end().split("\r\n").collect();
+    lines.retain(|line| !line.starts_with("x-request-id: "));
     lines.sort_unstable();
     let expected = [
         "PATCH /a/%2F//b%2520?q=a+b HTTP/1.1",
         "cookie: a=1",
         "cookie: b=2",
         "host: shop.test",
+        "via: 1.1 steelyard",
         "x-forwarded-for: 127.0.0.1",
         "x-forwarded-host: shop.test",
         "x-forwarded-proto: http",
+        "x-real-ip: 127.0.0.1",
     ];
     assert_eq!(lines, expected);
 
@@ -58,41 +61,6 @@ async fn old_and_proxy_style_requests_reach_the_server_in_plain_form() {
 }
 
 #[tokio::test]
-async fn requests_that_cannot_be_forwarded_reach_no_server() {
-    let backend = Backend::start("a");
-    let balancer = Balancer::with(&[&backend]).await;
-    for (request, status) in [
-        ("GET / HTTP/1.1\r\n\r\n", "400"),
-        ("GET / HTTP/1.1\r\nhost: a\r\nhost: b\r\n\r\n", "400"),
-        ("not http at all\r\n\r\n", "400"),
-        ("CONNECT shop.test:443 HTTP/1.1\r\nhost: shop.test\r\n\r\n", "501"),
-    ] {
-        let mut client = balancer.connect().await;
-        client.say(request).await;
-        assert_eq!(&client.hear_head().await[9..12], status, "{request}");
-    }
-    assert!(backend.state().requests.is_empty());
-}
-
-#[tokio::test]
-async fn bodies_stream_both_ways_part_by_part() {
-    let (balancer, puppet) = puppet_show().await;
-    let head = "POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n";
-    let (mut client, mut server, _) = puppet.receive(&balancer, head).await;
-    server.say("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n").await;
-    client.hear_head().await;
-    // Each part is sent only when the last has come out of the other end.
-    for part in ["3\r\none\r\n", "3\r\ntwo\r\n", "0\r\n\r\n"] {
-        client.say(part).await;
-        assert_eq!(server.hear(part).await, part);
-        assert_eq!(balancer.server("p").await["in_flight"], 1);
-        server.say(part).await;
-        assert_eq!(client.hear(part).await, part);
-    }
-    balancer.until_field("p", "in_flight", 0).await;
-}
-
-#[tokio::test]
 async fn connections_to_a_server_are_reused_across_clients_and_kinds_of_request() {
     let backend = Backend::start("a");
     let balancer = Balancer::with(&[&backend]).await;
@@ -107,74 +75,94 @@ async fn connections_to_a_server_are_reused_across_clients_and_kinds_of_request(
 }
 
 #[tokio::test]
-async fn a_refused_post_goes_to_another_server_once_and_whole() {
-    let (balancer, dead, live) = (Balancer::start().await, Port::reserve(), Backend::start("b"));
-    balancer.admit(json!({"id": "a", "url": dead.address(), "health": "off"})).await;
-    balancer.admit(json!({"url": live.url()})).await;
-
-    let body = "0123456789".repeat(20_000);
-    let reply = balancer.client.post(&balancer.proxy).body(body.clone()).send().await.unwrap();
-    assert_eq!(reply.text().await.unwrap(), "b");
-    assert!(live.state().requests.iter().map(|request| request.body()).eq([&body]));
-    let refuser = balancer.until_state("a", "unhealthy").await;
-    assert_eq!(
-        (&refuser["reason"], &refuser["failures"]),
-        (&json!("connection refused"), &json!(1))
-    );
+async fn a_server_is_reached_by_ipv4_by_ipv6_or_by_name() {
+    let backend = Backend::start("a");
+    let port = backend.url().rsplit(':').next().unwrap().to_owned();
+    // This form of IPv6 address works on a machine with IPv6 turned off, too.
+    for host in ["127.0.0.1", "[::ffff:127.0.0.1]", "localhost"] {
+        let balancer = Balancer::start().await;
+        balancer.admit(json!({"url": format!("{host}:{port}")})).await;
+        assert_eq!(balancer.get("/").await, (200, "a".into()), "{host}");
+    }
 }
 
 #[tokio::test]
-async fn a_post_that_a_server_read_and_dropped_is_a_502_and_is_not_repeated() {
-    let (balancer, puppet) = puppet_show().await;
-    let other = Backend::start("b");
-    balancer.admit(json!({"url": other.url()})).await;
-    let post = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 0\r\n\r\n";
-    let (mut client, server, _) = puppet.receive(&balancer, post).await;
-    drop(server);
-    assert!(client.hear_head().await.starts_with("HTTP/1.1 502"));
-    assert!(other.state().requests.is_empty());
-}
-
-#[tokio::test]
-async fn a_get_survives_a_server_closing_its_idle_connection_at_that_moment() {
-    let (balancer, puppet) = puppet_show().await;
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-    for _ in 0..3 {
+async fn a_pool_can_set_the_host_and_name_its_server_in_replies() {
+    for (settings, host, named) in [
+        ("", Some("shop.test"), None),
+        ("host_header: inner.test, backend_header: true", Some("inner.test"), Some("p")),
+        ("host_header: server", None, None),
+    ] {
+        let (balancer, puppet) = puppet_show_with(settings).await;
+        let (mut client, mut server, head) = puppet.receive(&balancer, GET).await;
+        let own = server.local_addr().unwrap().to_string();
+        assert_eq!(field(&head, "host"), host.or(Some(&own)));
+        assert_eq!(field(&head, "x-forwarded-host"), Some("shop.test"));
         server.say(OK).await;
-        assert!(client.hear("\r\n\r\nok").await.starts_with("HTTP/1.1 200"));
-        client.say(GET).await;
-        server.hear_head().await;
-        drop(server);
-        server = puppet.accept().await;
-        server.hear_head().await;
+        assert_eq!(field(&client.hear_head().await, "x-backend-server"), named);
     }
-    assert_eq!(balancer.server("p").await["failures"], 0);
 }
 
 #[tokio::test]
-async fn a_server_that_dies_mid_body_leaves_the_client_a_broken_transfer() {
+async fn interim_replies_reach_an_http_1_1_client_at_once_and_never_an_older_one() {
+    let hints = "HTTP/1.1 103 Early Hints\r\nlink: </a.css>; rel=preload\r\n\r\n";
+    let closing = "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-length: 2\r\n\r\nok";
     let (balancer, puppet) = puppet_show().await;
     let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-    server.say("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n4\r\npart\r\n").await;
-    client.hear("part\r\n").await;
-    drop(server);
-    assert_eq!(client.hear_rest().await, "");
-    balancer.until_field("p", "failures", 1).await;
+    server.say(hints).await;
+    assert_eq!(client.hear_head().await, hints);
+    server.say(&format!("HTTP/1.1 102 Processing\r\n\r\n{closing}")).await;
+    assert_eq!(client.hear_reply().await.0, 102);
+    assert_eq!(client.hear_reply().await, (200, "ok".into()));
+
+    let (mut old_client, mut server, _) = puppet.receive(&balancer, "GET / HTTP/1.0\r\n\r\n").await;
+    server.say(&format!("{hints}{closing}")).await;
+    assert_eq!(old_client.hear_reply().await.0, 200);
 }
 
 #[tokio::test]
-async fn clients_that_hang_up_are_not_held_against_the_server() {
+async fn expect_100_continue_gets_the_servers_own_answer_and_never_stalls() {
+    let post = "POST / HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\ncontent-length: 4\r\n\r\n";
+    for go_ahead in ["HTTP/1.1 100 Continue\r\n\r\n", ""] {
+        let (balancer, puppet) = puppet_show().await;
+        let (mut client, mut server, head) = puppet.receive(&balancer, post).await;
+        assert_eq!(field(&head, "expect"), Some("100-continue"));
+        server.say(go_ahead).await;
+        assert_eq!(client.hear_head().await, "HTTP/1.1 100 Continue\r\n\r\n");
+        client.say("body").await;
+        server.hear("body").await;
+        server.say(OK).await;
+        assert_eq!(client.hear_reply().await, (200, "ok".into()));
+    }
+
     let (balancer, puppet) = puppet_show().await;
-    let half_a_post = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 9\r\n\r\nhalf";
-    let mut pairs = Vec::new();
-    for request in [GET, half_a_post].repeat(50) {
-        pairs.push(puppet.receive(&balancer, request).await);
-    }
-    assert_eq!(balancer.server("p").await["in_flight"], 100);
-    for (client, mut server, _) in pairs {
-        drop(client);
-        server.hear_rest().await;
-    }
-    let server = balancer.until_field("p", "in_flight", 0).await;
-    assert_eq!((&server["failures"], &server["state"]), (&json!(0), &json!("healthy")));
+    let (mut client, mut server, _) = puppet.receive(&balancer, post).await;
+    server.say("HTTP/1.1 401 Unauthorized\r\ncontent-length: 2\r\n\r\nno").await;
+    let reply = client.hear_rest().await;
+    // On a very slow machine the balancer may have given up waiting, and sent a 100 first.
+    let reply = reply.trim_start_matches("HTTP/1.1 100 Continue\r\n\r\n");
+    assert!(reply.starts_with("HTTP/1.1 401") && reply.contains("connection: close"), "{reply}");
+    assert_eq!(server.hear_rest().await, "");
+}
+
+#[tokio::test]
+async fn pipelined_requests_from_a_client_that_has_closed_its_side_are_all_answered() {
+    let backend = Backend::start("a");
+    let balancer = Balancer::with(&[&backend]).await;
+    let mut client = balancer.connect().await;
+    client.say(&GET.repeat(3)).await;
+    tokio::io::AsyncWriteExt::shutdown(&mut client).await.unwrap();
+    assert_eq!(client.hear_rest().await.matches("HTTP/1.1 200").count(), 3);
+}
+
+#[tokio::test]
+async fn max_forwards_counts_down_and_ends_at_the_balancer() {
+    let (balancer, puppet) = puppet_show().await;
+    let request = |line: &str, left: u8| {
+        format!("{line} HTTP/1.1\r\nhost: a\r\nmax-forwards: {left}\r\n\r\n")
+    };
+    assert_eq!(balancer.ask(&request("OPTIONS *", 0)).await.0, 200);
+    assert_eq!(balancer.ask(&request("TRACE /", 0)).await.0, 405);
+    let (.., head) = puppet.receive(&balancer, &request("OPTIONS *", 5)).await;
+    assert!(head.starts_with("OPTIONS * ") && field(&head, "max-forwards") == Some("4"), "{head}");
 }

@@ -113,6 +113,9 @@ async fn a_server_from_a_flag_is_probed_for_ever_and_cannot_be_removed() {
     assert_eq!((&server["state"], &server["weight"]), (&json!("unhealthy"), &json!(1)));
     let id = server["id"].as_str().unwrap();
     assert_eq!(balancer.call(&format!("DELETE /api/servers/{id}"), "").await.0, 409);
+    let elsewhere = Port::reserve();
+    let impostor = json!({"id": id, "url": elsewhere.address()});
+    assert_eq!(balancer.call("POST /register", impostor).await.0, 409);
     backend.answer_probes(200, "");
     balancer.until_state(id, "healthy").await;
 }

@@ -45,7 +45,7 @@ impl ConfigError {
             YamlError::Budget { .. } => {
                 ("", "is nested or repeated too much to be read; simplify it".to_owned())
             }
-            other => (path, without_position(&other.render_with_formatter(&PLAIN_WORDS))),
+            other => (path, in_yaml_terms(&other.render_with_formatter(&PLAIN_WORDS))),
         };
         let message = if path.is_empty() { problem } else { format!("{path}: {problem}") };
         let line = error.location().map(|location| location.line());
@@ -55,8 +55,14 @@ impl ConfigError {
 
 const PLAIN_WORDS: serde_saphyr::UserMessageFormatter = serde_saphyr::UserMessageFormatter;
 
-fn without_position(message: &str) -> String {
-    message.rsplit_once(" at line ").map_or(message, |(problem, _)| problem).to_owned()
+fn in_yaml_terms(message: &str) -> String {
+    let problem = message.rsplit_once(" at line ").map_or(message, |(problem, _)| problem);
+    match problem {
+        "expected mapping start" => "expected `key: value` lines, with a space after each colon",
+        "expected sequence start" => "expected a list, written [a, b] or one `- item` a line",
+        other => other,
+    }
+    .to_owned()
 }
 
 impl fmt::Display for ConfigError {

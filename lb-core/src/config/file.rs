@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, path::PathBuf};
 
 use serde::{Deserialize, Deserializer};
 
-use super::{Config, ConfigError, DeclaredServer, ListenAddr, PoolConfig, Route, Workers};
+use super::{
+    Breaker, Config, ConfigError, DeclaredServer, Forwarding, HostHeader, ListenAddr, PoolConfig,
+    Protocol, Queue, Retry, Route, SlowStart, TimeoutSettings, Timeouts, TrustedProxies, Workers,
+};
 use crate::model::{
     Count, HealthSettings, InvalidValue, Labels, PoolName, ServerId, ServerSpec, ServerUrl,
     Shorthand, StrategyName, Switch, Weight, deserialize_shorthand,
@@ -38,6 +41,8 @@ struct File {
     admin: Option<Admin>,
     database: Option<PathBuf>,
     workers: Option<Workers>,
+    max_connections: Option<Count>,
+    trusted_proxies: Option<TrustedProxies>,
     pools: Option<BTreeMap<PoolName, Option<Pool>>>,
     routes: Option<Vec<Route>>,
 }
@@ -53,6 +58,8 @@ impl From<File> for Config {
             admin: file.admin.and_then(|admin| admin.0.listen),
             database: file.database,
             workers: file.workers,
+            max_connections: file.max_connections,
+            trusted_proxies: file.trusted_proxies.unwrap_or_default(),
             pools: pools.collect(),
             routes: file.routes.unwrap_or_default(),
         }
@@ -93,6 +100,14 @@ struct Pool {
     strategy: Option<StrategyName>,
     servers: Option<Vec<DeclaredServer>>,
     health: Option<HealthSettings>,
+    protocol: Option<Protocol>,
+    host_header: Option<HostHeader>,
+    backend_header: Option<Switch>,
+    timeouts: Option<TimeoutSettings>,
+    retry: Option<Retry>,
+    breaker: Option<Breaker>,
+    queue: Option<Queue>,
+    slow_start: Option<SlowStart>,
 }
 
 impl Pool {
@@ -101,7 +116,18 @@ impl Pool {
         for server in &mut servers {
             server.spec.pool = name.clone();
         }
-        PoolConfig { strategy: self.strategy, health: self.health.unwrap_or_default(), servers }
+        let forwarding = Forwarding {
+            protocol: self.protocol.unwrap_or_default(),
+            host_header: self.host_header.unwrap_or_default(),
+            backend_header: self.backend_header.unwrap_or_default().0,
+            timeouts: self.timeouts.unwrap_or_default().over(Timeouts::default()),
+            retry: self.retry.unwrap_or_default(),
+            breaker: self.breaker.unwrap_or_default(),
+            queue: self.queue.unwrap_or_default(),
+            slow_start: self.slow_start.unwrap_or_default(),
+        };
+        let health = self.health.unwrap_or_default();
+        PoolConfig { strategy: self.strategy, health, forwarding, servers }
     }
 }
 

@@ -2,9 +2,13 @@
 
 mod error;
 mod file;
+mod forwarding;
 mod listen;
+mod resilience;
 mod route;
 mod text;
+mod timeouts;
+mod trust;
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -13,12 +17,16 @@ use std::{
 };
 
 pub use error::ConfigError;
+pub use forwarding::{Forwarding, HostHeader, Protocol};
 pub use listen::{ListenAddr, Workers};
+pub use resilience::{Breaker, Queue, Retry, SlowStart};
 pub use route::{PathPrefix, Route, RouteHost};
 pub use text::decode_text;
+pub use timeouts::{TimeoutSettings, Timeouts};
+pub use trust::{Network, TrustedProxies};
 
 use crate::model::{
-    FieldError, HealthSettings, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl,
+    Count, FieldError, HealthSettings, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl,
     StrategyName,
 };
 
@@ -35,6 +43,9 @@ pub struct Config {
     pub admin: Option<ListenAddr>,
     pub database: Option<PathBuf>,
     pub workers: Option<Workers>,
+    /// The most client connections that are open at once.
+    pub max_connections: Option<Count>,
+    pub trusted_proxies: TrustedProxies,
     pub pools: BTreeMap<PoolName, PoolConfig>,
     pub routes: Vec<Route>,
 }
@@ -43,6 +54,7 @@ pub struct Config {
 pub struct PoolConfig {
     pub strategy: Option<StrategyName>,
     pub health: HealthSettings,
+    pub forwarding: Forwarding,
     pub servers: Vec<DeclaredServer>,
 }
 
@@ -91,6 +103,15 @@ impl Config {
 
     pub fn servers(&self) -> impl Iterator<Item = &DeclaredServer> {
         self.pools.values().flat_map(|pool| &pool.servers)
+    }
+
+    /// What is allowed, but is more often a slip than meant.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let is_routed = |name: &PoolName| {
+            name.is_default() || self.routes.iter().any(|route| route.pool == *name)
+        };
+        let unrouted = self.pools.keys().filter(move |name| !is_routed(name));
+        unrouted.map(|name| format!("pool {name} gets no traffic, since no route names it"))
     }
 
     /// Checks the rules that span several values.

@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
+use super::TimeoutSettings;
 use crate::model::{Host, InvalidValue, PoolName, deserialize_from_str, quoted};
 
 /// Matches a request that meets every condition it has.
@@ -13,6 +14,8 @@ pub struct Route {
     pub host: Option<RouteHost>,
     pub path: Option<PathPrefix>,
     pub pool: PoolName,
+    /// Laid over the pool's.
+    pub timeouts: Option<TimeoutSettings>,
 }
 
 impl Route {
@@ -40,7 +43,14 @@ impl FromStr for RouteHost {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        text.trim().trim_end_matches('.').parse().map(|host: Host| Self(host.to_string()))
+        let host =
+            text.trim().trim_end_matches('.').parse().map(|host: Host| Self(host.to_string()));
+        host.map_err(|_| {
+            InvalidValue::new(format!(
+                "{} is not a host to match; write one like api.example.com, with no port or wildcard",
+                quoted(text)
+            ))
+        })
     }
 }
 

@@ -125,3 +125,26 @@ fn routes_match_host_names_and_whole_segments() {
     assert!(!route.matches("api.example.com", "/v10"));
     assert!(!route.matches("www.example.com", "/v1"));
 }
+
+#[test]
+fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
+    let config = parse(
+        "pools: {a: {protocol: H2C, retry: off, breaker: false, queue: {size: 5}, slow_start: 1m}}",
+    );
+    let forwarding = &config.pools[&"a".parse().unwrap()].forwarding;
+    assert_eq!((forwarding.protocol, forwarding.retry.attempts), (Protocol::Http2, 1));
+    assert_eq!((forwarding.breaker.failures, forwarding.queue.size), (None, 5));
+    assert!(config.warnings().eq(["pool a gets no traffic, since no route names it"]));
+
+    for (text, advice) in [
+        ("pools: {a: {retry: {statuses: [404]}}}", "only a 5xx"),
+        ("pools: {a: {retry: 1}}", "or a section such as"),
+        ("pools: {a: {timeouts: {response: 30}}}", "needs a unit"),
+        ("pools: {a: {timeouts: {conect: 1s}}}", "did you mean `connect`?"),
+        ("pools: {a: {servers: web:80}}", "one `- item` a line"),
+        ("trusted_proxies: [10.0.0.0/33]", "like 10.0.0.0/8"),
+        ("routes: [{host: '*.a.test', pool: a}]", "no port or wildcard"),
+    ] {
+        assert!(refusal(text).contains(advice), "{}", refusal(text));
+    }
+}

@@ -14,7 +14,9 @@ pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, InvalidValue> {
         [1..=u8::MAX, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
-    encoding
-        .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
-        .ok_or_else(|| InvalidValue::new("the text is neither UTF-8 nor UTF-16; save it as UTF-8"))
+    encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).ok_or_else(|| {
+        let readable = &bytes[..Encoding::utf8_valid_up_to(bytes)];
+        let line = readable.split(|&byte| byte == b'\n').count();
+        InvalidValue::new(format!("line {line} is not valid UTF-8; save the text as UTF-8"))
+    })
 }

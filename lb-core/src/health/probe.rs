@@ -1,52 +1,63 @@
-//! One probe, over the network.
+//! One probe, over the network. It connects as a request would, and speaks the pool's protocol.
 
-use std::io;
+use std::{error::Error, io};
 
-use reqwest::{Client, Response, redirect};
-use tokio::net::TcpStream;
+use bytes::Bytes;
+use http::{HeaderName, Request, Response, Uri, header};
+use http_body_util::{BodyExt, Empty};
+use hyper::{body::Incoming, client::conn::http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::{net::TcpStream, task::JoinSet, time::timeout};
 
 use super::Probe;
 use crate::{
-    io_fault,
-    model::{HealthPolicy, HttpProbe, ProbeKind, ServerUrl, quoted},
+    config::Protocol,
+    model::{HttpProbe, ProbeKind, quoted},
+    net::{self, fault},
+    registry::Watch,
 };
 
 /// How much of a reply is searched for `body_contains` and `json`.
 const BODY_LIMIT: usize = 64 * 1024;
+const USER_AGENT: &str = concat!("steelyard-probe/", env!("CARGO_PKG_VERSION"));
 
-pub(super) fn client() -> reqwest::Result<Client> {
-    Client::builder()
-        .user_agent(concat!("steelyard-probe/", env!("CARGO_PKG_VERSION")))
-        .no_proxy()
-        .redirect(redirect::Policy::none())
-        // A kept connection would pass for a server that accepts no new ones.
-        .pool_max_idle_per_host(0)
-        .build()
-}
+type Failure = Box<dyn Error + Send + Sync>;
 
-pub(super) async fn probe(client: &Client, url: &ServerUrl, policy: &HealthPolicy) -> Probe {
-    let exchange = async {
+pub(super) async fn probe(watch: &Watch) -> Probe {
+    let policy = watch.policy.load_full();
+    let limit = policy.timeout;
+    let probing = async {
+        // Always a new connection: a kept one would pass for a server that accepts no more.
+        let (stream, _) = net::connect(&watch.backend, limit).await?;
         match policy.kind {
-            ProbeKind::Http => {
-                request(client, url, &policy.http).await.unwrap_or_else(http_failure)
-            }
+            // Boxed, since this future is part of every server's task.
+            ProbeKind::Http => Box::pin(exchange(watch, &policy.http, stream)).await,
             // With checks off, only a server that has refused a request is probed.
-            ProbeKind::Tcp | ProbeKind::Off => match TcpStream::connect(url.authority()).await {
-                Ok(_) => Probe::Pass,
-                Err(error) => socket_failure(&error),
-            },
+            ProbeKind::Tcp | ProbeKind::Off => Ok(Probe::Pass),
         }
     };
-    let outcome = tokio::time::timeout(policy.timeout, exchange).await;
-    outcome.unwrap_or_else(|_| Probe::Fail(io_fault::no_answer_in(policy.timeout)))
+    match timeout(limit, probing).await {
+        Ok(outcome) => outcome.unwrap_or_else(|failure| explain(&*failure, watch.protocol)),
+        Err(_) => Probe::Fail(fault::no_answer_in(limit)),
+    }
 }
 
-async fn request(client: &Client, url: &ServerUrl, check: &HttpProbe) -> reqwest::Result<Probe> {
-    let mut request = client.request(check.method.get().clone(), format!("{url}{}", check.path));
-    for (name, value) in check.headers.iter() {
-        request = request.header(name, value);
-    }
-    let response = request.send().await?;
+async fn exchange(watch: &Watch, check: &HttpProbe, stream: TcpStream) -> Result<Probe, Failure> {
+    // Dropping the set closes the connection.
+    let mut connection = JoinSet::new();
+    let (request, stream) = (request(watch, check)?, TokioIo::new(stream));
+    let response = match watch.protocol {
+        Protocol::Http1 => {
+            let (mut sender, driver) = net::http1_client().handshake(stream).await?;
+            connection.spawn(driver);
+            sender.send_request(request).await?
+        }
+        Protocol::Http2 => {
+            let (mut sender, driver) = http2::handshake(TokioExecutor::new(), stream).await?;
+            connection.spawn(driver);
+            sender.send_request(request).await?
+        }
+    };
     let status = response.status().as_u16();
     if !check.statuses.contains(status) {
         return Ok(Probe::Fail(format!("status {status}")));
@@ -57,15 +68,35 @@ async fn request(client: &Client, url: &ServerUrl, check: &HttpProbe) -> reqwest
     Ok(body_mismatch(check, &read_start(response).await?).map_or(Probe::Pass, Probe::Fail))
 }
 
-async fn read_start(mut response: Response) -> reqwest::Result<Vec<u8>> {
-    let mut body = Vec::new();
-    while body.len() < BODY_LIMIT
-        && let Some(chunk) = response.chunk().await?
-    {
-        body.extend_from_slice(&chunk);
+fn request(watch: &Watch, check: &HttpProbe) -> Result<Request<Empty<Bytes>>, Failure> {
+    let mut request = Request::new(Empty::new());
+    *request.method_mut() = check.method.get().clone();
+    let headers = request.headers_mut();
+    headers.insert(header::HOST, watch.host.clone());
+    headers.insert(header::USER_AGENT, USER_AGENT.parse()?);
+    headers.insert(header::ACCEPT, "*/*".parse()?);
+    for (name, value) in check.headers.iter() {
+        headers.insert(name.parse::<HeaderName>()?, value.parse()?);
     }
-    body.truncate(BODY_LIMIT);
-    Ok(body)
+    let mut target = Uri::builder().path_and_query(check.path.to_string());
+    if watch.protocol == Protocol::Http2
+        && let Some(host) = headers.remove(header::HOST)
+    {
+        target = target.scheme("http").authority(host.as_bytes());
+    }
+    *request.uri_mut() = target.build()?;
+    Ok(request)
+}
+
+async fn read_start(response: Response<Incoming>) -> hyper::Result<Vec<u8>> {
+    let (mut body, mut start) = (response.into_body(), Vec::new());
+    while start.len() < BODY_LIMIT
+        && let Some(frame) = body.frame().await
+    {
+        start.extend(frame?.into_data().unwrap_or_default());
+    }
+    start.truncate(BODY_LIMIT);
+    Ok(start)
 }
 
 fn body_mismatch(check: &HttpProbe, body: &[u8]) -> Option<String> {
@@ -81,13 +112,11 @@ fn body_mismatch(check: &HttpProbe, body: &[u8]) -> Option<String> {
     }
 }
 
-fn http_failure(error: reqwest::Error) -> Probe {
-    match io_fault::behind(&error) {
-        Some(socket) => socket_failure(socket),
-        None => Probe::Fail("no valid HTTP reply".to_owned()),
+fn explain(failure: &(dyn Error + 'static), protocol: Protocol) -> Probe {
+    match (fault::behind::<io::Error>(failure), protocol) {
+        (Some(socket), _) if fault::is_local(socket) => Probe::NotSent,
+        (Some(socket), _) => Probe::Fail(fault::describe(socket)),
+        (None, Protocol::Http1) => Probe::Fail("no valid HTTP/1 reply".to_owned()),
+        (None, Protocol::Http2) => Probe::Fail("no valid HTTP/2 reply".to_owned()),
     }
-}
-
-fn socket_failure(error: &io::Error) -> Probe {
-    if io_fault::is_local(error) { Probe::NotSent } else { Probe::Fail(io_fault::describe(error)) }
 }

@@ -1,6 +1,6 @@
 //! Schedules probes and passes on what the state machine makes of them.
 
-use std::{io, time::Duration};
+use std::time::Duration;
 
 use rand::Rng;
 use tokio::{
@@ -8,9 +8,10 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Health, Probe, probe};
+use super::{Health, Probe, probe::probe};
 use crate::{
     model::ProbeKind,
+    net::Resolver,
     registry::{Condition, Registry, Report, Watch},
 };
 
@@ -19,25 +20,22 @@ const STAGGER: Duration = Duration::from_micros(200);
 /// The least time from a probe to one that a registration prompts.
 const NUDGE_GAP: Duration = Duration::from_millis(250);
 
-/// Starts a task that probes the registry's servers until the registry stops.
-pub fn watch_servers(registry: Registry) -> io::Result<()> {
-    tokio::spawn(supervise(registry, probe::client().map_err(io::Error::other)?));
-    Ok(())
-}
-
-async fn supervise(registry: Registry, client: reqwest::Client) {
+/// Probes the registry's servers and looks up their host names, until the registry stops.
+pub async fn watch_servers(registry: Registry, resolver: Resolver) {
     let mut tasks = JoinSet::new();
     while let Some(watches) = registry.next_watches().await {
         while tasks.try_join_next().is_some() {}
         let now = Instant::now();
         for (place, watch) in (0..).zip(watches) {
-            let (registry, client) = (registry.clone(), client.clone());
+            let (registry, resolver) = (registry.clone(), resolver.clone());
             tasks.spawn(async move {
-                let send = || probe::probe(&client, watch.backend.url(), &watch.policy);
                 let report = |report| registry.report(&watch, report);
                 let rng = rand::make_rng::<rand::rngs::SmallRng>();
-                let work = follow(&watch, now + STAGGER * place, send, report, rng);
-                watch.ended.run_until_cancelled(work).await;
+                tokio::select! {
+                    () = watch.ended.cancelled() => {}
+                    () = resolver.keep_fresh(&watch) => {}
+                    () = follow(&watch, now + STAGGER * place, || probe(&watch), report, rng) => {}
+                }
             });
         }
     }
@@ -51,11 +49,11 @@ pub(super) async fn follow<F: Future<Output = Probe>>(
     mut report: impl FnMut(Report),
     mut rng: impl Rng,
 ) {
-    let policy = &watch.policy;
     let mut health = Health::new(watch.condition, watch.evictable);
     let mut due = first_probe;
     let mut rested = first_probe;
     loop {
+        let policy = &*watch.policy.load_full();
         let is_healthy = health.condition() == Condition::Healthy;
         let next_probe = async {
             tokio::select! {

@@ -13,7 +13,9 @@ use crate::{
 
 fn watch(condition: Condition) -> Watch {
     Watch {
-        backend: Backend::new("a".parse().unwrap(), "a".parse().unwrap()),
+        backend: Backend::new("a".parse().unwrap(), "a".parse().unwrap(), Arc::default()),
+        protocol: Default::default(),
+        host: "a".parse().unwrap(),
         policy: Arc::default(),
         condition,
         evictable: true,
@@ -103,7 +105,7 @@ async fn a_server_from_the_file_is_never_evicted() {
 #[tokio::test(start_paused = true)]
 async fn a_refused_request_starts_the_backoff_even_with_checks_off() {
     let policy = Arc::new(HealthPolicy { kind: ProbeKind::Off, ..HealthPolicy::default() });
-    let watch = Watch { policy, ..watch(Healthy) };
+    let watch = Watch { policy: Arc::new(policy.into()), ..watch(Healthy) };
     let refuse = async {
         sleep(Duration::from_secs(100)).await;
         watch.backend.trip("connection refused".into());

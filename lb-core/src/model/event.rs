@@ -19,11 +19,37 @@ pub struct Event {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum EventKind {
-    Registered { server: ServerId, url: ServerUrl },
-    StateChanged { server: ServerId, from: ServerState, to: ServerState, reason: String },
-    ServerChanged { server: ServerId, change: String },
-    Removed { server: ServerId, reason: String },
-    PoolChanged { change: String },
+    Registered {
+        server: ServerId,
+        url: ServerUrl,
+    },
+    StateChanged {
+        server: ServerId,
+        from: ServerState,
+        to: ServerState,
+        reason: String,
+    },
+    ServerChanged {
+        server: ServerId,
+        change: String,
+    },
+    BreakerOpened {
+        server: ServerId,
+    },
+    BreakerClosed {
+        server: ServerId,
+    },
+    /// The last request of a draining server has finished.
+    Drained {
+        server: ServerId,
+    },
+    Removed {
+        server: ServerId,
+        reason: String,
+    },
+    PoolChanged {
+        change: String,
+    },
 }
 
 impl fmt::Display for Event {
@@ -37,6 +63,11 @@ impl fmt::Display for Event {
                 write!(f, "{server} is {to}: {reason}")
             }
             EventKind::ServerChanged { server, change } => write!(f, "{server} changed: {change}"),
+            EventKind::BreakerOpened { server } => {
+                write!(f, "{server} keeps failing requests, so its breaker is open")
+            }
+            EventKind::BreakerClosed { server } => write!(f, "{server}'s breaker is closed again"),
+            EventKind::Drained { server } => write!(f, "{server} is drained: no request is left"),
             EventKind::Removed { server, reason } => write!(f, "{server} is gone: {reason}"),
             EventKind::PoolChanged { change } => write!(f, "pool {pool} changed: {change}"),
         }

@@ -33,7 +33,7 @@ pub use scalar::{Count, Switch};
 pub use spec::{Registration, RegistrationInput, ServerSpec};
 pub use strategy::StrategyName;
 pub use time::{Span, Timestamp};
-pub use view::{PoolView, ProbeProgress, ServerState, ServerView, Source, Traffic};
+pub use view::{BreakerState, PoolView, ProbeProgress, ServerState, ServerView, Source, Traffic};
 pub use weight::Weight;
 
 #[cfg(feature = "server")]

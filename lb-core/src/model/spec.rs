@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{
     Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, ServerId,
@@ -10,7 +10,7 @@ use super::{
 };
 
 /// A server as its registration or the config file describes it, before an operator's edits.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ServerSpec {
     pub url: ServerUrl,
     pub pool: PoolName,

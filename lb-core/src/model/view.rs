@@ -35,6 +35,18 @@ impl fmt::Display for ServerState {
     }
 }
 
+/// A server's circuit breaker, which judges it by its requests rather than its probes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BreakerState {
+    #[default]
+    Closed,
+    /// It gets no requests for now.
+    Open,
+    /// It gets a few trial requests.
+    HalfOpen,
+}
+
 /// How a server came to be listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -67,6 +79,9 @@ pub struct ServerView {
     pub reason: String,
     /// When it entered this state.
     pub since: Timestamp,
+    pub breaker: BreakerState,
+    /// It is in slow start, and gets less than its share.
+    pub warming: bool,
     pub in_flight: u32,
     pub requests: u64,
     /// Requests that it refused, broke off or answered with a 5xx status.

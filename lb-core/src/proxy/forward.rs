@@ -1,123 +1,175 @@
-//! One request: choose a server, send, and try again where that is safe.
+//! Getting one request answered: which failures send it to another server, and which end it.
 
-use std::rc::Rc;
-
-use http::{HeaderValue, Request, Response, header::HOST};
-use hyper::body::{Body, Incoming};
+use http::Response;
+use hyper::body::Incoming;
+use tokio::time::Instant;
 
 use super::{
-    body::{Progress, ReplyBody, RequestBody},
-    client::Client,
-    headers,
-    refusal::Refusal,
-    upstream::{Upstream, Upstreams},
+    attempt::Failure, client::Call, message::Outbound, refusal::Refusal, upload::Upload,
+    upstream::Upstream,
 };
-use crate::{io_fault, registry::Backend};
+use crate::{
+    config::{Protocol, Timeouts},
+    registry::{InFlight, Pool, Unavailable},
+};
 
-type Outbound = Request<RequestBody>;
+/// A refused connection costs no time, but each of these costs the client a whole timeout.
+const MOST_CONNECT_TIMEOUTS: u32 = 4;
 
-/// The most servers that one request is offered to.
-const MOST_SERVERS_TRIED: usize = 16;
+pub(super) struct Forward<'a> {
+    pub call: &'a Call,
+    pub request: &'a Outbound,
+    pub upload: &'a Upload,
+    pub pool: &'a Pool,
+    pub timeouts: &'a Timeouts,
+}
 
-pub(super) async fn forward(
-    client: &Client,
-    request: Request<Incoming>,
-) -> Result<Response<ReplyBody>, Refusal> {
-    let (mut head, body) = request.into_parts();
-    headers::for_server(&mut head, &client.address)?;
-    let host = head.headers.get(HOST);
-    let has_host = host.is_some();
-    let authority = host.and_then(|host| host.to_str().ok()).unwrap_or_default();
-    let pool = client.worker.snapshots.load().route(authority, head.uri.path()).cloned();
-    let pool = pool.ok_or(Refusal::NoServer)?;
+pub(super) struct Reply {
+    pub response: Response<Incoming>,
+    pub upstream: Upstream,
+    pub in_flight: InFlight,
+}
 
-    let mut request = Request::from_parts(head, RequestBody::new(body));
-    let upload = request.body().upload();
-    let mut tried = Vec::new();
-    while tried.len() < MOST_SERVERS_TRIED
-        && let Some(in_flight) = pool.pick(&tried)
-    {
-        let backend = in_flight.backend();
-        if !has_host && let Ok(host) = HeaderValue::try_from(backend.url().authority()) {
-            request.headers_mut().insert(HOST, host);
+/// What one request has been through.
+#[derive(Default)]
+struct History {
+    /// The keys of the servers that it must not go to again.
+    tried: Vec<u64>,
+    /// Servers that failed after they may have seen it.
+    seen_by: u32,
+    connect_timeouts: u32,
+    /// It has met one stale connection, and takes only new ones from then on.
+    wants_new_connection: bool,
+    /// The server of that connection. It may be dying, so others go first, but it has not failed.
+    stale: Option<u64>,
+}
+
+impl Forward<'_> {
+    pub async fn run(&self) -> Result<Reply, Refusal> {
+        let now = self.call.busy.vigil().touch();
+        self.pool.count_request(now);
+        // An HTTP/2 server can hand back any request with the promise that it has not acted on it.
+        self.upload
+            .keep_copy(self.request.method.is_idempotent() || self.protocol() == Protocol::Http2);
+        let mut history = History::default();
+        let mut in_flight = self.pool.acquire(&[], now).await?;
+        loop {
+            let failure =
+                match self.attempt(in_flight.backend(), history.wants_new_connection).await {
+                    Ok((response, upstream)) => {
+                        let mut reply = Reply { response, upstream, in_flight };
+                        if !reply.response.status().is_server_error() {
+                            reply.in_flight.answered();
+                            return Ok(reply);
+                        }
+                        match Box::pin(self.after_error_status(&mut reply, &mut history)).await {
+                            Some(next) => in_flight = next,
+                            None => return Ok(reply),
+                        }
+                        continue;
+                    }
+                    Err(failure) => failure,
+                };
+            in_flight = Box::pin(self.after_failure(failure, in_flight, &mut history)).await?;
         }
-        match exchange(&client.worker.upstreams, backend, request).await {
-            Ok((response, upstream)) => {
-                let (mut head, body) = response.into_parts();
-                if head.status.is_server_error() {
-                    backend.count_failure();
+    }
+
+    /// An upgrade exists only in HTTP/1.1, whatever else the pool's servers speak.
+    pub(super) fn protocol(&self) -> Protocol {
+        if self.request.upgrade.is_some() {
+            Protocol::Http1
+        } else {
+            self.pool.forwarding().protocol
+        }
+    }
+
+    /// The next server, or `None` if the client is to get this reply.
+    async fn after_error_status(
+        &self,
+        reply: &mut Reply,
+        history: &mut History,
+    ) -> Option<InFlight> {
+        reply.in_flight.failed();
+        history.tried.push(reply.in_flight.backend().key());
+        let statuses = self.pool.forwarding().retry.statuses.as_ref()?;
+        if !statuses.contains(reply.response.status().as_u16()) || !self.may_retry(history) {
+            return None;
+        }
+        // The body may have outgrown its copy while the request waited.
+        self.next_server(history).await.ok().filter(|_| self.upload.can_replay())
+    }
+
+    async fn after_failure(
+        &self,
+        failure: Failure,
+        mut in_flight: InFlight,
+        history: &mut History,
+    ) -> Result<InFlight, Refusal> {
+        history.tried.push(in_flight.backend().key());
+        let may_repeat =
+            self.request.method.is_idempotent() && self.pool.forwarding().retry.attempts > 1;
+        let refusal = match failure {
+            Failure::Blameless(refusal) => return Err(refusal),
+            Failure::Stale { was_seen }
+                if self.upload.can_replay() && (!was_seen || may_repeat) =>
+            {
+                history.wants_new_connection = true;
+                history.stale = Some(in_flight.backend().key());
+                Refusal::NoReply
+            }
+            Failure::NotSent(refusal) => {
+                in_flight.failed();
+                history.connect_timeouts += u32::from(refusal == Refusal::ConnectTimeout);
+                if history.connect_timeouts == MOST_CONNECT_TIMEOUTS || !self.upload.can_replay() {
+                    return Err(refusal);
                 }
-                headers::for_client(&mut head);
-                let body = ReplyBody::relayed(body, upload, upstream, in_flight);
-                return Ok(Response::from_parts(head, body));
+                refusal
             }
-            Err(Failure::NotSent(unsent)) => {
-                backend.count_failure();
-                tried.push(backend.key());
-                request = *unsent;
-            }
-            Err(Failure::Local) => return Err(Refusal::Overloaded),
-            Err(Failure::NoReply) if upload.progress() == Progress::Broken => {
-                return Err(Refusal::BadBody);
-            }
-            Err(Failure::NoReply) => {
-                backend.count_failure();
+            Failure::Stale { .. } => {
+                in_flight.failed();
                 return Err(Refusal::NoReply);
             }
-        }
-    }
-    Err(if tried.is_empty() { Refusal::NoServer } else { Refusal::Unreachable })
-}
-
-/// Which side failed, and whether the request may go elsewhere.
-enum Failure {
-    /// The server cannot have acted on the request, which is handed back whole.
-    NotSent(Box<Outbound>),
-    /// The server may have acted on it.
-    NoReply,
-    Local,
-}
-
-async fn exchange(
-    upstreams: &Rc<Upstreams>,
-    backend: &Backend,
-    mut request: Outbound,
-) -> Result<(Response<Incoming>, Upstream), Failure> {
-    if let Some(mut upstream) = upstreams.reuse(backend).await {
-        // The server may be closing this idle connection just now, which is no fault of its own.
-        let spare = copy_if_repeatable(&request);
-        match upstream.sender.try_send_request(request).await {
-            Ok(response) => return Ok((response, upstream)),
-            Err(mut error) => {
-                let was_garbled = error.error().is_parse();
-                let again = error.take_message().or(spare.filter(|_| !was_garbled));
-                request = again.ok_or(Failure::NoReply)?;
+            Failure::Sent(refusal) => {
+                in_flight.failed();
+                if !self.may_retry(history) {
+                    return Err(refusal);
+                }
+                refusal
             }
+        };
+        drop(in_flight);
+        match self.next_server(history).await {
+            Ok(next) if self.upload.can_replay() => Ok(next),
+            Err(Unavailable::Full) => Err(Refusal::Full),
+            _ => Err(refusal),
         }
     }
-    // Boxed, so that the rare connect does not add its size to every request's future.
-    let mut upstream = match Box::pin(upstreams.connect(backend)).await {
-        Ok(upstream) => upstream,
-        Err(error) if io_fault::is_local(&error) => return Err(Failure::Local),
-        Err(error) => {
-            backend.trip(io_fault::describe(&error));
-            return Err(Failure::NotSent(Box::new(request)));
-        }
-    };
-    match upstream.sender.try_send_request(request).await {
-        Ok(response) => Ok((response, upstream)),
-        Err(mut error) => {
-            Err(error.take_message().map_or(Failure::NoReply, |r| Failure::NotSent(Box::new(r))))
-        }
-    }
-}
 
-fn copy_if_repeatable(request: &Outbound) -> Option<Outbound> {
-    (request.method().is_idempotent() && request.body().is_end_stream()).then(|| {
-        let mut copy = Request::new(RequestBody::default());
-        *copy.method_mut() = request.method().clone();
-        *copy.uri_mut() = request.uri().clone();
-        *copy.headers_mut() = request.headers().clone();
-        copy
-    })
+    /// For a request that a server may have acted on. Spends from the budget if it says yes.
+    fn may_retry(&self, history: &mut History) -> bool {
+        history.seen_by += 1;
+        let now = Instant::now();
+        self.request.method.is_idempotent()
+            && self.upload.can_replay()
+            && history.seen_by < self.pool.forwarding().retry.attempts
+            && self.has_next_server(history, now)
+            && self.pool.spend_retry(now)
+    }
+
+    fn has_next_server(&self, history: &mut History, now: Instant) -> bool {
+        if self.pool.has_untried(&history.tried, now) {
+            return true;
+        }
+        let Some(stale) = history.stale.take() else { return false };
+        history.tried.retain(|&key| key != stale);
+        self.pool.has_untried(&history.tried, now)
+    }
+
+    async fn next_server(&self, history: &mut History) -> Result<InFlight, Unavailable> {
+        let now = Instant::now();
+        if !self.has_next_server(history, now) {
+            return Err(Unavailable::NoServer);
+        }
+        self.pool.acquire(&history.tried, now).await
+    }
 }

@@ -1,16 +1,25 @@
-//! The data plane: HTTP/1.1 from clients to servers.
+//! The data plane: HTTP/1 and HTTP/2 from clients to servers.
 //!
 //! Each worker is a thread with its own single-threaded runtime, upstream connections and
 //! counters. A request stays on one worker, reads the registry's latest snapshot, and waits for
 //! nothing but its two sockets.
+//!
+//! Its way leads from `client` through `answer`, `forward` and `attempt` to `upstream`. `message`
+//! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them.
 
-mod body;
+mod admission;
+mod answer;
+mod attempt;
 mod client;
 mod forward;
-mod headers;
+mod message;
 mod refusal;
+mod relay;
 mod traffic;
+mod tunnel;
+mod upload;
 mod upstream;
+mod vigil;
 mod worker;
 
 use std::{io, net::TcpListener, sync::Arc};
@@ -18,29 +27,52 @@ use std::{io, net::TcpListener, sync::Arc};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use traffic::Counters;
 
-use crate::{config::Workers, model::Traffic, registry::Registry};
+use crate::{
+    config::{Config, Workers},
+    model::Traffic,
+    registry::Registry,
+};
+use admission::Admission;
+
+/// On one HTTP/2 connection, to a client or to a server.
+const MOST_STREAMS: u32 = 256;
+/// The bytes that one HTTP/2 stream may have waiting here, in each direction.
+const STREAM_WINDOW: u32 = 256 * 1024;
+
+type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
 /// A cheap handle on the running workers.
 #[derive(Clone)]
 pub struct Proxy {
     counters: Arc<[Arc<Counters>]>,
+    admission: Arc<Admission>,
     stop: CancellationToken,
     workers: TaskTracker,
 }
 
 impl Proxy {
-    pub fn start(listener: TcpListener, workers: Workers, registry: &Registry) -> io::Result<Self> {
+    pub fn start(
+        listener: TcpListener,
+        workers: Workers,
+        config: &Config,
+        registry: &Registry,
+    ) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
         let proxy = Self {
             counters: (0..workers.get()).map(|_| Arc::default()).collect(),
+            admission: Admission::new(config.max_connections),
             stop: CancellationToken::new(),
             workers: TaskTracker::new(),
         };
         for (number, counters) in proxy.counters.iter().enumerate() {
             let setup = worker::Setup {
                 listener: listener.try_clone()?,
-                snapshots: registry.snapshots(),
-                counters: counters.clone(),
+                shared: worker::Shared {
+                    snapshots: registry.snapshots(),
+                    counters: counters.clone(),
+                    admission: proxy.admission.clone(),
+                    trusted_proxies: config.trusted_proxies.clone(),
+                },
                 // A child has its own lock, which every connection of the worker takes.
                 stop: proxy.stop.child_token(),
                 _running: proxy.workers.token(),
@@ -53,7 +85,7 @@ impl Proxy {
 
     /// Totals since the start.
     pub fn traffic(&self) -> Traffic {
-        traffic::sum(&self.counters)
+        Traffic { connections: self.admission.open().into(), ..traffic::sum(&self.counters) }
     }
 
     /// Stops accepting, and returns once every request in flight has finished.

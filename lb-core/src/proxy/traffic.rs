@@ -14,8 +14,6 @@ pub(super) struct Counters {
     pub requests: Counter,
     pub errors: Counter,
     pub unserved: Counter,
-    pub opened: Counter,
-    pub closed: Counter,
 }
 
 /// Has one writer, so counting needs no locked instruction.
@@ -32,18 +30,12 @@ impl Counter {
     }
 }
 
-impl Counters {
-    pub fn connections(&self) -> u64 {
-        self.opened.get().saturating_sub(self.closed.get())
-    }
-}
-
 pub(super) fn sum(workers: &[Arc<Counters>]) -> Traffic {
     let total = |read: fn(&Counters) -> u64| workers.iter().map(|worker| read(worker)).sum();
     Traffic {
         requests: total(|worker| worker.requests.get()),
         errors: total(|worker| worker.errors.get()),
         unserved: total(|worker| worker.unserved.get()),
-        connections: total(Counters::connections),
+        ..Traffic::default()
     }
 }

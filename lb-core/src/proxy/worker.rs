@@ -1,8 +1,16 @@
 //! One worker thread: it accepts connections until told to stop, then lets them finish.
 
-use std::{cell::Cell, io, net::SocketAddr, rc::Rc, sync::Arc, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    io,
+    net::SocketAddr,
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
 
 use arc_swap::ArcSwap;
+use rand::rngs::StdRng;
 use tokio::{
     net::{TcpListener, TcpStream},
     runtime::{Builder, LocalOptions},
@@ -14,8 +22,14 @@ use tokio_util::{
     task::{TaskTracker, task_tracker::TaskTrackerToken},
 };
 
-use super::{client, traffic::Counters, upstream::Upstreams};
-use crate::{io_fault, registry::Snapshot};
+use super::{
+    admission::{Admission, Ticket},
+    client,
+    refusal::Refusal,
+    traffic::Counters,
+    upstream::Upstreams,
+};
+use crate::{config::TrustedProxies, net::fault, registry::Snapshot};
 
 /// How long a request that is already on the wire has to arrive, once the worker is stopping.
 const LAST_CALL: Duration = Duration::from_millis(200);
@@ -25,21 +39,31 @@ const LONGEST_BACKLOG: usize = 4096;
 
 pub(super) struct Setup {
     pub listener: std::net::TcpListener,
-    pub snapshots: Arc<ArcSwap<Snapshot>>,
-    pub counters: Arc<Counters>,
+    pub shared: Shared,
     pub stop: CancellationToken,
     pub _running: TaskTrackerToken,
+}
+
+/// What a worker is given by the proxy as a whole.
+pub(super) struct Shared {
+    pub snapshots: Arc<ArcSwap<Snapshot>>,
+    pub counters: Arc<Counters>,
+    pub admission: Arc<Admission>,
+    pub trusted_proxies: TrustedProxies,
 }
 
 /// What the connections of one worker share.
 pub(super) struct Worker {
     pub snapshots: Arc<ArcSwap<Snapshot>>,
     pub counters: Arc<Counters>,
+    pub trusted_proxies: TrustedProxies,
     pub upstreams: Rc<Upstreams>,
+    pub rng: RefCell<StdRng>,
     /// Replies now tell their clients to close.
     pub stopping: Cell<bool>,
     /// Idle connections close now, and the others after their request.
     pub hang_up: CancellationToken,
+    admission: Arc<Admission>,
     connections: TaskTracker,
 }
 
@@ -47,14 +71,14 @@ pub(super) struct Worker {
 pub(super) fn spawn(number: usize, setup: Setup) -> io::Result<()> {
     let (started, start) = std::sync::mpsc::sync_channel(1);
     std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-        let Setup { listener, snapshots, counters, stop, _running } = setup;
+        let Setup { listener, shared, stop, _running } = setup;
         let run = || {
             let runtime =
                 Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
             runtime.block_on(async {
                 let listener = TcpListener::from_std(listener)?;
                 let _ = started.send(Ok(()));
-                Worker::new(snapshots, counters).serve(listener, stop).await;
+                Worker::new(shared).serve(listener, stop).await;
                 io::Result::Ok(())
             })?;
             // A host name look-up cannot be cancelled, and must not hold up the exit.
@@ -69,22 +93,29 @@ pub(super) fn spawn(number: usize, setup: Setup) -> io::Result<()> {
 }
 
 impl Worker {
-    fn new(snapshots: Arc<ArcSwap<Snapshot>>, counters: Arc<Counters>) -> Rc<Self> {
+    fn new(Shared { snapshots, counters, admission, trusted_proxies }: Shared) -> Rc<Self> {
         Rc::new(Self {
             snapshots,
             counters,
+            trusted_proxies,
+            admission,
             upstreams: Upstreams::start(),
+            rng: RefCell::new(rand::make_rng()),
             stopping: Cell::new(false),
             hang_up: CancellationToken::new(),
             connections: TaskTracker::new(),
         })
     }
 
+    pub fn longest_request_head(&self) -> Duration {
+        self.snapshots.load().longest_request_head()
+    }
+
     async fn serve(self: Rc<Self>, listener: TcpListener, stop: CancellationToken) {
         while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
             match accepted {
                 Ok((stream, peer)) => self.take(stream, peer),
-                Err(error) if io_fault::is_local(&error) => sleep(ACCEPT_PAUSE).await,
+                Err(error) if fault::is_local(&error) => sleep(ACCEPT_PAUSE).await,
                 // The client gave up before it was accepted.
                 Err(_) => {}
             }
@@ -113,6 +144,20 @@ impl Worker {
     }
 
     fn take(self: &Rc<Self>, stream: TcpStream, peer: SocketAddr) {
-        spawn_local(self.connections.track_future(client::serve(self.clone(), stream, peer)));
+        match self.admission.admit() {
+            Some(Ticket::Serve(place)) => {
+                let serving =
+                    self.connections.track_future(client::serve(self.clone(), stream, peer));
+                spawn_local(place.held_during(serving));
+            }
+            Some(Ticket::TurnAway(place)) => {
+                self.counters.requests.increment();
+                self.counters.errors.increment();
+                spawn_local(
+                    place.held_during(client::turn_away(stream, Refusal::TooManyConnections)),
+                );
+            }
+            None => {}
+        }
     }
 }

@@ -1,50 +1,68 @@
-//! The part of a server that proxy workers touch. It is all atomics, so they never wait.
+//! The part of a server that proxy workers touch. They never wait for it.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst},
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst},
+    },
 };
 
 use arc_swap::ArcSwapOption;
-use tokio::sync::Notify;
+use http::HeaderValue;
+use tokio::{sync::Notify, time::Instant};
 
-use crate::model::{Count, ServerId, ServerUrl};
+use super::{breaker::Breaker, commons::Commons, slow_start::Ramp};
+use crate::{
+    config::HostHeader,
+    model::{BreakerState, ServerId, ServerUrl},
+};
 
-/// One server at one address. It outlives snapshots, and is replaced when the address changes.
+/// One server at one URL in one pool. It outlives snapshots, and is replaced when it moves.
 #[derive(Debug)]
 pub struct Backend {
     key: u64,
     id: ServerId,
     url: ServerUrl,
+    /// What the URL's host stands for. Empty if a name was not found, and unset until it is known.
+    addresses: ArcSwapOption<Vec<SocketAddr>>,
     /// The registry's verdict: the server is `healthy`.
     admitted: AtomicBool,
     /// A worker's verdict, which acts before the registry has heard of it.
     tripped: AtomicBool,
     trip_reason: ArcSwapOption<String>,
-    on_trip: Notify,
-    in_flight: AtomicU32,
-    requests: AtomicU64,
-    failures: AtomicU64,
+    /// Announces a trip or new addresses.
+    news: Notify,
+    pub(super) commons: Arc<Commons>,
+    pub(super) breaker: Breaker,
+    pub(super) ramp: Ramp,
+    pub(super) in_flight: AtomicU32,
+    pub(super) requests: AtomicU64,
+    pub(super) failures: AtomicU64,
 }
 
 impl Backend {
-    pub(crate) fn new(id: ServerId, url: ServerUrl) -> Arc<Self> {
+    pub(crate) fn new(id: ServerId, url: ServerUrl, commons: Arc<Commons>) -> Arc<Self> {
         static NEXT_KEY: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
             key: NEXT_KEY.fetch_add(1, Relaxed),
+            addresses: ArcSwapOption::from_pointee(url.socket_addr().map(|address| vec![address])),
             id,
             url,
             admitted: AtomicBool::new(false),
             tripped: AtomicBool::new(false),
             trip_reason: ArcSwapOption::empty(),
-            on_trip: Notify::new(),
+            news: Notify::new(),
+            commons,
+            breaker: Breaker::default(),
+            ramp: Ramp::default(),
             in_flight: AtomicU32::new(0),
             requests: AtomicU64::new(0),
             failures: AtomicU64::new(0),
         })
     }
 
-    /// Unique in this process, so a connection filed under it never reaches another address.
+    /// Unique in this process, so a connection filed under it never reaches another server.
     pub fn key(&self) -> u64 {
         self.key
     }
@@ -57,12 +75,25 @@ impl Backend {
         &self.url
     }
 
+    /// The `Host` to send it, given the one that the client sent.
+    pub fn host_header(&self, from_client: Option<&HeaderValue>) -> HeaderValue {
+        match (&self.commons.forwarding.host_header, from_client) {
+            (HostHeader::Fixed(host), _) | (HostHeader::Client, Some(host)) => host.clone(),
+            // An authority is always a valid value.
+            _ => self.url.authority().parse().unwrap_or(HeaderValue::from_static("")),
+        }
+    }
+
     pub fn is_usable(&self) -> bool {
         self.admitted.load(SeqCst) && !self.tripped.load(SeqCst)
     }
 
+    pub fn breaker_state(&self) -> BreakerState {
+        self.breaker.state()
+    }
+
     pub fn in_flight(&self) -> u32 {
-        self.in_flight.load(Relaxed)
+        self.in_flight.load(SeqCst)
     }
 
     pub fn requests(&self) -> u64 {
@@ -73,56 +104,66 @@ impl Backend {
         self.failures.load(Relaxed)
     }
 
-    pub fn count_failure(&self) {
-        self.failures.fetch_add(1, Relaxed);
+    /// Waits for the first look-up of a host name. Later ones never hold a caller up.
+    pub async fn addresses(&self) -> Arc<Vec<SocketAddr>> {
+        self.when(|| self.addresses.load_full()).await
+    }
+
+    /// False once the host name has stopped standing for `address`.
+    pub fn is_at(&self, address: SocketAddr) -> bool {
+        self.url.socket_addr().is_some()
+            || self.addresses.load().as_ref().is_some_and(|known| known.contains(&address))
+    }
+
+    /// Records a look-up, and says whether it found an address that is new. One that finds nothing
+    /// leaves the last addresses in place, so a resolver's outage takes no server down.
+    pub fn resolved(&self, found: Vec<SocketAddr>) -> bool {
+        let has_news = found.iter().any(|&address| !self.is_at(address));
+        if !found.is_empty() || self.addresses.load().is_none() {
+            self.addresses.store(Some(Arc::new(found)));
+            self.news.notify_waiters();
+        }
+        has_news
     }
 
     /// Takes the server out of rotation at once, because a request could not connect to it.
     pub fn trip(&self, reason: String) {
         self.trip_reason.store(Some(Arc::new(reason)));
         self.tripped.store(true, SeqCst);
-        self.on_trip.notify_waiters();
+        self.news.notify_waiters();
     }
 
     /// Waits until the server is tripped, and gives the reason.
     pub async fn tripped(&self) -> String {
+        let reason = || self.trip_reason.load().as_deref().cloned();
+        self.when(|| self.tripped.load(SeqCst).then(reason)?).await
+    }
+
+    async fn when<T>(&self, known: impl Fn() -> Option<T>) -> T {
         loop {
-            let notified = self.on_trip.notified();
-            if self.tripped.load(SeqCst) {
-                return self.trip_reason.load().as_deref().cloned().unwrap_or_default();
+            let news = self.news.notified();
+            if let Some(value) = known() {
+                return value;
             }
-            notified.await;
+            news.await;
         }
     }
 
-    pub(super) fn set_admitted(&self, admitted: bool) {
-        if admitted && !self.admitted.load(SeqCst) {
+    /// Puts the server into rotation with a clean slate, unless it is there already.
+    pub(super) fn admit(&self, now: Instant) {
+        if !self.admitted.load(SeqCst) {
             self.tripped.store(false, SeqCst);
+            self.breaker.reset();
+            self.ramp.start(self.commons.millis(now), self.commons.slow_start(now));
+            self.admitted.store(true, SeqCst);
         }
-        self.admitted.store(admitted, SeqCst);
-    }
-}
-
-/// Counts one request against a server until dropped, however the request ends.
-#[derive(Debug)]
-pub struct InFlight(Arc<Backend>);
-
-impl InFlight {
-    /// Starts a request, unless the server already has `limit` of them.
-    pub(super) fn start(backend: &Arc<Backend>, limit: Option<Count>) -> Option<Self> {
-        let limit = limit.map_or(u32::MAX, Count::get);
-        backend.in_flight.fetch_update(Relaxed, Relaxed, |n| (n < limit).then(|| n + 1)).ok()?;
-        backend.requests.fetch_add(1, Relaxed);
-        Some(Self(backend.clone()))
     }
 
-    pub fn backend(&self) -> &Arc<Backend> {
-        &self.0
+    pub(super) fn withdraw(&self) {
+        self.admitted.store(false, SeqCst);
     }
-}
 
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        self.0.in_flight.fetch_sub(1, Relaxed);
+    pub(super) fn end_ramp_if_due(&self, now: Instant) {
+        self.ramp.end_if_due(self.commons.millis(now));
     }
 }

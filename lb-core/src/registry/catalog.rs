@@ -88,6 +88,7 @@ impl Catalog {
             spec,
             drain: false,
             edits: ServerEdits::default(),
+            registration: None,
         }
     }
 
@@ -104,7 +105,12 @@ impl Catalog {
             return Err(RegistryError::TooManyPools);
         }
         match known {
-            Some(known) if known.source == Source::Config => Ok((**known).clone()),
+            Some(known) if known.source == Source::Config => {
+                if (&known.spec.url, &known.spec.pool) != (&spec.url, &spec.pool) {
+                    return Err(RegistryError::IdDeclared(known.id.clone()));
+                }
+                Ok(ServerRecord { registration: Some(spec), ..(**known).clone() })
+            }
             Some(known) => Ok(ServerRecord { spec, ..(**known).clone() }),
             None if self.records.len() >= MAX_SERVERS => Err(RegistryError::TooManyServers),
             None => {

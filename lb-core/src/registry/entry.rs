@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Backend, Condition, Now, Watch, snapshot::Seat};
+use super::{Backend, Condition, Now, Watch, commons::Commons, pool::Seat};
 use crate::{
     balance::Member,
     model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
@@ -20,6 +20,9 @@ pub(super) struct Entry {
     pub probing: Option<ProbeProgress>,
     pub lease_ends: Option<Instant>,
     pub watch: Option<Watch>,
+    /// What events have said so far. Workers change these facts without telling the registry.
+    pub told_breaker_open: bool,
+    pub told_drained: bool,
 }
 
 /// A [`Condition`] with its reason.
@@ -51,9 +54,17 @@ impl Life {
 }
 
 impl Entry {
-    pub fn new(record: Arc<ServerRecord>, policy: HealthPolicy, life: Life, now: Now) -> Self {
+    pub fn new(
+        record: Arc<ServerRecord>,
+        policy: HealthPolicy,
+        commons: Arc<Commons>,
+        life: Life,
+        now: Now,
+    ) -> Self {
         let mut entry = Self {
-            backend: Backend::new(record.id.clone(), record.spec.url.clone()),
+            backend: Backend::new(record.id.clone(), record.spec.url.clone(), commons),
+            told_breaker_open: false,
+            told_drained: record.is_drained(),
             record,
             policy: Arc::new(policy),
             life,
@@ -104,13 +115,28 @@ impl Entry {
     pub fn start_watch(&mut self) -> Watch {
         let watch = Watch {
             backend: self.backend.clone(),
-            policy: self.policy.clone(),
+            policy: Arc::new(self.policy.clone().into()),
+            protocol: self.backend.commons.forwarding.protocol,
+            host: self.backend.host_header(None),
             condition: self.life.condition(),
             evictable: self.record.source == Source::Registered,
             ended: Default::default(),
             nudge: Default::default(),
         };
         self.watch.insert(watch).clone()
+    }
+
+    /// Keeps the watch, and so its count of failures, unless the probes' schedule changes. A server
+    /// may well register with a new header, such as a token, at every heartbeat.
+    pub fn set_policy(&mut self, policy: HealthPolicy) {
+        let schedule = |policy: &HealthPolicy| (policy.kind, policy.interval, policy.backoff);
+        if schedule(&self.policy) != schedule(&policy) {
+            self.end_watch();
+        }
+        self.policy = Arc::new(policy);
+        if let Some(watch) = &self.watch {
+            watch.policy.store(self.policy.clone());
+        }
     }
 
     pub fn end_watch(&mut self) {
@@ -139,6 +165,8 @@ impl Entry {
             state: self.state(),
             reason: self.reason().to_owned(),
             since: self.since,
+            breaker: self.backend.breaker_state(),
+            warming: self.backend.is_usable() && self.backend.ramp.is_on(),
             in_flight: self.backend.in_flight(),
             requests: self.backend.requests(),
             failures: self.backend.failures(),
@@ -158,6 +186,6 @@ impl Entry {
 impl Drop for Entry {
     fn drop(&mut self) {
         self.end_watch();
-        self.backend.set_admitted(false);
+        self.backend.withdraw();
     }
 }

@@ -14,6 +14,8 @@ pub enum RegistryError {
     NoSuchPool(PoolName),
     #[error("server {0} comes from the config file or a flag; remove it there, or drain it")]
     Declared(ServerId),
+    #[error("id {0} is that of another server, in the config file; choose another id")]
+    IdDeclared(ServerId),
     #[error("the balancer holds its limit of {MAX_SERVERS} servers; remove some first")]
     TooManyServers,
     #[error("the balancer holds its limit of {MAX_POOLS} pools; join one that exists")]

@@ -8,7 +8,10 @@ use super::{
     state::State,
 };
 use crate::{
-    model::{EventKind, ProbeProgress, Registration, ServerId, ServerView, Source},
+    model::{
+        BreakerState, EventKind, ProbeProgress, Registration, ServerId, ServerState, ServerView,
+        Source,
+    },
     store::{Eviction, ServerRecord},
 };
 
@@ -31,7 +34,10 @@ impl State {
         let record = self.catalog.find(registration)?;
         let entry = self.entries.get_mut(&record.id)?;
         let is_saved = Arc::ptr_eq(record, &entry.record) && !self.unsaved.contains(&record.id);
-        let is_same = record.spec == registration.spec || record.source == Source::Config;
+        let is_same = match record.source {
+            Source::Registered => record.spec == registration.spec,
+            Source::Config => record.registration.as_ref() == Some(&registration.spec),
+        };
         (is_saved && is_same && entry.eviction().is_none()).then(|| {
             heard_from(entry, now);
             entry.view()
@@ -53,10 +59,10 @@ impl State {
                 EventKind::ServerChanged { server: id.clone(), change },
             );
         }
-        if old != record {
+        let commons = (old != record).then(|| {
             self.pools.leave(&old);
-            self.pools.join(&record);
-        }
+            self.pools.join(&record)
+        });
         let policy = self.pools.policy_for(&record.spec);
         self.update(&id, now, |entry| {
             let moved = (&old.spec.url, &old.spec.pool) != (&record.spec.url, &pool);
@@ -64,18 +70,15 @@ impl State {
             let revived = was_evicted && cause != Cause::Edited;
             let undrained = !was_evicted && old.is_drained() && !record.is_drained();
             let probe_kind_changed = !was_evicted && entry.policy.kind != policy.kind;
-            if moved {
-                entry.backend.set_admitted(false);
-                entry.backend = Backend::new(id.clone(), record.spec.url.clone());
+            if let Some(commons) = commons.filter(|_| moved) {
+                entry.backend.withdraw();
+                entry.backend = Backend::new(id.clone(), record.spec.url.clone(), commons);
             }
             if moved || revived || undrained || probe_kind_changed {
                 entry.life = Life::unproven(&policy);
                 entry.end_watch();
             }
-            if *entry.policy != policy {
-                entry.policy = Arc::new(policy);
-                entry.end_watch();
-            }
+            entry.set_policy(policy);
             entry.record = record;
             if cause == Cause::Registered || revived {
                 heard_from(entry, now);
@@ -126,6 +129,26 @@ impl State {
                     entry.life = Life::Evicted(Eviction { at: now.wall, reason, in_outage: false });
                 }
             });
+        }
+    }
+
+    /// Records what workers have brought about: breakers that tripped, and drains that are done.
+    pub fn notice_traffic(&mut self, now: Now) {
+        for (id, entry) in &mut self.entries {
+            entry.backend.end_ramp_if_due(now.instant);
+            let mut tell = |kind| self.events.record(now.wall, &entry.record.spec.pool, kind);
+            let is_open = entry.backend.breaker_state() != BreakerState::Closed;
+            match (std::mem::replace(&mut entry.told_breaker_open, is_open), is_open) {
+                (false, true) => tell(EventKind::BreakerOpened { server: id.clone() }),
+                (true, false) => tell(EventKind::BreakerClosed { server: id.clone() }),
+                _ => {}
+            }
+            let is_drained =
+                entry.state() == ServerState::Draining && entry.backend.in_flight() == 0;
+            if is_drained && !entry.told_drained {
+                tell(EventKind::Drained { server: id.clone() });
+                entry.told_drained = true;
+            }
         }
     }
 

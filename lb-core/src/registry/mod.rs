@@ -6,15 +6,22 @@
 
 mod backend;
 mod batch;
+mod breaker;
+mod budget;
 mod catalog;
+mod commons;
 mod entry;
 mod error;
 mod events;
+mod in_flight;
 mod lifecycle;
+mod pool;
 mod pools;
 mod reconcile;
+mod slow_start;
 mod snapshot;
 mod state;
+mod waiting;
 mod watch;
 mod writer;
 
@@ -25,10 +32,12 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-pub use backend::{Backend, InFlight};
+pub use backend::Backend;
 use batch::{Command, Done, Reply};
 pub use error::RegistryError;
-pub use snapshot::{Pool, Snapshot};
+pub use in_flight::InFlight;
+pub use pool::{Pool, Unavailable};
+pub use snapshot::Snapshot;
 use state::State;
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch as latest},
@@ -43,7 +52,7 @@ use crate::{
         Event, PoolName, PoolPatch, PoolView, Registration, ServerId, ServerPatch, ServerView,
         Timestamp,
     },
-    store::{Store, StoreError},
+    store::{Store, StoreError, Write},
 };
 
 /// Callers past this many wait their turn before they are queued.
@@ -70,6 +79,13 @@ impl Registry {
     pub async fn start(mut store: Store, config: &Config) -> Result<Self, StoreError> {
         let writes = reconcile::reconcile(&store.load().await?, config, Now::read().wall);
         store.commit(&writes).await?;
+        for write in &writes {
+            if let Write::DeleteServer(id) = write {
+                tracing::warn!(
+                    "{id} is gone, with its edits: it is no longer in the file or flags"
+                );
+            }
+        }
         let shared = Arc::new(Shared {
             state: Mutex::new(State::new(store.load().await?, config, Now::read())),
             snapshot: Arc::default(),

@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{Pool, RegistryError, Snapshot, snapshot::Seat};
+use super::{Pool, RegistryError, Snapshot, commons::Commons, pool::Seat};
 use crate::{
     config::{Config, MAX_POOLS, Route},
     model::{HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec, StrategyName},
@@ -20,6 +20,7 @@ struct PoolState {
     strategy: Option<StrategyName>,
     edited_strategy: Option<StrategyName>,
     health: HealthSettings,
+    commons: Arc<Commons>,
     members: BTreeMap<u64, ServerId>,
     snapshot: Option<Arc<Pool>>,
 }
@@ -50,6 +51,7 @@ impl Pools {
             pool.declared = true;
             pool.strategy = declared.strategy;
             pool.health = declared.health.clone();
+            pool.commons = Arc::new(Commons::new(declared.forwarding.clone()));
         }
         pools
     }
@@ -59,8 +61,11 @@ impl Pools {
         self.pools.entry(name.clone()).or_default()
     }
 
-    pub fn join(&mut self, record: &ServerRecord) {
-        self.touch(&record.spec.pool).members.insert(record.position, record.id.clone());
+    /// Returns what the pool's servers have in common.
+    pub fn join(&mut self, record: &ServerRecord) -> Arc<Commons> {
+        let pool = self.touch(&record.spec.pool);
+        pool.members.insert(record.position, record.id.clone());
+        pool.commons.clone()
     }
 
     pub fn leave(&mut self, record: &ServerRecord) {
@@ -129,15 +134,11 @@ impl Pools {
                 continue;
             }
             let seats = pool.members.values().filter_map(&seat).collect();
-            let next = Pool::new(pool.strategy(), seats, pool.snapshot.as_deref());
-            pool.snapshot = Some(Arc::new(next));
+            let previous = pool.snapshot.as_deref();
+            pool.snapshot = Some(Pool::new(pool.strategy(), seats, pool.commons.clone(), previous));
         }
         let pools = self.pools.iter();
         let pools = pools.filter_map(|(name, pool)| Some((name.clone(), pool.snapshot.clone()?)));
-        Some(Snapshot {
-            routes: self.routes.clone(),
-            pools: pools.collect(),
-            ..Snapshot::default()
-        })
+        Some(Snapshot::new(self.routes.clone(), pools.collect()))
     }
 }

@@ -24,9 +24,12 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> V
         let id = declared.id.clone().unwrap_or_else(|| id_for(declared, &catalog, &declared_ids));
         declared_ids.insert(id.clone());
         let known = catalog.get(&id).map(|known| (**known).clone());
+        let registered = known.as_ref().filter(|known| known.source == Source::Registered);
+        let registered = registered.map(|known| known.spec.clone());
         let base =
             known.clone().unwrap_or_else(|| catalog.newcomer(id, declared.spec.clone(), now));
-        let record = Arc::new(redeclared(base, declared));
+        let registration = registered.or_else(|| base.registration.clone());
+        let record = Arc::new(ServerRecord { registration, ..redeclared(base, declared) });
         if known.as_ref() != Some(&record) {
             catalog.set(&record.id, Some(record.clone()));
             writes.push(Write::PutServer(record.clone()));
@@ -37,7 +40,19 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> V
     let withdrawn = catalog
         .records()
         .filter(|record| record.source == Source::Config && !declared_ids.contains(&record.id));
-    writes.extend(withdrawn.map(|record| Write::DeleteServer(record.id.clone())));
+    writes.extend(withdrawn.map(|record| match record.registration.clone() {
+        Some(spec) => {
+            let registered = ServerRecord {
+                source: Source::Registered,
+                spec,
+                drain: false,
+                registration: None,
+                ..(**record).clone()
+            };
+            Write::PutServer(Arc::new(registered))
+        }
+        None => Write::DeleteServer(record.id.clone()),
+    }));
 
     let overruled = stored.pools.iter().filter(|pool| {
         config.pools.get(&pool.name).and_then(|declared| declared.strategy) != pool.strategy

@@ -1,116 +1,44 @@
 //! The routes and pools as proxy workers read them: immutable, and replaced whole on a change.
-//!
-//! A snapshot lists every server of a pool, usable or not. Health is read from each
-//! [`Backend`] at pick time, so probes take effect without a new snapshot.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, Mutex, TryLockError},
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use super::{Backend, InFlight};
+use super::Pool;
 use crate::{
-    balance::{self, Member, Strategy},
-    config::Route,
-    model::{Count, PoolName, StrategyName},
+    config::{Route, Timeouts},
+    model::PoolName,
 };
 
 #[derive(Default)]
 pub struct Snapshot {
-    pub(super) routes: Arc<[Route]>,
-    pub(super) pools: BTreeMap<PoolName, Arc<Pool>>,
-    pub(super) default_pool: PoolName,
+    routes: Arc<[Route]>,
+    pools: BTreeMap<PoolName, Arc<Pool>>,
+    default_pool: PoolName,
+    longest_request_head: Duration,
 }
 
 impl Snapshot {
-    /// The pool of the first route that matches, or else `default`.
-    pub fn route(&self, authority: &str, path: &str) -> Option<&Arc<Pool>> {
-        let route = self.routes.iter().find(|route| route.matches(authority, path));
-        self.pools.get(route.map_or(&self.default_pool, |route| &route.pool))
-    }
-}
-
-pub(super) struct Seat {
-    pub member: Member,
-    pub backend: Arc<Backend>,
-    pub backup: bool,
-    pub max_connections: Option<Count>,
-}
-
-impl Seat {
-    fn has_room(&self) -> bool {
-        self.max_connections.is_none_or(|limit| self.backend.in_flight() < limit.get())
-    }
-}
-
-/// A strategy's position, made when first needed.
-type Lane = Mutex<Option<Box<dyn Strategy>>>;
-
-/// More than the workers that can be inside a pick at one instant on most machines.
-const LANES: usize = 32;
-
-pub struct Pool {
-    strategy: StrategyName,
-    seats: Vec<Seat>,
-    /// Workers share the first lane, so the order is exact whichever of them takes a request. One
-    /// that finds it busy takes the next rather than wait. Each lane is a whole rotation, so
-    /// shares hold across them.
-    lanes: [Lane; LANES],
-}
-
-impl Pool {
-    /// `seats` are in order of key. The rotation goes on from where it stands in `previous`.
-    pub(super) fn new(strategy: StrategyName, seats: Vec<Seat>, previous: Option<&Self>) -> Self {
-        let members = members(&seats);
-        let previous = previous.filter(|previous| previous.strategy == strategy);
-        let lanes = std::array::from_fn(|lane| {
-            let old = previous.and_then(|previous| previous.lanes[lane].lock().ok());
-            Mutex::new(old.and_then(|old| Some(old.as_ref()?.continued_with(&members))))
-        });
-        Self { strategy, seats, lanes }
+    pub(super) fn new(routes: Arc<[Route]>, pools: BTreeMap<PoolName, Arc<Pool>>) -> Self {
+        let mut snapshot = Self { routes, pools, ..Self::default() };
+        let ways = snapshot.routes.iter().map(Some).chain([None]);
+        let limits = ways.filter_map(|route| snapshot.follow(route)).map(|(_, t)| t.request_head);
+        snapshot.longest_request_head = limits.max().unwrap_or(Timeouts::default().request_head);
+        snapshot
     }
 
-    pub(super) fn has_usable_server(&self) -> bool {
-        self.seats.iter().any(|seat| seat.backend.is_usable())
+    /// The pool of the first route that matches, or else `default`, and the timeouts that apply.
+    pub fn route(&self, authority: &str, path: &str) -> Option<(&Arc<Pool>, Timeouts)> {
+        self.follow(self.routes.iter().find(|route| route.matches(authority, path)))
     }
 
-    /// Chooses a server whose key is not in `tried`, and counts a request against it.
-    pub fn pick(&self, tried: &[u64]) -> Option<InFlight> {
-        loop {
-            let seat = &self.seats[self.in_free_lane(|strategy| self.choose(strategy, tried))?];
-            // Fails only if another worker has just taken the server's last free place.
-            if let Some(request) = InFlight::start(&seat.backend, seat.max_connections) {
-                return Some(request);
-            }
-        }
+    /// How long to wait for a request head, whose route is not known until it has come.
+    pub fn longest_request_head(&self) -> Duration {
+        self.longest_request_head
     }
 
-    fn choose(&self, strategy: &mut dyn Strategy, tried: &[u64]) -> Option<usize> {
-        [false, true].into_iter().find_map(|backup| {
-            strategy.pick(&|index| {
-                let seat = &self.seats[index];
-                seat.backup == backup
-                    && seat.backend.is_usable()
-                    && seat.has_room()
-                    && !tried.contains(&seat.backend.key())
-            })
-        })
+    fn follow(&self, route: Option<&Route>) -> Option<(&Arc<Pool>, Timeouts)> {
+        let pool = self.pools.get(route.map_or(&self.default_pool, |route| &route.pool))?;
+        let own = route.and_then(|route| route.timeouts);
+        let timeouts = pool.forwarding().timeouts;
+        Some((pool, own.map_or(timeouts, |own| own.over(timeouts))))
     }
-
-    fn in_free_lane<T>(&self, work: impl FnOnce(&mut dyn Strategy) -> T) -> T {
-        let mut lane = 0;
-        let mut position = loop {
-            match self.lanes[lane].try_lock() {
-                Ok(position) => break position,
-                Err(TryLockError::Poisoned(poisoned)) => break poisoned.into_inner(),
-                Err(TryLockError::WouldBlock) => lane = (lane + 1) % LANES,
-            }
-        };
-        let fresh = || balance::build(self.strategy, &members(&self.seats));
-        work(position.get_or_insert_with(fresh).as_mut())
-    }
-}
-
-fn members(seats: &[Seat]) -> Vec<Member> {
-    seats.iter().map(|seat| seat.member).collect()
 }

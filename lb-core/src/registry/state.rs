@@ -54,8 +54,8 @@ impl State {
         let id = record.id.clone();
         let policy = self.pools.policy_for(&record.spec);
         let life = eviction.map_or_else(|| Life::unproven(&policy), Life::Evicted);
-        self.pools.join(&record);
-        self.entries.insert(id.clone(), Entry::new(record, policy, life, now));
+        let commons = self.pools.join(&record);
+        self.entries.insert(id.clone(), Entry::new(record, policy, commons, life, now));
         self.update(&id, now, |_| {});
     }
 
@@ -76,7 +76,11 @@ impl State {
         change(entry);
         let to = entry.state();
 
-        entry.backend.set_admitted(to == ServerState::Healthy);
+        match to {
+            ServerState::Healthy => entry.backend.admit(now.instant),
+            _ => entry.backend.withdraw(),
+        }
+        entry.told_drained &= to == ServerState::Draining;
         if !entry.needs_probes() {
             entry.end_watch();
             self.unwatched.remove(id);

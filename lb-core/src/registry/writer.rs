@@ -58,6 +58,7 @@ pub(super) async fn sweep(shared: Arc<Shared>) {
     while shared.stop.run_until_cancelled(ticks.tick()).await.is_some() {
         let has_chores = shared.change(|state, now| {
             state.lapse_leases(now);
+            state.notice_traffic(now);
             !state.unsaved.is_empty() || state.long_evicted(now).next().is_some()
         });
         if has_chores {

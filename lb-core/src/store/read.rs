@@ -48,6 +48,7 @@ fn server(row: &SqliteRow) -> Result<ServerRecord, Error> {
             labels: json(row, "labels")?,
         },
         drain: row.try_get("drain")?,
+        registration: json(row, "registration")?,
         edits: ServerEdits {
             weight: optional_text(row, "edited_weight")?,
             backup: row.try_get("edited_backup")?,

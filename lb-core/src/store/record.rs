@@ -17,6 +17,8 @@ pub struct ServerRecord {
     /// The file's `drain`. A registration cannot set it.
     pub drain: bool,
     pub edits: ServerEdits,
+    /// What a server from the file said when it registered. It applies if the file drops the server.
+    pub registration: Option<ServerSpec>,
 }
 
 /// The values in force: an operator's edit where there is one.

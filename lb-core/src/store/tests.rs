@@ -13,12 +13,14 @@ fn record_with_every_field() -> ServerRecord {
         "labels": {"note": "'); DROP TABLE servers; --"},
     }))
     .unwrap();
+    let spec = input.resolve([127, 0, 0, 1].into()).unwrap().spec;
     ServerRecord {
         id: "web-1".parse().unwrap(),
         position: 4,
         source: Source::Config,
         registered_at: Timestamp::from_unix_millis(1_800_000_000_000),
-        spec: input.resolve([127, 0, 0, 1].into()).unwrap().spec,
+        registration: Some(spec.clone()),
+        spec,
         drain: true,
         edits: ServerEdits {
             weight: Some(3.into()),

@@ -62,13 +62,15 @@ fn put_server(record: &ServerRecord) -> Result<Statement, Error> {
         "INSERT INTO servers (
              id, position, source, registered_at, pool, url, weight, backup, max_connections,
              drain, ttl, health, labels,
-             edited_weight, edited_backup, edited_max_connections, edited_drain
-         ) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)
+             edited_weight, edited_backup, edited_max_connections, edited_drain, registration
+         ) VALUES (
+             ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18
+         )
          ON CONFLICT (id) DO UPDATE SET
              position = ?2, source = ?3, registered_at = ?4, pool = ?5, url = ?6, weight = ?7,
              backup = ?8, max_connections = ?9, drain = ?10, ttl = ?11, health = ?12, labels = ?13,
              edited_weight = ?14, edited_backup = ?15, edited_max_connections = ?16,
-             edited_drain = ?17",
+             edited_drain = ?17, registration = ?18",
     )
     .bind(record.id.as_str())
     .bind(record.position.cast_signed())
@@ -89,7 +91,8 @@ fn put_server(record: &ServerRecord) -> Result<Statement, Error> {
     .bind(edits.weight.map(|weight| weight.to_string()))
     .bind(edits.backup)
     .bind(edits.max_connections.map(Count::get))
-    .bind(edits.drain))
+    .bind(edits.drain)
+    .bind(json(&record.registration)?))
 }
 
 fn json(value: &impl Serialize) -> Result<String, Error> {

@@ -46,6 +46,8 @@ pub struct State {
     /// Connections that carried a request.
     pub connections: usize,
     pub probe_reply: (u16, &'static str),
+    /// The status of replies to all but probes.
+    pub status: u16,
 }
 
 /// Answers every request with its name.
@@ -58,12 +60,27 @@ pub struct Backend {
 
 impl Backend {
     pub fn start(name: &'static str) -> Self {
-        let state =
-            State { requests: vec![], probes: vec![], connections: 0, probe_reply: (200, "") };
+        let state = State {
+            requests: vec![],
+            probes: vec![],
+            connections: 0,
+            probe_reply: (200, ""),
+            status: 200,
+        };
         let mut backend =
             Self { name, port: Port::reserve(), state: Arc::new(Mutex::new(state)), serving: None };
         backend.resume();
         backend
+    }
+
+    pub fn failing(name: &'static str, status: u16) -> Self {
+        let backend = Self::start(name);
+        backend.state().status = status;
+        backend
+    }
+
+    pub fn seen(&self) -> usize {
+        self.state().requests.len()
     }
 
     pub fn url(&self) -> String {
@@ -117,7 +134,7 @@ async fn answer(
     } else {
         used.call_once(|| state.connections += 1);
         state.requests.push(request);
-        (200, name)
+        (state.status, name)
     };
     Ok(Response::builder().status(status).body(Full::from(body)).unwrap())
 }

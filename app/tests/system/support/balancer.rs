@@ -16,7 +16,7 @@ use tokio::{
     process::{Child, Command},
 };
 
-use super::{Backend, PATIENCE, soon, until};
+use super::{Backend, PATIENCE, soon, until, wire::Wire};
 
 /// Probes that follow each other quickly, yet have time enough on a busy machine.
 const QUICK: &str = "pools: {default: {health: \
@@ -36,7 +36,21 @@ impl Home {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_steelyard"));
+        self.prepared(Command::new(env!("CARGO_BIN_EXE_steelyard")), arguments)
+    }
+
+    /// With `limits` as the arguments of `ulimit`.
+    pub fn limited_command(&self, limits: &str, arguments: &str) -> Command {
+        let mut shell = Command::new("/bin/sh");
+        shell.args([
+            "-c",
+            &format!(r#"ulimit {limits} && exec "$0" "$@""#),
+            env!("CARGO_BIN_EXE_steelyard"),
+        ]);
+        self.prepared(shell, arguments)
+    }
+
+    fn prepared(&self, mut command: Command, arguments: &str) -> Command {
         command.args(arguments.split_whitespace()).current_dir(self.0.path()).kill_on_drop(true);
         command.env_clear().env("XDG_RUNTIME_DIR", self.0.path());
         command.env("STEELYARD_LISTEN", "127.0.0.1:0").env("STEELYARD_ADMIN", "127.0.0.1:0");
@@ -88,6 +102,11 @@ impl Balancer {
         Home::new().serve(QUICK).await
     }
 
+    /// `settings` are the keys of pool `default`, in flow style.
+    pub async fn with_pool(settings: &str) -> Self {
+        Home::new().serve(&format!("pools: {{default: {{{settings}}}}}")).await
+    }
+
     pub async fn with(backends: &[&Backend]) -> Self {
         let balancer = Self::start().await;
         for backend in backends {
@@ -137,6 +156,23 @@ impl Balancer {
 
     pub async fn register(&self, body: Value) -> Value {
         self.ok("POST /register", body).await
+    }
+
+    /// Adds a server that is healthy at once, and that only requests can find fault with.
+    pub async fn add(&self, id: &str, address: impl ToString) {
+        self.register(json!({"id": id, "url": address.to_string(), "health": "off"})).await;
+    }
+
+    pub async fn has_event(&self, kind: &str) -> bool {
+        let events = self.ok("GET /api/events", "").await;
+        events["events"].as_array().unwrap().iter().any(|event| event["kind"] == kind)
+    }
+
+    /// The status and body that a request written by hand gets, on a connection of its own.
+    pub async fn ask(&self, request: &str) -> (u16, String) {
+        let mut client = self.connect().await;
+        client.say(request).await;
+        client.hear_reply().await
     }
 
     /// Registers a server and waits until it is healthy.

@@ -1,6 +1,5 @@
 //! Both ends of a request by hand, for tests that care about bytes and their timing.
 
-use serde_json::json;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -10,6 +9,11 @@ use super::{Balancer, soon};
 
 pub const GET: &str = "GET / HTTP/1.1\r\nhost: shop.test\r\n\r\n";
 pub const OK: &str = "HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok";
+
+/// The first field of this name in a message's head.
+pub fn field<'a>(head: &'a str, name: &str) -> Option<&'a str> {
+    head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+}
 
 pub trait Wire {
     async fn say(&mut self, text: &str);
@@ -21,9 +25,20 @@ pub trait Wire {
     async fn hear_head(&mut self) -> String {
         self.hear("\r\n\r\n").await
     }
+
+    /// The status and body of a reply that has a length.
+    async fn hear_reply(&mut self) -> (u16, String);
 }
 
 impl Wire for TcpStream {
+    async fn hear_reply(&mut self) -> (u16, String) {
+        let head = self.hear_head().await;
+        let length = field(&head, "content-length").map_or(0, |length| length.parse().unwrap());
+        let mut body = vec![0; length];
+        soon(self.read_exact(&mut body)).await.unwrap();
+        (head[9..12].parse().unwrap(), String::from_utf8(body).unwrap())
+    }
+
     async fn say(&mut self, text: &str) {
         soon(self.write_all(text.as_bytes())).await.unwrap();
     }
@@ -50,9 +65,7 @@ pub struct Puppet(TcpListener);
 impl Puppet {
     pub async fn join(balancer: &Balancer, id: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        balancer
-            .admit(json!({"id": id, "url": listener.local_addr().unwrap(), "health": "off"}))
-            .await;
+        balancer.add(id, listener.local_addr().unwrap()).await;
         Self(listener)
     }
 
@@ -78,6 +91,13 @@ impl Puppet {
 /// A balancer whose only server, `p`, is a puppet.
 pub async fn puppet_show() -> (Balancer, Puppet) {
     let balancer = Balancer::start().await;
+    let puppet = Puppet::join(&balancer, "p").await;
+    (balancer, puppet)
+}
+
+/// The same, with these settings on its pool.
+pub async fn puppet_show_with(settings: &str) -> (Balancer, Puppet) {
+    let balancer = Balancer::with_pool(settings).await;
     let puppet = Puppet::join(&balancer, "p").await;
     (balancer, puppet)
 }

@@ -28,6 +28,13 @@ impl Statuses {
         self.0.iter().any(|range| range.0.contains(&status))
     }
 
+    /// Whether every status of the set is within `bounds`.
+    pub fn is_within(&self, bounds: RangeInclusive<u16>) -> bool {
+        self.0
+            .iter()
+            .all(|range| bounds.contains(range.0.start()) && bounds.contains(range.0.end()))
+    }
+
     fn from_ranges(ranges: Vec<StatusRange>) -> Result<Self, InvalidValue> {
         if (1..=Self::MOST).contains(&ranges.len()) {
             return Ok(Self(ranges));

@@ -21,8 +21,8 @@ enum Failure {
     NoBalancer(Error),
     #[error(transparent)]
     Io(#[from] io::Error),
-    #[error("{}", .0.iter().map(Error::to_string).collect::<Vec<_>>().join("\nerror: "))]
-    Several(Vec<Error>),
+    #[error("{}", .0.join("\nerror: "))]
+    Several(Vec<String>),
 }
 
 fn main() -> ExitCode {
@@ -113,7 +113,10 @@ async fn kill(
     for id in ids {
         match kill_one(stubs, &id, args.deregister.then_some(balancer)).await {
             Ok(()) => killed.push(id),
-            Err(error) => errors.push(error),
+            Err(error @ (Error::BalancerAway { .. } | Error::BalancerRefused { .. })) => {
+                errors.push(format!("{id} still runs (leave out --deregister to end it): {error}"));
+            }
+            Err(error) => errors.push(error.to_string()),
         }
     }
     output.killed(&killed)?;

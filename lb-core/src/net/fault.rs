@@ -1,6 +1,6 @@
 //! Socket errors in the words that state changes carry, and whose fault they are.
 
-use std::{error::Error, io};
+use std::{error::Error, io, time::Duration};
 
 use rustix::io::Errno;
 
@@ -8,27 +8,25 @@ use rustix::io::Errno;
 pub(crate) fn is_local(error: &io::Error) -> bool {
     matches!(
         Errno::from_io_error(error),
-        Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM)
+        Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM | Errno::ADDRNOTAVAIL)
     )
 }
 
 pub(crate) fn describe(error: &io::Error) -> String {
     match error.raw_os_error() {
         Some(_) => error.kind().to_string(),
-        // The standard library gives a failed look-up no kind of its own.
-        None if error.to_string().contains("lookup address") => "host name not found".to_owned(),
         None => error.to_string(),
     }
 }
 
-/// The socket error behind an HTTP library's error, if there is one.
-pub(crate) fn behind<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a io::Error> {
+/// The cause of type `T` behind an HTTP library's error, if there is one.
+pub(crate) fn behind<'a, T: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a T> {
     std::iter::successors(Some(error), |&error| error.source())
         .find_map(|error| error.downcast_ref())
 }
 
 /// "no answer in 1 s"
-pub(crate) fn no_answer_in(timeout: std::time::Duration) -> String {
+pub(crate) fn no_answer_in(timeout: Duration) -> String {
     match timeout.as_millis() {
         millis @ ..1000 => format!("no answer in {millis} ms"),
         _ => format!("no answer in {} s", timeout.as_secs_f64()),

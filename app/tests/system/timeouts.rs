@@ -1,0 +1,128 @@
+//! Each timeout, against a peer that never does its part.
+
+use tokio::{
+    io::AsyncWriteExt,
+    net::{TcpSocket, TcpStream},
+};
+
+use crate::support::{
+    Backend, Balancer, Home, soon,
+    wire::{GET, OK, Puppet, Wire, puppet_show_with},
+};
+
+const HALF_A_POST: &str = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 8\r\n\r\nhalf";
+
+#[tokio::test]
+async fn a_server_that_accepts_no_connection_is_taken_out_and_even_a_post_moves_on() {
+    // With its backlog full, a listener leaves new connections unanswered.
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let stuck = socket.listen(0).unwrap();
+    let _backlog = TcpStream::connect(stuck.local_addr().unwrap()).await.unwrap();
+    let (live, post) = (Backend::start("b"), "POST / HTTP/1.1\r\nhost: a\r\n\r\n");
+
+    for (has_other, expected) in
+        [(false, (504, "No server accepted a connection in time.\n")), (true, (200, "b"))]
+    {
+        let balancer = Balancer::with_pool("timeouts: {connect: 500ms}").await;
+        balancer.add("stuck", stuck.local_addr().unwrap()).await;
+        if has_other {
+            balancer.add("b", live.url()).await;
+        }
+        assert_eq!(balancer.ask(post).await, (expected.0, expected.1.into()));
+        assert_eq!(
+            balancer.until_state("stuck", "unhealthy").await["reason"],
+            "no answer in 500 ms"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_route_overrides_its_pools_response_timeout() {
+    let yaml = "pools: {default: {timeouts: {response: 100ms}}}\n\
+                routes: [{path: /slow, pool: default, timeouts: {response: 1h}}]";
+    let balancer = Home::new().serve(yaml).await;
+    let puppet = Puppet::join(&balancer, "p").await;
+    let (mut patient, mut slow, _) =
+        puppet.receive(&balancer, &GET.replace(" / ", " /slow ")).await;
+    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
+    assert_eq!(client.hear_reply().await, (504, "The server did not reply in time.\n".into()));
+    assert_eq!(server.hear_rest().await, "");
+    // Its request is older than the one that has just timed out.
+    slow.say(OK).await;
+    assert_eq!(patient.hear_reply().await.0, 200);
+}
+
+#[tokio::test]
+async fn the_response_timeout_starts_when_the_upload_ends() {
+    let (balancer, puppet) = puppet_show_with("timeouts: {response: 100ms}").await;
+    let (mut uploader, mut server, _) = puppet.receive(&balancer, HALF_A_POST).await;
+    assert_eq!(balancer.ask(GET).await.0, 504);
+    uploader.say("rest").await;
+    server.hear("halfrest").await;
+    assert_eq!(uploader.hear_reply().await.0, 504);
+}
+
+#[tokio::test]
+async fn a_get_that_timed_out_goes_to_another_server() {
+    let (balancer, _silent) = puppet_show_with("timeouts: {response: 1s}").await;
+    let other = Backend::start("b");
+    balancer.add("b", other.url()).await;
+    assert_eq!(balancer.get("/").await, (200, "b".into()));
+    assert_eq!(balancer.server("p").await["failures"], 1);
+}
+
+#[tokio::test]
+async fn a_stalled_body_ends_the_request_and_only_a_stalled_server_is_charged() {
+    let (balancer, puppet) = puppet_show_with("timeouts: {idle: 200ms}").await;
+    let (mut client, _server, _) = puppet.receive(&balancer, HALF_A_POST).await;
+    assert_eq!(
+        client.hear_reply().await,
+        (408, "The request body did not arrive in time.\n".into())
+    );
+
+    let (_never_reads, mut server, _) = puppet.receive(&balancer, GET).await;
+    server.say("HTTP/1.1 200 OK\r\ncontent-length: 999999999\r\n\r\n").await;
+    assert!(soon(server.write_all(&vec![0; 100_000_000])).await.is_err());
+    assert_eq!(balancer.until_field("p", "in_flight", 0).await["failures"], 0);
+
+    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
+    server.say("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
+    assert!(client.hear_rest().await.ends_with("\r\n\r\nhalf"));
+    balancer.until_field("p", "failures", 1).await;
+}
+
+#[tokio::test]
+async fn a_slow_request_head_gets_408_and_a_silent_client_is_closed() {
+    let (balancer, puppet) = puppet_show_with("timeouts: {request_head: 1s}").await;
+    let (mut resting, mut server, _) = puppet.receive(&balancer, GET).await;
+    server.say(OK).await;
+    resting.hear_reply().await;
+
+    let mut silent = balancer.connect().await;
+    assert_eq!(balancer.ask("GET / HTTP/1.1\r\nhost: a").await.0, 408);
+    assert_eq!(silent.hear_rest().await, "");
+    // The time between two requests is not part of either's head.
+    resting.say(GET).await;
+    server.hear_head().await;
+}
+
+#[tokio::test]
+async fn a_route_can_be_stricter_about_the_head_than_its_pool() {
+    let balancer = Home::new()
+        .serve("routes: [{path: /strict, pool: default, timeouts: {request_head: 50ms}}]")
+        .await;
+    let backend = Backend::start("a");
+    balancer.add("a", backend.url()).await;
+    for (path, status) in [("/", 200), ("/strict", 408)] {
+        let mut client = balancer.connect().await;
+        client.say(&format!("GET {path} HTTP/1.1\r\n")).await;
+        // The client is slow on purpose.
+        for _ in 0..10 {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            client.say("x: y\r\n").await;
+        }
+        client.say("host: a\r\n\r\n").await;
+        assert_eq!(client.hear_reply().await.0, status);
+    }
+}

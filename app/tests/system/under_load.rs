@@ -1,0 +1,109 @@
+//! Failures and large bodies, with traffic flowing.
+
+use std::{
+    fs,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use futures_util::future::join_all;
+use serde_json::json;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use crate::support::{
+    Balancer, until,
+    wire::{GET, OK, Wire, puppet_show},
+};
+
+/// Three stub processes under 64 connections that send `requests` in turn. Once `stub-2` is busy,
+/// `route` is called. Every request must get a 200, until well after that.
+async fn no_request_fails(requests: &[&str], route: &str) -> Balancer {
+    let balancer = Balancer::with_pool("slow_start: off").await;
+    for id in ["stub-1", "stub-2", "stub-3"] {
+        balancer.ok("POST /api/stubs", "").await;
+        // So that it always has requests in flight.
+        balancer.ok(&format!("PATCH /api/stubs/{id}"), json!({"delay": "5ms"})).await;
+        balancer.until_state(id, "healthy").await;
+    }
+    let is_over = AtomicBool::new(false);
+    let clients = (0..64).map(async |first| {
+        let mut client = balancer.connect().await;
+        for request in requests.iter().cycle().skip(first).take_while(|_| !is_over.load(Relaxed)) {
+            client.say(request).await;
+            let (status, body) = client.hear_reply().await;
+            assert_eq!(status, 200, "{body}");
+        }
+    });
+    let story = async {
+        let served = async |id| balancer.server(id).await["requests"].as_u64().unwrap();
+        until("the load is on", async || served("stub-2").await > 300).await;
+        balancer.ok(route, "").await;
+        let so_far = served("stub-1").await;
+        until("the others have taken over", async || served("stub-1").await > so_far + 500).await;
+        is_over.store(true, Relaxed);
+    };
+    tokio::join!(join_all(clients), story);
+    balancer
+}
+
+#[tokio::test]
+async fn kill_9_on_one_of_three_servers_fails_no_get() {
+    let balancer = no_request_fails(&[GET], "DELETE /api/stubs/stub-2").await;
+    assert_ne!(balancer.server("stub-2").await["state"], "healthy");
+}
+
+#[tokio::test]
+async fn draining_one_of_three_servers_fails_no_request_of_any_method() {
+    let with_body = ["POST", "PUT", "PATCH", "DELETE"]
+        .map(|method| format!("{method} / HTTP/1.1\r\nhost: a\r\ncontent-length: 2\r\n\r\nhi"));
+    let requests: Vec<_> = with_body.iter().map(String::as_str).chain([GET]).collect();
+    let balancer = no_request_fails(&requests, "POST /api/servers/stub-2/drain").await;
+    until("the drain is done", async || balancer.has_event("drained").await).await;
+}
+
+const GIB: usize = 1 << 30;
+
+fn peak_memory_kib(balancer: &Balancer) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", balancer.pid())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse().unwrap()
+}
+
+/// The reader takes a small part only each time that the writer can get no further.
+async fn pour_a_gib(from: &mut TcpStream, to: &mut TcpStream) {
+    let (block, mut part) = (vec![7; 1 << 20], vec![0; 1 << 20]);
+    let (mut written, mut read) = (0, 0);
+    while read < GIB {
+        let length = tokio::select! {
+            biased;
+            length = from.write(&block[..block.len().min(GIB - written)]), if written < GIB => {
+                written += length.unwrap();
+                continue;
+            }
+            length = crate::support::soon(to.read(&mut part)) => length.unwrap(),
+        };
+        assert!(length > 0 && part[length - 1] == 7, "it broke off after {read} bytes");
+        read += length;
+    }
+}
+
+#[tokio::test]
+async fn a_gib_each_way_to_a_slow_reader_leaves_memory_flat() {
+    let (balancer, puppet) = puppet_show().await;
+    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
+    server.say(OK).await;
+    client.hear_reply().await;
+    let before = peak_memory_kib(&balancer);
+
+    client.say(&format!("PUT / HTTP/1.1\r\nhost: a\r\ncontent-length: {GIB}\r\n\r\n")).await;
+    server.hear_head().await;
+    pour_a_gib(&mut client, &mut server).await;
+    server.say(&format!("HTTP/1.1 200 OK\r\ncontent-length: {GIB}\r\n\r\n")).await;
+    client.hear_head().await;
+    pour_a_gib(&mut server, &mut client).await;
+
+    let growth = peak_memory_kib(&balancer) - before;
+    assert!(growth < 32 * 1024, "peak memory grew by {growth} KiB");
+}

@@ -1,0 +1,55 @@
+//! How long each step of a request may take.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use crate::model::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timeouts {
+    /// From the first byte of the client's request head to its last.
+    pub request_head: Duration,
+    pub connect: Duration,
+    /// From the end of the request to the head of the server's reply.
+    pub response: Duration,
+    /// With a body under way, and no part of it moving in either direction.
+    pub idle: Duration,
+    /// The same for an upgraded connection, such as a WebSocket.
+    pub tunnel: Duration,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            request_head: Duration::from_secs(30),
+            connect: Duration::from_secs(3),
+            response: Duration::from_secs(60),
+            idle: Duration::from_secs(5 * 60),
+            tunnel: Duration::from_secs(60 * 60),
+        }
+    }
+}
+
+/// A `timeouts` section as written on a pool or a route.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a section such as {connect: 3s, response: 60s}")]
+pub struct TimeoutSettings {
+    request_head: Option<Span>,
+    connect: Option<Span>,
+    response: Option<Span>,
+    idle: Option<Span>,
+    tunnel: Option<Span>,
+}
+
+impl TimeoutSettings {
+    pub fn over(self, base: Timeouts) -> Timeouts {
+        Timeouts {
+            request_head: self.request_head.map_or(base.request_head, Span::get),
+            connect: self.connect.map_or(base.connect, Span::get),
+            response: self.response.map_or(base.response, Span::get),
+            idle: self.idle.map_or(base.idle, Span::get),
+            tunnel: self.tunnel.map_or(base.tunnel, Span::get),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The proxies in front of this one, whose word on the client is believed.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use crate::model::{InvalidValue, deserialize_from_str, quoted};
+
+/// An address, or a range of them such as `10.0.0.0/8`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Network(IpNet);
+
+impl FromStr for Network {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let single = || text.trim().parse().map(|ip: IpAddr| ip.to_canonical().into());
+        text.trim().parse().or_else(|_| single()).map(Self).map_err(|_| {
+            InvalidValue::new(format!(
+                "{} is not a network; write one like 10.0.0.0/8, or a single address",
+                quoted(text)
+            ))
+        })
+    }
+}
+
+deserialize_from_str!(Network, deserialize_str, "a network such as 10.0.0.0/8");
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+pub struct TrustedProxies(pub Vec<Network>);
+
+impl TrustedProxies {
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|network| network.0.contains(&address))
+    }
+
+    /// The client behind `peer`, given the entries of `X-Forwarded-For` from the last to the first.
+    ///
+    /// Each proxy appends the address that it saw, so an entry is as good as the one after it. The
+    /// first that is not a trusted proxy is the client; whatever comes before it, the client wrote.
+    pub fn client_address<'a>(&self, peer: IpAddr, hops: impl Iterator<Item = &'a [u8]>) -> IpAddr {
+        let mut client = peer;
+        for hop in hops {
+            match parse_hop(hop) {
+                Some(address) if self.contains(client) => client = address,
+                _ => break,
+            }
+        }
+        client
+    }
+}
+
+/// Some proxies add the port, or brackets.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(hop).ok()?.trim();
+    let with_port = || text.parse().map(|address: SocketAddr| address.ip());
+    let address: IpAddr = text.trim_matches(['[', ']']).parse().or_else(|_| with_port()).ok()?;
+    Some(address.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_client_is_the_last_hop_that_is_not_a_trusted_proxy() {
+        let trusted = TrustedProxies(["10.0.0.0/8", "::1"].map(|n| n.parse().unwrap()).into());
+        for (peer, forwarded_for, client) in [
+            ("192.0.2.1", "198.51.100.7", "192.0.2.1"),
+            ("10.0.0.1", "198.51.100.7", "198.51.100.7"),
+            ("::1", "203.0.113.66, 198.51.100.7:4711, 10.9.9.9", "198.51.100.7"),
+            ("10.0.0.1", "[2001:db8::1]", "2001:db8::1"),
+            ("10.0.0.1", "203.0.113.66, unknown, 10.0.0.2", "10.0.0.2"),
+            ("10.0.0.1", "", "10.0.0.1"),
+        ] {
+            let hops = forwarded_for.rsplit(',').map(str::as_bytes);
+            assert_eq!(trusted.client_address(peer.parse().unwrap(), hops).to_string(), client);
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Reaching servers, in one way for requests and for probes.
+
+pub(crate) mod fault;
+mod names;
+
+use std::{io, net::SocketAddr, time::Duration};
+
+use hyper::client::conn::http1;
+pub use names::{Lookup, Resolver};
+use tokio::{
+    net::TcpStream,
+    time::{Instant, timeout, timeout_at},
+};
+
+use crate::registry::Backend;
+
+/// Tries the server's addresses in turn, each with its part of the time that is left.
+pub(crate) async fn connect(
+    backend: &Backend,
+    within: Duration,
+) -> io::Result<(TcpStream, SocketAddr)> {
+    let too_slow = || io::Error::new(io::ErrorKind::TimedOut, fault::no_answer_in(within));
+    let deadline = Instant::now() + within;
+    let addresses = timeout_at(deadline, backend.addresses()).await.map_err(|_| too_slow())?;
+    let mut failure = io::Error::other("host name not found");
+    for (left, &address) in (1..=addresses.len() as u32).rev().zip(addresses.iter()) {
+        let part = deadline.duration_since(Instant::now()) / left;
+        failure = match timeout(part, TcpStream::connect(address)).await {
+            Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| (stream, address)),
+            // For IPv4 this means that local ports have run out, but here that IPv6 is turned off.
+            Ok(Err(error))
+                if address.is_ipv6() && error.kind() == io::ErrorKind::AddrNotAvailable =>
+            {
+                io::ErrorKind::NetworkUnreachable.into()
+            }
+            Ok(Err(error)) if fault::is_local(&error) => return Err(error),
+            Ok(Err(error)) => error,
+            Err(_) => too_slow(),
+        };
+    }
+    Err(failure)
+}
+
+/// The most bytes in a message's head, from a client or a server.
+pub(crate) const LARGEST_HEAD: usize = 128 * 1024;
+/// The most fields in it.
+pub(crate) const MOST_FIELDS: usize = 1024;
+
+/// Takes the old forms of a reply's fields that RFC 9112 §5 has a gateway mend.
+pub(crate) fn http1_client() -> http1::Builder {
+    let mut builder = http1::Builder::new();
+    builder
+        .allow_obsolete_multiline_headers_in_responses(true)
+        .allow_spaces_after_header_name_in_responses(true)
+        .max_header_size(LARGEST_HEAD)
+        .max_headers(MOST_FIELDS);
+    builder
+}

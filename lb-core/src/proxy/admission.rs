@@ -1,0 +1,63 @@
+//! The limit on open client connections, across workers.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU32, Ordering::Relaxed},
+};
+
+use rustix::process::{Resource, getrlimit};
+
+use crate::model::Count;
+
+const USUAL_LIMIT: u64 = 100_000;
+/// Clients past the limit that are being told so. Any more are closed without a word.
+const MOST_TURNED_AWAY: u32 = 256;
+
+pub(super) struct Admission {
+    limit: u32,
+    served: Arc<AtomicU32>,
+    turned_away: Arc<AtomicU32>,
+}
+
+pub(super) enum Ticket {
+    Serve(Place),
+    TurnAway(Place),
+}
+
+impl Admission {
+    /// With no limit given, it leaves each client a descriptor for its server, and a fifth of all
+    /// for probes, the admin side and those turned away.
+    pub fn new(limit: Option<Count>) -> Arc<Self> {
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let limit = limit.map_or((descriptors / 5 * 2).min(USUAL_LIMIT) as u32, Count::get);
+        Arc::new(Self { limit, served: Arc::default(), turned_away: Arc::default() })
+    }
+
+    pub fn open(&self) -> u32 {
+        self.served.load(Relaxed)
+    }
+
+    pub fn admit(&self) -> Option<Ticket> {
+        let turn_away = || Place::take(&self.turned_away, MOST_TURNED_AWAY).map(Ticket::TurnAway);
+        Place::take(&self.served, self.limit).map(Ticket::Serve).or_else(turn_away)
+    }
+}
+
+pub(super) struct Place(Arc<AtomicU32>);
+
+impl Place {
+    fn take(count: &Arc<AtomicU32>, limit: u32) -> Option<Self> {
+        count.fetch_update(Relaxed, Relaxed, |n| (n < limit).then(|| n + 1)).ok()?;
+        Some(Self(count.clone()))
+    }
+
+    pub async fn held_during(self, work: impl Future<Output = ()>) {
+        work.await;
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}

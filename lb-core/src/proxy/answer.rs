@@ -1,0 +1,116 @@
+//! One request from end to end: check it, route it, forward it, and count its reply.
+
+use http::{
+    HeaderName, HeaderValue, Request, Response, StatusCode, Version,
+    header::{CONNECTION, CONTENT_LENGTH},
+    request::Parts,
+};
+use hyper::body::{Body, Incoming};
+
+use super::{
+    client::Call,
+    forward::{Forward, Reply},
+    message::{self, Outbound, REQUEST_ID},
+    refusal::Refusal,
+    relay::{Exchange, Progress, ReplyBody},
+    tunnel::Tunnel,
+    upload::Upload,
+    upstream,
+};
+use crate::config::Timeouts;
+
+static BACKEND_SERVER: HeaderName = HeaderName::from_static("x-backend-server");
+
+pub(super) async fn answer(call: Call, request: Request<Incoming>) -> Response<ReplyBody> {
+    let (head, body) = request.into_parts();
+    let id = message::request_id(&head.headers, &call.client);
+    let (version, upload) = (head.version, Upload::new(body, &call.busy));
+    let is_grpc = version == Version::HTTP_2 && message::is_grpc(&head.headers);
+    let (worker, vigil) = (&call.client.worker, call.busy.vigil());
+
+    let outcome = relay(&call, head, id.clone(), upload).await;
+    let status = outcome.as_ref().map_or_else(|refusal| refusal.status(), Response::status);
+    worker.counters.requests.increment();
+    if status.is_server_error() {
+        worker.counters.errors.increment();
+    }
+    let mut response = outcome.unwrap_or_else(|refusal| {
+        match refusal {
+            Refusal::NoServer => worker.counters.unserved.increment(),
+            Refusal::AmbiguousLength => vigil.leave_unread(),
+            _ => {}
+        }
+        vigil.set_patience(Some(Timeouts::default().idle));
+        if is_grpc { refusal.into_grpc_response() } else { refusal.into_response() }
+    });
+    response.headers_mut().entry(&REQUEST_ID).or_insert(id);
+
+    let is_last = worker.stopping.get()
+        || vigil.has_left_unread()
+        || (version == Version::HTTP_10 && !has_known_end(&response));
+    if is_last && version != Version::HTTP_2 && status != StatusCode::SWITCHING_PROTOCOLS {
+        *response.version_mut() = version;
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
+/// For HTTP/1.0, closing the connection is the only other way to end a body.
+fn has_known_end(response: &Response<ReplyBody>) -> bool {
+    let body = response.body();
+    response.headers().contains_key(CONTENT_LENGTH)
+        || body.size_hint().exact().is_some()
+        || body.is_end_stream()
+}
+
+async fn relay(
+    call: &Call,
+    head: Parts,
+    id: HeaderValue,
+    upload: Upload,
+) -> Result<Response<ReplyBody>, Refusal> {
+    let request = Outbound::new(head, call, id)?;
+    let (host, path) = request.destination();
+    let route =
+        call.client.worker.snapshots.load().route(host, path).map(|(pool, t)| (pool.clone(), t));
+    let (pool, timeouts) = route.ok_or(Refusal::NoServer)?;
+    if call.head_took > timeouts.request_head {
+        return Err(Refusal::SlowHead);
+    }
+
+    let forward =
+        Forward { call, request: &request, upload: &upload, pool: &pool, timeouts: &timeouts };
+    let Reply { mut response, upstream, mut in_flight } = forward.run().await?;
+    upload.keep_copy(false);
+    if pool.forwarding().backend_header
+        && let Ok(server) = HeaderValue::try_from(in_flight.backend().id().as_str())
+    {
+        response.headers_mut().insert(&BACKEND_SERVER, server);
+    }
+    let vigil = call.busy.vigil();
+    vigil.touch();
+    vigil.set_patience(Some(timeouts.idle));
+
+    if let (StatusCode::SWITCHING_PROTOCOLS, Some(line)) = (response.status(), &call.line) {
+        let upgraded = hyper::upgrade::on(&mut response).await.ok();
+        let (server, early) = upgraded.and_then(upstream::bare).ok_or(Refusal::NoReply)?;
+        in_flight.succeeded();
+        let tunnel = Tunnel {
+            server,
+            early,
+            patience: timeouts.tunnel,
+            request: in_flight,
+            busy: vigil.hold(),
+        };
+        line.tunnel.replace(Some(tunnel));
+        return Ok(response.map(|_| ReplyBody::text("")));
+    }
+    // An error in the middle of an upload tells the client to stop (RFC 9112 §9.5).
+    let wants_upload = response.status().is_success();
+    if !wants_upload && upload.progress() != Progress::Complete {
+        vigil.leave_unread();
+    }
+    let exchange =
+        Exchange { upload, upstream, request: in_flight, busy: vigil.hold(), wants_upload };
+    Ok(response.map(|body| ReplyBody::relayed(body, exchange)))
+}

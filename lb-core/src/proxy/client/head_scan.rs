@@ -1,0 +1,62 @@
+//! Watches a request head's bytes on their way to hyper, for two facts that hyper does not pass on:
+//! when the head began, and whether it had a `Content-Length`.
+
+use tokio::time::Instant;
+
+const LENGTH: &[u8] = b"content-length:";
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct HeadScan {
+    pub began: Option<Instant>,
+    pub has_length: bool,
+    is_complete: bool,
+    /// Bytes of the present line so far, and whether they differ from [`LENGTH`].
+    column: usize,
+    is_other_field: bool,
+}
+
+impl HeadScan {
+    pub fn feed(&mut self, mut bytes: &[u8], now: Instant) {
+        if self.began.is_none() {
+            // Some clients send a spare line end after a body.
+            bytes = bytes.trim_ascii_start();
+            self.began = (!bytes.is_empty()).then_some(now);
+        }
+        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+            if self.is_complete {
+                return;
+            }
+            let expected = LENGTH.get(self.column..).unwrap_or_default();
+            self.is_other_field |=
+                !std::iter::zip(piece, expected).all(|(a, b)| a.eq_ignore_ascii_case(b));
+            self.column += piece.len();
+            if piece.ends_with(b"\n") {
+                self.has_length |= !self.is_other_field;
+                // A field takes at least three bytes, so only the blank line is this short.
+                self.is_complete = self.column <= 2;
+                (self.column, self.is_other_field) = (0, false);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_length_field_is_found_however_the_head_is_split() {
+        for (request, has_length) in [
+            ("\r\nPOST / HTTP/1.1\r\nHost: a\r\nContent-Length: 5\r\n\r\n", true),
+            ("POST / HTTP/1.1\ncontent-length:5\n\n", true),
+            ("POST / HTTP/1.1\r\nX-Content-Length: 5\r\nContent-Type: a\r\n\r\n", false),
+            ("POST / HTTP/1.1\r\nHost: a\r\n\r\n12\r\ncontent-length: 5\r\n", false),
+        ] {
+            for size in 1..request.len() {
+                let mut scan = HeadScan::default();
+                request.as_bytes().chunks(size).for_each(|part| scan.feed(part, Instant::now()));
+                assert_eq!(scan.has_length, has_length, "{request:?} in parts of {size}");
+            }
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! A client that speaks HTTP/1.0 or 1.1.
+
+use std::{
+    convert::Infallible,
+    future::poll_fn,
+    pin::{Pin, pin},
+    rc::Rc,
+    task::Poll,
+    time::Duration,
+};
+
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::TokioIo;
+use tokio::{net::TcpStream, time::Instant};
+
+use super::{Call, Client, KEEP_ALIVE, Line, Socket, closing};
+use crate::{
+    net::{LARGEST_HEAD, MOST_FIELDS},
+    proxy::{answer::answer, refusal::Refusal},
+};
+
+/// A client that has only closed its sending side cannot be told from one that has gone. Its request
+/// goes on for as long as something moves this often.
+const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
+
+pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8>) {
+    let line = Line::new().await;
+    let socket = Socket {
+        stream,
+        unread: opening.into(),
+        line: Some(line.clone()),
+        vigil: line.vigil.clone(),
+    };
+    let service = service_fn(|request| {
+        let reply = answer(call(&client, &line), request);
+        async { Ok::<_, Infallible>(reply.await) }
+    });
+    let mut connection = http1::Builder::new()
+        .max_header_size(LARGEST_HEAD)
+        .max_headers(MOST_FIELDS)
+        .serve_connection(TokioIo::new(socket), service);
+
+    let mut hang_up = pin!(client.worker.hang_up.cancelled());
+    let (mut is_hanging_up, mut has_seen_close) = (false, false);
+    let longest_head = client.worker.longest_request_head();
+    // `None` when time has run out.
+    let ended = poll_fn(|context| {
+        if !is_hanging_up && hang_up.as_mut().poll(context).is_ready() {
+            is_hanging_up = true;
+            Pin::new(&mut connection).graceful_shutdown();
+        }
+        if let Poll::Ready(ended) = Pin::new(&mut connection).poll(context) {
+            return Poll::Ready(Some(ended));
+        }
+        if line.is_half_closed.get() && !line.vigil.is_busy() && !has_seen_close {
+            has_seen_close = true;
+            context.waker().wake_by_ref();
+        }
+        deadline(&line, longest_head).map_or(Poll::Pending, |deadline| {
+            line.vigil.poll_until(context, deadline).map(|()| None)
+        })
+    })
+    .await;
+
+    let is_mid_head = !line.vigil.is_busy() && line.head.get().began.is_some();
+    let http1::Parts { io, read_buf, .. } = connection.into_parts();
+    let socket = io.into_inner();
+    match (ended, line.tunnel.take()) {
+        (Some(Ok(())), Some(tunnel)) => {
+            let unread = [read_buf, socket.unread].concat().into();
+            Box::pin(tunnel.run(Socket { unread, line: None, ..socket })).await;
+        }
+        (Some(Ok(())), None) if line.vigil.has_left_unread() => {
+            Box::pin(closing::linger(socket.stream)).await
+        }
+        // hyper has sent the 400 or 431.
+        (Some(Err(error)), _) if error.is_parse() => Box::pin(closing::linger(socket.stream)).await,
+        (None, _) if is_mid_head => {
+            Box::pin(closing::turn_away(socket.stream, Refusal::SlowHead)).await
+        }
+        _ => {}
+    }
+}
+
+/// Runs as hyper hands over a request, before it reads any more.
+fn call(client: &Rc<Client>, line: &Rc<Line>) -> Call {
+    let head = line.head.take();
+    line.vigil.set_patience(None);
+    Call {
+        client: client.clone(),
+        busy: line.vigil.hold(),
+        line: Some(line.clone()),
+        head_took: head.began.map_or(Duration::ZERO, |began| line.vigil.moved() - began),
+        had_length: head.has_length,
+    }
+}
+
+fn deadline(line: &Line, longest_head: Duration) -> Option<Instant> {
+    let vigil = &line.vigil;
+    match line.head.get().began {
+        _ if vigil.is_busy() && line.is_half_closed.get() => Some(vigil.moved() + AFTER_HALF_CLOSE),
+        _ if vigil.is_busy() => vigil.out_of_patience_at(),
+        Some(began) => Some(began + longest_head),
+        None => Some(vigil.moved() + KEEP_ALIVE),
+    }
+}

@@ -1,0 +1,139 @@
+//! A client's socket as hyper sees it.
+
+use std::{
+    cell::{Cell, RefCell},
+    future::poll_fn,
+    io::{self, IoSlice},
+    pin::Pin,
+    rc::Rc,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::{Buf, Bytes};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
+
+use super::{Interim, head_scan::HeadScan};
+use crate::proxy::{tunnel::Tunnel, vigil::Vigil};
+
+/// What an HTTP/1 connection's socket, its requests and its task share.
+pub(in crate::proxy) struct Line {
+    pub vigil: Rc<Vigil>,
+    pub interim: Arc<Interim>,
+    /// Left here by a request whose server has switched protocols.
+    pub tunnel: RefCell<Option<Tunnel>>,
+    pub(super) head: Cell<HeadScan>,
+    /// The client has closed its sending side during a request.
+    pub(super) is_half_closed: Cell<bool>,
+}
+
+impl Line {
+    /// Must be called in the connection's own task.
+    pub(super) async fn new() -> Rc<Self> {
+        let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+        Rc::new(Self {
+            vigil: Vigil::new(),
+            interim: Arc::new(Interim::new(task)),
+            tunnel: RefCell::new(None),
+            head: Cell::default(),
+            is_half_closed: Cell::new(false),
+        })
+    }
+}
+
+pub(in crate::proxy) struct Socket {
+    pub(super) stream: TcpStream,
+    /// Already taken from the stream, and read first.
+    pub(super) unread: Bytes,
+    /// `None` once the connection is not, or no longer, HTTP/1.
+    pub(super) line: Option<Rc<Line>>,
+    pub(super) vigil: Rc<Vigil>,
+}
+
+impl Socket {
+    fn poll_send_interim(
+        &mut self,
+        context: &mut Context<'_>,
+        mid_write: bool,
+    ) -> Poll<io::Result<()>> {
+        let Some(Line { interim, .. }) = self.line.as_deref() else { return Poll::Ready(Ok(())) };
+        interim.set_mid_write(mid_write);
+        while let Some(unsent) = interim.take() {
+            let written = Pin::new(&mut self.stream).poll_write(context, &unsent)?;
+            interim.put_back(&unsent[if let Poll::Ready(length) = written { length } else { 0 }..]);
+            ready!(written);
+            self.vigil.touch();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let start = buffer.filled().len();
+        if self.unread.is_empty() {
+            ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        } else {
+            let length = self.unread.len().min(buffer.remaining());
+            buffer.put_slice(&self.unread.copy_to_bytes(length));
+            if self.unread.is_empty() {
+                self.unread = Bytes::new();
+            }
+        }
+        match (&buffer.filled()[start..], &self.line) {
+            // hyper would take this for a hang-up, but the client may be waiting for its reply.
+            // The connection's task gives that a moment, and then polls again.
+            ([], Some(line)) if self.vigil.is_busy() => {
+                line.is_half_closed.set(true);
+                return Poll::Pending;
+            }
+            (read, Some(line)) if !self.vigil.is_busy() => line.head.update(|mut head| {
+                head.feed(read, self.vigil.touch());
+                head
+            }),
+            _ => _ = self.vigil.touch(),
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_send_interim(context, true))?;
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, parts));
+        self.vigil.touch();
+        Poll::Ready(written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// hyper flushes only when it has written all that it holds.
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_send_interim(context, false)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

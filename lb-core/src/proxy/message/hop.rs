@@ -1,0 +1,47 @@
+//! Fields that speak of one connection, and so do not pass to the next (RFC 9110 §7.6.1).
+
+use http::{
+    HeaderMap, HeaderName,
+    header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGRADE},
+};
+
+pub(super) static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+
+/// The members of a comma-separated field, across all of its lines.
+pub(super) fn members<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    let members = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+pub(super) fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    members(headers, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+/// Any other coding would have to be undone, or announced to a next hop that may not know it.
+pub(super) fn is_only_chunked(headers: &HeaderMap) -> bool {
+    let mut codings = members(headers, &TRANSFER_ENCODING);
+    codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
+        && codings.next().is_none()
+}
+
+pub(super) fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(*name, CONNECTION | TE | TRANSFER_ENCODING | UPGRADE)
+        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+}
+
+pub(in crate::proxy) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let listed = members(headers, &CONNECTION)
+        .filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"))
+        .filter_map(|option| HeaderName::from_bytes(option).ok())
+        // Removing a field that frames or addresses the message would let its sender change what
+        // the message means on the next hop.
+        .filter(|name| !matches!(*name, HOST | CONTENT_LENGTH));
+    let standard = headers.keys().filter(|name| is_hop_by_hop(name)).cloned();
+    for name in standard.chain(listed).collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}

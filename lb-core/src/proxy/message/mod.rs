@@ -1,0 +1,11 @@
+//! What changes in a message's head as it passes through, by RFC 9110, 9112 and 9113. No I/O.
+
+mod hop;
+mod origin;
+mod reply;
+mod request;
+
+pub(super) use hop::remove_hop_by_hop;
+pub(super) use origin::{REQUEST_ID, request_id};
+pub(super) use reply::{for_client, is_grpc, keep_alive_hint};
+pub(super) use request::Outbound;

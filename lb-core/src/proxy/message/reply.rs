@@ -1,0 +1,74 @@
+//! A server's reply head, made ready for the client.
+
+use std::time::Duration;
+
+use http::{
+    HeaderMap, HeaderValue, StatusCode, Version,
+    header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, TRANSFER_ENCODING, UPGRADE},
+    response::Parts,
+};
+
+use super::{
+    Outbound,
+    hop::{self, KEEP_ALIVE, members},
+};
+
+/// Says whether the reply is one that can be passed on.
+pub(in crate::proxy) fn for_client(head: &mut Parts, request: &Outbound) -> bool {
+    let Parts { headers, status, version, .. } = head;
+    let is_from_http2 = std::mem::replace(version, Version::HTTP_11) == Version::HTTP_2;
+    if *status == StatusCode::SWITCHING_PROTOCOLS {
+        let chosen = headers.get(UPGRADE).cloned().filter(|_| request.upgrade.is_some());
+        let Some(chosen) = chosen else { return false };
+        hop::remove_hop_by_hop(headers);
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(UPGRADE, chosen);
+        return true;
+    }
+    if headers.contains_key(TRANSFER_ENCODING) {
+        if !hop::is_only_chunked(headers) {
+            return false;
+        }
+        headers.remove(CONTENT_LENGTH);
+    }
+    // hyper frames the body again, in a way that the client's version understands.
+    hop::remove_hop_by_hop(headers);
+    collapse_length(headers);
+    if is_from_http2 && request.version == Version::HTTP_11 {
+        announce_trailers(headers);
+    }
+    true
+}
+
+/// `Content-Length: 5, 5` is to be mended or refused (RFC 9110 §8.6). hyper has checked that they agree.
+fn collapse_length(headers: &mut HeaderMap) {
+    let mut lengths = members(headers, &CONTENT_LENGTH);
+    let repeated = lengths.next().filter(|_| lengths.next().is_some());
+    let repeated = repeated.and_then(|length| HeaderValue::from_bytes(length).ok());
+    drop(lengths);
+    if let Some(length) = repeated {
+        headers.insert(CONTENT_LENGTH, length);
+    }
+}
+
+/// HTTP/1.1 carries trailers only after a chunked body, and hyper only those announced in the head.
+fn announce_trailers(headers: &mut HeaderMap) {
+    if is_grpc(headers) {
+        let grpc = HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
+        headers.entry(TRAILER).or_insert(grpc);
+    }
+    if headers.contains_key(TRAILER) {
+        headers.remove(CONTENT_LENGTH);
+    }
+}
+
+/// How long the server says that it keeps an idle connection, as in `Keep-Alive: timeout=5`.
+pub(in crate::proxy) fn keep_alive_hint(headers: &HeaderMap) -> Option<Duration> {
+    let seconds = members(headers, &KEEP_ALIVE).find_map(|part| part.strip_prefix(b"timeout="))?;
+    str::from_utf8(seconds).ok()?.parse().ok().map(Duration::from_secs)
+}
+
+/// Also true of gRPC-Web, which reads a status in the head in the same way.
+pub(in crate::proxy) fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}

@@ -1,0 +1,223 @@
+//! A client's request head, made ready for any server, and then for one.
+
+use http::{
+    HeaderMap, HeaderValue, Method, Request, Uri, Version,
+    header::{
+        CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, MAX_FORWARDS, TE, TRANSFER_ENCODING,
+        UPGRADE,
+    },
+    request::Parts,
+    uri::{PathAndQuery, Scheme},
+};
+use hyper::body::Body;
+
+use super::{
+    hop::{self, is_hop_by_hop, lists, members},
+    origin,
+};
+use crate::{
+    config::{HostHeader, Protocol},
+    proxy::{client::Call, refusal::Refusal, upload::RequestBody},
+    registry::Backend,
+};
+
+pub(in crate::proxy) struct Outbound {
+    pub method: Method,
+    /// As the client spoke.
+    pub version: Version,
+    /// The protocols that the client offers to switch to.
+    pub upgrade: Option<HeaderValue>,
+    pub expects_continue: bool,
+    takes_trailers: bool,
+    target: PathAndQuery,
+    headers: HeaderMap,
+}
+
+impl Outbound {
+    pub fn new(head: Parts, call: &Call, id: HeaderValue) -> Result<Self, Refusal> {
+        let Parts { method, uri, version, mut headers, .. } = head;
+        if method == Method::CONNECT {
+            return Err(Refusal::Connect);
+        }
+        let target = take_target(uri, &method, version, &mut headers)?;
+        let mut request = Self {
+            method,
+            version,
+            upgrade: None,
+            expects_continue: false,
+            takes_trailers: false,
+            target,
+            headers,
+        };
+        // One pass over the names spares most requests all the look-ups below.
+        let is_special = |name| is_hop_by_hop(name) || matches!(*name, EXPECT | MAX_FORWARDS);
+        if request.headers.keys().any(is_special) {
+            request.take_hop_fields(call.had_length)?;
+        }
+        if !call.client.is_trusted {
+            origin::remove_claims(&mut request.headers);
+        }
+        if version == Version::HTTP_2 {
+            join_cookies(&mut request.headers);
+        }
+        origin::add_this_hop(&mut request.headers, version, &call.client, id)?;
+        Ok(request)
+    }
+
+    fn take_hop_fields(&mut self, had_length: bool) -> Result<(), Refusal> {
+        let headers = &mut self.headers;
+        if headers.contains_key(TRANSFER_ENCODING) {
+            let is_chunked = |coding: &&[u8]| coding.eq_ignore_ascii_case(b"chunked");
+            if had_length || members(headers, &TRANSFER_ENCODING).filter(is_chunked).count() > 1 {
+                return Err(Refusal::AmbiguousLength);
+            }
+            if !hop::is_only_chunked(headers) {
+                return Err(Refusal::UnknownCoding);
+            }
+        }
+        if matches!(self.method, Method::OPTIONS | Method::TRACE) {
+            count_down_forwards(headers, &self.method)?;
+        }
+        let is_http11 = self.version == Version::HTTP_11;
+        if lists(headers, &EXPECT, "100-continue") {
+            self.expects_continue = is_http11;
+            headers.remove(EXPECT);
+        }
+        if is_http11 && lists(headers, &CONNECTION, "upgrade") {
+            // In a tunnel of HTTP/2 or TLS, further requests would pass no route and get no fields.
+            let is_http = |offer: &[u8]| {
+                let name = offer.split(|&byte| byte == b'/').next().unwrap_or_default();
+                ["h2c", "h2", "http", "tls"]
+                    .iter()
+                    .any(|http| name.eq_ignore_ascii_case(http.as_bytes()))
+            };
+            let offers: Vec<_> =
+                members(headers, &UPGRADE).filter(|offer| !is_http(offer)).collect();
+            self.upgrade =
+                HeaderValue::from_bytes(&offers.join(&b", "[..])).ok().filter(|v| !v.is_empty());
+        }
+        self.takes_trailers = lists(headers, &TE, "trailers");
+        hop::remove_hop_by_hop(headers);
+        Ok(())
+    }
+
+    /// The `Host` and the path, which routes match on.
+    pub fn destination(&self) -> (&str, &str) {
+        let host = self.headers.get(HOST).and_then(|host| host.to_str().ok());
+        (host.unwrap_or_default(), self.target.path())
+    }
+
+    /// The request for one attempt. The head stays, for the next.
+    pub fn to_server(
+        &self,
+        backend: &Backend,
+        (protocol, host_header): (Protocol, &HostHeader),
+        body: RequestBody,
+    ) -> Result<Request<RequestBody>, Refusal> {
+        let mut headers = self.headers.clone();
+        if *host_header != HostHeader::Client || !headers.contains_key(HOST) {
+            headers.insert(HOST, backend.host_header(None));
+        }
+        if self.takes_trailers {
+            headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        let (uri, version) = match protocol {
+            Protocol::Http1 => {
+                self.add_http1_fields(&mut headers, &body);
+                (Uri::from(self.target.clone()), Version::HTTP_11)
+            }
+            Protocol::Http2 => {
+                let host = headers.remove(HOST).filter(|host| !host.is_empty());
+                let host = host.unwrap_or_else(|| backend.host_header(None));
+                let uri = Uri::builder().scheme(Scheme::HTTP).authority(host.as_bytes());
+                let uri = uri.path_and_query(self.target.clone()).build();
+                (uri.map_err(|_| Refusal::BadHost)?, Version::HTTP_2)
+            }
+        };
+        let mut request = Request::new(body);
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = uri;
+        *request.version_mut() = version;
+        *request.headers_mut() = headers;
+        Ok(request)
+    }
+
+    fn add_http1_fields(&self, headers: &mut HeaderMap, body: &RequestBody) {
+        let mut set = |name, value| headers.insert(name, HeaderValue::from_static(value));
+        match body.size_hint().exact() {
+            // Said outright, or hyper would drop the body of a GET.
+            None => set(TRANSFER_ENCODING, "chunked"),
+            // HTTP/2 needs no length, but many HTTP/1 servers insist on one for these.
+            Some(0) if self.version == Version::HTTP_2 && takes_content(&self.method) => {
+                set(CONTENT_LENGTH, "0")
+            }
+            Some(_) => None,
+        };
+        if self.expects_continue {
+            set(EXPECT, "100-continue");
+        }
+        match (&self.upgrade, self.takes_trailers) {
+            (Some(_), true) => set(CONNECTION, "Upgrade, TE"),
+            (Some(_), false) => set(CONNECTION, "Upgrade"),
+            (None, true) => set(CONNECTION, "TE"),
+            (None, false) => None,
+        };
+        headers.extend(self.upgrade.clone().map(|offers| (UPGRADE, offers)));
+    }
+}
+
+fn takes_content(method: &Method) -> bool {
+    matches!(*method, Method::POST | Method::PUT | Method::PATCH)
+}
+
+/// Returns the target in the origin form that servers expect, and leaves one valid `Host`. An
+/// authority in the target outranks the field. Only HTTP/1.0 may have neither.
+fn take_target(
+    uri: Uri,
+    method: &Method,
+    version: Version,
+    headers: &mut HeaderMap,
+) -> Result<PathAndQuery, Refusal> {
+    let is_host = |host: &[u8]| {
+        host.iter()
+            .all(|byte| byte.is_ascii_alphanumeric() || b".-:_[]~%!$&'()*+,;=".contains(byte))
+    };
+    let mut hosts = headers.get_all(HOST).iter();
+    match (hosts.next(), hosts.next()) {
+        (Some(host), None) if is_host(host.as_bytes()) => {}
+        (None, _) if version == Version::HTTP_10 => {}
+        (None, _) if version == Version::HTTP_2 && uri.authority().is_some() => {}
+        _ => return Err(Refusal::BadHost),
+    }
+    let http::uri::Parts { authority, path_and_query, .. } = uri.into_parts();
+    let target = path_and_query.ok_or(Refusal::BadTarget)?;
+    if target == "*" && method != Method::OPTIONS {
+        return Err(Refusal::BadTarget);
+    }
+    let Some(authority) = authority else { return Ok(target) };
+    let host =
+        HeaderValue::try_from(authority.as_str()).ok().filter(|host| is_host(host.as_bytes()));
+    headers.insert(HOST, host.ok_or(Refusal::BadHost)?);
+    // Printing supplies the slash that `http://host?query` lacks.
+    target.to_string().try_into().map_err(|_| Refusal::BadTarget)
+}
+
+/// RFC 9110 §7.6.2. A request that may go no further is the balancer's to answer.
+fn count_down_forwards(headers: &mut HeaderMap, method: &Method) -> Result<(), Refusal> {
+    let left = headers.get(MAX_FORWARDS).and_then(|left| left.to_str().ok()?.parse::<u64>().ok());
+    match left {
+        Some(0) if method == Method::OPTIONS => return Err(Refusal::OptionsEndHere),
+        Some(0) => return Err(Refusal::TraceEndsHere),
+        Some(left) => _ = headers.insert(MAX_FORWARDS, (left - 1).into()),
+        None => {}
+    }
+    Ok(())
+}
+
+/// HTTP/2 may split `Cookie` into crumbs, and HTTP/1 allows only one (RFC 9113 §8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if let (2.., Ok(cookie)) = (crumbs.len(), HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))) {
+        headers.insert(COOKIE, cookie);
+    }
+}

@@ -1,0 +1,102 @@
+//! A pool's retry budget: a fifth of its recent requests, plus ten a second.
+//!
+//! When most requests fail, retrying them all would multiply the load on servers that are already
+//! in trouble. Times are whole seconds on any one clock.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// The seconds for which a request earns its pool retries.
+const WINDOW: usize = 10;
+const REQUESTS_PER_RETRY: u64 = 5;
+/// Lets a quiet pool retry at all.
+const FREE_EACH_SECOND: u32 = 10;
+
+/// A count that belongs to one second, and starts again in a later one.
+#[derive(Debug, Default)]
+struct Tally(AtomicU64);
+
+impl Tally {
+    /// Adds one and returns the count before it.
+    fn add(&self, second: u32) -> u32 {
+        let fresh = u64::from(second) << 32;
+        if self.0.load(Relaxed) < fresh {
+            self.0.fetch_max(fresh, Relaxed);
+        }
+        self.0.fetch_add(1, Relaxed) as u32
+    }
+
+    fn since(&self, oldest: u32) -> u64 {
+        let word = self.0.load(Relaxed);
+        if word >> 32 >= u64::from(oldest) { word & u64::from(u32::MAX) } else { 0 }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Recent([Tally; WINDOW]);
+
+impl Recent {
+    fn add(&self, second: u32) {
+        self.0[second as usize % WINDOW].add(second);
+    }
+
+    fn total(&self, second: u32) -> u64 {
+        let oldest = second.saturating_sub(WINDOW as u32 - 1);
+        self.0.iter().map(|tally| tally.since(oldest)).sum()
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Budget {
+    requests: Recent,
+    retries: Recent,
+    free: Tally,
+}
+
+impl Budget {
+    pub fn count_request(&self, second: u32) {
+        self.requests.add(second);
+    }
+
+    pub fn recent_requests(&self, second: u32) -> u64 {
+        self.requests.total(second)
+    }
+
+    /// Workers that ask at the same instant may each get the last one.
+    pub fn spend(&self, second: u32) -> bool {
+        if self.free.add(second) < FREE_EACH_SECOND {
+            return true;
+        }
+        let has_earned =
+            self.retries.total(second) < self.requests.total(second) / REQUESTS_PER_RETRY;
+        if has_earned {
+            self.retries.add(second);
+        }
+        has_earned
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn when_everything_fails_retries_are_a_fifth_plus_ten_a_second() {
+        let budget = Budget::default();
+        for second in 0..60 {
+            let granted = (0..1000).filter(|_| {
+                budget.count_request(second);
+                budget.spend(second)
+            });
+            assert_eq!(granted.count(), 210, "in second {second}");
+        }
+    }
+
+    #[test]
+    fn recent_traffic_pays_for_a_burst_and_old_traffic_does_not() {
+        for (second, granted) in [(9, 1010), (10, 10)] {
+            let budget = Budget::default();
+            (0..5000).for_each(|_| budget.count_request(0));
+            assert_eq!((0..5000).filter(|_| budget.spend(second)).count(), granted);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! What the servers of one pool share, across all of its snapshots.
+
+use std::{
+    sync::{Arc, Mutex, Weak},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use tokio::time::Instant;
+
+use super::{Backend, Pool, budget::Budget, waiting::Waiting};
+use crate::config::{Forwarding, SlowStart};
+
+/// With no `slow_start` set, a pool with this many requests in flight counts as under load.
+const BUSY: u32 = 8;
+const USUAL_SLOW_START: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub(crate) struct Commons {
+    pub(super) forwarding: Forwarding,
+    pub(super) budget: Budget,
+    pub(super) waiting: Waiting,
+    /// Weak, so that a request which lasts for hours keeps no old list of servers alive.
+    latest: ArcSwap<Weak<Pool>>,
+    opening_breaker: Mutex<()>,
+    epoch: Instant,
+}
+
+impl Default for Commons {
+    fn default() -> Self {
+        Self::new(Forwarding::default())
+    }
+}
+
+impl Commons {
+    pub(super) fn new(forwarding: Forwarding) -> Self {
+        Self {
+            forwarding,
+            budget: Budget::default(),
+            waiting: Waiting::default(),
+            latest: ArcSwap::default(),
+            opening_breaker: Mutex::new(()),
+            epoch: Instant::now(),
+        }
+    }
+
+    pub(super) fn millis(&self, now: Instant) -> u64 {
+        now.duration_since(self.epoch).as_millis() as u64
+    }
+
+    pub(super) fn second(&self, now: Instant) -> u32 {
+        now.duration_since(self.epoch).as_secs() as u32
+    }
+
+    pub(super) fn publish(&self, pool: &Arc<Pool>) {
+        self.latest.store(Arc::new(Arc::downgrade(pool)));
+    }
+
+    pub(super) fn latest(&self) -> Option<Arc<Pool>> {
+        self.latest.load().upgrade()
+    }
+
+    /// Opens the breaker, unless more than half of the pool would then be out. Requests that fail
+    /// on every server say more about the requests than about the servers.
+    pub(super) fn open_breaker(&self, backend: &Backend, now: Instant) {
+        // If another worker is deciding, this server's next failure asks again.
+        let (Ok(_alone), Some(pool)) = (self.opening_breaker.try_lock(), self.latest()) else {
+            return;
+        };
+        let open = pool.serving().filter(|server| !server.breaker.is_closed()).count();
+        if (open + 1) * 2 <= pool.serving().count() {
+            backend.breaker.open(self.millis(now), &self.forwarding.breaker);
+        }
+    }
+
+    /// How long a server that joins now takes to reach its full share.
+    pub(super) fn slow_start(&self, now: Instant) -> Option<Duration> {
+        let has_traffic = self.budget.recent_requests(self.second(now)) > 0;
+        let pool = self.latest().filter(|pool| has_traffic && pool.has_usable_server())?;
+        match self.forwarding.slow_start {
+            SlowStart::Off => None,
+            SlowStart::Over(time) => Some(time),
+            SlowStart::Auto => {
+                let in_flight: u32 = pool.serving().map(|server| server.in_flight()).sum();
+                (in_flight >= BUSY).then_some(USUAL_SLOW_START)
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The registry's rules, on its state alone and with the clock in the test's hands.
+
+mod lifecycle;
+mod picking;
+mod restart;
+
+use std::time::Duration;
+
+use serde_json::{Value, from_value, json};
+
+use super::{batch::Batch, reconcile::reconcile, *};
+use crate::{
+    model::{RegistrationInput, ServerState, ServerState::*, StrategyName},
+    store::{Contents, PoolRecord, ServerRecord, Write},
+};
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+struct Bench {
+    state: State,
+    now: Now,
+    snapshot: Snapshot,
+}
+
+fn id(text: &str) -> ServerId {
+    text.parse().unwrap()
+}
+
+fn registration(body: Value) -> Registration {
+    from_value::<RegistrationInput>(body).unwrap().resolve([127, 0, 0, 1].into()).unwrap()
+}
+
+fn register(body: Value) -> Command {
+    Command::Register(Box::new(registration(body)))
+}
+
+fn edit(server: &str, patch: Value) -> Command {
+    Command::Edit(id(server), from_value(patch).unwrap())
+}
+
+impl Bench {
+    fn new() -> Self {
+        Self::configured("")
+    }
+
+    fn configured(yaml: &str) -> Self {
+        let now = Now::read();
+        let state = State::new(Contents::default(), &Config::parse(yaml.as_bytes()).unwrap(), now);
+        Self { state, now, snapshot: Snapshot::default() }
+    }
+
+    /// A pool of healthy servers, each at the host that its id names.
+    fn with_healthy(ids: &[&str]) -> Self {
+        Self::new().and_healthy(ids)
+    }
+
+    fn and_healthy(mut self, ids: &[&str]) -> Self {
+        for server in ids {
+            self.run([register(json!({"id": server, "url": server}))]);
+            self.probe(server, Condition::Healthy);
+        }
+        self
+    }
+
+    fn stage(&mut self, commands: impl IntoIterator<Item = Command>) -> Batch {
+        let commands = commands.into_iter().map(|command| (command, oneshot::channel().0));
+        Batch::stage(&mut self.state, commands.collect(), self.now)
+    }
+
+    fn run(
+        &mut self,
+        commands: impl IntoIterator<Item = Command>,
+    ) -> Vec<Result<Done, RegistryError>> {
+        let answers = self.stage(commands).apply(&mut self.state, self.now);
+        if let Some(snapshot) = self.state.snapshot() {
+            self.snapshot = snapshot;
+        }
+        answers.into_iter().map(|(_, answer)| answer).collect()
+    }
+
+    fn watch(&mut self, server: &str) -> Option<Watch> {
+        self.state.take_watches();
+        self.state.entries[&id(server)].watch.clone()
+    }
+
+    fn probe(&mut self, server: &str, condition: Condition) {
+        let watch = self.watch(server).unwrap();
+        self.report(&watch, condition);
+    }
+
+    fn report(&mut self, watch: &Watch, condition: Condition) {
+        let report = Report {
+            condition,
+            reason: Some("probed".into()),
+            failures: 0,
+            failures_left: None,
+            passes_left: None,
+            next_probe: HOUR,
+        };
+        self.state.report(watch, report, self.now);
+    }
+
+    fn wait(&mut self, time: Duration) {
+        self.now = Now { wall: self.now.wall.plus(time), instant: self.now.instant + time };
+        self.state.lapse_leases(self.now);
+        self.state.notice_traffic(self.now);
+        self.run([]);
+    }
+
+    fn state_of(&self, server: &str) -> Option<ServerState> {
+        self.state.server(&id(server)).map(|view| view.state)
+    }
+
+    fn pick(&self) -> Option<InFlight> {
+        self.snapshot.route("", "/")?.0.pick(&[], self.now.instant).ok()
+    }
+
+    fn picks(&self, count: usize) -> String {
+        (0..count).filter_map(|_| self.pick()).map(|pick| pick.backend().id().to_string()).collect()
+    }
+}
