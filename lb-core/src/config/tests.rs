@@ -148,3 +148,21 @@ fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
         assert!(refusal(text).contains(advice), "{}", refusal(text));
     }
 }
+
+#[test]
+fn every_example_in_the_manual_is_valid_and_the_stated_defaults_are_true() {
+    let examples = |page: &'static str| {
+        page.split("```yaml\n").skip(1).map(|rest| parse(rest.split("```").next().unwrap()))
+    };
+    let failure = include_str!("../../../docs/failure.md");
+    let stated = examples(failure).next().unwrap();
+    assert_eq!(stated.pools[&PoolName::default()].forwarding, Forwarding::default());
+    for page in [
+        failure,
+        include_str!("../../../docs/configuration.md"),
+        include_str!("../../../docs/health.md"),
+        include_str!("../../../docs/proxying.md"),
+    ] {
+        assert_ne!(examples(page).count(), 0);
+    }
+}

@@ -50,10 +50,6 @@ impl Place {
         count.fetch_update(Relaxed, Relaxed, |n| (n < limit).then(|| n + 1)).ok()?;
         Some(Self(count.clone()))
     }
-
-    pub async fn held_during(self, work: impl Future<Output = ()>) {
-        work.await;
-    }
 }
 
 impl Drop for Place {

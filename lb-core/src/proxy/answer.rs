@@ -1,5 +1,7 @@
 //! One request from end to end: check it, route it, forward it, and count its reply.
 
+use std::convert::Infallible;
+
 use http::{
     HeaderName, HeaderValue, Request, Response, StatusCode, Version,
     header::{CONNECTION, CONTENT_LENGTH},
@@ -21,7 +23,10 @@ use crate::config::Timeouts;
 
 static BACKEND_SERVER: HeaderName = HeaderName::from_static("x-backend-server");
 
-pub(super) async fn answer(call: Call, request: Request<Incoming>) -> Response<ReplyBody> {
+pub(super) async fn answer(
+    call: Call,
+    request: Request<Incoming>,
+) -> Result<Response<ReplyBody>, Infallible> {
     let (head, body) = request.into_parts();
     let id = message::request_id(&head.headers, &call.client);
     let (version, upload) = (head.version, Upload::new(body, &call.busy));
@@ -52,7 +57,7 @@ pub(super) async fn answer(call: Call, request: Request<Incoming>) -> Response<R
         *response.version_mut() = version;
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
-    response
+    Ok(response)
 }
 
 /// For HTTP/1.0, closing the connection is the only other way to end a body.

@@ -146,16 +146,19 @@ impl Worker {
     fn take(self: &Rc<Self>, stream: TcpStream, peer: SocketAddr) {
         match self.admission.admit() {
             Some(Ticket::Serve(place)) => {
-                let serving =
-                    self.connections.track_future(client::serve(self.clone(), stream, peer));
-                spawn_local(place.held_during(serving));
+                let (worker, open) = (self.clone(), self.connections.token());
+                spawn_local(async move {
+                    client::serve(worker, stream, peer).await;
+                    drop((place, open));
+                });
             }
             Some(Ticket::TurnAway(place)) => {
                 self.counters.requests.increment();
                 self.counters.errors.increment();
-                spawn_local(
-                    place.held_during(client::turn_away(stream, Refusal::TooManyConnections)),
-                );
+                spawn_local(async move {
+                    client::turn_away(stream, Refusal::TooManyConnections).await;
+                    drop(place);
+                });
             }
             None => {}
         }

@@ -1,7 +1,6 @@
 //! A client that speaks HTTP/1.0 or 1.1.
 
 use std::{
-    convert::Infallible,
     future::poll_fn,
     pin::{Pin, pin},
     rc::Rc,
@@ -31,10 +30,7 @@ pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8
         line: Some(line.clone()),
         vigil: line.vigil.clone(),
     };
-    let service = service_fn(|request| {
-        let reply = answer(call(&client, &line), request);
-        async { Ok::<_, Infallible>(reply.await) }
-    });
+    let service = service_fn(|request| answer(call(&client, &line), request));
     let mut connection = http1::Builder::new()
         .max_header_size(LARGEST_HEAD)
         .max_headers(MOST_FIELDS)

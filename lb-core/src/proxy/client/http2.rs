@@ -1,6 +1,6 @@
 //! A client that speaks HTTP/2. Each stream is a task, routed and balanced by itself.
 
-use std::{cell::Cell, convert::Infallible, future::poll_fn, pin::pin, rc::Rc, time::Duration};
+use std::{cell::Cell, future::poll_fn, pin::pin, rc::Rc, time::Duration};
 
 use hyper::{rt::Executor, server::conn::http2, service::service_fn};
 use hyper_util::rt::TokioIo;
@@ -37,7 +37,7 @@ pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8
             head_took: Duration::ZERO,
             had_length: false,
         };
-        async { Ok::<_, Infallible>(answer(call, request).await) }
+        answer(call, request)
     });
     let connection = http2::Builder::new(streams.clone())
         .max_concurrent_streams(MOST_STREAMS)

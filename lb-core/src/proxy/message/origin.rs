@@ -17,6 +17,7 @@ static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 
+pub(super) const FIELDS_ADDED: usize = 6;
 /// No one chains this many on purpose, so a request that has passed them is going in circles.
 const MOST_STEELYARDS: usize = 10;
 const LONGEST_ID: usize = 200;

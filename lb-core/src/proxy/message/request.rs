@@ -39,6 +39,8 @@ impl Outbound {
         if method == Method::CONNECT {
             return Err(Refusal::Connect);
         }
+        // Room for the fields added below, so that the map grows once.
+        headers.try_reserve(origin::FIELDS_ADDED).map_err(|_| Refusal::Overloaded)?;
         let target = take_target(uri, &method, version, &mut headers)?;
         let mut request = Self {
             method,
