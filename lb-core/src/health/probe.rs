@@ -5,7 +5,10 @@ use std::{error::Error, io};
 use bytes::Bytes;
 use http::{HeaderName, Request, Response, Uri, header};
 use http_body_util::{BodyExt, Empty};
-use hyper::{body::Incoming, client::conn::http2};
+use hyper::{
+    body::Incoming,
+    client::conn::{http1, http2},
+};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{net::TcpStream, task::JoinSet, time::timeout};
 
@@ -48,7 +51,13 @@ async fn exchange(watch: &Watch, check: &HttpProbe, stream: TcpStream) -> Result
     let (request, stream) = (request(watch, check)?, TokioIo::new(stream));
     let response = match watch.protocol {
         Protocol::Http1 => {
-            let (mut sender, driver) = net::http1_client().handshake(stream).await?;
+            // As lenient as the proxy is with a reply.
+            let (mut sender, driver) = http1::Builder::new()
+                .allow_obsolete_multiline_headers_in_responses(true)
+                .allow_spaces_after_header_name_in_responses(true)
+                .max_headers(net::MOST_FIELDS)
+                .handshake(stream)
+                .await?;
             connection.spawn(driver);
             sender.send_request(request).await?
         }

@@ -5,7 +5,6 @@ mod names;
 
 use std::{io, net::SocketAddr, time::Duration};
 
-use hyper::client::conn::http1;
 pub use names::{Lookup, Resolver};
 use tokio::{
     net::TcpStream,
@@ -45,14 +44,3 @@ pub(crate) async fn connect(
 pub(crate) const LARGEST_HEAD: usize = 128 * 1024;
 /// The most fields in it. hyper clears room for this many at each message, so more would cost time.
 pub(crate) const MOST_FIELDS: usize = 256;
-
-/// Takes the old forms of a reply's fields that RFC 9112 §5 has a gateway mend.
-pub(crate) fn http1_client() -> http1::Builder {
-    let mut builder = http1::Builder::new();
-    builder
-        .allow_obsolete_multiline_headers_in_responses(true)
-        .allow_spaces_after_header_name_in_responses(true)
-        .max_header_size(LARGEST_HEAD)
-        .max_headers(MOST_FIELDS);
-    builder
-}

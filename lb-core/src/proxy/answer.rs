@@ -14,10 +14,9 @@ use super::{
     forward::{Forward, Reply},
     message::{self, Outbound, REQUEST_ID},
     refusal::Refusal,
-    relay::{Exchange, Progress, ReplyBody},
+    relay::{Exchange, ReplyBody},
     tunnel::Tunnel,
-    upload::Upload,
-    upstream,
+    upload::{Progress, Upload},
 };
 use crate::config::Timeouts;
 
@@ -97,8 +96,7 @@ async fn relay(
     vigil.set_patience(Some(timeouts.idle));
 
     if let (StatusCode::SWITCHING_PROTOCOLS, Some(line)) = (response.status(), &call.line) {
-        let upgraded = hyper::upgrade::on(&mut response).await.ok();
-        let (server, early) = upgraded.and_then(upstream::bare).ok_or(Refusal::NoReply)?;
+        let (server, early) = upstream.into_tunnel().ok_or(Refusal::NoReply)?;
         in_flight.succeeded();
         let tunnel = Tunnel {
             server,
@@ -108,7 +106,7 @@ async fn relay(
             busy: vigil.hold(),
         };
         line.tunnel.replace(Some(tunnel));
-        return Ok(response.map(|_| ReplyBody::text("")));
+        return Ok(response.map(|()| ReplyBody::text("")));
     }
     // An error in the middle of an upload tells the client to stop (RFC 9112 §9.5).
     let wants_upload = response.status().is_success();
@@ -117,5 +115,5 @@ async fn relay(
     }
     let exchange =
         Exchange { upload, upstream, request: in_flight, busy: vigil.hold(), wants_upload };
-    Ok(response.map(|body| ReplyBody::relayed(body, exchange)))
+    Ok(response.map(|()| ReplyBody::relayed(exchange)))
 }

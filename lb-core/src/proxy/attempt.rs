@@ -3,14 +3,13 @@
 use std::{future::poll_fn, io, sync::Arc, task::Poll};
 
 use http::{Response, Version};
-use hyper::{body::Incoming, client::conn::TrySendError};
 
 use super::{
     forward::Forward,
     message,
     refusal::Refusal,
-    relay::Progress,
-    upstream::{Sent, Upstream},
+    upload::Progress,
+    upstream::{NoReply, Upstream},
 };
 use crate::{config::Protocol, net::fault, registry::Backend};
 
@@ -31,12 +30,11 @@ impl Forward<'_> {
         &self,
         backend: &Arc<Backend>,
         on_new_connection: bool,
-    ) -> Result<(Response<Incoming>, Upstream), Failure> {
+    ) -> Result<(Response<()>, Upstream), Failure> {
         let protocol = self.protocol();
         let upstreams = &self.call.client.worker.upstreams;
         let now = self.call.busy.vigil().moved();
-        let reused =
-            if on_new_connection { None } else { upstreams.reuse(backend, protocol, now).await };
+        let reused = if on_new_connection { None } else { upstreams.reuse(backend, protocol, now) };
         let mut upstream = match reused {
             Some(upstream) => upstream,
             // Boxed, so that the rare connect does not add its size to every request's future.
@@ -47,26 +45,17 @@ impl Forward<'_> {
         let is_all_http11 = protocol == Protocol::Http1 && self.request.version == Version::HTTP_11;
         let interim = self.call.line.as_ref().filter(|_| is_all_http11).map(|line| &line.interim);
         let body = self.upload.next_attempt(interim.filter(|_| self.request.expects_continue));
-        let style = (protocol, &self.pool.forwarding().host_header);
-        let mut request =
-            self.request.to_server(backend, style, body).map_err(Failure::Blameless)?;
-        if let Some(interim) = interim.cloned() {
-            hyper::ext::on_informational(&mut request, move |reply| {
-                interim.relay(reply.status(), reply.headers());
-            });
-        }
-
-        let sent: Sent = tokio::select! {
+        let sent = tokio::select! {
             biased;
-            sent = upstream.send(request) => sent,
+            sent = upstream.send(self.request, backend, body, interim.map(|interim| &**interim)) => sent,
             failure = self.silence() => return Err(failure),
         };
-        let (mut head, body) = sent.map_err(|error| self.blame(&error, &upstream))?.into_parts();
-        upstream.expire_before(message::keep_alive_hint(&head.headers));
-        if !message::for_client(&mut head, self.request) {
+        let mut response = sent.map_err(|why| self.blame(why, &upstream))?;
+        upstream.expire_before(message::keep_alive_hint(response.headers()));
+        if !message::for_client(&mut response, self.request) {
             return Err(Failure::Sent(Refusal::BadReply));
         }
-        Ok((Response::from_parts(head, body), upstream))
+        Ok((response, upstream))
     }
 
     async fn connect(
@@ -116,26 +105,14 @@ impl Forward<'_> {
         Failure::Sent(Refusal::ReplyTimeout)
     }
 
-    fn blame<T>(&self, failure: &TrySendError<T>, upstream: &Upstream) -> Failure {
-        let error = failure.error();
-        // RFC 9113 §8.7: these two promise that the server has not acted on the request.
-        let is_handed_back = fault::behind::<h2::Error>(error).is_some_and(|error| {
-            let is_farewell = error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR);
-            error.is_remote() && (is_farewell || error.reason() == Some(h2::Reason::REFUSED_STREAM))
-        });
-        let was_seen = failure.message().is_none() && !is_handed_back;
-        let is_stream_reset = fault::behind::<h2::Error>(error).is_some_and(h2::Error::is_reset);
-
-        if self.upload.progress() == Progress::Broken {
-            Failure::Blameless(Refusal::BadBody)
-        } else if error.is_parse() {
-            Failure::Sent(Refusal::BadReply)
-        } else if upstream.was_reused() && !(was_seen && is_stream_reset) {
-            Failure::Stale { was_seen }
-        } else if was_seen {
-            Failure::Sent(Refusal::NoReply)
-        } else {
-            Failure::NotSent(Refusal::NoReply)
+    fn blame(&self, why: NoReply, upstream: &Upstream) -> Failure {
+        match (why, upstream.was_reused()) {
+            _ if self.upload.progress() == Progress::Broken => Failure::Blameless(Refusal::BadBody),
+            (NoReply::Garbled, _) => Failure::Sent(Refusal::BadReply),
+            (NoReply::Unseen, true) => Failure::Stale { was_seen: false },
+            (NoReply::Closed, true) => Failure::Stale { was_seen: true },
+            (NoReply::Unseen, false) => Failure::NotSent(Refusal::NoReply),
+            (NoReply::Closed, false) | (NoReply::Failed, _) => Failure::Sent(Refusal::NoReply),
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Getting one request answered: which failures send it to another server, and which end it.
 
 use http::Response;
-use hyper::body::Incoming;
 use tokio::time::Instant;
 
 use super::{
@@ -25,7 +24,7 @@ pub(super) struct Forward<'a> {
 }
 
 pub(super) struct Reply {
-    pub response: Response<Incoming>,
+    pub response: Response<()>,
     pub upstream: Upstream,
     pub in_flight: InFlight,
 }

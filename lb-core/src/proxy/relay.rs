@@ -6,27 +6,16 @@ use std::{
 };
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::task::spawn_local;
 
-use super::{BodyError, upload::Upload, upstream::Upstream, vigil::Busy};
+use super::{
+    BodyError,
+    upload::{Progress, Upload},
+    upstream::Upstream,
+    vigil::Busy,
+};
 use crate::registry::InFlight;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Progress {
-    UnderWay,
-    Complete,
-    Broken,
-}
-
-/// Where `body` stands now that it has given `polled`. hyper does not poll past the last frame.
-pub(super) fn progress(body: &Incoming, polled: Option<&hyper::Result<Frame<Bytes>>>) -> Progress {
-    match polled {
-        Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => Progress::UnderWay,
-        Some(Ok(_)) | None => Progress::Complete,
-        Some(Err(_)) => Progress::Broken,
-    }
-}
 
 /// What must be held until a request is over.
 pub(super) struct Exchange {
@@ -39,11 +28,11 @@ pub(super) struct Exchange {
 }
 
 pub(super) struct Relay {
-    body: Incoming,
     download: Progress,
     is_waiting_for_server: bool,
     /// Held back for one poll.
-    error: Option<hyper::Error>,
+    error: Option<BodyError>,
+    /// `None` only while being dropped.
     exchange: Option<Exchange>,
 }
 
@@ -51,15 +40,18 @@ impl Relay {
     fn poll_frame(
         &mut self,
         context: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        if let Some(error) = self.error.take() {
-            return Poll::Ready(Some(Err(error)));
-        }
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        let (None, Some(Exchange { upstream, busy, .. })) = (&self.error, &mut self.exchange)
+        else {
+            return Poll::Ready(self.error.take().map(Err));
+        };
         self.is_waiting_for_server = true;
-        let polled = ready!(Pin::new(&mut self.body).poll_frame(context));
+        let polled = ready!(upstream.poll_frame(context));
         self.is_waiting_for_server = false;
-        self.download = progress(&self.body, polled.as_ref());
-        self.exchange.as_ref().map(|exchange| exchange.busy.vigil().touch());
+        self.download = Progress::after(polled.as_ref(), upstream.is_end_stream());
+        if self.download == Progress::UnderWay {
+            busy.vigil().touch();
+        }
         let Some(Err(error)) = polled else { return Poll::Ready(polled) };
         // On an error hyper drops what it has not written yet. This lets it write that first.
         self.error = Some(error);
@@ -71,7 +63,7 @@ impl Relay {
 impl Drop for Relay {
     fn drop(&mut self) {
         let Some(mut exchange) = self.exchange.take() else { return };
-        let Exchange { upload, request, busy, .. } = &mut exchange;
+        let Exchange { upload, request, busy, wants_upload, .. } = &mut exchange;
         let has_stalled = || {
             let is_late = busy
                 .vigil()
@@ -85,15 +77,15 @@ impl Drop for Relay {
             (_, Progress::Broken) => request.failed(),
             (_, Progress::UnderWay) if has_stalled() => request.failed(),
             (_, Progress::UnderWay) => {}
-            (Progress::Complete, Progress::Complete) => {
+            (_, Progress::Complete) if *wants_upload && upload.is_being_sent() => {
                 request.succeeded();
-                exchange.upstream.keep_for(exchange.request.backend());
+                spawn_local(finish_upload(exchange));
             }
-            (Progress::UnderWay, Progress::Complete) => {
+            (_, Progress::Complete) => {
                 request.succeeded();
-                if exchange.wants_upload {
-                    spawn_local(finish_upload(exchange));
-                }
+                exchange
+                    .upstream
+                    .keep_for(exchange.request.backend(), exchange.busy.vigil().moved());
             }
         }
     }
@@ -124,10 +116,15 @@ impl ReplyBody {
         Self::Text((!text.is_empty()).then_some(Bytes::from_static(text.as_bytes())))
     }
 
-    pub fn relayed(body: Incoming, exchange: Exchange) -> Self {
-        let download = if body.is_end_stream() { Progress::Complete } else { Progress::UnderWay };
-        let exchange = Some(exchange);
-        Self::Relayed(Relay { body, download, is_waiting_for_server: false, error: None, exchange })
+    pub fn relayed(exchange: Exchange) -> Self {
+        let download =
+            if exchange.upstream.is_end_stream() { Progress::Complete } else { Progress::UnderWay };
+        Self::Relayed(Relay {
+            download,
+            is_waiting_for_server: false,
+            error: None,
+            exchange: Some(exchange),
+        })
     }
 }
 
@@ -141,7 +138,7 @@ impl Body for ReplyBody {
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         match &mut *self {
             Self::Text(text) => Poll::Ready(text.take().map(|text| Ok(Frame::data(text)))),
-            Self::Relayed(relay) => relay.poll_frame(context).map_err(BodyError::from),
+            Self::Relayed(relay) => relay.poll_frame(context),
         }
     }
 

@@ -7,7 +7,6 @@ use std::{
     cell::RefCell,
     pin::Pin,
     rc::Rc,
-    sync::Arc,
     task::{Context, Poll, Waker, ready},
     time::Duration,
 };
@@ -17,16 +16,29 @@ use http::HeaderMap;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Sleep, sleep};
 
-use super::{
-    BodyError,
-    client::Interim,
-    relay::{Progress, progress},
-    vigil::Busy,
-};
+use super::{BodyError, client::Interim, vigil::Busy};
 
 const REPLAY_BUFFER: usize = 64 * 1024;
 /// How long a server has to answer `Expect: 100-continue`. Many never do.
 const CONTINUE_WITHIN: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Progress {
+    UnderWay,
+    Complete,
+    Broken,
+}
+
+impl Progress {
+    /// Where a body stands now that it has given `polled`. hyper does not poll past the last frame.
+    pub fn after<E>(polled: Option<&Result<Frame<Bytes>, E>>, is_end_stream: bool) -> Self {
+        match polled {
+            Some(Ok(frame)) if frame.is_data() && !is_end_stream => Self::UnderWay,
+            Some(Ok(_)) | None => Self::Complete,
+            Some(Err(_)) => Self::Broken,
+        }
+    }
+}
 
 struct State {
     /// `None` once it has ended or been given up.
@@ -90,7 +102,7 @@ impl Upload {
 
     /// The body for a new attempt, which ends the last. With `go_ahead`, it first waits for the
     /// server's 100 Continue: reading the client's body is what makes hyper send the client one.
-    pub fn next_attempt(&self, go_ahead: Option<&Arc<Interim>>) -> RequestBody {
+    pub fn next_attempt(&self, go_ahead: Option<&Rc<Interim>>) -> RequestBody {
         RequestBody(self.0.clone().map(|upload| {
             let mut state = upload.borrow_mut();
             state.attempt += 1;
@@ -127,7 +139,7 @@ struct Attempt {
     upload: Rc<RefCell<State>>,
     number: u32,
     replay: [Option<Frame<Bytes>>; 2],
-    held: Option<(Arc<Interim>, Pin<Box<Sleep>>)>,
+    held: Option<(Rc<Interim>, Pin<Box<Sleep>>)>,
 }
 
 /// The body as one server gets it.
@@ -147,7 +159,7 @@ impl State {
         };
         self.waiting = None;
         busy.vigil().touch();
-        self.progress = progress(body, polled.as_ref());
+        self.progress = Progress::after(polled.as_ref(), body.is_end_stream());
         match self.progress {
             Progress::UnderWay => {}
             Progress::Complete => self.source = None,
@@ -183,7 +195,7 @@ impl Body for RequestBody {
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled> {
         let Some(attempt) = &mut self.0 else { return Poll::Ready(None) };
-        // The 100 arrives in this same task, which polls the body again straight afterwards.
+        // The 100 is read in this same task, which polls the body again straight afterwards.
         if let Some((interim, patience)) = &mut attempt.held
             && !interim.take_continue()
         {

@@ -75,10 +75,15 @@ impl Backend {
         &self.url
     }
 
-    /// The `Host` to send it, given the one that the client sent.
-    pub fn host_header(&self, from_client: Option<&HeaderValue>) -> HeaderValue {
-        match (&self.commons.forwarding.host_header, from_client) {
-            (HostHeader::Fixed(host), _) | (HostHeader::Client, Some(host)) => host.clone(),
+    /// Whether its pool replaces the client's `Host`.
+    pub fn overrides_host(&self) -> bool {
+        self.commons.forwarding.host_header != HostHeader::Client
+    }
+
+    /// The `Host` to send it, where the client's is not used.
+    pub fn host_header(&self) -> HeaderValue {
+        match &self.commons.forwarding.host_header {
+            HostHeader::Fixed(host) => host.clone(),
             // An authority is always a valid value.
             _ => self.url.authority().parse().unwrap_or(HeaderValue::from_static("")),
         }

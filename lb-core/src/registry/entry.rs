@@ -117,7 +117,7 @@ impl Entry {
             backend: self.backend.clone(),
             policy: Arc::new(self.policy.clone().into()),
             protocol: self.backend.commons.forwarding.protocol,
-            host: self.backend.host_header(None),
+            host: self.backend.host_header(),
             condition: self.life.condition(),
             evictable: self.record.source == Source::Registered,
             ended: Default::default(),

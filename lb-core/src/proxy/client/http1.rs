@@ -23,7 +23,7 @@ use crate::{
 const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
 
 pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8>) {
-    let line = Line::new().await;
+    let line = Line::new();
     let socket = Socket {
         stream,
         unread: opening.into(),

@@ -2,11 +2,9 @@
 
 use std::{
     cell::{Cell, RefCell},
-    future::poll_fn,
     io::{self, IoSlice},
     pin::Pin,
     rc::Rc,
-    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -22,7 +20,7 @@ use crate::proxy::{tunnel::Tunnel, vigil::Vigil};
 /// What an HTTP/1 connection's socket, its requests and its task share.
 pub(in crate::proxy) struct Line {
     pub vigil: Rc<Vigil>,
-    pub interim: Arc<Interim>,
+    pub interim: Rc<Interim>,
     /// Left here by a request whose server has switched protocols.
     pub tunnel: RefCell<Option<Tunnel>>,
     pub(super) head: Cell<HeadScan>,
@@ -31,12 +29,10 @@ pub(in crate::proxy) struct Line {
 }
 
 impl Line {
-    /// Must be called in the connection's own task.
-    pub(super) async fn new() -> Rc<Self> {
-        let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+    pub(super) fn new() -> Rc<Self> {
         Rc::new(Self {
             vigil: Vigil::new(),
-            interim: Arc::new(Interim::new(task)),
+            interim: Rc::default(),
             tunnel: RefCell::new(None),
             head: Cell::default(),
             is_half_closed: Cell::new(false),
@@ -60,11 +56,11 @@ impl Socket {
         mid_write: bool,
     ) -> Poll<io::Result<()>> {
         let Some(Line { interim, .. }) = self.line.as_deref() else { return Poll::Ready(Ok(())) };
-        interim.set_mid_write(mid_write);
-        while let Some(unsent) = interim.take() {
-            let written = Pin::new(&mut self.stream).poll_write(context, &unsent)?;
-            interim.put_back(&unsent[if let Poll::Ready(length) = written { length } else { 0 }..]);
-            ready!(written);
+        interim.is_mid_write.set(mid_write);
+        let mut unsent = interim.unsent.borrow_mut();
+        while !unsent.is_empty() {
+            let written = ready!(Pin::new(&mut self.stream).poll_write(context, &unsent))?;
+            *unsent = unsent.split_off(written);
             self.vigil.touch();
         }
         Poll::Ready(Ok(()))

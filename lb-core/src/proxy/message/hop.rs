@@ -8,7 +8,7 @@ use http::{
 pub(super) static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 /// The members of a comma-separated field, across all of its lines.
-pub(super) fn members<'a>(
+pub(in crate::proxy) fn members<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
@@ -17,12 +17,12 @@ pub(super) fn members<'a>(
     members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }
 
-pub(super) fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+pub(in crate::proxy) fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
     members(headers, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
 }
 
 /// Any other coding would have to be undone, or announced to a next hop that may not know it.
-pub(super) fn is_only_chunked(headers: &HeaderMap) -> bool {
+pub(in crate::proxy) fn is_only_chunked(headers: &HeaderMap) -> bool {
     let mut codings = members(headers, &TRANSFER_ENCODING);
     codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
         && codings.next().is_none()

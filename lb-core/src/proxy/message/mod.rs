@@ -4,8 +4,10 @@ mod hop;
 mod origin;
 mod reply;
 mod request;
+mod wire;
 
-pub(super) use hop::remove_hop_by_hop;
+pub(super) use hop::{is_only_chunked, lists, members, remove_hop_by_hop};
 pub(super) use origin::{REQUEST_ID, request_id};
 pub(super) use reply::{for_client, is_grpc, keep_alive_hint};
 pub(super) use request::Outbound;
+pub(super) use wire::{write_field, write_trailers};

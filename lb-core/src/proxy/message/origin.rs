@@ -35,7 +35,7 @@ pub(in crate::proxy) fn request_id(headers: &HeaderMap, client: &Client) -> Head
 
 /// A statement about earlier hops, which an ordinary client could only have made up. CGI and its
 /// heirs read `_` as `-`, so those spellings count too.
-fn is_claim(name: &HeaderName) -> bool {
+pub(super) fn is_claim(name: &HeaderName) -> bool {
     let name = name.as_str();
     let begins = |prefix: &str| {
         let same = |(a, b): (u8, u8)| a == b || (a, b) == (b'_', b'-');

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use http::{
-    HeaderMap, HeaderValue, StatusCode, Version,
+    HeaderMap, HeaderValue, Response, StatusCode, Version,
     header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, TRANSFER_ENCODING, UPGRADE},
-    response::Parts,
 };
 
 use super::{
@@ -14,10 +13,10 @@ use super::{
 };
 
 /// Says whether the reply is one that can be passed on.
-pub(in crate::proxy) fn for_client(head: &mut Parts, request: &Outbound) -> bool {
-    let Parts { headers, status, version, .. } = head;
-    let is_from_http2 = std::mem::replace(version, Version::HTTP_11) == Version::HTTP_2;
-    if *status == StatusCode::SWITCHING_PROTOCOLS {
+pub(in crate::proxy) fn for_client(reply: &mut Response<()>, request: &Outbound) -> bool {
+    let is_from_http2 = std::mem::replace(reply.version_mut(), Version::HTTP_11) == Version::HTTP_2;
+    let (status, headers) = (reply.status(), reply.headers_mut());
+    if status == StatusCode::SWITCHING_PROTOCOLS {
         let chosen = headers.get(UPGRADE).cloned().filter(|_| request.upgrade.is_some());
         let Some(chosen) = chosen else { return false };
         hop::remove_hop_by_hop(headers);
@@ -26,9 +25,6 @@ pub(in crate::proxy) fn for_client(head: &mut Parts, request: &Outbound) -> bool
         return true;
     }
     if headers.contains_key(TRANSFER_ENCODING) {
-        if !hop::is_only_chunked(headers) {
-            return false;
-        }
         headers.remove(CONTENT_LENGTH);
     }
     // hyper frames the body again, in a way that the client's version understands.
@@ -40,7 +36,7 @@ pub(in crate::proxy) fn for_client(head: &mut Parts, request: &Outbound) -> bool
     true
 }
 
-/// `Content-Length: 5, 5` is to be mended or refused (RFC 9110 §8.6). hyper has checked that they agree.
+/// `Content-Length: 5, 5` is to be mended or refused (RFC 9110 §8.6). They are known to agree.
 fn collapse_length(headers: &mut HeaderMap) {
     let mut lengths = members(headers, &CONTENT_LENGTH);
     let repeated = lengths.next().filter(|_| lengths.next().is_some());

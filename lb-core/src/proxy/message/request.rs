@@ -13,10 +13,9 @@ use hyper::body::Body;
 
 use super::{
     hop::{self, is_hop_by_hop, lists, members},
-    origin,
+    origin, write_field,
 };
 use crate::{
-    config::{HostHeader, Protocol},
     proxy::{client::Call, refusal::Refusal, upload::RequestBody},
     registry::Backend,
 };
@@ -109,62 +108,69 @@ impl Outbound {
         (host.unwrap_or_default(), self.target.path())
     }
 
-    /// The request for one attempt. The head stays, for the next.
-    pub fn to_server(
-        &self,
-        backend: &Backend,
-        (protocol, host_header): (Protocol, &HostHeader),
-        body: RequestBody,
-    ) -> Result<Request<RequestBody>, Refusal> {
-        let mut headers = self.headers.clone();
-        if *host_header != HostHeader::Client || !headers.contains_key(HOST) {
-            headers.insert(HOST, backend.host_header(None));
+    /// The `Host` for `backend`, where that is not the client's.
+    fn other_host(&self, backend: &Backend) -> Option<HeaderValue> {
+        (backend.overrides_host() || !self.headers.contains_key(HOST))
+            .then(|| backend.host_header())
+    }
+
+    /// Writes the head for one attempt. Its framing is made anew from `body`, never copied.
+    pub fn write_http1(&self, backend: &Backend, body: &RequestBody, output: &mut Vec<u8>) {
+        for part in [self.method.as_str(), " ", self.target.as_str(), " HTTP/1.1\r\n"] {
+            output.extend_from_slice(part.as_bytes());
         }
+        let other_host = self.other_host(backend);
+        if let Some(host) = &other_host {
+            write_field(&HOST, host, output);
+        }
+        // HTTP/2 needs no length, but many HTTP/1 servers insist on one for these methods.
+        let mut states_length = self.version == Version::HTTP_2 && takes_content(&self.method);
+        for (name, value) in &self.headers {
+            match *name {
+                CONTENT_LENGTH => states_length = true,
+                HOST if other_host.is_some() => {}
+                _ => write_field(name, value, output),
+            }
+        }
+        match body.size_hint().exact() {
+            None => write_field(&TRANSFER_ENCODING, "chunked", output),
+            Some(0) if !states_length => {}
+            Some(length) => write_field(&CONTENT_LENGTH, HeaderValue::from(length), output),
+        }
+        if self.expects_continue {
+            write_field(&EXPECT, "100-continue", output);
+        }
+        if let Some(offers) = &self.upgrade {
+            write_field(&CONNECTION, "Upgrade", output);
+            write_field(&UPGRADE, offers, output);
+        }
+        if self.takes_trailers {
+            write_field(&CONNECTION, "TE", output);
+            write_field(&TE, "trailers", output);
+        }
+        output.extend_from_slice(b"\r\n");
+    }
+
+    /// The request for one attempt. The head stays, for the next.
+    pub fn to_http2(&self, backend: &Backend, body: RequestBody) -> Request<RequestBody> {
+        let mut headers = self.headers.clone();
+        let as_uri = |host: HeaderValue| {
+            let uri = Uri::builder().scheme(Scheme::HTTP).authority(host.as_bytes());
+            uri.path_and_query(self.target.clone()).build().ok()
+        };
+        let from_client = headers.remove(HOST);
+        // HTTP/1.1 allows a `Host` that is empty, and HTTP/2 does not.
+        let uri = self.other_host(backend).or(from_client).and_then(as_uri);
+        let uri = uri.or_else(|| as_uri(backend.host_header())).unwrap_or_default();
         if self.takes_trailers {
             headers.insert(TE, HeaderValue::from_static("trailers"));
         }
-        let (uri, version) = match protocol {
-            Protocol::Http1 => {
-                self.add_http1_fields(&mut headers, &body);
-                (Uri::from(self.target.clone()), Version::HTTP_11)
-            }
-            Protocol::Http2 => {
-                let host = headers.remove(HOST).filter(|host| !host.is_empty());
-                let host = host.unwrap_or_else(|| backend.host_header(None));
-                let uri = Uri::builder().scheme(Scheme::HTTP).authority(host.as_bytes());
-                let uri = uri.path_and_query(self.target.clone()).build();
-                (uri.map_err(|_| Refusal::BadHost)?, Version::HTTP_2)
-            }
-        };
         let mut request = Request::new(body);
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = uri;
-        *request.version_mut() = version;
+        *request.version_mut() = Version::HTTP_2;
         *request.headers_mut() = headers;
-        Ok(request)
-    }
-
-    fn add_http1_fields(&self, headers: &mut HeaderMap, body: &RequestBody) {
-        let mut set = |name, value| headers.insert(name, HeaderValue::from_static(value));
-        match body.size_hint().exact() {
-            // Said outright, or hyper would drop the body of a GET.
-            None => set(TRANSFER_ENCODING, "chunked"),
-            // HTTP/2 needs no length, but many HTTP/1 servers insist on one for these.
-            Some(0) if self.version == Version::HTTP_2 && takes_content(&self.method) => {
-                set(CONTENT_LENGTH, "0")
-            }
-            Some(_) => None,
-        };
-        if self.expects_continue {
-            set(EXPECT, "100-continue");
-        }
-        match (&self.upgrade, self.takes_trailers) {
-            (Some(_), true) => set(CONNECTION, "Upgrade, TE"),
-            (Some(_), false) => set(CONNECTION, "Upgrade"),
-            (None, true) => set(CONNECTION, "TE"),
-            (None, false) => None,
-        };
-        headers.extend(self.upgrade.clone().map(|offers| (UPGRADE, offers)));
+        request
     }
 }
 

@@ -1,19 +1,33 @@
 //! An HTTP/2 connection to a server, shared by many requests.
 
-use std::{cell::Cell, future::poll_fn, io, net::SocketAddr, pin::Pin, rc::Rc, time::Duration};
+use std::{
+    cell::Cell,
+    future::poll_fn,
+    io,
+    net::SocketAddr,
+    pin::Pin,
+    rc::Rc,
+    task::{Context, Poll},
+    time::Duration,
+};
 
-use http::Request;
+use bytes::Bytes;
+use http::{Request, Response};
 use hyper::{
-    client::conn::http2::{Builder, SendRequest},
+    body::{Body, Frame, Incoming},
+    client::conn::{
+        TrySendError,
+        http2::{Builder, SendRequest},
+    },
     rt::Executor,
 };
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{task::spawn_local, time::Instant};
 
-use super::Sent;
+use super::NoReply;
 use crate::{
-    net::{self, LARGEST_HEAD},
-    proxy::{MOST_STREAMS, STREAM_WINDOW, upload::RequestBody},
+    net::{self, LARGEST_HEAD, fault},
+    proxy::{BodyError, MOST_STREAMS, STREAM_WINDOW, upload::RequestBody},
     registry::Backend,
 };
 
@@ -73,29 +87,62 @@ impl Connection {
             && (self.streams.get() > 0 || now < self.last_used.get() + keep_idle)
     }
 
-    pub fn stream(self: &Rc<Self>) -> Stream {
+    pub fn stream(self: &Rc<Self>) -> Box<Stream> {
         self.streams.update(|streams| streams + 1);
-        Stream(self.clone())
+        Box::new(Stream { connection: self.clone(), reply: None })
     }
 }
 
 /// One request's place on a connection.
-pub(super) struct Stream(Rc<Connection>);
+pub(super) struct Stream {
+    connection: Rc<Connection>,
+    reply: Option<Incoming>,
+}
 
 impl Stream {
     pub fn is_newer_than(&self, time: Instant) -> bool {
-        self.0.opened >= time
+        self.connection.opened >= time
     }
 
-    pub async fn send(&self, request: Request<RequestBody>) -> Sent {
-        self.0.sender.clone().try_send_request(request).await
+    pub async fn exchange(
+        &mut self,
+        request: Request<RequestBody>,
+    ) -> Result<Response<()>, NoReply> {
+        let sent = self.connection.sender.clone().try_send_request(request).await;
+        Ok(sent.map_err(|failure| why(&failure))?.map(|body| self.reply = Some(body)))
+    }
+
+    pub fn poll_frame(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        let Some(reply) = &mut self.reply else { return Poll::Ready(None) };
+        Pin::new(reply).poll_frame(context).map_err(BodyError::from)
+    }
+
+    pub fn is_end_stream(&self) -> bool {
+        self.reply.as_ref().is_none_or(Body::is_end_stream)
+    }
+}
+
+fn why<T>(failure: &TrySendError<T>) -> NoReply {
+    let Some(error) = fault::behind::<h2::Error>(failure.error()) else {
+        return if failure.message().is_some() { NoReply::Unseen } else { NoReply::Closed };
+    };
+    match (error.is_remote(), error.reason()) {
+        // RFC 9113 §8.7: these two promise that the server has not acted on the request.
+        (true, Some(h2::Reason::REFUSED_STREAM)) => NoReply::Unseen,
+        (true, Some(h2::Reason::NO_ERROR)) if error.is_go_away() => NoReply::Unseen,
+        _ if error.is_library() => NoReply::Garbled,
+        _ if error.is_reset() => NoReply::Failed,
+        _ => NoReply::Closed,
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.0.streams.update(|streams| streams - 1);
-        self.0.last_used.set(Instant::now());
+        self.connection.streams.update(|streams| streams - 1);
+        self.connection.last_used.set(Instant::now());
     }
 }
 

@@ -1,0 +1,31 @@
+//! Fields as HTTP/1.1 writes them. Valid names and values hold no line break, so none can be forged.
+
+use http::{
+    HeaderMap, HeaderName,
+    header::{CONTENT_LENGTH, HOST},
+};
+
+use super::{hop, origin};
+
+pub(in crate::proxy) fn write_field(
+    name: &HeaderName,
+    value: impl AsRef<[u8]>,
+    output: &mut Vec<u8>,
+) {
+    for part in [name.as_str().as_bytes(), b": ", value.as_ref(), b"\r\n"] {
+        output.extend_from_slice(part);
+    }
+}
+
+/// Some servers merge trailers into the head, so they may hold nothing that the head could not.
+pub(in crate::proxy) fn write_trailers(trailers: &HeaderMap, output: &mut Vec<u8>) {
+    for (name, value) in trailers {
+        if !hop::is_hop_by_hop(name)
+            && !origin::is_claim(name)
+            && !matches!(*name, CONTENT_LENGTH | HOST)
+        {
+            write_field(name, value, output);
+        }
+    }
+    output.extend_from_slice(b"\r\n");
+}

@@ -1,0 +1,135 @@
+//! The connections that one worker keeps open for later requests.
+
+use std::{cell::RefCell, collections::BTreeMap, io, rc::Rc, sync::Arc, time::Duration};
+
+use tokio::{
+    sync::Mutex,
+    task::spawn_local,
+    time::{Instant, sleep},
+};
+
+use super::{Link, Upstream, http1, http2};
+use crate::{config::Protocol, registry::Backend};
+
+const MOST_IDLE_PER_SERVER: usize = 512;
+/// How long an unused connection is kept, unless its server says that it keeps them for less.
+const KEEP_IDLE: Duration = Duration::from_secs(30);
+const SWEEP_EVERY: Duration = Duration::from_secs(2);
+
+/// By [`Backend::key`].
+#[derive(Default)]
+pub(in crate::proxy) struct Upstreams(RefCell<BTreeMap<u64, Kept>>);
+
+struct Kept {
+    backend: Arc<Backend>,
+    /// Newest last, and taken first: it is the least likely to have been closed by the server.
+    idle: Vec<(Box<http1::Connection>, Instant)>,
+    shared: Vec<Rc<http2::Connection>>,
+    /// Lets a burst of requests share one new HTTP/2 connection, rather than open one each.
+    connecting: Rc<Mutex<()>>,
+}
+
+impl Upstreams {
+    pub fn start() -> Rc<Self> {
+        let upstreams = Rc::new(Self::default());
+        let swept = upstreams.clone();
+        spawn_local(async move {
+            loop {
+                sleep(SWEEP_EVERY).await;
+                swept.sweep(Instant::now());
+            }
+        });
+        upstreams
+    }
+
+    pub fn reuse(
+        self: &Rc<Self>,
+        backend: &Backend,
+        protocol: Protocol,
+        now: Instant,
+    ) -> Option<Upstream> {
+        if protocol == Protocol::Http2 {
+            return Some(self.lend(Link::Http2(self.free_stream(backend)?), true));
+        }
+        loop {
+            let (connection, until) = self.0.borrow_mut().get_mut(&backend.key())?.idle.pop()?;
+            if now < until && connection.is_quiet() && backend.is_at(connection.address) {
+                return Some(self.lend(Link::Http1(connection), true));
+            }
+        }
+    }
+
+    pub async fn connect(
+        self: &Rc<Self>,
+        backend: &Arc<Backend>,
+        protocol: Protocol,
+        within: Duration,
+        must_be_new: bool,
+    ) -> io::Result<Upstream> {
+        if protocol == Protocol::Http1 {
+            return Ok(
+                self.lend(Link::Http1(http1::Connection::open(backend, within).await?), false)
+            );
+        }
+        let connecting = self.with(backend, |kept| kept.connecting.clone());
+        let began = Instant::now();
+        // Those who have waited out another's attempt make their own, all at once.
+        let _turn = tokio::time::timeout(within / 2, connecting.lock()).await;
+        let is_new = |stream: &http2::Stream| !must_be_new || stream.is_newer_than(began);
+        if let Some(stream) = self.free_stream(backend).filter(|stream| is_new(stream)) {
+            return Ok(self.lend(Link::Http2(stream), !must_be_new));
+        }
+        let connection = http2::Connection::open(backend, within).await?;
+        self.with(backend, |kept| kept.shared.push(connection.clone()));
+        Ok(self.lend(Link::Http2(connection.stream()), false))
+    }
+
+    pub(super) fn keep(
+        &self,
+        backend: &Arc<Backend>,
+        connection: Box<http1::Connection>,
+        until: Instant,
+    ) {
+        self.with(backend, |kept| {
+            if kept.idle.len() < MOST_IDLE_PER_SERVER {
+                kept.idle.push((connection, until));
+            }
+        });
+    }
+
+    /// Gives descriptors back, when the process has none left.
+    pub fn close_idle(&self) {
+        self.sweep(Instant::now() + KEEP_IDLE);
+    }
+
+    fn free_stream(&self, backend: &Backend) -> Option<Box<http2::Stream>> {
+        let servers = self.0.borrow();
+        let mut newest_first = servers.get(&backend.key())?.shared.iter().rev();
+        newest_first
+            .find(|shared| shared.has_room() && backend.is_at(shared.address))
+            .map(http2::Connection::stream)
+    }
+
+    fn lend(self: &Rc<Self>, link: Link, was_reused: bool) -> Upstream {
+        Upstream { link, was_reused, keep_for: KEEP_IDLE, home: self.clone() }
+    }
+
+    fn with<T>(&self, backend: &Arc<Backend>, work: impl FnOnce(&mut Kept) -> T) -> T {
+        let fresh = || Kept {
+            backend: backend.clone(),
+            idle: Vec::new(),
+            shared: Vec::new(),
+            connecting: Rc::default(),
+        };
+        work(self.0.borrow_mut().entry(backend.key()).or_insert_with(fresh))
+    }
+
+    /// Lets go of connections that have idled for long, or whose server is out of rotation.
+    fn sweep(&self, now: Instant) {
+        self.0.borrow_mut().retain(|_, kept| {
+            kept.idle.retain(|(connection, until)| connection.is_quiet() && now < *until);
+            kept.shared.retain(|shared| shared.is_worth_keeping(now, KEEP_IDLE));
+            kept.backend.is_usable() && !(kept.idle.is_empty() && kept.shared.is_empty())
+        });
+    }
+}
