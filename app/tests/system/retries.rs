@@ -78,7 +78,8 @@ async fn a_put_that_a_server_dropped_is_repeated_whole_only_within_the_buffer() 
         client.say(&start).await;
         server.hear("!").await;
         drop(server);
-        balancer.until_field("p", "failures", 1).await;
+        let dropper = balancer.until_field("p", "in_flight", 0).await;
+        assert_eq!(dropper["failures"], 0, "it may have given up on the client");
         client.say(end).await;
 
         assert_eq!(client.hear_reply().await.0, status);

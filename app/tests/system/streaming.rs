@@ -122,9 +122,15 @@ async fn a_413_during_a_50_mb_upload_reaches_a_client_that_reads_only_after_send
 async fn curl_gets_the_413_too() {
     let (balancer, puppet) = puppet_show().await;
     std::fs::write(balancer.home.path("big"), vec![0; 50_000_000]).unwrap();
-    for expect in ["Expect:", "Expect: 100-continue"].repeat(3) {
+    for (version, expect) in [
+        ("--http1.1", "Expect:"),
+        ("--http1.1", "Expect: 100-continue"),
+        ("--http2-prior-knowledge", "Expect:"),
+    ]
+    .repeat(3)
+    {
         let mut curl = Command::new("curl");
-        curl.args(["-s", "--noproxy", "*", "-w", "%{http_code}", "-H", expect, "-T"]);
+        curl.args(["-s", "--noproxy", "*", "-w", "%{http_code}", version, "-H", expect, "-T"]);
         curl.arg(balancer.home.path("big")).arg(&balancer.proxy).kill_on_drop(true);
         let refuse = async {
             let mut server = puppet.accept().await;
@@ -132,7 +138,7 @@ async fn curl_gets_the_413_too() {
             server.say(TOO_LARGE).await;
         };
         let (output, ()) = tokio::join!(soon(curl.output()), refuse);
-        assert_eq!(output.unwrap().stdout, b"big413");
+        assert_eq!(output.unwrap().stdout, b"big413", "{version} {expect}");
     }
 }
 
@@ -146,4 +152,15 @@ async fn an_upload_goes_on_after_an_early_success() {
     client.say("rest").await;
     server.hear("halfrest").await;
     balancer.until_field("p", "in_flight", 0).await;
+}
+
+#[tokio::test]
+async fn an_http_1_0_client_is_reset_so_that_it_does_not_take_a_part_for_the_whole() {
+    let (balancer, puppet) = puppet_show().await;
+    let (mut client, mut server, _) = puppet.receive(&balancer, "GET / HTTP/1.0\r\n\r\n").await;
+    server.say("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n4\r\npart\r\n").await;
+    client.hear("part").await;
+    drop(server);
+    let end = soon(tokio::io::AsyncReadExt::read_u8(&mut client)).await;
+    assert_eq!(end.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
 }

@@ -126,3 +126,22 @@ async fn a_route_can_be_stricter_about_the_head_than_its_pool() {
         assert_eq!(client.hear_reply().await.0, status);
     }
 }
+
+#[tokio::test]
+async fn the_next_server_gets_its_full_time_even_on_a_reused_connection() {
+    let (balancer, puppet) = puppet_show_with("timeouts: {response: 1s}").await;
+    let other = Puppet::join(&balancer, "b").await;
+    let (mut client, mut first, _) = puppet.receive(&balancer, GET).await;
+    first.say(OK).await;
+    client.hear_reply().await;
+    client.say(GET).await;
+    let mut second = other.accept().await;
+    for _ in 0..2 {
+        // In the second round the request has first timed out on the other server.
+        second.hear_head().await;
+        second.say(OK).await;
+        assert_eq!(client.hear_reply().await.0, 200);
+        client.say(GET).await;
+    }
+    assert_eq!(balancer.server("b").await["failures"], 0);
+}

@@ -7,10 +7,10 @@ use http::{
     header::{CONNECTION, CONTENT_LENGTH},
     request::Parts,
 };
-use hyper::body::{Body, Incoming};
+use hyper::body::Body;
 
 use super::{
-    client::Call,
+    client::{Call, ClientBody},
     forward::{Forward, Reply},
     message::{self, Outbound, REQUEST_ID},
     refusal::Refusal,
@@ -24,7 +24,7 @@ static BACKEND_SERVER: HeaderName = HeaderName::from_static("x-backend-server");
 
 pub(super) async fn answer(
     call: Call,
-    request: Request<Incoming>,
+    request: Request<ClientBody>,
 ) -> Result<Response<ReplyBody>, Infallible> {
     let (head, body) = request.into_parts();
     let id = message::request_id(&head.headers, &call.client);
@@ -49,9 +49,9 @@ pub(super) async fn answer(
     });
     response.headers_mut().entry(&REQUEST_ID).or_insert(id);
 
-    let is_last = worker.stopping.get()
-        || vigil.has_left_unread()
-        || (version == Version::HTTP_10 && !has_known_end(&response));
+    let ends_by_closing = version == Version::HTTP_10 && !has_known_end(&response);
+    call.line.as_ref().inspect(|line| line.ends_by_closing.set(ends_by_closing));
+    let is_last = worker.stopping.get() || vigil.has_left_unread() || ends_by_closing;
     if is_last && version != Version::HTTP_2 && status != StatusCode::SWITCHING_PROTOCOLS {
         *response.version_mut() = version;
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

@@ -33,7 +33,8 @@ impl Forward<'_> {
     ) -> Result<(Response<()>, Upstream), Failure> {
         let protocol = self.protocol();
         let upstreams = &self.call.client.worker.upstreams;
-        let now = self.call.busy.vigil().moved();
+        // Time spent in the queue or on other servers is not this one's.
+        let now = self.call.busy.vigil().touch();
         let reused = if on_new_connection { None } else { upstreams.reuse(backend, protocol, now) };
         let mut upstream = match reused {
             Some(upstream) => upstream,
@@ -41,9 +42,9 @@ impl Forward<'_> {
             None => Box::pin(self.connect(backend, on_new_connection)).await?,
         };
 
-        // Interim replies exist only between HTTP/1.1 on one side and on the other.
-        let is_all_http11 = protocol == Protocol::Http1 && self.request.version == Version::HTTP_11;
-        let interim = self.call.line.as_ref().filter(|_| is_all_http11).map(|line| &line.interim);
+        // HTTP/1.0 knows no interim replies, and hyper's HTTP/2 client passes none on.
+        let has_interim = protocol == Protocol::Http1 && self.request.version != Version::HTTP_10;
+        let interim = has_interim.then_some(&self.call.interim);
         let body = self.upload.next_attempt(interim.filter(|_| self.request.expects_continue));
         let sent = tokio::select! {
             biased;

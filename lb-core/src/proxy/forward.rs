@@ -45,7 +45,7 @@ struct History {
 
 impl Forward<'_> {
     pub async fn run(&self) -> Result<Reply, Refusal> {
-        let now = self.call.busy.vigil().touch();
+        let now = self.call.busy.vigil().moved();
         self.pool.count_request(now);
         // An HTTP/2 server can hand back any request with the promise that it has not acted on it.
         self.upload
@@ -125,11 +125,11 @@ impl Forward<'_> {
                 refusal
             }
             Failure::Stale { .. } => {
-                in_flight.failed();
+                self.charge(&mut in_flight);
                 return Err(Refusal::NoReply);
             }
             Failure::Sent(refusal) => {
-                in_flight.failed();
+                self.charge(&mut in_flight);
                 if !self.may_retry(history) {
                     return Err(refusal);
                 }
@@ -141,6 +141,14 @@ impl Forward<'_> {
             Ok(next) if self.upload.can_replay() => Ok(next),
             Err(Unavailable::Full) => Err(Refusal::Full),
             _ => Err(refusal),
+        }
+    }
+
+    /// A server may rightly give up on a client that has stalled. If it has died instead, the next
+    /// request finds that out.
+    fn charge(&self, in_flight: &mut InFlight) {
+        if !self.upload.is_waiting_for_client() {
+            in_flight.failed();
         }
     }
 

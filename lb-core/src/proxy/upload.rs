@@ -13,10 +13,14 @@ use std::{
 
 use bytes::Bytes;
 use http::HeaderMap;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
-use super::{BodyError, client::Interim, vigil::Busy};
+use super::{
+    BodyError,
+    client::{ClientBody, Interim},
+    vigil::Busy,
+};
 
 const REPLAY_BUFFER: usize = 64 * 1024;
 /// How long a server has to answer `Expect: 100-continue`. Many never do.
@@ -42,7 +46,7 @@ impl Progress {
 
 struct State {
     /// `None` once it has ended or been given up.
-    source: Option<(Incoming, Busy)>,
+    source: Option<(ClientBody, Busy)>,
     progress: Progress,
     length: Option<u64>,
     /// All that has been read, or `None` if that is no longer known.
@@ -58,10 +62,10 @@ struct State {
 pub(super) struct Upload(Option<Rc<RefCell<State>>>);
 
 impl Upload {
-    pub fn new(body: Incoming, busy: &Busy) -> Self {
+    pub fn new(body: ClientBody, busy: &Busy) -> Self {
         Self((!body.is_end_stream()).then(|| {
             Rc::new(RefCell::new(State {
-                length: body.size_hint().exact(),
+                length: body.length(),
                 source: Some((body, busy.vigil().hold())),
                 progress: Progress::UnderWay,
                 copy: Some(Default::default()),
@@ -101,7 +105,7 @@ impl Upload {
     }
 
     /// The body for a new attempt, which ends the last. With `go_ahead`, it first waits for the
-    /// server's 100 Continue: reading the client's body is what makes hyper send the client one.
+    /// server's 100 Continue: reading the client's body is what sends the client one.
     pub fn next_attempt(&self, go_ahead: Option<&Rc<Interim>>) -> RequestBody {
         RequestBody(self.0.clone().map(|upload| {
             let mut state = upload.borrow_mut();
@@ -153,7 +157,7 @@ impl State {
             let is_broken = self.progress == Progress::Broken;
             return Poll::Ready(is_broken.then(|| Err("the request was given up".into())));
         };
-        let Poll::Ready(polled) = Pin::new(&mut *body).poll_frame(context) else {
+        let Poll::Ready(polled) = body.poll_frame(context) else {
             self.waiting = Some(context.waker().clone());
             return Poll::Pending;
         };
@@ -170,7 +174,7 @@ impl State {
         if let Some(Ok(frame)) = &polled {
             self.record(frame);
         }
-        Poll::Ready(polled.map(|frame| frame.map_err(BodyError::from)))
+        Poll::Ready(polled)
     }
 
     /// Copies rather than shares the bytes, which would keep hyper's whole read buffer alive.

@@ -1,5 +1,6 @@
 mod backend;
 mod balancer;
+pub mod frames;
 pub mod wire;
 
 use std::time::{Duration, Instant};

@@ -8,11 +8,12 @@ use std::{
     time::Duration,
 };
 
+use http::Request;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpStream, time::Instant};
 
-use super::{Call, Client, KEEP_ALIVE, Line, Socket, closing};
+use super::{Call, Client, ClientBody, KEEP_ALIVE, Line, Socket, closing};
 use crate::{
     net::{LARGEST_HEAD, MOST_FIELDS},
     proxy::{answer::answer, refusal::Refusal},
@@ -30,7 +31,9 @@ pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8
         line: Some(line.clone()),
         vigil: line.vigil.clone(),
     };
-    let service = service_fn(|request| answer(call(&client, &line), request));
+    let service = service_fn(|request: Request<_>| {
+        answer(call(&client, &line), request.map(ClientBody::Http1))
+    });
     let mut connection = http1::Builder::new()
         .max_header_size(LARGEST_HEAD)
         .max_headers(MOST_FIELDS)
@@ -71,6 +74,10 @@ pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8
         }
         // hyper has sent the 400 or 431.
         (Some(Err(error)), _) if error.is_parse() => Box::pin(closing::linger(socket.stream)).await,
+        // An ordinary close would pass for the end of the body.
+        (None | Some(Err(_)), _) if line.ends_by_closing.get() => {
+            _ = socket.stream.set_zero_linger()
+        }
         (None, _) if is_mid_head => {
             Box::pin(closing::turn_away(socket.stream, Refusal::SlowHead)).await
         }
@@ -85,6 +92,7 @@ fn call(client: &Rc<Client>, line: &Rc<Line>) -> Call {
     Call {
         client: client.clone(),
         busy: line.vigil.hold(),
+        interim: line.interim.clone(),
         line: Some(line.clone()),
         head_took: head.began.map_or(Duration::ZERO, |began| line.vigil.moved() - began),
         had_length: head.has_length,

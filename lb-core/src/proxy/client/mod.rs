@@ -1,11 +1,13 @@
 //! One client connection, in whichever version of HTTP it opens with.
 
+mod body;
 mod closing;
 mod head_scan;
 mod http1;
 mod http2;
 mod interim;
 mod socket;
+mod stream;
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -13,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+pub(super) use body::ClientBody;
 pub(super) use closing::turn_away;
 use http::HeaderValue;
 pub(super) use interim::Interim;
@@ -38,6 +41,7 @@ pub(super) struct Client {
 pub(super) struct Call {
     pub client: Rc<Client>,
     pub busy: Busy,
+    pub interim: Rc<Interim>,
     /// Only on HTTP/1.
     pub line: Option<Rc<Line>>,
     /// The time from the head's first byte to its last.

@@ -23,6 +23,8 @@ pub(in crate::proxy) struct Line {
     pub interim: Rc<Interim>,
     /// Left here by a request whose server has switched protocols.
     pub tunnel: RefCell<Option<Tunnel>>,
+    /// The reply has no length, and its client knows no chunks.
+    pub ends_by_closing: Cell<bool>,
     pub(super) head: Cell<HeadScan>,
     /// The client has closed its sending side during a request.
     pub(super) is_half_closed: Cell<bool>,
@@ -34,6 +36,7 @@ impl Line {
             vigil: Vigil::new(),
             interim: Rc::default(),
             tunnel: RefCell::new(None),
+            ends_by_closing: Cell::new(false),
             head: Cell::default(),
             is_half_closed: Cell::new(false),
         })

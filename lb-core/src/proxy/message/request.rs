@@ -79,12 +79,11 @@ impl Outbound {
         if matches!(self.method, Method::OPTIONS | Method::TRACE) {
             count_down_forwards(headers, &self.method)?;
         }
-        let is_http11 = self.version == Version::HTTP_11;
         if lists(headers, &EXPECT, "100-continue") {
-            self.expects_continue = is_http11;
+            self.expects_continue = self.version != Version::HTTP_10;
             headers.remove(EXPECT);
         }
-        if is_http11 && lists(headers, &CONNECTION, "upgrade") {
+        if self.version == Version::HTTP_11 && lists(headers, &CONNECTION, "upgrade") {
             // In a tunnel of HTTP/2 or TLS, further requests would pass no route and get no fields.
             let is_http = |offer: &[u8]| {
                 let name = offer.split(|&byte| byte == b'/').next().unwrap_or_default();

@@ -1,7 +1,7 @@
 //! An HTTP/2 connection to a server, shared by many requests.
 
 use std::{
-    cell::Cell,
+    cell::{Cell, RefCell},
     future::poll_fn,
     io,
     net::SocketAddr,
@@ -22,7 +22,10 @@ use hyper::{
     rt::Executor,
 };
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::{task::spawn_local, time::Instant};
+use tokio::{
+    task::spawn_local,
+    time::{Instant, sleep},
+};
 
 use super::NoReply;
 use crate::{
@@ -40,16 +43,19 @@ pub(super) struct Connection {
     pub address: SocketAddr,
     sender: SendRequest<RequestBody>,
     streams: Cell<usize>,
-    /// The server's limit. Past it a request would wait, perhaps behind streams that never end.
-    most_streams: Rc<Cell<usize>>,
+    /// The server's limit, or 0 while that is not known. Past it a request would be refused, or wait
+    /// behind streams that may never end.
+    most_streams: Box<dyn Fn() -> usize>,
     opened: Instant,
     last_used: Cell<Instant>,
 }
 
 impl Connection {
     pub async fn open(backend: &Backend, within: Duration) -> io::Result<Rc<Self>> {
+        let deadline = Instant::now() + within;
         let (stream, address) = net::connect(backend, within).await?;
-        let (sender, mut connection) = Builder::new(OnThisThread)
+        let (sender, connection) = Builder::new(OnThisThread)
+            .initial_max_send_streams(0)
             .timer(TokioTimer::new())
             .keep_alive_interval(PING_EVERY)
             .max_header_list_size(LARGEST_HEAD as u32)
@@ -60,12 +66,23 @@ impl Connection {
             .handshake(TokioIo::new(stream))
             .await
             .map_err(io::Error::other)?;
-        let most_streams = Rc::new(Cell::new(connection.current_max_send_streams()));
-        let limit = most_streams.clone();
-        spawn_local(poll_fn(move |context| {
-            limit.set(connection.current_max_send_streams());
-            Pin::new(&mut connection).poll(context)
-        }));
+        let connection = Rc::new(RefCell::new(connection));
+        let alive = Rc::downgrade(&connection);
+        let most_streams =
+            Box::new(move || alive.upgrade().map_or(0, |c| c.borrow().current_max_send_streams()));
+        spawn_local(poll_fn(move |context| Pin::new(&mut *connection.borrow_mut()).poll(context)));
+        // The limit comes in the server's SETTINGS, of whose arrival hyper gives no word.
+        let mut pause = Duration::from_micros(500);
+        while most_streams() == 0 {
+            if sender.is_closed() {
+                return Err(io::Error::other("no valid HTTP/2 reply"));
+            }
+            if Instant::now() >= deadline {
+                return Err(io::Error::new(io::ErrorKind::TimedOut, fault::no_answer_in(within)));
+            }
+            sleep(pause).await;
+            pause += pause / 4;
+        }
         let (streams, opened) = (Cell::new(0), Instant::now());
         Ok(Rc::new(Self {
             address,
@@ -79,7 +96,7 @@ impl Connection {
 
     pub fn has_room(&self) -> bool {
         !self.sender.is_closed()
-            && self.streams.get() < self.most_streams.get().min(MOST_STREAMS as usize)
+            && self.streams.get() < (self.most_streams)().min(MOST_STREAMS as usize)
     }
 
     pub fn is_worth_keeping(&self, now: Instant, keep_idle: Duration) -> bool {

@@ -1,0 +1,58 @@
+//! Both ends of HTTP/2 by hand, frame by frame.
+
+use bytes::Bytes;
+use h2::{RecvStream, client::SendRequest, server::SendResponse};
+use hyper::Request;
+use tokio::{net::TcpListener, sync::mpsc};
+
+use super::{Balancer, soon};
+
+pub async fn connect(balancer: &Balancer) -> SendRequest<Bytes> {
+    let (sender, connection) = h2::client::handshake(balancer.connect().await).await.unwrap();
+    tokio::spawn(connection);
+    sender
+}
+
+pub fn request(method: &str) -> Request<()> {
+    Request::builder().method(method).uri("http://shop.test/a%2Fb?q").body(()).unwrap()
+}
+
+pub async fn text(mut body: RecvStream) -> Result<String, h2::Error> {
+    let mut text = String::new();
+    while let Some(data) = soon(body.data()).await {
+        let data = data?;
+        body.flow_control().release_capacity(data.len())?;
+        text += str::from_utf8(&data).unwrap();
+    }
+    Ok(text)
+}
+
+/// An HTTP/2 server whose streams the test answers. Each comes with its connection's number.
+pub struct Puppet(mpsc::Receiver<(usize, Request<RecvStream>, SendResponse<Bytes>)>);
+
+impl Puppet {
+    pub async fn join(balancer: &Balancer, id: &str, most_streams: u32) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        balancer.add(id, listener.local_addr().unwrap()).await;
+        let (streams, puppet) = mpsc::channel(64);
+        tokio::spawn(async move {
+            for number in 0.. {
+                let (streams, (socket, _)) = (streams.clone(), listener.accept().await.unwrap());
+                let handshake = h2::server::Builder::new()
+                    .max_concurrent_streams(most_streams)
+                    .handshake(socket);
+                tokio::spawn(async move {
+                    let mut connection = handshake.await.unwrap();
+                    while let Some(Ok((request, reply))) = connection.accept().await {
+                        let _ = streams.send((number, request, reply)).await;
+                    }
+                });
+            }
+        });
+        Self(puppet)
+    }
+
+    pub async fn next(&mut self) -> (usize, Request<RecvStream>, SendResponse<Bytes>) {
+        soon(self.0.recv()).await.unwrap()
+    }
+}
