@@ -16,18 +16,35 @@ async fn large_heads_pass_both_ways_and_those_past_the_limits_get_431() {
     let fields = |count: usize, size: usize| {
         (0..count).map(|n| format!("x-{n}: {}\r\n", "v".repeat(size))).collect::<String>()
     };
-    for fields in [fields(1, 100 * 1024), fields(250, 400)] {
+    for fields in [fields(1, 100 * 1024), fields(1000, 64)] {
         let request = format!("GET / HTTP/1.1\r\nhost: a\r\n{fields}\r\n");
         let (mut client, mut server, head) = puppet.receive(&balancer, &request).await;
         assert!(head.contains(&fields));
         server.say(&format!("HTTP/1.0 204 No Content\r\n{fields}\r\n")).await;
         assert!(client.hear_head().await.contains(&fields));
     }
-    for fields in [fields(1, 129 * 1024), fields(1, 4_000_000), fields(257, 1)] {
+    for fields in [fields(1, 129 * 1024), fields(1, 4_000_000), fields(1025, 1)] {
         assert_eq!(
             balancer.ask(&format!("GET / HTTP/1.1\r\nhost: a\r\n{fields}\r\n")).await.0,
             431
         );
+    }
+}
+
+#[tokio::test]
+async fn a_head_with_many_fields_may_come_at_any_point_on_a_connection() {
+    let backend = Backend::start("a");
+    let balancer = Home::new().serve("").await;
+    balancer.add("a", backend.url()).await;
+    for count in 96..104 {
+        // These are hop-by-hop, so the server's own limit on fields is not met.
+        let long =
+            format!("\r\nGET / HTTP/1.1\r\nhost: a\r\n{}\r\n", "keep-alive: 1\r\n".repeat(count));
+        let mut client = balancer.connect().await;
+        for request in [GET, &long, GET, &long] {
+            client.say(request).await;
+            assert_eq!(client.hear_reply().await, (200, "a".into()), "{count} fields");
+        }
     }
 }
 

@@ -42,5 +42,5 @@ pub(crate) async fn connect(
 
 /// The most bytes in a message's head, from a client or a server.
 pub(crate) const LARGEST_HEAD: usize = 128 * 1024;
-/// The most fields in it. hyper clears room for this many at each message, so more would cost time.
-pub(crate) const MOST_FIELDS: usize = 256;
+/// The most fields in it.
+pub(crate) const MOST_FIELDS: usize = 1024;

@@ -1,5 +1,5 @@
-//! Watches a request head's bytes on their way to hyper, for two facts that hyper does not pass on:
-//! when the head began, and whether it had a `Content-Length`.
+//! Watches a request head's bytes on their way to hyper: when the head began, how many lines it has,
+//! and whether one is a `Content-Length`.
 
 use tokio::time::Instant;
 
@@ -9,6 +9,7 @@ const LENGTH: &[u8] = b"content-length:";
 pub(super) struct HeadScan {
     pub began: Option<Instant>,
     pub has_length: bool,
+    pub lines: usize,
     is_complete: bool,
     /// Bytes of the present line so far, and whether they differ from [`LENGTH`].
     column: usize,
@@ -16,6 +17,11 @@ pub(super) struct HeadScan {
 }
 
 impl HeadScan {
+    /// For the same head, when it is to be read again from its start.
+    pub fn rewound(self) -> Self {
+        Self { began: self.began, ..Self::default() }
+    }
+
     pub fn feed(&mut self, mut bytes: &[u8], now: Instant) {
         if self.began.is_none() {
             // Some clients send a spare line end after a body.
@@ -31,6 +37,7 @@ impl HeadScan {
                 !std::iter::zip(piece, expected).all(|(a, b)| a.eq_ignore_ascii_case(b));
             self.column += piece.len();
             if piece.ends_with(b"\n") {
+                self.lines += 1;
                 self.has_length |= !self.is_other_field;
                 // A field takes at least three bytes, so only the blank line is this short.
                 self.is_complete = self.column <= 2;

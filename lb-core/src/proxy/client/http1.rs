@@ -13,7 +13,9 @@ use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpStream, time::Instant};
 
-use super::{Call, Client, ClientBody, KEEP_ALIVE, Line, Socket, closing};
+use super::{
+    Call, Client, ClientBody, KEEP_ALIVE, Line, Socket, closing, head_scan::HeadScan, socket::Room,
+};
 use crate::{
     net::{LARGEST_HEAD, MOST_FIELDS},
     proxy::{answer::answer, refusal::Refusal},
@@ -23,66 +25,89 @@ use crate::{
 /// goes on for as long as something moves this often.
 const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
 
+/// Why hyper's part is over.
+enum End {
+    Finished(hyper::Result<()>),
+    OutOfTime,
+    OutOfRoom,
+}
+
 pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8>) {
     let line = Line::new();
-    let socket = Socket {
+    let mut socket = Socket {
         stream,
         unread: opening.into(),
         line: Some(line.clone()),
         vigil: line.vigil.clone(),
     };
+    let end = loop {
+        let end;
+        (end, socket) = converse(&client, &line, socket).await;
+        let End::OutOfRoom = end else { break end };
+        line.room.set(Room::Large);
+        line.head.update(HeadScan::rewound);
+        socket.unread = socket.unread.slice_ref(socket.unread.trim_ascii_start());
+    };
+
+    let is_mid_head = !line.vigil.is_busy() && line.head.get().began.is_some();
+    // Each is boxed, so that an ordinary connection does not carry its size.
+    match (end, line.tunnel.take()) {
+        (End::Finished(Ok(())), Some(tunnel)) => {
+            Box::pin(tunnel.run(Socket { line: None, ..socket })).await
+        }
+        (End::Finished(Ok(())), None) if !line.vigil.has_left_unread() => {}
+        (End::Finished(Ok(())), None) => Box::pin(closing::linger(socket.stream)).await,
+        // hyper has sent the 400 or 431.
+        (End::Finished(Err(error)), _) if error.is_parse() => {
+            Box::pin(closing::linger(socket.stream)).await
+        }
+        // An ordinary close would pass for the end of the body.
+        _ if line.ends_by_closing.get() => _ = socket.stream.set_zero_linger(),
+        (End::OutOfTime, _) if is_mid_head => {
+            Box::pin(closing::turn_away(socket.stream, Refusal::SlowHead)).await;
+        }
+        _ => {}
+    }
+}
+
+/// Lets hyper serve requests. The socket comes back with whatever hyper had read and not used.
+async fn converse(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> (End, Socket) {
     let service = service_fn(|request: Request<_>| {
-        answer(call(&client, &line), request.map(ClientBody::Http1))
+        answer(call(client, line), request.map(ClientBody::Http1))
     });
-    let mut connection = http1::Builder::new()
-        .max_header_size(LARGEST_HEAD)
-        .max_headers(MOST_FIELDS)
-        .serve_connection(TokioIo::new(socket), service);
+    let mut builder = http1::Builder::new();
+    if line.room.get() == Room::Large {
+        builder.max_headers(MOST_FIELDS);
+    }
+    let mut connection =
+        builder.max_header_size(LARGEST_HEAD).serve_connection(TokioIo::new(socket), service);
 
     let mut hang_up = pin!(client.worker.hang_up.cancelled());
     let (mut is_hanging_up, mut has_seen_close) = (false, false);
     let longest_head = client.worker.longest_request_head();
-    // `None` when time has run out.
-    let ended = poll_fn(|context| {
+    let end = poll_fn(|context| {
         if !is_hanging_up && hang_up.as_mut().poll(context).is_ready() {
             is_hanging_up = true;
             Pin::new(&mut connection).graceful_shutdown();
         }
-        if let Poll::Ready(ended) = Pin::new(&mut connection).poll(context) {
-            return Poll::Ready(Some(ended));
+        if let Poll::Ready(outcome) = Pin::new(&mut connection).poll(context) {
+            return Poll::Ready(End::Finished(outcome));
+        }
+        if line.room.get() == Room::Wanted && !line.interim.is_mid_write.get() {
+            return Poll::Ready(End::OutOfRoom);
         }
         if line.is_half_closed.get() && !line.vigil.is_busy() && !has_seen_close {
             has_seen_close = true;
             context.waker().wake_by_ref();
         }
-        deadline(&line, longest_head).map_or(Poll::Pending, |deadline| {
-            line.vigil.poll_until(context, deadline).map(|()| None)
-        })
+        let Some(deadline) = deadline(line, longest_head) else { return Poll::Pending };
+        line.vigil.poll_until(context, deadline).map(|()| End::OutOfTime)
     })
     .await;
 
-    let is_mid_head = !line.vigil.is_busy() && line.head.get().began.is_some();
     let http1::Parts { io, read_buf, .. } = connection.into_parts();
     let socket = io.into_inner();
-    match (ended, line.tunnel.take()) {
-        (Some(Ok(())), Some(tunnel)) => {
-            let unread = [read_buf, socket.unread].concat().into();
-            Box::pin(tunnel.run(Socket { unread, line: None, ..socket })).await;
-        }
-        (Some(Ok(())), None) if line.vigil.has_left_unread() => {
-            Box::pin(closing::linger(socket.stream)).await
-        }
-        // hyper has sent the 400 or 431.
-        (Some(Err(error)), _) if error.is_parse() => Box::pin(closing::linger(socket.stream)).await,
-        // An ordinary close would pass for the end of the body.
-        (None | Some(Err(_)), _) if line.ends_by_closing.get() => {
-            _ = socket.stream.set_zero_linger()
-        }
-        (None, _) if is_mid_head => {
-            Box::pin(closing::turn_away(socket.stream, Refusal::SlowHead)).await
-        }
-        _ => {}
-    }
+    (end, Socket { unread: [read_buf, socket.unread].concat().into(), ..socket })
 }
 
 /// Runs as hyper hands over a request, before it reads any more.

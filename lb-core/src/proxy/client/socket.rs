@@ -17,6 +17,21 @@ use tokio::{
 use super::{Interim, head_scan::HeadScan};
 use crate::proxy::{tunnel::Tunnel, vigil::Vigil};
 
+/// The fields that hyper has room for unless told otherwise.
+const USUAL_FIELDS: usize = 100;
+/// Up to this size, joining the parts of a write costs less than having the kernel gather them.
+const SMALL_WRITE: usize = 1024;
+
+/// Given a higher limit on fields, hyper clears room for them all at every request. So a connection
+/// gets that limit only once it shows that it needs it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Room {
+    Usual,
+    /// The socket is holding a long head back, until hyper has been set up anew.
+    Wanted,
+    Large,
+}
+
 /// What an HTTP/1 connection's socket, its requests and its task share.
 pub(in crate::proxy) struct Line {
     pub vigil: Rc<Vigil>,
@@ -26,6 +41,7 @@ pub(in crate::proxy) struct Line {
     /// The reply has no length, and its client knows no chunks.
     pub ends_by_closing: Cell<bool>,
     pub(super) head: Cell<HeadScan>,
+    pub(super) room: Cell<Room>,
     /// The client has closed its sending side during a request.
     pub(super) is_half_closed: Cell<bool>,
 }
@@ -38,6 +54,7 @@ impl Line {
             tunnel: RefCell::new(None),
             ends_by_closing: Cell::new(false),
             head: Cell::default(),
+            room: Cell::new(Room::Usual),
             is_half_closed: Cell::new(false),
         })
     }
@@ -76,6 +93,9 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.line.as_ref().is_some_and(|line| line.room.get() == Room::Wanted) {
+            return Poll::Pending;
+        }
         let start = buffer.filled().len();
         if self.unread.is_empty() {
             ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
@@ -93,10 +113,17 @@ impl AsyncRead for Socket {
                 line.is_half_closed.set(true);
                 return Poll::Pending;
             }
-            (read, Some(line)) if !self.vigil.is_busy() => line.head.update(|mut head| {
+            (read, Some(line)) if !self.vigil.is_busy() => {
+                let mut head = line.head.get();
                 head.feed(read, self.vigil.touch());
-                head
-            }),
+                line.head.set(head);
+                if head.lines > USUAL_FIELDS && line.room.get() == Room::Usual {
+                    line.room.set(Room::Wanted);
+                    self.unread = [read, &self.unread].concat().into();
+                    buffer.set_filled(start);
+                    return Poll::Pending;
+                }
+            }
             _ => _ = self.vigil.touch(),
         }
         Poll::Ready(Ok(()))
@@ -118,7 +145,15 @@ impl AsyncWrite for Socket {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         ready!(self.poll_send_interim(context, true))?;
-        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, parts));
+        let stream = Pin::new(&mut self.stream);
+        let written = ready!(match parts.iter().map(|part| part.len()).sum() {
+            length @ ..=SMALL_WRITE => {
+                let mut joined = [0; SMALL_WRITE];
+                io::Write::write_vectored(&mut &mut joined[..], parts)?;
+                stream.poll_write(context, &joined[..length])
+            }
+            _ => stream.poll_write_vectored(context, parts),
+        });
         self.vigil.touch();
         Poll::Ready(written)
     }
