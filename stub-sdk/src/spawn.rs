@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::{io::BufReader, net::unix::pipe, time::timeout};
+use tokio::{io::BufReader, net::unix::pipe, sync::watch, time::timeout};
 
 use crate::{
     Behaviour, Error, Join, StubId, StubInfo, Stubs,
@@ -24,8 +24,6 @@ pub enum Lifetime {
     /// When its [`Stub`] is dropped, or this process ends in any way.
     #[default]
     Handle,
-    /// When this process ends in any way.
-    Process,
     /// Never.
     Detached,
 }
@@ -70,13 +68,26 @@ impl Spawn {
 pub struct Stub {
     info: StubInfo,
     /// The stub ends when this pipe closes, which the kernel sees to even after `kill -9`.
-    _leash: Option<ChildStdin>,
+    leash: Option<ChildStdin>,
+    /// Closes when the process has been reaped.
+    reaped: watch::Receiver<()>,
 }
 
 impl Stub {
     /// The stub as it was when it started.
     pub fn info(&self) -> &StubInfo {
         &self.info
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.reaped.has_changed().is_err()
+    }
+
+    /// Like dropping it, but waits until the process is gone. That never comes for a detached stub
+    /// that no one kills.
+    pub async fn end(mut self) {
+        drop(self.leash);
+        let _ = self.reaped.changed().await;
     }
 }
 
@@ -109,13 +120,8 @@ impl Stubs {
         protocol::encode(&orders).and_then(|line| input.write_all(&line)).map_err(failed)?;
         let info = first_answer(output).await.map_err(failed)??;
 
-        let (for_handle, for_process) = match lifetime {
-            Lifetime::Handle => (Some(input), None),
-            Lifetime::Process => (None, Some(input)),
-            Lifetime::Detached => (None, None),
-        };
-        child.reap_when_it_ends(for_process).map_err(failed)?;
-        Ok(Stub { info, _leash: for_handle })
+        let reaped = child.reap_when_it_ends().map_err(failed)?;
+        Ok(Stub { info, leash: orders.leashed.then_some(input), reaped })
     }
 }
 
@@ -135,13 +141,13 @@ impl Unready {
     }
 
     /// Waits on a thread of its own, so that no zombie is left even if the runtime has gone.
-    fn reap_when_it_ends(mut self, leash: Option<ChildStdin>) -> io::Result<()> {
-        let reaper = std::thread::Builder::new().name("stub-reaper".to_owned());
+    fn reap_when_it_ends(mut self) -> io::Result<watch::Receiver<()>> {
+        let (running, reaped) = watch::channel(());
         let reap = move || {
             let _ = self.0.take().map(|mut child| child.wait());
-            drop(leash);
+            drop(running);
         };
-        reaper.spawn(reap).map(drop)
+        std::thread::Builder::new().name("stub-reaper".to_owned()).spawn(reap).map(|_| reaped)
     }
 }
 

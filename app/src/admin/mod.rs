@@ -33,7 +33,7 @@ use feed::Feed;
 pub use guard::Token;
 use lb_core::{proxy::Proxy, registry::Registry};
 pub use listeners::Listeners;
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, sync::Mutex};
 use tower_http::set_header::SetResponseHeaderLayer;
 
 /// What the handlers share.
@@ -44,6 +44,7 @@ pub struct Admin {
     pub token: Option<Token>,
     stopping: AtomicBool,
     feed: Feed,
+    own_stubs: Mutex<Vec<stub_sdk::Stub>>,
 }
 
 type Shared = axum::extract::State<Arc<Admin>>;
@@ -55,8 +56,8 @@ impl Admin {
         listeners: Listeners,
         token: Option<Token>,
     ) -> Arc<Self> {
-        let (stopping, feed) = Default::default();
-        Arc::new(Self { registry, proxy, listeners, token, stopping, feed })
+        let (stopping, feed, own_stubs) = Default::default();
+        Arc::new(Self { registry, proxy, listeners, token, stopping, feed, own_stubs })
     }
 
     pub fn begin_stopping(&self) {

@@ -1,10 +1,13 @@
 //! `/api/stubs`. Stubs spawned here end with the balancer.
 
+use std::time::Duration;
+
 use axum::{Json, http::StatusCode};
 use lb_core::model::{PoolName, Port, Switch, Weight};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use stub_sdk::{Balancer, Change, Join, Lifetime, Spawn, StubId, StubInfo, Stubs};
+use stub_sdk::{Balancer, Change, Join, Spawn, Stub, StubId, StubInfo, Stubs};
+use tokio::{task::JoinSet, time::timeout};
 
 use super::{
     Admin, Shared,
@@ -37,12 +40,20 @@ impl Admin {
             id: new.id,
             port: new.port.map(Port::get),
             join: Some(join),
-            lifetime: Lifetime::Process,
             ..Spawn::with_this_program()
         };
         let stub = Stubs::open()?.spawn(spawn).await?;
         self.feed.stubs_changed();
-        Ok(stub.info().clone())
+        let (info, mut own) = (stub.info().clone(), self.own_stubs.lock().await);
+        own.retain(|stub| !stub.has_ended());
+        own.push(stub);
+        Ok(info)
+    }
+
+    /// They would end with this process anyway, but as orphans, which not every init reaps.
+    pub async fn end_own_stubs(&self) {
+        let ending: JoinSet<()> = self.own_stubs.lock().await.drain(..).map(Stub::end).collect();
+        let _ = timeout(Duration::from_secs(2), ending.join_all()).await;
     }
 }
 

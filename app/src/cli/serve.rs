@@ -65,6 +65,7 @@ async fn serve(settings: Settings) -> Result<(), StartError> {
         () = signals.next() => {}
     }
     registry.stop().await;
+    admin.end_own_stubs().await;
     Ok(())
 }
 

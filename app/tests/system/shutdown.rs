@@ -49,3 +49,12 @@ async fn a_second_signal_does_not_wait() {
     assert!(balancer.exit().await.success());
     assert!(!balancer.home.log().contains("cut off"), "it waited out the grace period");
 }
+
+#[tokio::test]
+async fn its_stubs_are_gone_and_reaped_by_the_time_that_it_exits() {
+    let mut balancer = Balancer::start().await;
+    let stub = balancer.ok("POST /api/stubs", "").await;
+    balancer.signal(Signal::TERM);
+    assert!(balancer.exit().await.success());
+    assert!(!std::fs::exists(format!("/proc/{}", stub["pid"])).unwrap());
+}
