@@ -224,7 +224,7 @@ impl Body for RequestBody {
         })
     }
 
-    /// Of the whole body: hyper asks only before it starts.
+    /// Of the whole body, since it is asked for only before sending starts.
     fn size_hint(&self) -> SizeHint {
         let length = self.0.as_ref().map_or(Some(0), |attempt| attempt.upload.borrow().length);
         length.map_or_else(SizeHint::new, SizeHint::with_exact)
