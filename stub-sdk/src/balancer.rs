@@ -74,23 +74,24 @@ impl Balancer {
     /// The ids that a new stub must not take. A real server's id is never free. A dead stub's is,
     /// to one that asks for it by name.
     pub(crate) async fn ids_in_use(&self, by_name: bool) -> Result<HashSet<String>, Error> {
-        let listing = self.call(Method::GET, "/api/servers", None).await?;
-        let Some(servers) = listing["servers"].as_array() else {
-            return Err(self.not_an_admin_api());
-        };
+        let servers = self.servers().await?;
         let in_use = servers.iter().filter(|server| !by_name || server["labels"]["stub"] != "true");
         Ok(in_use.filter_map(|server| server["id"].as_str().map(str::to_owned)).collect())
     }
 
     /// Removes whatever this balancer lists at the stub's address.
     pub async fn deregister(&self, stub: &StubInfo) -> Result<(), Error> {
-        let listing = self.call(Method::GET, "/api/servers", None).await?;
-        let servers = listing["servers"].as_array().ok_or_else(|| self.not_an_admin_api())?;
+        let servers = self.servers().await?;
         for server in servers.iter().filter(|server| server["url"] == stub.url) {
             let id = server["id"].as_str().unwrap_or_default();
             self.call(Method::DELETE, &format!("/api/servers/{id}"), None).await?;
         }
         Ok(())
+    }
+
+    async fn servers(&self) -> Result<Vec<Value>, Error> {
+        let listing = self.call(Method::GET, "/api/servers", None).await?;
+        listing["servers"].as_array().cloned().ok_or_else(|| self.not_an_admin_api())
     }
 
     async fn call(&self, method: Method, path: &str, body: Option<Value>) -> Result<Value, Error> {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::{
     Breaker, Config, ConfigError, DeclaredServer, Forwarding, HostHeader, ListenAddr, PoolConfig,
@@ -88,11 +88,7 @@ impl Shorthand for Admin {
     }
 }
 
-impl<'de> Deserialize<'de> for Admin {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        deserialize_shorthand(input)
-    }
-}
+deserialize_shorthand!(Admin);
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a section with `servers`, `strategy` or `health`")]
@@ -165,8 +161,4 @@ impl Shorthand for DeclaredServer {
     }
 }
 
-impl<'de> Deserialize<'de> for DeclaredServer {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        deserialize_shorthand(input)
-    }
-}
+deserialize_shorthand!(DeclaredServer);

@@ -107,10 +107,7 @@ impl Config {
 
     /// What is allowed, but is more often a slip than meant.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let is_routed = |name: &PoolName| {
-            name.is_default() || self.routes.iter().any(|route| route.pool == *name)
-        };
-        let unrouted = self.pools.keys().filter(move |name| !is_routed(name));
+        let unrouted = self.pools.keys().filter(|name| !Route::any_reaches(&self.routes, name));
         unrouted.map(|name| format!("pool {name} gets no traffic, since no route names it"))
     }
 

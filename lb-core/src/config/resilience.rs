@@ -2,7 +2,7 @@
 
 use std::{str::FromStr, time::Duration};
 
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use crate::model::{
     Count, InvalidValue, Shorthand, Span, Statuses, Switch, deserialize_from_str,
@@ -138,17 +138,7 @@ fn on_or<T: Shorthand + Default>(word: &str, off: T) -> Result<T, InvalidValue> 
     }
 }
 
-macro_rules! deserialize_either_form {
-    ($($type:ty),+) => {$(
-        impl<'de> Deserialize<'de> for $type {
-            fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                deserialize_shorthand(input)
-            }
-        }
-    )+};
-}
-
-deserialize_either_form!(Retry, Breaker, Queue);
+deserialize_shorthand!(Retry, Breaker, Queue);
 
 /// How a server that joins a pool under load comes up to its full share.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

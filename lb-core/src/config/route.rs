@@ -19,6 +19,11 @@ pub struct Route {
 }
 
 impl Route {
+    /// Whether any request can reach `pool`: it is `default`, or one of `routes` names it.
+    pub fn any_reaches(routes: &[Self], pool: &PoolName) -> bool {
+        pool.is_default() || routes.iter().any(|route| route.pool == *pool)
+    }
+
     /// `authority` is the request's `Host`, whose port is ignored.
     pub fn matches(&self, authority: &str, path: &str) -> bool {
         self.host.as_ref().is_none_or(|host| host.matches(authority))

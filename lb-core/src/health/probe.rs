@@ -40,7 +40,9 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
         }
     };
     match timeout(limit, probing).await {
-        Ok(outcome) => outcome.unwrap_or_else(|failure| explain(&*failure, watch.protocol)),
+        Ok(outcome) => {
+            outcome.unwrap_or_else(|failure| explain(&*failure, watch.backend.protocol()))
+        }
         Err(_) => Probe::Fail(fault::no_answer_in(limit)),
     }
 }
@@ -49,7 +51,7 @@ async fn exchange(watch: &Watch, check: &HttpProbe, stream: TcpStream) -> Result
     // Dropping the set closes the connection.
     let mut connection = JoinSet::new();
     let (request, stream) = (request(watch, check)?, TokioIo::new(stream));
-    let response = match watch.protocol {
+    let response = match watch.backend.protocol() {
         Protocol::Http1 => {
             // As lenient as the proxy is with a reply.
             let (mut sender, driver) = http1::Builder::new()
@@ -81,14 +83,14 @@ fn request(watch: &Watch, check: &HttpProbe) -> Result<Request<Empty<Bytes>>, Fa
     let mut request = Request::new(Empty::new());
     *request.method_mut() = check.method.get().clone();
     let headers = request.headers_mut();
-    headers.insert(header::HOST, watch.host.clone());
+    headers.insert(header::HOST, watch.backend.host_header());
     headers.insert(header::USER_AGENT, USER_AGENT.parse()?);
     headers.insert(header::ACCEPT, "*/*".parse()?);
     for (name, value) in check.headers.iter() {
         headers.insert(name.parse::<HeaderName>()?, value.parse()?);
     }
     let mut target = Uri::builder().path_and_query(check.path.to_string());
-    if watch.protocol == Protocol::Http2
+    if watch.backend.protocol() == Protocol::Http2
         && let Some(host) = headers.remove(header::HOST)
     {
         target = target.scheme("http").authority(host.as_bytes());

@@ -14,8 +14,6 @@ use crate::{
 fn watch(condition: Condition) -> Watch {
     Watch {
         backend: Backend::new("a".parse().unwrap(), "a".parse().unwrap(), Arc::default()),
-        protocol: Default::default(),
-        host: "a".parse().unwrap(),
         policy: Arc::default(),
         condition,
         evictable: true,

@@ -30,6 +30,7 @@ pub use labels::Labels;
 pub use name::{PoolName, ServerId};
 pub(crate) use scalar::scalar_visitor;
 pub use scalar::{Count, Switch};
+pub(crate) use shorthand::either_form;
 pub use spec::{Registration, RegistrationInput, ServerSpec};
 pub use strategy::StrategyName;
 pub use time::{Span, Timestamp};

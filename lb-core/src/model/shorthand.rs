@@ -17,7 +17,20 @@ pub(crate) trait Shorthand: Sized {
     fn from_long(long: Self::Long) -> Result<Self, InvalidValue>;
 }
 
-pub(crate) fn deserialize_shorthand<'de, T: Shorthand, D: Deserializer<'de>>(
+/// Implements `Deserialize` through [`Shorthand`].
+macro_rules! deserialize_shorthand {
+    ($($type:ty),+) => {$(
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                $crate::model::either_form(input)
+            }
+        }
+    )+};
+}
+
+pub(crate) use deserialize_shorthand;
+
+pub(crate) fn either_form<'de, T: Shorthand, D: Deserializer<'de>>(
     input: D,
 ) -> Result<T, D::Error> {
     input.deserialize_any(EitherForm(PhantomData))

@@ -25,6 +25,10 @@ pub(crate) fn behind<'a, T: Error + 'static>(error: &'a (dyn Error + 'static)) -
         .find_map(|error| error.downcast_ref())
 }
 
+pub(crate) fn timed_out(timeout: Duration) -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, no_answer_in(timeout))
+}
+
 /// "no answer in 1 s"
 pub(crate) fn no_answer_in(timeout: Duration) -> String {
     match timeout.as_millis() {

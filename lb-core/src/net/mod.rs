@@ -18,7 +18,7 @@ pub(crate) async fn connect(
     backend: &Backend,
     within: Duration,
 ) -> io::Result<(TcpStream, SocketAddr)> {
-    let too_slow = || io::Error::new(io::ErrorKind::TimedOut, fault::no_answer_in(within));
+    let too_slow = || fault::timed_out(within);
     let deadline = Instant::now() + within;
     let addresses = timeout_at(deadline, backend.addresses()).await.map_err(|_| too_slow())?;
     let mut failure = io::Error::other("host name not found");

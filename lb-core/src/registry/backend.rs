@@ -14,7 +14,7 @@ use tokio::{sync::Notify, time::Instant};
 
 use super::{breaker::Breaker, commons::Commons, slow_start::Ramp};
 use crate::{
-    config::HostHeader,
+    config::{HostHeader, Protocol},
     model::{BreakerState, ServerId, ServerUrl},
 };
 
@@ -73,6 +73,10 @@ impl Backend {
 
     pub fn url(&self) -> &ServerUrl {
         &self.url
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        self.commons.forwarding.protocol
     }
 
     /// Whether its pool replaces the client's `Host`.

@@ -116,8 +116,6 @@ impl Entry {
         let watch = Watch {
             backend: self.backend.clone(),
             policy: Arc::new(self.policy.clone().into()),
-            protocol: self.backend.commons.forwarding.protocol,
-            host: self.backend.host_header(),
             condition: self.life.condition(),
             evictable: self.record.source == Source::Registered,
             ended: Default::default(),

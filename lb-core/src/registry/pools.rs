@@ -117,7 +117,7 @@ impl Pools {
             strategy: pool.strategy(),
             servers: pool.members.len(),
             healthy: pool.members.values().filter(|id| is_healthy(id)).count(),
-            routed: name.is_default() || self.routes.iter().any(|route| route.pool == *name),
+            routed: Route::any_reaches(&self.routes, name),
         };
         self.pools.iter().map(view).collect()
     }

@@ -3,12 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use http::HeaderValue;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::Backend;
-use crate::{config::Protocol, model::HealthPolicy};
+use crate::model::HealthPolicy;
 
 /// What the probes say of a server. Draining is the operator's word, and not part of this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,9 +24,6 @@ pub struct Watch {
     pub backend: Arc<Backend>,
     /// What a probe sends and expects can change during a watch. Its kind and timing cannot.
     pub policy: Arc<ArcSwap<HealthPolicy>>,
-    pub protocol: Protocol,
-    /// The probe's `Host`, unless the policy names one.
-    pub host: HeaderValue,
     pub condition: Condition,
     pub evictable: bool,
     /// Reports that come after this are ignored.

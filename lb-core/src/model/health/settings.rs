@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::{JsonFields, ProbeHeaders, ProbeHost, ProbeMethod, ProbePath, Statuses};
 use crate::model::{
@@ -124,11 +124,7 @@ impl Shorthand for HealthSettings {
     }
 }
 
-impl<'de> Deserialize<'de> for HealthSettings {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        deserialize_shorthand(input)
-    }
-}
+deserialize_shorthand!(HealthSettings);
 
 impl Serialize for HealthSettings {
     fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {

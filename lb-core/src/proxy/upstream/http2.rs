@@ -78,7 +78,7 @@ impl Connection {
                 return Err(io::Error::other("no valid HTTP/2 reply"));
             }
             if Instant::now() >= deadline {
-                return Err(io::Error::new(io::ErrorKind::TimedOut, fault::no_answer_in(within)));
+                return Err(fault::timed_out(within));
             }
             sleep(pause).await;
             pause += pause / 4;
