@@ -5,7 +5,7 @@ export PATH := $(PATH):/usr/sbin
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 CLIPPY := cargo clippy --locked
 
-.PHONY: run build test lint bench setup
+.PHONY: run build test lint bench bench-picks setup
 
 # Start the demo. More flags go in ARGS, as in: make run ARGS='--listen 8081'
 run: build
@@ -19,14 +19,15 @@ build: setup
 test: setup
 	@scripts/setup node browser
 	@echo "==> Running the Rust tests"
-	cargo test --locked --workspace
+	cargo test --locked --workspace --features lb-core/reqwest
 	@echo "==> Running the browser tests"
 	cd end2end && STEELYARD_BINARY="$(TARGET)/debug/steelyard" npx playwright test
 
 lint: setup
 	@scripts/setup node linters
 	cargo fmt --all --check
-	$(CLIPPY) --workspace --all-targets -- -D warnings
+	$(CLIPPY) --workspace --all-targets --features lb-core/reqwest -- -D warnings
+	$(CLIPPY) -p lb-core --no-default-features --features reqwest -- -D warnings
 	$(CLIPPY) -p steelyard -p lb-core --lib --no-default-features --features steelyard/hydrate -- -D warnings
 	cd end2end && npx eslint --max-warnings 0 .
 	shellcheck .ci/run scripts/*
@@ -35,6 +36,10 @@ lint: setup
 bench: build
 	@scripts/setup bench
 	cargo run --locked -p bench -- "$(TARGET)/release/steelyard" $(ARGS)
+
+# Time one pick of each strategy. ARGS may hold a pattern, such as: latency/10000
+bench-picks: setup
+	cargo bench --locked -p lb-core --no-default-features --bench pick -- $(ARGS)
 
 # Install what any build needs: a C compiler and the wasm target.
 setup:

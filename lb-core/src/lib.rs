@@ -5,7 +5,8 @@
 //! | module | job |
 //! |---|---|
 //! | [`model`] | ids, weights, server specs, states and events |
-//! | [`balance`] | strategies: pure, one a file |
+//! | [`balance`] | strategies, and pools for a program that does its own I/O |
+//! | `middleware` | client-side balancing for reqwest |
 //! | `config` | the YAML file, turned into validated types |
 //! | `store` | SQL |
 //! | `registry` | the one writer of pool state |
@@ -13,7 +14,8 @@
 //! | `health` | a pure state machine, and the prober that feeds it |
 //! | `proxy` | listeners, routing and forwarding |
 //!
-//! With default features off, the crate is `model` and `balance` alone and builds for wasm.
+//! With default features off, the crate is `model` and `balance` alone and builds for wasm. The
+//! `reqwest` feature adds `middleware`, and the default `server` feature all the rest.
 
 pub mod balance;
 pub mod model;
@@ -22,6 +24,8 @@ pub mod model;
 pub mod config;
 #[cfg(feature = "server")]
 pub mod health;
+#[cfg(feature = "reqwest")]
+pub mod middleware;
 #[cfg(feature = "server")]
 pub mod net;
 #[cfg(feature = "server")]
@@ -30,3 +34,8 @@ pub mod proxy;
 pub mod registry;
 #[cfg(feature = "server")]
 pub mod store;
+
+/// Makes the manual's examples doctests.
+#[cfg(all(doctest, feature = "server"))]
+#[doc = include_str!("../../docs/library.md")]
+mod manual {}

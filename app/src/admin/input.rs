@@ -10,8 +10,8 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 use lb_core::{
-    config::decode_text,
-    model::{FieldError, quoted, unknown_key},
+    config::{decode_text, from_fields},
+    model::{FieldError, quoted},
 };
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -41,7 +41,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
                 _ => Problem::bad_request("the body broke off; send it again"),
             })?;
         let text = decode_text(&bytes).map_err(Problem::bad_request)?;
-        typed(fields(text.trim())?).map(Self)
+        Ok(Self(from_fields(fields(text.trim())?)?))
     }
 }
 
@@ -52,7 +52,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        typed(form(parts.uri.query().unwrap_or_default())?).map(Self)
+        Ok(Self(from_fields(form(parts.uri.query().unwrap_or_default())?)?))
     }
 }
 
@@ -89,13 +89,20 @@ fn fields(text: &str) -> Result<Map<String, Value>, Problem> {
 fn numbers_as_text(fields: Map<String, Value>) -> Map<String, Value> {
     let convert = |(key, value): (String, Value)| match value {
         Value::Number(number) => (key, number.to_string().into()),
-        Value::Object(inner) if key == "labels" || key == "headers" => {
+        Value::Object(inner) if matches!(&*key, "labels" | "headers" | "set") => {
             let text =
                 |value: Value| if value.is_boolean() { value.to_string().into() } else { value };
             let inner = numbers_as_text(inner).into_iter().map(|(key, value)| (key, text(value)));
             (key, Value::Object(inner.collect()))
         }
         Value::Object(inner) if key != "json" => (key, numbers_as_text(inner).into()),
+        Value::Array(routes) if key == "routes" => {
+            let convert = |route| match route {
+                Value::Object(route) => numbers_as_text(route).into(),
+                other => other,
+            };
+            (key, routes.into_iter().map(convert).collect())
+        }
         other => (key, other),
     };
     fields.into_iter().map(convert).collect()
@@ -122,25 +129,6 @@ fn form(text: &str) -> Result<Map<String, Value>, Problem> {
         }
     }
     Ok(fields)
-}
-
-fn typed<T: DeserializeOwned>(fields: Map<String, Value>) -> Result<T, Problem> {
-    serde_path_to_error::deserialize(Value::Object(fields)).map_err(|error| {
-        let field = shortened(&error.path().to_string());
-        FieldError { field, message: with_advice(&error.inner().to_string()) }.into()
-    })
-}
-
-/// serde reports an unknown key only as text: unknown field `a`, expected one of `b`, `c`.
-fn with_advice(message: &str) -> String {
-    let unknown =
-        message.strip_prefix("unknown field `").and_then(|m| m.rsplit_once("`, expected"));
-    match unknown {
-        Some((key, known)) => {
-            unknown_key(key, &known.split('`').skip(1).step_by(2).collect::<Vec<_>>())
-        }
-        None => message.chars().take(400).collect(),
-    }
 }
 
 fn shortened(field: &str) -> String {

@@ -9,6 +9,7 @@ mod page;
 mod pools;
 mod problem;
 mod rates;
+mod routes;
 mod servers;
 mod socket;
 mod status;
@@ -25,7 +26,7 @@ use std::{
 use axum::{
     Router,
     extract::DefaultBodyLimit,
-    http::{HeaderValue, header},
+    http::{HeaderValue, StatusCode, header},
     middleware,
     routing::{get, post},
 };
@@ -78,6 +79,11 @@ impl Admin {
     }
 }
 
+/// The status for something that is now stored.
+fn stored(created: bool) -> StatusCode {
+    if created { StatusCode::CREATED } else { StatusCode::OK }
+}
+
 fn router(admin: Arc<Admin>) -> Router {
     let always =
         |name, value| SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value));
@@ -91,7 +97,16 @@ fn router(admin: Arc<Admin>) -> Router {
         .route("/api/servers/{id}/drain", post(servers::drain))
         .route("/api/servers/{id}/enable", post(servers::enable))
         .route("/api/pools", get(pools::list))
-        .route("/api/pools/{name}", get(pools::show).patch(pools::edit))
+        .route(
+            "/api/pools/{name}",
+            get(pools::show).patch(pools::edit).put(pools::put).delete(pools::remove),
+        )
+        .route("/api/pools/{name}/picks", get(pools::picks))
+        .route(
+            "/api/routes",
+            get(routes::list).post(routes::add).put(routes::replace_all).delete(routes::reset),
+        )
+        .route("/api/routes/{id}", get(routes::show).put(routes::put).delete(routes::remove))
         .route("/api/stubs", get(stubs::list).post(stubs::spawn))
         .route("/api/stubs/{id}", get(stubs::show).patch(stubs::set).delete(stubs::kill))
         .route("/api/stats", get(status::stats))

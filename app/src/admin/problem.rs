@@ -5,7 +5,7 @@ use axum::{
     http::{Method, StatusCode, header},
     response::{AppendHeaders, IntoResponse, Response},
 };
-use lb_core::{model::FieldError, registry::RegistryError};
+use lb_core::{config::RouteError, model::FieldError, registry::RegistryError};
 use serde_json::json;
 
 #[derive(Debug)]
@@ -62,8 +62,12 @@ impl From<RegistryError> for Problem {
     fn from(error: RegistryError) -> Self {
         use RegistryError::*;
         let status = match error {
-            NoSuchServer(_) | NoSuchPool(_) => StatusCode::NOT_FOUND,
+            NoSuchServer(_) | NoSuchPool(_) | Route(RouteError::NoSuchRoute(_)) => {
+                StatusCode::NOT_FOUND
+            }
             Declared(_) | IdDeclared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
+            PoolDeclared(_) | PoolInUse(_) | Route(_) => StatusCode::CONFLICT,
+            Invalid(error) => return error.into(),
             Store(_) | Stopped => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error)

@@ -30,8 +30,8 @@ pub async fn register(
     let registration = input.resolve(caller.ip())?;
     admin.listeners.check_not_own(&registration.spec.url).map_err(|error| error.in_field("url"))?;
     let Registered { server, created } = admin.registry.register(registration).await?;
-    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, [(header::LOCATION, format!("/api/servers/{}", server.id))], Json(server)))
+    let location = [(header::LOCATION, format!("/api/servers/{}", server.id))];
+    Ok((super::stored(created), location, Json(server)))
 }
 
 #[derive(Serialize)]

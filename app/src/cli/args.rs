@@ -44,7 +44,8 @@ pub struct ServeArgs {
     /// A static server of pool `default`; repeat it for more
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     pub backend: Vec<ServerUrl>,
-    /// The strategy of pool `default` [default: smooth-weighted-round-robin]
+    /// The strategy of pool `default`, such as least-connections, latency or ip-hash
+    /// [default: smooth-weighted-round-robin]
     #[arg(long, value_name = "NAME")]
     pub strategy: Option<StrategyName>,
     /// Proxy threads [default: one for each available CPU]

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use lb_core::{health, net::Resolver, proxy::Proxy, registry::Registry, store::Store};
+use lb_core::{
+    config::Config, health, net::Resolver, proxy::Proxy, registry::Registry, store::Store,
+};
 use tokio::time::sleep;
 
 use super::{
@@ -54,7 +56,8 @@ async fn serve(settings: Settings) -> Result<(), StartError> {
         demo::start(&admin).await?;
     }
     announce(&settings, listeners);
-    settings.config.warnings().for_each(|warning| tracing::warn!("{warning}"));
+    let in_force = Config { routes: registry.routes().routes().to_vec(), ..settings.config };
+    in_force.warnings().for_each(|warning| tracing::warn!("{warning}"));
     logging::follow_events(registry.clone())?;
 
     signals.next().await;

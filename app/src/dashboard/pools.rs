@@ -95,7 +95,8 @@ fn Pool(live: Live, name: PoolName) -> impl IntoView {
 
 fn footnote(pool: &PoolView) -> Option<String> {
     if !pool.routed {
-        Some("No route leads to this pool. Add one under “routes” in the config file.".to_owned())
+        let fix = "Add one under “routes” in the config file, or with POST /api/routes.";
+        Some(format!("No route leads to this pool. {fix}"))
     } else if pool.servers > ROWS {
         let more = words::plural(pool.servers - ROWS, "more server is", "more servers are");
         Some(format!("{more} listed by GET /api/servers."))

@@ -78,6 +78,7 @@ fn tags(server: &ServerView) -> Vec<String> {
         server.backup.then(|| "backup".to_owned()),
         server.ttl.map(|ttl| format!("ttl {ttl}")),
         server.max_connections.map(|limit| format!("max {limit}")),
+        server.quota.map(|quota| format!("quota {quota}")),
     ];
     let labels = server.labels.iter().map(|(key, value)| match value {
         "" | "true" => key.to_owned(),

@@ -54,6 +54,7 @@ pub fn outlook(server: &ServerView, now: Timestamp) -> Option<String> {
                 "Its requests keep failing, so it is resting"
             }
             (ServerState::Healthy, BreakerState::HalfOpen) => "Getting a few trial requests",
+            (ServerState::Healthy, _) if server.quota_left == Some(0) => "Its quota is used up",
             (ServerState::Healthy, _) if server.warming => "Slow start: coming up to its share",
             _ => return None,
         };

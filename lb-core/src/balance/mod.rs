@@ -1,48 +1,52 @@
-//! Strategies for choosing a server. They do no I/O and know servers only by index.
-//!
-//! A strategy is built for a list of [`Member`]s and asked, at each pick, which of them are
-//! eligible. So a server that fails or recovers costs no rebuild; only a change of membership or
-//! weight does, and [`Strategy::continued_with`] carries the position across it.
+//! Choosing a server. No I/O, so it builds for wasm, and it is the very code that the proxy runs.
 //!
 //! ```
-//! use lb_core::{balance::{self, Member}, model::StrategyName};
+//! use lb_core::{balance::{Pool, Server}, model::StrategyName};
 //!
-//! let members = [Member { key: 1, weight: 2.into() }, Member { key: 2, weight: 1.into() }];
-//! let mut strategy = balance::build(StrategyName::SmoothWeightedRoundRobin, &members);
-//! let picks: Vec<_> = (0..3).filter_map(|_| strategy.pick(&|_| true)).collect();
-//! assert_eq!(picks, [0, 1, 0]);
+//! let pool = Pool::new(StrategyName::SmoothWeightedRoundRobin, [
+//!     Server::new("a", "10.0.0.1:5432").weight(5.into()),
+//!     Server::new("b", "10.0.0.2:5432"),
+//!     Server::new("c", "10.0.0.3:5432"),
+//! ]);
+//! let order: String = (0..7).map(|_| pool.pick().unwrap().name().to_owned()).collect();
+//! assert_eq!(order, "aabacaa");
 //! ```
+//!
+//! | to | use |
+//! |---|---|
+//! | pick, from any number of threads | [`Pool`] |
+//! | pick by key, among some servers, several at once, or with the reasons | [`Query`] |
+//! | see the next picks, or save and restore a rotation | [`Pool::preview`], [`Pool::save`] |
+//! | change pools while others pick | [`Pools`] |
+//! | share one rotation between processes | [`SharedRotation`], [`Counter`] |
+//! | add a strategy, to a `Pool` or to the proxy | [`Strategy`], [`register`] |
+//! | draw by weight without a pool | [`weighted_shuffle`], [`Sampler`] |
+//!
+//! Choosing a server is kept apart from measuring it. A strategy knows servers only by index, and
+//! asks at each pick whether one is eligible and how loaded it is. A pick allocates nothing.
 
-mod round_robin;
-mod smooth;
+mod catalogue;
+mod ceiling;
+mod load;
+mod picker;
+mod pool;
+mod position;
+mod sampler;
+mod shuffle;
+mod strategies;
+mod strategy;
+mod turn;
 
-pub use round_robin::RoundRobin;
-pub use smooth::SmoothWeighted;
-
-use crate::model::{StrategyName, Weight};
-
-/// A server as a strategy sees it. Lists of members are in order of `key`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Member {
-    /// Identifies the server across changes to the list, and grows with the order of joining.
-    pub key: u64,
-    pub weight: Weight,
-}
-
-pub trait Strategy: Send {
-    /// Chooses the index of a member that is `eligible` and has a weight above 0.
-    fn pick(&mut self, eligible: &dyn Fn(usize) -> bool) -> Option<usize>;
-
-    /// This strategy for a changed list of members, going on from its present position.
-    fn continued_with(&self, members: &[Member]) -> Box<dyn Strategy>;
-}
-
-pub fn build(name: StrategyName, members: &[Member]) -> Box<dyn Strategy> {
-    match name {
-        StrategyName::RoundRobin => Box::new(RoundRobin::new(members)),
-        StrategyName::SmoothWeightedRoundRobin => Box::new(SmoothWeighted::new(members)),
-    }
-}
+pub use catalogue::register;
+pub(crate) use load::Load;
+pub(crate) use picker::Picker;
+pub use pool::{Counter, Lease, Pool, PoolBuilder, Pools, Query, Server, SharedRotation};
+pub use position::{Position, Rotation};
+pub use sampler::Sampler;
+pub use shuffle::weighted_shuffle;
+pub use strategy::{Criterion, KeySource, Member, Strategy};
+pub use turn::Turn;
+pub(crate) use turn::{Conditions, Eligible};
 
 #[cfg(test)]
 mod tests;

@@ -5,12 +5,11 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::Deserialize;
 
 use super::{
-    Breaker, Config, ConfigError, DeclaredServer, Forwarding, HostHeader, ListenAddr, PoolConfig,
-    Protocol, Queue, Retry, Route, SlowStart, TimeoutSettings, Timeouts, TrustedProxies, Workers,
+    Config, ConfigError, DeclaredServer, ListenAddr, PoolConfig, Route, TrustedProxies, Workers,
 };
 use crate::model::{
-    Count, HealthSettings, InvalidValue, Labels, PoolName, ServerId, ServerSpec, ServerUrl,
-    Shorthand, StrategyName, Switch, Weight, deserialize_shorthand,
+    Count, HealthSettings, InvalidValue, Labels, PoolName, Quota, ServerId, ServerSpec, ServerUrl,
+    Shorthand, Switch, Weight, deserialize_shorthand,
 };
 
 pub(super) fn parse(text: &str) -> Result<Config, ConfigError> {
@@ -43,14 +42,17 @@ struct File {
     workers: Option<Workers>,
     max_connections: Option<Count>,
     trusted_proxies: Option<TrustedProxies>,
-    pools: Option<BTreeMap<PoolName, Option<Pool>>>,
+    pools: Option<BTreeMap<PoolName, Option<PoolConfig>>>,
     routes: Option<Vec<Route>>,
 }
 
 impl From<File> for Config {
     fn from(file: File) -> Self {
         let pools = file.pools.unwrap_or_default().into_iter().map(|(name, pool)| {
-            let pool = pool.unwrap_or_default().named(&name);
+            let mut pool = pool.unwrap_or_default();
+            for server in &mut pool.servers {
+                server.spec.pool = name.clone();
+            }
             (name, pool)
         });
         Self {
@@ -90,43 +92,6 @@ impl Shorthand for Admin {
 
 deserialize_shorthand!(Admin);
 
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a section with `servers`, `strategy` or `health`")]
-struct Pool {
-    strategy: Option<StrategyName>,
-    servers: Option<Vec<DeclaredServer>>,
-    health: Option<HealthSettings>,
-    protocol: Option<Protocol>,
-    host_header: Option<HostHeader>,
-    backend_header: Option<Switch>,
-    timeouts: Option<TimeoutSettings>,
-    retry: Option<Retry>,
-    breaker: Option<Breaker>,
-    queue: Option<Queue>,
-    slow_start: Option<SlowStart>,
-}
-
-impl Pool {
-    fn named(self, name: &PoolName) -> PoolConfig {
-        let mut servers = self.servers.unwrap_or_default();
-        for server in &mut servers {
-            server.spec.pool = name.clone();
-        }
-        let forwarding = Forwarding {
-            protocol: self.protocol.unwrap_or_default(),
-            host_header: self.host_header.unwrap_or_default(),
-            backend_header: self.backend_header.unwrap_or_default().0,
-            timeouts: self.timeouts.unwrap_or_default().over(Timeouts::default()),
-            retry: self.retry.unwrap_or_default(),
-            breaker: self.breaker.unwrap_or_default(),
-            queue: self.queue.unwrap_or_default(),
-            slow_start: self.slow_start.unwrap_or_default(),
-        };
-        let health = self.health.unwrap_or_default();
-        PoolConfig { strategy: self.strategy, health, forwarding, servers }
-    }
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ServerKeys {
@@ -135,6 +100,7 @@ pub(crate) struct ServerKeys {
     weight: Option<Weight>,
     backup: Option<Switch>,
     max_connections: Option<Count>,
+    quota: Option<Quota>,
     drain: Option<Switch>,
     health: Option<HealthSettings>,
     labels: Option<Labels>,
@@ -153,6 +119,7 @@ impl Shorthand for DeclaredServer {
             weight: keys.weight.unwrap_or_default(),
             backup: keys.backup.unwrap_or_default().0,
             max_connections: keys.max_connections,
+            quota: keys.quota,
             health: keys.health.unwrap_or_default(),
             labels: keys.labels.unwrap_or_default(),
             ..Self::new(keys.url).spec

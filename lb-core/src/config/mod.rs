@@ -1,10 +1,11 @@
 //! The config file, turned into validated types once.
 
 mod error;
+mod fields;
 mod file;
-mod forwarding;
+mod list;
 mod listen;
-mod resilience;
+mod pool;
 mod route;
 mod text;
 mod timeouts;
@@ -17,23 +18,27 @@ use std::{
 };
 
 pub use error::ConfigError;
-pub use forwarding::{Forwarding, HostHeader, Protocol};
+pub use fields::{Fields, from_fields, to_fields};
 pub use listen::{ListenAddr, Workers};
-pub use resilience::{Breaker, Queue, Retry, SlowStart};
-pub use route::{PathPrefix, Route, RouteHost};
+pub use pool::{
+    Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, Protocol, Queue,
+    QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
+};
+pub(crate) use route::is_hop_by_hop;
+pub use route::{
+    HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,
+};
 pub use text::decode_text;
 pub use timeouts::{TimeoutSettings, Timeouts};
 pub use trust::{Network, TrustedProxies};
 
-use crate::model::{
-    Count, FieldError, HealthSettings, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl,
-    StrategyName,
-};
+use crate::model::{Count, FieldError, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl};
 
 /// The most servers that one balancer lists, evicted ones included.
 pub const MAX_SERVERS: usize = 20_000;
 /// The most pools that one balancer holds.
 pub const MAX_POOLS: usize = 1_000;
+pub const MAX_ROUTES: usize = 1_000;
 const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 
 /// What the file says. `None` leaves a setting to flags, variables and defaults.
@@ -48,14 +53,6 @@ pub struct Config {
     pub trusted_proxies: TrustedProxies,
     pub pools: BTreeMap<PoolName, PoolConfig>,
     pub routes: Vec<Route>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct PoolConfig {
-    pub strategy: Option<StrategyName>,
-    pub health: HealthSettings,
-    pub forwarding: Forwarding,
-    pub servers: Vec<DeclaredServer>,
 }
 
 /// A server from the file or a flag.
@@ -108,7 +105,7 @@ impl Config {
     /// What is allowed, but is more often a slip than meant.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let unrouted = self.pools.keys().filter(|name| !Route::any_reaches(&self.routes, name));
-        unrouted.map(|name| format!("pool {name} gets no traffic, since no route names it"))
+        unrouted.map(|name| format!("pool {name} gets no traffic, since no route leads to it"))
     }
 
     /// Checks the rules that span several values.
@@ -117,6 +114,8 @@ impl Config {
             let advice = format!("too many; keep to {MAX_POOLS} pools and {MAX_SERVERS} servers");
             return Err(InvalidValue::new(advice).in_field("pools"));
         }
+        RouteTable::check(&self.routes)
+            .map_err(|error| InvalidValue::new(error.to_string()).in_field("routes"))?;
         let mut ids = HashSet::new();
         for (name, pool) in &self.pools {
             let mut unnamed = HashSet::new();

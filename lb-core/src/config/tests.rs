@@ -118,23 +118,14 @@ fn a_server_listed_twice_is_refused() {
 }
 
 #[test]
-fn routes_match_host_names_and_whole_segments() {
-    let route = &parse(CLEAN).routes[0];
-    assert!(route.matches("API.example.com:8080", "/v1"));
-    assert!(route.matches("api.example.com.", "/v1/users"));
-    assert!(!route.matches("api.example.com", "/v10"));
-    assert!(!route.matches("www.example.com", "/v1"));
-}
-
-#[test]
 fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
     let config = parse(
         "pools: {a: {protocol: H2C, retry: off, breaker: false, queue: {size: 5}, slow_start: 1m}}",
     );
-    let forwarding = &config.pools[&"a".parse().unwrap()].forwarding;
+    let forwarding = config.pools[&"a".parse().unwrap()].forwarding(&PoolName::default());
     assert_eq!((forwarding.protocol, forwarding.retry.attempts), (Protocol::Http2, 1));
     assert_eq!((forwarding.breaker.failures, forwarding.queue.size), (None, 5));
-    assert!(config.warnings().eq(["pool a gets no traffic, since no route names it"]));
+    assert!(config.warnings().eq(["pool a gets no traffic, since no route leads to it"]));
 
     for (text, advice) in [
         ("pools: {a: {retry: {statuses: [404]}}}", "only a 5xx"),
@@ -143,7 +134,9 @@ fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
         ("pools: {a: {timeouts: {conect: 1s}}}", "did you mean `connect`?"),
         ("pools: {a: {servers: web:80}}", "one `- item` a line"),
         ("trusted_proxies: [10.0.0.0/33]", "like 10.0.0.0/8"),
-        ("routes: [{host: '*.a.test', pool: a}]", "no port or wildcard"),
+        ("pools: {a: {sticky: {name: __Host-a}}}", "`secure: true`"),
+        ("pools: {a: {servers: [{url: a, quota: 1000}]}}", "like 1000/1d"),
+        ("pools: {a: {when_exhausted: wait}}", "fail (answer 503)"),
     ] {
         assert!(refusal(text).contains(advice), "{}", refusal(text));
     }
@@ -156,12 +149,19 @@ fn every_example_in_the_manual_is_valid_and_the_stated_defaults_are_true() {
     };
     let failure = include_str!("../../../docs/failure.md");
     let stated = examples(failure).next().unwrap();
-    assert_eq!(stated.pools[&PoolName::default()].forwarding, Forwarding::default());
+    let name = &PoolName::default();
+    assert_eq!(stated.pools[name].forwarding(name), Forwarding::default());
+    let strategies = include_str!("../../../docs/strategies.md");
+    let stated = &examples(strategies).next().unwrap().pools[name];
+    assert_eq!(stated.tuning(), PoolConfig::default().tuning());
+    assert_eq!(stated.forwarding(name), Forwarding::default());
     for page in [
         failure,
+        strategies,
         include_str!("../../../docs/configuration.md"),
         include_str!("../../../docs/health.md"),
         include_str!("../../../docs/proxying.md"),
+        include_str!("../../../docs/routing.md"),
     ] {
         assert_ne!(examples(page).count(), 0);
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::model::Span;
 
@@ -32,7 +32,7 @@ impl Default for Timeouts {
 }
 
 /// A `timeouts` section as written on a pool or a route.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a section such as {connect: 3s, response: 60s}")]
 pub struct TimeoutSettings {
     request_head: Option<Span>,

@@ -1,6 +1,7 @@
 //! The proxies in front of this one, whose word on the client is believed.
 
 use std::{
+    fmt,
     net::{IpAddr, SocketAddr},
     str::FromStr,
 };
@@ -8,11 +9,17 @@ use std::{
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use crate::model::{InvalidValue, deserialize_from_str, quoted};
+use crate::model::{InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// An address, or a range of them such as `10.0.0.0/8`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Network(IpNet);
+
+impl Network {
+    pub fn contains(self, address: IpAddr) -> bool {
+        self.0.contains(&address)
+    }
+}
 
 impl FromStr for Network {
     type Err = InvalidValue;
@@ -28,6 +35,13 @@ impl FromStr for Network {
     }
 }
 
+impl fmt::Display for Network {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+serialize_as_text!(Network);
 deserialize_from_str!(Network, deserialize_str, "a network such as 10.0.0.0/8");
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -35,7 +49,7 @@ pub struct TrustedProxies(pub Vec<Network>);
 
 impl TrustedProxies {
     pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.iter().any(|network| network.0.contains(&address))
+        self.0.iter().any(|network| network.contains(address))
     }
 
     /// The client behind `peer`, given the entries of `X-Forwarded-For` from the last to the first.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Deserializer};
 
-use super::{Count, StrategyName, Switch, Weight};
+use super::{Count, Quota, Switch, Weight};
 
 /// The values an operator has set on a server.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -10,6 +10,7 @@ pub struct ServerEdits {
     pub weight: Option<Weight>,
     pub backup: Option<bool>,
     pub max_connections: Option<Count>,
+    pub quota: Option<Quota>,
     pub drain: Option<bool>,
 }
 
@@ -20,6 +21,7 @@ impl ServerEdits {
             ("weight", self.weight.is_some()),
             ("backup", self.backup.is_some()),
             ("max_connections", self.max_connections.is_some()),
+            ("quota", self.quota.is_some()),
             ("drain", self.drain.is_some()),
         ]
         .into_iter()
@@ -40,6 +42,8 @@ pub struct ServerPatch {
     #[serde(deserialize_with = "present")]
     pub max_connections: Option<Option<Count>>,
     #[serde(deserialize_with = "present")]
+    pub quota: Option<Option<Quota>>,
+    #[serde(deserialize_with = "present")]
     pub drain: Option<Option<Switch>>,
 }
 
@@ -56,17 +60,10 @@ impl ServerPatch {
             weight: self.weight.unwrap_or(edits.weight),
             backup: switched(self.backup, edits.backup),
             max_connections: self.max_connections.unwrap_or(edits.max_connections),
+            quota: self.quota.unwrap_or(edits.quota),
             drain: switched(self.drain, edits.drain),
         }
     }
-}
-
-/// The body of `PATCH /api/pools/{name}`, read like [`ServerPatch`].
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "an object with `strategy`")]
-pub struct PoolPatch {
-    #[serde(deserialize_with = "present")]
-    pub strategy: Option<Option<StrategyName>>,
 }
 
 /// Tells `null` from an absent field, which serde would otherwise read alike.

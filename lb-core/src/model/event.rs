@@ -11,6 +11,7 @@ pub struct Event {
     /// Counts up from 1 at each start of the balancer.
     pub seq: u64,
     pub at: Timestamp,
+    /// `default` for a change of the routes.
     pub pool: PoolName,
     #[serde(flatten)]
     pub kind: EventKind,
@@ -50,6 +51,9 @@ pub enum EventKind {
     PoolChanged {
         change: String,
     },
+    RoutesChanged {
+        change: String,
+    },
 }
 
 impl fmt::Display for Event {
@@ -70,6 +74,7 @@ impl fmt::Display for Event {
             EventKind::Drained { server } => write!(f, "{server} is drained: no request is left"),
             EventKind::Removed { server, reason } => write!(f, "{server} is gone: {reason}"),
             EventKind::PoolChanged { change } => write!(f, "pool {pool} changed: {change}"),
+            EventKind::RoutesChanged { change } => write!(f, "routes changed: {change}"),
         }
     }
 }

@@ -1,15 +1,15 @@
 //! Free-form notes on a server, such as its zone or version.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
 use super::{InvalidValue, quoted};
 
-/// Up to 32 pairs of text.
+/// Up to 32 pairs of text. Cheap to clone.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "BTreeMap<String, String>")]
-pub struct Labels(BTreeMap<String, String>);
+pub struct Labels(Arc<BTreeMap<String, String>>);
 
 impl Labels {
     const MOST: usize = 32;
@@ -37,7 +37,7 @@ impl TryFrom<BTreeMap<String, String>> for Labels {
             !(1..=Self::LONGEST_KEY).contains(&key.len()) || value.len() > Self::LONGEST_VALUE
         });
         match misfit {
-            None => Ok(Self(pairs)),
+            None => Ok(Self(Arc::new(pairs))),
             Some((key, _)) => Err(InvalidValue::new(format!(
                 "label {} does not fit; use a key of 1 to {} bytes and a value of at most {}",
                 quoted(key),

@@ -6,39 +6,49 @@
 mod address;
 mod edit;
 mod event;
+mod explanation;
+mod field_name;
+mod fraction;
 mod health;
 mod invalid;
 mod labels;
 mod name;
+mod quota;
 mod scalar;
 mod shorthand;
 mod spec;
 mod strategy;
 mod time;
+mod tuning;
 mod view;
 mod weight;
 
 pub use address::{Host, Port, ServerUrl};
-pub use edit::{PoolPatch, ServerEdits, ServerPatch};
+pub use edit::{ServerEdits, ServerPatch};
 pub use event::{Event, EventKind};
+pub use explanation::{Candidate, Explanation, SampledPick, Skip, Skipped};
+pub use field_name::FieldName;
+pub use fraction::Fraction;
 pub use health::{
     Backoff, BackoffSettings, HealthPolicy, HealthSettings, HttpProbe, JsonFields, ProbeHeaders,
     ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,
 };
 pub use invalid::{FieldError, InvalidValue, quoted, unknown_key};
 pub use labels::Labels;
-pub use name::{PoolName, ServerId};
+pub use name::{PoolName, RouteId, ServerId};
+pub use quota::Quota;
 pub(crate) use scalar::scalar_visitor;
 pub use scalar::{Count, Switch};
 pub(crate) use shorthand::either_form;
 pub use spec::{Registration, RegistrationInput, ServerSpec};
-pub use strategy::StrategyName;
+pub use strategy::{CustomName, StrategyName};
 pub use time::{Span, Timestamp};
+pub use tuning::{Tuning, WhenExhausted};
 pub use view::{BreakerState, PoolView, ProbeProgress, ServerState, ServerView, Source, Traffic};
 pub use weight::Weight;
 
 #[cfg(feature = "server")]
 pub(crate) use {
-    scalar::deserialize_from_str,
+    scalar::{deserialize_from_str, serialize_as_text},
     shorthand::{Shorthand, deserialize_shorthand},
 };

@@ -1,4 +1,4 @@
-//! Names of servers and pools. They appear in URLs, headers and logs, so their alphabet is small.
+//! Names of servers, pools and routes. They appear in URLs, headers and logs, so their alphabet is small.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -29,6 +29,10 @@ impl ServerId {
     const LONGEST: usize = 128;
 
     pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn as_arc(&self) -> &Arc<str> {
         &self.0
     }
 
@@ -105,9 +109,28 @@ impl fmt::Display for PoolName {
     }
 }
 
+/// A route's id, by which the API edits it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct RouteId(Arc<str>);
+
+impl FromStr for RouteId {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        parse_name(text, "id", 64).map(Self)
+    }
+}
+
+impl fmt::Display for RouteId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+deserialize_from_str!(RouteId, deserialize_str, "an id");
 deserialize_from_str!(ServerId, deserialize_str, "an id");
 deserialize_from_str!(PoolName, deserialize_str, "a pool name");
-serialize_as_text!(ServerId, PoolName);
+serialize_as_text!(ServerId, PoolName, RouteId);
 
 #[cfg(test)]
 mod tests {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, ServerId,
+    Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, Quota, ServerId,
     ServerUrl, Span, Switch, Weight, address::split_url,
 };
 
@@ -18,6 +18,7 @@ pub struct ServerSpec {
     /// Gets traffic only while no other server of the pool can take it.
     pub backup: bool,
     pub max_connections: Option<Count>,
+    pub quota: Option<Quota>,
     /// Laid over the pool's settings.
     pub health: HealthSettings,
     /// The registration lapses unless it is repeated within this time.
@@ -34,6 +35,7 @@ impl ServerSpec {
             weight: Weight::default(),
             backup: false,
             max_connections: None,
+            quota: None,
             health: HealthSettings::default(),
             ttl: None,
             labels: Labels::default(),
@@ -61,6 +63,7 @@ pub struct RegistrationInput {
     weight: Option<Weight>,
     backup: Option<Switch>,
     max_connections: Option<Count>,
+    quota: Option<Quota>,
     health: Option<HealthSettings>,
     ttl: Option<Span>,
     labels: Option<Labels>,
@@ -88,6 +91,7 @@ impl RegistrationInput {
             weight: self.weight.unwrap_or_default(),
             backup: self.backup.unwrap_or_default().0,
             max_connections: self.max_connections,
+            quota: self.quota,
             health: self.health.unwrap_or_default(),
             ttl: self.ttl,
             labels: self.labels.unwrap_or_default(),

@@ -1,6 +1,10 @@
 //! The names of balancing strategies.
 
-use std::{fmt, str::FromStr};
+use std::{
+    fmt,
+    str::FromStr,
+    sync::{PoisonError, RwLock},
+};
 
 use super::{
     InvalidValue,
@@ -9,43 +13,133 @@ use super::{
     scalar::{deserialize_from_str, serialize_as_text},
 };
 
+/// The names that the program has added. They are known to the parser, so a file, a flag and the
+/// API all take them, and still catch a slip.
+static CUSTOM: RwLock<Vec<&'static str>> = RwLock::new(Vec::new());
+
 /// How a pool chooses among its servers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum StrategyName {
     RoundRobin,
+    WeightedRoundRobin,
     #[default]
     SmoothWeightedRoundRobin,
+    Random,
+    WeightedRandom,
+    FrequencyRandom,
+    LeastConnections,
+    WeightedLeastConnections,
+    P2c,
+    Latency,
+    IpHash,
+    UriHash,
+    HeaderHash,
+    /// Made by [`crate::balance::register`].
+    Custom(CustomName),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CustomName(&'static str);
+
 impl StrategyName {
-    pub const ALL: [Self; 2] = [Self::RoundRobin, Self::SmoothWeightedRoundRobin];
+    /// The built-in ones.
+    pub const ALL: [Self; 13] = [
+        Self::RoundRobin,
+        Self::WeightedRoundRobin,
+        Self::SmoothWeightedRoundRobin,
+        Self::Random,
+        Self::WeightedRandom,
+        Self::FrequencyRandom,
+        Self::LeastConnections,
+        Self::WeightedLeastConnections,
+        Self::P2c,
+        Self::Latency,
+        Self::IpHash,
+        Self::UriHash,
+        Self::HeaderHash,
+    ];
 
     pub const fn as_str(self) -> &'static str {
         match self {
             Self::RoundRobin => "round-robin",
+            Self::WeightedRoundRobin => "weighted-round-robin",
             Self::SmoothWeightedRoundRobin => "smooth-weighted-round-robin",
+            Self::Random => "random",
+            Self::WeightedRandom => "weighted-random",
+            Self::FrequencyRandom => "frequency-random",
+            Self::LeastConnections => "least-connections",
+            Self::WeightedLeastConnections => "weighted-least-connections",
+            Self::P2c => "p2c",
+            Self::Latency => "latency",
+            Self::IpHash => "ip-hash",
+            Self::UriHash => "uri-hash",
+            Self::HeaderHash => "header-hash",
+            Self::Custom(name) => name.0,
         }
     }
+
+    /// The built-in ones, then those that the program has added.
+    pub fn known() -> Vec<Self> {
+        Self::with(&CUSTOM.read().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn with(custom: &[&'static str]) -> Vec<Self> {
+        let custom = custom.iter().map(|&name| Self::Custom(CustomName(name)));
+        Self::ALL.into_iter().chain(custom).collect()
+    }
+
+    pub(crate) fn add(name: &'static str) -> Result<Self, InvalidValue> {
+        let mut custom = CUSTOM.write().unwrap_or_else(PoisonError::into_inner);
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
+        let problem = if bare(name).is_empty() || name.len() > 64 || !name.chars().all(is_plain) {
+            "cannot name a strategy; use 1 to 64 ASCII letters, digits and dashes"
+        } else if Self::find(name, &Self::with(&custom)).is_some() {
+            "is the name of a strategy already; choose another"
+        } else {
+            custom.push(name);
+            return Ok(Self::Custom(CustomName(name)));
+        };
+        Err(InvalidValue::new(format!("{} {problem}", quoted(name))))
+    }
+
+    /// Also by what nginx, HAProxy, Envoy, Caddy and LVS call the same thing.
+    fn find(text: &str, known: &[Self]) -> Option<Self> {
+        Some(match bare(text).as_str() {
+            "rr" => Self::RoundRobin,
+            "wrr" => Self::WeightedRoundRobin,
+            "swrr" | "smooth" => Self::SmoothWeightedRoundRobin,
+            "leastconn" | "leastconnection" | "leastrequest" | "lc" => Self::LeastConnections,
+            "weightedleastconn" | "wlc" => Self::WeightedLeastConnections,
+            "poweroftwo" | "poweroftwochoices" | "randomtwo" => Self::P2c,
+            "ewma" | "peakewma" | "leasttime" => Self::Latency,
+            "source" | "sourcehash" | "clientiphash" => Self::IpHash,
+            "uri" | "urlhash" => Self::UriHash,
+            "hdr" | "header" => Self::HeaderHash,
+            other => *known.iter().find(|name| bare(name.as_str()) == other)?,
+        })
+    }
+}
+
+fn bare(text: &str) -> String {
+    let mut bare = text.trim().to_ascii_lowercase();
+    bare.retain(|c| !matches!(c, '-' | '_' | ' '));
+    bare
 }
 
 impl FromStr for StrategyName {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let mut bare = text.to_ascii_lowercase();
-        bare.retain(|c| !matches!(c, '-' | '_' | ' '));
-        match bare.as_str() {
-            "roundrobin" | "rr" => Ok(Self::RoundRobin),
-            "smoothweightedroundrobin" | "swrr" => Ok(Self::SmoothWeightedRoundRobin),
-            _ => {
-                let names = Self::ALL.map(Self::as_str);
-                let advice = match nearest(text, &names) {
-                    Some(meant) => format!("did you mean {meant}?"),
-                    None => format!("use {}", names.join(" or ")),
-                };
-                Err(InvalidValue::new(format!("{} is not a strategy; {advice}", quoted(text))))
-            }
-        }
+        let known = Self::known();
+        Self::find(text, &known).ok_or_else(|| {
+            let names: Vec<_> = known.into_iter().map(Self::as_str).collect();
+            let advice = match nearest(text, &names) {
+                Some(meant) => format!("did you mean {meant}?"),
+                None => format!("use one of {}", names.join(", ")),
+            };
+            InvalidValue::new(format!("{} is not a strategy; {advice}", quoted(text)))
+        })
     }
 }
 
@@ -67,10 +161,22 @@ mod tests {
         for written in ["round-robin", "roundrobin", "Round_Robin", " ROUND ROBIN "] {
             assert_eq!(written.parse(), Ok(StrategyName::RoundRobin));
         }
+        for written in ["least_connections", "Least-Connections", "leastconn", "least_conn"] {
+            assert_eq!(written.parse(), Ok(StrategyName::LeastConnections));
+        }
         for name in StrategyName::ALL {
             assert_eq!(name.as_str().parse(), Ok(name));
         }
         let error = "round-robbin".parse::<StrategyName>().unwrap_err();
         assert!(error.to_string().ends_with("did you mean round-robin?"));
+    }
+
+    #[test]
+    fn an_added_name_parses_and_cannot_shadow_another() {
+        let added = StrategyName::add("coin-toss").unwrap();
+        assert_eq!("Coin_Toss".parse(), Ok(added));
+        for taken in ["cointoss", "leastconn", "P2C", "-", "a b"] {
+            assert!(StrategyName::add(taken).is_err(), "{taken}");
+        }
     }
 }

@@ -4,7 +4,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Count, Labels, PoolName, ServerId, ServerUrl, Span, StrategyName, Timestamp, Weight};
+use super::{
+    Count, Labels, PoolName, Quota, ServerId, ServerUrl, Span, Timestamp, Tuning, Weight,
+    WhenExhausted,
+};
 
 /// Where a server is in its life. Only a healthy one gets new requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -88,6 +91,9 @@ pub struct ServerView {
     pub failures: u64,
     pub backup: bool,
     pub max_connections: Option<Count>,
+    pub quota: Option<Quota>,
+    /// The requests left in the quota's present period.
+    pub quota_left: Option<u32>,
     pub ttl: Option<Span>,
     pub labels: Labels,
     pub source: Source,
@@ -102,11 +108,17 @@ pub struct ServerView {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolView {
     pub name: PoolName,
-    pub strategy: StrategyName,
+    /// As text, since a reader need not know a strategy that the program has added.
+    pub strategy: String,
+    #[serde(flatten)]
+    pub tuning: Tuning,
+    pub when_exhausted: WhenExhausted,
     pub servers: usize,
     pub healthy: usize,
     /// Whether any request can reach it: it is `default`, or a route names it.
     pub routed: bool,
+    /// The keys that hold an operator's edit.
+    pub edited: Vec<String>,
 }
 
 /// What the proxy has answered since it started.

@@ -18,6 +18,15 @@ impl Weight {
         self.0
     }
 
+    /// The nearest weight above 0.
+    pub(crate) fn nearest(value: f64) -> Self {
+        Self((value.clamp(0.001, Self::MAX) * f64::from(Self::SCALE)).round() as u32)
+    }
+
+    pub const fn is_whole(self) -> bool {
+        self.0.is_multiple_of(Self::SCALE)
+    }
+
     pub const fn is_zero(self) -> bool {
         self.0 == 0
     }
@@ -75,7 +84,7 @@ impl fmt::Display for Weight {
 
 impl Serialize for Weight {
     fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-        if self.0.is_multiple_of(Self::SCALE) {
+        if self.is_whole() {
             output.serialize_u32(self.0 / Self::SCALE)
         } else {
             output.serialize_f64(self.as_f64())

@@ -1,10 +1,10 @@
 //! One request from end to end: check it, route it, forward it, and count its reply.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::SystemTime};
 
 use http::{
     HeaderName, HeaderValue, Request, Response, StatusCode, Version,
-    header::{CONNECTION, CONTENT_LENGTH},
+    header::{CONNECTION, CONTENT_LENGTH, SET_COOKIE},
     request::Parts,
 };
 use hyper::body::Body;
@@ -73,17 +73,27 @@ async fn relay(
     id: HeaderValue,
     upload: Upload,
 ) -> Result<Response<ReplyBody>, Refusal> {
-    let request = Outbound::new(head, call, id)?;
-    let (host, path) = request.destination();
-    let route =
-        call.client.worker.snapshots.load().route(host, path).map(|(pool, t)| (pool.clone(), t));
-    let (pool, timeouts) = route.ok_or(Refusal::NoServer)?;
+    let vigil = call.busy.vigil();
+    let mut request = Outbound::new(head, call, id)?;
+    let (pool, timeouts, pin, reply_edits) = {
+        let snapshot = call.client.worker.snapshots.load();
+        let to = snapshot.route(&request.for_routes(), vigil.moved()).ok_or(Refusal::NoServer)?;
+        // Before the route's edits, which may remove the cookies.
+        let pin = to.pool.pin(request.headers(), SystemTime::now);
+        request.send_to(&to)?;
+        (
+            to.pool.clone(),
+            to.timeouts,
+            pin,
+            to.route.and_then(|route| route.response_headers.clone()),
+        )
+    };
     if call.head_took > timeouts.request_head {
         return Err(Refusal::SlowHead);
     }
 
     let forward =
-        Forward { call, request: &request, upload: &upload, pool: &pool, timeouts: &timeouts };
+        Forward { call, request: &request, upload: &upload, pool: &pool, timeouts: &timeouts, pin };
     let Reply { mut response, upstream, mut in_flight } = forward.run().await?;
     upload.keep_copy(false);
     if pool.forwarding().backend_header
@@ -91,8 +101,10 @@ async fn relay(
     {
         response.headers_mut().insert(&BACKEND_SERVER, server);
     }
-    let vigil = call.busy.vigil();
-    vigil.touch();
+    reply_edits.inspect(|edits| edits.apply(response.headers_mut()));
+    if let Some(cookie) = pool.cookie(in_flight.backend(), pin, vigil.moved(), SystemTime::now) {
+        response.headers_mut().append(SET_COOKIE, cookie);
+    }
     vigil.set_patience(Some(timeouts.idle));
 
     if let (StatusCode::SWITCHING_PROTOCOLS, Some(line)) = (response.status(), &call.line) {

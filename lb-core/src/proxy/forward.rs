@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     config::{Protocol, Timeouts},
-    registry::{InFlight, Pool, Unavailable},
+    registry::{InFlight, Pin, Pool, Unavailable, Wish},
 };
 
 /// A refused connection costs no time, but each of these costs the client a whole timeout.
@@ -21,6 +21,7 @@ pub(super) struct Forward<'a> {
     pub upload: &'a Upload,
     pub pool: &'a Pool,
     pub timeouts: &'a Timeouts,
+    pub pin: Option<Pin>,
 }
 
 pub(super) struct Reply {
@@ -45,25 +46,31 @@ struct History {
 
 impl Forward<'_> {
     pub async fn run(&self) -> Result<Reply, Refusal> {
-        let now = self.call.busy.vigil().moved();
+        let vigil = self.call.busy.vigil();
+        let now = vigil.moved();
         self.pool.count_request(now);
         // An HTTP/2 server can hand back any request with the promise that it has not acted on it.
         self.upload
             .keep_copy(self.request.method.is_idempotent() || self.protocol() == Protocol::Http2);
         let mut history = History::default();
-        let mut in_flight = self.pool.acquire(&[], now).await?;
+        let mut in_flight = self.pool.acquire(self.wish(&[]), now).await?;
         loop {
             let failure =
                 match self.attempt(in_flight.backend(), history.wants_new_connection).await {
                     Ok((response, upstream)) => {
                         let mut reply = Reply { response, upstream, in_flight };
                         if !reply.response.status().is_server_error() {
-                            reply.in_flight.answered();
+                            // Timed from the last byte sent, so a slow upload is not held against it.
+                            let (sent, now) = (vigil.moved(), vigil.touch());
+                            reply.in_flight.answered(now - sent, now);
                             return Ok(reply);
                         }
                         match Box::pin(self.after_error_status(&mut reply, &mut history)).await {
                             Some(next) => in_flight = next,
-                            None => return Ok(reply),
+                            None => {
+                                vigil.touch();
+                                return Ok(reply);
+                            }
                         }
                         continue;
                     }
@@ -71,6 +78,11 @@ impl Forward<'_> {
                 };
             in_flight = Box::pin(self.after_failure(failure, in_flight, &mut history)).await?;
         }
+    }
+
+    fn wish<'a>(&'a self, tried: &'a [u64]) -> Wish<'a> {
+        let key = self.pool.key_source().and_then(|source| self.request.key(source));
+        Wish { key, pin: self.pin, tried }
     }
 
     /// An upgrade exists only in HTTP/1.1, whatever else the pool's servers speak.
@@ -177,6 +189,6 @@ impl Forward<'_> {
         if !self.has_next_server(history, now) {
             return Err(Unavailable::NoServer);
         }
-        self.pool.acquire(&history.tried, now).await
+        self.pool.acquire(self.wish(&history.tried), now).await
     }
 }

@@ -25,6 +25,9 @@ pub(super) enum Refusal {
     Loop,
     NoServer,
     Full,
+    OutOfQuota {
+        seconds: u32,
+    },
     TooManyConnections,
     /// The balancer has run out of file descriptors, ports or memory.
     Overloaded,
@@ -51,6 +54,7 @@ impl Refusal {
             Self::Loop => (508, "The request is going round in a loop of load balancers.\n"),
             Self::NoServer => (503, "No server is available for this request.\n"),
             Self::Full => (503, "Every server is at its limit of requests.\n"),
+            Self::OutOfQuota { .. } => (503, "Every server has used up its quota.\n"),
             Self::TooManyConnections => {
                 (503, "The load balancer is at its limit of connections.\n")
             }
@@ -70,12 +74,12 @@ impl Refusal {
     pub fn into_response(self) -> Response<ReplyBody> {
         let mut response = Response::new(ReplyBody::text(self.words().1));
         *response.status_mut() = self.status();
-        let mut set =
-            |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
-        set(CONTENT_TYPE, PLAIN_TEXT);
-        match self.status() {
-            StatusCode::SERVICE_UNAVAILABLE => set(RETRY_AFTER, "1"),
-            StatusCode::METHOD_NOT_ALLOWED => set(ALLOW, "OPTIONS"),
+        let mut set = |name, value| response.headers_mut().insert(name, value);
+        set(CONTENT_TYPE, HeaderValue::from_static(PLAIN_TEXT));
+        match (self, self.status()) {
+            (Self::OutOfQuota { seconds }, _) => set(RETRY_AFTER, seconds.into()),
+            (_, StatusCode::SERVICE_UNAVAILABLE) => set(RETRY_AFTER, HeaderValue::from_static("1")),
+            (_, StatusCode::METHOD_NOT_ALLOWED) => set(ALLOW, HeaderValue::from_static("OPTIONS")),
             _ => None,
         };
         response
@@ -118,6 +122,9 @@ impl From<Unavailable> for Refusal {
         match why {
             Unavailable::NoServer => Self::NoServer,
             Unavailable::Full => Self::Full,
+            Unavailable::OutOfQuota(wait) => {
+                Self::OutOfQuota { seconds: wait.as_millis().div_ceil(1000).max(1) as u32 }
+            }
         }
     }
 }

@@ -3,8 +3,8 @@
 use std::{
     net::SocketAddr,
     sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst},
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst},
     },
 };
 
@@ -12,8 +12,9 @@ use arc_swap::ArcSwapOption;
 use http::HeaderValue;
 use tokio::{sync::Notify, time::Instant};
 
-use super::{breaker::Breaker, commons::Commons, slow_start::Ramp};
+use super::{allowance::Allowance, breaker::Breaker, commons::Commons, slow_start::Ramp};
 use crate::{
+    balance::Load,
     config::{HostHeader, Protocol},
     model::{BreakerState, ServerId, ServerUrl},
 };
@@ -28,6 +29,8 @@ pub struct Backend {
     addresses: ArcSwapOption<Vec<SocketAddr>>,
     /// The registry's verdict: the server is `healthy`.
     admitted: AtomicBool,
+    /// It is still probed, so it is one to try when no server is healthy.
+    enabled: AtomicBool,
     /// A worker's verdict, which acts before the registry has heard of it.
     tripped: AtomicBool,
     trip_reason: ArcSwapOption<String>,
@@ -36,7 +39,10 @@ pub struct Backend {
     pub(super) commons: Arc<Commons>,
     pub(super) breaker: Breaker,
     pub(super) ramp: Ramp,
-    pub(super) in_flight: AtomicU32,
+    pub(super) load: Load,
+    pub(super) allowance: Allowance,
+    /// What sticky cookies know it by, once its pool has them.
+    pub(super) tag: OnceLock<u64>,
     pub(super) requests: AtomicU64,
     pub(super) failures: AtomicU64,
 }
@@ -50,13 +56,16 @@ impl Backend {
             id,
             url,
             admitted: AtomicBool::new(false),
+            enabled: AtomicBool::new(false),
             tripped: AtomicBool::new(false),
             trip_reason: ArcSwapOption::empty(),
             news: Notify::new(),
             commons,
             breaker: Breaker::default(),
             ramp: Ramp::default(),
-            in_flight: AtomicU32::new(0),
+            load: Load::default(),
+            allowance: Allowance::default(),
+            tag: OnceLock::new(),
             requests: AtomicU64::new(0),
             failures: AtomicU64::new(0),
         })
@@ -76,25 +85,28 @@ impl Backend {
     }
 
     pub fn protocol(&self) -> Protocol {
-        self.commons.forwarding.protocol
+        self.commons.forwarding.load().protocol
     }
 
-    /// Whether its pool replaces the client's `Host`.
-    pub fn overrides_host(&self) -> bool {
-        self.commons.forwarding.host_header != HostHeader::Client
-    }
-
-    /// The `Host` to send it, where the client's is not used.
+    /// The `Host` of a request that has none from a client, such as a probe.
     pub fn host_header(&self) -> HeaderValue {
-        match &self.commons.forwarding.host_header {
+        match &self.commons.forwarding.load().host_header {
             HostHeader::Fixed(host) => host.clone(),
-            // An authority is always a valid value.
-            _ => self.url.authority().parse().unwrap_or(HeaderValue::from_static("")),
+            _ => self.own_host(),
         }
+    }
+
+    pub fn own_host(&self) -> HeaderValue {
+        // An authority is always a valid value.
+        self.url.authority().parse().unwrap_or(HeaderValue::from_static(""))
     }
 
     pub fn is_usable(&self) -> bool {
         self.admitted.load(SeqCst) && !self.tripped.load(SeqCst)
+    }
+
+    pub(super) fn is_enabled(&self) -> bool {
+        self.enabled.load(SeqCst)
     }
 
     pub fn breaker_state(&self) -> BreakerState {
@@ -102,7 +114,7 @@ impl Backend {
     }
 
     pub fn in_flight(&self) -> u32 {
-        self.in_flight.load(SeqCst)
+        self.load.in_flight()
     }
 
     pub fn requests(&self) -> u64 {
@@ -164,12 +176,14 @@ impl Backend {
             self.tripped.store(false, SeqCst);
             self.breaker.reset();
             self.ramp.start(self.commons.millis(now), self.commons.slow_start(now));
+            self.enabled.store(true, SeqCst);
             self.admitted.store(true, SeqCst);
         }
     }
 
-    pub(super) fn withdraw(&self) {
+    pub(super) fn withdraw(&self, stays_enabled: bool) {
         self.admitted.store(false, SeqCst);
+        self.enabled.store(stays_enabled, SeqCst);
     }
 
     pub(super) fn end_ramp_if_due(&self, now: Instant) {

@@ -4,11 +4,15 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use tokio::sync::oneshot;
 
-use super::{Now, RegistryError, lifecycle::Cause, state::State};
+use super::{
+    Now, RegistryError,
+    lifecycle::Cause,
+    settings::{NewRoutes, PoolChange, Staged},
+    state::State,
+};
 use crate::{
-    model::{
-        EventKind, PoolName, Registration, ServerId, ServerPatch, ServerView, StrategyName, Switch,
-    },
+    config::{Route, RouteChange},
+    model::{PoolName, Registration, ServerId, ServerPatch, ServerView, Switch},
     store::{PoolRecord, ServerRecord, StoreError, Write},
 };
 
@@ -16,13 +20,15 @@ pub(super) enum Command {
     Register(Box<Registration>),
     Edit(ServerId, ServerPatch),
     Remove(ServerId),
-    SetStrategy(PoolName, Option<StrategyName>),
+    Pool(PoolName, PoolChange),
+    Routes(RouteChange),
 }
 
 /// A command's effect, now on disk.
 #[derive(Default)]
 pub(super) struct Done {
     pub server: Option<ServerView>,
+    pub route: Option<Route>,
     pub created: bool,
 }
 
@@ -32,7 +38,8 @@ pub(super) type Answers = Vec<(Reply, Result<Done, RegistryError>)>;
 enum Step {
     Put { before: Option<Arc<ServerRecord>>, after: Arc<ServerRecord>, cause: Cause },
     Delete { id: ServerId, before: Option<Arc<ServerRecord>>, reason: &'static str },
-    Pool(PoolRecord),
+    Pool { record: PoolRecord, created: bool },
+    Routes(Box<NewRoutes>),
 }
 
 #[derive(Default)]
@@ -41,15 +48,24 @@ pub(super) struct Batch {
     steps: Vec<(Step, Option<Reply>)>,
     refused: Answers,
     saving: BTreeSet<ServerId>,
+    saving_use: BTreeSet<ServerId>,
+    settings: Staged,
 }
 
 impl Batch {
     /// Stages the registry's own chores, then `commands` in order.
     pub fn stage(state: &mut State, commands: Vec<(Command, Reply)>, now: Now) -> Self {
-        let mut batch = Self { saving: std::mem::take(&mut state.unsaved), ..Self::default() };
+        let mut batch = Self {
+            saving: std::mem::take(&mut state.unsaved),
+            saving_use: std::mem::take(&mut state.unsaved_use),
+            ..Self::default()
+        };
         for id in &batch.saving {
             let eviction = state.entries.get(id).and_then(|entry| entry.eviction().cloned());
             batch.writes.push(Write::SetEviction(id.clone(), eviction));
+        }
+        for entry in batch.saving_use.iter().filter_map(|id| state.entries.get(id)) {
+            batch.writes.push(Write::SetQuotaUse(entry.record.id.clone(), entry.quota_use(now)));
         }
         for id in state.long_evicted(now).cloned().collect::<Vec<_>>() {
             let step = batch.delete(state, id, "evicted 24 hours ago");
@@ -84,13 +100,16 @@ impl Batch {
                 state.catalog.check_removable(&id)?;
                 self.delete(state, id, "removed on request")
             }
-            Command::SetStrategy(name, strategy) => {
-                let record = state.pools.edited(&name, strategy)?;
-                self.writes.push(match strategy {
-                    Some(_) => Write::PutPool(record.clone()),
-                    None => Write::DeletePool(name),
-                });
-                Step::Pool(record)
+            Command::Pool(name, change) => {
+                let (record, created) = self.settings.pool(state, name, change)?;
+                self.writes.push(record.to_write());
+                Step::Pool { record, created }
+            }
+            Command::Routes(change) => {
+                let new = self.settings.routes(state, change)?;
+                self.writes
+                    .push(Write::SetRoutes(new.table.is_edited().then(|| new.table.clone())));
+                Step::Routes(Box::new(new))
             }
         })
     }
@@ -117,17 +136,25 @@ impl Batch {
             let done = match step {
                 Step::Put { before, after, cause } => {
                     state.put(after.clone(), cause, now);
-                    Done { server: state.server(&after.id), created: before.is_none() }
+                    Done {
+                        server: state.server(&after.id, now),
+                        route: None,
+                        created: before.is_none(),
+                    }
                 }
                 Step::Delete { id, reason, .. } => {
-                    let server = state.server(&id);
+                    let server = state.server(&id, now);
                     state.remove(&id, reason, now);
-                    Done { server, created: false }
+                    Done { server, ..Done::default() }
                 }
-                Step::Pool(record) => {
-                    let change = format!("strategy {}", state.pools.edit(&record));
-                    state.events.record(now.wall, &record.name, EventKind::PoolChanged { change });
-                    Done::default()
+                Step::Pool { record, created } => {
+                    state.edit_pool(record, now);
+                    Done { created, ..Done::default() }
+                }
+                Step::Routes(mut new) => {
+                    let (route, created) = new.route.take().unzip();
+                    state.edit_routes(*new, now);
+                    Done { route, created: created == Some(true), ..Done::default() }
                 }
             };
             answers.extend(reply.map(|reply| (reply, Ok(done))));
@@ -138,12 +165,13 @@ impl Batch {
     /// The writes failed: leave everything as it was before staging.
     pub fn undo(self, state: &mut State, error: &StoreError) -> Answers {
         state.unsaved.extend(self.saving);
+        state.unsaved_use.extend(self.saving_use);
         let mut answers = self.refused;
         for (step, reply) in self.steps.into_iter().rev() {
             match step {
                 Step::Put { before, after, .. } => drop(state.catalog.set(&after.id, before)),
                 Step::Delete { id, before, .. } => drop(state.catalog.set(&id, before)),
-                Step::Pool(_) => {}
+                Step::Pool { .. } | Step::Routes(_) => {}
             }
             answers.extend(reply.map(|reply| (reply, Err(error.clone().into()))));
         }

@@ -35,6 +35,10 @@ impl Catalog {
         self.records.values()
     }
 
+    pub fn has_pool(&self, name: &PoolName) -> bool {
+        self.addresses.contains_key(name)
+    }
+
     pub fn at_address(&self, spec: &ServerSpec) -> impl Iterator<Item = &Arc<ServerRecord>> {
         let ids = self.addresses.get(&spec.pool).and_then(|pool| pool.get(&spec.url));
         ids.into_iter().flatten().filter_map(|id| self.get(id))

@@ -8,7 +8,7 @@ use std::{
 use arc_swap::ArcSwap;
 use tokio::time::Instant;
 
-use super::{Backend, Pool, budget::Budget, waiting::Waiting};
+use super::{Backend, Pool, budget::Budget, picks::Picks, waiting::Waiting};
 use crate::config::{Forwarding, SlowStart};
 
 /// With no `slow_start` set, a pool with this many requests in flight counts as under load.
@@ -17,9 +17,10 @@ const USUAL_SLOW_START: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(crate) struct Commons {
-    pub(super) forwarding: Forwarding,
+    pub(super) forwarding: ArcSwap<Forwarding>,
     pub(super) budget: Budget,
     pub(super) waiting: Waiting,
+    pub(super) picks: Picks,
     /// Weak, so that a request which lasts for hours keeps no old list of servers alive.
     latest: ArcSwap<Weak<Pool>>,
     opening_breaker: Mutex<()>,
@@ -28,22 +29,12 @@ pub(crate) struct Commons {
 
 impl Default for Commons {
     fn default() -> Self {
-        Self::new(Forwarding::default())
+        let (forwarding, budget, waiting, picks, latest, opening_breaker) = Default::default();
+        Self { forwarding, budget, waiting, picks, latest, opening_breaker, epoch: Instant::now() }
     }
 }
 
 impl Commons {
-    pub(super) fn new(forwarding: Forwarding) -> Self {
-        Self {
-            forwarding,
-            budget: Budget::default(),
-            waiting: Waiting::default(),
-            latest: ArcSwap::default(),
-            opening_breaker: Mutex::new(()),
-            epoch: Instant::now(),
-        }
-    }
-
     pub(super) fn millis(&self, now: Instant) -> u64 {
         now.duration_since(self.epoch).as_millis() as u64
     }
@@ -69,7 +60,7 @@ impl Commons {
         };
         let open = pool.serving().filter(|server| !server.breaker.is_closed()).count();
         if (open + 1) * 2 <= pool.serving().count() {
-            backend.breaker.open(self.millis(now), &self.forwarding.breaker);
+            backend.breaker.open(self.millis(now), &pool.forwarding().breaker);
         }
     }
 
@@ -77,7 +68,7 @@ impl Commons {
     pub(super) fn slow_start(&self, now: Instant) -> Option<Duration> {
         let has_traffic = self.budget.recent_requests(self.second(now)) > 0;
         let pool = self.latest().filter(|pool| has_traffic && pool.has_usable_server())?;
-        match self.forwarding.slow_start {
+        match pool.forwarding().slow_start {
             SlowStart::Off => None,
             SlowStart::Over(time) => Some(time),
             SlowStart::Auto => {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Backend, Condition, Now, Watch, commons::Commons, pool::Seat};
+use super::{Backend, Condition, Now, Watch, allowance::Period, commons::Commons, pool::Seat};
 use crate::{
     balance::Member,
     model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
-    store::{Eviction, ServerRecord},
+    store::{Eviction, QuotaUse, ServerRecord},
 };
 
 pub(super) struct Entry {
@@ -23,6 +23,8 @@ pub(super) struct Entry {
     /// What events have said so far. Workers change these facts without telling the registry.
     pub told_breaker_open: bool,
     pub told_drained: bool,
+    /// The use of its quota, as last marked for saving.
+    pub noted_use: Period,
 }
 
 /// A [`Condition`] with its reason.
@@ -65,6 +67,7 @@ impl Entry {
             backend: Backend::new(record.id.clone(), record.spec.url.clone(), commons),
             told_breaker_open: false,
             told_drained: record.is_drained(),
+            noted_use: Period::default(),
             record,
             policy: Arc::new(policy),
             life,
@@ -146,15 +149,29 @@ impl Entry {
 
     pub fn seat(&self) -> Seat {
         Seat {
-            member: Member { key: self.record.position, weight: self.record.weight() },
+            member: Member {
+                name: self.record.id.as_arc().clone(),
+                weight: self.record.weight(),
+                labels: self.record.spec.labels.clone(),
+            },
+            state: self.state(),
             backend: self.backend.clone(),
             backup: self.record.is_backup(),
             max_connections: self.record.max_connections(),
+            quota: self.record.quota(),
         }
     }
 
-    pub fn view(&self) -> ServerView {
-        let record = &self.record;
+    pub fn quota_use(&self, now: Now) -> QuotaUse {
+        self.backend.allowance.save(self.backend.commons.millis(now.instant), now.wall)
+    }
+
+    pub fn restore_quota_use(&self, used: QuotaUse, now: Now) {
+        self.backend.allowance.restore(used, self.backend.commons.millis(now.instant), now.wall);
+    }
+
+    pub fn view(&self, now: Now) -> ServerView {
+        let (record, millis) = (&self.record, self.backend.commons.millis(now.instant));
         ServerView {
             id: record.id.clone(),
             url: record.spec.url.clone(),
@@ -170,6 +187,8 @@ impl Entry {
             failures: self.backend.failures(),
             backup: record.is_backup(),
             max_connections: record.max_connections(),
+            quota: record.quota(),
+            quota_left: record.quota().map(|quota| self.backend.allowance.left(quota, millis)),
             ttl: record.spec.ttl,
             labels: record.spec.labels.clone(),
             source: record.source,
@@ -184,6 +203,6 @@ impl Entry {
 impl Drop for Entry {
     fn drop(&mut self) {
         self.end_watch();
-        self.backend.withdraw();
+        self.backend.withdraw(false);
     }
 }

@@ -1,8 +1,8 @@
 //! Why the registry turned a request down.
 
 use crate::{
-    config::{MAX_POOLS, MAX_SERVERS},
-    model::{PoolName, ServerId},
+    config::{MAX_POOLS, MAX_SERVERS, RouteError},
+    model::{FieldError, PoolName, ServerId},
     store::StoreError,
 };
 
@@ -16,6 +16,14 @@ pub enum RegistryError {
     Declared(ServerId),
     #[error("id {0} is that of another server, in the config file; choose another id")]
     IdDeclared(ServerId),
+    #[error("pool {0} is `default` or in the config file; PUT {{}} to take its edits back")]
+    PoolDeclared(PoolName),
+    #[error("pool {0} still has servers; remove them first")]
+    PoolInUse(PoolName),
+    #[error(transparent)]
+    Route(#[from] RouteError),
+    #[error(transparent)]
+    Invalid(#[from] FieldError),
     #[error("the balancer holds its limit of {MAX_SERVERS} servers; remove some first")]
     TooManyServers,
     #[error("the balancer holds its limit of {MAX_POOLS} pools; join one that exists")]

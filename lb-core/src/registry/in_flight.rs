@@ -1,8 +1,8 @@
 //! One request's hold on a server.
 
-use std::sync::{
-    Arc,
-    atomic::Ordering::{Relaxed, SeqCst},
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
 use tokio::time::Instant;
@@ -17,26 +17,26 @@ pub struct InFlight {
     backend: Arc<Backend>,
     /// One of a half-open breaker's trials, and not judged yet.
     is_trial: bool,
+    is_waiting: bool,
     is_judged: bool,
 }
 
 impl InFlight {
-    /// Starts a request, unless the server already has `limit` of them or has just been withdrawn.
+    /// Starts a request, unless the server already has `limit` of them, or is not `still_welcome`
+    /// once it has been counted.
     pub(super) fn start(
         backend: &Arc<Backend>,
         limit: Option<Count>,
         is_trial: bool,
+        still_welcome: impl FnOnce() -> bool,
     ) -> Option<Self> {
-        let limit = limit.map_or(u32::MAX, Count::get);
-        let counted =
-            backend.in_flight.fetch_update(SeqCst, SeqCst, |n| (n < limit).then(|| n + 1));
-        if counted.is_err() {
+        if !backend.load.start(limit.map_or(u32::MAX, Count::get)) {
             end_trial(backend, is_trial, Verdict::Void);
             return None;
         }
-        let request = Self { backend: backend.clone(), is_trial, is_judged: false };
-        // Checked after counting, so no request starts once a drain has been seen to reach zero.
-        backend.is_usable().then(|| {
+        let request =
+            Self { backend: backend.clone(), is_trial, is_waiting: true, is_judged: false };
+        still_welcome().then(|| {
             backend.requests.fetch_add(1, Relaxed);
             request
         })
@@ -48,7 +48,9 @@ impl InFlight {
 
     /// The server has begun a good reply. That passes a trial, which must not last as long as a
     /// stream does.
-    pub fn answered(&mut self) {
+    pub fn answered(&mut self, took: Duration, now: Instant) {
+        self.backend.load.record(took, self.backend.commons.millis(now));
+        self.stop_waiting();
         end_trial(&self.backend, std::mem::take(&mut self.is_trial), Verdict::Passed);
     }
 
@@ -63,11 +65,20 @@ impl InFlight {
         if std::mem::replace(&mut self.is_judged, true) {
             return;
         }
-        let Backend { failures, breaker, commons, .. } = &*self.backend;
+        self.stop_waiting();
+        let (Backend { failures, breaker, commons, load, .. }, now) =
+            (&*self.backend, Instant::now());
+        load.record_failure(commons.millis(now));
         failures.fetch_add(1, Relaxed);
         end_trial(&self.backend, std::mem::take(&mut self.is_trial), Verdict::Failed);
-        if breaker.count_failure(&commons.forwarding.breaker) && self.backend.is_usable() {
-            commons.open_breaker(&self.backend, Instant::now());
+        if breaker.count_failure(&commons.forwarding.load().breaker) && self.backend.is_usable() {
+            commons.open_breaker(&self.backend, now);
+        }
+    }
+
+    fn stop_waiting(&mut self) {
+        if std::mem::take(&mut self.is_waiting) {
+            self.backend.load.stop_waiting();
         }
     }
 }
@@ -75,14 +86,14 @@ impl InFlight {
 fn end_trial(backend: &Backend, is_trial: bool, verdict: Verdict) {
     if is_trial {
         let now = backend.commons.millis(Instant::now());
-        backend.breaker.end_trial(verdict, now, &backend.commons.forwarding.breaker);
+        backend.breaker.end_trial(verdict, now, &backend.commons.forwarding.load().breaker);
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
         end_trial(&self.backend, self.is_trial, Verdict::Void);
-        self.backend.in_flight.fetch_sub(1, SeqCst);
+        self.backend.load.end(self.is_waiting);
         self.backend.commons.waiting.wake_next();
     }
 }

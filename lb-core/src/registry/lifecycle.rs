@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     Backend, Condition, Now, Report, Watch,
     entry::{Entry, Life},
+    pools::{Haste, PoolState},
     state::State,
 };
 use crate::{
@@ -40,7 +41,7 @@ impl State {
         };
         (is_saved && is_same && entry.eviction().is_none()).then(|| {
             heard_from(entry, now);
-            entry.view()
+            entry.view(now)
         })
     }
 
@@ -61,7 +62,7 @@ impl State {
         }
         let commons = (old != record).then(|| {
             self.pools.leave(&old);
-            self.pools.join(&record)
+            self.pools.join(&record, Haste::Now)
         });
         let policy = self.pools.policy_for(&record.spec);
         self.update(&id, now, |entry| {
@@ -71,8 +72,10 @@ impl State {
             let undrained = !was_evicted && old.is_drained() && !record.is_drained();
             let probe_kind_changed = !was_evicted && entry.policy.kind != policy.kind;
             if let Some(commons) = commons.filter(|_| moved) {
-                entry.backend.withdraw();
+                let used = entry.quota_use(now);
+                entry.backend.withdraw(false);
                 entry.backend = Backend::new(id.clone(), record.spec.url.clone(), commons);
+                entry.restore_quota_use(used, now);
             }
             if moved || revived || undrained || probe_kind_changed {
                 entry.life = Life::unproven(&policy);
@@ -100,7 +103,8 @@ impl State {
             (Condition::Healthy, _) => Life::Healthy(reason),
             (Condition::Unhealthy, _) => Life::Unhealthy(reason),
             (Condition::Evicted, _) => {
-                let in_outage = !self.pools.has_usable_server(&entry.record.spec.pool);
+                let pool = self.pools.get(&entry.record.spec.pool);
+                let in_outage = !pool.is_some_and(PoolState::has_usable_server);
                 Life::Evicted(Eviction { at: now.wall, reason, in_outage })
             }
         };
@@ -152,6 +156,18 @@ impl State {
         }
     }
 
+    /// Marks for saving each quota that has been drawn on since the last time.
+    pub fn notice_quota_use(&mut self) {
+        for (id, entry) in
+            self.entries.iter_mut().filter(|(_, entry)| entry.record.quota().is_some())
+        {
+            let period = entry.backend.allowance.period();
+            if std::mem::replace(&mut entry.noted_use, period) != period {
+                self.unsaved_use.insert(id.clone());
+            }
+        }
+    }
+
     /// The servers that have been listed as evicted for long enough.
     pub fn long_evicted(&self, now: Now) -> impl Iterator<Item = &ServerId> {
         self.entries.iter().filter_map(move |(id, entry)| {
@@ -176,6 +192,7 @@ fn describe_change(old: &ServerRecord, new: &ServerRecord) -> Option<String> {
             ("weight", record.weight().to_string()),
             ("backup", record.is_backup().to_string()),
             ("max_connections", record.max_connections().map_or("none".into(), |n| n.to_string())),
+            ("quota", record.quota().map_or("none".into(), |quota| quota.to_string())),
         ]
     };
     let changes: Vec<_> = std::iter::zip(fields(old), fields(new))

@@ -4,20 +4,24 @@
 //! takes effect at once and is saved afterwards, so a stuck database never keeps a dead server in
 //! rotation. Proxy workers see only [`Snapshot`]s and never take the registry's lock.
 
+mod allowance;
 mod backend;
 mod batch;
 mod breaker;
 mod budget;
 mod catalog;
 mod commons;
+mod cookie;
 mod entry;
 mod error;
 mod events;
 mod in_flight;
 mod lifecycle;
+mod picks;
 mod pool;
 mod pools;
 mod reconcile;
+mod settings;
 mod slow_start;
 mod snapshot;
 mod state;
@@ -36,8 +40,10 @@ pub use backend::Backend;
 use batch::{Command, Done, Reply};
 pub use error::RegistryError;
 pub use in_flight::InFlight;
-pub use pool::{Pool, Unavailable};
-pub use snapshot::Snapshot;
+pub use pool::{Pin, Pool, Unavailable, Wish};
+use pools::PoolState;
+pub use settings::PoolChange;
+pub use snapshot::{Destination, Snapshot};
 use state::State;
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch as latest},
@@ -47,12 +53,12 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 pub use watch::{Condition, Report, Watch};
 
 use crate::{
-    config::Config,
+    config::{Config, PoolConfig, Route, RouteChange, RouteTable},
     model::{
-        Event, PoolName, PoolPatch, PoolView, Registration, ServerId, ServerPatch, ServerView,
+        Event, PoolName, PoolView, Registration, SampledPick, ServerId, ServerPatch, ServerView,
         Timestamp,
     },
-    store::{Store, StoreError, Write},
+    store::{CookieKey, Store, StoreError, Write},
 };
 
 /// Callers past this many wait their turn before they are queued.
@@ -77,7 +83,13 @@ pub struct Registered {
 impl Registry {
     /// Loads the store, brings it in line with `config`, and starts the background tasks.
     pub async fn start(mut store: Store, config: &Config) -> Result<Self, StoreError> {
-        let writes = reconcile::reconcile(&store.load().await?, config, Now::read().wall);
+        let stored = store.load().await?;
+        let mut writes = reconcile::reconcile(&stored, config, Now::read().wall);
+        let key = stored.cookie_key.unwrap_or_else(|| {
+            let key = CookieKey(rand::random());
+            writes.push(Write::SetCookieKey(key.clone()));
+            key
+        });
         store.commit(&writes).await?;
         for write in &writes {
             if let Write::DeleteServer(id) = write {
@@ -87,11 +99,12 @@ impl Registry {
             }
         }
         let shared = Arc::new(Shared {
-            state: Mutex::new(State::new(store.load().await?, config, Now::read())),
+            state: Mutex::new(State::new(store.load().await?, config, &key, Now::read())),
             snapshot: Arc::default(),
             latest_event: latest::Sender::new(0),
             watches: Notify::new(),
             chores: Notify::new(),
+            put_off: Notify::new(),
             stop: CancellationToken::new(),
         });
         shared.change(|_, _| {});
@@ -99,6 +112,7 @@ impl Registry {
         let tasks = TaskTracker::new();
         tasks.spawn(writer::write(shared.clone(), store, queue));
         tasks.spawn(writer::sweep(shared.clone()));
+        tasks.spawn(writer::catch_up(shared.clone()));
         tasks.close();
         Ok(Self { shared, commands, tasks })
     }
@@ -131,13 +145,22 @@ impl Registry {
         self.submit(Command::Remove(id.clone())).await.map(drop)
     }
 
-    pub async fn edit_pool(&self, name: &PoolName, patch: PoolPatch) -> Result<(), RegistryError> {
-        match patch.strategy {
-            Some(strategy) => {
-                self.submit(Command::SetStrategy(name.clone(), strategy)).await.map(drop)
-            }
-            None => self.pool(name).map(drop),
-        }
+    /// Says whether the pool is new.
+    pub async fn edit_pool(
+        &self,
+        name: &PoolName,
+        change: PoolChange,
+    ) -> Result<bool, RegistryError> {
+        self.submit(Command::Pool(name.clone(), change)).await.map(|done| done.created)
+    }
+
+    /// Returns the route that was added or replaced, if one was, and whether it is new.
+    pub async fn edit_routes(
+        &self,
+        change: RouteChange,
+    ) -> Result<Option<(Route, bool)>, RegistryError> {
+        let done = self.submit(Command::Routes(change)).await?;
+        Ok(done.route.map(|route| (route, done.created)))
     }
 
     async fn submit(&self, command: Command) -> Result<Done, RegistryError> {
@@ -148,11 +171,12 @@ impl Registry {
 
     /// Every server, by pool and then in the order of joining.
     pub fn servers(&self) -> Vec<ServerView> {
-        self.shared.lock().servers()
+        self.shared.lock().servers(Now::read())
     }
 
     pub fn server(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
-        self.shared.lock().server(id).ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+        let found = self.shared.lock().server(id, Now::read());
+        found.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
     }
 
     /// Each server's count of requests, at far less cost than [`Self::servers`].
@@ -162,12 +186,32 @@ impl Registry {
     }
 
     pub fn pools(&self) -> Vec<PoolView> {
-        self.shared.lock().pools()
+        let state = self.shared.lock();
+        state.pools.all().map(|pool| state.pool_view(pool)).collect()
     }
 
-    pub fn pool(&self, name: &PoolName) -> Result<PoolView, RegistryError> {
-        let found = self.pools().into_iter().find(|pool| pool.name == *name);
-        found.ok_or_else(|| RegistryError::NoSuchPool(name.clone()))
+    /// A pool, and its settings in force.
+    pub fn pool(&self, name: &PoolName) -> Result<(PoolView, PoolConfig), RegistryError> {
+        self.read_pool(name, |state, pool| (state.pool_view(pool), pool.settings.clone()))
+    }
+
+    /// A sample of the pool's recent picks, oldest first.
+    pub fn picks(&self, name: &PoolName) -> Result<Vec<SampledPick>, RegistryError> {
+        self.read_pool(name, |_, pool| pool.commons.picks.recent())
+    }
+
+    fn read_pool<T>(
+        &self,
+        name: &PoolName,
+        read: impl FnOnce(&State, &PoolState) -> T,
+    ) -> Result<T, RegistryError> {
+        let state = self.shared.lock();
+        let pool = state.pools.get(name).ok_or_else(|| RegistryError::NoSuchPool(name.clone()))?;
+        Ok(read(&state, pool))
+    }
+
+    pub fn routes(&self) -> RouteTable {
+        self.shared.lock().pools.routes().clone()
     }
 
     /// The last `limit` of the events after `seq`, oldest first. The latest thousand are kept.
@@ -201,6 +245,8 @@ struct Shared {
     latest_event: latest::Sender<u64>,
     watches: Notify,
     chores: Notify,
+    /// A pool has changed, and its snapshot is not due yet.
+    put_off: Notify,
     stop: CancellationToken,
 }
 
@@ -212,9 +258,13 @@ impl Shared {
     /// Changes the state, and tells workers, prober and subscribers before anyone can read it.
     fn change<T>(&self, change: impl FnOnce(&mut State, Now) -> T) -> T {
         let mut state = self.lock();
-        let result = change(&mut state, Now::read());
-        if let Some(snapshot) = state.snapshot() {
+        let now = Now::read();
+        let result = change(&mut state, now);
+        if let Some(snapshot) = state.snapshot(now) {
             self.snapshot.store(Arc::new(snapshot));
+        }
+        if state.pools.next_rebuild().is_some() {
+            self.put_off.notify_one();
         }
         if !state.unwatched.is_empty() {
             self.watches.notify_one();

@@ -1,109 +1,131 @@
-//! Which pools exist, how each is set, and its latest snapshot.
+//! Which pools exist, how each is set, the routes to them, and their latest snapshot.
 //!
-//! A pool exists while it is `default`, is in the file, has a server, or holds an edit.
+//! A pool exists while it is `default`, is in the file, has a server, holds an edit, or was created
+//! through the API.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, HashMap},
     sync::Arc,
+    time::Duration,
 };
 
-use super::{Pool, RegistryError, Snapshot, commons::Commons, pool::Seat};
+use tokio::time::Instant;
+
+use super::{Pool, Snapshot, commons::Commons, cookie::Signer, pool::Seat, snapshot::Way};
 use crate::{
-    config::{Config, MAX_POOLS, Route},
-    model::{HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec, StrategyName},
+    config::{Config, PoolConfig, Route, RouteTable},
+    model::{HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec},
     store::{PoolRecord, ServerRecord},
 };
 
-#[derive(Default)]
-struct PoolState {
-    declared: bool,
-    strategy: Option<StrategyName>,
-    edited_strategy: Option<StrategyName>,
-    health: HealthSettings,
-    commons: Arc<Commons>,
-    members: BTreeMap<u64, ServerId>,
-    snapshot: Option<Arc<Pool>>,
-}
+/// A larger pool rests between rebuilds, so that a wave of servers coming up costs few of them.
+const REBUILT_AT_ONCE_UP_TO: usize = 100;
+const REST_PER_SERVER: Duration = Duration::from_micros(10);
 
-impl PoolState {
-    fn strategy(&self) -> StrategyName {
-        self.edited_strategy.or(self.strategy).unwrap_or_default()
-    }
+#[derive(Default)]
+pub(super) struct PoolState {
+    /// What the file says, if the pool is there or is `default`.
+    pub file: Option<PoolConfig>,
+    pub record: PoolRecord,
+    /// The edits over the file.
+    pub settings: PoolConfig,
+    pub commons: Arc<Commons>,
+    pub members: BTreeMap<u64, ServerId>,
+    snapshot: Option<Arc<Pool>>,
+    rests_until: Option<Instant>,
 }
 
 pub(super) struct Pools {
     pools: BTreeMap<PoolName, PoolState>,
-    routes: Arc<[Route]>,
-    /// Changed since the last snapshot.
-    stale: BTreeSet<PoolName>,
+    routes: RouteTable,
+    ways: Vec<Arc<Way>>,
+    has_new_ways: bool,
+    signer: Signer,
+    /// Changed since their last snapshot.
+    stale: BTreeMap<PoolName, Haste>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Haste {
+    /// No request goes to a wrong server meanwhile.
+    Soon,
+    Now,
 }
 
 impl Pools {
-    pub fn new(config: &Config) -> Self {
-        let mut pools = Self {
-            pools: BTreeMap::new(),
-            routes: config.routes[..].into(),
-            stale: BTreeSet::new(),
-        };
-        pools.touch(&PoolName::default()).declared = true;
-        for (name, declared) in &config.pools {
-            let pool = pools.touch(name);
-            pool.declared = true;
-            pool.strategy = declared.strategy;
-            pool.health = declared.health.clone();
-            pool.commons = Arc::new(Commons::new(declared.forwarding.clone()));
+    pub fn new(config: &Config, routes: RouteTable, signer: Signer) -> Self {
+        let (pools, table, ways, stale) = Default::default();
+        let mut pools = Self { pools, routes: table, ways, has_new_ways: false, signer, stale };
+        pools.set_routes(routes);
+        let default = (&PoolName::default(), &PoolConfig::default());
+        for (name, file) in [default].into_iter().chain(&config.pools) {
+            pools.touch(name, Haste::Now).file =
+                Some(PoolConfig { servers: vec![], ..file.clone() });
+            pools.edit(PoolRecord { name: name.clone(), ..PoolRecord::default() });
         }
         pools
     }
 
-    fn touch(&mut self, name: &PoolName) -> &mut PoolState {
-        self.stale.insert(name.clone());
-        self.pools.entry(name.clone()).or_default()
+    pub fn get(&self, name: &PoolName) -> Option<&PoolState> {
+        self.pools.get(name)
+    }
+
+    pub fn all(&self) -> impl ExactSizeIterator<Item = &PoolState> {
+        self.pools.values()
+    }
+
+    /// Marks a pool for a new snapshot, and creates it if need be.
+    pub fn touch(&mut self, name: &PoolName, haste: Haste) -> &mut PoolState {
+        let marked = self.stale.entry(name.clone()).or_insert(haste);
+        *marked = haste.max(*marked);
+        let pool = self.pools.entry(name.clone()).or_default();
+        pool.record.name = name.clone();
+        pool
     }
 
     /// Returns what the pool's servers have in common.
-    pub fn join(&mut self, record: &ServerRecord) -> Arc<Commons> {
-        let pool = self.touch(&record.spec.pool);
+    pub fn join(&mut self, record: &ServerRecord, haste: Haste) -> Arc<Commons> {
+        let pool = self.touch(&record.spec.pool, haste);
         pool.members.insert(record.position, record.id.clone());
         pool.commons.clone()
     }
 
     pub fn leave(&mut self, record: &ServerRecord) {
-        self.touch(&record.spec.pool).members.remove(&record.position);
+        self.touch(&record.spec.pool, Haste::Now).members.remove(&record.position);
     }
 
     pub fn policy_for(&self, spec: &ServerSpec) -> HealthPolicy {
         match self.pools.get(&spec.pool) {
-            Some(pool) => HealthPolicy::resolve(&spec.health, &pool.health),
+            Some(pool) => HealthPolicy::resolve(&spec.health, &pool.settings.health),
             None => HealthPolicy::resolve(&spec.health, &HealthSettings::default()),
         }
     }
 
-    /// The record of an edit to a pool's strategy, where `None` takes the edit back.
-    pub fn edited(
-        &self,
-        name: &PoolName,
-        edited_strategy: Option<StrategyName>,
-    ) -> Result<PoolRecord, RegistryError> {
-        let pool = self.pools.get(name).ok_or_else(|| RegistryError::NoSuchPool(name.clone()))?;
-        // Edits keep empty pools alive, so they need a bound of their own.
-        let edits = self.pools.values().filter(|pool| pool.edited_strategy.is_some()).count();
-        if edits >= MAX_POOLS && pool.edited_strategy.is_none() {
-            return Err(RegistryError::TooManyPools);
+    /// Puts a pool's edits into force, and returns the record that they replace.
+    pub fn edit(&mut self, record: PoolRecord) -> PoolRecord {
+        let name = &record.name;
+        let pool = self.touch(name, Haste::Now);
+        let left_out;
+        (pool.settings, left_out) = record.edits.over(&pool.file.clone().unwrap_or_default());
+        for error in left_out {
+            tracing::warn!("pool {name} runs without a stored edit, which is kept: {error}");
         }
-        Ok(PoolRecord { name: name.clone(), strategy: pool.strategy, edited_strategy })
+        pool.commons.forwarding.store(Arc::new(pool.settings.forwarding(name)));
+        std::mem::replace(&mut pool.record, record)
     }
 
-    /// Applies an edit, and returns the strategy now in force.
-    pub fn edit(&mut self, record: &PoolRecord) -> StrategyName {
-        let pool = self.touch(&record.name);
-        pool.edited_strategy = record.edited_strategy;
-        pool.strategy()
+    pub fn routes(&self) -> &RouteTable {
+        &self.routes
     }
 
-    pub fn has_usable_server(&self, name: &PoolName) -> bool {
-        let snapshot = self.pools.get(name).and_then(|pool| pool.snapshot.as_ref());
-        snapshot.is_some_and(|pool| pool.has_usable_server())
+    pub fn set_routes(&mut self, routes: RouteTable) {
+        let old: HashMap<_, _> = self.ways.iter().map(|way| (&way.route.id, way)).collect();
+        let way = |route: &Route| match old.get(&route.id) {
+            Some(&way) if way.route == *route => way.clone(),
+            _ => Way::new(route),
+        };
+        self.ways = routes.routes().iter().map(way).collect();
+        (self.routes, self.has_new_ways) = (routes, true);
     }
 
     /// Every server's id, by pool and then in the order of joining.
@@ -111,34 +133,61 @@ impl Pools {
         self.pools.values().flat_map(|pool| pool.members.values())
     }
 
-    pub fn views(&self, is_healthy: impl Fn(&ServerId) -> bool) -> Vec<PoolView> {
-        let view = |(name, pool): (&PoolName, &PoolState)| PoolView {
-            name: name.clone(),
-            strategy: pool.strategy(),
+    pub fn view(&self, pool: &PoolState, is_healthy: impl Fn(&ServerId) -> bool) -> PoolView {
+        PoolView {
+            name: pool.record.name.clone(),
+            strategy: pool.settings.strategy.unwrap_or_default().to_string(),
+            tuning: pool.settings.tuning(),
+            when_exhausted: pool.settings.when_exhausted.unwrap_or_default(),
             servers: pool.members.len(),
             healthy: pool.members.values().filter(|id| is_healthy(id)).count(),
-            routed: Route::any_reaches(&self.routes, name),
-        };
-        self.pools.iter().map(view).collect()
+            routed: Route::any_reaches(self.routes.routes(), &pool.record.name),
+            edited: pool.record.edits.paths(),
+        }
     }
 
-    /// A new snapshot if anything changed. Pools that did not change are shared with the last.
-    pub fn snapshot(&mut self, seat: impl Fn(&ServerId) -> Option<Seat>) -> Option<Snapshot> {
-        if self.stale.is_empty() {
+    /// When the first of the pools that are resting is due for its new snapshot.
+    pub fn next_rebuild(&self) -> Option<Instant> {
+        self.stale.keys().filter_map(|name| self.pools.get(name)?.rests_until).min()
+    }
+
+    /// A new snapshot if one is due. Pools that did not change are shared with the last.
+    pub fn snapshot(
+        &mut self,
+        now: Instant,
+        seat: impl Fn(&ServerId) -> Option<Seat>,
+    ) -> Option<Snapshot> {
+        let is_due = |name: &PoolName, haste: &mut Haste| {
+            *haste == Haste::Now || !self.pools.get(name).is_some_and(|pool| pool.may_rest(now))
+        };
+        let due: Vec<_> = self.stale.extract_if(.., is_due).map(|(name, _)| name).collect();
+        if !std::mem::take(&mut self.has_new_ways) && due.is_empty() {
             return None;
         }
-        for name in std::mem::take(&mut self.stale) {
+        for name in due {
             let Some(pool) = self.pools.get_mut(&name) else { continue };
-            if !pool.declared && pool.members.is_empty() && pool.edited_strategy.is_none() {
+            let (size, commons) = (pool.members.len(), pool.commons.clone());
+            if pool.file.is_none() && size == 0 && pool.record.is_blank() {
                 self.pools.remove(&name);
                 continue;
             }
             let seats = pool.members.values().filter_map(&seat).collect();
-            let previous = pool.snapshot.as_deref();
-            pool.snapshot = Some(Pool::new(pool.strategy(), seats, pool.commons.clone(), previous));
+            pool.snapshot = Some(Pool::new(&name, &pool.settings, seats, commons, &self.signer));
+            pool.rests_until =
+                (size > REBUILT_AT_ONCE_UP_TO).then(|| now + REST_PER_SERVER * size as u32);
         }
         let pools = self.pools.iter();
         let pools = pools.filter_map(|(name, pool)| Some((name.clone(), pool.snapshot.clone()?)));
-        Some(Snapshot::new(self.routes.clone(), pools.collect()))
+        Some(Snapshot::new(self.ways.clone(), pools.collect()))
+    }
+}
+
+impl PoolState {
+    pub fn has_usable_server(&self) -> bool {
+        self.snapshot.as_ref().is_some_and(|pool| pool.has_usable_server())
+    }
+
+    fn may_rest(&self, now: Instant) -> bool {
+        self.rests_until.is_some_and(|until| now < until) && self.has_usable_server()
     }
 }

@@ -4,9 +4,9 @@ use std::{collections::HashSet, sync::Arc};
 
 use super::catalog::Catalog;
 use crate::{
-    config::{Config, DeclaredServer},
+    config::{Config, DeclaredServer, PoolConfig, RouteTable},
     model::{ServerEdits, ServerId, Source, Timestamp},
-    store::{Contents, ServerRecord, Write},
+    store::{Contents, PoolRecord, ServerRecord, Write},
 };
 
 /// The writes after which the store holds exactly the declared servers that `config` has, and no
@@ -54,10 +54,19 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> V
         None => Write::DeleteServer(record.id.clone()),
     }));
 
-    let overruled = stored.pools.iter().filter(|pool| {
-        config.pools.get(&pool.name).and_then(|declared| declared.strategy) != pool.strategy
-    });
-    writes.extend(overruled.map(|pool| Write::DeletePool(pool.name.clone())));
+    for pool in &stored.pools {
+        let edits =
+            pool.edits.surviving(config.pools.get(&pool.name).unwrap_or(&PoolConfig::default()));
+        if edits != pool.edits {
+            writes.push(PoolRecord { edits, ..pool.clone() }.to_write());
+        }
+    }
+    if let Some(routes) = &stored.routes {
+        let rebased = routes.rebased(&config.routes);
+        if rebased != *routes {
+            writes.push(Write::SetRoutes(Some(rebased).filter(RouteTable::is_edited)));
+        }
+    }
     writes
 }
 
@@ -81,6 +90,7 @@ fn redeclared(old: ServerRecord, declared: &DeclaredServer) -> ServerRecord {
         backup: old.edits.backup.filter(|_| before.backup == after.backup),
         max_connections: (old.edits.max_connections)
             .filter(|_| before.max_connections == after.max_connections),
+        quota: old.edits.quota.filter(|_| before.quota == after.quota),
         drain: old.edits.drain.filter(|_| old.drain == declared.drain),
     };
     ServerRecord {

@@ -8,6 +8,8 @@ use std::{
     time::Duration,
 };
 
+use xxhash_rust::xxh3::xxh3_64;
+
 const WHOLE: u64 = 1000;
 /// The part that it starts with. Some traffic is what warms it up.
 const LEAST: u64 = WHOLE / 10;
@@ -37,9 +39,13 @@ impl Ramp {
         }
     }
 
-    pub fn takes_turn(&self, now: u64) -> bool {
-        let part = self.part(now);
-        part == WHOLE || self.saved.fetch_add(part, Relaxed) % WHOLE + part >= WHOLE
+    /// With a `key`, it goes by that, so that each key moves to the server once and stays.
+    pub fn takes_turn(&self, now: u64, key: Option<&[u8]>) -> bool {
+        match (self.part(now), key) {
+            (WHOLE, _) => true,
+            (part, Some(key)) => xxh3_64(key) % WHOLE < part,
+            (part, None) => self.saved.fetch_add(part, Relaxed) % WHOLE + part >= WHOLE,
+        }
     }
 
     fn part(&self, now: u64) -> u64 {

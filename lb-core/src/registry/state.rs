@@ -8,14 +8,15 @@ use std::{
 use super::{
     Now, Snapshot, Watch,
     catalog::Catalog,
+    cookie::Signer,
     entry::{Entry, Life},
     events::EventLog,
-    pools::Pools,
+    pools::{Haste, PoolState, Pools},
 };
 use crate::{
-    config::Config,
+    config::{Config, RouteTable},
     model::{EventKind, PoolView, ServerId, ServerState, ServerView},
-    store::{Contents, Eviction, ServerRecord},
+    store::{Contents, CookieKey, Eviction, ServerRecord},
 };
 
 pub(super) struct State {
@@ -25,27 +26,34 @@ pub(super) struct State {
     pub events: EventLog,
     /// Servers whose eviction, or return from one, is not on disk yet. Probes never wait for it.
     pub unsaved: BTreeSet<ServerId>,
+    /// The same for the use of their quota.
+    pub unsaved_use: BTreeSet<ServerId>,
     /// Servers that need probing and that the prober has not been given yet.
     pub unwatched: BTreeSet<ServerId>,
 }
 
 impl State {
-    pub fn new(stored: Contents, config: &Config, now: Now) -> Self {
+    pub fn new(stored: Contents, config: &Config, key: &CookieKey, now: Now) -> Self {
+        let routes = stored.routes.unwrap_or_else(|| RouteTable::from_file(&config.routes));
         let mut state = Self {
             catalog: Catalog::default(),
             entries: HashMap::new(),
-            pools: Pools::new(config),
+            pools: Pools::new(config, routes, Signer::new(key)),
             events: EventLog::default(),
             unsaved: BTreeSet::new(),
+            unsaved_use: BTreeSet::new(),
             unwatched: BTreeSet::new(),
         };
-        for pool in &stored.pools {
+        for pool in stored.pools {
             state.pools.edit(pool);
         }
         for (record, eviction) in stored.servers {
             let record = Arc::new(record);
             state.catalog.set(&record.id, Some(record.clone()));
             state.add(record, eviction, now);
+        }
+        for (id, used) in stored.quota_use {
+            state.entries.get(&id).inspect(|entry| entry.restore_quota_use(used, now));
         }
         state
     }
@@ -54,7 +62,9 @@ impl State {
         let id = record.id.clone();
         let policy = self.pools.policy_for(&record.spec);
         let life = eviction.map_or_else(|| Life::unproven(&policy), Life::Evicted);
-        let commons = self.pools.join(&record);
+        // Its registration is acknowledged as `healthy` only if it is not probed.
+        let haste = if matches!(life, Life::Healthy(_)) { Haste::Now } else { Haste::Soon };
+        let commons = self.pools.join(&record, haste);
         self.entries.insert(id.clone(), Entry::new(record, policy, commons, life, now));
         self.update(&id, now, |_| {});
     }
@@ -78,7 +88,7 @@ impl State {
 
         match to {
             ServerState::Healthy => entry.backend.admit(now.instant),
-            _ => entry.backend.withdraw(),
+            _ => entry.backend.withdraw(entry.needs_probes()),
         }
         entry.told_drained &= to == ServerState::Draining;
         if !entry.needs_probes() {
@@ -91,6 +101,7 @@ impl State {
             self.unsaved.insert(id.clone());
         }
         if to != from {
+            self.pools.touch(&entry.record.spec.pool, Haste::Soon);
             entry.since = now.wall;
             let reason = entry.reason().to_owned();
             let kind = EventKind::StateChanged { server: id.clone(), from, to, reason };
@@ -103,21 +114,21 @@ impl State {
         ids.iter().filter_map(|id| self.entries.get_mut(id).map(Entry::start_watch)).collect()
     }
 
-    /// A new snapshot, if a pool's members or settings have changed since the last.
-    pub fn snapshot(&mut self) -> Option<Snapshot> {
-        self.pools.snapshot(|id| self.entries.get(id).map(Entry::seat))
+    /// A new snapshot, if a pool's servers or settings have changed since the last.
+    pub fn snapshot(&mut self, now: Now) -> Option<Snapshot> {
+        self.pools.snapshot(now.instant, |id| self.entries.get(id).map(Entry::seat))
     }
 
-    pub fn server(&self, id: &ServerId) -> Option<ServerView> {
-        self.entries.get(id).map(Entry::view)
+    pub fn server(&self, id: &ServerId, now: Now) -> Option<ServerView> {
+        self.entries.get(id).map(|entry| entry.view(now))
     }
 
-    pub fn servers(&self) -> Vec<ServerView> {
-        self.pools.members().filter_map(|id| self.server(id)).collect()
+    pub fn servers(&self, now: Now) -> Vec<ServerView> {
+        self.pools.members().filter_map(|id| self.server(id, now)).collect()
     }
 
-    pub fn pools(&self) -> Vec<PoolView> {
+    pub fn pool_view(&self, pool: &PoolState) -> PoolView {
         let state = |id: &ServerId| self.entries.get(id).map(Entry::state);
-        self.pools.views(|id| state(id) == Some(ServerState::Healthy))
+        self.pools.view(pool, |id| state(id) == Some(ServerState::Healthy))
     }
 }

@@ -1,8 +1,11 @@
-//! The registry's two background tasks: one owns the database, one watches the clock.
+//! The registry's background tasks: one owns the database, the others watch the clock.
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{sync::mpsc, time::MissedTickBehavior};
+use tokio::{
+    sync::mpsc,
+    time::{MissedTickBehavior, sleep_until},
+};
 
 use super::{
     Now, Shared,
@@ -13,6 +16,8 @@ use crate::store::Store;
 /// The most commands that share a commit.
 const BATCH: usize = 512;
 const SWEEP_EVERY: Duration = Duration::from_millis(200);
+/// A crash forgets the requests that quotas have counted in this many sweeps.
+const SWEEPS_PER_QUOTA_SAVE: u64 = 5;
 
 /// Commits whatever has queued up during the previous commit, so a burst costs few disk syncs.
 pub(super) async fn write(
@@ -29,6 +34,9 @@ pub(super) async fn write(
             () = shared.chores.notified() => false,
             () = shared.stop.cancelled() => true,
         };
+        if stopping {
+            shared.lock().notice_quota_use();
+        }
         let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
         let written = store.commit(&batch.writes).await;
         match &written {
@@ -55,14 +63,30 @@ pub(super) async fn write(
 pub(super) async fn sweep(shared: Arc<Shared>) {
     let mut ticks = tokio::time::interval(SWEEP_EVERY);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut sweeps = 0_u64;
     while shared.stop.run_until_cancelled(ticks.tick()).await.is_some() {
+        sweeps += 1;
         let has_chores = shared.change(|state, now| {
             state.lapse_leases(now);
             state.notice_traffic(now);
-            !state.unsaved.is_empty() || state.long_evicted(now).next().is_some()
+            if sweeps.is_multiple_of(SWEEPS_PER_QUOTA_SAVE) {
+                state.notice_quota_use();
+            }
+            !state.unsaved.is_empty()
+                || !state.unsaved_use.is_empty()
+                || state.long_evicted(now).next().is_some()
         });
         if has_chores {
             shared.chores.notify_one();
         }
+    }
+}
+
+/// Publishes the snapshots that large pools have put off.
+pub(super) async fn catch_up(shared: Arc<Shared>) {
+    while shared.stop.run_until_cancelled(shared.put_off.notified()).await.is_some() {
+        let Some(due) = shared.lock().pools.next_rebuild() else { continue };
+        sleep_until(due).await;
+        shared.change(|_, _| {});
     }
 }

@@ -9,8 +9,12 @@ mod write;
 use std::{fs::File, path::PathBuf};
 
 pub use error::StoreError;
-pub use record::{Contents, Eviction, PoolRecord, ServerRecord, Write};
+pub use record::{Contents, CookieKey, Eviction, PoolRecord, QuotaUse, ServerRecord, Write};
 use sqlx::{Connection, SqliteConnection};
+
+/// Rows of the table `settings`.
+const ROUTES: &str = "routes";
+const COOKIE_KEY: &str = "cookie_key";
 
 /// One SQLite database in WAL mode, held by this process alone.
 pub struct Store {

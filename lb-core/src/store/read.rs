@@ -5,7 +5,9 @@ use std::str::FromStr;
 use serde::de::DeserializeOwned;
 use sqlx::{Error, Row, sqlite::SqliteRow};
 
-use super::{Contents, Eviction, PoolRecord, ServerRecord, Store, StoreError};
+use super::{
+    COOKIE_KEY, Contents, Eviction, PoolRecord, QuotaUse, ROUTES, ServerRecord, Store, StoreError,
+};
 use crate::model::{Count, InvalidValue, ServerEdits, ServerSpec, Source, Timestamp};
 
 impl Store {
@@ -24,7 +26,18 @@ impl Store {
             .try_map(|row| pool(&row))
             .fetch_all(&mut self.connection)
             .await?;
-        Ok(Contents { servers, pools })
+        let quota_use = sqlx::query("SELECT * FROM quota_use")
+            .try_map(|row| Ok((text(&row, "server")?, quota_use(&row)?)))
+            .fetch_all(&mut self.connection)
+            .await?;
+        let (routes, cookie_key) = (self.setting(ROUTES).await?, self.setting(COOKIE_KEY).await?);
+        Ok(Contents { servers, quota_use, pools, routes, cookie_key })
+    }
+
+    async fn setting<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>, Error> {
+        let query = sqlx::query("SELECT value FROM settings WHERE name = ?").bind(name);
+        let row = query.fetch_optional(&mut self.connection).await?;
+        row.map(|row| json(&row, "value")).transpose()
     }
 }
 
@@ -43,6 +56,7 @@ fn server(row: &SqliteRow) -> Result<ServerRecord, Error> {
             weight: text(row, "weight")?,
             backup: row.try_get("backup")?,
             max_connections: count(row, "max_connections")?,
+            quota: optional_text(row, "quota")?,
             health: json(row, "health")?,
             ttl: optional_text(row, "ttl")?,
             labels: json(row, "labels")?,
@@ -53,6 +67,7 @@ fn server(row: &SqliteRow) -> Result<ServerRecord, Error> {
             weight: optional_text(row, "edited_weight")?,
             backup: row.try_get("edited_backup")?,
             max_connections: count(row, "edited_max_connections")?,
+            quota: optional_text(row, "edited_quota")?,
             drain: row.try_get("edited_drain")?,
         },
     })
@@ -67,11 +82,16 @@ fn eviction(row: &SqliteRow) -> Result<Option<Eviction>, Error> {
     }))
 }
 
+fn quota_use(row: &SqliteRow) -> Result<QuotaUse, Error> {
+    let period_began = Timestamp::from_unix_millis(row.try_get("period_began")?);
+    Ok(QuotaUse { period_began, requests: row.try_get("requests")? })
+}
+
 fn pool(row: &SqliteRow) -> Result<PoolRecord, Error> {
     Ok(PoolRecord {
         name: text(row, "name")?,
-        strategy: optional_text(row, "strategy")?,
-        edited_strategy: optional_text(row, "edited_strategy")?,
+        edits: json(row, "edits")?,
+        created: row.try_get("created")?,
     })
 }
 

@@ -1,9 +1,12 @@
 //! What is stored.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
-use crate::model::{
-    Count, PoolName, ServerEdits, ServerId, ServerSpec, Source, StrategyName, Timestamp, Weight,
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    config::{PoolEdits, RouteTable},
+    model::{Count, PoolName, Quota, ServerEdits, ServerId, ServerSpec, Source, Timestamp, Weight},
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -35,6 +38,10 @@ impl ServerRecord {
         self.edits.max_connections.or(self.spec.max_connections)
     }
 
+    pub fn quota(&self) -> Option<Quota> {
+        self.edits.quota.or(self.spec.quota)
+    }
+
     pub fn is_drained(&self) -> bool {
         self.edits.drain.unwrap_or(self.drain)
     }
@@ -48,20 +55,55 @@ pub struct Eviction {
     pub in_outage: bool,
 }
 
-/// An operator's edit to a pool.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// How much of its quota a server has had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QuotaUse {
+    pub period_began: Timestamp,
+    pub requests: u32,
+}
+
+/// What an operator has done to a pool.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PoolRecord {
     pub name: PoolName,
-    /// The file's value when the edit was made. The edit holds for as long as that does.
-    pub strategy: Option<StrategyName>,
-    pub edited_strategy: Option<StrategyName>,
+    pub edits: PoolEdits,
+    /// It was made through the API, and stays when it has neither servers nor edits.
+    pub created: bool,
+}
+
+impl PoolRecord {
+    pub fn is_blank(&self) -> bool {
+        self.edits.is_empty() && !self.created
+    }
+
+    pub fn to_write(&self) -> Write {
+        if self.is_blank() {
+            Write::DeletePool(self.name.clone())
+        } else {
+            Write::PutPool(self.clone())
+        }
+    }
+}
+
+/// The secret that signs sticky cookies.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CookieKey(pub [u8; 32]);
+
+impl fmt::Debug for CookieKey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("CookieKey(…)")
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Contents {
     /// In the order of joining.
     pub servers: Vec<(ServerRecord, Option<Eviction>)>,
+    pub quota_use: Vec<(ServerId, QuotaUse)>,
     pub pools: Vec<PoolRecord>,
+    /// Only if an operator has edited them.
+    pub routes: Option<RouteTable>,
+    pub cookie_key: Option<CookieKey>,
 }
 
 #[derive(Clone, Debug)]
@@ -70,6 +112,9 @@ pub enum Write {
     PutServer(Arc<ServerRecord>),
     DeleteServer(ServerId),
     SetEviction(ServerId, Option<Eviction>),
+    SetQuotaUse(ServerId, QuotaUse),
     PutPool(PoolRecord),
     DeletePool(PoolName),
+    SetRoutes(Option<RouteTable>),
+    SetCookieKey(CookieKey),
 }

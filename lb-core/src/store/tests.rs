@@ -4,12 +4,15 @@ use serde_json::{from_value, json};
 use sqlx::{ConnectOptions, Connection, sqlite::SqliteConnectOptions};
 
 use super::*;
-use crate::model::{RegistrationInput, ServerEdits, Source, StrategyName, Timestamp};
+use crate::{
+    config::{Config, PoolConfig, PoolEdits, RouteTable},
+    model::{RegistrationInput, ServerEdits, Source, StrategyName, Timestamp},
+};
 
 fn record_with_every_field() -> ServerRecord {
     let input: RegistrationInput = from_value(json!({
         "url": "[::1]:3001", "pool": "api", "weight": 0.25, "backup": true, "max_connections": 7,
-        "ttl": "90s", "health": {"path": "/up", "json": {"ok": true}},
+        "quota": "1000/1d", "ttl": "90s", "health": {"path": "/up", "json": {"ok": true}},
         "labels": {"note": "'); DROP TABLE servers; --"},
     }))
     .unwrap();
@@ -26,6 +29,7 @@ fn record_with_every_field() -> ServerRecord {
             weight: Some(3.into()),
             backup: Some(false),
             max_connections: "9".parse().ok(),
+            quota: "5/min".parse().ok(),
             drain: Some(false),
         },
     }
@@ -66,33 +70,84 @@ async fn everything_written_is_read_back_after_reopening() {
         reason: "status 500".into(),
         in_outage: true,
     };
+    let patch = from_value(json!({"strategy": "p2c", "sticky": {"ttl": "1h"}})).unwrap();
     let pool = PoolRecord {
         name: "api".parse().unwrap(),
-        strategy: None,
-        edited_strategy: Some(StrategyName::RoundRobin),
+        edits: PoolEdits::default().patched(&PoolConfig::default(), patch).unwrap(),
+        created: true,
     };
+    let used = QuotaUse { period_began: Timestamp::from_unix_millis(6), requests: 7 };
+    let routes = Config::parse(b"routes: [{path: /a, pool: api}]").unwrap().routes;
+    let (routes, key) = (RouteTable::from_file(&routes), CookieKey([9; 32]));
     let mut store = Store::open(&path).await.unwrap();
     let writes = [
         Write::PutServer(record.clone()),
         Write::SetEviction(record.id.clone(), Some(eviction.clone())),
         Write::PutServer(record.clone()),
         Write::PutPool(pool.clone()),
+        Write::SetQuotaUse(record.id.clone(), used),
+        Write::SetRoutes(Some(routes.clone())),
+        Write::SetCookieKey(key.clone()),
     ];
     store.commit(&writes).await.unwrap();
     store.close().await.unwrap();
 
     let mut store = Store::open(&path).await.unwrap();
     let servers = vec![((*record).clone(), Some(eviction))];
-    assert_eq!(store.load().await.unwrap(), Contents { servers, pools: vec![pool.clone()] });
+    assert_eq!(
+        store.load().await.unwrap(),
+        Contents {
+            servers,
+            quota_use: vec![(record.id.clone(), used)],
+            pools: vec![pool.clone()],
+            routes: Some(routes),
+            cookie_key: Some(key.clone())
+        }
+    );
 
     let again = [
         Write::DeleteServer(record.id.clone()),
         Write::PutServer(record.clone()),
         Write::DeletePool(pool.name),
+        Write::SetRoutes(None),
     ];
     store.commit(&again).await.unwrap();
     let servers = vec![((*record).clone(), None)];
-    assert_eq!(store.load().await.unwrap(), Contents { servers, pools: vec![] });
+    assert_eq!(
+        store.load().await.unwrap(),
+        Contents { servers, cookie_key: Some(key), ..Contents::default() }
+    );
+}
+
+#[tokio::test]
+async fn a_database_of_the_first_format_opens_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("steelyard.db");
+    let options = SqliteConnectOptions::new().filename(&path).create_if_missing(true);
+    let mut connection = options.connect().await.unwrap();
+    open::MIGRATIONS.run_to(1, &mut connection).await.unwrap();
+    connection.close().await.unwrap();
+    run_sql(
+        &path,
+        r#"INSERT INTO pools VALUES ('api', 'smooth-weighted-round-robin', 'round-robin'),
+                                    ('web', NULL, 'round-robin');
+           INSERT INTO servers VALUES (
+               'a', 0, 'config', 5, 'api', 'http://a:80', '0.5', 0, NULL, 0, NULL, '{}', '{}',
+               '3', NULL, NULL, 1,
+               '{"url": "http://a:80", "pool": "api", "weight": 2, "backup": false,
+                 "max_connections": null, "health": {}, "ttl": null, "labels": {}}')"#,
+    )
+    .await;
+
+    let stored = Store::open(&path).await.unwrap().load().await.unwrap();
+    let server = &stored.servers[0].0;
+    assert_eq!((server.weight(), server.is_drained(), server.quota()), (3.into(), true, None));
+    assert_eq!(server.registration.as_ref().unwrap().weight, 2.into());
+    let smooth = PoolConfig { strategy: Some(StrategyName::default()), ..PoolConfig::default() };
+    for (index, file) in [smooth, PoolConfig::default()].iter().enumerate() {
+        let in_force = stored.pools[index].edits.surviving(file).over(file).0;
+        assert_eq!(in_force.strategy, Some(StrategyName::RoundRobin));
+    }
 }
 
 #[tokio::test]

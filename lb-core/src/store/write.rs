@@ -3,8 +3,8 @@
 use serde::Serialize;
 use sqlx::{Connection, Error, Sqlite, query::Query, sqlite::SqliteArguments};
 
-use super::{ServerRecord, Store, StoreError, Write};
-use crate::model::{Count, Source, StrategyName};
+use super::{COOKIE_KEY, ROUTES, ServerRecord, Store, StoreError, Write};
+use crate::model::{Count, Source};
 
 type Statement = Query<'static, Sqlite, SqliteArguments>;
 
@@ -43,16 +43,31 @@ fn statement(write: &Write) -> Result<Statement, Error> {
         .bind(&eviction.reason)
         .bind(eviction.in_outage)
         .bind(id.as_str()),
-        Write::PutPool(pool) => sqlx::query(
-            "INSERT OR REPLACE INTO pools (name, strategy, edited_strategy) VALUES (?, ?, ?)",
+        Write::SetQuotaUse(id, used) => sqlx::query(
+            "INSERT OR REPLACE INTO quota_use (server, period_began, requests)
+             SELECT id, ?, ? FROM servers WHERE id = ?",
         )
-        .bind(pool.name.as_str())
-        .bind(pool.strategy.map(StrategyName::as_str))
-        .bind(pool.edited_strategy.map(StrategyName::as_str)),
+        .bind(used.period_began.unix_millis().cast_signed())
+        .bind(used.requests)
+        .bind(id.as_str()),
+        Write::PutPool(pool) => {
+            sqlx::query("INSERT OR REPLACE INTO pools (name, edits, created) VALUES (?, ?, ?)")
+                .bind(pool.name.as_str())
+                .bind(json(&pool.edits)?)
+                .bind(pool.created)
+        }
         Write::DeletePool(name) => {
             sqlx::query("DELETE FROM pools WHERE name = ?").bind(name.as_str())
         }
+        Write::SetRoutes(None) => sqlx::query("DELETE FROM settings WHERE name = ?").bind(ROUTES),
+        Write::SetRoutes(Some(routes)) => put_setting(ROUTES, routes)?,
+        Write::SetCookieKey(key) => put_setting(COOKIE_KEY, key)?,
     })
+}
+
+fn put_setting(name: &str, value: &impl Serialize) -> Result<Statement, Error> {
+    let query = sqlx::query("INSERT OR REPLACE INTO settings (name, value) VALUES (?, ?)");
+    Ok(query.bind(name).bind(json(value)?))
 }
 
 /// An upsert rather than `OR REPLACE`, which would delete the row and its eviction with it.
@@ -62,15 +77,17 @@ fn put_server(record: &ServerRecord) -> Result<Statement, Error> {
         "INSERT INTO servers (
              id, position, source, registered_at, pool, url, weight, backup, max_connections,
              drain, ttl, health, labels,
-             edited_weight, edited_backup, edited_max_connections, edited_drain, registration
+             edited_weight, edited_backup, edited_max_connections, edited_drain, registration,
+             quota, edited_quota
          ) VALUES (
-             ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18
+             ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18,
+             ?19, ?20
          )
          ON CONFLICT (id) DO UPDATE SET
              position = ?2, source = ?3, registered_at = ?4, pool = ?5, url = ?6, weight = ?7,
              backup = ?8, max_connections = ?9, drain = ?10, ttl = ?11, health = ?12, labels = ?13,
              edited_weight = ?14, edited_backup = ?15, edited_max_connections = ?16,
-             edited_drain = ?17, registration = ?18",
+             edited_drain = ?17, registration = ?18, quota = ?19, edited_quota = ?20",
     )
     .bind(record.id.as_str())
     .bind(record.position.cast_signed())
@@ -92,7 +109,9 @@ fn put_server(record: &ServerRecord) -> Result<Statement, Error> {
     .bind(edits.backup)
     .bind(edits.max_connections.map(Count::get))
     .bind(edits.drain)
-    .bind(json(&record.registration)?))
+    .bind(json(&record.registration)?)
+    .bind(spec.quota.map(|quota| quota.to_string()))
+    .bind(edits.quota.map(|quota| quota.to_string())))
 }
 
 fn json(value: &impl Serialize) -> Result<String, Error> {

@@ -96,8 +96,7 @@ impl fmt::Display for HealthPolicy {
             ProbeKind::Off => f.write_str("off"),
             ProbeKind::Tcp => write!(f, "TCP connect every {interval}"),
             ProbeKind::Http => {
-                let target = self.http.path.to_string();
-                let path = target.split('?').next().unwrap_or_default();
+                let path = self.http.path.without_query();
                 write!(f, "{} {path} every {interval}", self.http.method)
             }
         }

@@ -2,17 +2,27 @@
 
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
-use http::{HeaderName, HeaderValue, Method, uri};
+use http::{
+    HeaderValue, Method,
+    header::{CONTENT_LENGTH, TRANSFER_ENCODING},
+    uri,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    InvalidValue, quoted,
+    FieldName, InvalidValue, quoted,
     scalar::{deserialize_from_str, serialize_as_text},
 };
 
 /// A path with an optional query.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ProbePath(String);
+
+impl ProbePath {
+    pub(super) fn without_query(&self) -> &str {
+        self.0.split('?').next().unwrap_or_default()
+    }
+}
 
 impl Default for ProbePath {
     fn default() -> Self {
@@ -123,15 +133,14 @@ impl TryFrom<BTreeMap<String, String>> for ProbeHeaders {
             return Err(InvalidValue::new("the headers are too long; keep them within 8 KiB"));
         }
         let checked = written.into_iter().map(|(name, value)| {
-            let problem = match name.trim().parse::<HeaderName>() {
-                Err(_) => "is not a header name; use letters, digits and dashes",
-                Ok(name) if name == "content-length" || name == "transfer-encoding" => {
+            let problem = match name.parse::<FieldName>()?.0 {
+                CONTENT_LENGTH | TRANSFER_ENCODING => {
                     "describes a body, and a probe has none; leave it out"
                 }
-                Ok(name) if HeaderValue::from_str(&value).is_ok() => {
+                name if HeaderValue::from_str(&value).is_ok() => {
                     return Ok((name.to_string(), value));
                 }
-                Ok(_) => "has a line break or control character in its value; remove it",
+                _ => "has a line break or control character in its value; remove it",
             };
             Err(InvalidValue::new(format!("{} {problem}", quoted(&name))))
         });

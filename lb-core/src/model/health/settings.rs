@@ -67,6 +67,12 @@ pub struct HealthSettings {
 }
 
 impl HealthSettings {
+    /// Drops the headers and the path's query, either of which may hold a token.
+    pub fn hide_secrets(&mut self) {
+        self.headers = None;
+        self.path = self.path.as_ref().and_then(|path| path.without_query().parse().ok());
+    }
+
     /// The kind of probe these settings name, or imply by describing an HTTP exchange.
     pub(super) fn implied_kind(&self) -> Option<ProbeKind> {
         self.kind.or_else(|| self.describes_http().then_some(ProbeKind::Http))

@@ -2,8 +2,10 @@
 
 use http::{
     HeaderMap, HeaderName,
-    header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGRADE},
+    header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING},
 };
+
+use crate::config::is_hop_by_hop;
 
 pub(super) static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
@@ -26,11 +28,6 @@ pub(in crate::proxy) fn is_only_chunked(headers: &HeaderMap) -> bool {
     let mut codings = members(headers, &TRANSFER_ENCODING);
     codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
         && codings.next().is_none()
-}
-
-pub(super) fn is_hop_by_hop(name: &HeaderName) -> bool {
-    matches!(*name, CONNECTION | TE | TRANSFER_ENCODING | UPGRADE)
-        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
 }
 
 pub(in crate::proxy) fn remove_hop_by_hop(headers: &mut HeaderMap) {

@@ -4,6 +4,7 @@ mod hop;
 mod origin;
 mod reply;
 mod request;
+mod routing;
 mod wire;
 
 pub(super) use hop::{is_only_chunked, lists, members, remove_hop_by_hop};

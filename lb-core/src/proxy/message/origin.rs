@@ -15,6 +15,7 @@ pub(in crate::proxy) static REQUEST_ID: HeaderName = HeaderName::from_static("x-
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 static REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 
 pub(super) const FIELDS_ADDED: usize = 6;
@@ -50,13 +51,13 @@ pub(super) fn remove_claims(headers: &mut HeaderMap) {
     }
 }
 
-/// Adds this hop to whatever claims are left.
+/// Adds this hop to whatever claims are left, and returns the address of the client behind it.
 pub(super) fn add_this_hop(
     headers: &mut HeaderMap,
     version: Version,
     client: &Client,
     id: HeaderValue,
-) -> Result<(), Refusal> {
+) -> Result<IpAddr, Refusal> {
     let real_ip = client.is_trusted.then(|| {
         let hops = members(headers, &FORWARDED_FOR).rev();
         client.worker.trusted_proxies.client_address(client.address, hops)
@@ -83,7 +84,16 @@ pub(super) fn add_this_hop(
         _ => const { HeaderValue::from_static("1.1 steelyard") },
     };
     append(headers, &VIA, this_hop);
-    Ok(())
+    Ok(real_ip.unwrap_or(client.address))
+}
+
+/// Tells the server what has been taken off the path, here and by any trusted proxy before.
+pub(super) fn add_prefix(headers: &mut HeaderMap, prefix: &str) {
+    let earlier = headers.get(&FORWARDED_PREFIX).map_or(&[][..], HeaderValue::as_bytes);
+    let whole = [earlier.strip_suffix(b"/").unwrap_or(earlier), prefix.as_bytes()].concat();
+    if let Ok(whole) = HeaderValue::from_bytes(&whole) {
+        headers.insert(&FORWARDED_PREFIX, whole);
+    }
 }
 
 /// Keeps the list on one line, since many applications read only the first.

@@ -1,5 +1,7 @@
 //! A client's request head, made ready for any server, and then for one.
 
+use std::net::IpAddr;
+
 use http::{
     HeaderMap, HeaderValue, Method, Request, Uri, Version,
     header::{
@@ -12,10 +14,11 @@ use http::{
 use hyper::body::Body;
 
 use super::{
-    hop::{self, is_hop_by_hop, lists, members},
+    hop::{self, lists, members},
     origin, write_field,
 };
 use crate::{
+    config::{HostHeader, is_hop_by_hop},
     proxy::{client::Call, refusal::Refusal, upload::RequestBody},
     registry::Backend,
 };
@@ -28,8 +31,11 @@ pub(in crate::proxy) struct Outbound {
     pub upgrade: Option<HeaderValue>,
     pub expects_continue: bool,
     takes_trailers: bool,
-    target: PathAndQuery,
-    headers: HeaderMap,
+    pub(super) target: PathAndQuery,
+    pub(super) headers: HeaderMap,
+    /// Behind any trusted proxies. IPv4 is in its mapped form.
+    pub(super) client: [u8; 16],
+    pub(super) host_header: HostHeader,
 }
 
 impl Outbound {
@@ -49,6 +55,8 @@ impl Outbound {
             takes_trailers: false,
             target,
             headers,
+            client: [0; 16],
+            host_header: HostHeader::Client,
         };
         // One pass over the names spares most requests all the look-ups below.
         let is_special = |name| is_hop_by_hop(name) || matches!(*name, EXPECT | MAX_FORWARDS);
@@ -61,7 +69,11 @@ impl Outbound {
         if version == Version::HTTP_2 {
             join_cookies(&mut request.headers);
         }
-        origin::add_this_hop(&mut request.headers, version, &call.client, id)?;
+        request.client =
+            match origin::add_this_hop(&mut request.headers, version, &call.client, id)? {
+                IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+                IpAddr::V6(address) => address.octets(),
+            };
         Ok(request)
     }
 
@@ -101,16 +113,13 @@ impl Outbound {
         Ok(())
     }
 
-    /// The `Host` and the path, which routes match on.
-    pub fn destination(&self) -> (&str, &str) {
-        let host = self.headers.get(HOST).and_then(|host| host.to_str().ok());
-        (host.unwrap_or_default(), self.target.path())
-    }
-
     /// The `Host` for `backend`, where that is not the client's.
     fn other_host(&self, backend: &Backend) -> Option<HeaderValue> {
-        (backend.overrides_host() || !self.headers.contains_key(HOST))
-            .then(|| backend.host_header())
+        match &self.host_header {
+            HostHeader::Client if self.headers.contains_key(HOST) => None,
+            HostHeader::Client | HostHeader::Server => Some(backend.own_host()),
+            HostHeader::Fixed(host) => Some(host.clone()),
+        }
     }
 
     /// Writes the head for one attempt. Its framing is made anew from `body`, never copied.

@@ -5,7 +5,8 @@ use http::{
     header::{CONTENT_LENGTH, HOST},
 };
 
-use super::{hop, origin};
+use super::origin;
+use crate::config::is_hop_by_hop;
 
 pub(in crate::proxy) fn write_field(
     name: &HeaderName,
@@ -20,7 +21,7 @@ pub(in crate::proxy) fn write_field(
 /// Some servers merge trailers into the head, so they may hold nothing that the head could not.
 pub(in crate::proxy) fn write_trailers(trailers: &HeaderMap, output: &mut Vec<u8>) {
     for (name, value) in trailers {
-        if !hop::is_hop_by_hop(name)
+        if !is_hop_by_hop(name)
             && !origin::is_claim(name)
             && !matches!(*name, CONTENT_LENGTH | HOST)
         {

@@ -8,13 +8,13 @@ fn two_registrations_of_one_address_in_a_batch_make_one_server() {
     let answers = bench.run([register(json!({"url": "a:1"})), register(json!({"url": "A:1/"}))]);
     let created: Vec<_> = answers.into_iter().map(|answer| answer.unwrap().created).collect();
     assert_eq!(created, [true, false]);
-    assert_eq!(bench.state.servers().len(), 1);
+    assert_eq!(bench.state.servers(bench.now).len(), 1);
 }
 
 #[test]
 fn a_failed_write_changes_nothing() {
     let mut bench = Bench::with_healthy(&["a", "b"]);
-    let before = bench.state.servers();
+    let before = bench.state.servers(bench.now);
     let batch = bench.stage([
         register(json!({"url": "c"})),
         edit("a", json!({"weight": 9})),
@@ -22,7 +22,7 @@ fn a_failed_write_changes_nothing() {
     ]);
     let answers = batch.undo(&mut bench.state, &StoreError::InUse { path: "x".into() });
     assert!(answers.iter().all(|(_, answer)| matches!(answer, Err(RegistryError::Store(_)))));
-    assert_eq!(bench.state.servers(), before);
+    assert_eq!(bench.state.servers(bench.now), before);
     assert!(bench.run([register(json!({"url": "c"}))]).remove(0).unwrap().created);
     assert!(bench.state.renew(&registration(json!({"id": "a", "url": "a"})), bench.now).is_some());
 }
@@ -41,12 +41,12 @@ fn registering_again_keeps_an_operators_edits() {
     let mut bench = Bench::with_healthy(&["a"]);
     bench.run([edit("a", json!({"weight": 7, "drain": true}))]);
     bench.run([register(json!({"id": "a", "url": "a", "weight": 2}))]);
-    let view = bench.state.server(&id("a")).unwrap();
+    let view = bench.server("a");
     assert_eq!((view.weight, view.state), (7.into(), Draining));
     assert!(bench.watch("a").is_none());
 
     bench.run([edit("a", json!({"weight": null, "drain": false}))]);
-    let view = bench.state.server(&id("a")).unwrap();
+    let view = bench.server("a");
     assert_eq!((view.weight, view.state, view.edited.len()), (2.into(), Pending, 0));
 }
 
@@ -99,7 +99,7 @@ fn pools_are_bounded_and_go_with_their_last_server() {
     bench.run((0..limit).map(join));
     assert_eq!(bench.run([join(limit)]).remove(0).err(), Some(RegistryError::TooManyPools));
     bench.run([Command::Remove(id("s0"))]);
-    assert!(bench.state.pools().iter().all(|pool| pool.name.as_str() != "p0"));
+    assert!(bench.state.pools.get(&"p0".parse().unwrap()).is_none());
     assert!(bench.run([join(limit)]).remove(0).is_ok());
 }
 

@@ -1,8 +1,11 @@
 //! The registry's rules, on its state alone and with the clock in the test's hands.
 
 mod lifecycle;
+mod limits;
 mod picking;
 mod restart;
+mod settings;
+mod sticky;
 
 use std::time::Duration;
 
@@ -10,8 +13,9 @@ use serde_json::{Value, from_value, json};
 
 use super::{batch::Batch, reconcile::reconcile, *};
 use crate::{
+    config::{Fields, PoolEdits, RouteRequest},
     model::{RegistrationInput, ServerState, ServerState::*, StrategyName},
-    store::{Contents, PoolRecord, ServerRecord, Write},
+    store::{Contents, ServerRecord, Write},
 };
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -45,7 +49,8 @@ impl Bench {
 
     fn configured(yaml: &str) -> Self {
         let now = Now::read();
-        let state = State::new(Contents::default(), &Config::parse(yaml.as_bytes()).unwrap(), now);
+        let config = Config::parse(yaml.as_bytes()).unwrap();
+        let state = State::new(Contents::default(), &config, &CookieKey([7; 32]), now);
         Self { state, now, snapshot: Snapshot::default() }
     }
 
@@ -72,10 +77,19 @@ impl Bench {
         commands: impl IntoIterator<Item = Command>,
     ) -> Vec<Result<Done, RegistryError>> {
         let answers = self.stage(commands).apply(&mut self.state, self.now);
-        if let Some(snapshot) = self.state.snapshot() {
+        self.publish();
+        answers.into_iter().map(|(_, answer)| answer).collect()
+    }
+
+    fn publish(&mut self) {
+        if let Some(snapshot) = self.state.snapshot(self.now) {
             self.snapshot = snapshot;
         }
-        answers.into_iter().map(|(_, answer)| answer).collect()
+    }
+
+    fn edit_pool(&mut self, patch: Value) -> Result<(), RegistryError> {
+        let change = PoolChange::Patch(from_value(patch).unwrap());
+        self.run([Command::Pool(PoolName::default(), change)]).remove(0).map(drop)
     }
 
     fn watch(&mut self, server: &str) -> Option<Watch> {
@@ -98,6 +112,7 @@ impl Bench {
             next_probe: HOUR,
         };
         self.state.report(watch, report, self.now);
+        self.publish();
     }
 
     fn wait(&mut self, time: Duration) {
@@ -108,11 +123,25 @@ impl Bench {
     }
 
     fn state_of(&self, server: &str) -> Option<ServerState> {
-        self.state.server(&id(server)).map(|view| view.state)
+        self.state.server(&id(server), self.now).map(|view| view.state)
+    }
+
+    fn server(&self, server: &str) -> ServerView {
+        self.state.server(&id(server), self.now).unwrap()
+    }
+
+    fn pool(&self) -> &Pool {
+        let (method, headers, client) = (&Default::default(), &Default::default(), [0; 4].into());
+        let request = RouteRequest { method, path: "/", headers, upgrade: None, client };
+        self.snapshot.route(&request, self.now.instant).unwrap().pool
     }
 
     fn pick(&self) -> Option<InFlight> {
-        self.snapshot.route("", "/")?.0.pick(&[], self.now.instant).ok()
+        self.pool().pick(Wish::default(), self.now.instant).ok()
+    }
+
+    fn refusal(&self) -> Option<Unavailable> {
+        self.pool().pick(Wish::default(), self.now.instant).err()
     }
 
     fn picks(&self, count: usize) -> String {

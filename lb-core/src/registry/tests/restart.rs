@@ -7,7 +7,9 @@ fn restart(stored: &[ServerRecord], yaml: &str) -> (Vec<ServerRecord>, Vec<Strin
     let servers = stored.iter().map(|record| (record.clone(), None)).collect();
     let config = Config::parse(yaml.as_bytes()).unwrap();
     let (mut put, mut deleted) = (Vec::new(), Vec::new());
-    for write in reconcile(&Contents { servers, pools: vec![] }, &config, Timestamp::default()) {
+    for write in
+        reconcile(&Contents { servers, ..Contents::default() }, &config, Timestamp::default())
+    {
         match write {
             Write::PutServer(record) => put.push((*record).clone()),
             Write::DeleteServer(id) => deleted.push(id.to_string()),
@@ -29,18 +31,6 @@ fn an_edit_holds_until_the_files_value_for_that_field_changes() {
     let (changed, _) = restart(&stored, &file(2));
     assert_eq!((changed[0].weight(), changed[0].is_drained()), (2.into(), true));
     assert_eq!(restart(&stored, ""), (vec![], vec!["a-80".to_owned()]));
-}
-
-#[test]
-fn a_strategy_edit_holds_until_the_files_strategy_changes() {
-    let edited_strategy = Some(StrategyName::RoundRobin);
-    let pool = PoolRecord { name: PoolName::default(), strategy: None, edited_strategy };
-    let stored = Contents { servers: vec![], pools: vec![pool] };
-    let writes = |yaml: &str| {
-        reconcile(&stored, &Config::parse(yaml.as_bytes()).unwrap(), Timestamp::default())
-    };
-    assert!(writes("pools: {default: {health: tcp}}").is_empty());
-    assert!(matches!(writes("pools: {default: {strategy: swrr}}")[..], [Write::DeletePool(_)]));
 }
 
 #[test]

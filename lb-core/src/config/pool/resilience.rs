@@ -1,13 +1,11 @@
 //! What a pool does about servers that fail, are full, or have only just joined.
 
-use std::{str::FromStr, time::Duration};
+use std::{fmt, str::FromStr, time::Duration};
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use crate::model::{
-    Count, InvalidValue, Shorthand, Span, Statuses, Switch, deserialize_from_str,
-    deserialize_shorthand, quoted,
-};
+use super::section::{Keys, Section};
+use crate::model::{Count, InvalidValue, Span, Statuses, deserialize_from_str, serialize_as_text};
 
 /// For requests that a server may have seen. One that was never sent always goes to another.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,26 +22,27 @@ impl Default for Retry {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct RetryKeys {
+pub struct RetryKeys {
     attempts: Option<Count>,
     statuses: Option<Statuses>,
 }
 
-impl Shorthand for Retry {
+impl Keys for RetryKeys {
     const EXPECTED: &'static str = "off, or a section such as {statuses: [502, 503]}";
-    type Long = RetryKeys;
 
-    fn from_short(word: &str) -> Result<Self, InvalidValue> {
-        on_or(word, Self { attempts: 1, statuses: None })
+    fn problem(&self) -> Option<&'static str> {
+        let is_other = self.statuses.as_ref().is_some_and(|listed| !listed.is_within(500..=599));
+        is_other.then_some("only a 5xx is retried; list some like [502, 503, 504]")
     }
+}
 
-    fn from_long(RetryKeys { attempts, statuses }: RetryKeys) -> Result<Self, InvalidValue> {
-        if statuses.as_ref().is_some_and(|statuses| !statuses.is_within(500..=599)) {
-            return Err(InvalidValue::new("only a 5xx is retried; list some like [502, 503, 504]"));
-        }
-        Ok(Self { attempts: attempts.map_or(Self::default().attempts, Count::get), statuses })
+impl From<&Section<RetryKeys>> for Retry {
+    fn from(section: &Section<RetryKeys>) -> Self {
+        let Some(keys) = section.keys() else { return Self { attempts: 1, statuses: None } };
+        let attempts = keys.attempts.map_or(Self::default().attempts, Count::get);
+        Self { attempts, statuses: keys.statuses.clone() }
     }
 }
 
@@ -62,29 +61,27 @@ impl Default for Breaker {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct BreakerKeys {
+pub struct BreakerKeys {
     failures: Option<Count>,
     open_for: Option<Span>,
     trials: Option<Count>,
 }
 
-impl Shorthand for Breaker {
+impl Keys for BreakerKeys {
     const EXPECTED: &'static str = "off, or a section such as {failures: 5, open_for: 10s}";
-    type Long = BreakerKeys;
+}
 
-    fn from_short(word: &str) -> Result<Self, InvalidValue> {
-        on_or(word, Self { failures: None, ..Self::default() })
-    }
-
-    fn from_long(keys: BreakerKeys) -> Result<Self, InvalidValue> {
+impl From<&Section<BreakerKeys>> for Breaker {
+    fn from(section: &Section<BreakerKeys>) -> Self {
         let usual = Self::default();
-        Ok(Self {
+        let Some(keys) = section.keys() else { return Self { failures: None, ..usual } };
+        Self {
             failures: keys.failures.map(Count::get).or(usual.failures),
             open_for: keys.open_for.map_or(usual.open_for, Span::get),
             trials: keys.trials.map_or(usual.trials, Count::get),
-        })
+        }
     }
 }
 
@@ -101,44 +98,27 @@ impl Default for Queue {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct QueueKeys {
+pub struct QueueKeys {
     size: Option<Count>,
     timeout: Option<Span>,
 }
 
-impl Shorthand for Queue {
+impl Keys for QueueKeys {
     const EXPECTED: &'static str = "off, or a section such as {size: 128, timeout: 2s}";
-    type Long = QueueKeys;
+}
 
-    fn from_short(word: &str) -> Result<Self, InvalidValue> {
-        on_or(word, Self { size: 0, ..Self::default() })
-    }
-
-    fn from_long(keys: QueueKeys) -> Result<Self, InvalidValue> {
+impl From<&Section<QueueKeys>> for Queue {
+    fn from(section: &Section<QueueKeys>) -> Self {
         let usual = Self::default();
-        Ok(Self {
+        let Some(keys) = section.keys() else { return Self { size: 0, ..usual } };
+        Self {
             size: keys.size.map_or(usual.size, Count::get),
             timeout: keys.timeout.map_or(usual.timeout, Span::get),
-        })
+        }
     }
 }
-
-/// The defaults for `on`, and `off` for `off`. A number is neither: `retry: 1` could mean a count.
-fn on_or<T: Shorthand + Default>(word: &str, off: T) -> Result<T, InvalidValue> {
-    match word.parse() {
-        Ok(Switch(true)) if word != "1" => Ok(T::default()),
-        Ok(Switch(false)) => Ok(off),
-        _ => Err(InvalidValue::new(format!(
-            "{} is not understood; write {}",
-            quoted(word),
-            T::EXPECTED
-        ))),
-    }
-}
-
-deserialize_shorthand!(Retry, Breaker, Queue);
 
 /// How a server that joins a pool under load comes up to its full share.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -163,4 +143,15 @@ impl FromStr for SlowStart {
     }
 }
 
+impl fmt::Display for SlowStart {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::Auto => f.write_str("auto"),
+            Self::Over(time) => humantime::format_duration(time).fmt(f),
+            Self::Off => f.write_str("off"),
+        }
+    }
+}
+
+serialize_as_text!(SlowStart);
 deserialize_from_str!(SlowStart, deserialize_any, "auto, off or a length of time");

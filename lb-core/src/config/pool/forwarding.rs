@@ -1,11 +1,17 @@
 //! How a pool's requests are sent to its servers.
 
-use std::str::FromStr;
+use std::{fmt, str::FromStr};
 
 use http::HeaderValue;
+use serde::Serialize;
 
-use super::{Breaker, Queue, Retry, SlowStart, Timeouts};
-use crate::model::{InvalidValue, ProbeHost, deserialize_from_str, quoted};
+use super::{Breaker, Queue, Retry, SlowStart, Sticky};
+use crate::{
+    config::Timeouts,
+    model::{
+        InvalidValue, ProbeHost, WhenExhausted, deserialize_from_str, quoted, serialize_as_text,
+    },
+};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Forwarding {
@@ -18,14 +24,18 @@ pub struct Forwarding {
     pub breaker: Breaker,
     pub queue: Queue,
     pub slow_start: SlowStart,
+    pub when_exhausted: WhenExhausted,
+    pub sticky: Option<Sticky>,
 }
 
 /// What a pool's servers speak.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub enum Protocol {
     #[default]
+    #[serde(rename = "http1")]
     Http1,
     /// Without TLS, by prior knowledge.
+    #[serde(rename = "h2")]
     Http2,
 }
 
@@ -69,5 +79,16 @@ impl FromStr for HostHeader {
     }
 }
 
+impl fmt::Display for HostHeader {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Client => "client",
+            Self::Server => "server",
+            Self::Fixed(host) => host.to_str().unwrap_or_default(),
+        })
+    }
+}
+
+serialize_as_text!(HostHeader);
 deserialize_from_str!(Protocol, deserialize_str, "http1 or h2");
 deserialize_from_str!(HostHeader, deserialize_str, "client, server or a host name");

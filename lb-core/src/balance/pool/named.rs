@@ -1,0 +1,89 @@
+//! Pools by name, which change while others pick from them.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use arc_swap::ArcSwap;
+
+use super::{Lease, Pool, PoolBuilder};
+
+type ByName<T> = BTreeMap<String, Pool<T>>;
+
+/// A change is one atomic step: a pick sees all of it or none, and never waits for it. A server
+/// that keeps its name keeps its requests in flight, its latency and its place in the rotation.
+///
+/// ```
+/// use lb_core::{balance::{Pool, Pools, Server}, model::StrategyName::LeastConnections};
+///
+/// let plan = |names: &[&str]| {
+///     Pool::builder(LeastConnections, names.iter().map(|&name| Server::new(name, ())))
+/// };
+/// let pools = Pools::default();
+/// pools.set("replicas", plan(&["a"]));
+/// let query_under_way = pools.pick("replicas");
+///
+/// pools.set("replicas", plan(&["a", "b"]));
+/// assert_eq!(pools.pick("replicas").unwrap().name(), "b");
+/// ```
+pub struct Pools<T> {
+    current: ArcSwap<ByName<T>>,
+    changing: Mutex<()>,
+}
+
+impl<T> Default for Pools<T> {
+    fn default() -> Self {
+        Self { current: ArcSwap::default(), changing: Mutex::default() }
+    }
+}
+
+impl<T> Pools<T> {
+    pub fn pick(&self, name: &str) -> Option<Lease<T>> {
+        self.current.load().get(name)?.pick()
+    }
+
+    /// The pool as it is now. The handle does not follow later changes.
+    pub fn get(&self, name: &str) -> Option<Pool<T>> {
+        self.current.load().get(name).cloned()
+    }
+
+    /// Every pool, as of one moment.
+    pub fn all(&self) -> Arc<BTreeMap<String, Pool<T>>> {
+        self.current.load_full()
+    }
+
+    /// Adds a pool, or replaces the one of that name.
+    pub fn set(&self, name: &str, pool: PoolBuilder<T>) {
+        self.change(|old| {
+            let mut new = old.clone();
+            new.insert(name.to_owned(), pool.build_after(old.get(name)));
+            new
+        });
+    }
+
+    pub fn remove(&self, name: &str) {
+        self.change(|old| {
+            let mut new = old.clone();
+            new.remove(name);
+            new
+        });
+    }
+
+    /// Replaces all pools in one step. Those that are not named are removed.
+    pub fn set_all<N: Into<String>>(&self, pools: impl IntoIterator<Item = (N, PoolBuilder<T>)>) {
+        self.change(|old| {
+            let build = |(name, pool): (N, PoolBuilder<T>)| {
+                let name = name.into();
+                let pool = pool.build_after(old.get(&name));
+                (name, pool)
+            };
+            pools.into_iter().map(build).collect()
+        });
+    }
+
+    fn change(&self, next: impl FnOnce(&ByName<T>) -> ByName<T>) {
+        let _alone = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
+        self.current.store(Arc::new(next(&self.all())));
+    }
+}

@@ -1,0 +1,80 @@
+//! One rotation for several processes.
+
+use std::{
+    convert::Infallible,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use super::{Lease, Pool};
+use crate::{balance::Eligible, model::InvalidValue};
+
+const LONGEST_CYCLE: u64 = 1 << 20;
+
+/// A number that goes up by one at each call, wherever it is kept: Redis's `INCR`, or a sequence in
+/// SQL. For an async store, get the number yourself and call [`SharedRotation::pick_turn`].
+pub trait Counter {
+    type Error;
+
+    fn next(&self) -> Result<u64, Self::Error>;
+}
+
+impl Counter for AtomicU64 {
+    type Error = Infallible;
+
+    fn next(&self) -> Result<u64, Infallible> {
+        Ok(self.fetch_add(1, Relaxed))
+    }
+}
+
+/// A rotation whose whole state is a [`Counter`]. Processes that have the same servers, in the same
+/// order, and one counter between them, together make the picks that a single one would.
+///
+/// ```
+/// use std::sync::atomic::AtomicU64;
+/// use lb_core::{balance::{Pool, Server, SharedRotation}, model::StrategyName};
+///
+/// let node = || {
+///     let servers = [("a", 2), ("b", 1)].map(|(name, w)| Server::new(name, ()).weight(w.into()));
+///     SharedRotation::new(Pool::new(StrategyName::SmoothWeightedRoundRobin, servers))
+/// };
+/// let (nodes, counter) = ([node()?, node()?, node()?], AtomicU64::new(0));
+/// let picks = nodes.map(|node| node.pick(&counter).unwrap().unwrap());
+/// assert_eq!(picks.each_ref().map(|lease| lease.name()), ["a", "b", "a"]);
+/// # Ok::<(), lb_core::model::InvalidValue>(())
+/// ```
+pub struct SharedRotation<T> {
+    pool: Pool<T>,
+    /// One whole cycle, as members of the first tier.
+    order: Vec<usize>,
+}
+
+impl<T> SharedRotation<T> {
+    /// The pool's strategy must be one of the round-robins.
+    pub fn new(pool: Pool<T>) -> Result<Self, InvalidValue> {
+        let Some(tier) = pool.0.tiers.first() else { return Ok(Self { pool, order: Vec::new() }) };
+        let cycle = tier.picker.cycle().ok_or_else(|| {
+            let strategy = pool.0.strategy;
+            InvalidValue::new(format!("{strategy} has no fixed order to share; use a round-robin"))
+        })?;
+        if cycle > LONGEST_CYCLE {
+            return Err(InvalidValue::new(format!(
+                "these weights repeat only after {cycle} picks, and {LONGEST_CYCLE} is the most \
+                 that can be shared; use rounder weights"
+            )));
+        }
+        let order = tier.picker.opening(&Eligible(|_| true), cycle as usize);
+        Ok(Self { pool, order })
+    }
+
+    pub fn pick<C: Counter>(&self, counter: &C) -> Result<Option<Lease<T>>, C::Error> {
+        counter.next().map(|turn| self.pick_turn(turn))
+    }
+
+    /// The server of pick number `turn`. If it is down, the pool's own rotation stands in, which
+    /// spreads such turns over the others.
+    pub fn pick_turn(&self, turn: u64) -> Option<Lease<T>> {
+        let member = self.order[turn.checked_rem(self.order.len() as u64)? as usize];
+        let is_up = self.pool.0.tiers[0].standings[member].is_up();
+        if is_up { Lease::start(&self.pool, 0, member) } else { self.pool.pick() }
+    }
+}

@@ -1,0 +1,35 @@
+//! A weighted shuffle, after Efraimidis and Spirakis.
+
+use rand::{Rng, RngExt};
+
+use crate::model::Weight;
+
+/// Puts `items` in the order in which they would be drawn by weight, without putting any back.
+/// Those of weight 0 are left out.
+///
+/// ```
+/// use lb_core::balance::weighted_shuffle;
+/// use rand::{SeedableRng, rngs::SmallRng};
+///
+/// let mirrors = [("near", 8), ("far", 2), ("retired", 0)];
+/// let mut rng = SmallRng::seed_from_u64(1);
+/// let order = weighted_shuffle(mirrors, |mirror| mirror.1.into(), &mut rng);
+/// assert_eq!(order.len(), 2); // "near" is first four times in five
+/// ```
+pub fn weighted_shuffle<T>(
+    items: impl IntoIterator<Item = T>,
+    weight: impl Fn(&T) -> Weight,
+    rng: &mut impl Rng,
+) -> Vec<T> {
+    let weighted = items.into_iter().filter(|item| !weight(item).is_zero());
+    let mut placed: Vec<_> =
+        weighted.map(|item| (place(weight(&item).as_f64(), rng), item)).collect();
+    placed.sort_by(|a, b| a.0.total_cmp(&b.0));
+    placed.into_iter().map(|(_, item)| item).collect()
+}
+
+/// Lower comes first. It is the logarithm of their key, u^(1/w), which would round to 0 or 1 at the
+/// ends of the range of weights.
+pub(super) fn place(weight: f64, rng: &mut impl Rng) -> f64 {
+    -(1.0 - rng.random::<f64>()).ln() / weight
+}

@@ -1,0 +1,206 @@
+//! `ip-hash`, `uri-hash` and `header-hash`: weighted rendezvous hashing over a fixed set of slots.
+//!
+//! A key falls into a slot. Each server ranks all slots, in an order that follows from its name
+//! alone, and bids for a slot by its rank there and its weight. The lowest bid wins. No bid depends
+//! on the other servers. So a key moves only to a server that joins or gains weight, or from one that
+//! leaves or loses it, and every process agrees on where it goes.
+//!
+//! A small pool compares the bids at each pick. A large one works out every slot's winner beforehand.
+//!
+//! Changing the slots, the ranking or the hashes here moves every key.
+
+use std::{
+    f32::consts::{FRAC_1_SQRT_2, LN_2},
+    hint::select_unpredictable,
+    sync::Arc,
+};
+
+use rand::RngExt;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::balance::{Criterion, KeySource, Member, Strategy, Turn};
+
+const SLOT_BITS: u32 = 17;
+/// More would share out a large pool more evenly, but its table would outgrow the processor's cache.
+const SLOTS: u32 = 1 << SLOT_BITS;
+/// The largest pool that has no table.
+const COMPARED_UP_TO: usize = 64;
+
+/// Odd, so that each has an inverse.
+const MULTIPLIERS: [u32; 3] = [0x1_3c6f, 0x0_b5a9, 0x1_85eb];
+const INVERSES: [u32; 3] =
+    [inverse(MULTIPLIERS[0]), inverse(MULTIPLIERS[1]), inverse(MULTIPLIERS[2])];
+
+#[derive(Clone)]
+pub struct Hash {
+    source: KeySource,
+    bidders: Arc<[Bidder]>,
+    /// By slot, or empty.
+    winners: Arc<[u16]>,
+}
+
+#[derive(Clone, Copy)]
+struct Bidder {
+    /// The hash of its name.
+    seed: u64,
+    /// The inverse of its weight.
+    cost: f32,
+}
+
+/// The figure in the high half. A tie goes by name, since the order of joining differs between
+/// processes.
+type Bid = u64;
+
+impl Hash {
+    pub fn new(members: &[Member], source: KeySource) -> Self {
+        let bidder = |member: &Member| Bidder {
+            seed: xxh3_64(member.name.as_bytes()),
+            cost: (1.0 / member.weight.as_f64()) as f32,
+        };
+        let bidders: Arc<[_]> = members.iter().map(bidder).collect();
+        let has_table = (COMPARED_UP_TO + 1..=usize::from(u16::MAX)).contains(&members.len());
+        Self {
+            source,
+            winners: if has_table { winners(&bidders) } else { Arc::default() },
+            bidders,
+        }
+    }
+}
+
+impl Strategy for Hash {
+    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+        // Requests with no key are spread by weight, rather than all sent to one server.
+        let slot = turn.key().map_or_else(|| turn.rng().random(), xxh3_64) as u32 % SLOTS;
+        let known = self.winners.get(slot as usize).map(|&winner| usize::from(winner));
+        let known = known.or_else(|| lowest_bidder(&self.bidders, slot, |_| true));
+        let chosen = (known.filter(|&winner| turn.is_eligible(winner)))
+            .or_else(|| lowest_bidder(&self.bidders, slot, |member| turn.is_eligible(member)))?;
+        turn.note_all(chosen, |member| {
+            let bidder = self.bidders[member];
+            f64::from(price(bidder.rank_of(slot)) * bidder.cost)
+        });
+        Some(chosen)
+    }
+
+    fn criterion(&self) -> Criterion {
+        Criterion {
+            rule: "Each server always bids the same for the same key. The lowest bid wins.",
+            measure: "bid ÷ weight",
+        }
+    }
+
+    fn key_source(&self) -> Option<KeySource> {
+        Some(self.source.clone())
+    }
+}
+
+impl Bidder {
+    fn rank_of(self, slot: u32) -> u32 {
+        (0..3).fold(slot, |n, round| {
+            fold(n.wrapping_add(self.round_key(round)).wrapping_mul(MULTIPLIERS[round]) % SLOTS)
+        })
+    }
+
+    /// Undoes [`Self::rank_of`].
+    fn slot_at(self, rank: u32) -> u32 {
+        (0..3).rfold(rank, |n, round| {
+            fold(n).wrapping_mul(INVERSES[round]).wrapping_sub(self.round_key(round)) % SLOTS
+        })
+    }
+
+    fn round_key(self, round: usize) -> u32 {
+        (self.seed >> (SLOT_BITS as usize * round)) as u32
+    }
+
+    fn bid(self, price: f32) -> Bid {
+        u64::from((price * self.cost).to_bits()) << 32 | self.seed >> 32
+    }
+}
+
+/// Mixes the high bits into the low. Doing it twice undoes it.
+fn fold(number: u32) -> u32 {
+    number ^ number >> SLOT_BITS.div_ceil(2)
+}
+
+/// By Newton's method, in which each step doubles the bits that are right.
+const fn inverse(odd: u32) -> u32 {
+    let mut guess = odd;
+    while odd.wrapping_mul(guess) != 1 {
+        guess = guess.wrapping_mul(2_u32.wrapping_sub(odd.wrapping_mul(guess)));
+    }
+    guess
+}
+
+/// −ln(1 − the rank's place among the slots). Prices so distributed give shares in proportion to the
+/// weights. It is summed here, since the system's logarithm may round differently on the next machine.
+fn price(rank: u32) -> f32 {
+    let bits = (((SLOTS - rank) as f32 - 0.5) / SLOTS as f32).to_bits();
+    // Splits the number into a power of two and a factor near 1, for which the series is short.
+    let power = bits.wrapping_sub(FRAC_1_SQRT_2.to_bits()).cast_signed() >> 23;
+    let factor = f32::from_bits(bits.wrapping_sub((power << 23).cast_unsigned()));
+    let x = (factor - 1.0) / (factor + 1.0);
+    -(power as f32 * LN_2 + x * (2.0 + x * x * (2.0 / 3.0 + x * x * 0.4)))
+}
+
+fn lowest_bidder(bidders: &[Bidder], slot: u32, admits: impl Fn(usize) -> bool) -> Option<usize> {
+    let (mut lowest, mut winner) = (Bid::MAX, 0);
+    for (member, bidder) in bidders.iter().enumerate() {
+        let bid = bidder.bid(price(bidder.rank_of(slot)));
+        (lowest, winner) =
+            select_unpredictable(bid < lowest && admits(member), (bid, member), (lowest, winner));
+    }
+    (lowest < Bid::MAX).then_some(winner)
+}
+
+/// Each bidder goes through its best slots, up to a figure that leaves few slots without a bid.
+fn winners(bidders: &[Bidder]) -> Arc<[u16]> {
+    let total_weight: f32 = bidders.iter().map(|bidder| 1.0 / bidder.cost).sum();
+    let highest = (bidders.len() as f32).ln() / total_weight;
+    let mut prices = Vec::new();
+    let mut slots = vec![(Bid::MAX, None); SLOTS as usize];
+    for (bidder, member) in bidders.iter().zip(0..=u16::MAX) {
+        for rank in 0..SLOTS {
+            if prices.len() == rank as usize {
+                prices.push(price(rank));
+            }
+            if prices[rank as usize] * bidder.cost > highest {
+                break;
+            }
+            let (bid, slot) = (bidder.bid(prices[rank as usize]), bidder.slot_at(rank) as usize);
+            if bid < slots[slot].0 {
+                slots[slot] = (bid, Some(member));
+            }
+        }
+    }
+    let unbid = |slot| lowest_bidder(bidders, slot, |_| true).unwrap_or(0) as u16;
+    (0..SLOTS).map(|slot| slots[slot as usize].1.unwrap_or_else(|| unbid(slot))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Labels;
+
+    #[test]
+    fn prices_rise_with_the_rank_and_follow_the_logarithm() {
+        assert!((1..SLOTS).all(|rank| price(rank - 1) < price(rank)));
+        for rank in 0..SLOTS {
+            let exact = -(1.0 - (f64::from(rank) + 0.5) / f64::from(SLOTS)).ln();
+            assert!((f64::from(price(rank)) / exact - 1.0).abs() < 1e-5, "{rank}");
+        }
+    }
+
+    #[test]
+    fn the_table_holds_the_winners_that_comparing_finds() {
+        let member = |n: u16| Member {
+            name: format!("s{n}").into(),
+            weight: (1 + n % 7 * n).into(),
+            labels: Labels::default(),
+        };
+        let hash = Hash::new(&Vec::from_iter((0..100).map(member)), KeySource::Uri);
+        for slot in (0..SLOTS).step_by(7) {
+            let compared = lowest_bidder(&hash.bidders, slot, |_| true);
+            assert_eq!(compared, Some(hash.winners[slot as usize].into()));
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! `least-connections` and `weighted-least-connections`: the fewest in flight for its weight.
+
+use std::sync::Arc;
+
+use super::random::Odds;
+use crate::{
+    balance::{Criterion, Position, Strategy, Turn},
+    model::Weight,
+};
+
+/// The largest pool in which every server is looked at.
+const EXACT_UP_TO: usize = 128;
+/// How many are looked at in a larger one.
+const SAMPLE: usize = 2;
+const MEASURE: &str = "requests in flight ÷ weight";
+
+pub fn least_connections(weights: Vec<Weight>) -> Box<dyn Strategy> {
+    if weights.len() > EXACT_UP_TO {
+        return Box::new(Sampled(Odds::new(weights.into_iter().map(Weight::as_f64).collect())));
+    }
+    Box::new(Exact {
+        credits: vec![0; weights.len()],
+        weights: weights.into_iter().map(|weight| i64::from(weight.thousandths())).collect(),
+    })
+}
+
+/// Ties rotate as in smooth round-robin, so an idle pool is shared out by weight.
+#[derive(Clone)]
+struct Exact {
+    weights: Arc<[i64]>,
+    credits: Vec<i64>,
+}
+
+impl Exact {
+    /// One bit for each of the members that tie for the lowest load.
+    fn least_loaded(&self, turn: &mut Turn<'_>) -> u128 {
+        let (mut tied, mut lowest) = (0, f64::INFINITY);
+        for (index, &weight) in self.weights.iter().enumerate() {
+            if turn.is_eligible(index) {
+                let load = f64::from(turn.in_flight(index)) * 1000.0 / weight as f64;
+                turn.note(index, load);
+                if load < lowest {
+                    (tied, lowest) = (0, load);
+                }
+                tied |= u128::from(load == lowest) << index;
+            }
+        }
+        tied
+    }
+}
+
+impl Strategy for Exact {
+    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+        let tied = self.least_loaded(turn);
+        let (mut earned, mut richest) = (0, None);
+        for index in (0..self.weights.len()).filter(|index| tied >> index & 1 == 1) {
+            self.credits[index] += self.weights[index];
+            earned += self.weights[index];
+            if richest.is_none_or(|richest| self.credits[index] > self.credits[richest]) {
+                richest = Some(index);
+            }
+        }
+        self.credits[richest?] -= earned;
+        richest
+    }
+
+    fn criterion(&self) -> Criterion {
+        Criterion { rule: "The least loaded server wins, and ties take turns.", measure: MEASURE }
+    }
+
+    fn save(&self) -> Position {
+        let price = self.weights.iter().sum();
+        Position { credits: self.credits.clone(), price, ..Position::default() }
+    }
+
+    fn restore(&mut self, position: &Position) {
+        self.credits = position.credits_for(&self.weights);
+    }
+}
+
+/// Servers are drawn by weight and a tie goes to the first drawn, so here too an idle pool is
+/// shared out by weight.
+#[derive(Clone)]
+struct Sampled(Arc<Odds>);
+
+impl Strategy for Sampled {
+    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+        let mut drawn = [usize::MAX; SAMPLE];
+        let mut best: Option<(usize, f64)> = None;
+        for draw in 0..SAMPLE {
+            let index = self.0.draw(turn)?;
+            if drawn.contains(&index) {
+                continue;
+            }
+            drawn[draw] = index;
+            let load = f64::from(turn.in_flight(index)) / self.0.weight(index);
+            turn.note(index, load);
+            if best.is_none_or(|(_, lowest)| load < lowest) {
+                best = Some((index, load));
+            }
+        }
+        best.map(|(index, _)| index)
+    }
+
+    fn criterion(&self) -> Criterion {
+        Criterion {
+            rule: "Of two servers drawn by weight, the less loaded wins.",
+            measure: MEASURE,
+        }
+    }
+}

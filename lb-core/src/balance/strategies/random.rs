@@ -1,0 +1,102 @@
+//! `random`, `weighted-random` and `frequency-random`.
+
+use std::{cmp::Reverse, sync::Arc};
+
+use rand_distr::{Distribution, weighted::WeightedAliasIndex};
+
+use crate::{
+    balance::{Criterion, Member, Strategy, Turn},
+    model::Tuning,
+};
+
+/// Draws that may meet ineligible members before all of them are gone through.
+const DRAWS: usize = 8;
+
+#[derive(Clone)]
+pub struct Random;
+
+impl Strategy for Random {
+    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+        let (chosen, count) = (turn.random_eligible(None)?, turn.members().len());
+        turn.note_all(chosen, |_| 100.0 / count as f64);
+        Some(chosen)
+    }
+
+    fn criterion(&self) -> Criterion {
+        Criterion { rule: "Any server is as likely as the next.", measure: CHANCE }
+    }
+}
+
+const CHANCE: &str = "chance in %";
+
+/// Draws in constant time. A retry draws among the servers that are left, so the order in which a
+/// request tries them is a weighted shuffle.
+#[derive(Clone)]
+pub struct WeightedRandom {
+    odds: Arc<Odds>,
+    rule: &'static str,
+}
+
+impl WeightedRandom {
+    pub fn by_weight(members: &[Member]) -> Self {
+        let odds = Odds::new(members.iter().map(|member| member.weight.as_f64()).collect());
+        Self { odds, rule: "A server is drawn with a chance in proportion to its weight." }
+    }
+
+    /// The heaviest `threshold` of the servers share `frequency` of the picks equally, and the
+    /// others share the rest.
+    pub fn by_frequency(members: &[Member], tuning: &Tuning) -> Self {
+        let mut ranked: Vec<usize> = (0..members.len()).collect();
+        ranked.sort_by_key(|&index| Reverse(members[index].weight));
+        let (heavy, light) = ranked.split_at(tuning.threshold.of(members.len()));
+        let frequency = tuning.frequency.as_f64();
+        // Never quite 0, so that a light server steps in when no heavy one can.
+        let light_chance = (1.0 - frequency).max(1e-12) / light.len().max(1) as f64;
+        let mut chances = vec![light_chance; members.len()];
+        for &index in heavy {
+            chances[index] = frequency / heavy.len() as f64;
+        }
+        let rule = "The heaviest servers share most of the draws, and the others the rest.";
+        Self { odds: Odds::new(chances), rule }
+    }
+}
+
+impl Strategy for WeightedRandom {
+    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+        let chosen = self.odds.draw(turn)?;
+        turn.note_all(chosen, |index| 100.0 * self.odds.weights[index] / self.odds.total);
+        Some(chosen)
+    }
+
+    fn criterion(&self) -> Criterion {
+        Criterion { rule: self.rule, measure: CHANCE }
+    }
+}
+
+pub(super) struct Odds {
+    weights: Vec<f64>,
+    total: f64,
+    /// `None` only for weights that no list of members has.
+    table: Option<WeightedAliasIndex<f64>>,
+}
+
+impl Odds {
+    pub fn new(weights: Vec<f64>) -> Arc<Self> {
+        let table = WeightedAliasIndex::new(weights.clone()).ok();
+        Arc::new(Self { total: weights.iter().sum(), weights, table })
+    }
+
+    pub fn weight(&self, index: usize) -> f64 {
+        self.weights[index]
+    }
+
+    pub fn draw(&self, turn: &mut Turn<'_>) -> Option<usize> {
+        for table in self.table.iter().cycle().take(DRAWS) {
+            let index = table.sample(turn.rng());
+            if turn.is_eligible(index) {
+                return Some(index);
+            }
+        }
+        turn.draw_by_weight(|index| self.weights[index])
+    }
+}

@@ -1,0 +1,110 @@
+//! `smooth-weighted-round-robin`: shares by weight, with each server's turns spread evenly.
+//!
+//! At every pick each server earns its weight in credit. The richest is chosen, and pays what all
+//! of them earned. That is nginx's rule, and gives its order, but no pick here visits every server:
+//!
+//! - A credit is `base + weight × picks so far`, so earning takes no work.
+//! - Servers of equal weight never overtake each other, so they form a queue of which only the
+//!   first competes.
+//! - The firsts meet in a [`Tournament`], which replays only the matches that may have turned.
+
+mod tournament;
+
+use std::{cmp::Reverse, sync::Arc};
+
+use tournament::{Entrant, Tournament};
+
+use super::common_divisor;
+use crate::balance::{Criterion, Member, Position, Strategy, Turn};
+
+/// Turns that may go to ineligible servers before the choice is left to chance. Without a limit, a
+/// heavy server that is full would be passed over a million times for each pick.
+const MOST_PASSED_OVER: usize = 32;
+
+#[derive(Clone)]
+pub struct Smooth {
+    weights: Arc<[i64]>,
+    price: i64,
+    picks: u64,
+    bases: Vec<i64>,
+    /// The member behind each in its queue. A queue is a ring: who has paid goes to the back.
+    behind: Arc<[u32]>,
+    firsts: Tournament,
+}
+
+impl Smooth {
+    pub fn new(members: &[Member]) -> Self {
+        let weights = members.iter().map(|member| i64::from(member.weight.thousandths()));
+        Self::with_credits(weights.collect(), vec![0; members.len()])
+    }
+
+    fn with_credits(weights: Arc<[i64]>, mut credits: Vec<i64>) -> Self {
+        let price = weights.iter().sum();
+        let mut order: Vec<usize> = (0..weights.len()).collect();
+        order.sort_by_key(|&member| Reverse((weights[member], credits[member])));
+        let (mut behind, mut firsts) = (vec![0; weights.len()], Vec::new());
+        for queue in order.chunk_by(|&a, &b| weights[a] == weights[b]) {
+            let first = queue[0];
+            for (&member, &next) in queue.iter().zip(queue.iter().cycle().skip(1)) {
+                behind[member] = next as u32;
+                // Paying must send the first to the very back. Credits carried over from other
+                // weights can lie too far apart for that.
+                credits[member] = credits[member].max(credits[first] - price);
+            }
+            firsts.push(Entrant::new(first, weights[first], credits[first]));
+        }
+        let firsts = Tournament::new(&firsts);
+        Self { weights, price, picks: 0, bases: credits, behind: behind.into(), firsts }
+    }
+
+    fn credit(&self, member: usize) -> i64 {
+        Entrant::new(member, self.weights[member], self.bases[member]).credit(self.picks)
+    }
+
+    fn pay(&mut self, richest: usize) {
+        self.bases[richest] = self.bases[richest].wrapping_sub(self.price);
+        let next = self.behind[richest] as usize;
+        self.firsts.replace_winner(next, self.bases[next], self.picks + 1);
+    }
+}
+
+impl Strategy for Smooth {
+    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+        for _ in 0..MOST_PASSED_OVER {
+            self.picks += 1;
+            let richest = self.firsts.winner(self.picks);
+            let is_eligible = turn.is_eligible(richest);
+            if is_eligible {
+                turn.note_all(richest, |member| self.credit(member) as f64 / 1000.0);
+            }
+            self.pay(richest);
+            if is_eligible {
+                return Some(richest);
+            }
+        }
+        let chosen = turn.draw_by_weight(|member| self.weights[member] as f64)?;
+        turn.note(chosen, self.credit(chosen) as f64 / 1000.0);
+        Some(chosen)
+    }
+
+    fn criterion(&self) -> Criterion {
+        Criterion {
+            rule: "Each server earns its weight at every pick. The richest wins and pays for all.",
+            measure: "credit",
+        }
+    }
+
+    fn cycle(&self) -> Option<u64> {
+        let weights = self.weights.iter().map(|weight| weight.unsigned_abs());
+        Some(self.price.unsigned_abs() / common_divisor(weights))
+    }
+
+    fn save(&self) -> Position {
+        let credits = (0..self.weights.len()).map(|member| self.credit(member)).collect();
+        Position { credits, price: self.price, ..Position::default() }
+    }
+
+    fn restore(&mut self, position: &Position) {
+        *self = Self::with_credits(self.weights.clone(), position.credits_for(&self.weights));
+    }
+}

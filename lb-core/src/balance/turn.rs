@@ -1,0 +1,135 @@
+//! One pick, as a strategy sees it.
+
+use rand::{Rng, RngExt};
+
+use super::{Member, ceiling::Ceiling};
+use crate::model::{Candidate, Explanation};
+
+/// Small and fast, and the same on every platform for a given seed.
+pub(super) type Dice = rand::rngs::Xoshiro256PlusPlus;
+
+/// Draws that may meet ineligible members before all of them are gone through.
+const DRAWS: usize = 8;
+
+/// How the members stand at the moment of a pick.
+pub(crate) trait Conditions {
+    fn is_eligible(&self, index: usize) -> bool;
+    fn in_flight(&self, index: usize) -> u32;
+    fn latency_ms(&self, index: usize) -> Option<f64>;
+}
+
+/// Conditions in which nothing is measured.
+pub(crate) struct Eligible<F>(pub F);
+
+impl<F: Fn(usize) -> bool> Conditions for Eligible<F> {
+    fn is_eligible(&self, index: usize) -> bool {
+        self.0(index)
+    }
+
+    fn in_flight(&self, _: usize) -> u32 {
+        0
+    }
+
+    fn latency_ms(&self, _: usize) -> Option<f64> {
+        None
+    }
+}
+
+/// All that a [`Strategy`](super::Strategy) may ask during one pick. Members go by their index.
+pub struct Turn<'a> {
+    pub(super) members: &'a [Member],
+    pub(super) conditions: &'a dyn Conditions,
+    pub(super) ceiling: Option<&'a Ceiling>,
+    pub(super) key: Option<&'a [u8]>,
+    pub(super) dice: &'a mut Dice,
+    pub(super) explanation: Option<&'a mut Explanation>,
+}
+
+impl<'a> Turn<'a> {
+    pub fn members(&self) -> &'a [Member] {
+        self.members
+    }
+
+    /// False for a member that is full, has failed this request, or is out for any other reason.
+    pub fn is_eligible(&self, index: usize) -> bool {
+        self.ceiling.is_none_or(|ceiling| ceiling.allows(index))
+            && self.conditions.is_eligible(index)
+    }
+
+    pub fn in_flight(&self, index: usize) -> u32 {
+        self.conditions.in_flight(index)
+    }
+
+    /// The peak-EWMA of its time to answer, once it has answered.
+    pub fn latency_ms(&self, index: usize) -> Option<f64> {
+        self.conditions.latency_ms(index)
+    }
+
+    /// The part of the request that the strategy [asked for](super::Strategy::key_source), if the
+    /// request has it.
+    pub fn key(&self) -> Option<&'a [u8]> {
+        self.key
+    }
+
+    pub fn rng(&mut self) -> &mut impl Rng {
+        self.dice
+    }
+
+    /// Any eligible member but `other_than`, each as likely as the next.
+    pub fn random_eligible(&mut self, other_than: Option<usize>) -> Option<usize> {
+        let count = self.members.len();
+        for _ in 0..DRAWS {
+            let index = self.dice.random_range(0..count);
+            if Some(index) != other_than && self.is_eligible(index) {
+                return Some(index);
+            }
+        }
+        self.draw_by_weight(|index| if Some(index) == other_than { 0.0 } else { 1.0 })
+    }
+
+    /// The eligible member that comes first in a [weighted shuffle](super::weighted_shuffle). It
+    /// goes through them all, so it is for when a quicker way has failed.
+    pub fn draw_by_weight(&mut self, weight: impl Fn(usize) -> f64) -> Option<usize> {
+        let mut first: Option<(usize, f64)> = None;
+        for index in 0..self.members.len() {
+            if weight(index) > 0.0 && self.is_eligible(index) {
+                let place = super::shuffle::place(weight(index), self.dice);
+                if first.is_none_or(|(_, earliest)| place < earliest) {
+                    first = Some((index, place));
+                }
+            }
+        }
+        first.map(|(index, _)| index)
+    }
+
+    /// Records the figure that a member was judged by. It costs nothing unless this pick is being
+    /// explained.
+    pub fn note(&mut self, index: usize, figure: f64) {
+        if let (Some(explanation), Some(member)) = (&mut self.explanation, self.members.get(index))
+        {
+            explanation.candidates.push(Candidate { server: member.name.clone(), figure });
+        }
+    }
+
+    /// Records that `chosen` won among all eligible members. `figure` is called only if this pick
+    /// is being explained.
+    pub fn note_all(&mut self, chosen: usize, figure: impl Fn(usize) -> f64) {
+        if self.explanation.is_none() {
+            return;
+        }
+        let mut others = 0_usize;
+        for index in 0..self.members.len() {
+            if index == chosen {
+                self.note(index, figure(index));
+            } else if self.is_eligible(index) {
+                others += 1;
+                if others < Explanation::LISTED {
+                    self.note(index, figure(index));
+                }
+            }
+        }
+        if let Some(explanation) = &mut self.explanation {
+            explanation.unlisted_candidates = (others + 1).saturating_sub(Explanation::LISTED);
+        }
+    }
+}

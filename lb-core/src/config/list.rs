@@ -1,0 +1,61 @@
+//! A setting that takes one value or several.
+
+use std::{fmt, marker::PhantomData, str::FromStr};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::model::InvalidValue;
+
+const MOST: usize = 1000;
+
+/// Never empty. Written as one value, as a list, or as text with commas.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OneOrMore<T>(Vec<T>);
+
+impl<T> OneOrMore<T> {
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter()
+    }
+
+    fn new<E: de::Error>(values: Vec<T>) -> Result<Self, E> {
+        if (1..=MOST).contains(&values.len()) {
+            return Ok(Self(values));
+        }
+        Err(E::custom(format!("list 1 to {MOST} values, or leave the key out")))
+    }
+}
+
+impl<T: Serialize> Serialize for OneOrMore<T> {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        match &self.0[..] {
+            [only] => only.serialize(output),
+            several => several.serialize(output),
+        }
+    }
+}
+
+impl<'de, T: Deserialize<'de> + FromStr<Err = InvalidValue>> Deserialize<'de> for OneOrMore<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(TextOrList(PhantomData))
+    }
+}
+
+struct TextOrList<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de> + FromStr<Err = InvalidValue>> de::Visitor<'de> for TextOrList<T> {
+    type Value = OneOrMore<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("text, or a list of it")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        OneOrMore::new(
+            text.split(',').map(str::parse).collect::<Result<_, _>>().map_err(E::custom)?,
+        )
+    }
+
+    fn visit_seq<S: de::SeqAccess<'de>>(self, list: S) -> Result<Self::Value, S::Error> {
+        OneOrMore::new(Vec::deserialize(de::value::SeqAccessDeserializer::new(list))?)
+    }
+}

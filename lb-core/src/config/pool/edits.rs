@@ -1,0 +1,139 @@
+//! An operator's changes to a pool, laid over the file's settings key by key.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::PoolConfig;
+use crate::{
+    config::{Fields, from_fields, to_fields},
+    model::{FieldError, InvalidValue},
+};
+
+/// By key, such as `strategy`, or by section and key, such as `health.interval`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolEdits(BTreeMap<String, Edit>);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Edit {
+    value: Value,
+    /// The file's value when the edit was made. The edit holds for as long as that does.
+    over: Value,
+}
+
+impl PoolEdits {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn paths(&self) -> Vec<String> {
+        self.0.keys().cloned().collect()
+    }
+
+    /// Merges a section key by key, and replaces any other value. `null` takes an edit back.
+    pub fn patched(&self, file: &PoolConfig, patch: Fields) -> Result<Self, FieldError> {
+        let (mut edits, file) = (self.clone(), to_fields(file));
+        for (key, value) in patch {
+            if key == "servers" {
+                let advice = "not a setting; add each server with POST /register and its `pool`";
+                return Err(InvalidValue::new(advice).in_field(key));
+            }
+            match value {
+                Value::Object(section) if !section.is_empty() => {
+                    // A key that is taken back leaves nothing to check later.
+                    let names = section.keys().map(|inner| (inner.clone(), Value::Null));
+                    parse_one(&key, names.collect())?;
+                    for (inner, value) in section {
+                        edits.set(format!("{key}.{inner}"), value, &file);
+                    }
+                }
+                Value::Object(_) if edits.value_of(&key, &file).is_object() => {}
+                whole => {
+                    let mut written_out = to_fields(&parse_one(&key, whole.clone())?);
+                    let value = written_out.remove(&key).filter(|_| !whole.is_null());
+                    edits.0.retain(|path, _| split(path).0 != key);
+                    edits.set(key.clone(), value.unwrap_or_default(), &file);
+                }
+            }
+            parse_one(&key, edits.value_of(&key, &file))?;
+        }
+        Ok(edits)
+    }
+
+    /// Without the edits whose value in the file has changed since.
+    pub fn surviving(&self, file: &PoolConfig) -> Self {
+        let (mut edits, file) = (self.clone(), to_fields(file));
+        edits.0.retain(|path, edit| edit.over == value_at(path, &file));
+        edits
+    }
+
+    /// The settings in force, and what is wrong with any edits that had to be left out. That
+    /// happens if the file now contradicts one, or if it names a strategy that this program lacks.
+    pub fn over(&self, file: &PoolConfig) -> (PoolConfig, Vec<FieldError>) {
+        let (mut fields, mut left_out) = (to_fields(file), Vec::new());
+        for key in self.0.keys().map(|path| split(path).0).collect::<BTreeSet<_>>() {
+            let value = self.value_of(key, &fields);
+            match parse_one(key, value.clone()) {
+                Ok(_) => _ = fields.insert(key.to_owned(), value),
+                Err(error) => left_out.push(error),
+            }
+        }
+        (from_fields(fields).unwrap_or_else(|_| file.clone()), left_out)
+    }
+
+    /// What has changed since `before`, such as "strategy p2c". Probes can hold secrets, so their
+    /// values are left out.
+    pub fn describe_since(&self, before: &Self) -> Vec<String> {
+        let new = self.0.iter().filter(|(path, edit)| before.0.get(*path) != Some(edit));
+        let new = new.map(|(path, edit)| match &edit.value {
+            value if value.is_object() || split(path).0 == "health" => format!("{path} set"),
+            Value::String(text) => format!("{path} {text}"),
+            other => format!("{path} {other}"),
+        });
+        let gone = before.0.keys().filter(|path| !self.0.contains_key(*path));
+        new.chain(gone.map(|path| format!("{path} taken back"))).collect()
+    }
+
+    fn set(&mut self, path: String, value: Value, file: &Fields) {
+        if value.is_null() {
+            self.0.remove(&path);
+        } else {
+            let over = value_at(&path, file);
+            self.0.insert(path, Edit { value, over });
+        }
+    }
+
+    /// An edit of a whole section sorts before those of its keys, and so lies under them.
+    fn value_of(&self, key: &str, file: &Fields) -> Value {
+        let mut value = value_at(key, file);
+        for (path, edit) in self.0.iter().filter(|(path, _)| split(path).0 == key) {
+            match (split(path).1, value.as_object_mut()) {
+                (None, _) => value = edit.value.clone(),
+                (Some(inner), Some(section)) => {
+                    _ = section.insert(inner.into(), edit.value.clone())
+                }
+                (Some(inner), None) => value = Value::from_iter([(inner, edit.value.clone())]),
+            }
+        }
+        value
+    }
+}
+
+fn split(path: &str) -> (&str, Option<&str>) {
+    path.split_once('.').map_or((path, None), |(key, inner)| (key, Some(inner)))
+}
+
+/// A section that the file turns off counts as the value of each of its keys.
+fn value_at(path: &str, file: &Fields) -> Value {
+    let (key, inner) = split(path);
+    let value = match (file.get(key), inner) {
+        (Some(Value::Object(section)), Some(inner)) => section.get(inner),
+        (whole, _) => whole,
+    };
+    value.cloned().unwrap_or_default()
+}
+
+fn parse_one(key: &str, value: Value) -> Result<PoolConfig, FieldError> {
+    from_fields(Fields::from_iter([(key.to_owned(), value)]))
+}

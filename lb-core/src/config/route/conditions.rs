@@ -1,0 +1,185 @@
+//! What a route may ask of a request's host, method and headers, and patterns.
+
+use std::{fmt, str::FromStr};
+
+use http::{HeaderMap, HeaderValue, Method, header::HOST};
+use regex::bytes::{Regex, RegexBuilder};
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::header_edits::HeaderText;
+use crate::model::{
+    Host, InvalidValue, Shorthand, deserialize_from_str, deserialize_shorthand, quoted,
+    serialize_as_text,
+};
+
+/// The request's `Host`, without its port or a final dot.
+pub(super) fn host_name(headers: &HeaderMap) -> &str {
+    let authority = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+    let host = match authority.rsplit_once(':') {
+        Some((host, port)) if !port.ends_with(']') => host,
+        _ => authority,
+    };
+    host.trim_end_matches('.')
+}
+
+/// A host, or `*.example.com` for all below one, at any depth. `*` is any host.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub(super) struct HostPattern(String);
+
+impl HostPattern {
+    pub fn matches(&self, host: &str) -> bool {
+        let Some(suffix) = self.0.strip_prefix('*') else {
+            return host.eq_ignore_ascii_case(&self.0);
+        };
+        let end = host.len().checked_sub(suffix.len()).and_then(|start| host.get(start..));
+        end.is_some_and(|end| end.eq_ignore_ascii_case(suffix))
+    }
+}
+
+impl FromStr for HostPattern {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let written = text.trim().trim_end_matches('.');
+        let (wildcard, host) =
+            written.strip_prefix("*.").map_or(("", written), |host| ("*.", host));
+        match host.parse::<Host>() {
+            Ok(host) => Ok(Self(format!("{wildcard}{host}"))),
+            Err(_) if written == "*" => Ok(Self(written.to_owned())),
+            Err(_) => Err(InvalidValue::new(format!(
+                "{} is not a host to match; write one like api.example.com or *.example.com, \
+                 with no scheme or port",
+                quoted(text)
+            ))),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct RouteMethod(pub Method);
+
+impl FromStr for RouteMethod {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let name = text.trim().to_ascii_uppercase();
+        let is_word = name.len() <= 32 && name.chars().all(|c| c.is_ascii_uppercase() || c == '-');
+        name.parse().ok().filter(|_| is_word).map(Self).ok_or_else(|| {
+            let text = quoted(text);
+            InvalidValue::new(format!("{text} is not a method; write one like GET, or [GET, HEAD]"))
+        })
+    }
+}
+
+impl fmt::Display for RouteMethod {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A regular expression. It runs in linear time, so no request can make it slow.
+#[derive(Clone, Debug)]
+pub(super) struct Pattern(Regex);
+
+impl Pattern {
+    const LONGEST: usize = 1024;
+    const MOST_BYTES_COMPILED: usize = 256 * 1024;
+
+    pub fn matches(&self, text: &[u8]) -> bool {
+        self.0.is_match(text)
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let mut builder = RegexBuilder::new(text);
+        // A dot matches every byte, so that neither %0A nor %FF gets past a `.*`.
+        builder.unicode(false).dot_matches_new_line(true);
+        builder.size_limit(Self::MOST_BYTES_COMPILED).dfa_size_limit(Self::MOST_BYTES_COMPILED);
+        let problem = match (text.len() <= Self::LONGEST).then(|| builder.build()) {
+            Some(Ok(regex)) => return Ok(Self(regex)),
+            Some(Err(regex::Error::Syntax(report))) => {
+                let cause = report.rsplit("error: ").next().unwrap_or_default();
+                format!(r"is not a regex ({cause}); write one like ^/users/\d+$")
+            }
+            _ => "is too large a regex; split it over several routes".to_owned(),
+        };
+        Err(InvalidValue::new(format!("{} {problem}", quoted(text))))
+    }
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_str() == other.0.as_str()
+    }
+}
+
+impl Eq for Pattern {}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum HeaderRule {
+    /// Written `*`.
+    Present,
+    Is(HeaderText),
+    Matches(RegexKey),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RegexKey {
+    regex: Pattern,
+}
+
+impl HeaderRule {
+    pub fn matches(&self, value: &HeaderValue) -> bool {
+        match self {
+            Self::Present => true,
+            Self::Is(wanted) => wanted.0 == value,
+            Self::Matches(key) => key.regex.matches(value.as_bytes()),
+        }
+    }
+
+    pub fn matches_in_any_case(&self, value: &HeaderValue) -> bool {
+        match self {
+            Self::Is(wanted) => wanted.0.as_bytes().eq_ignore_ascii_case(value.as_bytes()),
+            _ => self.matches(value),
+        }
+    }
+}
+
+impl Shorthand for HeaderRule {
+    const EXPECTED: &'static str = r#"a value in quotes, "*" for any, or {regex: …}"#;
+    type Long = RegexKey;
+
+    fn from_short(word: &str) -> Result<Self, InvalidValue> {
+        if word.trim() == "*" { Ok(Self::Present) } else { word.parse().map(Self::Is) }
+    }
+
+    fn from_long(key: RegexKey) -> Result<Self, InvalidValue> {
+        Ok(Self::Matches(key))
+    }
+}
+
+impl Serialize for HeaderRule {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Present => output.serialize_str("*"),
+            Self::Is(text) => text.serialize(output),
+            Self::Matches(key) => key.serialize(output),
+        }
+    }
+}
+
+deserialize_shorthand!(HeaderRule);
+deserialize_from_str!(HostPattern, deserialize_str, "a host name");
+deserialize_from_str!(RouteMethod, deserialize_str, "an HTTP method");
+deserialize_from_str!(Pattern, deserialize_str, "a regular expression");
+serialize_as_text!(RouteMethod, Pattern);

@@ -1,0 +1,109 @@
+//! The headers that a route sets and removes.
+
+use std::{collections::BTreeMap, fmt, str::FromStr};
+
+use http::{
+    HeaderMap, HeaderName, HeaderValue,
+    header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    config::list::OneOrMore,
+    model::{FieldName, InvalidValue, ProbeHost, deserialize_from_str, quoted, serialize_as_text},
+};
+
+const MOST_SET: usize = 64;
+
+/// Whether the field speaks of one connection, and so does not pass to the next (RFC 9110 §7.6.1).
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(*name, CONNECTION | TE | TRANSFER_ENCODING | UPGRADE)
+        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+}
+
+/// None of them changes how a message is framed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Keys")]
+pub struct HeaderEdits(Keys);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a section such as {set: {x-env: prod}, remove: [server]}"
+)]
+struct Keys {
+    set: Option<BTreeMap<FieldName, HeaderText>>,
+    remove: Option<OneOrMore<FieldName>>,
+}
+
+impl HeaderEdits {
+    pub fn sets(&self, name: &HeaderName) -> bool {
+        self.0.set.iter().flatten().any(|(set, _)| set.0 == name)
+    }
+
+    /// A field that is set replaces all of its name.
+    pub fn apply(&self, headers: &mut HeaderMap) {
+        for name in self.0.removed() {
+            headers.remove(name);
+        }
+        for (name, value) in self.0.set.iter().flatten() {
+            headers.insert(&name.0, value.0.clone());
+        }
+    }
+}
+
+impl Keys {
+    fn removed(&self) -> impl Iterator<Item = &HeaderName> {
+        self.remove.iter().flat_map(OneOrMore::iter).map(|name| &name.0)
+    }
+}
+
+impl TryFrom<Keys> for HeaderEdits {
+    type Error = InvalidValue;
+
+    fn try_from(keys: Keys) -> Result<Self, InvalidValue> {
+        let set = || keys.set.iter().flatten();
+        if set().count() > MOST_SET {
+            return Err(InvalidValue::new(format!("too many headers; set at most {MOST_SET}")));
+        }
+        if let Some((_, host)) = set().find(|(name, _)| name.0 == HOST) {
+            host.to_string().parse::<ProbeHost>()?;
+        }
+        let frames =
+            |name: &&HeaderName| is_hop_by_hop(name) || matches!(**name, CONTENT_LENGTH | EXPECT);
+        let touched = set().map(|(name, _)| &name.0).chain(keys.removed()).find(frames);
+        if let Some(name) = touched.or_else(|| keys.removed().find(|name| **name == HOST)) {
+            return Err(InvalidValue::new(format!(
+                "{name} is needed to carry the message, and the balancer looks after it; leave it out"
+            )));
+        }
+        Ok(Self(keys))
+    }
+}
+
+/// A header's value. It is only ever text: nothing in it is expanded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct HeaderText(pub HeaderValue);
+
+impl FromStr for HeaderText {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let value = HeaderValue::from_bytes(text.trim().as_bytes()).ok();
+        value.filter(|value| value.len() <= 8 * 1024).map(Self).ok_or_else(|| {
+            InvalidValue::new(format!(
+                "{} cannot be a header's value; keep it on one line, and within 8 KiB",
+                quoted(text)
+            ))
+        })
+    }
+}
+
+impl fmt::Display for HeaderText {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        String::from_utf8_lossy(self.0.as_bytes()).fmt(f)
+    }
+}
+
+deserialize_from_str!(HeaderText, deserialize_str, "a header's value");
+serialize_as_text!(HeaderText);

@@ -1,0 +1,130 @@
+//! Rules that send a request to a pool.
+
+mod conditions;
+mod header_edits;
+mod path;
+mod table;
+
+use std::{cell::OnceCell, collections::BTreeMap, net::IpAddr, sync::Arc};
+
+use conditions::{HeaderRule, HostPattern, Pattern, RouteMethod};
+pub use header_edits::{HeaderEdits, is_hop_by_hop};
+use http::{HeaderMap, HeaderValue, Method, header::UPGRADE};
+pub use path::PathPrefix;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+pub use table::{RouteChange, RouteError, RouteTable};
+
+use super::{Network, TimeoutSettings, list::OneOrMore, to_fields};
+use crate::model::{FieldName, PoolName, RouteId, Switch, Weight};
+
+/// Matches a request that meets every condition it has. Of a condition's values, any one will do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self", deny_unknown_fields)]
+#[serde(expecting = "a route such as {host: api.example.com, pool: api}")]
+pub struct Route {
+    pub id: Option<RouteId>,
+    host: Option<OneOrMore<HostPattern>>,
+    path: Option<PathPrefix>,
+    regex: Option<Pattern>,
+    method: Option<OneOrMore<RouteMethod>>,
+    headers: Option<BTreeMap<FieldName, HeaderRule>>,
+    client: Option<OneOrMore<Network>>,
+    pool: Option<PoolName>,
+    split: Option<BTreeMap<PoolName, Weight>>,
+    strip_prefix: Option<Switch>,
+    pub request_headers: Option<HeaderEdits>,
+    pub response_headers: Option<Arc<HeaderEdits>>,
+    /// Laid over the pool's.
+    pub timeouts: Option<TimeoutSettings>,
+}
+
+/// The parts of a request that routes look at.
+pub struct RouteRequest<'a> {
+    pub method: &'a Method,
+    /// As sent.
+    pub path: &'a str,
+    pub headers: &'a HeaderMap,
+    /// Kept apart, since it is not among the `headers` that pass to a server as they are.
+    pub upgrade: Option<&'a HeaderValue>,
+    pub client: IpAddr,
+}
+
+impl Route {
+    /// The index of the first of `routes` that matches.
+    pub fn first_match<'a>(
+        routes: impl IntoIterator<Item = &'a Self>,
+        request: &RouteRequest,
+    ) -> Option<usize> {
+        let (host, path) = (OnceCell::new(), OnceCell::new());
+        let host = || *host.get_or_init(|| conditions::host_name(request.headers));
+        let path = || path.get_or_init(|| path::normalised(request.path));
+        routes.into_iter().position(|route| {
+            any(&route.host, |pattern| pattern.matches(host()))
+                && route.path.as_ref().is_none_or(|prefix| prefix.matches(path()))
+                && any(&route.method, |method| method.0 == request.method)
+                && any(&route.client, |network| network.contains(request.client))
+                && route.headers_match(request)
+                && route.regex.as_ref().is_none_or(|pattern| pattern.matches(path()))
+        })
+    }
+
+    fn headers_match(&self, request: &RouteRequest) -> bool {
+        self.headers.iter().flatten().all(|(name, rule)| match name.0 {
+            UPGRADE => request.upgrade.is_some_and(|offer| rule.matches_in_any_case(offer)),
+            _ => request.headers.get_all(&name.0).iter().any(|value| rule.matches(value)),
+        })
+    }
+
+    /// The pools that it sends requests to, at least one, each with a weight above 0.
+    pub fn pools(&self) -> impl Iterator<Item = (&PoolName, Weight)> {
+        let split = self.split.iter().flatten().map(|(pool, &weight)| (pool, weight));
+        let only = self.pool.iter().map(|pool| (pool, Weight::default()));
+        only.chain(split).filter(|(_, weight)| !weight.is_zero())
+    }
+
+    /// Whether any request can reach `pool`: it is `default`, or one of `routes` leads to it.
+    pub fn any_reaches(routes: &[Self], pool: &PoolName) -> bool {
+        pool.is_default() || routes.iter().flat_map(Self::pools).any(|(name, _)| name == pool)
+    }
+
+    /// The prefix that servers are not to see.
+    pub fn stripped_prefix(&self) -> Option<&PathPrefix> {
+        self.path.as_ref().filter(|_| self.strip_prefix == Some(Switch(true)))
+    }
+
+    fn problem(&self) -> Option<&'static str> {
+        match (&self.pool, &self.split) {
+            (None, None) => Some("leads nowhere; add a `pool`, or a `split` like {a: 95, b: 5}"),
+            (Some(_), Some(_)) => Some("has both `pool` and `split`; keep one"),
+            _ if self.pools().next().is_none() => {
+                Some("`split` needs a pool with a weight above 0")
+            }
+            _ if self.strip_prefix == Some(Switch(true)) && self.path.is_none() => {
+                Some("`strip_prefix` takes the `path` off, and there is none; add one")
+            }
+            _ => None,
+        }
+    }
+}
+
+fn any<T>(values: &Option<OneOrMore<T>>, fits: impl FnMut(&T) -> bool) -> bool {
+    values.as_ref().is_none_or(|values| values.iter().any(fits))
+}
+
+// `remote = "Self"` turns the derived code into inherent functions, for these two to wrap.
+impl<'de> Deserialize<'de> for Route {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let route = Self::deserialize(input)?;
+        route.problem().map_or(Ok(route), |problem| Err(de::Error::custom(problem)))
+    }
+}
+
+impl Serialize for Route {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        let every_key = Self::serialize(self, serde_json::value::Serializer);
+        to_fields(&every_key.map_err(serde::ser::Error::custom)?).serialize(output)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,49 @@
+//! The name of a header.
+
+use std::{cmp::Ordering, fmt, str::FromStr};
+
+use http::HeaderName;
+
+use super::{
+    InvalidValue, quoted,
+    scalar::{deserialize_from_str, serialize_as_text},
+};
+
+/// Kept in lower case.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FieldName(pub HeaderName);
+
+impl FromStr for FieldName {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match text.trim().parse() {
+            Ok(name) if text.len() <= 256 => Ok(Self(name)),
+            _ => Err(InvalidValue::new(format!(
+                "{} is not a header name; use letters, digits and dashes",
+                quoted(text)
+            ))),
+        }
+    }
+}
+
+impl Ord for FieldName {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.as_str().cmp(other.0.as_str())
+    }
+}
+
+impl PartialOrd for FieldName {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl fmt::Display for FieldName {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+deserialize_from_str!(FieldName, deserialize_str, "a header name");
+serialize_as_text!(FieldName);

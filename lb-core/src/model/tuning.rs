@@ -1,0 +1,67 @@
+//! A pool's settings that shape its strategy's choice.
+
+use std::str::FromStr;
+
+use http::HeaderName;
+use serde::{Deserialize, Serialize};
+
+use super::{FieldName, Fraction, InvalidValue, quoted, scalar::deserialize_from_str};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Tuning {
+    /// Weights are costs: a server with twice the weight gets half the traffic.
+    pub invert_weights: bool,
+    /// The most that one server gets, while others can take the rest.
+    pub max_share: Fraction,
+    /// For `frequency-random`: the part of the servers that counts as heavy.
+    pub threshold: Fraction,
+    /// For `frequency-random`: the part of the requests that the heavy servers share.
+    pub frequency: Fraction,
+    /// For `header-hash`.
+    pub hash_header: FieldName,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            invert_weights: false,
+            max_share: Fraction::WHOLE,
+            threshold: Fraction::percent(20),
+            frequency: Fraction::percent(80),
+            hash_header: FieldName(HeaderName::from_static("x-hash-key")),
+        }
+    }
+}
+
+/// What a pool does with a request when no server is both healthy and within its limits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenExhausted {
+    /// Answer 503.
+    #[default]
+    Fail,
+    /// Ignore quotas and `max_connections`.
+    Healthy,
+    /// Ignore health too.
+    Any,
+}
+
+impl FromStr for WhenExhausted {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "fail" => Ok(Self::Fail),
+            "healthy" => Ok(Self::Healthy),
+            "any" => Ok(Self::Any),
+            _ => Err(InvalidValue::new(format!(
+                "{} is not understood; use fail (answer 503), healthy (ignore quotas and \
+                 max_connections) or any (ignore health too)",
+                quoted(text)
+            ))),
+        }
+    }
+}
+
+deserialize_from_str!(WhenExhausted, deserialize_str, "fail, healthy or any");

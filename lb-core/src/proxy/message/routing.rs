@@ -1,0 +1,63 @@
+//! What routes and strategies read from a request, and what a route changes in it.
+
+use std::net::IpAddr;
+
+use http::{HeaderMap, header::HOST};
+
+use super::{Outbound, origin};
+use crate::{
+    balance::KeySource,
+    config::{PathPrefix, RouteRequest},
+    proxy::refusal::Refusal,
+    registry::Destination,
+};
+
+impl Outbound {
+    pub fn headers(&self) -> &HeaderMap {
+        &self.headers
+    }
+
+    pub fn for_routes(&self) -> RouteRequest<'_> {
+        RouteRequest {
+            method: &self.method,
+            path: self.target.path(),
+            headers: &self.headers,
+            upgrade: self.upgrade.as_ref(),
+            client: IpAddr::from(self.client).to_canonical(),
+        }
+    }
+
+    pub fn send_to(&mut self, destination: &Destination) -> Result<(), Refusal> {
+        let edits = destination.route.and_then(|route| route.request_headers.as_ref());
+        if let Some(prefix) = destination.route.and_then(|route| route.stripped_prefix()) {
+            self.strip(prefix)?;
+        }
+        edits.inspect(|edits| edits.apply(&mut self.headers));
+        if !edits.is_some_and(|edits| edits.sets(&HOST)) {
+            self.host_header = destination.pool.forwarding().host_header.clone();
+        }
+        Ok(())
+    }
+
+    fn strip(&mut self, prefix: &PathPrefix) -> Result<(), Refusal> {
+        if prefix.escaped().is_empty() {
+            return Ok(());
+        }
+        let mut target = prefix.strip(self.target.path());
+        target.extend_from_slice(&self.target.as_str().as_bytes()[self.target.path().len()..]);
+        self.target = target.try_into().map_err(|_| Refusal::BadTarget)?;
+        origin::add_prefix(&mut self.headers, prefix.escaped());
+        Ok(())
+    }
+
+    /// Of a header that comes several times, the first. An empty one counts as absent.
+    pub fn key(&self, source: &KeySource) -> Option<&[u8]> {
+        match source {
+            KeySource::ClientAddress => Some(&self.client),
+            KeySource::Uri => Some(self.target.as_str().as_bytes()),
+            KeySource::Header(name) => {
+                self.headers.get(name).map(|value| value.as_bytes()).filter(|key| !key.is_empty())
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! One pool in a snapshot.
+//!
+//! A strategy is built over the servers that were healthy at the time, so dead ones cost a pick
+//! nothing. Each [`Backend`] is still asked at pick time, so one that fails is out at once.
+
+mod choice;
+mod pins;
+mod screen;
+mod seat;
+
+use std::sync::Arc;
+
+pub use choice::{Unavailable, Wish};
+pub use pins::Pin;
+use pins::Pins;
+pub(super) use seat::Seat;
+use seat::Tier;
+use tokio::time::Instant;
+
+use super::{Backend, commons::Commons, cookie::Signer};
+use crate::{
+    balance::KeySource,
+    config::{Forwarding, PoolConfig},
+    model::{PoolName, ServerState, StrategyName, Tuning, WhenExhausted},
+};
+
+pub struct Pool {
+    strategy: StrategyName,
+    tuning: Tuning,
+    forwarding: Arc<Forwarding>,
+    /// Every server, usable or not, in the order of joining.
+    seats: Vec<Seat>,
+    primaries: Option<Tier>,
+    backups: Option<Tier>,
+    /// For `when_exhausted: any`.
+    last_resorts: Option<Tier>,
+    pins: Option<Pins>,
+    commons: Arc<Commons>,
+}
+
+impl Pool {
+    /// Rotations go on from where they stand in the pool's previous snapshot.
+    pub(super) fn new(
+        name: &PoolName,
+        settings: &PoolConfig,
+        seats: Vec<Seat>,
+        commons: Arc<Commons>,
+        signer: &Signer,
+    ) -> Arc<Self> {
+        let forwarding = commons.forwarding.load_full();
+        let mut pool = Self {
+            strategy: settings.strategy.unwrap_or_default(),
+            tuning: settings.tuning(),
+            pins: forwarding.sticky.clone().map(|sticky| Pins::new(sticky, signer, name, &seats)),
+            forwarding,
+            seats,
+            primaries: None,
+            backups: None,
+            last_resorts: None,
+            commons,
+        };
+        let previous = pool.commons.latest();
+        let before = |tier: fn(&Self) -> &Option<Tier>| {
+            previous.as_deref().and_then(|old| Some((old, tier(old).as_ref()?)))
+        };
+        let is_healthy = |seat: &Seat| seat.state == ServerState::Healthy;
+        pool.primaries =
+            Tier::new(&pool, |seat| is_healthy(seat) && !seat.backup, before(|p| &p.primaries));
+        pool.backups =
+            Tier::new(&pool, |seat| is_healthy(seat) && seat.backup, before(|p| &p.backups));
+        if pool.forwarding.when_exhausted == WhenExhausted::Any {
+            let is_enabled = |seat: &Seat| seat.backend.is_enabled();
+            pool.last_resorts = Tier::new(&pool, is_enabled, before(|p| &p.last_resorts));
+        }
+        let pool = Arc::new(pool);
+        pool.commons.publish(&pool);
+        pool
+    }
+
+    pub fn forwarding(&self) -> &Forwarding {
+        &self.forwarding
+    }
+
+    /// The part of a request that the strategy wants as a [`Wish::key`].
+    pub fn key_source(&self) -> Option<&KeySource> {
+        self.healthy_tiers().chain(&self.last_resorts).next()?.picker.key_source()
+    }
+
+    fn healthy_tiers(&self) -> impl Iterator<Item = &Tier> {
+        self.primaries.iter().chain(&self.backups)
+    }
+
+    fn seats_in<'a>(&'a self, tier: &'a Tier) -> impl Iterator<Item = &'a Seat> {
+        tier.seats.iter().map(|&index| &self.seats[index])
+    }
+
+    /// The seats that a strategy can offer.
+    fn offered(&self) -> impl Iterator<Item = &Seat> {
+        self.healthy_tiers().flat_map(|tier| self.seats_in(tier))
+    }
+
+    /// The servers that are healthy and have a weight.
+    pub(super) fn serving(&self) -> impl Iterator<Item = &Arc<Backend>> {
+        self.offered().map(|seat| &seat.backend).filter(|backend| backend.is_usable())
+    }
+
+    pub(super) fn has_usable_server(&self) -> bool {
+        self.serving().next().is_some()
+    }
+
+    /// Counts a request towards the retry budget.
+    pub fn count_request(&self, now: Instant) {
+        self.commons.budget.count_request(self.commons.second(now));
+    }
+
+    /// Takes one retry from the budget, if there is one.
+    pub fn spend_retry(&self, now: Instant) -> bool {
+        self.commons.budget.spend(self.commons.second(now))
+    }
+}

@@ -1,0 +1,58 @@
+//! A host name that gets a new address, on real sockets. Only the name's look-up is the test's own.
+
+use std::{
+    io,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use lb_core::net::Resolver;
+use tokio::{sync::watch, time::timeout};
+
+use crate::{Balancer, ask, server};
+
+#[tokio::test]
+async fn traffic_follows_a_name_under_load_and_outlasts_a_resolver_outage() {
+    let (old, new) = (server('o').await, server('n').await);
+    let answer = Arc::new(Mutex::new(Some(old)));
+    let (looked_up, mut look_ups) = watch::channel(0);
+    let resolver = Resolver::new(Duration::from_millis(20), {
+        let answer = answer.clone();
+        move |_| {
+            looked_up.send_modify(|count| *count += 1);
+            let found = answer.lock().unwrap().map(|address| vec![address]);
+            Box::pin(async { found.ok_or_else(|| io::Error::other("no resolver")) })
+        }
+    });
+    let story = async {
+        let balancer = Balancer::start("pools: {default: {servers: [app.test]}}", resolver).await;
+        let mut clients = Vec::new();
+        for _ in 0..8 {
+            let mut client = balancer.connect().await;
+            assert_eq!(ask(&mut client, "").await, 'o');
+            clients.push(client);
+        }
+
+        // The old server stays up and its connections stay busy, so only the look-up can move them.
+        *answer.lock().unwrap() = Some(new);
+        let moving = clients.into_iter().map(|mut client| {
+            tokio::spawn(async move {
+                while ask(&mut client, "").await != 'n' {}
+                client
+            })
+        });
+        let mut moved = Vec::new();
+        for client in moving.collect::<Vec<_>>() {
+            moved.push(client.await.unwrap());
+        }
+
+        *answer.lock().unwrap() = None;
+        let so_far = *look_ups.borrow();
+        look_ups.wait_for(|&count| count >= so_far + 3).await.unwrap();
+        for client in &mut moved {
+            assert_eq!(ask(client, "").await, 'n');
+        }
+        balancer.stop().await;
+    };
+    timeout(Duration::from_secs(30), story).await.unwrap();
+}
