@@ -133,8 +133,10 @@ impl Balancer {
         self.home.clone()
     }
 
+    /// With the same config file.
     pub async fn crash_and_restart(self) -> Self {
-        self.crash().await.serve(QUICK).await
+        let home = self.crash().await;
+        home.start(&mut home.command("serve --config steelyard.yaml")).await
     }
 
     /// `route` is like `GET /api/servers`.
@@ -216,6 +218,15 @@ impl Balancer {
     pub async fn get(&self, path: &str) -> (u16, String) {
         let response = self.client.get(format!("{}{path}", self.proxy)).send().await.unwrap();
         (response.status().as_u16(), response.text().await.unwrap())
+    }
+
+    /// The bodies of `count` requests, joined.
+    pub async fn order(&self, count: usize) -> String {
+        let mut bodies = String::new();
+        for _ in 0..count {
+            bodies += &self.get("/").await.1;
+        }
+        bodies
     }
 
     /// How many of `count` requests got each body.

@@ -1,0 +1,137 @@
+//! Each strategy, as the proxy runs it. Their finer points are tested in `lb_core::balance`.
+
+use lb_core::model::StrategyName;
+use serde_json::json;
+
+use crate::support::{
+    Backend, Balancer, Home,
+    wire::{GET, OK, Puppet, Wire},
+};
+
+fn four() -> [Backend; 4] {
+    ["a", "b", "c", "d"].map(Backend::start)
+}
+
+async fn joined(balancer: Balancer, backends: impl IntoIterator<Item = &Backend>) -> Balancer {
+    for backend in backends {
+        balancer.add(backend.name, backend.url()).await;
+    }
+    balancer
+}
+
+/// The server of each of 200 keys, which `request` puts where the strategy looks.
+async fn homes(balancer: &Balancer, request: impl Fn(u8) -> String) -> Vec<String> {
+    let (mut client, mut homes) = (balancer.connect().await, Vec::new());
+    for key in 0..200 {
+        client.say(&format!("GET {}\r\nhost: shop.test\r\n\r\n", request(key))).await;
+        homes.push(client.hear_reply().await.1);
+    }
+    homes
+}
+
+#[tokio::test]
+async fn a_strategy_is_switched_live_and_is_still_in_force_after_a_crash() {
+    let backends = four();
+    let balancer = joined(Balancer::start().await, &backends).await;
+    balancer.ok("PATCH /api/servers/a", "weight=5").await;
+    for (strategy, order) in [
+        ("smooth-weighted-round-robin", "aabacada"),
+        ("round-robin", "abcdabcd"),
+        ("least-connections", "abcdabcd"),
+        ("weighted-round-robin", "aaaaabcd"),
+    ] {
+        let pool = balancer.ok("PATCH /api/pools/default", json!({"strategy": strategy})).await;
+        assert_eq!((&pool["strategy"], &*balancer.order(8).await), (&json!(strategy), order));
+    }
+    assert_eq!(balancer.crash_and_restart().await.order(8).await, "aaaaabcd");
+}
+
+#[tokio::test]
+async fn every_strategy_passes_over_the_same_servers_and_says_why() {
+    let backends = four();
+    let balancer = joined(Balancer::start().await, &backends).await;
+    for (id, edit) in [("a", "weight=0"), ("b", "backup=true"), ("d", "drain=true")] {
+        balancer.ok(&format!("PATCH /api/servers/{id}"), edit).await;
+    }
+    // No more requests than a quiet pool explains in a row.
+    for strategy in StrategyName::ALL {
+        balancer.ok("PATCH /api/pools/default", json!({"strategy": strategy})).await;
+        assert_eq!(balancer.order(1).await, "c");
+        let picks = balancer.ok("GET /api/pools/default/picks", "").await;
+        let pick = picks["picks"].as_array().unwrap().last().unwrap();
+        assert_eq!((&pick["strategy"], &pick["chosen"]), (&json!(strategy), &json!("c")));
+        assert_eq!(pick["candidates"][0]["server"], "c");
+        assert!(pick["candidates"][0]["figure"].is_number(), "{pick}");
+        let skipped = [("a", "zero_weight"), ("b", "backup"), ("d", "draining")];
+        assert_eq!(
+            pick["skipped"],
+            json!(skipped.map(|(s, why)| json!({"server": s, "why": why})))
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_key_has_one_home_on_every_node_and_moves_only_to_a_newcomer() {
+    let (backends, fifth) = (four(), Backend::start("e"));
+    let cases: [(&str, fn(u8) -> String); 3] = [
+        ("ip-hash", |key| format!("/ HTTP/1.1\r\nx-forwarded-for: 192.0.2.{key}")),
+        ("uri-hash", |key| format!("/item?id={key} HTTP/1.1")),
+        ("header-hash", |key| format!("/ HTTP/1.1\r\nX-Tenant: {key}")),
+    ];
+    for (strategy, request) in cases {
+        let yaml = format!(
+            "trusted_proxies: [127.0.0.1]\n\
+             pools: {{default: {{strategy: {strategy}, hash_header: x-tenant}}}}"
+        );
+        let node = joined(Home::new().serve(&yaml).await, &backends).await;
+        let other = joined(Home::new().serve(&yaml).await, backends.iter().rev()).await;
+        let before = homes(&node, request).await;
+        assert_eq!(homes(&other, request).await, before, "{strategy}");
+
+        let node = node.crash_and_restart().await;
+        node.add("e", fifth.url()).await;
+        let after = homes(&node, request).await;
+        let moved: Vec<_> = after.iter().zip(&before).filter(|(new, old)| new != old).collect();
+        assert!(moved.iter().all(|(new, _)| *new == "e"), "{strategy}");
+        assert!((25..=55).contains(&moved.len()), "{strategy} moved {}", moved.len());
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_owes_a_reply_gets_nothing_while_another_is_idle() {
+    for strategy in ["least-connections", "weighted-least-connections", "p2c"] {
+        let balancer = Balancer::with_pool(&format!("strategy: {strategy}")).await;
+        let (busy, idle) = (Puppet::join(&balancer, "busy").await, Backend::start("idle"));
+        let (mut client, mut server, _) = busy.receive(&balancer, GET).await;
+        balancer.add("idle", idle.url()).await;
+        for _ in 0..10 {
+            assert_eq!(balancer.order(1).await, "idle");
+            balancer.until_field("idle", "in_flight", 0).await;
+        }
+        server.say(OK).await;
+        assert_eq!(client.hear_reply().await.0, 200);
+    }
+}
+
+#[tokio::test]
+async fn latency_weighs_a_quick_failure_as_a_slow_reply() {
+    let balancer = Balancer::with_pool("strategy: latency, breaker: off").await;
+    let (bad, good) = (Backend::failing("bad", 500), Backend::start("good"));
+    balancer.add("bad", bad.url()).await;
+    // Each failure doubles the estimate, up to minutes: more than a test lasts.
+    balancer.order(12).await;
+    balancer.add("good", good.url()).await;
+    assert_eq!(balancer.tally(20).await, json!({"good": 20}));
+}
+
+#[tokio::test]
+async fn weights_can_be_costs_and_a_share_can_have_a_ceiling() {
+    let backends = four();
+    let balancer = joined(Balancer::start().await, &backends[..3]).await;
+    balancer.ok("PATCH /api/servers/a", "weight=8").await;
+    balancer.ok("PATCH /api/pools/default", "max_share=50%25").await;
+    assert_eq!(balancer.tally(20).await, json!({"a": 10, "b": 5, "c": 5}));
+    let as_costs = json!({"max_share": null, "invert_weights": true});
+    balancer.ok("PATCH /api/pools/default", as_costs).await;
+    assert_eq!(balancer.tally(34).await, json!({"a": 2, "b": 16, "c": 16}));
+}
