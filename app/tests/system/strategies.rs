@@ -20,10 +20,11 @@ async fn joined(balancer: Balancer, backends: impl IntoIterator<Item = &Backend>
 }
 
 /// The server of each of 200 keys, which `request` puts where the strategy looks.
-async fn homes(balancer: &Balancer, request: impl Fn(u8) -> String) -> Vec<String> {
+async fn homes(balancer: &Balancer, request: &str) -> Vec<String> {
     let (mut client, mut homes) = (balancer.connect().await, Vec::new());
     for key in 0..200 {
-        client.say(&format!("GET {}\r\nhost: shop.test\r\n\r\n", request(key))).await;
+        let request = request.replace("KEY", &key.to_string());
+        client.say(&format!("GET {request}\r\nhost: shop.test\r\n\r\n")).await;
         homes.push(client.hear_reply().await.1);
     }
     homes
@@ -73,12 +74,11 @@ async fn every_strategy_passes_over_the_same_servers_and_says_why() {
 #[tokio::test]
 async fn a_key_has_one_home_on_every_node_and_moves_only_to_a_newcomer() {
     let (backends, fifth) = (four(), Backend::start("e"));
-    let cases: [(&str, fn(u8) -> String); 3] = [
-        ("ip-hash", |key| format!("/ HTTP/1.1\r\nx-forwarded-for: 192.0.2.{key}")),
-        ("uri-hash", |key| format!("/item?id={key} HTTP/1.1")),
-        ("header-hash", |key| format!("/ HTTP/1.1\r\nX-Tenant: {key}")),
-    ];
-    for (strategy, request) in cases {
+    for (strategy, request) in [
+        ("ip-hash", "/ HTTP/1.1\r\nx-forwarded-for: 192.0.2.KEY"),
+        ("uri-hash", "/item?id=KEY HTTP/1.1"),
+        ("header-hash", "/ HTTP/1.1\r\nX-Tenant: KEY"),
+    ] {
         let yaml = format!(
             "trusted_proxies: [127.0.0.1]\n\
              pools: {{default: {{strategy: {strategy}, hash_header: x-tenant}}}}"

@@ -27,8 +27,10 @@ use crate::{
 pub struct Query<'a, T> {
     pool: &'a Pool<T>,
     key: Option<&'a [u8]>,
-    admits: Option<&'a dyn Fn(&Server<T>) -> bool>,
+    admits: Option<Admits<'a, T>>,
 }
+
+type Admits<'a, T> = &'a dyn Fn(&Server<T>) -> bool;
 
 impl<'a, T> Query<'a, T> {
     pub(super) fn new(pool: &'a Pool<T>) -> Self {
