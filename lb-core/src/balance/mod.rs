@@ -20,6 +20,7 @@
 //! | change pools while others pick | [`Pools`] |
 //! | share one rotation between processes | [`SharedRotation`], [`Counter`] |
 //! | add a strategy, to a `Pool` or to the proxy | [`Strategy`], [`register`] |
+//! | know the share that each server should get | [`shares`] |
 //! | draw by weight without a pool | [`weighted_shuffle`], [`Sampler`] |
 //!
 //! Choosing a server is kept apart from measuring it. A strategy knows servers only by index, and
@@ -32,6 +33,7 @@ mod picker;
 mod pool;
 mod position;
 mod sampler;
+mod shares;
 mod shuffle;
 mod strategies;
 mod strategy;
@@ -43,6 +45,7 @@ pub(crate) use picker::Picker;
 pub use pool::{Counter, Lease, Pool, PoolBuilder, Pools, Query, Server, SharedRotation};
 pub use position::{Position, Rotation};
 pub use sampler::Sampler;
+pub use shares::shares;
 pub use shuffle::weighted_shuffle;
 pub use strategy::{Criterion, KeySource, Member, Strategy};
 pub use turn::Turn;

@@ -42,6 +42,7 @@ struct File {
     workers: Option<Workers>,
     max_connections: Option<Count>,
     trusted_proxies: Option<TrustedProxies>,
+    stubs: Option<Switch>,
     pools: Option<BTreeMap<PoolName, Option<PoolConfig>>>,
     routes: Option<Vec<Route>>,
 }
@@ -62,6 +63,7 @@ impl From<File> for Config {
             workers: file.workers,
             max_connections: file.max_connections,
             trusted_proxies: file.trusted_proxies.unwrap_or_default(),
+            stubs: file.stubs.map(|switch| switch.0),
             pools: pools.collect(),
             routes: file.routes.unwrap_or_default(),
         }

@@ -51,6 +51,8 @@ pub struct Config {
     /// The most client connections that are open at once.
     pub max_connections: Option<Count>,
     pub trusted_proxies: TrustedProxies,
+    /// For a program that has a lab of stub servers. The library itself has none.
+    pub stubs: Option<bool>,
     pub pools: BTreeMap<PoolName, PoolConfig>,
     pub routes: Vec<Route>,
 }

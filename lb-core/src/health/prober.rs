@@ -1,6 +1,6 @@
 //! Schedules probes and passes on what the state machine makes of them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rand::Rng;
 use tokio::{
@@ -34,11 +34,23 @@ pub async fn watch_servers(registry: Registry, resolver: Resolver) {
                 tokio::select! {
                     () = watch.ended.cancelled() => {}
                     () = resolver.keep_fresh(&watch) => {}
-                    () = follow(&watch, now + STAGGER * place, || probe(&watch), report, rng) => {}
+                    () = follow(&watch, now + STAGGER * place, || logged_probe(&watch), report, rng) => {}
                 }
             });
         }
     }
+}
+
+async fn logged_probe(watch: &Watch) -> Probe {
+    let began = Instant::now();
+    let result = probe(watch).await;
+    let failure = match &result {
+        Probe::Pass => None,
+        Probe::Fail(reason) => Some(reason.as_str()),
+        Probe::NotSent => return result,
+    };
+    watch.backend.probe_log.record(SystemTime::now().into(), failure, began.elapsed());
+    result
 }
 
 /// Follows one server until dropped.

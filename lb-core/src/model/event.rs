@@ -8,10 +8,10 @@ use super::{PoolName, ServerId, ServerState, ServerUrl, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Event {
-    /// Counts up from 1 at each start of the balancer.
+    /// Counts up from 1, and goes on after a restart.
     pub seq: u64,
     pub at: Timestamp,
-    /// `default` for a change of the routes.
+    /// `default` for a start, and for a change of the routes.
     pub pool: PoolName,
     #[serde(flatten)]
     pub kind: EventKind,
@@ -20,6 +20,7 @@ pub struct Event {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum EventKind {
+    Started,
     Registered {
         server: ServerId,
         url: ServerUrl,
@@ -56,10 +57,44 @@ pub enum EventKind {
     },
 }
 
+impl EventKind {
+    pub fn server(&self) -> Option<&ServerId> {
+        match self {
+            Self::Registered { server, .. }
+            | Self::StateChanged { server, .. }
+            | Self::ServerChanged { server, .. }
+            | Self::BreakerOpened { server }
+            | Self::BreakerClosed { server }
+            | Self::Drained { server }
+            | Self::Removed { server, .. } => Some(server),
+            Self::Started | Self::PoolChanged { .. } | Self::RoutesChanged { .. } => None,
+        }
+    }
+
+    /// It tells of a change that someone asked for, rather than of one that the balancer found.
+    pub fn is_edit(&self) -> bool {
+        match self {
+            Self::StateChanged { from, to, .. } => [from, to].contains(&&ServerState::Draining),
+            Self::ServerChanged { .. } | Self::Removed { .. } => true,
+            Self::PoolChanged { .. } | Self::RoutesChanged { .. } => true,
+            _ => false,
+        }
+    }
+
+    pub fn is_trouble(&self) -> bool {
+        use ServerState::{Evicted, Unhealthy};
+        matches!(
+            self,
+            Self::StateChanged { to: Unhealthy | Evicted, .. } | Self::BreakerOpened { .. }
+        )
+    }
+}
+
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let pool = &self.pool;
         match &self.kind {
+            EventKind::Started => f.write_str("the balancer started"),
             EventKind::Registered { server, url } => {
                 write!(f, "{server} joined pool {pool} from {url}")
             }

@@ -13,6 +13,7 @@ mod health;
 mod invalid;
 mod labels;
 mod name;
+mod observed;
 mod quota;
 mod scalar;
 mod shorthand;
@@ -36,6 +37,7 @@ pub use health::{
 pub use invalid::{FieldError, InvalidValue, quoted, unknown_key};
 pub use labels::Labels;
 pub use name::{PoolName, RouteId, ServerId};
+pub use observed::{ProbeRun, SampledRequest};
 pub use quota::Quota;
 pub(crate) use scalar::scalar_visitor;
 pub use scalar::{Count, Switch};

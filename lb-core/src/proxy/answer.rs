@@ -8,6 +8,7 @@ use http::{
     request::Parts,
 };
 use hyper::body::Body;
+use tokio::time::Instant;
 
 use super::{
     client::{Call, ClientBody},
@@ -15,10 +16,11 @@ use super::{
     message::{self, Outbound, REQUEST_ID},
     refusal::Refusal,
     relay::{Exchange, ReplyBody},
+    tail::Trace,
     tunnel::Tunnel,
     upload::{Progress, Upload},
 };
-use crate::config::Timeouts;
+use crate::{config::Timeouts, registry::Backend};
 
 static BACKEND_SERVER: HeaderName = HeaderName::from_static("x-backend-server");
 
@@ -32,13 +34,11 @@ pub(super) async fn answer(
     let is_grpc = version == Version::HTTP_2 && message::is_grpc(&head.headers);
     let (worker, vigil) = (&call.client.worker, call.busy.vigil());
 
-    let outcome = relay(&call, head, id.clone(), upload).await;
+    let trace = Trace::new(&head, vigil.moved());
+    let outcome = relay(&call, head, id.clone(), upload, &trace).await;
     let status = outcome.as_ref().map_or_else(|refusal| refusal.status(), Response::status);
-    worker.counters.requests.increment();
-    if status.is_server_error() {
-        worker.counters.errors.increment();
-    }
     let mut response = outcome.unwrap_or_else(|refusal| {
+        trace.answered(worker, status, Err(refusal), Instant::now());
         match refusal {
             Refusal::NoServer => worker.counters.unserved.increment(),
             Refusal::AmbiguousLength => vigil.leave_unread(),
@@ -72,6 +72,7 @@ async fn relay(
     head: Parts,
     id: HeaderValue,
     upload: Upload,
+    trace: &Trace,
 ) -> Result<Response<ReplyBody>, Refusal> {
     let vigil = call.busy.vigil();
     let mut request = Outbound::new(head, call, id)?;
@@ -80,20 +81,16 @@ async fn relay(
         let to = snapshot.route(&request.for_routes(), vigil.moved()).ok_or(Refusal::NoServer)?;
         // Before the route's edits, which may remove the cookies.
         let pin = to.pool.pin(request.headers(), SystemTime::now);
+        let pool = trace.pool.get_or_init(|| to.pool.clone());
         request.send_to(&to)?;
-        (
-            to.pool.clone(),
-            to.timeouts,
-            pin,
-            to.route.and_then(|route| route.response_headers.clone()),
-        )
+        (pool, to.timeouts, pin, to.route.and_then(|route| route.response_headers.clone()))
     };
     if call.head_took > timeouts.request_head {
         return Err(Refusal::SlowHead);
     }
 
     let forward =
-        Forward { call, request: &request, upload: &upload, pool: &pool, timeouts: &timeouts, pin };
+        Forward { call, request: &request, upload: &upload, pool, timeouts: &timeouts, pin, trace };
     let Reply { mut response, upstream, mut in_flight } = forward.run().await?;
     upload.keep_copy(false);
     if pool.forwarding().backend_header
@@ -106,9 +103,13 @@ async fn relay(
         response.headers_mut().append(SET_COOKIE, cookie);
     }
     vigil.set_patience(Some(timeouts.idle));
+    let status = response.status();
+    let count =
+        |server: &Backend| trace.answered(&call.client.worker, status, Ok(server), vigil.moved());
 
-    if let (StatusCode::SWITCHING_PROTOCOLS, Some(line)) = (response.status(), &call.line) {
+    if let (StatusCode::SWITCHING_PROTOCOLS, Some(line)) = (status, &call.line) {
         let (server, early) = upstream.into_tunnel().ok_or(Refusal::NoReply)?;
+        count(in_flight.backend());
         in_flight.succeeded();
         let tunnel = Tunnel {
             server,
@@ -120,8 +121,9 @@ async fn relay(
         line.tunnel.replace(Some(tunnel));
         return Ok(response.map(|()| ReplyBody::text("")));
     }
+    count(in_flight.backend());
     // An error in the middle of an upload tells the client to stop (RFC 9112 §9.5).
-    let wants_upload = response.status().is_success();
+    let wants_upload = status.is_success();
     if !wants_upload && upload.progress() != Progress::Complete {
         vigil.leave_unread();
     }

@@ -4,8 +4,8 @@ use http::Response;
 use tokio::time::Instant;
 
 use super::{
-    attempt::Failure, client::Call, message::Outbound, refusal::Refusal, upload::Upload,
-    upstream::Upstream,
+    attempt::Failure, client::Call, message::Outbound, refusal::Refusal, tail::Trace,
+    upload::Upload, upstream::Upstream,
 };
 use crate::{
     config::{Protocol, Timeouts},
@@ -22,6 +22,7 @@ pub(super) struct Forward<'a> {
     pub pool: &'a Pool,
     pub timeouts: &'a Timeouts,
     pub pin: Option<Pin>,
+    pub trace: &'a Trace,
 }
 
 pub(super) struct Reply {
@@ -59,14 +60,17 @@ impl Forward<'_> {
                 match self.attempt(in_flight.backend(), history.wants_new_connection).await {
                     Ok((response, upstream)) => {
                         let mut reply = Reply { response, upstream, in_flight };
+                        // Timed from the last byte sent, so a slow upload is not held against it.
+                        let (sent, now) = (vigil.moved(), vigil.touch());
+                        reply.in_flight.answered(reply.response.status(), now - sent, now);
                         if !reply.response.status().is_server_error() {
-                            // Timed from the last byte sent, so a slow upload is not held against it.
-                            let (sent, now) = (vigil.moved(), vigil.touch());
-                            reply.in_flight.answered(now - sent, now);
                             return Ok(reply);
                         }
                         match Box::pin(self.after_error_status(&mut reply, &mut history)).await {
-                            Some(next) => in_flight = next,
+                            Some(next) => {
+                                self.trace.passed_over(reply.in_flight.backend());
+                                in_flight = next;
+                            }
                             None => {
                                 vigil.touch();
                                 return Ok(reply);
@@ -100,7 +104,6 @@ impl Forward<'_> {
         reply: &mut Reply,
         history: &mut History,
     ) -> Option<InFlight> {
-        reply.in_flight.failed();
         history.tried.push(reply.in_flight.backend().key());
         let statuses = self.pool.forwarding().retry.statuses.as_ref()?;
         if !statuses.contains(reply.response.status().as_u16()) || !self.may_retry(history) {
@@ -116,6 +119,7 @@ impl Forward<'_> {
         mut in_flight: InFlight,
         history: &mut History,
     ) -> Result<InFlight, Refusal> {
+        self.trace.passed_over(in_flight.backend());
         history.tried.push(in_flight.backend().key());
         let may_repeat =
             self.request.method.is_idempotent() && self.pool.forwarding().retry.attempts > 1;

@@ -15,6 +15,7 @@ mod forward;
 mod message;
 mod refusal;
 mod relay;
+mod tail;
 mod traffic;
 mod tunnel;
 mod upload;
@@ -24,13 +25,14 @@ mod worker;
 
 use std::{io, net::TcpListener, sync::Arc};
 
+use tail::Tail;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use traffic::Counters;
 
 use crate::{
     config::{Config, Workers},
-    model::Traffic,
-    registry::Registry,
+    model::{SampledRequest, Traffic},
+    registry::{Reading, Registry},
 };
 use admission::Admission;
 
@@ -45,6 +47,7 @@ type BodyError = Box<dyn std::error::Error + Send + Sync>;
 #[derive(Clone)]
 pub struct Proxy {
     counters: Arc<[Arc<Counters>]>,
+    tail: Arc<Tail>,
     admission: Arc<Admission>,
     stop: CancellationToken,
     workers: TaskTracker,
@@ -60,6 +63,7 @@ impl Proxy {
         listener.set_nonblocking(true)?;
         let proxy = Self {
             counters: (0..workers.get()).map(|_| Arc::default()).collect(),
+            tail: Arc::default(),
             admission: Admission::new(config.max_connections),
             stop: CancellationToken::new(),
             workers: TaskTracker::new(),
@@ -70,6 +74,7 @@ impl Proxy {
                 shared: worker::Shared {
                     snapshots: registry.snapshots(),
                     counters: counters.clone(),
+                    tail: proxy.tail.clone(),
                     admission: proxy.admission.clone(),
                     trusted_proxies: config.trusted_proxies.clone(),
                 },
@@ -86,6 +91,16 @@ impl Proxy {
     /// Totals since the start.
     pub fn traffic(&self) -> Traffic {
         Traffic { connections: self.admission.open().into(), ..traffic::sum(&self.counters) }
+    }
+
+    /// The replies that clients have got, each timed from the end of its request's head.
+    pub fn reading(&self) -> Reading {
+        traffic::read(&self.counters)
+    }
+
+    /// A sample of the latest requests, oldest first.
+    pub fn requests(&self) -> Vec<SampledRequest> {
+        self.tail.recent.all()
     }
 
     /// Stops accepting, and returns once every request in flight has finished.

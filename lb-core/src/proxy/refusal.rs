@@ -67,6 +67,10 @@ impl Refusal {
         }
     }
 
+    pub fn reason(self) -> &'static str {
+        self.words().1.trim_end()
+    }
+
     pub fn status(self) -> StatusCode {
         StatusCode::from_u16(self.words().0).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
     }

@@ -1,19 +1,38 @@
 //! Each worker's counters, summed only when someone looks.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
-use crate::model::Traffic;
+use http::StatusCode;
+
+use crate::{
+    model::Traffic,
+    registry::{Meter, Reading},
+};
 
 /// Aligned so that no two workers write to one cache line.
 #[derive(Default)]
 #[repr(align(128))]
 pub(super) struct Counters {
-    pub requests: Counter,
-    pub errors: Counter,
+    requests: Counter,
+    errors: Counter,
     pub unserved: Counter,
+    meter: Meter,
+}
+
+impl Counters {
+    pub fn count(&self, status: StatusCode, took: Duration) {
+        self.requests.increment();
+        if status.is_server_error() {
+            self.errors.increment();
+        }
+        self.meter.record(status.as_u16(), took);
+    }
 }
 
 /// Has one writer, so counting needs no locked instruction.
@@ -38,4 +57,8 @@ pub(super) fn sum(workers: &[Arc<Counters>]) -> Traffic {
         unserved: total(|worker| worker.unserved.get()),
         ..Traffic::default()
     }
+}
+
+pub(super) fn read(workers: &[Arc<Counters>]) -> Reading {
+    workers.iter().fold(Reading::default(), |sum, worker| sum.plus(&worker.meter.read()))
 }

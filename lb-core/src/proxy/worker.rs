@@ -26,6 +26,7 @@ use super::{
     admission::{Admission, Ticket},
     client,
     refusal::Refusal,
+    tail::Tail,
     traffic::Counters,
     upstream::Upstreams,
 };
@@ -48,6 +49,7 @@ pub(super) struct Setup {
 pub(super) struct Shared {
     pub snapshots: Arc<ArcSwap<Snapshot>>,
     pub counters: Arc<Counters>,
+    pub tail: Arc<Tail>,
     pub admission: Arc<Admission>,
     pub trusted_proxies: TrustedProxies,
 }
@@ -56,6 +58,7 @@ pub(super) struct Shared {
 pub(super) struct Worker {
     pub snapshots: Arc<ArcSwap<Snapshot>>,
     pub counters: Arc<Counters>,
+    pub tail: Arc<Tail>,
     pub trusted_proxies: TrustedProxies,
     pub upstreams: Rc<Upstreams>,
     pub rng: RefCell<StdRng>,
@@ -93,10 +96,11 @@ pub(super) fn spawn(number: usize, setup: Setup) -> io::Result<()> {
 }
 
 impl Worker {
-    fn new(Shared { snapshots, counters, admission, trusted_proxies }: Shared) -> Rc<Self> {
+    fn new(Shared { snapshots, counters, tail, admission, trusted_proxies }: Shared) -> Rc<Self> {
         Rc::new(Self {
             snapshots,
             counters,
+            tail,
             trusted_proxies,
             admission,
             upstreams: Upstreams::start(),
@@ -153,8 +157,7 @@ impl Worker {
                 });
             }
             Some(Ticket::TurnAway(place)) => {
-                self.counters.requests.increment();
-                self.counters.errors.increment();
+                self.counters.count(Refusal::TooManyConnections.status(), Duration::ZERO);
                 spawn_local(async move {
                     client::turn_away(stream, Refusal::TooManyConnections).await;
                     drop(place);

@@ -12,11 +12,14 @@ use arc_swap::ArcSwapOption;
 use http::HeaderValue;
 use tokio::{sync::Notify, time::Instant};
 
-use super::{allowance::Allowance, breaker::Breaker, commons::Commons, slow_start::Ramp};
+use super::{
+    Meter, Reading, allowance::Allowance, breaker::Breaker, commons::Commons, probe_log::ProbeLog,
+    slow_start::Ramp,
+};
 use crate::{
     balance::Load,
     config::{HostHeader, Protocol},
-    model::{BreakerState, ServerId, ServerUrl},
+    model::{BreakerState, ProbeRun, ServerId, ServerUrl},
 };
 
 /// One server at one URL in one pool. It outlives snapshots, and is replaced when it moves.
@@ -45,6 +48,9 @@ pub struct Backend {
     pub(super) tag: OnceLock<u64>,
     pub(super) requests: AtomicU64,
     pub(super) failures: AtomicU64,
+    /// Made at its first reply, so that idle servers stay small.
+    pub(super) meter: OnceLock<Box<Meter>>,
+    pub(crate) probe_log: ProbeLog,
 }
 
 impl Backend {
@@ -68,6 +74,8 @@ impl Backend {
             tag: OnceLock::new(),
             requests: AtomicU64::new(0),
             failures: AtomicU64::new(0),
+            meter: OnceLock::new(),
+            probe_log: ProbeLog::default(),
         })
     }
 
@@ -123,6 +131,16 @@ impl Backend {
 
     pub fn failures(&self) -> u64 {
         self.failures.load(Relaxed)
+    }
+
+    /// Its replies so far, each timed from the last byte of its request.
+    pub fn reading(&self) -> Reading {
+        self.meter.get().map(|meter| meter.read()).unwrap_or_default()
+    }
+
+    /// Newest first.
+    pub fn probes(&self) -> Vec<ProbeRun> {
+        self.probe_log.runs()
     }
 
     /// Waits for the first look-up of a host name. Later ones never hold a caller up.

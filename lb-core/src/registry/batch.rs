@@ -49,6 +49,8 @@ pub(super) struct Batch {
     refused: Answers,
     saving: BTreeSet<ServerId>,
     saving_use: BTreeSet<ServerId>,
+    /// The latest event among the writes.
+    saving_event: u64,
     settings: Staged,
 }
 
@@ -58,6 +60,8 @@ impl Batch {
         let mut batch = Self {
             saving: std::mem::take(&mut state.unsaved),
             saving_use: std::mem::take(&mut state.unsaved_use),
+            writes: state.events.writes(),
+            saving_event: state.events.latest(),
             ..Self::default()
         };
         for id in &batch.saving {
@@ -131,6 +135,7 @@ impl Batch {
 
     /// The writes are on disk: put them into effect.
     pub fn apply(self, state: &mut State, now: Now) -> Answers {
+        state.events.saved_up_to(self.saving_event);
         let mut answers = self.refused;
         for (step, reply) in self.steps {
             let done = match step {

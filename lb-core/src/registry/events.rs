@@ -1,32 +1,87 @@
-//! The most recent events.
+//! The most recent events, and which of them are on disk.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
-use crate::model::{Event, EventKind, PoolName, Timestamp};
+use crate::{
+    model::{Event, EventKind, PoolName, Timestamp},
+    store::Write,
+};
 
-const KEPT: usize = 1000;
+/// In memory and on disk alike.
+const EVENTS_KEPT: usize = 5000;
 
-#[derive(Default)]
 pub(super) struct EventLog {
-    events: VecDeque<Event>,
+    /// Copied only if an event comes while someone reads.
+    events: Arc<VecDeque<Event>>,
+    saved: u64,
+    /// The `seq` of this run's first event.
+    pub start: u64,
 }
 
 impl EventLog {
+    /// Goes on from the events of earlier runs.
+    pub fn new(stored: Vec<Event>, now: Timestamp) -> Self {
+        let saved = stored.last().map_or(0, |last| last.seq);
+        let mut log = Self { events: Arc::new(stored.into()), saved, start: saved + 1 };
+        log.record(now, &PoolName::default(), EventKind::Started);
+        log
+    }
+
     pub fn record(&mut self, at: Timestamp, pool: &PoolName, kind: EventKind) {
         let seq = self.latest() + 1;
-        if self.events.len() == KEPT {
-            self.events.pop_front();
+        let events = Arc::make_mut(&mut self.events);
+        while events.len() >= EVENTS_KEPT {
+            events.pop_front();
         }
-        self.events.push_back(Event { seq, at, pool: pool.clone(), kind });
+        events.push_back(Event { seq, at, pool: pool.clone(), kind });
     }
 
     pub fn latest(&self) -> u64 {
         self.events.back().map_or(0, |last| last.seq)
     }
 
-    /// The last `limit` of the events after `seq`, oldest first.
-    pub fn after(&self, seq: u64, limit: usize) -> Vec<Event> {
+    /// Oldest first.
+    pub fn after(&self, seq: u64) -> Vec<Event> {
         let newer = self.events.partition_point(|event| event.seq <= seq);
-        self.events.range(newer.max(self.events.len().saturating_sub(limit))..).cloned().collect()
+        self.events.range(newer..).cloned().collect()
+    }
+
+    pub fn shared(&self) -> Arc<VecDeque<Event>> {
+        self.events.clone()
+    }
+
+    pub fn is_saved(&self) -> bool {
+        self.saved == self.latest()
+    }
+
+    /// What brings the disk up to [`Self::latest`].
+    pub fn writes(&self) -> Vec<Write> {
+        let oldest = self.events.front().filter(|_| !self.is_saved());
+        oldest.map_or_else(Vec::new, |oldest| {
+            vec![Write::AddEvents(self.after(self.saved)), Write::ForgetEventsBefore(oldest.seq)]
+        })
+    }
+
+    pub fn saved_up_to(&mut self, seq: u64) {
+        self.saved = seq;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_keeps_the_latest_in_memory_and_on_disk() {
+        let mut log = EventLog::new(Vec::new(), Timestamp::default());
+        for _ in 0..EVENTS_KEPT + 9 {
+            log.record(Timestamp::default(), &PoolName::default(), EventKind::Started);
+        }
+        let [Write::AddEvents(added), Write::ForgetEventsBefore(11)] = &log.writes()[..] else {
+            panic!("the first ten are not forgotten");
+        };
+        assert_eq!((added.len(), added[0].seq), (EVENTS_KEPT, 11));
+        log.saved_up_to(log.latest());
+        assert!(log.writes().is_empty());
     }
 }

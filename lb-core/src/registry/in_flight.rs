@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use http::StatusCode;
 use tokio::time::Instant;
 
 use super::{Backend, breaker::Verdict};
@@ -46,9 +47,13 @@ impl InFlight {
         &self.backend
     }
 
-    /// The server has begun a good reply. That passes a trial, which must not last as long as a
+    /// The server has begun a reply. A good one passes a trial, which must not last as long as a
     /// stream does.
-    pub fn answered(&mut self, took: Duration, now: Instant) {
+    pub fn answered(&mut self, status: StatusCode, took: Duration, now: Instant) {
+        self.backend.meter.get_or_init(Box::default).record(status.as_u16(), took);
+        if status.is_server_error() {
+            return self.failed();
+        }
         self.backend.load.record(took, self.backend.commons.millis(now));
         self.stop_waiting();
         end_trial(&self.backend, std::mem::take(&mut self.is_trial), Verdict::Passed);

@@ -17,20 +17,23 @@ mod error;
 mod events;
 mod in_flight;
 mod lifecycle;
+mod meter;
 mod picks;
 mod pool;
 mod pools;
+mod probe_log;
 mod reconcile;
+mod sampling;
 mod settings;
 mod slow_start;
 mod snapshot;
 mod state;
+mod views;
 mod waiting;
 mod watch;
 mod writer;
 
 use std::{
-    collections::HashMap,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::SystemTime,
 };
@@ -40,8 +43,10 @@ pub use backend::Backend;
 use batch::{Command, Done, Reply};
 pub use error::RegistryError;
 pub use in_flight::InFlight;
+pub use meter::Reading;
+pub(crate) use meter::{Meter, micros};
 pub use pool::{Pin, Pool, Unavailable, Wish};
-use pools::PoolState;
+pub(crate) use sampling::{Pace, Recent};
 pub use settings::PoolChange;
 pub use snapshot::{Destination, Snapshot};
 use state::State;
@@ -53,11 +58,8 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 pub use watch::{Condition, Report, Watch};
 
 use crate::{
-    config::{Config, PoolConfig, Route, RouteChange, RouteTable},
-    model::{
-        Event, PoolName, PoolView, Registration, SampledPick, ServerId, ServerPatch, ServerView,
-        Timestamp,
-    },
+    config::{Config, Route, RouteChange},
+    model::{PoolName, Registration, ServerId, ServerPatch, ServerView, Timestamp},
     store::{CookieKey, Store, StoreError, Write},
 };
 
@@ -167,56 +169,6 @@ impl Registry {
         let (reply, answer) = oneshot::channel();
         self.commands.send((command, reply)).await.map_err(|_| RegistryError::Stopped)?;
         answer.await.map_err(|_| RegistryError::Stopped)?
-    }
-
-    /// Every server, by pool and then in the order of joining.
-    pub fn servers(&self) -> Vec<ServerView> {
-        self.shared.lock().servers(Now::read())
-    }
-
-    pub fn server(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
-        let found = self.shared.lock().server(id, Now::read());
-        found.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
-    }
-
-    /// Each server's count of requests, at far less cost than [`Self::servers`].
-    pub fn request_counts(&self) -> HashMap<ServerId, u64> {
-        let state = self.shared.lock();
-        state.entries.iter().map(|(id, entry)| (id.clone(), entry.backend.requests())).collect()
-    }
-
-    pub fn pools(&self) -> Vec<PoolView> {
-        let state = self.shared.lock();
-        state.pools.all().map(|pool| state.pool_view(pool)).collect()
-    }
-
-    /// A pool, and its settings in force.
-    pub fn pool(&self, name: &PoolName) -> Result<(PoolView, PoolConfig), RegistryError> {
-        self.read_pool(name, |state, pool| (state.pool_view(pool), pool.settings.clone()))
-    }
-
-    /// A sample of the pool's recent picks, oldest first.
-    pub fn picks(&self, name: &PoolName) -> Result<Vec<SampledPick>, RegistryError> {
-        self.read_pool(name, |_, pool| pool.commons.picks.recent())
-    }
-
-    fn read_pool<T>(
-        &self,
-        name: &PoolName,
-        read: impl FnOnce(&State, &PoolState) -> T,
-    ) -> Result<T, RegistryError> {
-        let state = self.shared.lock();
-        let pool = state.pools.get(name).ok_or_else(|| RegistryError::NoSuchPool(name.clone()))?;
-        Ok(read(&state, pool))
-    }
-
-    pub fn routes(&self) -> RouteTable {
-        self.shared.lock().pools.routes().clone()
-    }
-
-    /// The last `limit` of the events after `seq`, oldest first. The latest thousand are kept.
-    pub fn events_after(&self, seq: u64, limit: usize) -> Vec<Event> {
-        self.shared.lock().events.after(seq, limit)
     }
 
     /// Follows the `seq` of the latest event.

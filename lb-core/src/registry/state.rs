@@ -39,7 +39,7 @@ impl State {
             catalog: Catalog::default(),
             entries: HashMap::new(),
             pools: Pools::new(config, routes, Signer::new(key)),
-            events: EventLog::default(),
+            events: EventLog::new(stored.events, now.wall),
             unsaved: BTreeSet::new(),
             unsaved_use: BTreeSet::new(),
             unwatched: BTreeSet::new(),

@@ -74,6 +74,7 @@ pub(super) async fn sweep(shared: Arc<Shared>) {
             }
             !state.unsaved.is_empty()
                 || !state.unsaved_use.is_empty()
+                || !state.events.is_saved()
                 || state.long_evicted(now).next().is_some()
         });
         if has_chores {

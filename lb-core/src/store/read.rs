@@ -31,7 +31,11 @@ impl Store {
             .fetch_all(&mut self.connection)
             .await?;
         let (routes, cookie_key) = (self.setting(ROUTES).await?, self.setting(COOKIE_KEY).await?);
-        Ok(Contents { servers, quota_use, pools, routes, cookie_key })
+        let events = sqlx::query("SELECT event FROM events ORDER BY seq")
+            .try_map(|row| json(&row, "event"))
+            .fetch_all(&mut self.connection)
+            .await?;
+        Ok(Contents { servers, quota_use, pools, routes, cookie_key, events })
     }
 
     async fn setting<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>, Error> {

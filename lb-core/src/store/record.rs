@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     config::{PoolEdits, RouteTable},
-    model::{Count, PoolName, Quota, ServerEdits, ServerId, ServerSpec, Source, Timestamp, Weight},
+    model::{
+        Count, Event, PoolName, Quota, ServerEdits, ServerId, ServerSpec, Source, Timestamp, Weight,
+    },
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -104,6 +106,8 @@ pub struct Contents {
     /// Only if an operator has edited them.
     pub routes: Option<RouteTable>,
     pub cookie_key: Option<CookieKey>,
+    /// Oldest first.
+    pub events: Vec<Event>,
 }
 
 #[derive(Clone, Debug)]
@@ -117,4 +121,7 @@ pub enum Write {
     DeletePool(PoolName),
     SetRoutes(Option<RouteTable>),
     SetCookieKey(CookieKey),
+    AddEvents(Vec<Event>),
+    /// Those with a lower `seq`.
+    ForgetEventsBefore(u64),
 }

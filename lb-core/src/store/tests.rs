@@ -6,7 +6,7 @@ use sqlx::{ConnectOptions, Connection, sqlite::SqliteConnectOptions};
 use super::*;
 use crate::{
     config::{Config, PoolConfig, PoolEdits, RouteTable},
-    model::{RegistrationInput, ServerEdits, Source, StrategyName, Timestamp},
+    model::{Event, EventKind, RegistrationInput, ServerEdits, Source, StrategyName, Timestamp},
 };
 
 fn record_with_every_field() -> ServerRecord {
@@ -101,7 +101,8 @@ async fn everything_written_is_read_back_after_reopening() {
             quota_use: vec![(record.id.clone(), used)],
             pools: vec![pool.clone()],
             routes: Some(routes),
-            cookie_key: Some(key.clone())
+            cookie_key: Some(key.clone()),
+            events: Vec::new(),
         }
     );
 
@@ -195,4 +196,18 @@ async fn one_balancer_holds_a_database_at_a_time() {
     assert!(matches!(refusal(&path).await, StoreError::InUse { .. }));
     first.close().await.unwrap();
     assert!(Store::open(&path).await.is_ok());
+}
+
+#[tokio::test]
+async fn events_come_back_whole_until_they_are_forgotten() {
+    let event = |seq| Event {
+        seq,
+        at: Timestamp::from_unix_millis(1_800_000_000_000),
+        pool: Default::default(),
+        kind: EventKind::PoolChanged { change: "'); \"a\" → \u{0}".to_owned() },
+    };
+    let mut store = Store::in_memory().await.unwrap();
+    let writes = [Write::AddEvents((1..=4).map(event).collect()), Write::ForgetEventsBefore(3)];
+    store.commit(&writes).await.unwrap();
+    assert_eq!(store.load().await.unwrap().events, [3, 4].map(event));
 }

@@ -62,6 +62,13 @@ fn statement(write: &Write) -> Result<Statement, Error> {
         Write::SetRoutes(None) => sqlx::query("DELETE FROM settings WHERE name = ?").bind(ROUTES),
         Write::SetRoutes(Some(routes)) => put_setting(ROUTES, routes)?,
         Write::SetCookieKey(key) => put_setting(COOKIE_KEY, key)?,
+        Write::AddEvents(events) => sqlx::query(
+            "INSERT OR REPLACE INTO events (seq, event) SELECT value ->> 'seq', value FROM json_each(?)",
+        )
+        .bind(json(events)?),
+        Write::ForgetEventsBefore(seq) => {
+            sqlx::query("DELETE FROM events WHERE seq < ?").bind(seq.cast_signed())
+        }
     })
 }
 

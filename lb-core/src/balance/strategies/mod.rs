@@ -9,7 +9,7 @@ mod two_choices;
 
 pub(super) use hash::Hash;
 pub(super) use least_connections::least_connections;
-pub(super) use random::{Random, WeightedRandom};
+pub(super) use random::{Random, WeightedRandom, frequency_chances};
 pub(super) use round_robin::RoundRobin;
 pub(super) use smooth::Smooth;
 pub(super) use two_choices::TwoChoices;

@@ -1,6 +1,6 @@
 //! `random`, `weighted-random` and `frequency-random`.
 
-use std::{cmp::Reverse, sync::Arc};
+use std::sync::Arc;
 
 use rand_distr::{Distribution, weighted::WeightedAliasIndex};
 
@@ -43,22 +43,27 @@ impl WeightedRandom {
         Self { odds, rule: "A server is drawn with a chance in proportion to its weight." }
     }
 
-    /// The heaviest `threshold` of the servers share `frequency` of the picks equally, and the
-    /// others share the rest.
     pub fn by_frequency(members: &[Member], tuning: &Tuning) -> Self {
-        let mut ranked: Vec<usize> = (0..members.len()).collect();
-        ranked.sort_by_key(|&index| Reverse(members[index].weight));
-        let (heavy, light) = ranked.split_at(tuning.threshold.of(members.len()));
-        let frequency = tuning.frequency.as_f64();
-        // Never quite 0, so that a light server steps in when no heavy one can.
-        let light_chance = (1.0 - frequency).max(1e-12) / light.len().max(1) as f64;
-        let mut chances = vec![light_chance; members.len()];
-        for &index in heavy {
-            chances[index] = frequency / heavy.len() as f64;
-        }
+        let weights: Vec<_> = members.iter().map(|member| member.weight.as_f64()).collect();
         let rule = "The heaviest servers share most of the draws, and the others the rest.";
-        Self { odds: Odds::new(chances), rule }
+        Self { odds: Odds::new(frequency_chances(&weights, tuning)), rule }
     }
+}
+
+/// The heaviest `threshold` of the servers share `frequency` of the picks equally, and the others
+/// share the rest.
+pub fn frequency_chances(weights: &[f64], tuning: &Tuning) -> Vec<f64> {
+    let mut ranked: Vec<usize> = (0..weights.len()).collect();
+    ranked.sort_by(|&a, &b| weights[b].total_cmp(&weights[a]));
+    let (heavy, light) = ranked.split_at(tuning.threshold.of(weights.len()));
+    let frequency = tuning.frequency.as_f64();
+    // Never quite 0, so that a light server steps in when no heavy one can.
+    let light_chance = (1.0 - frequency).max(1e-12) / light.len().max(1) as f64;
+    let mut chances = vec![light_chance; weights.len()];
+    for &index in heavy {
+        chances[index] = frequency / heavy.len() as f64;
+    }
+    chances
 }
 
 impl Strategy for WeightedRandom {

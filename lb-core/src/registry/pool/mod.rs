@@ -25,6 +25,7 @@ use crate::{
 };
 
 pub struct Pool {
+    name: PoolName,
     strategy: StrategyName,
     tuning: Tuning,
     forwarding: Arc<Forwarding>,
@@ -49,6 +50,7 @@ impl Pool {
     ) -> Arc<Self> {
         let forwarding = commons.forwarding.load_full();
         let mut pool = Self {
+            name: name.clone(),
             strategy: settings.strategy.unwrap_or_default(),
             tuning: settings.tuning(),
             pins: forwarding.sticky.clone().map(|sticky| Pins::new(sticky, signer, name, &seats)),
@@ -75,6 +77,10 @@ impl Pool {
         let pool = Arc::new(pool);
         pool.commons.publish(&pool);
         pool
+    }
+
+    pub fn name(&self) -> &PoolName {
+        &self.name
     }
 
     pub fn forwarding(&self) -> &Forwarding {

@@ -1,0 +1,75 @@
+//! Reading the registry.
+
+use std::sync::Arc;
+
+use super::{Backend, Now, Registry, RegistryError, pools::PoolState, state::State};
+use crate::{
+    config::{PoolConfig, RouteTable},
+    model::{Event, PoolName, PoolView, SampledPick, ServerId, ServerView},
+};
+
+impl Registry {
+    /// Every server, by pool and then in the order of joining.
+    pub fn servers(&self) -> Vec<ServerView> {
+        self.shared.lock().servers(Now::read())
+    }
+
+    pub fn server(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
+        let found = self.shared.lock().server(id, Now::read());
+        found.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+    }
+
+    /// Each server's counters, at far less cost than [`Self::servers`].
+    pub fn backends(&self) -> Vec<Arc<Backend>> {
+        self.shared.lock().entries.values().map(|entry| entry.backend.clone()).collect()
+    }
+
+    pub fn backend(&self, id: &ServerId) -> Option<Arc<Backend>> {
+        self.shared.lock().entries.get(id).map(|entry| entry.backend.clone())
+    }
+
+    pub fn pools(&self) -> Vec<PoolView> {
+        let state = self.shared.lock();
+        state.pools.all().map(|pool| state.pool_view(pool)).collect()
+    }
+
+    /// A pool, and its settings in force.
+    pub fn pool(&self, name: &PoolName) -> Result<(PoolView, PoolConfig), RegistryError> {
+        self.read_pool(name, |state, pool| (state.pool_view(pool), pool.settings.clone()))
+    }
+
+    /// A sample of the pool's recent picks, oldest first.
+    pub fn picks(&self, name: &PoolName) -> Result<Vec<SampledPick>, RegistryError> {
+        self.read_pool(name, |_, pool| pool.commons.picks.recent())
+    }
+
+    fn read_pool<T>(
+        &self,
+        name: &PoolName,
+        read: impl FnOnce(&State, &PoolState) -> T,
+    ) -> Result<T, RegistryError> {
+        let state = self.shared.lock();
+        let pool = state.pools.get(name).ok_or_else(|| RegistryError::NoSuchPool(name.clone()))?;
+        Ok(read(&state, pool))
+    }
+
+    pub fn routes(&self) -> RouteTable {
+        self.shared.lock().pools.routes().clone()
+    }
+
+    /// The events after `seq` that are still kept, oldest first.
+    pub fn events_after(&self, seq: u64) -> Vec<Event> {
+        self.shared.lock().events.after(seq)
+    }
+
+    /// Goes through the events, newest first. The registry is not held meanwhile.
+    pub fn read_events<T>(&self, read: impl FnOnce(&mut dyn Iterator<Item = &Event>) -> T) -> T {
+        let events = self.shared.lock().events.shared();
+        read(&mut events.iter().rev())
+    }
+
+    /// The `seq` of the event that marks this start. Those before it are from earlier runs.
+    pub fn start_event(&self) -> u64 {
+        self.shared.lock().events.start
+    }
+}
