@@ -44,6 +44,7 @@ impl fmt::Display for AdminUrl {
     }
 }
 
+/// A balancer's admin API. It has no `Debug`, so its token cannot slip into a log.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Balancer {
     pub admin: AdminUrl,
@@ -52,15 +53,31 @@ pub struct Balancer {
 
 /// How a stub registers. The balancer judges `pool` and `weight`, and has defaults for both.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Join {
+pub(crate) struct Join {
     pub balancer: Balancer,
     pub pool: Option<String>,
     pub weight: Option<String>,
+    pub beside_real_servers: bool,
 }
 
 impl Join {
+    /// Checks that the stub may join, and gives the ids that it must not take. A real server's id
+    /// is never free. A dead stub's is, to one that asks for it by name.
+    pub async fn survey(&self, by_name: bool) -> Result<HashSet<String>, Error> {
+        let servers = self.balancer.servers().await?;
+        let is_real = |server: &&Value| server["labels"]["stub"] != "true";
+        let pool = self.pool.as_deref().unwrap_or("default").trim();
+        if !self.beside_real_servers
+            && servers.iter().filter(is_real).any(|server| server["pool"] == pool)
+        {
+            return Err(Error::RealServers { pool: pool.to_owned() });
+        }
+        let in_use = servers.iter().filter(|server| !by_name || is_real(server));
+        Ok(in_use.filter_map(|server| server["id"].as_str().map(str::to_owned)).collect())
+    }
+
     /// Returns the pool that the stub is now in.
-    pub(crate) async fn register(&self, id: &StubId, url: &str) -> Result<Option<String>, Error> {
+    pub async fn register(&self, id: &StubId, url: &str) -> Result<Option<String>, Error> {
         let body = json!({
             "id": id, "url": url, "pool": self.pool, "weight": self.weight,
             "labels": {"stub": "true"},
@@ -71,12 +88,23 @@ impl Join {
 }
 
 impl Balancer {
-    /// The ids that a new stub must not take. A real server's id is never free. A dead stub's is,
-    /// to one that asks for it by name.
-    pub(crate) async fn ids_in_use(&self, by_name: bool) -> Result<HashSet<String>, Error> {
-        let servers = self.servers().await?;
-        let in_use = servers.iter().filter(|server| !by_name || server["labels"]["stub"] != "true");
-        Ok(in_use.filter_map(|server| server["id"].as_str().map(str::to_owned)).collect())
+    /// The balancer with this admin address, and the token in `STEELYARD_ADMIN_TOKEN` if any.
+    pub fn at(admin: &str) -> Result<Self, Error> {
+        let token =
+            std::env::var("STEELYARD_ADMIN_TOKEN").ok().map(|token| token.trim().to_owned());
+        Ok(Self { admin: admin.parse()?, token: token.filter(|token| !token.is_empty()) })
+    }
+
+    /// Where it takes proxied traffic.
+    pub async fn proxy_url(&self) -> Result<String, Error> {
+        let lab = self.call(Method::GET, "/api/lab", None).await?;
+        let url = lab["proxy_url"].as_str().and_then(|url| Url::parse(url).ok());
+        let mut url = url.ok_or_else(|| self.not_an_admin_api())?;
+        // It names itself by loopback then, which from here may be another machine.
+        if let (true, Ok(admin)) = (lab["listens_everywhere"] == true, Url::parse(&self.admin.0)) {
+            url.set_host(admin.host_str()).map_err(|_| self.not_an_admin_api())?;
+        }
+        Ok(url.origin().ascii_serialization())
     }
 
     /// Removes whatever this balancer lists at the stub's address.
@@ -94,7 +122,12 @@ impl Balancer {
         listing["servers"].as_array().cloned().ok_or_else(|| self.not_an_admin_api())
     }
 
-    async fn call(&self, method: Method, path: &str, body: Option<Value>) -> Result<Value, Error> {
+    pub(crate) async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<Value, Error> {
         let away = |error: reqwest::Error| Error::BalancerAway {
             admin: self.admin.clone(),
             cause: root_cause(&error),
@@ -131,7 +164,7 @@ impl Balancer {
     }
 }
 
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+pub(crate) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     let root = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
     match root.downcast_ref::<std::io::Error>() {
         Some(error) if error.raw_os_error().is_some() => error.kind().to_string(),

@@ -1,6 +1,10 @@
 //! Finding, steering and ending running stubs, whoever started them.
 
-use std::{io, path::Path, time::Duration};
+use std::{
+    io,
+    path::Path,
+    time::{Duration, SystemTime},
+};
 
 use futures_util::future::join_all;
 use rustix::process::{Pid, Signal, kill_process};
@@ -57,15 +61,33 @@ impl Stubs {
     }
 
     /// Changes how a stub answers from its next request on. A registered stub whose health goes
-    /// from fail to pass registers again, in case it was evicted meanwhile.
+    /// back to pass registers again, in case it was evicted meanwhile.
     pub async fn set(&self, id: &StubId, change: Change) -> Result<StubInfo, Error> {
-        self.ask(id, Request::Set(change)).await
+        self.ask(id, Request::Set(change.checked()?)).await
     }
 
     /// The stub's latest log lines, and with `follow` those to come.
     pub async fn logs(&self, id: &StubId, follow: bool) -> Result<Logs, Error> {
-        let stream = self.send(id, Request::Logs { follow }).await?;
+        self.open_logs(id, usize::MAX, follow).await
+    }
+
+    /// Oldest first.
+    pub async fn last_lines(&self, id: &StubId, count: usize) -> Result<Vec<LogLine>, Error> {
+        let (mut logs, mut lines) = (self.open_logs(id, count, false).await?, Vec::new());
+        while let Some(line) = logs.next().await? {
+            lines.push(line);
+        }
+        Ok(lines)
+    }
+
+    async fn open_logs(&self, id: &StubId, last: usize, follow: bool) -> Result<Logs, Error> {
+        let stream = self.send(id, Request::Logs { last, follow }).await?;
         Ok(Logs { id: id.clone(), stream, follow })
+    }
+
+    /// When a stub was last started, ended or set. Far cheaper to poll than [`Self::list`].
+    pub fn last_change(&self) -> Option<SystemTime> {
+        self.folder.last_change()
     }
 
     /// Ends the process as a crash would, with SIGKILL, and returns once it is gone.

@@ -29,8 +29,23 @@ pub enum Error {
          or a program whose main calls stub_sdk::run_if_stub"
     )]
     Start { executable: PathBuf, cause: String },
+    #[error(
+        "no stub executable was found; install one with `cargo install stub-sdk`, \
+         or name one in STEELYARD_STUB_EXECUTABLE"
+    )]
+    NoExecutable,
+    #[error("pool {pool} holds real servers, so real users would get the stub's replies")]
+    RealServers { pool: String },
+    #[error("the system refused a resource ({0}); raise `ulimit -n` and `-u`")]
+    System(String),
     #[error("no balancer answers at {admin} ({cause}); start one, or check the admin address")]
     BalancerAway { admin: AdminUrl, cause: String },
     #[error("the balancer at {admin} refused: {detail}")]
     BalancerRefused { admin: AdminUrl, detail: String },
+}
+
+impl Error {
+    pub(crate) fn invalid(advice: impl ToString) -> Self {
+        Self::Invalid(advice.to_string())
+    }
 }

@@ -9,6 +9,7 @@ use std::{
         net::{UnixListener, UnixStream},
     },
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 use crate::{Error, StubId};
@@ -50,6 +51,16 @@ impl Folder {
 
     pub fn socket(&self, id: &StubId) -> PathBuf {
         self.0.join(format!("{id}.sock"))
+    }
+
+    /// Sockets that come and go move this by themselves.
+    pub fn last_change(&self) -> Option<SystemTime> {
+        self.0.metadata().and_then(|found| found.modified()).ok()
+    }
+
+    /// If this fails, watchers only find out later.
+    pub fn note_change(&self) {
+        let _ = File::open(&self.0).and_then(|folder| folder.set_modified(SystemTime::now()));
     }
 
     /// The stubs that have a socket, whether or not they are alive.

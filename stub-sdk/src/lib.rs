@@ -1,39 +1,69 @@
-//! Spawn and steer local stub HTTP servers, to rehearse failures behind a load balancer.
+//! Spawn and steer local stub HTTP servers, to rehearse failures.
 //!
 //! Each stub is a process of its own on loopback, steered over its own Unix socket in a private
 //! folder. Those sockets are the only record of which stubs exist, so every program that opens the
 //! folder sees the same ones.
 //!
 //! ```no_run
-//! use stub_sdk::{Change, Health, Spawn, Stubs};
+//! use stub_sdk::{Change, Error, Fault, Stub};
 //!
-//! # async fn example() -> Result<(), stub_sdk::Error> {
-//! let stubs = Stubs::open()?;
-//! let stub = stubs.spawn(Spawn::with_executable("stubctl")).await?;
-//! println!("{} answers at {}", stub.info().id, stub.info().url);
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Error> {
+//! let stub = Stub::builder().behave(Change::new().status(503)).spawn().await?;
+//! assert_eq!(reqwest::get(stub.url()).await.unwrap().status(), 503);
 //!
-//! let fail = Change { health: Some(Health::Fail), ..Change::default() };
-//! stubs.set(&stub.info().id, fail).await?;
-//! drop(stub); // The process ends.
-//! # Ok(()) }
+//! stub.set(Change::new().fault(Fault::Reset)).await?;
+//! assert!(reqwest::get(stub.url()).await.is_err());
+//! assert_eq!(stub.requests().await?, 2);
+//! # Ok(()) } // The process ends with its handle.
 //! ```
+//!
+//! # The stub's executable
+//!
+//! `cargo install stub-sdk` installs `stubctl`, which the builder then finds. It looks for the file
+//! that `STEELYARD_STUB_EXECUTABLE` names, and then for `stubctl` or `steelyard` in Cargo's target
+//! folder and on the path. To install nothing, give your package a binary of its own:
+//!
+//! ```no_run
+//! // src/bin/stub.rs
+//! fn main() {
+//!     stub_sdk::run_if_stub();
+//! }
+//! ```
+//!
+//! A test in `tests/` then says `Stub::builder().executable(env!("CARGO_BIN_EXE_stub"))`.
+//!
+//! # With a balancer
+//!
+//! [`StubBuilder::join`] registers a stub, a [`Load`] sends traffic, and a [`Drill`] scripts both.
+
+#![allow(clippy::needless_doctest_main)]
 
 mod balancer;
 mod behaviour;
 mod control;
+mod drill;
 mod error;
 mod folder;
 mod id;
+mod launch;
+mod load;
 mod process;
 mod protocol;
-mod spawn;
+mod run;
+mod stub;
+mod values;
 
-pub use balancer::{AdminUrl, Balancer, Join};
-pub use behaviour::{Behaviour, Body, Change, Delay, Health, Status};
+pub use balancer::{AdminUrl, Balancer};
+pub use behaviour::{Behaviour, Change};
 pub use control::{Logs, Stubs};
+pub use drill::{Drill, DrillReport, Incident, StepReport, Verdict};
 pub use error::Error;
 pub use folder::MAX_STUBS;
 pub use id::StubId;
+pub use load::{Amount, Load, LoadPath, LoadReport};
 pub use process::run_if_stub;
 pub use protocol::{LogLine, StubInfo};
-pub use spawn::{Lifetime, Spawn, Stub};
+pub use run::Run;
+pub use stub::{Stub, StubBuilder};
+pub use values::{Body, Delay, Distribution, Fault, Health, Percent, Status};

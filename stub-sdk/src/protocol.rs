@@ -5,7 +5,7 @@ use std::{io, path::PathBuf};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::{AdminUrl, Behaviour, Change, Join, StubId};
+use crate::{AdminUrl, Behaviour, Change, StubId, balancer::Join};
 
 /// The first argument that makes a program run as a stub.
 pub(crate) const STUB_ARGUMENT: &str = "__stub";
@@ -31,7 +31,7 @@ pub(crate) struct Orders {
 pub(crate) enum Request {
     Info,
     Set(Change),
-    Logs { follow: bool },
+    Logs { last: usize, follow: bool },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

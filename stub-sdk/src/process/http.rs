@@ -1,64 +1,116 @@
 //! A stub's answers.
 
-use std::rc::Rc;
+use std::{future::pending, io, rc::Rc, time::Duration};
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
+use futures_util::stream;
+use http_body_util::{BodyExt, Full, StreamBody, combinators::UnsyncBoxBody};
 use hyper::{
     Request, Response,
-    body::Incoming,
-    header::{CONTENT_TYPE, USER_AGENT},
+    body::{Frame, Incoming},
+    header::{CONTENT_LENGTH, CONTENT_TYPE, USER_AGENT},
     http,
     server::conn::http1,
     service::service_fn,
 };
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpListener, task::spawn_local};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Notify,
+    task::spawn_local,
+    time::sleep,
+};
 
 use super::{Server, pause_after_accept_error};
-use crate::{Behaviour, Health};
+use crate::{Behaviour, Fault, Health};
+
+type Reply = http::Result<Response<UnsyncBoxBody<Bytes, io::Error>>>;
 
 pub(super) async fn serve(server: Rc<Server>, listener: TcpListener) {
     loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            pause_after_accept_error().await;
-            continue;
-        };
-        let _ = stream.set_nodelay(true);
-        let server = server.clone();
-        let service = service_fn(move |request| answer(server.clone(), request));
-        spawn_local(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+        match listener.accept().await {
+            Ok((stream, _)) => drop(spawn_local(converse(server.clone(), stream))),
+            Err(_) => pause_after_accept_error().await,
+        }
     }
 }
 
-async fn answer(
-    server: Rc<Server>,
-    request: Request<Incoming>,
-) -> http::Result<Response<Full<Bytes>>> {
+async fn converse(server: Rc<Server>, mut stream: TcpStream) {
+    let _ = stream.set_nodelay(true);
+    let reset = Notify::new();
+    let service = service_fn(|request| answer(&server, &reset, request));
+    tokio::select! {
+        _ = http1::Builder::new().serve_connection(TokioIo::new(&mut stream), service) => return,
+        () = reset.notified() => {}
+    }
+    // Closing then sends RST rather than FIN.
+    let _ = stream.set_zero_linger();
+}
+
+async fn answer(server: &Server, reset: &Notify, request: Request<Incoming>) -> Reply {
     let (head, mut upload) = request.into_parts();
     let id = server.info.borrow().id.clone();
-    let Behaviour { status, body, delay, health } = server.info.borrow().behaviour.clone();
+    let Behaviour { status, body, delay, jitter, errors, fault, health } =
+        server.info.borrow().behaviour.clone();
+    let note =
+        |outcome: &str| server.journal.note(format!("{outcome} {} {}", head.method, head.uri));
+    let reply = |status: u16| {
+        let head = Response::builder().status(status).header("x-stub-id", id.as_str());
+        head.header(CONTENT_TYPE, "text/plain; charset=utf-8")
+    };
+    let whole = |status: u16, body: String| {
+        note(&status.to_string());
+        reply(status).body(Full::from(body).map_err(|never| match never {}).boxed_unsync())
+    };
+
     // Known by its sender too, so that the health switch works whatever path a pool probes.
     let agent = head.headers.get(USER_AGENT).map_or(&[][..], |agent| agent.as_bytes());
-    let is_probe = head.uri.path() == "/health" || agent.starts_with(b"steelyard-probe/");
-
-    let (status, body) = match (is_probe, health) {
-        (true, Health::Pass) => (200, format!("{id} is ok\n")),
-        (true, Health::Fail) => (503, format!("{id} is set to fail\n")),
-        (false, _) => {
-            server.info.borrow_mut().requests += 1;
-            while let Some(Ok(_)) = upload.frame().await {}
-            if !delay.get().is_zero() {
-                tokio::time::sleep(delay.get()).await;
+    if head.uri.path() == "/health" || agent.starts_with(b"steelyard-probe/") {
+        return match health {
+            Health::Pass => whole(200, format!("{id} is ok\n")),
+            Health::Fail => whole(503, format!("{id} is set to fail\n")),
+            Health::Hang => {
+                note("hang");
+                pending().await
             }
-            let usual = || format!("hello from {id}\n");
-            (status.get(), body.map_or_else(usual, |body| body.as_str().to_owned()))
+        };
+    }
+
+    server.info.borrow_mut().requests += 1;
+    while let Some(Ok(_)) = upload.frame().await {}
+    let wait = delay.get() + jitter.get().mul_f64(rand::random());
+    if !wait.is_zero() {
+        sleep(wait).await;
+    }
+    let body = body.map_or_else(|| format!("hello from {id}\n"), |body| body.as_str().to_owned());
+    if fault != Fault::None {
+        note(&fault.to_string());
+    }
+    match fault {
+        Fault::None if rand::random_bool(errors.fraction()) => {
+            whole(500, format!("{id} failed on purpose\n"))
         }
-    };
-    server.journal.note(format!("{status} {} {}", head.method, head.uri));
-    Response::builder()
-        .status(status)
-        .header(CONTENT_TYPE, "text/plain; charset=utf-8")
-        .header("x-stub-id", id.as_str())
-        .body(Full::from(body))
+        Fault::None => whole(status.get(), body),
+        Fault::Cut => {
+            reply(status.get()).header(CONTENT_LENGTH, body.len().max(1)).body(first_half(body))
+        }
+        Fault::Hang => pending().await,
+        Fault::Reset => {
+            reset.notify_one();
+            pending().await
+        }
+    }
+}
+
+fn first_half(body: String) -> UnsyncBoxBody<Bytes, io::Error> {
+    let half = Bytes::from(body.clone()).slice(..body.len() / 2);
+    let frames = stream::unfold(Some(half), async |half| {
+        if let Some(half) = half {
+            return Some((Ok(Frame::data(half)), None));
+        }
+        // hyper writes what it holds while it waits, and drops it at an error.
+        sleep(Duration::from_millis(5)).await;
+        Some((Err(io::Error::other("cut off on purpose")), None))
+    });
+    StreamBody::new(frames).boxed_unsync()
 }

@@ -30,9 +30,10 @@ impl Journal {
         let _ = self.live.send(line);
     }
 
-    /// The lines so far, and those that follow them.
-    pub fn read(&self) -> (Vec<LogLine>, broadcast::Receiver<LogLine>) {
-        (self.lines.borrow().iter().cloned().collect(), self.live.subscribe())
+    /// The `last` lines so far, and those that follow them.
+    pub fn read(&self, last: usize) -> (Vec<LogLine>, broadcast::Receiver<LogLine>) {
+        let lines = self.lines.borrow();
+        (lines.range(lines.len().saturating_sub(last)..).cloned().collect(), self.live.subscribe())
     }
 }
 

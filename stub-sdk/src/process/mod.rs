@@ -24,7 +24,8 @@ use tokio::{
 };
 
 use crate::{
-    Error, Join, StubInfo,
+    Error, StubInfo,
+    balancer::Join,
     folder::Folder,
     protocol::{self, LONGEST_LINE, Orders, STUB_ARGUMENT},
 };
@@ -46,6 +47,7 @@ struct Server {
     info: RefCell<StubInfo>,
     journal: Journal,
     join: Option<Join>,
+    folder: Folder,
 }
 
 fn run() -> io::Result<()> {
@@ -98,7 +100,7 @@ async fn start(orders: Orders) -> Result<(Rc<Server>, SocketFile), Error> {
     let address = listener.local_addr().map_err(bad_port)?;
 
     let in_use = match &join {
-        Some(join) => join.balancer.ids_in_use(id.is_some()).await?,
+        Some(join) => join.survey(id.is_some()).await?,
         None => HashSet::new(),
     };
     let folder = Folder::open(&folder)?;
@@ -120,12 +122,14 @@ async fn start(orders: Orders) -> Result<(Rc<Server>, SocketFile), Error> {
         requests: 0,
         behaviour,
     };
-    let server = Rc::new(Server { info: RefCell::new(info), journal: Journal::new(), join });
+    let server =
+        Rc::new(Server { info: RefCell::new(info), journal: Journal::new(), join, folder });
     server.journal.note(format!("listening on {address}"));
     // Already serving, since the balancer probes the moment it hears of the stub.
     spawn_local(http::serve(server.clone(), listener));
     server.register().await?;
     spawn_local(steering::serve(server.clone(), control));
+    server.folder.note_change();
     Ok((server, socket))
 }
 

@@ -28,7 +28,9 @@ async fn obey(server: Rc<Server>, stream: UnixStream) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
     match protocol::receive(&mut stream).await? {
         None => return Ok(()),
-        Some(Request::Logs { follow }) => return send_logs(&server, stream, follow).await,
+        Some(Request::Logs { last, follow }) => {
+            return send_logs(&server, stream, last, follow).await;
+        }
         Some(Request::Set(change)) => set(&server, change),
         Some(Request::Info) => {}
     }
@@ -40,7 +42,8 @@ fn set(server: &Rc<Server>, change: Change) {
     let behaviour = &mut server.info.borrow_mut().behaviour;
     let old = std::mem::replace(behaviour, change.applied_to(behaviour));
     server.journal.note(format!("set to {behaviour}"));
-    if (old.health, behaviour.health) == (Health::Fail, Health::Pass) {
+    server.folder.note_change();
+    if old.health != Health::Pass && behaviour.health == Health::Pass {
         let server = server.clone();
         spawn_local(async move {
             if let Err(error) = server.register().await {
@@ -53,9 +56,10 @@ fn set(server: &Rc<Server>, change: Change) {
 async fn send_logs(
     server: &Server,
     mut stream: BufReader<UnixStream>,
+    last: usize,
     follow: bool,
 ) -> io::Result<()> {
-    let (lines, mut live) = server.journal.read();
+    let (lines, mut live) = server.journal.read(last);
     for line in lines {
         protocol::send(&mut stream, &line).await?;
     }

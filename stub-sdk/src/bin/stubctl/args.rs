@@ -1,9 +1,12 @@
 //! The command line.
 
-use std::num::NonZeroU16;
+use std::{num::NonZeroU16, path::PathBuf};
 
 use clap::{Args, Parser, Subcommand};
-use stub_sdk::{AdminUrl, Body, Change, Delay, Health, MAX_STUBS, Status, StubId};
+use stub_sdk::{
+    AdminUrl, Amount, Body, Change, Delay, Distribution, Fault, Health, Load, LoadPath, MAX_STUBS,
+    Percent, Status, StubId,
+};
 
 /// Spawn and steer stub servers, to rehearse failures behind a Steelyard balancer.
 #[derive(Parser)]
@@ -42,6 +45,17 @@ pub enum Command {
         #[arg(short, long)]
         follow: bool,
     },
+    /// Send traffic at a steady rate, and show where it went
+    Load(LoadArgs),
+    /// Run a scripted rehearsal, and fail if an expectation is missed
+    Drill {
+        /// A YAML file, or a shipped drill. With none, the shipped ones are listed
+        #[arg(value_name = "FILE|NAME")]
+        drill: Option<PathBuf>,
+        /// Print a shipped drill's YAML, to start your own from
+        #[arg(long, requires = "drill")]
+        print: bool,
+    },
 }
 
 #[derive(Args)]
@@ -65,6 +79,9 @@ pub struct SpawnArgs {
     /// Do not register with a balancer
     #[arg(long)]
     pub no_register: bool,
+    /// Join a pool that holds real servers, without asking
+    #[arg(short, long)]
+    pub yes: bool,
 }
 
 #[derive(Args)]
@@ -91,8 +108,17 @@ pub struct ChangeArgs {
     /// How long it waits before each reply, such as 200ms
     #[arg(long, value_name = "TIME")]
     delay: Option<Delay>,
+    /// Each reply also waits for a random time up to this
+    #[arg(long, value_name = "TIME")]
+    jitter: Option<Delay>,
+    /// The part of its replies that are 500, such as 10%
+    #[arg(long, value_name = "PERCENT")]
+    errors: Option<Percent>,
+    /// Never answer, reset the connection, or cut the body off half way
+    #[arg(long, value_name = "none|hang|reset|cut")]
+    fault: Option<Fault>,
     /// Its answer to probes, which the other settings do not touch
-    #[arg(long, value_name = "pass|fail")]
+    #[arg(long, value_name = "pass|fail|hang")]
     health: Option<Health>,
     /// Undo every earlier change
     #[arg(long)]
@@ -100,7 +126,41 @@ pub struct ChangeArgs {
 }
 
 impl From<ChangeArgs> for Change {
-    fn from(ChangeArgs { status, body, delay, health, normal }: ChangeArgs) -> Self {
-        Self { normal, status, body, delay, health }
+    fn from(args: ChangeArgs) -> Self {
+        let mut change = if args.normal { Self::normal() } else { Self::new() };
+        (change.status, change.body, change.errors) = (args.status, args.body, args.errors);
+        (change.delay, change.jitter) = (args.delay, args.jitter);
+        (change.fault, change.health) = (args.fault, args.health);
+        change
+    }
+}
+
+#[derive(Args)]
+pub struct LoadArgs {
+    /// Where to send it [default: the listener of the balancer at --admin]
+    pub url: Option<String>,
+    /// Requests a second
+    #[arg(short, long, value_name = "N", default_value_t = Load::default().rate)]
+    rate: Amount<50_000>,
+    /// For how long, up to 10m
+    #[arg(short, long, value_name = "TIME", default_value_t = Load::default().duration)]
+    duration: Delay,
+    /// How many different keys there are
+    #[arg(long, value_name = "N", default_value_t = Load::default().keys)]
+    keys: Amount<1_000_000>,
+    /// How the requests are spread over the keys
+    #[arg(long, value_name = "uniform|zipf", default_value_t)]
+    distribution: Distribution,
+    /// The path and query. {key} stands for the key, which is also sent as X-Hash-Key
+    #[arg(long, default_value_t = Load::default().path)]
+    path: LoadPath,
+    /// The Host header, for routes that go by it
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+}
+
+impl From<LoadArgs> for Load {
+    fn from(LoadArgs { rate, duration, keys, distribution, path, host, .. }: LoadArgs) -> Self {
+        Self { rate, duration, keys, distribution, path, host }
     }
 }

@@ -2,16 +2,17 @@
 
 mod args;
 mod output;
+mod rehearse;
 
 use std::{
-    io::{self, Write},
+    io::{self, IsTerminal, Write},
     process::ExitCode,
 };
 
 use args::{Cli, Command, KillArgs, SpawnArgs};
 use clap::Parser;
 use output::Output;
-use stub_sdk::{Balancer, Error, Join, Lifetime, Spawn, StubId, Stubs};
+use stub_sdk::{Balancer, Error, Stub, StubBuilder, StubId, StubInfo, Stubs};
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -21,8 +22,10 @@ enum Failure {
     NoBalancer(Error),
     #[error(transparent)]
     Io(#[from] io::Error),
-    #[error("{}", .0.join("\nerror: "))]
-    Several(Vec<String>),
+    #[error("{0}; choose another --pool, or add --yes")]
+    NoConsent(Error),
+    #[error("{0}")]
+    Said(String),
 }
 
 fn main() -> ExitCode {
@@ -42,11 +45,14 @@ fn main() -> ExitCode {
 async fn run(cli: Cli) -> Result<(), Failure> {
     let stubs = Stubs::open()?;
     let output = Output { json: cli.json };
-    let token = std::env::var("STEELYARD_ADMIN_TOKEN").ok().map(|token| token.trim().to_owned());
-    let balancer = Balancer { admin: cli.admin, token: token.filter(|token| !token.is_empty()) };
+    let balancer = Balancer::at(&cli.admin.to_string())?;
     match cli.command {
-        Command::Spawn(args) => spawn(&stubs, args, balancer, output).await?,
+        Command::Spawn(args) => spawn(args, &balancer, output).await?,
         Command::Kill(args) => kill(&stubs, args, &balancer, output).await?,
+        Command::Load(args) => rehearse::load(args, &balancer, output).await?,
+        Command::Drill { drill, print } => {
+            rehearse::drill(drill.as_deref(), print, &balancer, output).await?
+        }
         Command::List => output.stubs(&stubs.list().await?)?,
         Command::Set { id, change } => output.stub(&stubs.set(&id, change.into()).await?)?,
         Command::Logs { id, follow } => {
@@ -60,21 +66,14 @@ async fn run(cli: Cli) -> Result<(), Failure> {
 }
 
 /// If one stub fails, those already started stay, and are printed before the error.
-async fn spawn(
-    stubs: &Stubs,
-    args: SpawnArgs,
-    balancer: Balancer,
-    output: Output,
-) -> Result<(), Failure> {
-    let plans = plan(args, balancer)?;
-    let mut started = Vec::new();
+async fn spawn(args: SpawnArgs, balancer: &Balancer, output: Output) -> Result<(), Failure> {
+    let (mut started, mut has_consent) = (Vec::new(), args.yes);
     let mut outcome = Ok(());
-    for plan in plans {
-        match stubs.spawn(plan).await {
-            Ok(stub) => started.push(stub.info().clone()),
-            Err(error) => {
-                let is_away = matches!(error, Error::BalancerAway { .. });
-                outcome = Err(if is_away { Failure::NoBalancer(error) } else { error.into() });
+    for plan in plan(args, balancer)? {
+        match spawn_one(plan, &mut has_consent).await {
+            Ok(stub) => started.push(stub),
+            Err(failure) => {
+                outcome = Err(failure);
                 break;
             }
         }
@@ -85,18 +84,46 @@ async fn spawn(
     outcome
 }
 
-fn plan(args: SpawnArgs, balancer: Balancer) -> Result<Vec<Spawn>, Error> {
-    let SpawnArgs { count, id, port, pool, weight, no_register } = args;
-    let join = (!no_register).then_some(Join { balancer, pool, weight });
+async fn spawn_one(plan: StubBuilder, has_consent: &mut bool) -> Result<StubInfo, Failure> {
+    loop {
+        match plan.clone().beside_real_servers(*has_consent).spawn().await {
+            Ok(stub) => return Ok(stub.info().clone()),
+            Err(error @ Error::RealServers { .. }) if agrees(&error)? => *has_consent = true,
+            Err(error @ Error::RealServers { .. }) => return Err(Failure::NoConsent(error)),
+            Err(error @ Error::BalancerAway { .. }) => return Err(Failure::NoBalancer(error)),
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+/// Asks whoever is at the terminal. A script has no one to ask.
+fn agrees(risk: &Error) -> io::Result<bool> {
+    let mut answer = String::new();
+    if io::stdin().is_terminal() && io::stderr().is_terminal() {
+        write!(io::stderr(), "warning: {risk}. Join it all the same? [y/N] ")?;
+        io::stdin().read_line(&mut answer)?;
+    }
+    Ok(matches!(answer.trim().to_ascii_lowercase().as_str(), "y" | "yes"))
+}
+
+fn plan(args: SpawnArgs, balancer: &Balancer) -> Result<Vec<StubBuilder>, Error> {
+    let SpawnArgs { count, id, port, pool, weight, no_register, .. } = args;
+    let mut all = Stub::builder().this_program().detached();
+    if !no_register {
+        all = all
+            .join(balancer)
+            .pool(pool.as_deref().unwrap_or("default"))
+            .weight(weight.as_deref().unwrap_or("1"));
+    }
     let nth = |n: u16| {
-        let id = match &id {
-            Some(id) if count > 1 => Some(format!("{id}-{}", n + 1).parse()?),
-            id => id.clone(),
-        };
         let too_high = || Error::Invalid("the ports would pass 65535; start lower".to_owned());
-        let port = port.map(|port| port.get().checked_add(n).ok_or_else(too_high)).transpose()?;
-        let lifetime = Lifetime::Detached;
-        Ok(Spawn { id, port, join: join.clone(), lifetime, ..Spawn::with_this_program() })
+        let port = port.map_or(Ok(0), |port| port.get().checked_add(n).ok_or_else(too_high))?;
+        let stub = all.clone().port(port);
+        Ok(match &id {
+            Some(id) if count > 1 => stub.id(format!("{id}-{}", n + 1).parse::<StubId>()?),
+            Some(id) => stub.id(id),
+            None => stub,
+        })
     };
     (0..count).map(nth).collect()
 }
@@ -120,7 +147,7 @@ async fn kill(
         }
     }
     output.killed(&killed)?;
-    if errors.is_empty() { Ok(()) } else { Err(Failure::Several(errors)) }
+    if errors.is_empty() { Ok(()) } else { Err(Failure::Said(errors.join("\nerror: "))) }
 }
 
 async fn kill_one(stubs: &Stubs, id: &StubId, leave: Option<&Balancer>) -> Result<(), Error> {

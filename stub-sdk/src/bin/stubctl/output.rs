@@ -40,12 +40,12 @@ impl Output {
 }
 
 /// Unlike `println!`, does not panic when the reader has gone, as after `| head`.
-fn print(text: impl std::fmt::Display) -> io::Result<()> {
+pub fn print(text: impl std::fmt::Display) -> io::Result<()> {
     writeln!(io::stdout(), "{text}")
 }
 
 fn table(stubs: &[StubInfo]) -> String {
-    let heading = ["ID", "URL", "PID", "POOL", "HEALTH", "STATUS", "DELAY", "REQUESTS"];
+    let heading = ["ID", "URL", "PID", "POOL", "REQUESTS", "BEHAVIOUR"];
     let mut rows = vec![heading.map(str::to_owned)];
     rows.extend(stubs.iter().map(|stub| {
         [
@@ -53,10 +53,8 @@ fn table(stubs: &[StubInfo]) -> String {
             stub.url.clone(),
             stub.pid.to_string(),
             stub.pool.clone().unwrap_or_else(|| "-".to_owned()),
-            stub.behaviour.health.to_string(),
-            stub.behaviour.status.to_string(),
-            stub.behaviour.delay.to_string(),
             stub.requests.to_string(),
+            stub.behaviour.to_string(),
         ]
     }));
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);

@@ -1,129 +1,16 @@
-//! The SDK and `stubctl` with real processes, and no balancer.
+//! Starting, finding and ending stubs.
 
 use std::{
     fs,
     io::{BufRead, BufReader},
     os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
-    process::{Command, Output, Stdio},
-    time::{Duration, Instant},
+    process::Stdio,
 };
 
-use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
-use stub_sdk::{Change, Error, Health, MAX_STUBS, Spawn, Stub, Stubs};
-use tempfile::TempDir;
+use rustix::process::Signal;
+use stub_sdk::{Change, Error, MAX_STUBS, Stub, Stubs};
 
-const STUBCTL: &str = env!("CARGO_BIN_EXE_stubctl");
-
-/// A runtime folder of the test's own. Its stubs end with it.
-struct Lab {
-    runtime: TempDir,
-    stubs: Stubs,
-}
-
-impl Lab {
-    fn new() -> Self {
-        let runtime = tempfile::tempdir().expect("a temporary folder");
-        let stubs = Stubs::in_folder(runtime.path().join("steelyard-stubs")).expect("a folder");
-        Self { runtime, stubs }
-    }
-
-    fn folder(&self) -> PathBuf {
-        self.runtime.path().join("steelyard-stubs")
-    }
-
-    fn sockets(&self) -> usize {
-        fs::read_dir(self.folder()).expect("the folder").count()
-    }
-
-    async fn spawn(&self) -> Stub {
-        self.stubs.spawn(Spawn::with_executable(STUBCTL)).await.expect("a stub")
-    }
-
-    fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(STUBCTL);
-        command.args(line.split(' ')).env_clear().env("XDG_RUNTIME_DIR", self.runtime.path());
-        command
-    }
-
-    fn stubctl(&self, line: &str) -> Output {
-        self.command(line).output().expect("stubctl runs")
-    }
-
-    fn json(&self, line: &str) -> Value {
-        let output = self.stubctl(&format!("{line} --json"));
-        assert!(output.status.success(), "{output:?}");
-        serde_json::from_slice(&output.stdout).expect("JSON")
-    }
-
-    fn refusal(&self, line: &str) -> String {
-        let output = self.stubctl(line);
-        assert!(!output.status.success(), "{output:?}");
-        String::from_utf8_lossy(&output.stderr).into_owned()
-    }
-}
-
-impl Drop for Lab {
-    fn drop(&mut self) {
-        self.stubctl("kill --all");
-    }
-}
-
-async fn get(url: &str) -> reqwest::Result<(u16, String)> {
-    let response = reqwest::Client::builder().no_proxy().build()?.get(url).send().await?;
-    Ok((response.status().as_u16(), response.text().await?))
-}
-
-async fn until(what: &str, condition: impl Fn() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(20);
-    while !condition() {
-        assert!(Instant::now() < deadline, "timed out waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(5)).await;
-    }
-}
-
-/// A zombie keeps its entry in /proc.
-fn is_reaped(pid: u32) -> bool {
-    !Path::new(&format!("/proc/{pid}")).exists()
-}
-
-fn signal(stub: &Stub, signal: Signal) {
-    let pid = Pid::from_raw(stub.info().pid.cast_signed()).expect("a process id");
-    kill_process(pid, signal).expect("the stub is ours");
-}
-
-#[tokio::test]
-async fn replies_and_health_change_live_and_apart() {
-    let lab = Lab::new();
-    let stub = lab.spawn().await;
-    let (id, url) = (&stub.info().id, &stub.info().url);
-    let health = format!("{url}/health");
-    assert_eq!(get(url).await.unwrap(), (200, "hello from stub-1\n".into()));
-
-    lab.json("set stub-1 --status 418 --body teapot");
-    assert_eq!(get(url).await.unwrap(), (418, "teapot".into()));
-    assert_eq!(get(&health).await.unwrap().0, 200);
-
-    let change = Change { normal: true, health: Some(Health::Fail), ..Change::default() };
-    assert_eq!(lab.stubs.set(id, change).await.unwrap().requests, 2);
-    assert_eq!((get(url).await.unwrap().0, get(&health).await.unwrap().0), (200, 503));
-}
-
-#[tokio::test]
-async fn a_delay_holds_replies_back_but_not_probes() {
-    let lab = Lab::new();
-    let stub = lab.spawn().await;
-    lab.json("set stub-1 --delay 10m");
-    let slow = tokio::spawn({
-        let url = stub.info().url.clone();
-        async move { get(&url).await }
-    });
-    until("the request arrives", || lab.json("list")["stubs"][0]["requests"] == 1).await;
-    assert_eq!(get(&format!("{}/health", stub.info().url)).await.unwrap().0, 200);
-    lab.stubs.kill(&stub.info().id).await.unwrap();
-    assert!(slow.await.unwrap().is_err());
-}
+use crate::support::{Lab, get, is_reaped, signal, until};
 
 #[tokio::test]
 async fn a_dropped_handle_leaves_no_process_and_no_socket() {
@@ -175,7 +62,7 @@ async fn stubctls_stubs_outlive_it_and_the_sdk_sees_them() {
 #[tokio::test]
 async fn stubs_spawned_at_once_get_distinct_ids_up_to_the_limit() {
     let lab = Lab::new();
-    let spawns = (0..=MAX_STUBS).map(|_| lab.stubs.spawn(Spawn::with_executable(STUBCTL)));
+    let spawns = (0..=MAX_STUBS).map(|_| lab.builder().spawn());
     let spawned = futures_util::future::join_all(spawns).await;
     let errors: Vec<_> = spawned.iter().filter_map(|stub| stub.as_ref().err()).collect();
     assert_eq!(errors, [&Error::TooMany]);
@@ -225,9 +112,32 @@ async fn each_refusal_names_its_fix_and_leaves_no_stub() {
 #[tokio::test]
 async fn a_program_that_is_no_stub_and_a_shared_folder_are_refused() {
     let lab = Lab::new();
-    let error = lab.stubs.spawn(Spawn::with_executable("true")).await.unwrap_err();
+    let error = lab.builder().executable("true").spawn().await.unwrap_err();
     assert!(matches!(error, Error::Start { .. }), "{error}");
 
     fs::set_permissions(lab.folder(), fs::Permissions::from_mode(0o777)).unwrap();
     assert!(matches!(Stubs::in_folder(lab.folder()), Err(Error::Folder { .. })));
+}
+
+#[tokio::test]
+async fn the_builder_finds_an_executable_and_reports_bad_values() {
+    let lab = Lab::new();
+    let stub =
+        Stub::builder().among(&lab.stubs).behave(Change::new().body("hi")).spawn().await.unwrap();
+    assert_eq!(get(stub.url()).await.unwrap(), (200, "hi".into()));
+    assert!(matches!(stub.set(Change::new().status(99).body("")).await, Err(Error::Invalid(_))));
+    let bad = lab.builder().behave(Change::new().errors(f64::NAN)).spawn().await;
+    assert!(matches!(bad, Err(Error::Invalid(_))));
+}
+
+#[tokio::test]
+async fn a_dead_stubs_handle_does_not_steer_the_next_with_its_id() {
+    let lab = Lab::new();
+    let dead = lab.spawn().await;
+    lab.stubs.kill(dead.id()).await.unwrap();
+    until("it has ended", || dead.has_ended()).await;
+    let heir = lab.spawn().await;
+    assert_eq!(heir.id(), dead.id());
+    assert!(matches!(dead.crash().await, Err(Error::NoSuchStub(_))));
+    assert_eq!(heir.requests().await, Ok(0));
 }

@@ -1,0 +1,151 @@
+//! `stubctl load` and `stubctl drill`: following a run, and printing its report.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    path::Path,
+};
+
+use serde_json::json;
+use stub_sdk::{Balancer, Drill, DrillReport, Load, LoadReport, Run, Stub, Verdict};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::{
+    Failure,
+    args::LoadArgs,
+    output::{Output, print},
+};
+
+const BAR_WIDTH: u64 = 30;
+
+pub async fn load(args: LoadArgs, balancer: &Balancer, output: Output) -> Result<(), Failure> {
+    let url = match &args.url {
+        Some(url) => url.clone(),
+        None => balancer.proxy_url().await?,
+    };
+    let (load, has_terminal) = (Load::from(args), io::stderr().is_terminal());
+    let run = load.start(&url)?;
+    if !output.json {
+        print(format!("{} requests a second to {url} for {}", load.rate, load.duration))?;
+    }
+    let report = follow(run, |LoadReport { ended, planned, failed, .. }| {
+        if has_terminal {
+            let _ = write!(
+                io::stderr(),
+                "\r{} {ended}/{planned}, {failed} failed",
+                bar(*ended, *planned, '░')
+            );
+        }
+    })
+    .await?;
+    if has_terminal {
+        write!(io::stderr(), "\r\x1b[K")?;
+    }
+    if output.json {
+        return Ok(print(json!(report))?);
+    }
+    facts(&report.facts())?;
+    Ok(chart(&report)?)
+}
+
+pub async fn drill(
+    source: Option<&Path>,
+    only_print: bool,
+    balancer: &Balancer,
+    output: Output,
+) -> Result<(), Failure> {
+    let Some(source) = source else { return list_drills(output) };
+    if only_print {
+        return Ok(print(Drill::shipped(&source.to_string_lossy())?.trim_end())?);
+    }
+    let run = Drill::find(source)?.start(balancer, Stub::builder().this_program())?;
+    let mut printed = 0;
+    let report = follow(run, |report: &DrillReport| {
+        let steps = report.steps.iter().skip(printed);
+        for step in
+            steps.take_while(|step| !matches!(step.verdict, Verdict::Waiting | Verdict::Running))
+        {
+            printed += 1;
+            let mark = match step.verdict {
+                Verdict::Passed => "ok",
+                Verdict::Failed => "MISSED",
+                other => other.as_str(),
+            };
+            let note =
+                if step.note.is_empty() { String::new() } else { format!(": {}", step.note) };
+            // A reader that has gone must not keep the drill from tidying up.
+            let _ = (!output.json).then(|| print(format!("{mark:<7} {}{note}", step.step)));
+        }
+    })
+    .await?;
+    // The exit status is the verdict, whether or not anyone reads this.
+    let _ = match (output.json, printed) {
+        (true, _) => print(json!(report)),
+        (false, 0) => Ok(()),
+        (false, _) => facts(&report.facts()),
+    };
+    match (report.verdict, report.error) {
+        (Verdict::Passed, _) => Ok((!output.json)
+            .then(|| print(format!("\n{} passed", report.name)))
+            .unwrap_or(Ok(()))?),
+        (_, Some(error)) => Err(Failure::Said(error)),
+        (verdict, None) => Err(Failure::Said(format!("{} {}", report.name, verdict.as_str()))),
+    }
+}
+
+fn list_drills(output: Output) -> Result<(), Failure> {
+    let drills =
+        Drill::SHIPPED.iter().map(|(_, yaml)| yaml.parse()).collect::<Result<Vec<Drill>, _>>()?;
+    if output.json {
+        let drills = drills.iter().map(|drill| json!({"name": drill.name, "about": drill.about}));
+        return Ok(print(json!({"drills": Vec::from_iter(drills)}))?);
+    }
+    Ok(drills.iter().try_for_each(|drill| print(format!("{:<16}{}", drill.name, drill.about)))?)
+}
+
+/// A signal stops the run, which still tidies up and reports.
+async fn follow<R: Clone + Send + Sync + 'static>(
+    mut run: Run<R>,
+    mut show: impl FnMut(&R),
+) -> io::Result<R> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    loop {
+        tokio::select! {
+            progress = run.progress() => match progress {
+                Some(report) => show(&report),
+                None => return Ok(run.report()),
+            },
+            _ = interrupt.recv() => run.stop(),
+            _ = terminate.recv() => run.stop(),
+        }
+    }
+}
+
+fn facts(facts: &[(&str, String)]) -> io::Result<()> {
+    let width = facts.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    print("")?;
+    facts.iter().try_for_each(|(name, value)| print(format!("{name:<width$}  {value}")))
+}
+
+fn chart(report: &LoadReport) -> io::Result<()> {
+    let (servers, mut lines) = (&report.servers, String::new());
+    let (total, most) =
+        (servers.values().sum::<u64>(), servers.values().copied().max().unwrap_or(0));
+    let (width, digits) =
+        (servers.keys().map(String::len).max().unwrap_or(0), most.to_string().len());
+    for (name, &count) in servers {
+        let share = 100.0 * count as f64 / total as f64;
+        lines +=
+            &format!("\n{name:<width$}  {}  {count:>digits$}  {share:5.1}%", bar(count, most, ' '));
+    }
+    if servers.contains_key("(unnamed)") {
+        lines +=
+            "\n\nReplies from real servers are named when their pool has `backend_header: true`.";
+    }
+    print(lines)
+}
+
+fn bar(part: u64, whole: u64, rest: char) -> String {
+    let filled = (part * BAR_WIDTH).div_ceil(whole.max(1));
+    (0..BAR_WIDTH).map(|cell| if cell < filled { '█' } else { rest }).collect()
+}

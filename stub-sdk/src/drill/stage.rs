@@ -1,0 +1,137 @@
+//! A drill's pool, route and stubs at the balancer.
+
+use std::{collections::HashMap, time::Duration};
+
+use reqwest::Method;
+use serde_json::{Map, Value, json};
+use tokio::time::{Instant, sleep};
+
+use crate::{Balancer, Change, Error, Stub, StubBuilder, StubId};
+
+/// How often the balancer is asked about a server, and so how exact the times are.
+const LOOK_EVERY: Duration = Duration::from_millis(10);
+
+/// Asks the balancer about the drill's servers.
+#[derive(Clone)]
+pub(super) struct Lookout {
+    pub balancer: Balancer,
+    pub pool: String,
+}
+
+impl Lookout {
+    fn id(&self, name: &StubId) -> String {
+        format!("{}-{name}", self.pool)
+    }
+
+    async fn call(&self, method: Method, name: &StubId, action: &str) -> Result<Value, Error> {
+        self.balancer.call(method, &format!("/api/servers/{}{action}", self.id(name)), None).await
+    }
+
+    /// Looks until the server `fits` or `deadline` has passed. The inner error is how it stood then.
+    pub async fn until(
+        &self,
+        name: &StubId,
+        deadline: Option<Instant>,
+        fits: impl Fn(&Value) -> bool,
+    ) -> Result<Result<Value, Value>, Error> {
+        loop {
+            let server = self.call(Method::GET, name, "").await?;
+            if fits(&server) {
+                return Ok(Ok(server));
+            }
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return Ok(Err(server));
+            }
+            sleep(LOOK_EVERY).await;
+        }
+    }
+}
+
+pub(super) struct Stage {
+    pub lookout: Lookout,
+    builder: StubBuilder,
+    /// Every stub that may be registered. One that has crashed has only its port.
+    cast: HashMap<StubId, (u16, Option<Stub>)>,
+    has_pool: bool,
+    has_route: bool,
+}
+
+impl Stage {
+    pub fn new(lookout: Lookout, builder: StubBuilder) -> Self {
+        let builder = builder.join(&lookout.balancer).pool(&lookout.pool);
+        Self { lookout, builder, cast: HashMap::new(), has_pool: false, has_route: false }
+    }
+
+    /// Gives the URL that leads to the pool.
+    pub async fn set_up(&mut self, settings: &Map<String, Value>) -> Result<String, Error> {
+        let Lookout { balancer, pool } = &self.lookout;
+        let proxy = balancer.proxy_url().await?;
+        balancer
+            .call(Method::PUT, &format!("/api/pools/{pool}"), Some(settings.clone().into()))
+            .await?;
+        self.has_pool = true;
+        // First, so that no other route takes the drill's requests to real servers.
+        let routes = balancer.call(Method::GET, "/api/routes", None).await?;
+        let before = routes["routes"][0]["id"].as_str().map(|first| format!("?before={first}"));
+        let route = json!({"id": pool, "path": format!("/{pool}"), "pool": pool});
+        balancer
+            .call(Method::POST, &format!("/api/routes{}", before.unwrap_or_default()), Some(route))
+            .await?;
+        self.has_route = true;
+        Ok(format!("{proxy}/{pool}/{{key}}"))
+    }
+
+    /// One that has crashed comes back on its old port.
+    pub async fn spawn(&mut self, name: &StubId) -> Result<(), Error> {
+        let (port, stub) = self.cast.entry(name.clone()).or_default();
+        let new = self.builder.clone().id(self.lookout.id(name)).port(*port).spawn().await?;
+        (*port, *stub) = (new.info().port, Some(new));
+        Ok(())
+    }
+
+    pub fn is_alive(&self, name: &StubId) -> bool {
+        self.stub(name).is_ok()
+    }
+
+    pub async fn set(&self, name: &StubId, change: Change) -> Result<(), Error> {
+        self.stub(name)?.set(change).await.map(drop)
+    }
+
+    pub async fn crash(&mut self, name: &StubId) -> Result<(), Error> {
+        let stub = self.cast.get_mut(name).and_then(|(_, stub)| stub.take());
+        stub.ok_or_else(|| Error::NoSuchStub(name.clone()))?.crash().await
+    }
+
+    pub async fn drain(&self, name: &StubId) -> Result<(), Error> {
+        self.lookout.call(Method::POST, name, "/drain").await.map(drop)
+    }
+
+    pub async fn remove(&mut self, name: &StubId) -> Result<(), Error> {
+        let removed = self.lookout.call(Method::DELETE, name, "").await;
+        if let Some((_, Some(stub))) = self.cast.remove(name) {
+            // A frozen one must not hold up the rest.
+            let _ = stub.crash().await;
+        }
+        removed.map(drop)
+    }
+
+    /// Leaves the balancer as it was found.
+    pub async fn clear(&mut self) -> Result<(), Error> {
+        let Lookout { balancer, pool } = self.lookout.clone();
+        for name in self.cast.keys().cloned().collect::<Vec<_>>() {
+            // It may never have registered. If it is still there, the pool cannot be removed.
+            let _ = self.remove(&name).await;
+        }
+        for (kind, exists) in [("routes", self.has_route), ("pools", self.has_pool)] {
+            if exists {
+                balancer.call(Method::DELETE, &format!("/api/{kind}/{pool}"), None).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn stub(&self, name: &StubId) -> Result<&Stub, Error> {
+        let stub = self.cast.get(name).and_then(|(_, stub)| stub.as_ref());
+        stub.ok_or_else(|| Error::NoSuchStub(name.clone()))
+    }
+}

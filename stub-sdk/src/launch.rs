@@ -1,0 +1,106 @@
+//! Starting a stub's process.
+
+use std::{
+    io::{self, Write},
+    os::fd::OwnedFd,
+    path::{Path, PathBuf},
+    process::{Child, ChildStdin, ChildStdout, Command, Stdio},
+    time::Duration,
+};
+
+use tokio::{io::BufReader, net::unix::pipe, sync::watch, time::timeout};
+
+use crate::{
+    Error, StubInfo,
+    protocol::{self, Orders, STUB_ARGUMENT},
+};
+
+/// Long enough for the stub's own two calls to the balancer to time out first.
+const READY_WITHIN: Duration = Duration::from_secs(25);
+
+#[derive(Debug)]
+pub(crate) struct Process {
+    /// The stub ends when this pipe closes, which the kernel sees to even after `kill -9`.
+    pub leash: Option<ChildStdin>,
+    /// Closes when the process has been reaped.
+    pub reaped: watch::Receiver<()>,
+}
+
+/// The one that the variable names, or else `stubctl` or `steelyard`: beside this program, in the
+/// folder above it (a test runs from `target/debug/deps`), or on the path.
+pub(crate) fn find_executable() -> Result<PathBuf, Error> {
+    if let Some(named) =
+        std::env::var_os("STEELYARD_STUB_EXECUTABLE").filter(|name| !name.is_empty())
+    {
+        return Ok(named.into());
+    }
+    let (own, path) =
+        (std::env::current_exe().unwrap_or_default(), std::env::var_os("PATH").unwrap_or_default());
+    let folders =
+        own.ancestors().skip(1).take(2).map(Path::to_owned).chain(std::env::split_paths(&path));
+    let mut candidates =
+        folders.flat_map(|folder| ["stubctl", "steelyard"].map(|name| folder.join(name)));
+    candidates.find(|file| file.is_absolute() && file.is_file()).ok_or(Error::NoExecutable)
+}
+
+/// Returns once the stub listens and has registered.
+pub(crate) async fn launch(
+    executable: &Path,
+    orders: &Orders,
+) -> Result<(StubInfo, Process), Error> {
+    let failed = |error: io::Error| Error::Start {
+        executable: executable.to_owned(),
+        cause: error.to_string(),
+    };
+    let mut child = Unready(Some(
+        Command::new(executable)
+            .arg(STUB_ARGUMENT)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .map_err(failed)?,
+    ));
+    let (mut input, output) = child.pipes().map_err(failed)?;
+    protocol::encode(orders).and_then(|line| input.write_all(&line)).map_err(failed)?;
+    let info = first_answer(output).await.map_err(failed)??;
+
+    let reaped = child.reap_when_it_ends().map_err(failed)?;
+    Ok((info, Process { leash: orders.leashed.then_some(input), reaped }))
+}
+
+async fn first_answer(output: ChildStdout) -> io::Result<Result<StubInfo, Error>> {
+    let mut output = BufReader::new(pipe::Receiver::from_owned_fd(OwnedFd::from(output))?);
+    let answer = timeout(READY_WITHIN, protocol::receive(&mut output)).await??;
+    answer.ok_or_else(|| io::Error::other("it ended without a word"))
+}
+
+/// A process that is ended and reaped if `spawn` fails or is cancelled.
+struct Unready(Option<Child>);
+
+impl Unready {
+    fn pipes(&mut self) -> io::Result<(ChildStdin, ChildStdout)> {
+        let pipes = self.0.as_mut().and_then(|child| child.stdin.take().zip(child.stdout.take()));
+        pipes.ok_or_else(|| io::Error::other("it has no pipes"))
+    }
+
+    /// Waits on a thread of its own, so that no zombie is left even if the runtime has gone.
+    fn reap_when_it_ends(mut self) -> io::Result<watch::Receiver<()>> {
+        let (running, reaped) = watch::channel(());
+        let reap = move || {
+            let _ = self.0.take().map(|mut child| child.wait());
+            drop(running);
+        };
+        std::thread::Builder::new().name("stub-reaper".to_owned()).spawn(reap).map(|_| reaped)
+    }
+}
+
+impl Drop for Unready {
+    fn drop(&mut self) {
+        if let Some(child) = &mut self.0 {
+            // Both fail only for a process that is already gone.
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+}

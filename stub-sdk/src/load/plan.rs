@@ -1,0 +1,150 @@
+//! What a load consists of.
+
+use std::{fmt, str::FromStr};
+
+use rand::{Rng, RngExt};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Delay, Distribution, Error,
+    values::{Written, parse_written},
+};
+
+/// GET requests at a steady rate, each with a key in its path and in `X-Hash-Key`.
+///
+/// ```no_run
+/// use stub_sdk::Load;
+///
+/// # async fn example() -> Result<(), stub_sdk::Error> {
+/// let load = Load { rate: "200".parse()?, duration: "5s".parse()?, ..Load::default() };
+/// let report = load.start("http://127.0.0.1:8080")?.finish().await;
+/// assert_eq!(report.failed, 0);
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "settings such as {\"rate\": 100}")]
+pub struct Load {
+    /// Requests a second.
+    pub rate: Amount<50_000>,
+    pub duration: Delay,
+    /// How many different keys there are.
+    pub keys: Amount<1_000_000>,
+    pub distribution: Distribution,
+    pub path: LoadPath,
+    /// The `Host`, for routes that go by it.
+    pub host: Option<String>,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        Self {
+            rate: Amount(100),
+            duration: "10s".parse().unwrap_or_default(),
+            keys: Amount(1000),
+            distribution: Distribution::Uniform,
+            path: LoadPath("/?key={key}".to_owned()),
+            host: None,
+        }
+    }
+}
+
+impl Load {
+    pub(crate) fn planned(&self) -> u64 {
+        (self.duration.get().as_millis() as u64 * u64::from(self.rate.0)).div_ceil(1000)
+    }
+
+    /// From 1 to `keys`.
+    pub(super) fn draw_key(&self, rng: &mut impl Rng) -> u32 {
+        match (self.distribution, rand_distr::Zipf::new(f64::from(self.keys.0), 1.0)) {
+            (Distribution::Zipf, Ok(zipf)) => rng.sample(zipf) as u32,
+            _ => rng.random_range(1..=self.keys.0),
+        }
+    }
+}
+
+/// A whole number from 1 to `MOST`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Amount<const MOST: u32>(u32);
+
+impl<const MOST: u32> Amount<MOST> {
+    pub const fn get(self) -> u32 {
+        self.0
+    }
+}
+
+impl<const MOST: u32> FromStr for Amount<MOST> {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let number = text.trim().trim_end_matches("/s").parse().ok();
+        let advice = || Error::invalid(format!("use a whole number from 1 to {MOST}"));
+        number.filter(|number| (1..=MOST).contains(number)).map(Self).ok_or_else(advice)
+    }
+}
+
+impl<const MOST: u32> TryFrom<Written> for Amount<MOST> {
+    type Error = Error;
+
+    fn try_from(written: Written) -> Result<Self, Error> {
+        written.parse()
+    }
+}
+
+impl<const MOST: u32> fmt::Display for Amount<MOST> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A path and query, in which `{key}` stands for the request's key. It starts with a slash, so it
+/// cannot change the host that it is added to.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct LoadPath(String);
+
+impl LoadPath {
+    pub(super) fn with_key(&self, key: u32) -> String {
+        self.0.replace("{key}", &key.to_string())
+    }
+}
+
+impl FromStr for LoadPath {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        match text.trim() {
+            path if path.starts_with('/') && path.len() <= 2000 => Ok(Self(path.to_owned())),
+            _ => Err(Error::invalid(
+                "a path starts with /, like /users/{key}, and has at most 2,000 bytes",
+            )),
+        }
+    }
+}
+
+impl fmt::Display for LoadPath {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+parse_written!(LoadPath);
+
+#[cfg(test)]
+mod tests {
+    use rand::{SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    #[test]
+    fn keys_follow_their_distribution() {
+        let percents = |distribution| {
+            let load = Load { keys: Amount(4), distribution, ..Load::default() };
+            let (mut rng, mut counts) = (StdRng::seed_from_u64(1), [0; 4]);
+            (0..100_000).for_each(|_| counts[load.draw_key(&mut rng) as usize - 1] += 1);
+            counts.map(|count| (count + 500) / 1000)
+        };
+        assert_eq!(percents(Distribution::Uniform), [25; 4]);
+        assert_eq!(percents(Distribution::Zipf), [48, 24, 16, 12]);
+    }
+}
