@@ -30,7 +30,16 @@ static ASSETS: [(&str, &str, &[u8]); 4] = [
     (
         STYLE,
         "text/css; charset=utf-8",
-        style!("tokens.css", "page.css", "servers.css", "stubs.css"),
+        style!(
+            "tokens.css",
+            "shell.css",
+            "controls.css",
+            "charts.css",
+            "flow.css",
+            "tables.css",
+            "picks.css",
+            "lab.css"
+        ),
     ),
     (SCRIPT, "text/javascript", include_bytes!(concat!(env!("OUT_DIR"), "/steelyard.js"))),
     (WASM, "application/wasm", GZIPPED_WASM),
@@ -47,6 +56,10 @@ static VERSION: LazyLock<String> = LazyLock::new(|| {
 /// False when the binary was built with no wasm compiler.
 pub fn has_bundle() -> bool {
     ASSETS.iter().all(|(_, _, bytes)| !bytes.is_empty())
+}
+
+pub fn version() -> &'static str {
+    &VERSION
 }
 
 pub fn url(name: &str) -> String {

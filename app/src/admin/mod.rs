@@ -1,19 +1,17 @@
 //! The admin side: `/register`, the API, the dashboard and its socket.
 
 mod assets;
-mod feed;
 mod guard;
 mod input;
+mod lab;
 mod listeners;
+mod live;
 mod page;
 mod pools;
 mod problem;
-mod rates;
 mod routes;
 mod servers;
-mod socket;
 mod status;
-mod stubs;
 
 use std::{
     net::SocketAddr,
@@ -30,11 +28,13 @@ use axum::{
     middleware,
     routing::{get, post},
 };
-use feed::Feed;
 pub use guard::Token;
+use lab::Lab;
+pub use lab::NewStub;
 use lb_core::{proxy::Proxy, registry::Registry};
 pub use listeners::Listeners;
-use tokio::{net::TcpListener, sync::Mutex};
+use live::Feed;
+use tokio::net::TcpListener;
 use tower_http::set_header::SetResponseHeaderLayer;
 
 /// What the handlers share.
@@ -43,9 +43,9 @@ pub struct Admin {
     pub proxy: Proxy,
     pub listeners: Listeners,
     pub token: Option<Token>,
+    pub lab: Lab,
     stopping: AtomicBool,
     feed: Feed,
-    own_stubs: Mutex<Vec<stub_sdk::Stub>>,
 }
 
 type Shared = axum::extract::State<Arc<Admin>>;
@@ -56,9 +56,10 @@ impl Admin {
         proxy: Proxy,
         listeners: Listeners,
         token: Option<Token>,
+        has_lab: bool,
     ) -> Arc<Self> {
-        let (stopping, feed, own_stubs) = Default::default();
-        Arc::new(Self { registry, proxy, listeners, token, stopping, feed, own_stubs })
+        let (stopping, feed) = Default::default();
+        Arc::new(Self { registry, proxy, listeners, token, lab: Lab::new(has_lab), stopping, feed })
     }
 
     pub fn begin_stopping(&self) {
@@ -73,7 +74,7 @@ impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) -> std::io::Result<()> {
         // Fails only if it is already set.
         let _ = any_spawner::Executor::init_tokio();
-        feed::start(&self);
+        live::start(&self);
         axum::serve(listener, router(self).into_make_service_with_connect_info::<SocketAddr>())
             .await
     }
@@ -87,15 +88,18 @@ fn stored(created: bool) -> StatusCode {
 fn router(admin: Arc<Admin>) -> Router {
     let always =
         |name, value| SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value));
-    Router::new()
-        .route("/", get(page::dashboard))
+    let pages = ["/", "/pools", "/pools/{name}", "/servers/{id}", "/requests", "/events", "/lab"];
+    pages
+        .into_iter()
+        .fold(lab::routes(&admin), |router, path| router.route(path, get(page::dashboard)))
         .route("/assets/{version}/{name}", get(assets::serve))
-        .route("/ws", get(socket::open))
+        .route("/ws", get(live::socket::open))
         .route("/register", post(servers::register))
         .route("/api/servers", get(servers::list).post(servers::register))
         .route("/api/servers/{id}", get(servers::show).patch(servers::edit).delete(servers::remove))
         .route("/api/servers/{id}/drain", post(servers::drain))
         .route("/api/servers/{id}/enable", post(servers::enable))
+        .route("/api/servers/{id}/probes", get(servers::probes))
         .route("/api/pools", get(pools::list))
         .route(
             "/api/pools/{name}",
@@ -107,8 +111,7 @@ fn router(admin: Arc<Admin>) -> Router {
             get(routes::list).post(routes::add).put(routes::replace_all).delete(routes::reset),
         )
         .route("/api/routes/{id}", get(routes::show).put(routes::put).delete(routes::remove))
-        .route("/api/stubs", get(stubs::list).post(stubs::spawn))
-        .route("/api/stubs/{id}", get(stubs::show).patch(stubs::set).delete(stubs::kill))
+        .route("/api/requests", get(status::requests))
         .route("/api/stats", get(status::stats))
         .route("/api/events", get(status::events))
         .route_layer(middleware::from_fn_with_state(admin.clone(), guard::check))

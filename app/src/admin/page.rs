@@ -1,21 +1,44 @@
 //! The dashboard's HTML, with the current data in it.
 
-use axum::{extract::Request, http::header, response::IntoResponse};
+use axum::{
+    extract::Request,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
 use leptos::prelude::*;
 
 use super::{Shared, assets};
-use crate::dashboard::Dashboard;
+use crate::dashboard::{
+    self, Dashboard,
+    data::{Place, Screen},
+};
 
 pub async fn dashboard(admin: Shared, request: Request) -> impl IntoResponse {
-    let overview = admin.fresh_overview().await;
-    let render = leptos_axum::render_app_to_stream_with_context(
-        move || provide_context(overview.clone()),
-        document,
+    let place = Place::parse(request.uri().path_and_query().map_or("/", |target| target.as_str()));
+    let board = admin.board(&*admin.fresh_frame().await, &place).await;
+    let status = match place.screen {
+        Screen::Pool(_) | Screen::Server(_) if board.pool.is_none() && board.server.is_none() => {
+            StatusCode::NOT_FOUND
+        }
+        _ => StatusCode::OK,
+    };
+    let (title, changes) =
+        (dashboard::title(&place.screen, board.verdict.tone), board.changes_since(None));
+    let theme = dashboard::theme_in(
+        request
+            .headers()
+            .get(header::COOKIE)
+            .and_then(|cookies| cookies.to_str().ok())
+            .unwrap_or_default(),
     );
-    ([(header::CACHE_CONTROL, "no-store")], render(request).await)
+    let render = leptos_axum::render_app_to_stream_with_context(
+        move || provide_context(changes.clone()),
+        move || document(title.clone(), theme),
+    );
+    (status, [(header::CACHE_CONTROL, "no-store")], render(request).await)
 }
 
-fn document() -> impl IntoView {
+fn document(title: String, theme: Option<&'static str>) -> impl IntoView {
     let (script, wasm) = (assets::url(assets::SCRIPT), assets::url(assets::WASM));
     // `location.origin`, since fetch refuses a relative path on a page whose URL holds a password.
     let start = format!(
@@ -40,11 +63,11 @@ fn document() -> impl IntoView {
     };
     view! {
         <!DOCTYPE html>
-        <html lang="en">
+        <html lang="en" data-theme=theme>
             <head>
                 <meta charset="utf-8" />
                 <meta name="viewport" content="width=device-width, initial-scale=1" />
-                <title>"Steelyard"</title>
+                <title>{title}</title>
                 <link rel="icon" href=assets::url(assets::ICON) />
                 <link rel="stylesheet" href=assets::url(assets::STYLE) />
                 {start}

@@ -82,6 +82,10 @@ impl From<stub_sdk::Error> for Problem {
             NoSuchStub(_) => Self::new(StatusCode::NOT_FOUND, error),
             IdTaken(_) => Self::new(StatusCode::CONFLICT, error).about("id"),
             Port { .. } => Self::new(StatusCode::CONFLICT, error).about("port"),
+            RealServers { .. } => {
+                let advice = format!("{error}; choose another pool, or send confirm=true");
+                Self::new(StatusCode::CONFLICT, advice).about("confirm")
+            }
             TooMany => Self::new(StatusCode::CONFLICT, error),
             _ => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
         }

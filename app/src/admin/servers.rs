@@ -10,9 +10,10 @@ use axum::{
 };
 use lb_core::{
     model::{RegistrationInput, ServerId, ServerPatch, ServerView},
-    registry::Registered,
+    registry::{Registered, RegistryError},
 };
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::{
     Shared,
@@ -28,6 +29,9 @@ pub async fn register(
     Input(input): Input<RegistrationInput>,
 ) -> Result<impl IntoResponse, Problem> {
     let registration = input.resolve(caller.ip())?;
+    if registration.spec.labels.get("stub") == Some("true") {
+        admin.lab.check_on()?;
+    }
     admin.listeners.check_not_own(&registration.spec.url).map_err(|error| error.in_field("url"))?;
     let Registered { server, created } = admin.registry.register(registration).await?;
     let location = [(header::LOCATION, format!("/api/servers/{}", server.id))];
@@ -45,6 +49,11 @@ pub async fn list(admin: Shared) -> Json<Listing> {
 
 pub async fn show(admin: Shared, Named(id): Named<ServerId>) -> Server {
     Ok(Json(admin.registry.server(&id)?))
+}
+
+pub async fn probes(admin: Shared, Named(id): Named<ServerId>) -> Result<Json<Value>, Problem> {
+    let backend = admin.registry.backend(&id).ok_or(RegistryError::NoSuchServer(id))?;
+    Ok(Json(json!({"probes": backend.probes()})))
 }
 
 pub async fn edit(

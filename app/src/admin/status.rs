@@ -1,4 +1,4 @@
-//! `/api/stats`, `/api/events`, `/healthz` and `/readyz`.
+//! `/api/stats`, `/api/requests`, `/api/events`, `/healthz` and `/readyz`.
 
 use axum::{Json, http::StatusCode};
 use lb_core::model::{FieldError, Traffic};
@@ -9,6 +9,10 @@ use super::{Shared, input::Query, problem::Problem};
 
 pub async fn stats(admin: Shared) -> Json<Traffic> {
     Json(admin.proxy.traffic())
+}
+
+pub async fn requests(admin: Shared) -> Json<Value> {
+    Json(json!({"requests": admin.proxy.requests()}))
 }
 
 #[derive(Deserialize)]
@@ -22,7 +26,7 @@ pub async fn events(admin: Shared, Query(since): Query<Since>) -> Result<Json<Va
         field: "after".to_owned(),
         message: "use the `seq` of an event, a whole number".to_owned(),
     })?;
-    Ok(Json(json!({"events": admin.registry.events_after(after, usize::MAX)})))
+    Ok(Json(json!({"events": admin.registry.events_after(after)})))
 }
 
 pub async fn alive() -> &'static str {

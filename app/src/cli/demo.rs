@@ -9,7 +9,7 @@ use tokio::{
 };
 
 use super::error::StartError;
-use crate::admin::Admin;
+use crate::admin::{Admin, NewStub};
 
 const STUBS: usize = 3;
 const REQUESTS_A_SECOND: u32 = 6;
@@ -26,7 +26,7 @@ pub fn quicken(health: &mut HealthSettings) {
 /// Spawns the stubs, then sends traffic to this balancer's own listener until it stops.
 pub async fn start(admin: &Arc<Admin>) -> Result<(), StartError> {
     for _ in 0..STUBS {
-        admin.spawn_stub(Default::default()).await?;
+        admin.spawn_stub(NewStub::confirmed()).await?;
     }
     let mut events = admin.registry.subscribe();
     let has_server = || admin.registry.pools().iter().any(|pool| pool.healthy > 0);

@@ -2,10 +2,7 @@
 
 use std::io;
 
-use lb_core::{
-    model::{EventKind, ServerState},
-    registry::Registry,
-};
+use lb_core::registry::Registry;
 use tokio::runtime::Handle;
 
 pub fn start() {
@@ -21,22 +18,17 @@ pub fn start() {
 pub fn follow_events(registry: Registry) -> io::Result<()> {
     let (runtime, mut latest) = (Handle::current(), registry.subscribe());
     let follow = move || {
-        let mut logged = 0;
+        let mut logged = registry.start_event();
         loop {
-            for event in registry.events_after(logged, usize::MAX) {
+            for event in registry.events_after(logged) {
                 if event.seq > logged + 1 {
                     tracing::warn!("{} events came too fast to be logged", event.seq - logged - 1);
                 }
                 logged = event.seq;
-                match event.kind {
-                    EventKind::StateChanged {
-                        to: ServerState::Unhealthy | ServerState::Evicted,
-                        ..
-                    }
-                    | EventKind::BreakerOpened { .. } => {
-                        tracing::warn!("{event}");
-                    }
-                    _ => tracing::info!("{event}"),
+                if event.kind.is_trouble() {
+                    tracing::warn!("{event}");
+                } else {
+                    tracing::info!("{event}");
                 }
             }
             if runtime.block_on(latest.changed()).is_err() {

@@ -50,7 +50,13 @@ async fn serve(settings: Settings) -> Result<(), StartError> {
     tokio::spawn(health::watch_servers(registry.clone(), Resolver::default()));
     let proxy =
         Proxy::start(proxy_listener.into_std()?, settings.workers, &settings.config, &registry)?;
-    let admin = Admin::new(registry.clone(), proxy.clone(), listeners, settings.token.clone());
+    let admin = Admin::new(
+        registry.clone(),
+        proxy.clone(),
+        listeners,
+        settings.token.clone(),
+        settings.config.stubs != Some(false),
+    );
     tokio::spawn(admin.clone().serve(admin_listener));
     if settings.demo {
         demo::start(&admin).await?;
@@ -62,13 +68,14 @@ async fn serve(settings: Settings) -> Result<(), StartError> {
 
     signals.next().await;
     admin.begin_stopping();
+    admin.lab.stop_runs().await;
     tokio::select! {
         () = proxy.stop() => {}
         () = say_why_it_lingers() => {}
         () = signals.next() => {}
     }
     registry.stop().await;
-    admin.end_own_stubs().await;
+    admin.lab.end_own_stubs().await;
     Ok(())
 }
 

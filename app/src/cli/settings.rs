@@ -42,6 +42,11 @@ impl Settings {
         if let Some(Backends(urls)) = variables.or(flagged, "STEELYARD_BACKEND")? {
             pool.servers = urls.into_iter().map(DeclaredServer::new).collect();
         }
+        if demo && config.stubs == Some(false) {
+            let advice =
+                "the demo needs stubs; leave it out, or remove `stubs: false` from the file";
+            return Err(StartError::setting("--demo", InvalidValue::new(advice)));
+        }
         if demo {
             demo::quicken(&mut pool.health);
         }

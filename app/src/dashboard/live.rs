@@ -1,47 +1,58 @@
-//! The page's one copy of the overview, and the actions that it can take.
+//! The page's state, and the actions that it can take.
 
-use std::collections::HashMap;
+use std::{ops::Deref, sync::Arc};
 
-use lb_core::model::ServerId;
+use lb_core::model::Timestamp;
 use leptos::prelude::*;
-use serde_json::Value;
 
-use super::overview::{Overview, Server, Summary};
+use super::{
+    browser,
+    data::{Changes, Signals},
+};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Link {
+    #[default]
     Connecting,
     Live,
     Lost,
 }
 
+/// Leads to the board's parts too.
 #[derive(Clone, Copy)]
 pub struct Live {
-    pub overview: RwSignal<Overview>,
+    board: Signals,
     pub link: RwSignal<Link>,
     /// Why the last action failed, in the API's words.
     pub failure: RwSignal<Option<String>>,
-    /// Each server's index, so that a row finds its own without a search.
-    places: Memo<HashMap<ServerId, usize>>,
+    /// The action that waits for a yes.
+    pub asking: RwSignal<Option<Action>>,
+    /// `now`, changing only once a second.
+    pub second: Memo<Timestamp>,
+    /// The viewer's minutes east of UTC, which the server does not know.
+    pub zone: RwSignal<Option<i64>>,
+}
+
+impl Deref for Live {
+    type Target = Signals;
+
+    fn deref(&self) -> &Signals {
+        &self.board
+    }
 }
 
 impl Live {
+    /// On the server, the board's [`Changes`] must be in context.
     pub fn start() -> Self {
+        let board = Signals::default();
         // Made on the server and written into the page, so both sides render the same thing.
-        let first = SharedValue::new(|| use_context::<Overview>().unwrap_or_default());
-        let overview = RwSignal::new(first.into_inner());
-        let places = Memo::new(move |_| {
-            let place = |(index, server): (usize, &Server)| (server.view.id.clone(), index);
-            overview.read().servers.iter().enumerate().map(place).collect()
+        board.apply(SharedValue::new(|| use_context::<Changes>().unwrap_or_default()).into_inner());
+        let second = Memo::new(move |_| {
+            Timestamp::from_unix_millis(board.now.get().unix_millis() / 1000 * 1000)
         });
-        let live = Self {
-            overview,
-            link: RwSignal::new(Link::Connecting),
-            failure: RwSignal::new(None),
-            places,
-        };
-        #[cfg(feature = "hydrate")]
-        super::browser::follow(live);
+        let (link, failure, asking, zone) = Default::default();
+        let live = Self { board, link, failure, asking, second, zone };
+        Effect::new(move || untrack(|| browser::start(live)));
         live
     }
 
@@ -49,25 +60,55 @@ impl Live {
         self.link.get() == Link::Live
     }
 
-    /// A part of the summary, which touches the page only when that part changes.
-    pub fn summary<T: PartialEq + Send + Sync + 'static>(
-        self,
-        part: impl Fn(&Summary) -> T + Send + Sync + 'static,
-    ) -> Memo<T> {
-        Memo::new(move |_| part(&self.overview.read().summary))
+    /// The value of one key in the page's query.
+    pub fn query(self, key: &'static str) -> Memo<String> {
+        let place = self.place;
+        Memo::new(move |_| place.read().get(key).to_owned())
     }
 
-    pub fn server(self, id: &ServerId) -> Option<Server> {
-        let place = *self.places.read().get(id)?;
-        self.overview.read().servers.get(place).cloned()
-    }
-
-    /// Calls the admin API. Its effect comes back over the socket, like any other change.
-    pub fn call(self, method: &'static str, path: String, body: Value) {
+    /// Calls the admin API, after asking if the action says so. Its effect comes back over the
+    /// socket, like any other change.
+    pub fn act(self, action: Action) {
         self.failure.set(None);
-        #[cfg(feature = "hydrate")]
-        super::browser::call(self, method, path, body);
-        #[cfg(not(feature = "hydrate"))]
-        let _ = (method, path, body);
+        match action.question {
+            Some(_) => self.asking.set(Some(action)),
+            None => browser::call(self, action),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Action {
+    pub method: &'static str,
+    pub path: String,
+    /// A form.
+    pub body: String,
+    pub question: Option<Question>,
+    pub after_success: Option<Arc<dyn Fn() + Send + Sync>>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Question {
+    /// The title, and the words on the button that says yes.
+    pub deed: String,
+    pub consequence: String,
+}
+
+impl Action {
+    pub fn new(method: &'static str, path: impl Into<String>) -> Self {
+        Self { method, path: path.into(), body: String::new(), question: None, after_success: None }
+    }
+
+    pub fn field(mut self, key: &str, value: &str) -> Self {
+        self.body = form_urlencoded::Serializer::new(self.body).append_pair(key, value).finish();
+        self
+    }
+
+    pub fn ask(self, deed: String, consequence: &str) -> Self {
+        Self { question: Some(Question { deed, consequence: consequence.to_owned() }), ..self }
+    }
+
+    pub fn then(self, next: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { after_success: Some(Arc::new(next)), ..self }
     }
 }

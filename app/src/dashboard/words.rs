@@ -12,22 +12,47 @@ pub fn count(number: u64) -> String {
     }
 }
 
-/// A count over `seconds`, per second, with a decimal while it is small.
-pub fn rate(events: u64, seconds: usize) -> String {
-    let tenths = events * 10 / seconds.max(1) as u64;
-    match tenths {
-        1..100 => format!("{}.{}", tenths / 10, tenths % 10),
-        _ => count(tenths / 10),
+/// With a decimal while it is small.
+pub fn number(value: f64) -> String {
+    match (value * 10.0).round() as u64 {
+        tenths @ 1..100 if tenths % 10 > 0 => format!("{}.{}", tenths / 10, tenths % 10),
+        _ => count(value.round() as u64),
     }
 }
 
-/// Never rounds to 0 or 100 unless it is exactly that.
-pub fn percent(part: u64, whole: u64) -> u64 {
-    match part {
-        0 => 0,
-        _ if part >= whole => 100,
-        _ => ((part * 100 + whole / 2) / whole).clamp(1, 99),
+/// `share` is from 0 to 1. It never rounds to nothing or to all unless it is exactly that.
+pub fn percent(share: f64) -> String {
+    match share * 100.0 {
+        ..=0.0 => "0%".to_owned(),
+        ..0.05 => "<0.1%".to_owned(),
+        99.5..99.999 => "99%".to_owned(),
+        percent => format!("{}%", number(percent)),
     }
+}
+
+pub fn millis(millis: f64) -> String {
+    match millis {
+        ..0.05 => "<0.1 ms".to_owned(),
+        ..999.5 => format!("{} ms", number(millis)),
+        _ => format!("{} s", number(millis / 1000.0)),
+    }
+}
+
+pub fn micros(micros: u32) -> String {
+    millis(f64::from(micros) / 1000.0)
+}
+
+/// `14:03:22`, with the date in front if it is not that of `now`. `zone` is in minutes east of UTC.
+pub fn clock(at: Timestamp, now: Timestamp, zone: Option<i64>) -> String {
+    let local = |moment: Timestamp| {
+        Timestamp::from_unix_millis(
+            moment.unix_millis().saturating_add_signed(zone.unwrap_or(0) * 60_000),
+        )
+        .to_string()
+    };
+    let (at, now) = (local(at), local(now));
+    let date = if at[..10] == now[..10] { String::new() } else { format!("{} ", &at[..10]) };
+    format!("{date}{}{}", &at[11..19], if zone.is_some() { "" } else { " UTC" })
 }
 
 pub fn plural(number: impl TryInto<u64>, one: &str, many: &str) -> String {
@@ -82,8 +107,21 @@ mod tests {
     #[test]
     fn figures_read_well_at_their_edges() {
         assert_eq!([count(999), count(1_000_005)], ["999", "1,000,005"]);
-        assert_eq!([rate(0, 0), rate(1, 5), rate(60_000, 5)], ["0", "0.2", "12,000"]);
-        let shares = [percent(0, 0), percent(1, 9999), percent(1, 3), percent(9998, 9999)];
-        assert_eq!(shares, [0, 1, 33, 99]);
+        assert_eq!([0.0, 0.2, 6.0, 9.96, 12_000.4].map(number), ["0", "0.2", "6", "10", "12,000"]);
+        assert_eq!(
+            [0.0, 0.0001, 0.025, 0.333, 0.9998, 1.0].map(percent),
+            ["0%", "<0.1%", "2.5%", "33%", "99%", "100%"]
+        );
+        assert_eq!([0.3, 999.0, 999.9, 2500.0].map(millis), ["0.3 ms", "999 ms", "1 s", "2.5 s"]);
+    }
+
+    #[test]
+    fn a_time_has_its_date_only_on_another_day_of_the_viewers() {
+        let [at, now] =
+            ["2030-01-31T23:30:00Z", "2030-02-01T00:10:00Z"].map(|text| text.parse().unwrap());
+        assert_eq!(
+            [None, Some(60)].map(|zone| clock(at, now, zone)),
+            ["2030-01-31 23:30:00 UTC", "00:30:00"]
+        );
     }
 }

@@ -118,7 +118,7 @@ async fn events_can_be_read_from_where_a_script_left_off() {
     balancer.register(json!({"id": "a", "url": nowhere.address(), "health": "off"})).await;
     balancer.ok("PATCH /api/servers/a", "weight=2").await;
     balancer.ok("DELETE /api/servers/a", "").await;
-    let events = &balancer.ok("GET /api/events?after=1", "").await["events"];
+    let events = &balancer.ok("GET /api/events?after=2", "").await["events"];
     assert_eq!(
         (&events[0]["change"], &events[1]["kind"]),
         (&json!("weight 1 → 2"), &json!("removed"))

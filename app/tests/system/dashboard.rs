@@ -1,10 +1,28 @@
-//! The page as served, and `/ws`. What a browser makes of them is tested in `end2end/`.
+//! The pages as served, `/ws`, and the records behind them. A browser's part is in `end2end/`.
 
-use futures_util::StreamExt;
-use serde_json::json;
-use steelyard::dashboard::overview::{Message, Overview};
+use std::collections::BTreeMap;
 
-use crate::support::{Backend, Balancer, soon};
+use futures_util::{SinkExt, StreamExt};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tokio::net::TcpStream;
+use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
+
+use crate::support::{Backend, Balancer, Port, soon, until};
+
+struct Viewer(WebSocketStream<MaybeTlsStream<TcpStream>>);
+
+impl Viewer {
+    async fn open(balancer: &Balancer, query: &str) -> Self {
+        let url = format!("{}/ws{query}", balancer.admin.replace("http", "ws"));
+        Self(tokio_tungstenite::connect_async(url).await.unwrap().0)
+    }
+
+    async fn next(&mut self) -> Value {
+        serde_json::from_str(soon(self.0.next()).await.unwrap().unwrap().to_text().unwrap())
+            .unwrap()
+    }
+}
 
 #[tokio::test]
 async fn the_html_holds_the_current_servers_and_their_text_stays_text() {
@@ -12,39 +30,119 @@ async fn the_html_holds_the_current_servers_and_their_text_stays_text() {
     let labels = json!({"note": "</script><img src=x>"});
     balancer.admit(json!({"id": "web-1", "url": backend.url(), "labels": labels})).await;
 
-    let page = balancer.request("GET /").send().await.unwrap().text().await.unwrap();
-    assert!(page.contains(r#"data-server="web-1" data-state="healthy""#), "{page}");
-    assert!(page.contains("note=&lt;/script&gt;&lt;img src=x&gt;") && !page.contains("<img"));
+    for (path, status, words) in [
+        ("/pools/default", 200, "note=&lt;/script&gt;&lt;img src=x&gt;"),
+        ("/servers/web-1", 200, "note=&lt;/script&gt;&lt;img src=x&gt;"),
+        ("/events?q=%22%3E%3Cimg+src%3Dx%3E", 200, "No event passes"),
+        ("/servers/%3C%2Ftitle%3E%3Cimg%20src=x%3E", 404, "no such server"),
+        ("/pools/nowhere", 404, "no such pool"),
+    ] {
+        let response = balancer.request(&format!("GET {path}")).send().await.unwrap();
+        assert_eq!(response.status(), status, "{path}");
+        let page = response.text().await.unwrap();
+        assert!(page.contains(words) && !page.contains("<img"), "{page}");
+    }
 }
 
 #[tokio::test]
 async fn a_snapshot_and_its_changes_add_up_to_what_the_api_lists() {
     let [a, b, c] = ["a", "b", "c"].map(Backend::start);
     let balancer = Balancer::with(&[&a, &b]).await;
-    let url = format!("{}/ws", balancer.admin.replace("http", "ws"));
-    let (mut socket, _) = tokio_tungstenite::connect_async(url).await.unwrap();
-    let mut next = async || {
-        let frame = socket.next().await.unwrap().unwrap();
-        serde_json::from_str::<Message>(frame.to_text().unwrap()).unwrap()
-    };
-
-    let Message::Snapshot(mut seen) = soon(next()).await else { panic!("no snapshot came first") };
-    assert_eq!(seen.servers.len(), 2);
+    let mut script = Viewer::open(&balancer, "").await;
+    let (mut seen, mut events) = (BTreeMap::new(), Vec::new());
+    let mut message = script.next().await;
+    assert_eq!(message["type"], "snapshot");
     balancer.ok("DELETE /api/servers/a", "").await;
-    balancer.admit(json!({"id": "c", "url": c.url(), "pool": "api"})).await;
+    balancer.admit(json!({"id": "c", "url": c.url()})).await;
 
-    let listed = json!(balancer.servers().await);
-    let views = |seen: &Overview| json!(Vec::from_iter(seen.servers.iter().map(|s| &s.view)));
+    let listed =
+        (balancer.servers().await, balancer.ok("GET /api/events", "").await["events"].clone());
     soon(async {
-        while views(&seen) != listed {
-            let message = next().await;
-            let Message::Changes { servers, .. } = &message else { panic!("a second snapshot") };
+        loop {
+            let part = |name: &str| message[name].as_array().unwrap().clone();
+            seen.extend(
+                part("servers").into_iter().map(|server| (server["id"].to_string(), server)),
+            );
+            seen.retain(|_, server| !part("removed").contains(&server["id"]));
+            events.extend(part("events"));
+            if (seen.values().cloned().collect(), json!(events)) == listed {
+                return;
+            }
+            message = script.next().await;
+            assert_eq!(message["type"], "changes");
             assert!(
-                servers.iter().all(|server| server.view.id.as_str() == "c"),
+                message["servers"].as_array().unwrap().iter().all(|server| server["id"] == "c"),
                 "b did not change"
             );
-            seen.apply(message);
         }
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_viewer_that_never_reads_holds_up_no_one() {
+    let balancer = Balancer::start().await;
+    let backend = Backend::start("a");
+    // Some 8 MB in a snapshot, which is more than the sockets between them hold.
+    let labels: BTreeMap<_, _> = (0..32).map(|n| (format!("label-{n}"), "x".repeat(250))).collect();
+    let register = |n| {
+        balancer.register(
+            json!({"id": format!("s{n}"), "url": backend.url(), "health": "off", "labels": labels}),
+        )
+    };
+    futures_util::stream::iter(0..1000).map(register).buffer_unordered(32).count().await;
+    let _stuck = Viewer::open(&balancer, "").await;
+
+    let mut page = Viewer::open(&balancer, "?page=/pools").await;
+    assert_eq!(page.next().await["pools"][0]["rows"][0]["view"]["servers"], 1000);
+    assert_eq!(balancer.tally(20).await, json!({"a": 20}));
+    page.0.send("/requests".into()).await.unwrap();
+    soon(async { while page.next().await["requests"][0][0]["status"] != 200 {} }).await;
+}
+
+#[tokio::test]
+async fn the_tail_shows_retries_and_refusals_but_no_secret() {
+    let (balancer, live, dead) = (Balancer::start().await, Backend::start("live"), Port::reserve());
+    balancer.get("/early").await;
+    balancer.add("dead", dead.address()).await;
+    balancer.add("live", live.url()).await;
+    balancer.ask("GET /cart;jsessionid=hunter2/add?token=hunter2 HTTP/1.1\r\nhost: x\r\nauthorization: hunter2\r\n\r\n").await;
+
+    let tail = balancer.ok("GET /api/requests", "").await;
+    let fields = |n: usize| {
+        json!(
+            ["path", "status", "server", "tried", "retries", "refusal"]
+                .map(|field| &tail["requests"][n][field])
+        )
+    };
+    assert_eq!(
+        fields(0),
+        json!(["/early", 503, null, [], 0, "No server is available for this request."])
+    );
+    assert_eq!(fields(1), json!(["/cart/add", 200, "live", ["dead"], 1, null]));
+    assert!(!tail.to_string().contains("hunter2"));
+    until("its probes say why it is dead", async || {
+        balancer.ok("GET /api/servers/dead/probes", "").await["probes"][0]["failure"]
+            == "connection refused"
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn events_outlive_a_restart_and_are_not_logged_again() {
+    let (mut balancer, nowhere) = (Balancer::start().await, Port::reserve());
+    balancer.add("a", nowhere.address()).await;
+    balancer.ok("PATCH /api/servers/a", "weight=2").await;
+    let before = balancer.ok("GET /api/events", "").await["events"].as_array().unwrap().clone();
+    balancer.signal(Signal::TERM);
+    balancer.exit().await;
+
+    let balancer =
+        balancer.home.start(&mut balancer.home.command("serve --config steelyard.yaml")).await;
+    let after = balancer.ok("GET /api/events", "").await["events"].as_array().unwrap().clone();
+    assert_eq!(after[..3], before);
+    assert_eq!((&after[3]["kind"], &after[3]["seq"]), (&json!("started"), &json!(4)));
+    balancer.ok("DELETE /api/servers/a", "").await;
+    until("the removal is logged", async || balancer.home.log().contains("a is gone")).await;
+    assert!(!balancer.home.log().contains("weight"));
 }

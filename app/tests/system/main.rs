@@ -7,6 +7,7 @@ mod access;
 mod api;
 mod cli;
 mod dashboard;
+mod drills;
 mod forwarding;
 mod framing;
 mod grpc;

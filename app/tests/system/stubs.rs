@@ -3,7 +3,7 @@
 use std::fs;
 
 use serde_json::json;
-use stub_sdk::{Error, Join, Spawn, Stubs};
+use stub_sdk::{Error, Stub, StubBuilder, Stubs};
 
 use crate::support::{Backend, Balancer, Home, until};
 
@@ -11,10 +11,10 @@ fn stubs(home: &Home) -> Stubs {
     Stubs::in_folder(home.path("steelyard-stubs")).unwrap()
 }
 
-fn joining(balancer: &Balancer) -> Spawn {
-    let balancer = stub_sdk::Balancer { admin: balancer.admin.parse().unwrap(), token: None };
-    let join = Join { balancer, pool: None, weight: Some("3".into()) };
-    Spawn { join: Some(join), ..Spawn::with_executable(env!("CARGO_BIN_EXE_steelyard")) }
+fn joining(balancer: &Balancer) -> StubBuilder {
+    let builder = Stub::builder().executable(env!("CARGO_BIN_EXE_steelyard"));
+    let admin = stub_sdk::Balancer { admin: balancer.admin.parse().unwrap(), token: None };
+    builder.among(&stubs(&balancer.home)).join(&admin).weight(3).beside_real_servers(true)
 }
 
 #[tokio::test]
@@ -58,7 +58,7 @@ async fn a_killed_stub_is_found_out_and_a_deregistered_one_is_gone_at_once() {
 async fn an_sdk_stub_registers_itself_and_is_steered_through_the_api() {
     let other = Backend::start("other");
     let balancer = Balancer::with(&[&other]).await;
-    let _stub = stubs(&balancer.home).spawn(joining(&balancer)).await.unwrap();
+    let _stub = joining(&balancer).spawn().await.unwrap();
     balancer.until_state("stub-1", "healthy").await;
     assert_eq!(balancer.tally(4).await, json!({"hello from stub-1\n": 3, "other": 1}));
 
@@ -78,12 +78,50 @@ async fn a_stub_that_cannot_join_leaves_nothing_and_takes_no_real_servers_id() {
     let balancer = Balancer::with(&[&real]).await;
     let stubs = stubs(&balancer.home);
 
-    let impostor = Spawn { id: "web".parse().ok(), ..joining(&balancer) };
-    assert!(matches!(stubs.spawn(impostor).await, Err(Error::IdTaken(_))));
-    let mut heavy = joining(&balancer);
-    heavy.join.as_mut().unwrap().weight = Some("-1".into());
-    assert!(stubs.spawn(heavy).await.unwrap_err().to_string().contains("not a weight"));
+    assert!(matches!(joining(&balancer).id("web").spawn().await, Err(Error::IdTaken(_))));
+    let heavy = joining(&balancer).weight(-1).spawn().await;
+    assert!(heavy.unwrap_err().to_string().contains("not a weight"));
 
     assert_eq!(stubs.ids().await.unwrap(), []);
     assert_eq!(balancer.tally(2).await, json!({"web": 2}));
+}
+
+#[tokio::test]
+async fn a_stub_joins_real_servers_only_when_told_to() {
+    let real = Backend::start("web");
+    let balancer = Balancer::with(&[&real]).await;
+    let unasked = joining(&balancer).beside_real_servers(false);
+    assert_eq!(
+        unasked.clone().spawn().await.unwrap_err(),
+        Error::RealServers { pool: "default".into() }
+    );
+    let (status, problem) = balancer.call("POST /api/stubs", "").await;
+    assert_eq!((status, &problem["field"]), (409, &json!("confirm")));
+    assert_eq!(balancer.servers().await.len(), 1);
+
+    let _apart = unasked.pool("canary").spawn().await.unwrap();
+    assert_eq!(balancer.ok("POST /api/stubs", "confirm=true").await["pool"], "default");
+}
+
+#[tokio::test]
+async fn with_stubs_off_nothing_of_the_lab_works() {
+    let balancer = Home::new().serve("stubs: false").await;
+    for route in [
+        "GET /api/stubs",
+        "POST /api/stubs",
+        "DELETE /api/stubs/a",
+        "POST /api/load",
+        "POST /api/drill",
+    ] {
+        assert_eq!(balancer.call(route, "").await.0, 403, "{route}");
+    }
+    let refusal = joining(&balancer).spawn().await.unwrap_err().to_string();
+    assert!(refusal.contains("`stubs: false`"), "{refusal}");
+    let demo =
+        balancer.home.command("serve --demo --config steelyard.yaml").output().await.unwrap();
+    assert!(String::from_utf8_lossy(&demo.stderr).contains("the demo needs stubs"), "{demo:?}");
+    assert!(
+        balancer.servers().await.is_empty()
+            && stubs(&balancer.home).ids().await.unwrap().is_empty()
+    );
 }

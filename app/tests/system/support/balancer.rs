@@ -204,11 +204,16 @@ impl Balancer {
         self.until_field(id, "state", state).await
     }
 
-    /// Each state that a server has entered, with its reason.
+    /// Each state that a server has entered since the last start, with its reason.
     pub async fn history(&self, id: &str) -> Vec<String> {
         let events = self.ok("GET /api/events", "").await;
-        let events = events["events"].as_array().unwrap().iter();
-        let changes = events.filter(|event| event["server"] == id && event["to"].is_string());
+        let mut runs =
+            events["events"].as_array().unwrap().rsplit(|event| event["kind"] == "started");
+        let changes = runs
+            .next()
+            .unwrap()
+            .iter()
+            .filter(|event| event["server"] == id && event["to"].is_string());
         changes
             .map(|event| format!("{}: {}", event["to"], event["reason"]).replace('"', ""))
             .collect()

@@ -1,15 +1,12 @@
 //! `/api/stubs`. Stubs spawned here end with the balancer.
 
-use std::time::Duration;
-
 use axum::{Json, http::StatusCode};
 use lb_core::model::{PoolName, Port, Switch, Weight};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use stub_sdk::{Balancer, Change, Join, Spawn, Stub, StubId, StubInfo, Stubs};
-use tokio::{task::JoinSet, time::timeout};
+use stub_sdk::{Change, Stub, StubId, StubInfo, Stubs};
 
-use super::{
+use crate::admin::{
     Admin, Shared,
     input::{Input, Named, Query},
     problem::Problem,
@@ -22,38 +19,33 @@ pub struct NewStub {
     port: Option<Port>,
     pool: Option<PoolName>,
     weight: Option<Weight>,
+    /// It may join a pool that holds real servers.
+    confirm: Option<Switch>,
+}
+
+impl NewStub {
+    pub fn confirmed() -> Self {
+        Self { confirm: Some(Switch(true)), ..Self::default() }
+    }
 }
 
 impl Admin {
-    fn as_balancer(&self) -> Result<Balancer, stub_sdk::Error> {
-        let token = self.token.as_ref().map(|token| token.reveal().to_owned());
-        Ok(Balancer { admin: self.listeners.admin_url().parse()?, token })
-    }
-
     pub async fn spawn_stub(&self, new: NewStub) -> Result<StubInfo, stub_sdk::Error> {
-        let join = Join {
-            balancer: self.as_balancer()?,
-            pool: new.pool.map(|pool| pool.to_string()),
-            weight: new.weight.map(|weight| weight.to_string()),
-        };
-        let spawn = Spawn {
-            id: new.id,
-            port: new.port.map(Port::get),
-            join: Some(join),
-            ..Spawn::with_this_program()
-        };
-        let stub = Stubs::open()?.spawn(spawn).await?;
-        self.feed.stubs_changed();
-        let (info, mut own) = (stub.info().clone(), self.own_stubs.lock().await);
+        let mut builder = Stub::builder()
+            .this_program()
+            .join(&self.as_balancer()?)
+            .pool(new.pool.unwrap_or_default())
+            .weight(new.weight.unwrap_or_default())
+            .port(new.port.map_or(0, Port::get))
+            .beside_real_servers(new.confirm == Some(Switch(true)));
+        if let Some(id) = new.id {
+            builder = builder.id(id);
+        }
+        let stub = builder.spawn().await?;
+        let (info, mut own) = (stub.info().clone(), self.lab.own_stubs.lock().await);
         own.retain(|stub| !stub.has_ended());
         own.push(stub);
         Ok(info)
-    }
-
-    /// They would end with this process anyway, but as orphans, which not every init reaps.
-    pub async fn end_own_stubs(&self) {
-        let ending: JoinSet<()> = self.own_stubs.lock().await.drain(..).map(Stub::end).collect();
-        let _ = timeout(Duration::from_secs(2), ending.join_all()).await;
     }
 }
 
@@ -72,14 +64,15 @@ pub async fn show(Named(id): Named<StubId>) -> Result<Json<StubInfo>, Problem> {
     Ok(Json(Stubs::open()?.info(&id).await?))
 }
 
+pub async fn logs(Named(id): Named<StubId>) -> Result<Json<Value>, Problem> {
+    Ok(Json(json!({"lines": Stubs::open()?.last_lines(&id, usize::MAX).await?})))
+}
+
 pub async fn set(
-    admin: Shared,
     Named(id): Named<StubId>,
     Input(change): Input<Change>,
 ) -> Result<Json<StubInfo>, Problem> {
-    let stub = Stubs::open()?.set(&id, change).await?;
-    admin.feed.stubs_changed();
-    Ok(Json(stub))
+    Ok(Json(Stubs::open()?.set(&id, change).await?))
 }
 
 #[derive(Deserialize)]
@@ -98,6 +91,5 @@ pub async fn kill(
         admin.as_balancer()?.deregister(&stubs.info(&id).await?).await?;
     }
     stubs.kill(&id).await?;
-    admin.feed.stubs_changed();
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,0 +1,106 @@
+//! `/api/load` and `/api/drill`. Their traffic goes to this balancer's own listener and nowhere else.
+
+use std::sync::{Mutex, PoisonError};
+
+use axum::{Json, http::StatusCode};
+use lb_core::model::{FieldError, InvalidValue};
+use serde::Deserialize;
+use stub_sdk::{Drill, DrillReport, Load, LoadReport, Run, Stub};
+
+use crate::admin::{Shared, input::Input, problem::Problem};
+
+/// The load shares the machine with the proxy.
+const HIGHEST_RATE: u32 = 2000;
+
+type Report<R> = Result<Json<R>, Problem>;
+type Started<R> = Result<(StatusCode, Json<R>), Problem>;
+
+/// The latest run of one kind. Only one is under way at a time.
+pub struct Slot<R>(Mutex<Option<Run<R>>>);
+
+impl<R> Default for Slot<R> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<R: Clone + Send + Sync + 'static> Slot<R> {
+    pub fn latest(&self) -> Option<Run<R>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub async fn stop(&self) {
+        if let Some(run) = self.latest() {
+            run.stop();
+            run.finish().await;
+        }
+    }
+
+    fn start(&self, start: impl FnOnce() -> Result<Run<R>, stub_sdk::Error>) -> Started<R> {
+        let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if latest.as_ref().is_some_and(|run| !run.has_ended()) {
+            return Err(Problem::new(
+                StatusCode::CONFLICT,
+                "one is running already; stop it, or wait for its end",
+            ));
+        }
+        Ok((StatusCode::ACCEPTED, Json(latest.insert(start()?).report())))
+    }
+
+    fn report(&self) -> Report<R> {
+        let none =
+            || Problem::new(StatusCode::NOT_FOUND, "none has run yet; POST here to start one");
+        self.latest().map(|run| Json(run.report())).ok_or_else(none)
+    }
+}
+
+fn check_rate(rate: u32) -> Result<(), FieldError> {
+    let advice = format!(
+        "the balancer itself sends up to {HIGHEST_RATE} requests a second; use stubctl for more"
+    );
+    (rate <= HIGHEST_RATE).then_some(()).ok_or_else(|| InvalidValue::new(advice).in_field("rate"))
+}
+
+pub async fn start_load(admin: Shared, Input(load): Input<Load>) -> Started<LoadReport> {
+    check_rate(load.rate.get())?;
+    admin.lab.load.start(|| load.start(&admin.listeners.proxy_url()))
+}
+
+pub async fn show_load(admin: Shared) -> Report<LoadReport> {
+    admin.lab.load.report()
+}
+
+pub async fn stop_load(admin: Shared) -> Report<LoadReport> {
+    admin.lab.load.stop().await;
+    admin.lab.load.report()
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewDrill {
+    name: Option<String>,
+    yaml: Option<String>,
+}
+
+pub async fn start_drill(admin: Shared, Input(new): Input<NewDrill>) -> Started<DrillReport> {
+    let drill: Drill = match (new.name, new.yaml) {
+        (Some(name), None) => Drill::shipped(&name)?.parse()?,
+        (None, Some(yaml)) => yaml.parse()?,
+        _ => {
+            return Err(Problem::bad_request(
+                "give either the `name` of a shipped drill, or `yaml`",
+            ));
+        }
+    };
+    check_rate(drill.highest_rate())?;
+    admin.lab.drill.start(|| drill.start(&admin.as_balancer()?, Stub::builder().this_program()))
+}
+
+pub async fn show_drill(admin: Shared) -> Report<DrillReport> {
+    admin.lab.drill.report()
+}
+
+pub async fn stop_drill(admin: Shared) -> Report<DrillReport> {
+    admin.lab.drill.stop().await;
+    admin.lab.drill.report()
+}

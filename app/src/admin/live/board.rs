@@ -1,0 +1,116 @@
+//! From a frame to what one page shows.
+
+use lb_core::model::Event;
+
+use super::{Frame, flow, frame::is_up, lab, lock, table, trouble};
+use crate::{
+    admin::{Admin, assets},
+    dashboard::data::{Board, Member, Paged, Place, Point, Row, Screen, Setup},
+};
+
+const TROUBLED_SHOWN: usize = 5;
+const RECENT_EVENTS: usize = 8;
+const PICKS_SHOWN: usize = 10;
+const REQUESTS_SHOWN: usize = 100;
+const LONGEST_ROSTER: usize = 1000;
+
+impl Admin {
+    pub async fn board(&self, frame: &Frame, place: &Place) -> Board {
+        let mut board = Board {
+            now: frame.now,
+            place: place.clone(),
+            verdict: frame.verdict.clone(),
+            setup: Setup {
+                version: assets::version().to_owned(),
+                proxy_url: self.listeners.proxy_url(),
+                admin_url: self.listeners.admin_url(),
+                needs_token: self.token.is_some(),
+                has_lab: self.lab.is_on,
+            },
+            ..Board::default()
+        };
+        match &place.screen {
+            Screen::Overview => self.fill_overview(&mut board, frame),
+            Screen::Pools => board.pools = table::pools(&frame.pools, place),
+            Screen::Pool(name) => self.fill_pool(&mut board, frame, name),
+            Screen::Server(id) => {
+                if let Some(row) = frame.servers().find(|row| row.view.id.as_str() == id) {
+                    self.fill_server(&mut board, frame, row);
+                }
+            }
+            Screen::Requests => {
+                let requests = self.proxy.requests().into_iter().rev();
+                board.requests = requests
+                    .filter(|request| place.admits_request(request))
+                    .take(REQUESTS_SHOWN)
+                    .collect();
+            }
+            Screen::Events => {
+                board.events = self.registry.read_events(|events| {
+                    table::page(events.filter(|event| admits_event(place, event)).collect(), place)
+                });
+            }
+            Screen::Lab => lab::fill(&mut board, frame, &self.lab).await,
+        }
+        board
+    }
+
+    fn fill_overview(&self, board: &mut Board, frame: &Frame) {
+        let troubled = trouble::troubled(&frame.pools);
+        board.servers.total = troubled.len();
+        board.servers.rows = troubled.into_iter().take(TROUBLED_SHOWN).cloned().collect();
+        board.latest = frame.latest;
+        board.history = lock(&self.feed.rates).history.clone().into();
+        board.flow = flow::branches(&frame.pools);
+        board.events = self.recent_events(|_| true);
+    }
+
+    fn fill_pool(&self, board: &mut Board, frame: &Frame, name: &str) {
+        let Some(pool) = frame.pools.iter().find(|pool| pool.row.view.name.as_str() == name) else {
+            return;
+        };
+        let member = |Row { view, .. }: &Row| Member {
+            id: view.id.to_string(),
+            weight: view.weight,
+            backup: view.backup,
+            is_up: is_up(view),
+        };
+        let picks = self.registry.picks(&pool.row.view.name).unwrap_or_default();
+        board.pool = Some(pool.row.clone());
+        board.servers = table::servers(&pool.servers, &board.place);
+        board.picks = picks.into_iter().rev().take(PICKS_SHOWN).collect();
+        board.roster = pool.servers.iter().take(LONGEST_ROSTER).map(member).collect();
+    }
+
+    fn fill_server(&self, board: &mut Board, frame: &Frame, row: &Row) {
+        let (id, url) = (&row.view.id, row.view.url.to_string());
+        board.server = Some(row.clone());
+        board.latest = Point { at: frame.latest.at, figures: row.figures, ..Point::default() };
+        board.history = lock(&self.feed.rates).server_history(id);
+        board.probes =
+            self.registry.backend(id).map(|backend| backend.probes()).unwrap_or_default();
+        board.events = self.recent_events(|event| event.kind.server() == Some(id));
+        board.stubs = frame
+            .stubs
+            .iter()
+            .filter(|stub| stub.url == url)
+            .map(|stub| lab::card(stub, Some(row)))
+            .collect();
+    }
+
+    fn recent_events(&self, fits: impl Fn(&Event) -> bool) -> Paged<Event> {
+        let rows = self.registry.read_events(|events| {
+            events.filter(|event| fits(event)).take(RECENT_EVENTS).cloned().collect()
+        });
+        Paged { rows, ..Paged::default() }
+    }
+}
+
+fn admits_event(place: &Place, event: &Event) -> bool {
+    let is_shown = match place.get("show") {
+        "trouble" => event.kind.is_trouble(),
+        "edits" => event.kind.is_edit(),
+        _ => true,
+    };
+    is_shown && place.admits(|| format!("{event} {}", event.pool), &[])
+}

@@ -1,0 +1,141 @@
+//! The balancer at one moment: every pool and server, with its figures and its troubles.
+
+use std::collections::HashMap;
+
+use lb_core::{
+    balance::shares,
+    model::{BreakerState, PoolName, PoolView, ServerState, ServerView, Timestamp},
+};
+use stub_sdk::StubInfo;
+
+use super::{rates::Rates, trouble};
+use crate::dashboard::data::{Point, PoolRow, Row, Verdict};
+
+#[derive(Default)]
+pub struct Frame {
+    pub now: Timestamp,
+    pub latest: Point,
+    pub verdict: Verdict,
+    pub pools: Vec<Pool>,
+    pub stubs: Vec<StubInfo>,
+}
+
+pub struct Pool {
+    pub row: PoolRow,
+    /// In the order of joining.
+    pub servers: Vec<Row>,
+}
+
+impl Frame {
+    pub(super) fn new(
+        now: Timestamp,
+        pools: Vec<PoolView>,
+        servers: Vec<ServerView>,
+        stubs: Vec<StubInfo>,
+        rates: &Rates,
+    ) -> Self {
+        let count = servers.len() as u32;
+        let healthy =
+            servers.iter().filter(|server| server.state == ServerState::Healthy).count() as u32;
+        let mut members: HashMap<PoolName, Vec<ServerView>> = HashMap::new();
+        for server in servers {
+            members.entry(server.pool.clone()).or_default().push(server);
+        }
+        let pool = |view: PoolView| {
+            Pool::new(members.remove(&view.name).unwrap_or_default(), view, rates, now)
+        };
+        let pools: Vec<_> = pools.into_iter().map(pool).collect();
+        let latest = Point { healthy, servers: count, ..rates.latest };
+        Self { now, latest, verdict: trouble::verdict(&pools, &latest.figures), pools, stubs }
+    }
+
+    pub fn servers(&self) -> impl Iterator<Item = &Row> {
+        self.pools.iter().flat_map(|pool| &pool.servers)
+    }
+}
+
+impl Pool {
+    fn new(servers: Vec<ServerView>, view: PoolView, rates: &Rates, now: Timestamp) -> Self {
+        let figures = rates.together(servers.iter().map(|server| &server.id));
+        let dues = dues(&view, &servers);
+        let row = |(index, view): (usize, ServerView)| {
+            let own = rates.figures(&view.id);
+            let share = (figures.requests > 0)
+                .then(|| f64::from(own.requests) / f64::from(figures.requests));
+            Row {
+                view,
+                figures: own,
+                due: dues.as_ref().map(|dues| dues[index]),
+                share,
+                trouble: None,
+            }
+        };
+        let mut servers: Vec<_> = servers.into_iter().enumerate().map(row).collect();
+        trouble::diagnose(&mut servers, now);
+        Self { row: PoolRow { tone: trouble::pool_tone(&servers), view, figures }, servers }
+    }
+}
+
+/// Whether a request could go to it now.
+pub fn is_up(server: &ServerView) -> bool {
+    server.state == ServerState::Healthy
+        && server.breaker == BreakerState::Closed
+        && server.quota_left != Some(0)
+}
+
+fn dues(pool: &PoolView, servers: &[ServerView]) -> Option<Vec<f64>> {
+    let needs_backups =
+        !servers.iter().any(|server| is_up(server) && !server.backup && !server.weight.is_zero());
+    let weight = |server: &ServerView| {
+        if is_up(server) && server.backup == needs_backups { server.weight } else { 0.into() }
+    };
+    shares(pool.strategy.parse().ok()?, &pool.tuning, &Vec::from_iter(servers.iter().map(weight)))
+}
+
+#[cfg(test)]
+pub mod example {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    /// A healthy server of pool `default`, but for `fields`.
+    pub fn server(id: &str, fields: Value) -> ServerView {
+        let mut server = json!({
+            "id": id, "url": "127.0.0.1:1", "pool": "default", "weight": 1, "state": "healthy",
+            "reason": "status 503", "since": Timestamp::default(), "breaker": "closed", "warming": false,
+            "in_flight": 0, "requests": 0, "failures": 0, "backup": false, "labels": {},
+            "source": "registered", "edited": [], "check": "", "registered_at": Timestamp::default(),
+        });
+        server.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        from_value(server).unwrap()
+    }
+
+    pub fn frame(servers: Vec<ServerView>) -> Frame {
+        let names: std::collections::BTreeSet<_> =
+            servers.iter().map(|server| server.pool.clone()).collect();
+        let pool = |name| {
+            let pool = json!({"name": name, "strategy": "weighted-random", "when_exhausted": "fail",
+                "servers": 0, "healthy": 0, "routed": true, "edited": []});
+            from_value(pool).unwrap()
+        };
+        let pools = names.into_iter().map(pool).collect();
+        Frame::new(Timestamp::default(), pools, servers, Vec::new(), &Rates::default())
+    }
+
+    #[test]
+    fn a_share_is_due_only_to_those_who_can_take_it() {
+        let dues = |state| {
+            let frame = frame(vec![
+                server("a", json!({"weight": 3, "state": state})),
+                server("b", json!({"state": state})),
+                server("c", json!({"breaker": "open"})),
+                server("d", json!({"backup": true})),
+            ]);
+            Vec::from_iter(frame.servers().map(|row| row.due.unwrap()))
+        };
+        assert_eq!(
+            [dues("healthy"), dues("draining")],
+            [[0.75, 0.25, 0.0, 0.0], [0.0, 0.0, 0.0, 1.0]]
+        );
+    }
+}

@@ -1,0 +1,104 @@
+//! `/ws`: a snapshot, then changes. A dashboard names its page, and says when it goes to another.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    extract::ws::{Message, WebSocket, WebSocketUpgrade, rejection::WebSocketUpgradeRejection},
+    http::StatusCode,
+    response::Response,
+};
+use serde::Deserialize;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+
+use super::{Frame, stream::Stream};
+use crate::{
+    admin::{Admin, Shared, input::Query, problem::Problem},
+    dashboard::data::{Board, Place},
+};
+
+const MOST_VIEWERS: usize = 256;
+/// A viewer that takes nothing for this long is dropped.
+const SEND_WITHIN: Duration = Duration::from_secs(30);
+/// Viewers send nothing but an address.
+const LARGEST_MESSAGE: usize = 8192;
+/// The least time between two messages, however fast a viewer asks.
+const PAUSE: Duration = Duration::from_millis(20);
+
+#[derive(Deserialize)]
+pub struct Wish {
+    page: Option<String>,
+}
+
+enum Viewer {
+    Script(Stream),
+    Page { place: Place, shown: Option<Box<Board>> },
+}
+
+pub async fn open(
+    admin: Shared,
+    Query(wish): Query<Wish>,
+    upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
+) -> Result<Response, Problem> {
+    let upgrade = upgrade.map_err(|_| Problem::bad_request("open /ws with a WebSocket client"))?;
+    if admin.feed.viewers() >= MOST_VIEWERS {
+        let advice = format!("{MOST_VIEWERS} dashboards are open, which is the limit; close some");
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, advice));
+    }
+    let viewer = match wish.page {
+        Some(address) => Viewer::Page { place: Place::parse(&address), shown: None },
+        None => Viewer::Script(Stream::default()),
+    };
+    let frames = admin.feed.frames.subscribe();
+    Ok(upgrade
+        .read_buffer_size(LARGEST_MESSAGE)
+        .max_frame_size(LARGEST_MESSAGE)
+        .max_message_size(LARGEST_MESSAGE)
+        .on_upgrade(async move |socket| {
+            serve(&admin, socket, viewer, frames).await.unwrap_or_default()
+        }))
+}
+
+/// Returns when the viewer is gone.
+async fn serve(
+    admin: &Admin,
+    mut socket: WebSocket,
+    mut viewer: Viewer,
+    mut frames: watch::Receiver<Arc<Frame>>,
+) -> Option<()> {
+    let mut frame = admin.fresh_frame().await;
+    // Any frame so far is older than that.
+    frames.mark_unchanged();
+    loop {
+        let text = viewer.next(admin, &frame).await.ok()?;
+        timeout(SEND_WITHIN, socket.send(Message::text(text))).await.ok()?.ok()?;
+        sleep(PAUSE).await;
+        tokio::select! {
+            received = socket.recv() => {
+                if let (Message::Text(address), Viewer::Page { place, .. }) = (received?.ok()?, &mut viewer) {
+                    *place = Place::parse(&address);
+                }
+            }
+            changed = frames.changed() => {
+                changed.ok()?;
+                frame = frames.borrow_and_update().clone();
+            }
+        }
+    }
+}
+
+impl Viewer {
+    async fn next(&mut self, admin: &Admin, frame: &Arc<Frame>) -> serde_json::Result<String> {
+        match self {
+            Self::Script(stream) => stream.next(admin, frame),
+            Self::Page { place, shown } => {
+                let board = admin.board(frame, place).await;
+                let changes = board.changes_since(shown.as_deref());
+                *shown = Some(Box::new(board));
+                serde_json::to_string(&changes)
+            }
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! `/ws` for scripts: every server, and then what changes.
+
+use std::{collections::HashMap, sync::Arc};
+
+use lb_core::model::{Event, PoolView, ServerId, ServerView, Timestamp, Traffic};
+use serde::Serialize;
+use stub_sdk::StubInfo;
+
+use super::Frame;
+use crate::admin::Admin;
+
+const EVENTS_IN_SNAPSHOT: u64 = 12;
+
+#[derive(Serialize)]
+struct Message<'a> {
+    r#type: &'static str,
+    now: Timestamp,
+    traffic: Traffic,
+    pools: Vec<&'a PoolView>,
+    stubs: &'a [StubInfo],
+    /// Those that are new or different.
+    servers: Vec<&'a ServerView>,
+    removed: Vec<&'a ServerId>,
+    /// Those that are new.
+    events: &'a [Event],
+}
+
+/// What one script has been told.
+#[derive(Default)]
+pub struct Stream {
+    frame: Option<Arc<Frame>>,
+    last_event: Option<u64>,
+}
+
+impl Stream {
+    pub fn next(&mut self, admin: &Admin, frame: &Arc<Frame>) -> serde_json::Result<String> {
+        let opening = || admin.registry.subscribe().borrow().saturating_sub(EVENTS_IN_SNAPSHOT);
+        let events = admin.registry.events_after(*self.last_event.get_or_insert_with(opening));
+        self.last_event = events.last().map(|event| event.seq).or(self.last_event);
+        let earlier = self.frame.replace(frame.clone());
+        let mut known: HashMap<_, _> = earlier
+            .iter()
+            .flat_map(|frame| frame.servers())
+            .map(|row| (&row.view.id, &row.view))
+            .collect();
+        let servers = frame
+            .servers()
+            .map(|row| &row.view)
+            .filter(|view| known.remove(&view.id) != Some(view))
+            .collect();
+        serde_json::to_string(&Message {
+            r#type: if earlier.is_some() { "changes" } else { "snapshot" },
+            now: frame.now,
+            traffic: admin.proxy.traffic(),
+            pools: frame.pools.iter().map(|pool| &pool.row.view).collect(),
+            stubs: &frame.stubs,
+            servers,
+            removed: known.into_keys().collect(),
+            events: &events,
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! Whether all is well, and if not, who is in trouble and why.
+
+use std::time::Duration;
+
+use lb_core::model::{BreakerState, ServerState, Timestamp};
+
+use super::frame::Pool;
+use crate::dashboard::{
+    data::{Figures, Row, Tone, Trouble, Verdict},
+    words,
+};
+
+/// An evicted server stays listed for a day, but is news only for this long.
+const EVICTION_IS_NEWS: Duration = Duration::from_secs(15 * 60);
+/// A server is slow when its median is both this many times its pool's, and this much more.
+const SLOW_FACTOR: f64 = 4.0;
+const SLOW_MARGIN_MS: f64 = 100.0;
+/// So that one stray failure raises no alarm.
+const FAILING_SHARE: f64 = 0.02;
+const FAILING_COUNT: u32 = 2;
+const SILENT_IN_FLIGHT: u32 = 3;
+
+/// `rows` are one pool's.
+pub fn diagnose(rows: &mut [Row], now: Timestamp) {
+    let mut medians: Vec<_> = rows.iter().filter_map(|row| row.figures.millis(0)).collect();
+    medians.sort_unstable_by(f64::total_cmp);
+    let usual = medians.get(medians.len().saturating_sub(1) / 2).copied();
+    for row in rows {
+        row.trouble =
+            find(row, usual, now).map(|(kind, text)| Trouble { kind: kind.to_owned(), text });
+    }
+}
+
+fn find(
+    Row { view, figures, .. }: &Row,
+    usual: Option<f64>,
+    now: Timestamp,
+) -> Option<(&'static str, String)> {
+    let is_out = match view.state {
+        ServerState::Unhealthy => true,
+        ServerState::Pending => view.probing.is_some_and(|probing| probing.failures > 0),
+        ServerState::Evicted => now.since(view.since) < EVICTION_IS_NEWS,
+        ServerState::Healthy | ServerState::Draining => false,
+    };
+    if view.state != ServerState::Healthy {
+        return is_out
+            .then(|| (view.state.as_str(), format!("is {}: {}", view.state, view.reason)));
+    }
+    if view.breaker != BreakerState::Closed {
+        let kind = if view.breaker == BreakerState::Open { "breaker open" } else { "on trial" };
+        return Some((kind, "passes its probes but fails requests".to_owned()));
+    }
+    if is_failing(figures) {
+        return Some((
+            "failing",
+            format!("fails {} of its requests", words::percent(figures.failed_share())),
+        ));
+    }
+    match (figures.millis(0), usual?) {
+        (Some(own), usual) if own > usual * SLOW_FACTOR && own > usual + SLOW_MARGIN_MS => {
+            let [own, usual] = [own, usual].map(words::millis);
+            Some(("slow", format!("is slow: it usually takes {own}, and its pool {usual}")))
+        }
+        (None, _) if view.in_flight >= SILENT_IN_FLIGHT && figures.requests > 0 => {
+            Some(("silent", "takes requests but does not answer them".to_owned()))
+        }
+        _ => None,
+    }
+}
+
+fn is_failing(figures: &Figures) -> bool {
+    figures.failures >= FAILING_COUNT && figures.failed_share() >= FAILING_SHARE
+}
+
+pub fn pool_tone(rows: &[Row]) -> Tone {
+    let is_healthy = rows.iter().any(|row| row.view.state == ServerState::Healthy);
+    match (is_healthy, rows.iter().any(|row| row.trouble.is_some())) {
+        (true, false) => Tone::Good,
+        (true, true) => Tone::Warn,
+        (false, true) => Tone::Bad,
+        (false, false) => Tone::Quiet,
+    }
+}
+
+/// The worst first.
+pub fn troubled(pools: &[Pool]) -> Vec<&Row> {
+    let mut rows: Vec<_> =
+        pools.iter().flat_map(|pool| &pool.servers).filter(|row| row.trouble.is_some()).collect();
+    // An eviction is over and done with, and the rest are still going on.
+    rows.sort_by_key(|row| row.view.state == ServerState::Evicted);
+    rows
+}
+
+pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
+    let in_state = |state| {
+        pools.iter().flat_map(|pool| &pool.servers).filter(|row| row.view.state == state).count()
+    };
+    let (troubled, failed) = (troubled(pools), words::percent(whole.failed_share()));
+    let (tone, text) = if let Some(pool) = pools.iter().find(|pool| pool.row.tone == Tone::Bad) {
+        (Tone::Bad, format!("Pool {} has no healthy server", pool.row.view.name))
+    } else if let [Row { view, trouble: Some(trouble), .. }, others @ ..] = &troubled[..] {
+        let others = match others.len() {
+            0 => String::new(),
+            more => format!(" (and {} in trouble)", words::plural(more, "other is", "others are")),
+        };
+        (Tone::Warn, format!("{} {}{others}", view.id, trouble.text))
+    } else if pools.iter().all(|pool| pool.servers.is_empty()) {
+        (Tone::Quiet, "No server has joined yet".to_owned())
+    } else if is_failing(whole) {
+        (Tone::Warn, format!("{failed} of requests get a 5xx reply"))
+    } else {
+        let rest = [ServerState::Pending, ServerState::Draining, ServerState::Evicted]
+            .map(|state| (in_state(state), state));
+        let rest: String = rest
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, state)| format!(", {count} {state}"))
+            .collect();
+        match in_state(ServerState::Healthy) {
+            0 => (Tone::Quiet, format!("No server is healthy{rest}")),
+            healthy => (
+                Tone::Good,
+                format!(
+                    "All is well: {} healthy{rest}",
+                    words::plural(healthy, "server is", "servers are")
+                ),
+            ),
+        }
+    };
+    Verdict { tone, text }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::{super::frame::example::*, *};
+
+    #[test]
+    fn a_healthy_server_is_judged_by_its_requests_and_beside_its_pool() {
+        let took = |millis: u32| Figures {
+            requests: 100,
+            micros: Some([millis * 1000; 3]),
+            ..Figures::default()
+        };
+        for (figures, kind) in [
+            (took(500), Some("slow")),
+            (took(90), None),
+            (Figures { failures: 10, ..took(2) }, Some("failing")),
+            (Figures { failures: 1, ..took(2) }, None),
+            (Figures { micros: None, ..took(2) }, Some("silent")),
+            (Figures::default(), None),
+        ] {
+            let mut rows =
+                frame(vec![server("a", json!({})), server("b", json!({"in_flight": 5}))])
+                    .pools
+                    .remove(0)
+                    .servers;
+            (rows[0].figures, rows[1].figures) = (took(2), figures);
+            diagnose(&mut rows, Timestamp::default());
+            assert_eq!(
+                (&rows[0].trouble, rows[1].trouble.as_ref().map(|trouble| &*trouble.kind)),
+                (&None, kind)
+            );
+        }
+    }
+
+    #[test]
+    fn the_verdict_names_the_worst() {
+        let said = |states: [&str; 3]| {
+            let servers = ["a", "b", "c"]
+                .into_iter()
+                .zip(states)
+                .map(|(id, state)| server(id, json!({"state": state})));
+            frame(servers.collect()).verdict.text
+        };
+        assert_eq!(
+            said(["healthy", "healthy", "draining"]),
+            "All is well: 2 servers are healthy, 1 draining"
+        );
+        assert_eq!(
+            said(["healthy", "evicted", "unhealthy"]),
+            "c is unhealthy: status 503 (and 1 other is in trouble)"
+        );
+        assert_eq!(
+            said(["draining", "evicted", "unhealthy"]),
+            "Pool default has no healthy server"
+        );
+    }
+}

@@ -1,0 +1,56 @@
+//! Calling the admin API.
+
+use gloo_net::http::{Method, RequestBuilder};
+use leptos::{prelude::*, task::spawn_local};
+use serde::Deserialize;
+use web_sys::{FormData, HtmlFormElement, UrlSearchParams};
+
+use crate::dashboard::live::{Action, Live};
+
+#[derive(Default, Deserialize)]
+struct Problem {
+    detail: String,
+    field: Option<String>,
+}
+
+pub fn call(live: Live, action: Action) {
+    spawn_local(async move {
+        match send(&action).await {
+            Ok(()) => action.after_success.iter().for_each(|next| next()),
+            Err(Problem { detail, field: Some(field) }) if field == "confirm" => {
+                let risk = format!(
+                    "{}.",
+                    detail.split(';').next().unwrap_or_default().replacen("pool", "Pool", 1)
+                );
+                live.act(
+                    action.field("confirm", "true").ask("Add the stub anyway".to_owned(), &risk),
+                );
+            }
+            Err(problem) => live.failure.set(Some(problem.detail)),
+        }
+    });
+}
+
+async fn send(action: &Action) -> Result<(), Problem> {
+    let said = |detail: String| Problem { detail, field: None };
+    let unreachable =
+        |_| said("The balancer did not answer, so nothing may have changed.".to_owned());
+    let method = action.method.parse::<Method>().map_err(|error| said(error.to_string()))?;
+    // In full, since fetch refuses a relative path on a page whose own URL holds a password.
+    let url = format!("{}{}", location().origin().unwrap_or_default(), action.path);
+    let request = RequestBuilder::new(&url).method(method).body(&action.body);
+    let response = request.map_err(unreachable)?.send().await.map_err(unreachable)?;
+    if response.ok() {
+        return Ok(());
+    }
+    let problem = serde_json::from_str(&response.text().await.map_err(unreachable)?);
+    Err(problem.unwrap_or_else(|_| {
+        said(format!("The balancer answered with status {}.", response.status()))
+    }))
+}
+
+pub fn form_body(form: &HtmlFormElement) -> String {
+    let fields = FormData::new_with_form(form)
+        .and_then(|data| UrlSearchParams::new_with_str_sequence_sequence(&data));
+    fields.map(|fields| fields.to_string().into()).unwrap_or_default()
+}

@@ -1,0 +1,38 @@
+//! The page's calls to the browser.
+
+mod api;
+mod navigation;
+mod socket;
+
+pub use api::{call, form_body};
+use leptos::prelude::*;
+pub use navigation::{focus_main, replace};
+use web_sys::js_sys::{Date, Reflect};
+
+use super::live::Live;
+
+pub fn start(live: Live) {
+    live.zone.set(Some(-Date::new_0().get_timezone_offset() as i64));
+    navigation::follow_links(live);
+    socket::keep_open(live);
+}
+
+/// Goes to the theme that is not showing. A cookie lets the server paint the next page in it.
+pub fn switch_theme() {
+    let Some(root) = document().document_element() else { return };
+    let system_is_dark = || {
+        window()
+            .match_media("(prefers-color-scheme: dark)")
+            .ok()
+            .flatten()
+            .is_some_and(|query| query.matches())
+    };
+    let is_dark =
+        root.get_attribute("data-theme").map_or_else(system_is_dark, |theme| theme == "dark");
+    let theme = if is_dark { "light" } else { "dark" };
+    let _ = root.set_attribute("data-theme", theme);
+    // Back at the system's own, it follows the system again.
+    let age = if is_dark == system_is_dark() { 31_536_000 } else { 0 };
+    let cookie = format!("steelyard_theme={theme}; Path=/; Max-Age={age}; SameSite=Strict");
+    let _ = Reflect::set(&document(), &"cookie".into(), &cookie.into());
+}

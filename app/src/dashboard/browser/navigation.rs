@@ -1,0 +1,55 @@
+//! Going from page to page over the one socket. The page changes when its data has come.
+
+use leptos::{ev, prelude::*};
+use wasm_bindgen::{JsCast, JsValue};
+use web_sys::{Element, HtmlElement, MouseEvent};
+
+use super::socket;
+use crate::dashboard::live::Live;
+
+/// The page's path and query.
+pub fn address() -> String {
+    location().pathname().unwrap_or_default() + &location().search().unwrap_or_default()
+}
+
+pub fn follow_links(live: Live) {
+    // Both listen for as long as the page is open.
+    let _ = window_event_listener(ev::popstate, |_| socket::announce_address());
+    let _ = window_event_listener(ev::click, move |click| {
+        if let Some(href) = untrack(|| live.is_live()).then(|| plain_link(&click)).flatten() {
+            click.prevent_default();
+            if href != address() {
+                let _ = window().history().and_then(|history| {
+                    history.push_state_with_url(&JsValue::NULL, "", Some(&href))
+                });
+                socket::announce_address();
+            }
+        }
+    });
+}
+
+/// Where a click leads, unless it asks for a new tab.
+fn plain_link(click: &MouseEvent) -> Option<String> {
+    let is_plain = click.button() == 0
+        && !(click.ctrl_key() || click.meta_key() || click.shift_key() || click.alt_key());
+    let target: Element = click.target().filter(|_| is_plain)?.dyn_into().ok()?;
+    target.closest("a[href^='/']").ok()??.get_attribute("href")
+}
+
+/// Goes there, and leaves no step for the back button.
+pub fn replace(href: &str) {
+    let _ = window()
+        .history()
+        .and_then(|history| history.replace_state_with_url(&JsValue::NULL, "", Some(href)));
+    socket::announce_address();
+}
+
+/// As a newly loaded page would, starts from the top.
+pub fn focus_main() {
+    if let Some(main) =
+        document().get_element_by_id("main").and_then(|main| main.dyn_into::<HtmlElement>().ok())
+    {
+        let _ = main.focus();
+    }
+    window().scroll_to_with_x_and_y(0.0, 0.0);
+}

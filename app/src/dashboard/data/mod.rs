@@ -1,0 +1,84 @@
+//! What a page shows, as the server sends it.
+//!
+//! The server sorts, filters, groups and pages, so a [`Board`] stays small however many servers there
+//! are. Each of its parts travels only when it has changed.
+
+mod figures;
+mod parts;
+mod place;
+
+pub use figures::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
+use lb_core::model::{Event, ProbeRun, SampledPick, SampledRequest, Timestamp};
+use leptos::prelude::*;
+pub use parts::*;
+pub use place::{Place, Screen};
+use serde::{Deserialize, Serialize};
+
+macro_rules! board {
+    ($($(#[$doc:meta])* $part:ident: $type:ty,)+) => {
+        /// The parts that the page at `place` does not show are empty.
+        #[derive(Clone, Debug, Default, PartialEq)]
+        pub struct Board {
+            $($(#[$doc])* pub $part: $type,)+
+        }
+
+        /// A message on the page's socket, and the data that comes with its HTML.
+        #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+        pub struct Changes {
+            $(
+                // In a tuple, so that a part which has become `None` is not read as unchanged.
+                #[serde(default, skip_serializing_if = "Option::is_none")]
+                pub $part: Option<($type,)>,
+            )+
+        }
+
+        impl Board {
+            /// With nothing `shown`, every part.
+            pub fn changes_since(&self, shown: Option<&Self>) -> Changes {
+                Changes {
+                    $($part: shown.is_none_or(|old| old.$part != self.$part).then(|| (self.$part.clone(),)),)+
+                }
+            }
+        }
+
+        /// The page's copy of the board.
+        #[derive(Clone, Copy, Default)]
+        pub struct Signals {
+            $(pub $part: RwSignal<$type>,)+
+        }
+
+        impl Signals {
+            pub fn apply(self, changes: Changes) {
+                $(if let Some((part,)) = changes.$part { self.$part.set(part); })+
+            }
+        }
+    };
+}
+
+board! {
+    now: Timestamp,
+    place: Place,
+    setup: Setup,
+    verdict: Verdict,
+    /// The whole balancer's figures, or on a server's page that server's.
+    latest: Point,
+    /// Oldest first.
+    history: Vec<Point>,
+    flow: Vec<Branch>,
+    pools: Paged<PoolRow>,
+    /// The pool's servers, or on the overview those in trouble.
+    servers: Paged<Row>,
+    pool: Option<PoolRow>,
+    /// Newest first, like the lists below.
+    picks: Vec<SampledPick>,
+    roster: Vec<Member>,
+    server: Option<Row>,
+    probes: Vec<ProbeRun>,
+    requests: Vec<SampledRequest>,
+    events: Paged<Event>,
+    stubs: Vec<StubCard>,
+    log: Vec<(Timestamp, String)>,
+    load: Option<Progress>,
+    drill: Option<Progress>,
+    drills: Vec<Script>,
+}

@@ -1,0 +1,180 @@
+//! The parts of a board.
+
+use lb_core::model::{PoolView, ServerState, ServerView, Weight};
+use serde::{Deserialize, Serialize};
+
+use super::Figures;
+
+/// What stays the same until the balancer restarts.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Setup {
+    /// Of the page's own files. A page that finds another reloads itself.
+    pub version: String,
+    pub proxy_url: String,
+    pub admin_url: String,
+    pub needs_token: bool,
+    pub has_lab: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Tone {
+    Bad,
+    Warn,
+    Good,
+    Busy,
+    #[default]
+    Quiet,
+}
+
+impl Tone {
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Bad => "bad",
+            Self::Warn => "warn",
+            Self::Good => "good",
+            Self::Busy => "busy",
+            Self::Quiet => "quiet",
+        }
+    }
+
+    pub const fn of(state: ServerState) -> Self {
+        match state {
+            ServerState::Pending => Self::Quiet,
+            ServerState::Healthy => Self::Good,
+            ServerState::Unhealthy => Self::Warn,
+            ServerState::Draining => Self::Busy,
+            ServerState::Evicted => Self::Bad,
+        }
+    }
+}
+
+/// The one thing that most needs saying.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Verdict {
+    pub tone: Tone,
+    pub text: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Paged<T> {
+    pub rows: Vec<T>,
+    /// How many rows come before these.
+    pub skipped: usize,
+    /// How many pass the filter.
+    pub total: usize,
+}
+
+pub const PAGE: usize = 50;
+
+impl<T> Default for Paged<T> {
+    fn default() -> Self {
+        Self { rows: Vec::new(), skipped: 0, total: 0 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Row {
+    pub view: ServerView,
+    pub figures: Figures,
+    /// The part of its pool's requests that it should get, if that can be known.
+    pub due: Option<f64>,
+    /// The part that it does get, if the pool has any.
+    pub share: Option<f64>,
+    pub trouble: Option<Trouble>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trouble {
+    /// A word or two, such as "slow".
+    pub kind: String,
+    /// What follows the server's id in a sentence.
+    pub text: String,
+}
+
+impl Row {
+    /// Its state, or for a healthy server in trouble the kind of that.
+    pub fn standing(&self) -> (Tone, &str) {
+        match (&self.trouble, self.view.state) {
+            (Some(trouble), ServerState::Healthy) => (Tone::Warn, &trouble.kind),
+            (_, state) => (Tone::of(state), state.as_str()),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolRow {
+    pub view: PoolView,
+    pub tone: Tone,
+    /// Its servers' together.
+    pub figures: Figures,
+}
+
+/// A pool in the flow graph, and what hangs from it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Branch {
+    pub pool: Node,
+    pub servers: Vec<Node>,
+}
+
+/// A server or a pool, or a group of them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node {
+    pub label: String,
+    pub note: String,
+    pub href: String,
+    pub tone: Tone,
+    pub requests: u32,
+    pub failures: u32,
+}
+
+/// A server, as the step-through needs it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: String,
+    pub weight: Weight,
+    pub backup: bool,
+    pub is_up: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StubCard {
+    pub id: String,
+    pub url: String,
+    pub pid: u32,
+    pub requests: u64,
+    /// Each setting's name in the API, and its value.
+    pub settings: Vec<(String, String)>,
+    /// Its settings in a few words.
+    pub behaviour: String,
+    /// How this balancer sees it, if it lists it.
+    pub listing: Option<Listing>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub id: String,
+    pub pool: String,
+    pub tone: Tone,
+    pub standing: String,
+}
+
+/// A load or a drill, under way or over.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub is_running: bool,
+    pub verdict: Verdict,
+    pub done: u64,
+    pub planned: u64,
+    pub facts: Vec<(String, String)>,
+    /// Replies by server.
+    pub bars: Vec<(String, u64)>,
+    /// Each with its tone, and what was found.
+    pub steps: Vec<(Tone, String, String)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Script {
+    pub name: String,
+    pub about: String,
+    pub yaml: String,
+}

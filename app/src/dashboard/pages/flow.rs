@@ -1,0 +1,108 @@
+//! The way from the listener through pools to servers. Dots move along it as requests do.
+
+use leptos::prelude::*;
+
+use crate::dashboard::{
+    data::{Branch, Figures, Node, Screen, Tone},
+    live::Live,
+    widgets::{link, list, live_view, note, panel},
+    words,
+};
+
+/// In pixels a second, as in `style/flow.css`.
+const DOT_SPEED: f64 = 60.0;
+/// On the busiest edge. Past this, a dot stands for several requests.
+const MOST_DOTS_A_SECOND: f64 = 6.0;
+
+pub fn flow(live: Live) -> AnyView {
+    let per_dot = Memo::new(move |_| {
+        let busiest = live.flow.read().iter().map(|branch| branch.pool.requests).max().unwrap_or(0);
+        let mut scales = (0..9).flat_map(|power| [1, 2, 5].map(|step| step * 10_u32.pow(power)));
+        // With some room, so that a steady rate does not flicker between two scales.
+        scales
+            .find(|&scale| {
+                Figures::per_second(busiest) <= 1.2 * MOST_DOTS_A_SECOND * f64::from(scale)
+            })
+            .filter(|_| busiest > 0)
+    });
+    let key = live_view(move || match per_dot.get() {
+        None if live.setup.read().has_lab => {
+            link(Screen::Lab.path(), "No traffic now. Send some from the lab")
+        }
+        None => note("No traffic now"),
+        Some(count) => note(format!("One dot is {}", words::plural(count, "request", "requests"))),
+    });
+    let graph = live_view(move || {
+        let (branches, per_dot) = (live.flow.read(), f64::from(per_dot.get().unwrap_or(1)));
+        let address = live.setup.read().proxy_url.replace("http://", "");
+        let Figures { requests, failures, .. } = live.latest.read().figures;
+        let listener = Node {
+            label: "Listener".to_owned(),
+            note: address,
+            href: Screen::Requests.path(),
+            tone: Tone::Quiet,
+            requests,
+            failures,
+        };
+        let pools: Vec<_> =
+            branches.iter().map(|branch| (&branch.pool, branch.servers.len().max(1))).collect();
+        view! {
+            <div class="flow">
+                {node("node listener", &listener)}
+                {edges(&pools, per_dot)}
+                <ul class="branches">{list(branches.iter().map(|own| branch(own, per_dot)))}</ul>
+            </div>
+        }
+        .into_any()
+    });
+    panel("Traffic flow", key, graph)
+}
+
+fn branch(Branch { pool, servers }: &Branch, per_dot: f64) -> AnyView {
+    let leaves = servers.iter().map(|server| view! { <li>{node("node", server)}</li> }.into_any());
+    let ends: Vec<_> = servers.iter().map(|server| (server, 1)).collect();
+    view! { <li>{node("node", pool)}{edges(&ends, per_dot)}<ul class="leaves">{list(leaves)}</ul></li> }.into_any()
+}
+
+fn node(class: &'static str, node: &Node) -> AnyView {
+    view! {
+        <a class=class href=node.href.clone() data-tone=node.tone.as_str() data-node=node.label.clone()>
+            <b>{node.label.clone()}</b>
+            <span class="number">{format!("{}/s", words::number(Figures::per_second(node.requests)))}</span>
+            <small class="marked">{node.note.clone()}</small>
+        </a>
+    }
+    .into_any()
+}
+
+/// From the middle of the left side to each of `ends`, which takes up the given number of rows.
+fn edges(ends: &[(&Node, usize)], per_dot: f64) -> AnyView {
+    let (middle, mut above) = (ends.iter().map(|(_, rows)| rows).sum::<usize>(), 0);
+    let paths = ends.iter().map(|(node, rows)| {
+        let end = 2 * above + rows;
+        above += rows;
+        let curve = format!("M0 {middle}C5 {middle} 5 {end} 10 {end}");
+        let dots = Figures::per_second(node.requests) / per_dot;
+        let width = format!("{:.1}", 1.5 + 7.0 * (dots / MOST_DOTS_A_SECOND).min(1.0));
+        view! {
+            <g data-tone=node.tone.as_str() class:idle=node.requests == 0>
+                <path class="wire" d=curve.clone() stroke-width=width />
+                <path class="dots" d=curve stroke-dasharray=format!("0 {}", gap(dots)) />
+            </g>
+        }
+        .into_any()
+    });
+    let paths = list(paths);
+    view! {
+        <div class="edges">
+            <svg viewBox=format!("0 0 10 {}", 2 * middle.max(1)) preserveAspectRatio="none" aria-hidden="true">{paths}</svg>
+        </div>
+    }
+    .into_any()
+}
+
+/// The pixels between two dots. It moves in steps, since every change makes the dots jump.
+fn gap(dots_a_second: f64) -> u32 {
+    const STEP: f64 = 1.25;
+    STEP.powf((DOT_SPEED / dots_a_second).log(STEP).round()).min(1200.0) as u32
+}

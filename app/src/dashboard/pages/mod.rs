@@ -1,0 +1,41 @@
+//! One module for each page.
+
+mod events;
+mod flow;
+mod lab;
+mod overview;
+mod pool;
+mod pools;
+mod requests;
+mod server;
+
+use leptos::prelude::*;
+
+use super::{
+    data::Screen,
+    live::Live,
+    widgets::{heading, link, nothing},
+};
+
+pub fn page(live: Live, screen: Screen) -> AnyView {
+    match screen {
+        Screen::Overview => overview::page(live),
+        Screen::Pools => pools::page(live),
+        Screen::Pool(name) => pool::page(live, name),
+        Screen::Server(id) => server::page(live, id),
+        Screen::Requests => requests::page(live),
+        Screen::Events => events::page(live),
+        Screen::Lab => lab::page(live),
+    }
+}
+
+fn missing(kind: &str, name: &str) -> AnyView {
+    view! {
+        {heading(name, nothing())}
+        <p class="panel empty">
+            {format!("There is no such {kind}. It may have been removed. ")}
+            {link(Screen::Pools.path(), "See the pools")}
+        </p>
+    }
+    .into_any()
+}

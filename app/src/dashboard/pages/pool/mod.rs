@@ -1,0 +1,78 @@
+//! `/pools/{name}`: its servers, and how its strategy chooses among them.
+
+mod picks;
+mod stepper;
+mod table;
+
+use lb_core::model::StrategyName;
+use leptos::{ev::SubmitEvent, prelude::*};
+
+use super::{missing, pools::health};
+use crate::dashboard::{
+    live::{Action, Live},
+    widgets::{controls::options, heading, live_view, nothing, when},
+};
+
+pub fn page(live: Live, name: String) -> AnyView {
+    let (exists, absent) = (move || live.pool.read().is_some(), name.clone());
+    view! {
+        {when(exists, move || pool(live, &name))}
+        {when(move || !exists(), move || missing("pool", &absent))}
+    }
+    .into_any()
+}
+
+fn pool(live: Live, name: &str) -> AnyView {
+    let health = live_view(move || live.pool.read().as_ref().map_or_else(nothing, health));
+    let is_routed = move || live.pool.read().as_ref().is_none_or(|pool| pool.view.routed);
+    view! {
+        {heading(name, view! { {health}{strategy(live, name)} }.into_any())}
+        <p class="notice" hidden=is_routed>
+            "No route leads to this pool. Add one under “routes” in the config file, or with POST /api/routes."
+        </p>
+        {table::servers(live, name)}
+        {picks::picks(live)}
+        {stepper::stepper(live)}
+    }
+    .into_any()
+}
+
+/// Applied by a button, since going through a list with the keyboard changes it at each step.
+fn strategy(live: Live, name: &str) -> AnyView {
+    let in_force = Memo::new(move |_| {
+        live.pool.read().as_ref().map(|pool| pool.view.strategy.clone()).unwrap_or_default()
+    });
+    let draft = RwSignal::new(None::<String>);
+    Effect::new(move || {
+        if draft.get() == Some(in_force.get()) {
+            draft.set(None);
+        }
+    });
+    let path = format!("/api/pools/{name}");
+    let apply = move |event: SubmitEvent| {
+        event.prevent_default();
+        live.act(
+            Action::new("PATCH", &path)
+                .field("strategy", &draft.get().unwrap_or_else(|| in_force.get())),
+        );
+    };
+    let first = in_force.get_untracked();
+    let mut names = StrategyName::ALL.map(StrategyName::as_str).to_vec();
+    if !names.contains(&&*first) {
+        names.push(&first);
+    }
+    view! {
+        <form class="inline" on:submit=apply>
+            <label for="strategy">"Strategy"</label>
+            <select
+                id="strategy"
+                prop:value=move || draft.get().unwrap_or_else(|| in_force.get())
+                on:change=move |event| draft.set(Some(event_target_value(&event)))
+            >
+                {options(names, &first)}
+            </select>
+            <button class:solid=move || draft.read().is_some() disabled=move || !live.is_live()>"Apply"</button>
+        </form>
+    }
+    .into_any()
+}

@@ -1,0 +1,168 @@
+//! A pool's servers.
+
+use lb_core::model::ServerState;
+use leptos::{ev, prelude::*};
+
+use crate::dashboard::{
+    data::{Row, Screen, WINDOW_SECONDS},
+    live::{Action, Live},
+    widgets::{
+        bar, cell,
+        controls::{field, filter, folded, form, pager},
+        each, empty, lasting, link, list, live_view, note, panel, server, when,
+    },
+    words,
+};
+
+/// Each column's name, its key for sorting, and whether it holds figures.
+const COLUMNS: [(&str, &str, bool); 8] = [
+    ("Server", "id", false),
+    ("State", "state", false),
+    ("Weight", "weight", false),
+    ("Share: gets / should get", "share", false),
+    ("Req/s", "rate", true),
+    ("Errors", "errors", true),
+    ("p95", "p95", true),
+    ("In flight", "in_flight", true),
+];
+
+pub fn servers(live: Live, pool: &str) -> AnyView {
+    // A row that moved would lose the focus, so none does while a weight is being typed.
+    let is_typing = RwSignal::new(false);
+    let rows = Memo::new(move |shown: Option<&Vec<Row>>| match shown {
+        Some(shown) if is_typing.get() => shown.clone(),
+        _ => {
+            is_typing.track();
+            live.servers.read().rows.clone()
+        }
+    });
+    let scale = Memo::new(move |_| {
+        let shares = live.servers.with(|servers| {
+            Vec::from_iter(servers.rows.iter().flat_map(|row| [row.due, row.share]))
+        });
+        // In steps, so that the bars do not all twitch with the largest.
+        2_f64.powf(shares.into_iter().flatten().fold(1e-6, f64::max).log2().ceil())
+    });
+    let draw = move |first: Row| {
+        let id = first.view.id.clone();
+        let row = lasting(first, move || {
+            live.servers.read().rows.iter().find(|row| row.view.id == id).cloned()
+        });
+        line(live, row, scale, is_typing)
+    };
+    let none = move || {
+        empty(if live.query("q").read().is_empty() {
+            "No server has joined this pool."
+        } else {
+            "No server passes the filter."
+        })
+    };
+    let fields = vec![
+        field("Address", "url", "10.0.0.5:3001"),
+        field("Id", "id", "from the address"),
+        field("Weight", "weight", "1"),
+    ];
+    let body = view! {
+        <table class="rows servers">
+            <thead><tr>{live_view(move || list(COLUMNS.map(|own| column(live, own))))}<th scope="col"><span class="unseen">"Actions"</span></th></tr></thead>
+            <tbody>{each(move || rows.get(), |row| row.view.id.to_string(), draw)}</tbody>
+        </table>
+        {when(move || live.servers.read().total == 0, move || live_view(none))}
+        {pager(live, live.servers)}
+        {folded("Add a server", form(live, "Add", Action::new("POST", "/register").field("pool", pool), fields))}
+    };
+    let tools = view! { {note(format!("Figures cover the last {WINDOW_SECONDS} seconds"))}{filter(live, "Filter by id, state or label")} };
+    panel("Servers", tools.into_any(), body.into_any())
+}
+
+fn column(live: Live, (name, key, has_figures): (&'static str, &'static str, bool)) -> AnyView {
+    let (place, down) = (live.place.read(), format!("-{key}"));
+    let (order, next) = match place.get("sort") {
+        sort if sort == key => (Some("ascending"), &*down),
+        sort if sort == down => (Some("descending"), key),
+        _ => (None, if matches!(key, "id" | "state") { key } else { &down }),
+    };
+    view! { <th scope="col" class:number=has_figures aria-sort=order>{link(place.with("sort", next), name)}</th> }.into_any()
+}
+
+fn line(live: Live, row: Memo<Row>, scale: Memo<f64>, is_typing: RwSignal<bool>) -> AnyView {
+    let id = row.read_untracked().view.id.to_string();
+    let identity = live_view(move || {
+        let view = &row.read().view;
+        view! { {note(view.url.authority())}{server::tags(view)} }.into_any()
+    });
+    let condition = live_view(move || {
+        let row = row.read();
+        let reason = if row.view.state == ServerState::Healthy { "" } else { &row.view.reason };
+        let outlook = words::outlook(&row.view, live.second.get()).unwrap_or_default();
+        view! { {server::standing(&row)}<p class="note reason">{reason.to_owned()}</p><p class="note outlook">{outlook}</p> }.into_any()
+    });
+    let figures = live_view(move || {
+        let (Row { view, figures, due, share, .. }, scale) = (&*row.read(), scale.get());
+        let percent = |share: &Option<f64>| share.map_or("–".to_owned(), words::percent);
+        view! {
+            <td class="share" data-label="Share: gets / should get">
+                <div>
+                    {bar(share.unwrap_or(0.0) / scale, due.map(|due| due / scale))}
+                    <span><b>{percent(share)}</b>{format!(" / {}", percent(due))}</span>
+                </div>
+            </td>
+            {cell("Req/s", words::number(figures.rate()))}
+            {cell("Errors", words::percent(figures.failed_share()))}
+            {cell("p95", figures.millis(1).map_or("–".to_owned(), words::millis))}
+            {cell("In flight", words::count(view.in_flight.into()))}
+        }
+        .into_any()
+    });
+    view! {
+        <tr data-server=id.clone() data-state=move || row.read().view.state.as_str()>
+            <th scope="row">{link(Screen::Server(id.clone()).path(), &id)}{identity}</th>
+            <td class="condition">{condition}</td>
+            <td data-label="Weight">{weight(live, row, is_typing)}</td>
+            {figures}
+            <td class="actions">{server::actions(live, row)}</td>
+        </tr>
+    }
+    .into_any()
+}
+
+/// What is typed stays until it has been applied, or Escape is pressed.
+fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
+    let id = row.read_untracked().view.id.to_string();
+    let (in_force, draft) =
+        (Memo::new(move |_| row.read().view.weight.to_string()), RwSignal::new(None::<String>));
+    let path = format!("/api/servers/{id}");
+    let apply = move |event: ev::SubmitEvent| {
+        event.prevent_default();
+        if let Some(weight) = draft.get() {
+            // The row may be gone by then.
+            let applied = move || {
+                draft.try_set(None);
+                is_typing.try_set(false);
+            };
+            live.act(Action::new("PATCH", &path).field("weight", &weight).then(applied));
+        }
+    };
+    let typed = move |event| {
+        draft.set(Some(event_target_value(&event)));
+        is_typing.set(true);
+    };
+    let give_up = move |event: ev::KeyboardEvent| {
+        if event.key() == "Escape" {
+            draft.set(None);
+        }
+    };
+    view! {
+        <form class="weight" on:submit=apply>
+            <input
+                inputmode="decimal" autocomplete="off" required aria-label=format!("Weight of {id}")
+                value=in_force.get_untracked()
+                prop:value=move || draft.get().unwrap_or_else(|| in_force.get())
+                on:input=typed on:keydown=give_up
+                on:focus=move |_| is_typing.set(true) on:blur=move |_| _ = is_typing.try_set(false)
+            />
+            <button class="solid" class:unneeded=move || draft.read().is_none() disabled=move || !live.is_live()>"Set"</button>
+        </form>
+    }
+    .into_any()
+}

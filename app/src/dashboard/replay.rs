@@ -1,0 +1,95 @@
+//! Made-up requests, put through the proxy's own strategies. The same input gives the same picks.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use lb_core::{
+    balance::{Lease, Pool, Server},
+    model::{Explanation, StrategyName, Tuning},
+};
+
+use super::data::Member;
+
+pub const PICKS: usize = 200;
+/// The time between two requests.
+const STEP_MS: u64 = 10;
+/// How many steps a request stays in flight.
+pub const USUAL_STEPS: usize = 2;
+pub const SLOW_STEPS: usize = 20;
+const CLIENTS: usize = 12;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Turn {
+    /// Its place among the members.
+    pub server: Option<usize>,
+    /// Only under a strategy that goes by one.
+    pub key: Option<String>,
+    pub why: Explanation,
+}
+
+pub fn replay(
+    strategy: StrategyName,
+    tuning: &Tuning,
+    members: &[Member],
+    slow: &str,
+) -> Vec<Turn> {
+    let server = |(index, member): (usize, &Member)| {
+        Server::new(&*member.id, index).weight(member.weight).backup(member.backup)
+    };
+    let clock = Arc::new(AtomicU64::new(0));
+    let read = clock.clone();
+    let pool = Pool::builder(strategy, members.iter().enumerate().map(server))
+        .tuning(tuning.clone())
+        .seed(1)
+        .clock(move || Duration::from_millis(read.load(Relaxed)))
+        .build();
+    for member in members {
+        pool.set_up(&member.id, member.is_up);
+    }
+    let mut in_flight: Vec<(usize, Lease<usize>)> = Vec::new();
+    let turn = |step: usize| {
+        clock.store(step as u64 * STEP_MS, Relaxed);
+        in_flight.retain_mut(|(began, lease)| {
+            let steps = if lease.name() == slow { SLOW_STEPS } else { USUAL_STEPS };
+            let is_over = step - *began >= steps;
+            if is_over {
+                lease.answered(Duration::from_millis(steps as u64 * STEP_MS));
+            }
+            !is_over
+        });
+        let key = format!("client-{}", step % CLIENTS + 1);
+        let (lease, why) = pool.query().key(&key).explain();
+        let server = lease.as_ref().map(|lease| *lease.value());
+        in_flight.extend(lease.map(|lease| (step, lease)));
+        Turn { server, key: pool.key_source().map(|_| key), why }
+    };
+    (0..PICKS).map(turn).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strategies_that_watch_load_keep_away_from_the_slow_server() {
+        let members = ["a", "b", "c", "d"].map(|id| Member {
+            id: id.to_owned(),
+            weight: 1.into(),
+            backup: false,
+            is_up: id != "d",
+        });
+        let met = |strategy| {
+            let turns = replay(strategy, &Tuning::default(), &members, "a");
+            assert!(turns.iter().all(|turn| turn.server.is_some_and(|server| server < 3)));
+            turns.iter().filter(|turn| turn.server == Some(0)).count()
+        };
+        let met = [StrategyName::RoundRobin, StrategyName::LeastConnections, StrategyName::Latency]
+            .map(met);
+        assert!(met[0] == 67 && met[1] < 15 && met[2] < 15, "{met:?}");
+    }
+}

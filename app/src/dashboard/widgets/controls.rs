@@ -1,0 +1,131 @@
+//! Buttons, forms, filters and paging.
+
+use leptos::{ev::SubmitEvent, prelude::*};
+use web_sys::HtmlFormElement;
+
+use super::{list, live_view, nothing, text};
+use crate::dashboard::{
+    browser,
+    data::{PAGE, Paged},
+    live::{Action, Live},
+    words,
+};
+
+/// `subject` tells it from the same button in other rows, for those who cannot see the row.
+pub fn button(
+    live: Live,
+    class: &'static str,
+    label: &'static str,
+    subject: &str,
+    action: Action,
+) -> AnyView {
+    let name = (!subject.is_empty()).then(|| format!("{label} {subject}"));
+    view! {
+        <button type="button" class=class aria-label=name disabled=move || !live.is_live() on:click=move |_| live.act(action.clone())>
+            {label}
+        </button>
+    }
+    .into_any()
+}
+
+/// For what the page does by itself.
+pub fn local_button(
+    label: impl Fn() -> &'static str + Send + Sync + 'static,
+    press: impl Fn() + Send + Sync + 'static,
+) -> AnyView {
+    let press: Box<dyn Fn() + Send + Sync> = Box::new(press);
+    view! { <button type="button" on:click=move |_| press()>{text(move || label().to_owned())}</button> }.into_any()
+}
+
+/// Sends its fields, after those that `action` has. Nothing but the viewer writes to them.
+pub fn form(live: Live, label: &'static str, action: Action, fields: Vec<AnyView>) -> AnyView {
+    let submit = move |event: SubmitEvent| {
+        event.prevent_default();
+        let body = [&*action.body, &browser::form_body(&event_target::<HtmlFormElement>(&event))]
+            .join("&");
+        live.act(Action { body: body.trim_start_matches('&').to_owned(), ..action.clone() });
+    };
+    view! {
+        <form class="fields" aria-label=label on:submit=submit>
+            {fields}
+            <button class="solid" disabled=move || !live.is_live()>{label}</button>
+        </form>
+    }
+    .into_any()
+}
+
+/// Left blank, it is not sent.
+pub fn field(label: &'static str, name: &'static str, example: &'static str) -> AnyView {
+    view! { <label>{label}<input name=name placeholder=example autocomplete="off" spellcheck="false" /></label> }.into_any()
+}
+
+pub fn options<'a>(values: impl IntoIterator<Item = &'a str>, chosen: &str) -> AnyView {
+    fn option(value: &str, chosen: &str) -> AnyView {
+        view! { <option selected=value == chosen>{value.to_owned()}</option> }.into_any()
+    }
+    list(values.into_iter().map(|value| option(value, chosen)))
+}
+
+/// A form that is out of the way until it is wanted.
+pub fn folded(summary: &'static str, body: AnyView) -> AnyView {
+    view! { <details><summary>{summary}</summary>{body}</details> }.into_any()
+}
+
+/// Sets `q` in the page's query.
+pub fn filter(live: Live, hint: &'static str) -> AnyView {
+    let (applied, typed) = (live.query("q"), RwSignal::new(None::<String>));
+    let input = move |event| {
+        let words = event_target_value(&event);
+        browser::replace(&live.place.read_untracked().with("q", &words));
+        typed.set(Some(words));
+    };
+    view! {
+        <form role="search" on:submit=|event: SubmitEvent| event.prevent_default()>
+            <input
+                type="search" name="q" aria-label="Filter" placeholder=hint maxlength="100" autocomplete="off"
+                value=applied.get_untracked()
+                prop:value=move || typed.get().unwrap_or_else(|| applied.get())
+                on:input=input
+                on:blur=move |_| typed.set(None)
+            />
+        </form>
+    }
+    .into_any()
+}
+
+/// Sets `show` in the page's query. Each choice is a label and a value.
+pub fn choices(live: Live, choices: &'static [(&'static str, &'static str)]) -> AnyView {
+    let links = live_view(move || {
+        let place = live.place.read();
+        list(choices.iter().map(|&(label, value)| {
+            let current = (place.get("show") == value).then_some("true");
+            view! { <a href=place.with("show", value) aria-current=current>{label}</a> }.into_any()
+        }))
+    });
+    view! { <div class="segments" role="group" aria-label="Show">{links}</div> }.into_any()
+}
+
+pub fn pager<T: Send + Sync + 'static>(live: Live, paged: RwSignal<Paged<T>>) -> AnyView {
+    let position = Memo::new(move |_| (paged.read().skipped, paged.read().total));
+    live_view(move || {
+        let (skipped, total) = position.get();
+        if total <= PAGE {
+            return nothing();
+        }
+        let (page, last) = (skipped / PAGE + 1, total.div_ceil(PAGE));
+        let step = |label: &'static str, to: usize| {
+            let href = live.place.read().with("page", &to.clamp(1, last).to_string());
+            view! { <a class="button" href=href aria-disabled=(to == 0 || to > last).then_some("true")>{label}</a> }
+        };
+        let [from, to, total] =
+            [skipped + 1, total.min(skipped + PAGE), total].map(|n| words::count(n as u64));
+        view! {
+            <nav class="pager" aria-label="Paging">
+                <span>{format!("{from}–{to} of {total}")}</span>
+                {step("Previous", page - 1)}
+                {step("Next", page + 1)}
+            </nav>
+        }
+        .into_any()
+    })
+}
