@@ -1,18 +1,24 @@
 // What the README tells a new user to do.
 import { expect } from "@playwright/test";
 
-import { choice, open, row, test } from "./lab.js";
+import { choice, fact, link, node, open, region, row, test } from "./fixtures.js";
 
 test("the demo shows traffic moving to three stubs", async ({ page, lab }) => {
   await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
-  await expect(page.locator(".verdict")).toHaveText("3 servers are healthy");
-  await expect(page.locator('[data-total="rate"]')).not.toHaveText("0");
+  await expect(page.locator(".verdict")).toHaveText("All is well: 3 servers are healthy");
+  await expect(region(page, "Requests a second").locator(".headline")).toHaveText(/^[56](\.\d)?$/);
+  await expect(region(page, "Latency").locator(".legend b")).toHaveText([/ms/, /ms/, /ms/]);
+  await expect(region(page, "Healthy servers").locator(".headline")).toHaveText("3 of 3");
   for (const id of ["stub-1", "stub-2", "stub-3"]) {
-    const requests = row(page, id).locator('[data-label="Requests"]');
-    const before = Number(await requests.textContent());
-    await expect.poll(async () => Number(await requests.textContent())).toBeGreaterThan(before);
-    await expect(row(page, id).locator(".share")).toHaveText(/^3\d%$/);
+    await expect(node(page, id).locator(".number")).toHaveText(/^(1\.\d|2(\.\d)?)\/s$/);
   }
+  // A third of the traffic has its dots further apart than all of it.
+  const gap = async (edge) => Number((await edge.getAttribute("stroke-dasharray")).split(" ")[1]);
+  const dots = page.locator(".dots");
+  await expect.poll(async () => (await gap(dots.nth(1))) / (await gap(dots.first()))).toBeGreaterThan(2);
+  await expect(dots.first()).toHaveCSS("animation-name", "flow");
+  await page.emulateMedia({ reducedMotion: "reduce" });
+  await expect(dots.first()).toHaveCSS("animation-name", "none");
 });
 
 test("a real server appears without a reload, gets its share, and is seen to die", async ({ page, lab }) => {
@@ -20,66 +26,55 @@ test("a real server appears without a reload, gets its share, and is seen to die
   await open(page, balancer.admin);
   let loads = 0;
   page.on("load", () => loads++);
+  await node(page, "default").click();
 
   const python = await lab.python("python");
   const { id } = await lab.register(balancer, { url: python.address });
-  await expect(row(page, id).locator(".state")).toHaveText("healthy");
-
-  const replies = await lab.curl(...Array(80).fill(balancer.proxy));
-  // A quarter, but for the turns that the demo's own requests take.
-  expect(Math.abs(replies.match(/python/g).length - 20)).toBeLessThanOrEqual(8);
-  await expect(row(page, id).locator(".share")).toHaveText(/^2\d%$/);
+  await expect(row(page, id)).toHaveAttribute("data-state", "healthy");
+  await expect(row(page, id).locator(".share")).toHaveText(/^2\d% \/ 25%$/);
 
   await python.kill();
   await expect(row(page, id).locator(".reason")).toHaveText("connection refused");
-  await expect(row(page, id).locator(".state")).toHaveText(/unhealthy|evicted/);
+  await page.goBack();
+  await expect(region(page, "Needs attention")).toContainText("connection refused");
   expect(loads).toBe(0);
 });
 
 test("a stub toggled to fail turns unhealthy, backs off, is evicted, and can return", async ({ page, lab }) => {
   await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
-  const stub = row(page, "stub-2");
-  await expect(stub.locator(".state")).toHaveText("healthy");
+  await node(page, "stub-2").click();
+  const condition = region(page, "Condition");
+  await expect(condition).toContainText("It is healthy");
+  await expect(region(page, "Requests a second, by status").locator("li.s2 b")).not.toHaveText("0");
 
   await choice(page, "stub-2", "Health", "fail").click();
-  await expect(stub.locator(".state")).toHaveText("unhealthy");
-  await expect(page.locator(".verdict")).toHaveText("stub-2 is unhealthy: status 503");
-  await expect(stub.locator(".outlook")).toHaveText(/Next probe in \d s · evicted after [23] more/);
-  await expect(stub.locator(".state")).toHaveText("evicted");
-  await expect(stub.locator(".share")).toHaveText("0%");
+  await expect(page.locator(".alarm")).toHaveText("stub-2 is unhealthy: status 503");
+  await expect(page).toHaveTitle("▲ stub-2 · Steelyard");
+  await expect(fact(condition, "Next probe")).toHaveText(/in \d s/);
+  await expect(fact(condition, "Failures before eviction")).toHaveText(/^[12]$/);
+  await expect(condition).toContainText("It is evicted: status 503");
+  await expect(region(page, "Probe history").locator("tbody th")).toHaveText([/failed.*status 503/, /passed/]);
   await expect(page.locator(".events li").first()).toContainText("stub-2 is evicted: status 503");
-  await expect(page.locator('[data-total="errors"]')).toHaveText("0%");
 
   await choice(page, "stub-2", "Health", "pass").click();
-  await expect(stub.locator(".state")).toHaveText("healthy");
+  await expect(condition).toContainText("It is healthy");
 });
 
 test("a stub that passes probes but fails requests is rested by its breaker", async ({ page, lab }) => {
-  await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
+  await open(page, `${(await lab.serve({ flags: ["--demo"] })).admin}/servers/stub-3`);
   await choice(page, "stub-3", "Status", "500").click();
-  await expect(row(page, "stub-3").locator(".breaker")).toHaveText("breaker open");
-  await expect(page.locator(".verdict")).toHaveText("stub-3 passes its probes but fails requests");
+  await expect(fact(page, "Breaker")).toHaveText("open");
+  await expect(page.locator(".alarm")).toHaveText("stub-3 passes its probes but fails requests");
 
   await choice(page, "stub-3", "Status", "200").click();
-  await expect(row(page, "stub-3").locator(".breaker")).toBeHidden();
+  await expect(fact(page, "Breaker")).toHaveText("closed");
   await expect(page.locator(".events li").first()).toContainText("stub-3's breaker is closed again");
 });
 
-test("after kill -9 and a restart the open page shows the same pool", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed/);
-  const first = await lab.serve();
-  const python = await lab.python("python");
-  await lab.register(first, { id: "web", url: python.address, weight: 3 });
-  await open(page, first.admin);
-
-  await first.kill();
-  await expect(page.getByRole("alert")).toContainText("Reconnecting");
-  await expect(page.getByRole("button", { name: "Spawn a stub" })).toBeDisabled();
-
-  const second = await lab.serve({ admin: first.admin });
-  await expect(page.getByRole("alert")).toHaveCount(0);
-  await expect(page.locator(".listener")).toContainText(second.proxy);
-  await expect(row(page, "web").locator(".state")).toHaveText("healthy");
-  await expect(row(page, "web").locator('[data-label="Weight"]')).toHaveText("3");
-  expect(await lab.curl(second.proxy)).toBe("python");
+test("a slow stub is named on the overview", async ({ page, lab }) => {
+  await open(page, `${(await lab.serve({ flags: ["--demo"] })).admin}/lab`);
+  await choice(page, "stub-1", "Delay", "2s").click();
+  await link(page, "Overview").click();
+  await expect(page.locator(".verdict")).toContainText("stub-1 is slow");
+  await expect(node(page, "stub-1")).toContainText("slow");
 });

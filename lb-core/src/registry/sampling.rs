@@ -10,8 +10,9 @@ use std::{
 
 /// Someone who tries a quiet balancer by hand sees every request.
 const BURST: u64 = 16;
+const IN_A_ROW: u64 = 4;
 
-/// Lets one through in each `EVERY_MS`, after a burst.
+/// Lets one through for each `EVERY_MS`, after a burst.
 #[derive(Debug, Default)]
 pub(crate) struct Pace<const EVERY_MS: u64> {
     /// The time by which the samples so far will have been earned.
@@ -21,6 +22,9 @@ pub(crate) struct Pace<const EVERY_MS: u64> {
 impl<const EVERY_MS: u64> Pace<EVERY_MS> {
     /// `now` is in milliseconds on any one clock.
     pub fn is_due(&self, now: u64) -> bool {
+        // Samples come a few in a row, at a beat that fits no round rate. Evenly spaced ones would
+        // keep meeting the same server of a rotation.
+        let now = now - now % (IN_A_ROW * EVERY_MS - 7);
         let spend = |at: u64| (at < now + BURST * EVERY_MS).then(|| at.max(now) + EVERY_MS);
         self.earned_at.fetch_update(Relaxed, Relaxed, spend).is_ok()
     }
@@ -51,5 +55,19 @@ impl<T: Clone, const KEPT: usize> Recent<T, KEPT> {
     /// Oldest first.
     pub fn all(&self) -> Vec<T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).0.iter().cloned().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_steady_rotation_is_sampled_fairly_and_at_the_pace() {
+        let (pace, mut sampled) = (Pace::<100>::default(), [0; 10]);
+        for request in (0..10_000).filter(|request| pace.is_due(request * 10)) {
+            sampled[request as usize % 10] += 1;
+        }
+        assert!(sampled.iter().all(|count| (85..=115).contains(count)), "{sampled:?}");
     }
 }

@@ -86,8 +86,13 @@ pub fn pool_tone(rows: &[Row]) -> Tone {
 pub fn troubled(pools: &[Pool]) -> Vec<&Row> {
     let mut rows: Vec<_> =
         pools.iter().flat_map(|pool| &pool.servers).filter(|row| row.trouble.is_some()).collect();
-    // An eviction is over and done with, and the rest are still going on.
-    rows.sort_by_key(|row| row.view.state == ServerState::Evicted);
+    // Requests that still fail matter most. An eviction is over and done with.
+    rows.sort_by_key(|row| match row.standing().1 {
+        "failing" | "silent" => 0,
+        "slow" => 2,
+        "evicted" => 3,
+        _ => 1,
+    });
     rows
 }
 

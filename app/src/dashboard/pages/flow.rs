@@ -26,6 +26,7 @@ pub fn flow(live: Live) -> AnyView {
             .filter(|_| busiest > 0)
     });
     let key = live_view(move || match per_dot.get() {
+        None if live.latest.read().figures.requests > 0 => note("No request reaches a server"),
         None if live.setup.read().has_lab => {
             link(Screen::Lab.path(), "No traffic now. Send some from the lab")
         }

@@ -8,7 +8,7 @@ use crate::dashboard::{
     widgets::{
         badge, cell,
         controls::{filter, pager},
-        empty, heading, link, list, live_view, table, when,
+        empty, heading, link, list, live_view, note, table, when,
     },
     words,
 };
@@ -44,7 +44,7 @@ fn row(row: &PoolRow) -> AnyView {
         <tr>
             <th scope="row">
                 {link(Screen::Pool(name.to_owned()).path(), name)}
-                <p class="note" hidden=row.view.routed>"No route leads here"</p>
+                {(!row.view.routed).then(|| note("No route leads here"))}
             </th>
             <td>{health(row)}</td>
             <td class="wide">{row.view.strategy.clone()}</td>

@@ -174,7 +174,7 @@ pub fn chart(live: Live, chart: &'static Chart) -> AnyView {
                 on:pointerleave=move |_| cursor.set(None) on:blur=move |_| cursor.set(None)
             >
                 <span>{move || (chart.unit)(top.get())}</span>
-                <svg viewBox="0 0 900 300" preserveAspectRatio="none">
+                <svg viewBox="0 0 900 300" preserveAspectRatio="none" aria-hidden="true">
                     <path class="grid" d="M0 0H900M0 150H900M0 300H900" />
                     {paths}
                     <path class="cursor" d=move || pointed.get().map_or(String::new(), |(x, _)| format!("M{} 0V300", x as i32)) />

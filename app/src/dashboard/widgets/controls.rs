@@ -1,6 +1,6 @@
 //! Buttons, forms, filters and paging.
 
-use leptos::{ev::SubmitEvent, prelude::*};
+use leptos::{ev::SubmitEvent, html, prelude::*};
 use web_sys::HtmlFormElement;
 
 use super::{list, live_view, nothing, text};
@@ -37,8 +37,31 @@ pub fn local_button(
     view! { <button type="button" on:click=move |_| press()>{text(move || label().to_owned())}</button> }.into_any()
 }
 
-/// Sends its fields, after those that `action` has. Nothing but the viewer writes to them.
+/// Sends its fields, after those that `action` has, and keeps them for another time.
 pub fn form(live: Live, label: &'static str, action: Action, fields: Vec<AnyView>) -> AnyView {
+    form_at(NodeRef::new(), live, label, action, fields)
+}
+
+/// A form that is blank again once it has been accepted.
+pub fn blank_form(
+    live: Live,
+    label: &'static str,
+    action: Action,
+    fields: Vec<AnyView>,
+) -> AnyView {
+    let element = NodeRef::<html::Form>::new();
+    let clear =
+        move || element.try_get_untracked().flatten().iter().for_each(HtmlFormElement::reset);
+    form_at(element, live, label, action.then(clear), fields)
+}
+
+fn form_at(
+    element: NodeRef<html::Form>,
+    live: Live,
+    label: &'static str,
+    action: Action,
+    fields: Vec<AnyView>,
+) -> AnyView {
     let submit = move |event: SubmitEvent| {
         event.prevent_default();
         let body = [&*action.body, &browser::form_body(&event_target::<HtmlFormElement>(&event))]
@@ -46,7 +69,7 @@ pub fn form(live: Live, label: &'static str, action: Action, fields: Vec<AnyView
         live.act(Action { body: body.trim_start_matches('&').to_owned(), ..action.clone() });
     };
     view! {
-        <form class="fields" aria-label=label on:submit=submit>
+        <form class="fields" aria-label=label node_ref=element on:submit=submit>
             {fields}
             <button class="solid" disabled=move || !live.is_live()>{label}</button>
         </form>

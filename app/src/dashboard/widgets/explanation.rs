@@ -42,5 +42,6 @@ pub fn explanation(why: &Explanation) -> AnyView {
 
 /// Close figures must not look like a tie.
 fn exact(figure: f64) -> String {
-    format!("{figure:.3}").trim_end_matches('0').trim_end_matches('.').to_owned()
+    let decimals = if figure.abs() < 1.0 { 3 } else { 2 };
+    format!("{figure:.decimals$}").trim_end_matches('0').trim_end_matches('.').to_owned()
 }

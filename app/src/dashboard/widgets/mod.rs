@@ -148,8 +148,7 @@ pub fn tally(counts: &[(String, u64)]) -> AnyView {
 }
 
 pub fn time(live: Live, at: Timestamp) -> AnyView {
-    let zone = live.zone;
-    let now = live.now.get_untracked();
-    view! { <time datetime=at.to_string()>{text(move || words::clock(at, now, zone.get()))}</time> }
+    let (zone, now) = (live.zone, live.second);
+    view! { <time datetime=at.to_string()>{text(move || words::clock(at, now.get(), zone.get()))}</time> }
         .into_any()
 }

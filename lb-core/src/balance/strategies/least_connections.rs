@@ -12,13 +12,18 @@ use crate::{
 const EXACT_UP_TO: usize = 128;
 /// How many are looked at in a larger one.
 const SAMPLE: usize = 2;
-const MEASURE: &str = "requests in flight ÷ weight";
 
 pub fn least_connections(weights: Vec<Weight>) -> Box<dyn Strategy> {
+    let is_weighted = weights.iter().any(|&weight| weight != Weight::default());
+    let measure = if is_weighted { "requests in flight ÷ weight" } else { "requests in flight" };
     if weights.len() > EXACT_UP_TO {
-        return Box::new(Sampled(Odds::new(weights.into_iter().map(Weight::as_f64).collect())));
+        return Box::new(Sampled {
+            odds: Odds::new(weights.into_iter().map(Weight::as_f64).collect()),
+            measure,
+        });
     }
     Box::new(Exact {
+        measure,
         credits: vec![0; weights.len()],
         weights: weights.into_iter().map(|weight| i64::from(weight.thousandths())).collect(),
     })
@@ -29,6 +34,7 @@ pub fn least_connections(weights: Vec<Weight>) -> Box<dyn Strategy> {
 struct Exact {
     weights: Arc<[i64]>,
     credits: Vec<i64>,
+    measure: &'static str,
 }
 
 impl Exact {
@@ -65,7 +71,10 @@ impl Strategy for Exact {
     }
 
     fn criterion(&self) -> Criterion {
-        Criterion { rule: "The least loaded server wins, and ties take turns.", measure: MEASURE }
+        Criterion {
+            rule: "The least loaded server wins, and ties take turns.",
+            measure: self.measure,
+        }
     }
 
     fn save(&self) -> Position {
@@ -81,19 +90,22 @@ impl Strategy for Exact {
 /// Servers are drawn by weight and a tie goes to the first drawn, so here too an idle pool is
 /// shared out by weight.
 #[derive(Clone)]
-struct Sampled(Arc<Odds>);
+struct Sampled {
+    odds: Arc<Odds>,
+    measure: &'static str,
+}
 
 impl Strategy for Sampled {
     fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
         let mut drawn = [usize::MAX; SAMPLE];
         let mut best: Option<(usize, f64)> = None;
         for draw in 0..SAMPLE {
-            let index = self.0.draw(turn)?;
+            let index = self.odds.draw(turn)?;
             if drawn.contains(&index) {
                 continue;
             }
             drawn[draw] = index;
-            let load = f64::from(turn.in_flight(index)) / self.0.weight(index);
+            let load = f64::from(turn.in_flight(index)) / self.odds.weight(index);
             turn.note(index, load);
             if best.is_none_or(|(_, lowest)| load < lowest) {
                 best = Some((index, load));
@@ -105,7 +117,7 @@ impl Strategy for Sampled {
     fn criterion(&self) -> Criterion {
         Criterion {
             rule: "Of two servers drawn by weight, the less loaded wins.",
-            measure: MEASURE,
+            measure: self.measure,
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::dashboard::{
     data::Screen,
     live::{Action, Live},
     widgets::{
-        controls::{field, form},
+        controls::{blank_form, field},
         empty, heading, link, list, live_view, note, panel, text, time, when,
     },
 };
@@ -32,7 +32,7 @@ fn lab(live: Live) -> AnyView {
         field("Weight", "weight", "1"),
     ];
     let stubs = view! {
-        {form(live, "Spawn a stub", Action::new("POST", "/api/stubs"), fields)}
+        {blank_form(live, "Spawn a stub", Action::new("POST", "/api/stubs"), fields)}
         {stub_cards(live)}
         {when(move || live.stubs.read().is_empty(), || empty("No stub is running. A stub is a small real server whose replies you choose."))}
     };

@@ -7,7 +7,7 @@ use crate::dashboard::{
     live::{Action, Live},
     widgets::{
         badge,
-        controls::{button, field, folded, form},
+        controls::{blank_form, button, field, folded},
         each, lasting, link, list, live_view, note,
     },
     words,
@@ -72,7 +72,7 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
         <li data-stub=id.clone()>
             {about}
             {list(SWITCHES.map(|own| switch(live, stub, &path, own)))}
-            {folded("Other values", form(live, "Set", Action::new("PATCH", &path), exact))}
+            {folded("Other values", blank_form(live, "Set", Action::new("PATCH", &path), exact))}
             <div class="buttons">
                 <a class="button" href=Screen::Lab.with("logs", &id) aria-label=format!("Log of {id}")>"Log"</a>
                 {button(live, "", "Mend", &id, Action::new("PATCH", &path).field("normal", "true"))}

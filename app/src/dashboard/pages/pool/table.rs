@@ -8,7 +8,7 @@ use crate::dashboard::{
     live::{Action, Live},
     widgets::{
         bar, cell,
-        controls::{field, filter, folded, form, pager},
+        controls::{blank_form, field, filter, folded, pager},
         each, empty, lasting, link, list, live_view, note, panel, server, when,
     },
     words,
@@ -69,7 +69,7 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
         </table>
         {when(move || live.servers.read().total == 0, move || live_view(none))}
         {pager(live, live.servers)}
-        {folded("Add a server", form(live, "Add", Action::new("POST", "/register").field("pool", pool), fields))}
+        {folded("Add a server", blank_form(live, "Add", Action::new("POST", "/register").field("pool", pool), fields))}
     };
     let tools = view! { {note(format!("Figures cover the last {WINDOW_SECONDS} seconds"))}{filter(live, "Filter by id, state or label")} };
     panel("Servers", tools.into_any(), body.into_any())
@@ -135,10 +135,13 @@ fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     let apply = move |event: ev::SubmitEvent| {
         event.prevent_default();
         if let Some(weight) = draft.get() {
-            // The row may be gone by then.
+            let sent = weight.clone();
+            // By then the row may be gone, or something else may have been typed.
             let applied = move || {
-                draft.try_set(None);
-                is_typing.try_set(false);
+                if draft.try_get_untracked().flatten().as_ref() == Some(&sent) {
+                    draft.set(None);
+                    is_typing.set(false);
+                }
             };
             live.act(Action::new("PATCH", &path).field("weight", &weight).then(applied));
         }

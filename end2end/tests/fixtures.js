@@ -38,20 +38,27 @@ class Lab {
     const urls = [];
     for await (const line of createInterface(child.stdout)) {
       urls.push(...(line.match(/http:\/\/127\.0\.0\.1:\d+/g) ?? []));
-      if (urls.length >= count) return { urls, kill };
+      if (urls.length >= count) return { urls, kill, child };
     }
     throw new Error(`${program} did not start: ${log}`);
   }
 
-  async serve({ flags = [], admin = "127.0.0.1:0", env } = {}) {
+  async serve({ flags = [], admin = "127.0.0.1:0", env, config } = {}) {
+    if (config) flags = [...flags, "--config", await this.file("steelyard.yaml", config)];
     const args = ["serve", "--listen", "127.0.0.1:0", "--admin", admin, ...flags];
-    const { urls, kill } = await this.#start(steelyard, args, 2, env);
-    return { proxy: urls[0], admin: urls[1], kill };
+    const { urls, kill, child } = await this.#start(steelyard, args, 2, env);
+    this.options.env.STEELYARD_ADMIN = urls[1];
+    return { proxy: urls[0], admin: urls[1], kill, signal: (name) => child.kill(name) };
+  }
+
+  async file(name, text) {
+    await writeFile(join(this.folder, name), text);
+    return name;
   }
 
   /** `python3 -m http.server`, whose index page is `text`. */
   async python(text) {
-    await writeFile(join(this.folder, "index.html"), text);
+    await this.file("index.html", text);
     const args = ["-u", "-m", "http.server", "0", "--bind", "127.0.0.1"];
     const { urls, kill } = await this.#start("python3", args, 1);
     return { address: new URL(urls[0]).host, kill };
@@ -65,9 +72,22 @@ class Lab {
     return JSON.parse(await this.curl("-d", JSON.stringify(body), `${balancer.admin}/register`));
   }
 
-  async stubctl(...args) {
+  async api(balancer, method, path, body) {
+    const response = await fetch(balancer.admin + path, { method, body: JSON.stringify(body) });
+    expect(response.ok, `${method} ${path}`).toBe(true);
+    return response.status === 204 ? null : response.json();
+  }
+
+  /** Gives `code`, `stdout` and `stderr`, however it ends. */
+  async tryStubctl(...args) {
     const program = join(dirname(steelyard), "stubctl");
-    return JSON.parse((await run(program, [...args, "--json"], this.options)).stdout);
+    return run(program, args, this.options).then((output) => ({ code: 0, ...output }), (error) => error);
+  }
+
+  async stubctl(...args) {
+    const { code, stdout, stderr } = await this.tryStubctl(...args, "--json");
+    expect(code, stdout + stderr).toBe(0);
+    return JSON.parse(stdout);
   }
 
   async close() {
@@ -96,6 +116,8 @@ export const test = base.extend({
     const errors = [];
     page.on("console", (line) => ["error", "warning"].includes(line.type()) && errors.push(line.text()));
     page.on("pageerror", (error) => errors.push(error.message));
+    const isForeign = (url) => new URL(url).hostname !== "127.0.0.1";
+    page.on("request", (request) => isForeign(request.url()) && errors.push(`loaded ${request.url()}`));
     await use(page);
     await page.close();
     expect(errors.filter((error) => !provoked.some((line) => line.test(error)))).toEqual([]);
@@ -109,6 +131,12 @@ export async function open(page, url) {
 }
 
 export const row = (page, id) => page.locator(`[data-server="${id}"]`);
+export const node = (page, label) => page.locator(`[data-node="${label}"]`);
+export const region = (page, name) => page.getByRole("region", { name, exact: true });
+export const button = (scope, name) => scope.getByRole("button", { name, exact: true });
+export const link = (scope, name) => scope.getByRole("link", { name, exact: true });
+export const fact = (scope, name) => scope.locator(`dt:text-is("${name}") + dd`);
+export const ids = (page) => page.locator("[data-server] th > a");
 export const card = (page, id) => page.locator(`[data-stub="${id}"]`);
 export const choice = (page, id, setting, value) =>
   card(page, id).getByRole("group", { name: setting }).getByRole("button", { name: value, exact: true });

@@ -1,0 +1,150 @@
+// A pool's page: its table, its edits, and its two views of the strategy.
+import { expect } from "@playwright/test";
+
+import { button, ids, link, node, open, region, row, test } from "./fixtures.js";
+
+/** Servers a, b and c, of weights 5, 1 and 1. */
+async function start(page, lab) {
+  const balancer = await lab.serve();
+  const { address } = await lab.python("python");
+  for (const [id, weight] of [["a", 5], ["b", 1], ["c", 1]]) {
+    await lab.register(balancer, { id, weight, url: address, health: "off", quota: "9000/1d" });
+  }
+  await open(page, `${balancer.admin}/pools/default`);
+  return { balancer, address };
+}
+
+test("every edit takes effect, and shows in a second tab", async ({ page, context, lab }) => {
+  const { balancer, address } = await start(page, lab);
+  const other = await context.newPage();
+  await open(other, page.url());
+  await expect(row(other, "a").locator(".share")).toHaveText("– / 71%");
+  await expect(row(other, "a").locator(".tags")).toHaveText("quota 9000/1d");
+
+  await page.getByLabel("Weight of a").fill("2");
+  await page.keyboard.press("Enter");
+  await expect(other.getByLabel("Weight of a")).toHaveValue("2");
+  await expect(row(other, "a").locator(".share")).toHaveText("– / 50%");
+
+  await page.getByLabel("Strategy", { exact: true }).selectOption("round-robin");
+  await button(page, "Apply").click();
+  await expect(other.getByLabel("Strategy", { exact: true })).toHaveValue("round-robin");
+  await expect(row(other, "a").locator(".share")).toHaveText("– / 33%");
+
+  await button(page, "Drain b").click();
+  await expect(row(other, "b")).toHaveAttribute("data-state", "draining");
+  await button(other, "Enable b").click();
+  await expect(row(page, "b")).toHaveAttribute("data-state", "healthy");
+
+  await button(page, "Remove b").click();
+  await page.keyboard.press("Escape");
+  await expect(button(page, "Remove b")).toBeFocused();
+  await button(page, "Remove c").click();
+  await button(page.getByRole("dialog"), "Remove c").click();
+  await page.getByText("Add a server").click();
+  await page.getByLabel("Address").fill(address);
+  await page.getByLabel("Id", { exact: true }).fill("d");
+  await button(page, "Add").click();
+  await expect(ids(other)).toHaveText(["a", "b", "d"]);
+  await expect(page.getByLabel("Address")).toHaveValue("");
+  expect((await lab.api(balancer, "GET", "/api/servers")).servers.map(({ weight }) => weight)).toEqual([2, 1, 1]);
+
+  await link(other, "Events").click();
+  await link(other, "Edits").click();
+  const edits = [/c is gone/, /b is healthy/, /b is draining/, /strategy/, /weight 5 → 2/];
+  await expect(other.locator(".events li")).toHaveText(edits);
+  await other.getByLabel("Filter").fill("weight");
+  await expect(other.locator(".events li")).toHaveText([/weight 5 → 2/]);
+});
+
+test("a refused edit shows the API's message, and draining the last server asks", async ({ page, lab, provoked }) => {
+  provoked.push(/status of 400/);
+  await start(page, lab);
+  await page.getByLabel("Weight of a").fill("-1");
+  await button(row(page, "a"), "Set").click();
+  await expect(page.getByRole("alert")).toContainText('"-1" is not a weight');
+  await button(page, "Dismiss").click();
+  await expect(page.getByRole("alert")).toHaveCount(0);
+  await page.getByLabel("Weight of a").press("Escape");
+  await expect(page.getByLabel("Weight of a")).toHaveValue("5");
+
+  await button(page, "Drain a").click();
+  await button(page, "Drain b").click();
+  await expect(row(page, "c").locator(".share")).toHaveText("– / 100%");
+  await button(page, "Drain c").click();
+  await expect(page.getByRole("dialog")).toContainText("nowhere to go");
+});
+
+test("live updates leave a field alone while it is typed in", async ({ page, lab }) => {
+  const { balancer } = await start(page, lab);
+  await link(page, "Weight").click();
+  await expect(page).toHaveURL(/sort=-weight/);
+  const field = page.getByLabel("Weight of a");
+  await field.fill("12");
+  await page.keyboard.press("ArrowLeft");
+
+  await lab.api(balancer, "PATCH", "/api/servers/a", { weight: 0.5 });
+  await expect(row(page, "a").locator(".share")).toHaveText("– / 20%");
+  await page.keyboard.type("7");
+  await expect(field).toHaveValue("172");
+  await expect(ids(page)).toHaveText(["a", "b", "c"]);
+  await field.blur();
+  await expect(ids(page)).toHaveText(["b", "c", "a"]);
+});
+
+test("real picks come with their figures and skips, and can be held", async ({ page, lab }) => {
+  const { balancer } = await start(page, lab);
+  await lab.api(balancer, "POST", "/api/servers/c/drain");
+  await lab.curl(balancer.proxy);
+  const why = region(page, "Why this server?");
+  await expect(why.locator(".bars li")).toHaveText([/a ✓ chosen\s*5/, /^b.*1$/]);
+  await expect(why.locator(".skipped")).toHaveText("c is draining");
+
+  await why.locator("ol button").click();
+  await lab.curl(balancer.proxy, balancer.proxy, balancer.proxy);
+  await expect(row(page, "b").locator(".share b")).toHaveText(/^[1-9]/);
+  await expect(why.locator("ol b")).toHaveText(["a"]);
+  await button(why, "Follow").click();
+  await expect(why.locator("ol b")).toHaveText(["b", "a", "a", "a"]);
+});
+
+test("the step-through plays two strategies in the browser alone", async ({ page, lab, provoked }) => {
+  provoked.push(/^WebSocket connection to .* failed/);
+  await (await start(page, lab)).balancer.kill();
+  const lanes = page.locator(".lane .order");
+  await page.getByRole("combobox", { name: "Second strategy" }).selectOption("weighted-round-robin");
+  for (let step = 0; step < 8; step++) await button(page, "Step").click();
+  await button(page, "Back").click();
+  await expect(lanes).toHaveText(["AABACAA", "AAAAABC"]);
+
+  await page.getByRole("combobox", { name: "Second strategy" }).selectOption("least-connections");
+  await page.getByLabel("Slow server").selectOption("a");
+  await expect(lanes.last()).toHaveText(/^A[BC]{6}$/);
+  await button(page, "Play").click();
+  await expect(lanes.first()).toHaveText(/^AABACAAAAB/);
+  await button(page, "Reset").click();
+  await expect(lanes).toHaveCount(0);
+});
+
+test("a thousand servers are grouped in the graph and paged in the table", async ({ page, lab }) => {
+  const { address } = await lab.python("python");
+  const servers = Array.from({ length: 1000 }, (_, n) => ({ id: `web-${n + 1}`, url: address, drain: n >= 998 }));
+  const balancer = await lab.serve({ config: JSON.stringify({ pools: { default: { health: "off", servers } } }) });
+  await open(page, balancer.admin);
+  await expect(page.locator(".leaves b")).toHaveText(["998 servers", "2 servers"]);
+  await node(page, "2 servers").click();
+  await expect(ids(page)).toHaveText(["web-999", "web-1000"]);
+
+  await page.getByLabel("Filter").fill("");
+  await link(page, "Next").click();
+  await expect(page.locator(".pager span")).toHaveText("51–100 of 1,000");
+  await expect(ids(page)).toHaveCount(50);
+  await link(page, "Server").click();
+  await expect(page.locator("[aria-sort]")).toHaveAttribute("aria-sort", "ascending");
+  await link(page, "Server").click();
+  await expect(ids(page).first()).toHaveText("web-1000");
+  await page.getByLabel("Filter").pressSequentially("web-100");
+  await expect(ids(page)).toHaveText(["web-1000", "web-100"]);
+  await button(page, "Step").click();
+  await expect(page.locator(".lane .order")).toHaveCount(2);
+});
