@@ -30,8 +30,8 @@ pub enum Error {
     )]
     Start { executable: PathBuf, cause: String },
     #[error(
-        "no stub executable was found; install one with `cargo install stub-sdk`, \
-         or name one in STEELYARD_STUB_EXECUTABLE"
+        "no stub executable was found; put stubctl on the path, \
+         or name it in STEELYARD_STUB_EXECUTABLE"
     )]
     NoExecutable,
     #[error("pool {pool} holds real servers, so real users would get the stub's replies")]

@@ -20,7 +20,7 @@
 //!
 //! # The stub's executable
 //!
-//! `cargo install stub-sdk` installs `stubctl`, which the builder then finds. It looks for the file
+//! `cargo install` on this crate gives `stubctl`, which the builder then finds. It looks for the file
 //! that `STEELYARD_STUB_EXECUTABLE` names, and then for `stubctl` or `steelyard` in Cargo's target
 //! folder and on the path. To install nothing, give your package a binary of its own:
 //!
