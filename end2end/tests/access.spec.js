@@ -55,22 +55,22 @@ for (const [colorScheme, width] of [["light", 1280], ["dark", 375]]) {
   });
 }
 
+async function tabTo(page, target) {
+  const hasFocus = () => target.evaluate((own) => own.matches(":focus"));
+  for (let presses = 0; presses < 60 && !(await hasFocus()); presses++) await page.keyboard.press("Tab");
+  await expect(target).toBeFocused();
+}
+
 test("the keyboard alone reaches a server and drains it", async ({ page, lab }) => {
   await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
-  const tabTo = async (target) => {
-    for (let presses = 0; presses < 60 && !(await target.evaluate((own) => own.matches(":focus"))); presses++) {
-      await page.keyboard.press("Tab");
-    }
-    await expect(target).toBeFocused();
-  };
-  await tabTo(region(page, "Latency").getByRole("img"));
+  await tabTo(page, region(page, "Latency").getByRole("img"));
   await page.keyboard.press("ArrowLeft");
   await expect(region(page, "Latency").locator(".axis")).toHaveText(/\d\d:\d\d:\d\d$/);
 
-  await tabTo(page.locator('[data-node="default"]'));
+  await tabTo(page, page.locator('[data-node="default"]'));
   await page.keyboard.press("Enter");
   await expect(page.getByRole("main")).toBeFocused();
-  await tabTo(button(page, "Drain stub-2"));
+  await tabTo(page, button(page, "Drain stub-2"));
   await page.keyboard.press("Enter");
   await expect(row(page, "stub-2")).toHaveAttribute("data-state", "draining");
   await expect(button(page, "Enable stub-2")).toBeFocused();

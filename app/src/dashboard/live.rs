@@ -3,7 +3,10 @@
 use std::{ops::Deref, sync::Arc};
 
 use lb_core::model::Timestamp;
-use leptos::prelude::*;
+use leptos::{
+    prelude::*,
+    reactive::graph::{ReactiveNode, ToAnySource},
+};
 
 use super::{
     browser,
@@ -28,7 +31,7 @@ pub struct Live {
     /// The action that waits for a yes.
     pub asking: RwSignal<Option<Action>>,
     /// `now`, changing only once a second.
-    pub second: Memo<Timestamp>,
+    pub second: RwSignal<Timestamp>,
     /// The viewer's minutes east of UTC, which the server does not know.
     pub zone: RwSignal<Option<i64>>,
 }
@@ -44,16 +47,29 @@ impl Deref for Live {
 impl Live {
     /// On the server, the board's [`Changes`] must be in context.
     pub fn start() -> Self {
-        let board = Signals::default();
-        // Made on the server and written into the page, so both sides render the same thing.
-        board.apply(SharedValue::new(|| use_context::<Changes>().unwrap_or_default()).into_inner());
-        let second = Memo::new(move |_| {
-            Timestamp::from_unix_millis(board.now.get().unix_millis() / 1000 * 1000)
-        });
-        let (link, failure, asking, zone) = Default::default();
+        let (board, link, failure, asking, second, zone) = Default::default();
         let live = Self { board, link, failure, asking, second, zone };
+        // Made on the server and written into the page, so both sides render the same thing.
+        live.receive(
+            SharedValue::new(|| use_context::<Changes>().unwrap_or_default()).into_inner(),
+        );
         Effect::new(move || untrack(|| browser::start(live)));
         live
+    }
+
+    pub fn receive(self, changes: Changes) {
+        self.apply(changes);
+        let second =
+            Timestamp::from_unix_millis(self.now.get_untracked().unix_millis() / 1000 * 1000);
+        self.second.maybe_update(|old| std::mem::replace(old, second) != second);
+    }
+
+    /// Makes the signals forget their readers, so that a page can stay open for weeks. Those that
+    /// are still on the page run again, and so come back.
+    pub fn sweep(self) {
+        let own =
+            [self.link.to_any_source(), self.second.to_any_source(), self.zone.to_any_source()];
+        self.sources().iter().chain(&own).for_each(ReactiveNode::mark_dirty);
     }
 
     pub fn is_live(self) -> bool {

@@ -100,7 +100,7 @@ fn receive(live: Live, text: &str) {
     };
     match serde_json::from_str(text).ok().filter(is_same_version) {
         Some(changes) => {
-            live.apply(changes);
+            live.receive(changes);
             set_link(live, Link::Live);
         }
         // The balancer has been upgraded, and has another page to give.

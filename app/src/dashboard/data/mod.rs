@@ -9,7 +9,10 @@ mod place;
 
 pub use figures::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
 use lb_core::model::{Event, ProbeRun, SampledPick, SampledRequest, Timestamp};
-use leptos::prelude::*;
+use leptos::{
+    prelude::*,
+    reactive::graph::{AnySource, ToAnySource},
+};
 pub use parts::*;
 pub use place::{Place, Screen};
 use serde::{Deserialize, Serialize};
@@ -50,6 +53,10 @@ macro_rules! board {
         impl Signals {
             pub fn apply(self, changes: Changes) {
                 $(if let Some((part,)) = changes.$part { self.$part.set(part); })+
+            }
+
+            pub fn sources(self) -> Vec<AnySource> {
+                vec![$(self.$part.to_any_source()),+]
             }
         }
     };

@@ -96,6 +96,7 @@ impl Row {
     pub fn standing(&self) -> (Tone, &str) {
         match (&self.trouble, self.view.state) {
             (Some(trouble), ServerState::Healthy) => (Tone::Warn, &trouble.kind),
+            (Some(_), ServerState::Pending) => (Tone::Warn, "pending"),
             (_, state) => (Tone::of(state), state.as_str()),
         }
     }

@@ -79,7 +79,7 @@ impl Chart {
             plot.points.iter().filter_map(|(_, point)| self.height(self.series.len() - 1, point));
         let highest = heights.fold(self.least_top, f64::max);
         let decade = 10_f64.powf(highest.log10().floor());
-        [1.0, 2.0, 4.0, 6.0, 8.0]
+        [1.0, 1.2, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0]
             .map(|step| step * decade)
             .into_iter()
             .find(|top| *top >= highest)

@@ -4,66 +4,14 @@ pub mod chart;
 pub mod controls;
 pub mod events;
 pub mod explanation;
+mod reactive;
 pub mod server;
-
-use std::sync::Arc;
 
 use lb_core::model::Timestamp;
 use leptos::prelude::*;
+pub use reactive::{each, lasting, list, live_view, text, when};
 
 use super::{data::Tone, live::Live, words};
-
-/// Draws again whenever what it reads changes. Elements that stay are patched, and keep the focus.
-pub fn live_view(draw: impl Fn() -> AnyView + Send + Sync + 'static) -> AnyView {
-    let draw: Arc<dyn Fn() -> AnyView + Send + Sync> = Arc::new(draw);
-    (move || draw()).into_any()
-}
-
-pub fn text(words: impl Fn() -> String + Send + Sync + 'static) -> AnyView {
-    let words: Arc<dyn Fn() -> String + Send + Sync> = Arc::new(words);
-    (move || words()).into_any()
-}
-
-pub fn list(items: impl IntoIterator<Item = AnyView>) -> AnyView {
-    items.into_iter().collect::<Vec<_>>().into_any()
-}
-
-/// Draws each item once, and keeps it for as long as its key stays.
-pub fn each<T: Send + 'static>(
-    items: impl Fn() -> Vec<T> + Send + Sync + 'static,
-    key: fn(&T) -> String,
-    draw: impl Fn(T) -> AnyView + Send + Sync + 'static,
-) -> AnyView {
-    type Drawing = (String, Box<dyn FnOnce() -> AnyView + Send>);
-    fn keyed(items: Box<dyn Fn() -> Vec<Drawing> + Send + Sync>) -> AnyView {
-        view! { <For each=items key=|item: &Drawing| item.0.clone() children=|item: Drawing| untrack(item.1) /> }.into_any()
-    }
-    let draw = Arc::new(draw);
-    keyed(Box::new(move || {
-        let drawing = |item: T| -> Drawing {
-            let draw = draw.clone();
-            (key(&item), Box::new(move || draw(item)))
-        };
-        items().into_iter().map(drawing).collect()
-    }))
-}
-
-/// Draws once each time that `condition` becomes true.
-pub fn when(
-    condition: impl Fn() -> bool + Send + Sync + 'static,
-    draw: impl Fn() -> AnyView + Send + Sync + 'static,
-) -> AnyView {
-    let holds = Memo::new(move |_| condition());
-    each(move || Vec::from_iter(holds.get().then_some(())), |()| String::new(), move |()| draw())
-}
-
-/// Follows a value for as long as there is one, and then keeps the last.
-pub fn lasting<T: Clone + PartialEq + Send + Sync + 'static>(
-    first: T,
-    find: impl Fn() -> Option<T> + Send + Sync + 'static,
-) -> Memo<T> {
-    Memo::new(move |last: Option<&T>| find().unwrap_or_else(|| last.unwrap_or(&first).clone()))
-}
 
 pub fn panel(title: &'static str, tools: AnyView, body: AnyView) -> AnyView {
     view! {

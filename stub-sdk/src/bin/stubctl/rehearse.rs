@@ -84,9 +84,8 @@ pub async fn drill(
         (false, _) => facts(&report.facts()),
     };
     match (report.verdict, report.error) {
-        (Verdict::Passed, _) => Ok((!output.json)
-            .then(|| print(format!("\n{} passed", report.name)))
-            .unwrap_or(Ok(()))?),
+        (Verdict::Passed, _) if output.json => Ok(()),
+        (Verdict::Passed, _) => Ok(print(format!("\n{} passed", report.name))?),
         (_, Some(error)) => Err(Failure::Said(error)),
         (verdict, None) => Err(Failure::Said(format!("{} {}", report.name, verdict.as_str()))),
     }

@@ -36,19 +36,12 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
             live.servers.read().rows.clone()
         }
     });
-    let scale = Memo::new(move |_| {
-        let shares = live.servers.with(|servers| {
-            Vec::from_iter(servers.rows.iter().flat_map(|row| [row.due, row.share]))
-        });
-        // In steps, so that the bars do not all twitch with the largest.
-        2_f64.powf(shares.into_iter().flatten().fold(1e-6, f64::max).log2().ceil())
-    });
     let draw = move |first: Row| {
         let id = first.view.id.clone();
         let row = lasting(first, move || {
             live.servers.read().rows.iter().find(|row| row.view.id == id).cloned()
         });
-        line(live, row, scale, is_typing)
+        line(live, row, is_typing)
     };
     let none = move || {
         empty(if live.query("q").read().is_empty() {
@@ -85,7 +78,7 @@ fn column(live: Live, (name, key, has_figures): (&'static str, &'static str, boo
     view! { <th scope="col" class:number=has_figures aria-sort=order>{link(place.with("sort", next), name)}</th> }.into_any()
 }
 
-fn line(live: Live, row: Memo<Row>, scale: Memo<f64>, is_typing: RwSignal<bool>) -> AnyView {
+fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     let id = row.read_untracked().view.id.to_string();
     let identity = live_view(move || {
         let view = &row.read().view;
@@ -98,7 +91,8 @@ fn line(live: Live, row: Memo<Row>, scale: Memo<f64>, is_typing: RwSignal<bool>)
         view! { {server::standing(&row)}<p class="note reason">{reason.to_owned()}</p><p class="note outlook">{outlook}</p> }.into_any()
     });
     let figures = live_view(move || {
-        let (Row { view, figures, due, share, .. }, scale) = (&*row.read(), scale.get());
+        let (Row { view, figures, due, share, .. }, scale) =
+            (&*row.read(), scale(&live.servers.read().rows));
         let percent = |share: &Option<f64>| share.map_or("–".to_owned(), words::percent);
         view! {
             <td class="share" data-label="Share: gets / should get">
@@ -124,6 +118,12 @@ fn line(live: Live, row: Memo<Row>, scale: Memo<f64>, is_typing: RwSignal<bool>)
         </tr>
     }
     .into_any()
+}
+
+/// The share that fills a bar. It moves in steps, so that the bars do not all twitch with the largest.
+fn scale(rows: &[Row]) -> f64 {
+    let largest = rows.iter().flat_map(|row| [row.due, row.share]).flatten().fold(1e-6, f64::max);
+    largest.log2().ceil().exp2()
 }
 
 /// What is typed stays until it has been applied, or Escape is pressed.
