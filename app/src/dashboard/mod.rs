@@ -1,7 +1,7 @@
 //! The dashboard: rendered on the server with current data, hydrated, then kept live over `/ws`.
 //!
 //! The server builds a [`data::Board`] for the page that a viewer is on, and `pages` draw it. What
-//! calls the browser is in `browser`, and runs only from effects and events, which the server has none of.
+//! calls the browser is in `browser`. It runs only from effects and events, so never on the server.
 
 mod browser;
 pub mod data;

@@ -34,11 +34,17 @@ pub fn Dashboard() -> impl IntoView {
     Effect::new(move || document().set_title(&title(&screen.read(), live.verdict.read().tone)));
     Effect::watch(move || screen.track(), |(), _, _| browser::focus_main(), false);
     view! {
-        <a class="skip" href="#main">"Skip to content"</a>
+        <a class="skip" href="#main">
+            "Skip to content"
+        </a>
         {masthead(live, screen)}
         {lost_notice(live)}
         <main id="main" tabindex="-1">
-            {each(move || vec![screen.get()], Screen::path, move |screen| pages::page(live, screen))}
+            {each(
+                move || vec![screen.get()],
+                Screen::path,
+                move |screen| pages::page(live, screen),
+            )}
         </main>
         {failure_notice(live)}
         {question(live)}
@@ -53,7 +59,11 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
             Screen::Pool(_) | Screen::Server(_) if own == Screen::Pools => Some("true"),
             _ => None,
         };
-        view! { <a href=href aria-current=current hidden=move || is_lab && !live.setup.read().has_lab>{label}</a> }
+        view! {
+            <a href=href aria-current=current hidden=move || is_lab && !live.setup.read().has_lab>
+                {label}
+            </a>
+        }
     };
     let link = move || match live.link.get() {
         Link::Connecting => (Tone::Quiet, "Not live yet"),
@@ -72,13 +82,25 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
                 "Steelyard"
             </a>
             <nav aria-label="Pages">
-                {[Screen::Overview, Screen::Pools, Screen::Requests, Screen::Events, Screen::Lab].map(tab)}
+                {[Screen::Overview, Screen::Pools, Screen::Requests, Screen::Events, Screen::Lab]
+                    .map(tab)}
             </nav>
-            <a class="alarm badge" href="/" hidden=is_calm data-tone=move || live.verdict.read().tone.as_str()>
+            <a
+                class="alarm badge"
+                href="/"
+                hidden=is_calm
+                data-tone=move || live.verdict.read().tone.as_str()
+            >
                 {text(move || live.verdict.read().text.clone())}
             </a>
-            <p class="link marked" role="status" data-tone=move || link().0.as_str()>{move || link().1}</p>
-            <button class="quiet theme" aria-label="Switch between light and dark" on:click=|_| browser::switch_theme()>
+            <p class="link marked" role="status" data-tone=move || link().0.as_str()>
+                {move || link().1}
+            </p>
+            <button
+                class="quiet theme"
+                aria-label="Switch between light and dark"
+                on:click=|_| browser::switch_theme()
+            >
                 <svg viewBox="0 0 16 16" aria-hidden="true">
                     <circle cx="8" cy="8" r="6" />
                     <path d="M8 2a6 6 0 0 1 0 12z" />
@@ -93,7 +115,12 @@ fn lost_notice(live: Live) -> AnyView {
     when(
         move || live.link.get() == Link::Lost,
         || {
-            view! { <p class="notice" role="alert">"The balancer does not answer, so these figures are old. Reconnecting…"</p> }.into_any()
+            view! {
+                <p class="notice" role="alert">
+                    "The balancer does not answer, so these figures are old. Reconnecting…"
+                </p>
+            }
+            .into_any()
         },
     )
 }
@@ -130,12 +157,18 @@ fn question(live: Live) -> AnyView {
     };
     let deed = move || question.get().unwrap_or_default().deed;
     view! {
-        <dialog node_ref=dialog aria-labelledby="deed" on:cancel=move |_: web_sys::Event| live.asking.set(None)>
+        <dialog
+            node_ref=dialog
+            aria-labelledby="deed"
+            on:cancel=move |_: web_sys::Event| live.asking.set(None)
+        >
             <h2 id="deed">{text(move || deed() + "?")}</h2>
             <p>{text(move || question.get().unwrap_or_default().consequence)}</p>
             <div class="buttons">
                 <button on:click=move |_| live.asking.set(None)>"Cancel"</button>
-                <button class="danger solid" on:click=agree>{text(deed)}</button>
+                <button class="danger solid" on:click=agree>
+                    {text(deed)}
+                </button>
             </div>
         </dialog>
     }

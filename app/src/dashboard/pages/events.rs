@@ -18,7 +18,9 @@ pub fn page(live: Live) -> AnyView {
     };
     view! {
         {heading("Events", tools.into_any())}
-        <div class="panel">{events(live, "No event passes the filter.")}{pager(live, live.events)}</div>
+        <div class="panel">
+            {events(live, "No event passes the filter.")}{pager(live, live.events)}
+        </div>
     }
     .into_any()
 }

@@ -49,8 +49,7 @@ pub fn flow(live: Live) -> AnyView {
             branches.iter().map(|branch| (&branch.pool, branch.servers.len().max(1))).collect();
         view! {
             <div class="flow">
-                {node("node listener", &listener)}
-                {edges(&pools, per_dot)}
+                {node("node listener", &listener)} {edges(&pools, per_dot)}
                 <ul class="branches">{list(branches.iter().map(|own| branch(own, per_dot)))}</ul>
             </div>
         }
@@ -62,14 +61,22 @@ pub fn flow(live: Live) -> AnyView {
 fn branch(Branch { pool, servers }: &Branch, per_dot: f64) -> AnyView {
     let leaves = servers.iter().map(|server| view! { <li>{node("node", server)}</li> }.into_any());
     let ends: Vec<_> = servers.iter().map(|server| (server, 1)).collect();
-    view! { <li>{node("node", pool)}{edges(&ends, per_dot)}<ul class="leaves">{list(leaves)}</ul></li> }.into_any()
+    let leaves = view! { <ul class="leaves">{list(leaves)}</ul> };
+    view! { <li>{node("node", pool)} {edges(&ends, per_dot)} {leaves}</li> }.into_any()
 }
 
 fn node(class: &'static str, node: &Node) -> AnyView {
     view! {
-        <a class=class href=node.href.clone() data-tone=node.tone.as_str() data-node=node.label.clone()>
+        <a
+            class=class
+            href=node.href.clone()
+            data-tone=node.tone.as_str()
+            data-node=node.label.clone()
+        >
             <b>{node.label.clone()}</b>
-            <span class="number">{format!("{}/s", words::number(Figures::per_second(node.requests)))}</span>
+            <span class="number">
+                {format!("{}/s", words::number(Figures::per_second(node.requests)))}
+            </span>
             <small class="marked">{node.note.clone()}</small>
         </a>
     }
@@ -96,7 +103,13 @@ fn edges(ends: &[(&Node, usize)], per_dot: f64) -> AnyView {
     let paths = list(paths);
     view! {
         <div class="edges">
-            <svg viewBox=format!("0 0 10 {}", 2 * middle.max(1)) preserveAspectRatio="none" aria-hidden="true">{paths}</svg>
+            <svg
+                viewBox=format!("0 0 10 {}", 2 * middle.max(1))
+                preserveAspectRatio="none"
+                aria-hidden="true"
+            >
+                {paths}
+            </svg>
         </div>
     }
     .into_any()

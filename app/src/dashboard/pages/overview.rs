@@ -64,7 +64,11 @@ pub fn page(live: Live) -> AnyView {
             {when(has_servers, move || flow(live))}
             <div class="stack">
                 {when(move || live.servers.read().total != 0, move || troubles(live))}
-                {panel("Recent events", link(Screen::Events.path(), "All events"), events(live, "Nothing has happened yet."))}
+                {panel(
+                    "Recent events",
+                    link(Screen::Events.path(), "All events"),
+                    events(live, "Nothing has happened yet."),
+                )}
             </div>
         </div>
     }
@@ -88,7 +92,9 @@ fn first_steps(live: Live) -> AnyView {
             <div>
                 <h2>"Add a server"</h2>
                 <p>"A server joins by telling the balancer where it listens."</p>
-                <pre tabindex="0"><code>{text(command)}</code></pre>
+                <pre tabindex="0">
+                    <code>{text(command)}</code>
+                </pre>
             </div>
             <div hidden=move || !live.setup.read().has_lab>
                 <h2>"Or try it out first"</h2>
@@ -108,7 +114,10 @@ fn troubles(live: Live) -> AnyView {
             <li>
                 <p>{link(Screen::Server(id.to_owned()).path(), id)}{format!(" {cause}")}</p>
                 {server::standing(row)}
-                {note(words::outlook(&row.view, live.second.get()).unwrap_or_else(|| format!("In pool {}", row.view.pool)))}
+                {note(
+                    words::outlook(&row.view, live.second.get())
+                        .unwrap_or_else(|| format!("In pool {}", row.view.pool)),
+                )}
             </li>
         }
         .into_any()

@@ -19,8 +19,11 @@ pub fn page(live: Live) -> AnyView {
     view! {
         {heading("Pools", filter(live, "Filter by name or strategy"))}
         <div class="panel">
-            {table("rows", &COLUMNS, live_view(move || list(live.pools.read().rows.iter().map(row))))}
-            {when(move || live.pools.read().total == 0, || empty("No pool passes the filter."))}
+            {table(
+                "rows",
+                &COLUMNS,
+                live_view(move || list(live.pools.read().rows.iter().map(row))),
+            )} {when(move || live.pools.read().total == 0, || empty("No pool passes the filter."))}
             {pager(live, live.pools)}
         </div>
     }

@@ -41,8 +41,15 @@ pub fn page(live: Live) -> AnyView {
     view! {
         {heading("Requests", tools.into_any())}
         <div class="panel">
-            {table("rows requests", &COLUMNS, each(move || shown.get(), key, move |request| line(live, &request)))}
-            {when(move || shown.read().is_empty(), || empty("No request to show. They appear here as they are answered."))}
+            {table(
+                "rows requests",
+                &COLUMNS,
+                each(move || shown.get(), key, move |request| line(live, &request)),
+            )}
+            {when(
+                move || shown.read().is_empty(),
+                || empty("No request to show. They appear here as they are answered."),
+            )}
         </div>
     }
     .into_any()
@@ -63,8 +70,13 @@ fn line(live: Live, request: &SampledRequest) -> AnyView {
         <tr>
             <td>{time(live, request.at)}</td>
             <td>{badge(tone, &request.status.to_string())}</td>
-            <td class="wide target"><code>{format!("{} {}", request.method, request.path)}</code></td>
-            <td class="wide">{server}{(!tried.is_empty()).then(|| note(format!("after {} failed", tried.join(", "))))}</td>
+            <td class="wide target">
+                <code>{format!("{} {}", request.method, request.path)}</code>
+            </td>
+            <td class="wide">
+                {server}
+                {(!tried.is_empty()).then(|| note(format!("after {} failed", tried.join(", "))))}
+            </td>
             {cell("Took", words::micros(request.micros))}
             {cell("Retries", request.retries.to_string())}
         </tr>

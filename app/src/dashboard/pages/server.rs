@@ -61,21 +61,40 @@ fn details(live: Live, row: Memo<Row>) -> AnyView {
         let (row, pool) = (row.read(), row.read().view.pool.to_string());
         view! {
             {server::standing(&row)}
-            <p class="note">{row.view.url.authority()}" in pool "{link(Screen::Pool(pool.clone()).path(), &pool)}</p>
+            <p class="note">
+                {row.view.url.authority()}" in pool "
+                {link(Screen::Pool(pool.clone()).path(), &pool)}
+            </p>
             {server::tags(&row.view)}
         }
         .into_any()
     });
     let check = live_view(move || note(row.read().view.check.clone()));
     view! {
-        {heading(&id, view! { {about}{server::actions(live, row)} }.into_any())}
-        <section class="panel condition" aria-label="Condition">{live_view(move || condition(live, &row.read()))}</section>
+        {heading(
+            &id,
+            view! {
+                {about}
+                {server::actions(live, row)}
+            }
+                .into_any(),
+        )}
+        <section class="panel condition" aria-label="Condition">
+            {live_view(move || condition(live, &row.read()))}
+        </section>
         <div class="charts pair">{list(CHARTS.iter().map(|own| chart(live, own)))}</div>
         <div class="columns">
             {panel("Probe history", check, live_view(move || probes(live)))}
             <div class="stack">
-                {when(move || !live.stubs.read().is_empty(), move || panel("This server is a stub", nothing(), stub_cards(live)))}
-                {panel("Its events", link(Screen::Requests.with("q", &id), "Its requests"), events(live, "None is kept."))}
+                {when(
+                    move || !live.stubs.read().is_empty(),
+                    move || panel("This server is a stub", nothing(), stub_cards(live)),
+                )}
+                {panel(
+                    "Its events",
+                    link(Screen::Requests.with("q", &id), "Its requests"),
+                    events(live, "None is kept."),
+                )}
             </div>
         </div>
     }
@@ -108,7 +127,12 @@ fn condition(live: Live, row: &Row) -> AnyView {
     let outlook = words::outlook(view, now)
         .filter(|_| view.probing.is_none() || view.state == ServerState::Evicted);
     view! {
-        <header><h2 class="marked" data-tone=row.standing().0.as_str()>{summary}</h2>{note(outlook.unwrap_or_default())}</header>
+        <header>
+            <h2 class="marked" data-tone=row.standing().0.as_str()>
+                {summary}
+            </h2>
+            {note(outlook.unwrap_or_default())}
+        </header>
         {facts(known)}
     }
     .into_any()
@@ -134,10 +158,17 @@ fn probes(live: Live) -> AnyView {
             if run.failure.is_some() { (Tone::Bad, "failed") } else { (Tone::Good, "passed") };
         view! {
             <tr>
-                <th scope="row">{badge(tone, result)}<span class="reason">{run.failure.clone().unwrap_or_default()}</span></th>
+                <th scope="row">
+                    {badge(tone, result)}
+                    <span class="reason">{run.failure.clone().unwrap_or_default()}</span>
+                </th>
                 {cell("In a row", words::count(run.count.into()))}
-                <td class="number" data-label="First">{time(live, run.first_at)}</td>
-                <td class="number" data-label="Last">{time(live, run.last_at)}</td>
+                <td class="number" data-label="First">
+                    {time(live, run.first_at)}
+                </td>
+                <td class="number" data-label="Last">
+                    {time(live, run.last_at)}
+                </td>
                 {cell("Took", words::micros(run.micros))}
             </tr>
         }

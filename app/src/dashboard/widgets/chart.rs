@@ -132,13 +132,24 @@ pub fn chart(live: Live, chart: &'static Chart) -> AnyView {
     let paths = live_view(move || {
         let path = |(index, series): (usize, &Series)| {
             let (plot, top) = (plot.read(), top.get());
-            view! { <g class=series.1><path class="area" d=chart.area(index, &plot, top) /><path d=chart.line(index, &plot, top) /></g> }.into_any()
+            view! {
+                <g class=series.1>
+                    <path class="area" d=chart.area(index, &plot, top) />
+                    <path d=chart.line(index, &plot, top) />
+                </g>
+            }
+            .into_any()
         };
         list(chart.series.iter().enumerate().map(path))
     });
     let legend = live_view(move || {
         let entry = |(name, class, value): &Series| {
-            view! { <li class=*class>{*name}" "<b>{value(&shown()).map_or("–".to_owned(), chart.unit)}</b></li> }.into_any()
+            view! {
+                <li class=*class>
+                    {*name}" "<b>{value(&shown()).map_or("–".to_owned(), chart.unit)}</b>
+                </li>
+            }
+            .into_any()
         };
         list(chart.series.iter().filter(|series| !series.0.is_empty()).map(entry))
     });
@@ -168,19 +179,35 @@ pub fn chart(live: Live, chart: &'static Chart) -> AnyView {
                 <ul class="legend">{legend}</ul>
             </div>
             <div
-                class="plot" tabindex="0" role="img"
-                aria-label=move || format!("{} over the last {}. Arrow keys go through it.", chart.title, span())
-                on:pointermove=point_at on:keydown=step
-                on:pointerleave=move |_| cursor.set(None) on:blur=move |_| cursor.set(None)
+                class="plot"
+                tabindex="0"
+                role="img"
+                aria-label=move || {
+                    format!("{} over the last {}. Arrow keys go through it.", chart.title, span())
+                }
+                on:pointermove=point_at
+                on:keydown=step
+                on:pointerleave=move |_| cursor.set(None)
+                on:blur=move |_| cursor.set(None)
             >
                 <span>{move || (chart.unit)(top.get())}</span>
                 <svg viewBox="0 0 900 300" preserveAspectRatio="none" aria-hidden="true">
                     <path class="grid" d="M0 0H900M0 150H900M0 300H900" />
                     {paths}
-                    <path class="cursor" d=move || pointed.get().map_or(String::new(), |(x, _)| format!("M{} 0V300", x as i32)) />
+                    <path
+                        class="cursor"
+                        d=move || {
+                            pointed
+                                .get()
+                                .map_or(String::new(), |(x, _)| format!("M{} 0V300", x as i32))
+                        }
+                    />
                 </svg>
             </div>
-            <p class="axis"><span>{move || span() + " ago"}</span><span>{moment}</span></p>
+            <p class="axis">
+                <span>{move || span() + " ago"}</span>
+                <span>{moment}</span>
+            </p>
         </section>
     }
     .into_any()

@@ -21,7 +21,13 @@ pub fn button(
 ) -> AnyView {
     let name = (!subject.is_empty()).then(|| format!("{label} {subject}"));
     view! {
-        <button type="button" class=class aria-label=name disabled=move || !live.is_live() on:click=move |_| live.act(action.clone())>
+        <button
+            type="button"
+            class=class
+            aria-label=name
+            disabled=move || !live.is_live()
+            on:click=move |_| live.act(action.clone())
+        >
             {label}
         </button>
     }
@@ -34,7 +40,12 @@ pub fn local_button(
     press: impl Fn() + Send + Sync + 'static,
 ) -> AnyView {
     let press: Box<dyn Fn() + Send + Sync> = Box::new(press);
-    view! { <button type="button" on:click=move |_| press()>{text(move || label().to_owned())}</button> }.into_any()
+    view! {
+        <button type="button" on:click=move |_| press()>
+            {text(move || label().to_owned())}
+        </button>
+    }
+    .into_any()
 }
 
 /// Sends its fields, after those that `action` has, and keeps them for another time.
@@ -71,7 +82,9 @@ fn form_at(
     view! {
         <form class="fields" aria-label=label node_ref=element on:submit=submit>
             {fields}
-            <button class="solid" disabled=move || !live.is_live()>{label}</button>
+            <button class="solid" disabled=move || !live.is_live()>
+                {label}
+            </button>
         </form>
     }
     .into_any()
@@ -79,7 +92,12 @@ fn form_at(
 
 /// Left blank, it is not sent.
 pub fn field(label: &'static str, name: &'static str, example: &'static str) -> AnyView {
-    view! { <label>{label}<input name=name placeholder=example autocomplete="off" spellcheck="false" /></label> }.into_any()
+    view! {
+        <label>
+            {label}<input name=name placeholder=example autocomplete="off" spellcheck="false" />
+        </label>
+    }
+    .into_any()
 }
 
 pub fn options<'a>(values: impl IntoIterator<Item = &'a str>, chosen: &str) -> AnyView {
@@ -91,7 +109,13 @@ pub fn options<'a>(values: impl IntoIterator<Item = &'a str>, chosen: &str) -> A
 
 /// A form that is out of the way until it is wanted.
 pub fn folded(summary: &'static str, body: AnyView) -> AnyView {
-    view! { <details><summary>{summary}</summary>{body}</details> }.into_any()
+    view! {
+        <details>
+            <summary>{summary}</summary>
+            {body}
+        </details>
+    }
+    .into_any()
 }
 
 /// Sets `q` in the page's query.
@@ -105,7 +129,12 @@ pub fn filter(live: Live, hint: &'static str) -> AnyView {
     view! {
         <form role="search" on:submit=|event: SubmitEvent| event.prevent_default()>
             <input
-                type="search" name="q" aria-label="Filter" placeholder=hint maxlength="100" autocomplete="off"
+                type="search"
+                name="q"
+                aria-label="Filter"
+                placeholder=hint
+                maxlength="100"
+                autocomplete="off"
                 value=applied.get_untracked()
                 prop:value=move || typed.get().unwrap_or_else(|| applied.get())
                 on:input=input
@@ -122,10 +151,20 @@ pub fn choices(live: Live, choices: &'static [(&'static str, &'static str)]) -> 
         let place = live.place.read();
         list(choices.iter().map(|&(label, value)| {
             let current = (place.get("show") == value).then_some("true");
-            view! { <a href=place.with("show", value) aria-current=current>{label}</a> }.into_any()
+            view! {
+                <a href=place.with("show", value) aria-current=current>
+                    {label}
+                </a>
+            }
+            .into_any()
         }))
     });
-    view! { <div class="segments" role="group" aria-label="Show">{links}</div> }.into_any()
+    view! {
+        <div class="segments" role="group" aria-label="Show">
+            {links}
+        </div>
+    }
+    .into_any()
 }
 
 pub fn pager<T: Send + Sync + 'static>(live: Live, paged: RwSignal<Paged<T>>) -> AnyView {
@@ -138,7 +177,11 @@ pub fn pager<T: Send + Sync + 'static>(live: Live, paged: RwSignal<Paged<T>>) ->
         let (page, last) = (skipped / PAGE + 1, total.div_ceil(PAGE));
         let step = |label: &'static str, to: usize| {
             let href = live.place.read().with("page", &to.clamp(1, last).to_string());
-            view! { <a class="button" href=href aria-disabled=(to == 0 || to > last).then_some("true")>{label}</a> }
+            view! {
+                <a class="button" href=href aria-disabled=(to == 0 || to > last).then_some("true")>
+                    {label}
+                </a>
+            }
         };
         let [from, to, total] =
             [skipped + 1, total.min(skipped + PAGE), total].map(|n| words::count(n as u64));

@@ -13,7 +13,9 @@ pub fn events(live: Live, if_none: &'static str) -> AnyView {
     // With no database file, `seq` starts again with the balancer.
     let key = |event: &Event| format!("{} {}", event.seq, event.at.unix_millis());
     view! {
-        <ol class="events">{each(move || live.events.read().rows.clone(), key, move |event| line(live, &event))}</ol>
+        <ol class="events">
+            {each(move || live.events.read().rows.clone(), key, move |event| line(live, &event))}
+        </ol>
         {when(move || live.events.read().rows.is_empty(), move || empty(if_none))}
     }
     .into_any()
@@ -34,5 +36,9 @@ fn line(live: Live, event: &Event) -> AnyView {
         Some((id, rest)) => (link(Screen::Server(id.to_owned()).path(), id), rest),
         None => (nothing(), &*sentence),
     };
-    view! { <li data-tone=tone.as_str()>{time(live, event.at)}<p class="marked">{subject}{rest.to_owned()}</p></li> }.into_any()
+    view! {
+        <li data-tone=tone
+            .as_str()>{time(live, event.at)}<p class="marked">{subject}{rest.to_owned()}</p></li>
+    }
+    .into_any()
 }

@@ -31,9 +31,14 @@ pub fn explanation(why: &Explanation) -> AnyView {
     view! {
         <div class="explanation">
             <p class="rule">{rule.to_owned()}</p>
-            <p class="measure" hidden=why.candidates.is_empty()><span>"Candidate"</span><span>{why.measure.clone()}</span></p>
+            <p class="measure" hidden=why.candidates.is_empty()>
+                <span>"Candidate"</span>
+                <span>{why.measure.clone()}</span>
+            </p>
             <ul class="bars">{list(why.candidates.iter().map(candidate))}</ul>
-            <p class="measure" hidden=why.skipped.is_empty()>"Left out"</p>
+            <p class="measure" hidden=why.skipped.is_empty()>
+                "Left out"
+            </p>
             <ul class="skipped">{list(skipped.chain(unlisted).map(line))}</ul>
         </div>
     }

@@ -16,7 +16,10 @@ use super::{data::Tone, live::Live, words};
 pub fn panel(title: &'static str, tools: AnyView, body: AnyView) -> AnyView {
     view! {
         <section class="panel" aria-label=title>
-            <header><h2>{title}</h2>{tools}</header>
+            <header>
+                <h2>{title}</h2>
+                {tools}
+            </header>
             {body}
         </section>
     }
@@ -24,7 +27,13 @@ pub fn panel(title: &'static str, tools: AnyView, body: AnyView) -> AnyView {
 }
 
 pub fn heading(title: &str, beside: AnyView) -> AnyView {
-    view! { <div class="heading"><h1>{title.to_owned()}</h1>{beside}</div> }.into_any()
+    view! {
+        <div class="heading">
+            <h1>{title.to_owned()}</h1>
+            {beside}
+        </div>
+    }
+    .into_any()
 }
 
 pub fn nothing() -> AnyView {
@@ -44,27 +53,61 @@ pub fn empty(words: &str) -> AnyView {
 }
 
 pub fn badge(tone: Tone, label: &str) -> AnyView {
-    view! { <span class="badge" data-tone=tone.as_str()>{label.to_owned()}</span> }.into_any()
+    view! {
+        <span class="badge" data-tone=tone.as_str()>
+            {label.to_owned()}
+        </span>
+    }
+    .into_any()
 }
 
 /// A figure in a table. On a narrow screen it carries its column's name.
 pub fn cell(label: &'static str, figure: String) -> AnyView {
-    view! { <td class="number" data-label=label>{figure}</td> }.into_any()
+    view! {
+        <td class="number" data-label=label>
+            {figure}
+        </td>
+    }
+    .into_any()
 }
 
 /// A name that starts with `#` is that of a column of figures.
 pub fn table(class: &'static str, columns: &[&'static str], rows: AnyView) -> AnyView {
     let column = |name: &&'static str| {
-        view! { <th scope="col" class:number=name.starts_with('#')>{name.trim_start_matches('#')}</th> }.into_any()
+        view! {
+            <th scope="col" class:number=name.starts_with('#')>
+                {name.trim_start_matches('#')}
+            </th>
+        }
+        .into_any()
     };
-    view! { <table class=class><thead><tr>{list(columns.iter().map(column))}</tr></thead><tbody>{rows}</tbody></table> }.into_any()
+    view! {
+        <table class=class>
+            <thead>
+                <tr>{list(columns.iter().map(column))}</tr>
+            </thead>
+            <tbody>{rows}</tbody>
+        </table>
+    }
+    .into_any()
 }
 
 pub fn facts<N: ToString>(facts: impl IntoIterator<Item = (N, String)>) -> AnyView {
     fn fact(name: String, value: String) -> AnyView {
-        view! { <div><dt>{name}</dt><dd>{value}</dd></div> }.into_any()
+        view! {
+            <div>
+                <dt>{name}</dt>
+                <dd>{value}</dd>
+            </div>
+        }
+        .into_any()
     }
-    view! { <dl class="facts">{list(facts.into_iter().map(|(name, value)| fact(name.to_string(), value)))}</dl> }.into_any()
+    view! {
+        <dl class="facts">
+            {list(facts.into_iter().map(|(name, value)| fact(name.to_string(), value)))}
+        </dl>
+    }
+    .into_any()
 }
 
 /// `fill` and `mark` are from 0 to 1. The figure must stand beside it in words.
@@ -74,7 +117,12 @@ pub fn bar(fill: f64, mark: Option<f64>) -> AnyView {
         <svg class="bar" aria-hidden="true">
             <rect class="track" y="25%" width="100%" height="50%" rx="3" />
             <rect class="fill" y="25%" width=percent(fill) height="50%" rx="3" />
-            <rect class="mark" x=percent(mark.unwrap_or(0.0)) width=if mark.is_some() { "2" } else { "0" } height="100%" />
+            <rect
+                class="mark"
+                x=percent(mark.unwrap_or(0.0))
+                width=if mark.is_some() { "2" } else { "0" }
+                height="100%"
+            />
         </svg>
     }
     .into_any()
@@ -90,13 +138,22 @@ pub fn tally(counts: &[(String, u64)]) -> AnyView {
             words::count(*count),
             words::percent(*count as f64 / total.max(1) as f64)
         );
-        view! { <li><span>{name.clone()}</span>{bar(*count as f64 / most as f64, None)}<span class="number">{figure}</span></li> }.into_any()
+        view! {
+            <li>
+                <span>{name.clone()}</span>
+                {bar(*count as f64 / most as f64, None)}
+                <span class="number">{figure}</span>
+            </li>
+        }
+        .into_any()
     };
     view! { <ul class="bars">{list(counts.iter().map(row))}</ul> }.into_any()
 }
 
 pub fn time(live: Live, at: Timestamp) -> AnyView {
     let (zone, now) = (live.zone, live.second);
-    view! { <time datetime=at.to_string()>{text(move || words::clock(at, now.get(), zone.get()))}</time> }
-        .into_any()
+    view! {
+        <time datetime=at.to_string()>{text(move || words::clock(at, now.get(), zone.get()))}</time>
+    }
+    .into_any()
 }

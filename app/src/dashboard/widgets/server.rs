@@ -56,6 +56,12 @@ pub fn actions(live: Live, row: Memo<Row>) -> AnyView {
         };
         let consequence = "It gets no new request, and its edits are lost. It can come back by registering again.";
         let remove = Action::new("DELETE", path).ask(format!("Remove {id}"), consequence);
-        view! { <div class="buttons">{button(live, "", label, &id, switch)}{button(live, "danger", "Remove", &id, remove)}</div> }.into_any()
+        view! {
+            <div class="buttons">
+                {button(live, "", label, &id, switch)}
+                {button(live, "danger", "Remove", &id, remove)}
+            </div>
+        }
+        .into_any()
     })
 }

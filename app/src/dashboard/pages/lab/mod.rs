@@ -20,7 +20,9 @@ pub fn page(live: Live) -> AnyView {
     view! {
         {heading("Lab", note("Break things on purpose, and watch what the balancer does"))}
         {when(is_on, move || lab(live))}
-        <p class="panel empty" hidden=is_on>"The lab is off, since the config file says stubs: false."</p>
+        <p class="panel empty" hidden=is_on>
+            "The lab is off, since the config file says stubs: false."
+        </p>
     }
     .into_any()
 }
@@ -34,11 +36,18 @@ fn lab(live: Live) -> AnyView {
     let stubs = view! {
         {blank_form(live, "Spawn a stub", Action::new("POST", "/api/stubs"), fields)}
         {stub_cards(live)}
-        {when(move || live.stubs.read().is_empty(), || empty("No stub is running. A stub is a small real server whose replies you choose."))}
+        {when(
+            move || live.stubs.read().is_empty(),
+            || empty("No stub is running. A stub is a small real server whose replies you choose."),
+        )}
     };
     let logged = live.query("logs");
     view! {
-        {panel("Stubs", live_view(move || note(format!("{} running", live.stubs.read().len()))), stubs.into_any())}
+        {panel(
+            "Stubs",
+            live_view(move || note(format!("{} running", live.stubs.read().len()))),
+            stubs.into_any(),
+        )}
         {when(move || !logged.read().is_empty(), move || log(live, logged))}
         <div class="columns even">{runs::load(live)}{runs::drill(live)}</div>
     }
@@ -57,11 +66,18 @@ fn log(live: Live, stub: Memo<String>) -> AnyView {
         stub.track();
         frame.get().map(|frame| frame.focus());
     });
-    let tools = view! { <p class="note">{text(move || stub.get() + ", newest first")}</p>{link(Screen::Lab.path(), "Close")} };
+    let tools = view! {
+        <p class="note">{text(move || stub.get() + ", newest first")}</p>
+        {link(Screen::Lab.path(), "Close")}
+    };
     panel(
         "Log",
         tools.into_any(),
-        view! { <ol class="log" tabindex="0" aria-label="Lines" node_ref=frame>{lines}</ol> }
-            .into_any(),
+        view! {
+            <ol class="log" tabindex="0" aria-label="Lines" node_ref=frame>
+                {lines}
+            </ol>
+        }
+        .into_any(),
     )
 }

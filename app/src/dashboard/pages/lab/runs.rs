@@ -16,12 +16,21 @@ pub fn load(live: Live) -> AnyView {
         field("Rate a second", "rate", "100"),
         field("Duration", "duration", "10s"),
         field("Keys", "keys", "1000"),
-        view! { <label>"Distribution"<select name="distribution">{options(["uniform", "zipf"], "uniform")}</select></label> }.into_any(),
+        view! {
+            <label>
+                "Distribution"
+                <select name="distribution">{options(["uniform", "zipf"], "uniform")}</select>
+            </label>
+        }
+        .into_any(),
         field("Path", "path", "/?key={key}"),
         field("Host", "host", "any"),
     ];
     let target = live_view(move || note(format!("To {}", live.setup.read().proxy_url)));
-    let body = view! { {form(live, "Send traffic", Action::new("POST", "/api/load"), fields)}{progress(live, live.load, "/api/load", "the traffic")} };
+    let body = view! {
+        {form(live, "Send traffic", Action::new("POST", "/api/load"), fields)}
+        {progress(live, live.load, "/api/load", "the traffic")}
+    };
     panel("Traffic", target, body.into_any())
 }
 
@@ -29,10 +38,23 @@ pub fn drill(live: Live) -> AnyView {
     let start = || Action::new("POST", "/api/drill");
     let scripts = live.drills.get_untracked();
     let entry = |Script { name, about, .. }: &Script| {
-        view! { <li><b>{name.clone()}</b>{button(live, "", "Run", name, start().field("name", name))}{note(about)}</li> }.into_any()
+        view! {
+            <li>
+                <b>{name.clone()}</b>
+                {button(live, "", "Run", name, start().field("name", name))}
+                {note(about)}
+            </li>
+        }
+        .into_any()
     };
     let example = scripts.first().map(|script| script.yaml.clone()).unwrap_or_default();
-    let editor = view! { <label class="whole">"YAML"<textarea name="yaml" rows="16" spellcheck="false">{example}</textarea></label> };
+    let editor = view! {
+        <label class="whole">
+            "YAML"<textarea name="yaml" rows="16" spellcheck="false">
+                {example}
+            </textarea>
+        </label>
+    };
     let body = view! {
         <ul class="drills">{list(scripts.iter().map(entry))}</ul>
         {folded("Write your own", form(live, "Run this drill", start(), vec![editor.into_any()]))}
@@ -59,15 +81,28 @@ fn progress(
                 Tone::Busy => "running",
                 _ => "",
             };
-            view! { <li class="marked" data-tone=tone.as_str()>{step}<span class="note">{format!("{fate} {found}")}</span></li> }.into_any()
+            view! {
+                <li class="marked" data-tone=tone.as_str()>
+                    {step}
+                    <span class="note">{format!("{fate} {found}")}</span>
+                </li>
+            }
+            .into_any()
         };
         view! {
             <div class="progress">
                 <header>
-                    <h3 class="marked" data-tone=verdict.tone.as_str()>{verdict.text}</h3>
-                    {is_running.then(|| button(live, "", "Stop", subject, Action::new("DELETE", path)))}
+                    <h3 class="marked" data-tone=verdict.tone.as_str()>
+                        {verdict.text}
+                    </h3>
+                    {is_running
+                        .then(|| button(live, "", "Stop", subject, Action::new("DELETE", path)))}
                 </header>
-                <progress aria-label=format!("Progress of {subject}") max=planned.max(1) value=done></progress>
+                <progress
+                    aria-label=format!("Progress of {subject}")
+                    max=planned.max(1)
+                    value=done
+                ></progress>
                 {facts(known)}
                 {tally(&bars)}
                 <ol class="steps">{list(steps.into_iter().map(step))}</ol>

@@ -49,9 +49,19 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
         };
         let port = url.rsplit(':').next().unwrap_or_default();
         view! {
-            <header><h3>{name}</h3>{standing}</header>
-            {note(format!("{pool}port {port} · pid {pid} · {}", words::plural(*requests, "request", "requests")))}
-            <p class="behaviour" class:odd=behaviour != "normal">{format!("Behaviour: {behaviour}")}</p>
+            <header>
+                <h3>{name}</h3>
+                {standing}
+            </header>
+            {note(
+                format!(
+                    "{pool}port {port} · pid {pid} · {}",
+                    words::plural(*requests, "request", "requests"),
+                ),
+            )}
+            <p class="behaviour" class:odd=behaviour != "normal">
+                {format!("Behaviour: {behaviour}")}
+            </p>
         }
         .into_any()
     });
@@ -69,12 +79,18 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
     let remove = Action::new("DELETE", format!("{path}?deregister=true"))
         .ask(format!("Remove {id}"), "It leaves its pool, and then its process ends.");
     view! {
-        <li data-stub=id.clone()>
-            {about}
-            {list(SWITCHES.map(|own| switch(live, stub, &path, own)))}
+        <li data-stub=id
+            .clone()>
+            {about} {list(SWITCHES.map(|own| switch(live, stub, &path, own)))}
             {folded("Other values", blank_form(live, "Set", Action::new("PATCH", &path), exact))}
             <div class="buttons">
-                <a class="button" href=Screen::Lab.with("logs", &id) aria-label=format!("Log of {id}")>"Log"</a>
+                <a
+                    class="button"
+                    href=Screen::Lab.with("logs", &id)
+                    aria-label=format!("Log of {id}")
+                >
+                    "Log"
+                </a>
                 {button(live, "", "Mend", &id, Action::new("PATCH", &path).field("normal", "true"))}
                 {button(live, "danger", "Kill", &id, kill)}
                 {button(live, "danger", "Remove", &id, remove)}
@@ -96,11 +112,21 @@ fn switch(
             stub.read().settings.iter().any(|setting| setting.0 == name && setting.1 == value)
         };
         view! {
-            <button aria-pressed=move || if is_set() { "true" } else { "false" } disabled=move || !live.is_live() on:click=move |_| live.act(action.clone())>
+            <button
+                aria-pressed=move || if is_set() { "true" } else { "false" }
+                disabled=move || !live.is_live()
+                on:click=move |_| live.act(action.clone())
+            >
                 {value}
             </button>
         }
         .into_any()
     };
-    view! { <div class="switch" role="group" aria-label=label><span>{label}</span><div class="segments">{list(values.iter().map(choice))}</div></div> }.into_any()
+    view! {
+        <div class="switch" role="group" aria-label=label>
+            <span>{label}</span>
+            <div class="segments">{list(values.iter().map(choice))}</div>
+        </div>
+    }
+    .into_any()
 }

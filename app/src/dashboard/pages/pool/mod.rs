@@ -26,7 +26,14 @@ fn pool(live: Live, name: &str) -> AnyView {
     let health = live_view(move || live.pool.read().as_ref().map_or_else(nothing, health));
     let is_routed = move || live.pool.read().as_ref().is_none_or(|pool| pool.view.routed);
     view! {
-        {heading(name, view! { {health}{strategy(live, name)} }.into_any())}
+        {heading(
+            name,
+            view! {
+                {health}
+                {strategy(live, name)}
+            }
+                .into_any(),
+        )}
         <p class="notice" hidden=is_routed>
             "No route leads to this pool. Add one under “routes” in the config file, or with POST /api/routes."
         </p>
@@ -71,7 +78,9 @@ fn strategy(live: Live, name: &str) -> AnyView {
             >
                 {options(names, &first)}
             </select>
-            <button class:solid=move || draft.read().is_some() disabled=move || !live.is_live()>"Apply"</button>
+            <button class:solid=move || draft.read().is_some() disabled=move || !live.is_live()>
+                "Apply"
+            </button>
         </form>
     }
     .into_any()

@@ -34,8 +34,13 @@ pub fn picks(live: Live) -> AnyView {
             let server = pick.explanation.chosen.as_deref().unwrap_or("no server").to_owned();
             view! {
                 <li>
-                    <button aria-pressed=if index == shown { "true" } else { "false" } on:click=move |_| chosen.set(Some(index))>
-                        {time(live, pick.at)}<b>{server}</b><em hidden=pick.attempt == 1>"retry"</em>
+                    <button
+                        aria-pressed=if index == shown { "true" } else { "false" }
+                        on:click=move |_| chosen.set(Some(index))
+                    >
+                        {time(live, pick.at)}
+                        <b>{server}</b>
+                        <em hidden=pick.attempt == 1>"retry"</em>
                     </button>
                 </li>
             }
@@ -47,7 +52,9 @@ pub fn picks(live: Live) -> AnyView {
             <div class="picks">
                 <ol>{list(picks.iter().enumerate().map(entry))}</ol>
                 <div tabindex="0" role="group" aria-label="Reasons">
-                    {note(format!("{} · attempt {}{limits}", pick.explanation.strategy, pick.attempt))}
+                    {note(
+                        format!("{} · attempt {}{limits}", pick.explanation.strategy, pick.attempt),
+                    )}
                     {explanation(&pick.explanation)}
                 </div>
             </div>
@@ -58,5 +65,13 @@ pub fn picks(live: Live) -> AnyView {
         move || if chosen.read().is_some() { "Follow" } else { "Hold" },
         move || chosen.set(chosen.get().xor(Some(0)).filter(|_| !listed.read().1.is_empty())),
     );
-    panel("Why this server?", view! { {note("A sample of real requests")}{hold} }.into_any(), body)
+    panel(
+        "Why this server?",
+        view! {
+            {note("A sample of real requests")}
+            {hold}
+        }
+        .into_any(),
+        body,
+    )
 }

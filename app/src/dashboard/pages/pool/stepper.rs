@@ -54,20 +54,36 @@ pub fn stepper(live: Live) -> AnyView {
     });
     let body = view! {
         <div class="transport">
-            {local_button(|| "Reset", move || { is_playing.set(false); go_to(0) })}
-            {local_button(|| "Back", move || go_to(step.get().saturating_sub(1)))}
+            {local_button(
+                || "Reset",
+                move || {
+                    is_playing.set(false);
+                    go_to(0)
+                },
+            )} {local_button(|| "Back", move || go_to(step.get().saturating_sub(1)))}
             {local_button(|| "Step", move || go_to(step.get() + 1))}
-            {local_button(move || if is_playing.get() { "Pause" } else { "Play" }, move || is_playing.set(!is_playing.get()))}
+            {local_button(
+                move || if is_playing.get() { "Pause" } else { "Play" },
+                move || is_playing.set(!is_playing.get()),
+            )}
             <input
-                type="range" aria-label="Requests so far" min="0" max=PICKS value="0"
+                type="range"
+                aria-label="Requests so far"
+                min="0"
+                max=PICKS
+                value="0"
                 prop:value=move || step.get().to_string()
                 on:input=move |event| go_to(event_target_value(&event).parse().unwrap_or(0))
-            />
-            <span class="number">{move || format!("{} of {PICKS}", step.get())}</span>
+            /> <span class="number">{move || format!("{} of {PICKS}", step.get())}</span>
             <label class="inline">
                 "Slow server"
-                <select on:change=move |event| slow.set(event_target_value(&event))>
-                    {live_view(move || options([NO_SERVER].into_iter().chain(ids.read().iter().map(|id| &**id)), &slow.get_untracked()))}
+                <select on:change=move |event| {
+                    slow.set(event_target_value(&event))
+                }>
+                    {live_view(move || options(
+                        [NO_SERVER].into_iter().chain(ids.read().iter().map(|id| &**id)),
+                        &slow.get_untracked(),
+                    ))}
                 </select>
             </label>
         </div>
@@ -102,7 +118,12 @@ fn lane(
     });
     view! {
         <div class="lane" role="group" aria-label=label>
-            <select aria-label=label on:change=move |event| strategy.set(event_target_value(&event).parse().unwrap_or_default())>
+            <select
+                aria-label=label
+                on:change=move |event| {
+                    strategy.set(event_target_value(&event).parse().unwrap_or_default())
+                }
+            >
                 {options(StrategyName::ALL.map(StrategyName::as_str), first.as_str())}
             </select>
             {played}
@@ -131,10 +152,15 @@ fn so_far(live: Live, turns: &[Turn]) -> AnyView {
     }
     let last = turns.last().map(|Turn { key, why, .. }| {
         let key = key.as_ref().map(|key| format!(", with key {key}")).unwrap_or_default();
-        view! { <h3>{format!("Request {}{key}", turns.len())}</h3>{explanation(why)} }
+        view! {
+            <h3>{format!("Request {}{key}", turns.len())}</h3>
+            {explanation(why)}
+        }
     });
     view! {
-        <ol class="order" aria-label="Order of picks">{list(turns[turns.len().saturating_sub(ORDER_SHOWN)..].iter().map(chip))}</ol>
+        <ol class="order" aria-label="Order of picks">
+            {list(turns[turns.len().saturating_sub(ORDER_SHOWN)..].iter().map(chip))}
+        </ol>
         {tally(&counts)}
         {last}
     }

@@ -57,14 +57,27 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
     ];
     let body = view! {
         <table class="rows servers">
-            <thead><tr>{live_view(move || list(COLUMNS.map(|own| column(live, own))))}<th scope="col"><span class="unseen">"Actions"</span></th></tr></thead>
+            <thead>
+                <tr>
+                    {live_view(move || list(COLUMNS.map(|own| column(live, own))))}
+                    <th scope="col">
+                        <span class="unseen">"Actions"</span>
+                    </th>
+                </tr>
+            </thead>
             <tbody>{each(move || rows.get(), |row| row.view.id.to_string(), draw)}</tbody>
         </table>
         {when(move || live.servers.read().total == 0, move || live_view(none))}
         {pager(live, live.servers)}
-        {folded("Add a server", blank_form(live, "Add", Action::new("POST", "/register").field("pool", pool), fields))}
+        {folded(
+            "Add a server",
+            blank_form(live, "Add", Action::new("POST", "/register").field("pool", pool), fields),
+        )}
     };
-    let tools = view! { {note(format!("Figures cover the last {WINDOW_SECONDS} seconds"))}{filter(live, "Filter by id, state or label")} };
+    let tools = view! {
+        {note(format!("Figures cover the last {WINDOW_SECONDS} seconds"))}
+        {filter(live, "Filter by id, state or label")}
+    };
     panel("Servers", tools.into_any(), body.into_any())
 }
 
@@ -75,20 +88,34 @@ fn column(live: Live, (name, key, has_figures): (&'static str, &'static str, boo
         sort if sort == down => (Some("descending"), key),
         _ => (None, if matches!(key, "id" | "state") { key } else { &down }),
     };
-    view! { <th scope="col" class:number=has_figures aria-sort=order>{link(place.with("sort", next), name)}</th> }.into_any()
+    view! {
+        <th scope="col" class:number=has_figures aria-sort=order>
+            {link(place.with("sort", next), name)}
+        </th>
+    }
+    .into_any()
 }
 
 fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     let id = row.read_untracked().view.id.to_string();
     let identity = live_view(move || {
         let view = &row.read().view;
-        view! { {note(view.url.authority())}{server::tags(view)} }.into_any()
+        view! {
+            {note(view.url.authority())}
+            {server::tags(view)}
+        }
+        .into_any()
     });
     let condition = live_view(move || {
         let row = row.read();
         let reason = if row.view.state == ServerState::Healthy { "" } else { &row.view.reason };
         let outlook = words::outlook(&row.view, live.second.get()).unwrap_or_default();
-        view! { {server::standing(&row)}<p class="note reason">{reason.to_owned()}</p><p class="note outlook">{outlook}</p> }.into_any()
+        view! {
+            {server::standing(&row)}
+            <p class="note reason">{reason.to_owned()}</p>
+            <p class="note outlook">{outlook}</p>
+        }
+        .into_any()
     });
     let figures = live_view(move || {
         let (Row { view, figures, due, share, .. }, scale) =
@@ -98,7 +125,10 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
             <td class="share" data-label="Share: gets / should get">
                 <div>
                     {bar(share.unwrap_or(0.0) / scale, due.map(|due| due / scale))}
-                    <span><b>{percent(share)}</b>{format!(" / {}", percent(due))}</span>
+                    <span>
+                        <b>{percent(share)}</b>
+                        {format!(" / {}", percent(due))}
+                    </span>
                 </div>
             </td>
             {cell("Req/s", words::number(figures.rate()))}
@@ -158,13 +188,24 @@ fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     view! {
         <form class="weight" on:submit=apply>
             <input
-                inputmode="decimal" autocomplete="off" required aria-label=format!("Weight of {id}")
+                inputmode="decimal"
+                autocomplete="off"
+                required
+                aria-label=format!("Weight of {id}")
                 value=in_force.get_untracked()
                 prop:value=move || draft.get().unwrap_or_else(|| in_force.get())
-                on:input=typed on:keydown=give_up
-                on:focus=move |_| is_typing.set(true) on:blur=move |_| _ = is_typing.try_set(false)
+                on:input=typed
+                on:keydown=give_up
+                on:focus=move |_| is_typing.set(true)
+                on:blur=move |_| _ = is_typing.try_set(false)
             />
-            <button class="solid" class:unneeded=move || draft.read().is_none() disabled=move || !live.is_live()>"Set"</button>
+            <button
+                class="solid"
+                class:unneeded=move || draft.read().is_none()
+                disabled=move || !live.is_live()
+            >
+                "Set"
+            </button>
         </form>
     }
     .into_any()
