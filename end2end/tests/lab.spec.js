@@ -114,6 +114,10 @@ test("a shipped drill and one's own run from the page", async ({ page, lab }) =>
   await drills.getByText("Write your own").click();
   await expect(drills.getByLabel("YAML")).toHaveValue(/^name: crash\n/);
   await drills.getByLabel("YAML").fill("name: mine\nsteps:\n  - spawn: a\n  - expect: {out: a}");
+  await link(page, "Overview").click();
+  await expect(page.locator(".verdict")).toBeVisible();
+  await link(page, "Lab").click();
+  await drills.getByText("Write your own").click();
   await button(page, "Run this drill").click();
   await expect(drills.locator("h3")).toHaveText("mine failed");
   await expect(drills.locator(".steps li").last()).toContainText("missed a was healthy");

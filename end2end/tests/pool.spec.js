@@ -58,8 +58,8 @@ test("every edit takes effect, and shows in a second tab", async ({ page, contex
 });
 
 test("a refused edit shows the API's message, and draining the last server asks", async ({ page, lab, provoked }) => {
-  provoked.push(/status of 400/);
-  await start(page, lab);
+  provoked.push(/status of 40[09]/);
+  const { address } = await start(page, lab);
   await page.getByLabel("Weight of a").fill("-1");
   await button(row(page, "a"), "Set").click();
   await expect(page.getByRole("alert")).toContainText('"-1" is not a weight');
@@ -68,7 +68,13 @@ test("a refused edit shows the API's message, and draining the last server asks"
   await page.getByLabel("Weight of a").press("Escape");
   await expect(page.getByLabel("Weight of a")).toHaveValue("5");
 
-  await button(page, "Drain a").click();
+  await page.getByText("Add a server").click();
+  await page.getByLabel("Address").fill(address);
+  await page.getByLabel("Id", { exact: true }).fill("a");
+  await button(page, "Add").click();
+  await expect(page.getByRole("alert")).toContainText("a is in pool default already");
+
+  await button(page, "Drain a").dblclick({ delay: 150 });
   await button(page, "Drain b").click();
   await expect(row(page, "c").locator(".share")).toHaveText("– / 100%");
   await button(page, "Drain c").click();
@@ -87,9 +93,10 @@ test("live updates leave a field alone while it is typed in", async ({ page, lab
   await expect(row(page, "a").locator(".share")).toHaveText("– / 20%");
   await page.keyboard.type("7");
   await expect(field).toHaveValue("172");
-  await expect(ids(page)).toHaveText(["a", "b", "c"]);
+  await lab.api(balancer, "DELETE", "/api/servers/c");
+  await expect(ids(page)).toHaveText(["a", "b"]);
   await field.blur();
-  await expect(ids(page)).toHaveText(["b", "c", "a"]);
+  await expect(ids(page)).toHaveText(["b", "a"]);
 });
 
 test("real picks come with their figures and skips, and can be held", async ({ page, lab }) => {

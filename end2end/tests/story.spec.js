@@ -78,3 +78,9 @@ test("a slow stub is named on the overview", async ({ page, lab }) => {
   await expect(page.locator(".verdict")).toContainText("stub-1 is slow");
   await expect(node(page, "stub-1")).toContainText("slow");
 });
+
+test("a pool that hangs as a whole is not called well", async ({ page, lab }) => {
+  await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
+  for (const id of ["stub-1", "stub-2", "stub-3"]) await lab.stubctl("set", id, "--fault", "hang");
+  await expect(page.locator(".verdict")).toHaveText("Pool default takes requests but answers none");
+});

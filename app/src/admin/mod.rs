@@ -95,7 +95,7 @@ fn router(admin: Arc<Admin>) -> Router {
         .route("/assets/{version}/{name}", get(assets::serve))
         .route("/ws", get(live::socket::open))
         .route("/register", post(servers::register))
-        .route("/api/servers", get(servers::list).post(servers::register))
+        .route("/api/servers", get(servers::list).post(servers::add))
         .route("/api/servers/{id}", get(servers::show).patch(servers::edit).delete(servers::remove))
         .route("/api/servers/{id}/drain", post(servers::drain))
         .route("/api/servers/{id}/enable", post(servers::enable))

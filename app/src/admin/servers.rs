@@ -9,23 +9,39 @@ use axum::{
     response::IntoResponse,
 };
 use lb_core::{
-    model::{RegistrationInput, ServerId, ServerPatch, ServerView},
+    model::{Registration, RegistrationInput, ServerId, ServerPatch, ServerView, Switch},
     registry::{Registered, RegistryError},
 };
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{
     Shared,
-    input::{Input, Named},
+    input::{Input, Named, Query},
     problem::Problem,
 };
 
 type Server = Result<Json<ServerView>, Problem>;
 
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Adding {
+    /// Refuses to replace a server that is known.
+    new: Option<Switch>,
+}
+
 pub async fn register(
     admin: Shared,
+    caller: ConnectInfo<SocketAddr>,
+    input: Input<RegistrationInput>,
+) -> Result<impl IntoResponse, Problem> {
+    add(admin, caller, Query(Adding::default()), input).await
+}
+
+pub async fn add(
+    admin: Shared,
     ConnectInfo(caller): ConnectInfo<SocketAddr>,
+    Query(adding): Query<Adding>,
     Input(input): Input<RegistrationInput>,
 ) -> Result<impl IntoResponse, Problem> {
     let registration = input.resolve(caller.ip())?;
@@ -33,9 +49,26 @@ pub async fn register(
         admin.lab.check_on()?;
     }
     admin.listeners.check_not_own(&registration.spec.url).map_err(|error| error.in_field("url"))?;
+    if adding.new == Some(Switch(true)) {
+        check_unknown(&admin.registry.servers(), &registration)?;
+    }
     let Registered { server, created } = admin.registry.register(registration).await?;
     let location = [(header::LOCATION, format!("/api/servers/{}", server.id))];
     Ok((super::stored(created), location, Json(server)))
+}
+
+fn check_unknown(
+    servers: &[ServerView],
+    Registration { id, spec }: &Registration,
+) -> Result<(), Problem> {
+    let is_same = |server: &&ServerView| match id {
+        Some(id) => server.id == *id,
+        None => (&server.pool, &server.url) == (&spec.pool, &spec.url),
+    };
+    servers.iter().find(is_same).map_or(Ok(()), |ServerView { id, pool, .. }| {
+        let advice = format!("{id} is in pool {pool} already; give another id, or remove it first");
+        Err(Problem::new(StatusCode::CONFLICT, advice))
+    })
 }
 
 #[derive(Serialize)]

@@ -74,8 +74,8 @@ async fn serve(settings: Settings) -> Result<(), StartError> {
         () = say_why_it_lingers() => {}
         () = signals.next() => {}
     }
+    admin.end_own_stubs().await;
     registry.stop().await;
-    admin.lab.end_own_stubs().await;
     Ok(())
 }
 

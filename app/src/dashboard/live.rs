@@ -30,6 +30,8 @@ pub struct Live {
     pub failure: RwSignal<Option<String>>,
     /// The action that waits for a yes.
     pub asking: RwSignal<Option<Action>>,
+    /// The drill being written, which outlasts a look at another page.
+    pub draft: RwSignal<Option<String>>,
     /// `now`, changing only once a second.
     pub second: RwSignal<Timestamp>,
     /// The viewer's minutes east of UTC, which the server does not know.
@@ -47,8 +49,8 @@ impl Deref for Live {
 impl Live {
     /// On the server, the board's [`Changes`] must be in context.
     pub fn start() -> Self {
-        let (board, link, failure, asking, second, zone) = Default::default();
-        let live = Self { board, link, failure, asking, second, zone };
+        let (board, link, failure, asking, draft, second, zone) = Default::default();
+        let live = Self { board, link, failure, asking, draft, second, zone };
         // Made on the server and written into the page, so both sides render the same thing.
         live.receive(
             SharedValue::new(|| use_context::<Changes>().unwrap_or_default()).into_inner(),

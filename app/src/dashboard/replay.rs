@@ -1,6 +1,7 @@
 //! Made-up requests, put through the proxy's own strategies. The same input gives the same picks.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -49,8 +50,10 @@ pub fn replay(
         .clock(move || Duration::from_millis(read.load(Relaxed)))
         .build();
     for member in members {
-        pool.set_up(&member.id, member.is_up);
+        pool.set_up(&member.id, member.objection.is_none());
     }
+    let objections: BTreeMap<_, _> =
+        members.iter().filter_map(|member| Some((&*member.id, member.objection?))).collect();
     let mut in_flight: Vec<(usize, Lease<usize>)> = Vec::new();
     let turn = |step: usize| {
         clock.store(step as u64 * STEP_MS, Relaxed);
@@ -63,7 +66,11 @@ pub fn replay(
             !is_over
         });
         let key = format!("client-{}", step % CLIENTS + 1);
-        let (lease, why) = pool.query().key(&key).explain();
+        let (lease, mut why) = pool.query().key(&key).explain();
+        // The pool knows only that a server is down.
+        for skipped in &mut why.skipped {
+            skipped.why = objections.get(&*skipped.server).copied().unwrap_or(skipped.why);
+        }
         let server = lease.as_ref().map(|lease| *lease.value());
         in_flight.extend(lease.map(|lease| (step, lease)));
         Turn { server, key: pool.key_source().map(|_| key), why }
@@ -73,6 +80,8 @@ pub fn replay(
 
 #[cfg(test)]
 mod tests {
+    use lb_core::model::Skip;
+
     use super::*;
 
     #[test]
@@ -81,11 +90,12 @@ mod tests {
             id: id.to_owned(),
             weight: 1.into(),
             backup: false,
-            is_up: id != "d",
+            objection: (id == "d").then_some(Skip::Draining),
         });
         let met = |strategy| {
             let turns = replay(strategy, &Tuning::default(), &members, "a");
             assert!(turns.iter().all(|turn| turn.server.is_some_and(|server| server < 3)));
+            assert_eq!(turns[0].why.skipped[0].why, Skip::Draining);
             turns.iter().filter(|turn| turn.server == Some(0)).count()
         };
         let met = [StrategyName::RoundRobin, StrategyName::LeastConnections, StrategyName::Latency]

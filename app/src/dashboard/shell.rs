@@ -32,7 +32,12 @@ pub fn Dashboard() -> impl IntoView {
     let live = Live::start();
     let screen = Memo::new(move |_| live.place.read().screen.clone());
     Effect::new(move || document().set_title(&title(&screen.read(), live.verdict.read().tone)));
-    Effect::watch(move || screen.track(), |(), _, _| browser::focus_main(), false);
+    let arrive = move || {
+        live.asking.set(None);
+        live.failure.set(None);
+        browser::focus_main();
+    };
+    Effect::watch(move || screen.track(), move |(), _, _| arrive(), false);
     view! {
         <a class="skip" href="#main">
             "Skip to content"

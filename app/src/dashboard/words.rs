@@ -76,9 +76,11 @@ pub fn outlook(server: &ServerView, now: Timestamp) -> Option<String> {
             (ServerState::Evicted, _) => "Comes back by registering again",
             (ServerState::Draining, _) if server.in_flight == 0 => "No request is left",
             (ServerState::Healthy, BreakerState::Open) => {
-                "Its requests keep failing, so it is resting"
+                "Resting, until a few trial requests succeed"
             }
-            (ServerState::Healthy, BreakerState::HalfOpen) => "Getting a few trial requests",
+            (ServerState::Healthy, BreakerState::HalfOpen) => {
+                "Back once a few trial requests succeed"
+            }
             (ServerState::Healthy, _) if server.quota_left == Some(0) => "Its quota is used up",
             (ServerState::Healthy, _) if server.warming => "Slow start: coming up to its share",
             _ => return None,

@@ -146,3 +146,27 @@ async fn events_outlive_a_restart_and_are_not_logged_again() {
     until("the removal is logged", async || balancer.home.log().contains("a is gone")).await;
     assert!(!balancer.home.log().contains("weight"));
 }
+
+#[tokio::test]
+async fn the_tail_shows_cut_replies_and_clients_that_left() {
+    let balancer = Balancer::start().await;
+    balancer.ok("POST /api/stubs", "id=a").await;
+    balancer.until_state("a", "healthy").await;
+    balancer.ok("PATCH /api/stubs/a", "fault=cut").await;
+    assert!(balancer.client.get(&balancer.proxy).send().await.unwrap().text().await.is_err());
+
+    balancer.ok("PATCH /api/stubs/a", "fault=hang").await;
+    tokio::select! {
+        _ = balancer.get("/") => panic!("it answered"),
+        () = until("it has the request", async || balancer.ok("GET /api/stubs/a", "").await["requests"] == 2) => {}
+    }
+    let mut tail = Value::Null;
+    until("both are listed", async || {
+        tail = balancer.ok("GET /api/requests", "").await["requests"].take();
+        tail[1].is_object()
+    })
+    .await;
+    let fields = |n: usize| json!(["status", "server", "cut_off"].map(|field| &tail[n][field]));
+    assert_eq!([fields(0), fields(1)], [json!([200, "a", true]), json!([499, "a", false])]);
+    assert_eq!(balancer.ok("GET /api/stats", "").await["cut_off"], 1);
+}

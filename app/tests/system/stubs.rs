@@ -125,3 +125,14 @@ async fn with_stubs_off_nothing_of_the_lab_works() {
             && stubs(&balancer.home).ids().await.unwrap().is_empty()
     );
 }
+
+#[tokio::test]
+async fn a_clean_stop_takes_the_balancers_own_stubs_out_of_their_pool() {
+    let mut balancer = Balancer::start().await;
+    balancer.ok("POST /api/stubs", "id=own").await;
+    let _other = joining(&balancer).id("other").spawn().await.unwrap();
+    balancer.signal(rustix::process::Signal::TERM);
+    balancer.exit().await;
+    let servers = balancer.home.serve("").await.servers().await;
+    assert_eq!((servers.len(), &servers[0]["id"]), (1, &json!("other")));
+}

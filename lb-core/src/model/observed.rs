@@ -17,13 +17,24 @@ pub struct SampledRequest {
     /// From the end of the request's head to the start of the reply.
     pub micros: u32,
     pub pool: Option<PoolName>,
-    /// The server whose reply the client got.
+    /// The server whose reply the client got, or was waiting for when it left.
     pub server: Option<ServerId>,
     /// The servers that had it before, and gave no reply that the client got.
     pub tried: Vec<ServerId>,
     pub retries: u32,
     /// The balancer's own words, if it answered by itself.
     pub refusal: Option<String>,
+    /// The server broke off, or stalled, in the middle of its reply.
+    pub cut_off: bool,
+}
+
+impl SampledRequest {
+    /// The status of a request whose client left before any reply, as in nginx's logs.
+    pub const GIVEN_UP: u16 = 499;
+
+    pub fn has_failed(&self) -> bool {
+        self.status >= Self::GIVEN_UP || self.cut_off
+    }
 }
 
 /// Probes in a row with the same result.

@@ -129,6 +129,8 @@ pub struct Traffic {
     pub errors: u64,
     /// Those of the errors for which no server was usable.
     pub unserved: u64,
+    /// Other replies, which their server did not bring to an end.
+    pub cut_off: u64,
     /// Client connections open now.
     pub connections: u64,
 }

@@ -34,11 +34,11 @@ pub(super) async fn answer(
     let is_grpc = version == Version::HTTP_2 && message::is_grpc(&head.headers);
     let (worker, vigil) = (&call.client.worker, call.busy.vigil());
 
-    let trace = Trace::new(&head, vigil.moved());
+    let trace = Trace::new(worker, &head, vigil.moved());
     let outcome = relay(&call, head, id.clone(), upload, &trace).await;
     let status = outcome.as_ref().map_or_else(|refusal| refusal.status(), Response::status);
     let mut response = outcome.unwrap_or_else(|refusal| {
-        trace.answered(worker, status, Err(refusal), Instant::now());
+        trace.answered(status, Err(refusal), Instant::now());
         match refusal {
             Refusal::NoServer => worker.counters.unserved.increment(),
             Refusal::AmbiguousLength => vigil.leave_unread(),
@@ -72,7 +72,7 @@ async fn relay(
     head: Parts,
     id: HeaderValue,
     upload: Upload,
-    trace: &Trace,
+    trace: &Trace<'_>,
 ) -> Result<Response<ReplyBody>, Refusal> {
     let vigil = call.busy.vigil();
     let mut request = Outbound::new(head, call, id)?;
@@ -104,8 +104,7 @@ async fn relay(
     }
     vigil.set_patience(Some(timeouts.idle));
     let status = response.status();
-    let count =
-        |server: &Backend| trace.answered(&call.client.worker, status, Ok(server), vigil.moved());
+    let count = |server: &Backend| trace.answered(status, Ok(server), vigil.moved());
 
     if let (StatusCode::SWITCHING_PROTOCOLS, Some(line)) = (status, &call.line) {
         let (server, early) = upstream.into_tunnel().ok_or(Refusal::NoReply)?;
@@ -121,13 +120,19 @@ async fn relay(
         line.tunnel.replace(Some(tunnel));
         return Ok(response.map(|()| ReplyBody::text("")));
     }
-    count(in_flight.backend());
+    let receipt = count(in_flight.backend());
     // An error in the middle of an upload tells the client to stop (RFC 9112 §9.5).
     let wants_upload = status.is_success();
     if !wants_upload && upload.progress() != Progress::Complete {
         vigil.leave_unread();
     }
-    let exchange =
-        Exchange { upload, upstream, request: in_flight, busy: vigil.hold(), wants_upload };
+    let exchange = Exchange {
+        upload,
+        upstream,
+        request: in_flight,
+        busy: vigil.hold(),
+        wants_upload,
+        receipt,
+    };
     Ok(response.map(|()| ReplyBody::relayed(exchange)))
 }

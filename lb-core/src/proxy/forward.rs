@@ -22,7 +22,7 @@ pub(super) struct Forward<'a> {
     pub pool: &'a Pool,
     pub timeouts: &'a Timeouts,
     pub pin: Option<Pin>,
-    pub trace: &'a Trace,
+    pub trace: &'a Trace<'a>,
 }
 
 pub(super) struct Reply {
@@ -56,6 +56,7 @@ impl Forward<'_> {
         let mut history = History::default();
         let mut in_flight = self.pool.acquire(self.wish(&[]), now).await?;
         loop {
+            self.trace.waits_for.set(Some(in_flight.backend().key()));
             let failure =
                 match self.attempt(in_flight.backend(), history.wants_new_connection).await {
                     Ok((response, upstream)) => {

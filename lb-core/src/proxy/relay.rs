@@ -11,6 +11,7 @@ use tokio::task::spawn_local;
 
 use super::{
     BodyError,
+    tail::Receipt,
     upload::{Progress, Upload},
     upstream::Upstream,
     vigil::Busy,
@@ -25,6 +26,7 @@ pub(super) struct Exchange {
     pub busy: Busy,
     /// The server still wants the rest of the client's body, though it has answered.
     pub wants_upload: bool,
+    pub receipt: Receipt,
 }
 
 pub(super) struct Relay {
@@ -63,7 +65,7 @@ impl Relay {
 impl Drop for Relay {
     fn drop(&mut self) {
         let Some(mut exchange) = self.exchange.take() else { return };
-        let Exchange { upload, request, busy, wants_upload, .. } = &mut exchange;
+        let Exchange { upload, request, busy, wants_upload, receipt, .. } = &mut exchange;
         let has_stalled = || {
             let is_late = busy
                 .vigil()
@@ -74,9 +76,11 @@ impl Drop for Relay {
         };
         match (upload.progress(), self.download) {
             (Progress::Broken, _) => {}
-            (_, Progress::Broken) => request.failed(),
-            (_, Progress::UnderWay) if has_stalled() => request.failed(),
-            (_, Progress::UnderWay) => {}
+            (_, Progress::UnderWay) if !has_stalled() => {}
+            (_, Progress::Broken | Progress::UnderWay) => {
+                request.failed();
+                receipt.cut_off();
+            }
             (_, Progress::Complete) if *wants_upload && upload.is_being_sent() => {
                 request.succeeded();
                 spawn_local(finish_upload(exchange));

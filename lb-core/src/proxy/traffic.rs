@@ -22,7 +22,8 @@ pub(super) struct Counters {
     requests: Counter,
     errors: Counter,
     pub unserved: Counter,
-    meter: Meter,
+    pub cut_off: Counter,
+    pub meter: Meter,
 }
 
 impl Counters {
@@ -55,6 +56,7 @@ pub(super) fn sum(workers: &[Arc<Counters>]) -> Traffic {
         requests: total(|worker| worker.requests.get()),
         errors: total(|worker| worker.errors.get()),
         unserved: total(|worker| worker.unserved.get()),
+        cut_off: total(|worker| worker.cut_off.get()),
         ..Traffic::default()
     }
 }

@@ -42,14 +42,22 @@ impl<T, const KEPT: usize> Default for Recent<T, KEPT> {
 
 impl<T: Clone, const KEPT: usize> Recent<T, KEPT> {
     /// Gives `sample` its number. Drops it rather than wait for a reader.
-    pub fn record(&self, sample: impl FnOnce(u64) -> T) {
-        let Ok(mut guard) = self.0.try_lock() else { return };
+    pub fn record(&self, sample: impl FnOnce(u64) -> T) -> Option<u64> {
+        let mut guard = self.0.try_lock().ok()?;
         let (samples, count) = &mut *guard;
         if samples.len() == KEPT {
             samples.pop_front();
         }
         *count += 1;
         samples.push_back(sample(*count));
+        Some(*count)
+    }
+
+    /// Changes the sample with this number, if it is still kept and no one is reading.
+    pub fn amend(&self, number: u64, change: impl FnOnce(&mut T)) {
+        let Ok(mut guard) = self.0.try_lock() else { return };
+        let (samples, count) = &mut *guard;
+        samples.iter_mut().nth_back((*count - number) as usize).map(change);
     }
 
     /// Oldest first.

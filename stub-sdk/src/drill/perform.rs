@@ -49,11 +49,11 @@ pub(super) async fn perform(
         verdict
     };
     let played: Result<Verdict, Error> = played.await;
-    let left = stage
-        .clear()
-        .await
-        .err()
-        .map(|error| format!("pool and route {pool} are left behind: {error}"));
+    let left = stage.clear().await.err().map(|error| {
+        let is_news = !matches!(played, Err(Error::BalancerAway { .. }));
+        let cause = if is_news { format!(": {error}") } else { String::new() };
+        format!("pool and route {pool} are left behind, with their servers{cause}")
+    });
     reports.send_modify(|report| {
         let errors: Vec<_> =
             played.clone().err().map(|error| error.to_string()).into_iter().chain(left).collect();
@@ -131,6 +131,11 @@ impl Play<'_> {
 
     async fn break_stub(&mut self, name: &StubId, change: Option<Change>) -> Result<(), Error> {
         self.stop_timing(name).await;
+        let was_in = self
+            .stage
+            .lookout
+            .until(name, Some(Instant::now()), |server| Standing::In.fits(server));
+        let was_in = was_in.await?.is_ok();
         let (began, incident) = (Instant::now(), self.reports.borrow().incidents.len());
         match change {
             Some(change) => self.stage.set(name, change).await?,
@@ -138,7 +143,10 @@ impl Play<'_> {
         }
         let new = Incident { stub: name.to_string(), ..Incident::default() };
         self.reports.send_modify(|report| report.incidents.push(new));
-        self.time(name, incident, began, Standing::Out);
+        // What was out already leaves the balancer nothing to detect.
+        if was_in {
+            self.time(name, incident, began, Standing::Out);
+        }
         Ok(())
     }
 
@@ -150,6 +158,7 @@ impl Play<'_> {
         } else {
             self.stage.spawn(name).await?;
         }
+        self.stage.undrain(name).await?;
         // What never left the rotation has nothing to recover from.
         let awaits_recovery = |&index: &usize| {
             matches!(

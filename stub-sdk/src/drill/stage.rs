@@ -68,7 +68,13 @@ impl Stage {
         let proxy = balancer.proxy_url().await?;
         balancer
             .call(Method::PUT, &format!("/api/pools/{pool}"), Some(settings.clone().into()))
-            .await?;
+            .await
+            .map_err(|error| match error {
+                Error::BalancerRefused { detail, .. } => {
+                    Error::invalid(format!("the drill's `pool` is refused: {detail}"))
+                }
+                other => other,
+            })?;
         self.has_pool = true;
         // First, so that no other route takes the drill's requests to real servers.
         let routes = balancer.call(Method::GET, "/api/routes", None).await?;
@@ -104,6 +110,13 @@ impl Stage {
 
     pub async fn drain(&self, name: &StubId) -> Result<(), Error> {
         self.lookout.call(Method::POST, name, "/drain").await.map(drop)
+    }
+
+    pub async fn undrain(&self, name: &StubId) -> Result<(), Error> {
+        if self.lookout.call(Method::GET, name, "").await?["state"] == "draining" {
+            self.lookout.call(Method::POST, name, "/enable").await?;
+        }
+        Ok(())
     }
 
     pub async fn remove(&mut self, name: &StubId) -> Result<(), Error> {

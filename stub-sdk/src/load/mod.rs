@@ -10,8 +10,9 @@ pub use report::LoadReport;
 pub(crate) use report::{Outcome, Tally, brief};
 use reqwest::{Client, RequestBuilder, Url, redirect::Policy};
 use tokio::{
+    sync::watch,
     task::JoinSet,
-    time::{Instant, interval, sleep_until},
+    time::{Instant, interval, sleep_until, timeout},
 };
 
 use crate::{
@@ -21,6 +22,8 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the requests that are out have after a stop.
+const LAST_CALL: Duration = Duration::from_secs(1);
 const MOST_WAITING: usize = 4096;
 /// A timer fires up to this late by itself, which is not the target's doing.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
@@ -41,6 +44,7 @@ pub(crate) struct Sender {
     client: Client,
     pub tally: Tally,
     waiting: JoinSet<Outcome>,
+    give_up: watch::Sender<()>,
 }
 
 impl Sender {
@@ -60,7 +64,14 @@ impl Sender {
         let client = client.user_agent("steelyard-load").build();
         let client = client.map_err(|error| Error::System(error.to_string()))?;
         let (tally, waiting) = (Tally::new()?, JoinSet::new());
-        Ok(Self { load, origin: origin.ascii_serialization(), client, tally, waiting })
+        Ok(Self {
+            load,
+            origin: origin.ascii_serialization(),
+            client,
+            tally,
+            waiting,
+            give_up: watch::Sender::new(()),
+        })
     }
 
     async fn run(&mut self, runner: &Runner<LoadReport>) {
@@ -70,6 +81,10 @@ impl Sender {
             () = async { self.send(planned, publish).await; self.settle(publish).await } => {}
             () = runner.told_to_stop() => {}
         }
+        // Those that hang are the likeliest reason for a stop, so they must not go uncounted.
+        let _ = timeout(LAST_CALL, self.settle(publish)).await;
+        self.give_up.send_replace(());
+        self.settle(publish).await;
         publish(&self.tally);
     }
 
@@ -118,12 +133,20 @@ impl Sender {
         if let Some(host) = &self.load.host {
             request = request.header("host", host);
         }
-        self.waiting.spawn(exchange(request.header("x-hash-key", key), due));
+        self.waiting.spawn(exchange(
+            request.header("x-hash-key", key),
+            due,
+            self.give_up.subscribe(),
+        ));
     }
 }
 
 /// Timed from when it was due, so a generator that falls behind hides no delay.
-async fn exchange(request: RequestBuilder, due: Instant) -> Outcome {
+async fn exchange(
+    request: RequestBuilder,
+    due: Instant,
+    mut give_up: watch::Receiver<()>,
+) -> Outcome {
     let began = Instant::now().min(due + TIMER_SLACK);
     let mut outcome = Outcome::default();
     let exchanged = async {
@@ -144,7 +167,10 @@ async fn exchange(request: RequestBuilder, due: Instant) -> Outcome {
             _ => Ok(()),
         }
     };
-    outcome.failure = exchanged.await.err();
+    outcome.failure = tokio::select! {
+        result = exchanged => result.err(),
+        _ = give_up.changed() => Some("no reply when stopped".to_owned()),
+    };
     outcome.took = Some(began.elapsed());
     outcome
 }

@@ -41,7 +41,7 @@ async fn requests_keep_leaving_while_none_is_answered() {
     until("all have arrived", || lab.json("list")["stubs"][0]["requests"] == 50).await;
     run.stop();
     let report = run.finish().await;
-    assert_eq!((report.sent, report.statuses.len()), (50, 0));
+    assert_eq!((report.sent, report.failed, report.statuses.len()), (50, 50, 0));
 }
 
 #[tokio::test]

@@ -51,15 +51,31 @@ impl Lab {
         let _ =
             timeout(TIDY_WITHIN, async { tokio::join!(self.load.stop(), self.drill.stop()) }).await;
     }
-
-    /// They would end with this process anyway, but as orphans, which not every init reaps.
-    pub async fn end_own_stubs(&self) {
-        let ending: JoinSet<()> = self.own_stubs.lock().await.drain(..).map(Stub::end).collect();
-        let _ = timeout(TIDY_WITHIN, ending.join_all()).await;
-    }
 }
 
 impl Admin {
+    /// They would end with this process anyway, but stay listed, and be orphans that not every init
+    /// reaps.
+    pub async fn end_own_stubs(&self) {
+        let own = std::mem::take(&mut *self.lab.own_stubs.lock().await);
+        let servers = self.registry.servers();
+        let listed = servers.iter().filter(|server| {
+            own.iter().any(|stub| {
+                stub.id().as_str() == server.id.as_str() && stub.url() == server.url.to_string()
+            })
+        });
+        let listed: Vec<_> = listed.map(|server| &server.id).collect();
+        let removals = async {
+            for id in listed {
+                // With a stuck database it stays listed, and is evicted after the next start.
+                let _ = self.registry.remove(id).await;
+            }
+        };
+        let _ = timeout(TIDY_WITHIN, removals).await;
+        let ending: JoinSet<()> = own.into_iter().map(Stub::end).collect();
+        let _ = timeout(TIDY_WITHIN, ending.join_all()).await;
+    }
+
     fn as_balancer(&self) -> Result<Balancer, stub_sdk::Error> {
         let token = self.token.as_ref().map(|token| token.reveal().to_owned());
         Ok(Balancer { admin: self.listeners.admin_url().parse()?, token })

@@ -41,7 +41,7 @@ impl<R: Clone + Send + Sync + 'static> Slot<R> {
         if latest.as_ref().is_some_and(|run| !run.has_ended()) {
             return Err(Problem::new(
                 StatusCode::CONFLICT,
-                "one is running already; stop it, or wait for its end",
+                "the last one that was started is still running; stop it, or wait for its end",
             ));
         }
         Ok((StatusCode::ACCEPTED, Json(latest.insert(start()?).report())))

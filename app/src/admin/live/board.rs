@@ -2,7 +2,7 @@
 
 use lb_core::model::Event;
 
-use super::{Frame, flow, frame::is_up, lab, lock, table, trouble};
+use super::{Frame, flow, frame::objection, lab, lock, table, trouble};
 use crate::{
     admin::{Admin, assets},
     dashboard::data::{Board, Member, Paged, Place, Point, Row, Screen, Setup},
@@ -73,7 +73,7 @@ impl Admin {
             id: view.id.to_string(),
             weight: view.weight,
             backup: view.backup,
-            is_up: is_up(view),
+            objection: objection(view),
         };
         let picks = self.registry.picks(&pool.row.view.name).unwrap_or_default();
         board.pool = Some(pool.row.clone());

@@ -61,6 +61,7 @@ fn branch(Pool { row, servers }: &Pool) -> Branch {
         words::count(row.view.healthy as u64),
         words::count(row.view.servers as u64)
     );
+    let note = if row.view.routed { note } else { "no route leads here".to_owned() };
     Branch { pool: node(name, note, screen.path(), row.tone, &all), servers: nodes }
 }
 

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use lb_core::{
     balance::shares,
-    model::{BreakerState, PoolName, PoolView, ServerState, ServerView, Timestamp},
+    model::{BreakerState, PoolName, PoolView, ServerState, ServerView, Skip, Timestamp},
 };
 use stub_sdk::StubInfo;
 
-use super::{rates::Rates, trouble};
+use super::{rates::Rates, trouble, verdict::verdict};
 use crate::dashboard::data::{Point, PoolRow, Row, Verdict};
 
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl Frame {
         };
         let pools: Vec<_> = pools.into_iter().map(pool).collect();
         let latest = Point { healthy, servers: count, ..rates.latest };
-        Self { now, latest, verdict: trouble::verdict(&pools, &latest.figures), pools, stubs }
+        Self { now, latest, verdict: verdict(&pools, &latest.figures), pools, stubs }
     }
 
     pub fn servers(&self) -> impl Iterator<Item = &Row> {
@@ -76,14 +76,20 @@ impl Pool {
     }
 }
 
-/// Whether a request could go to it now.
-pub fn is_up(server: &ServerView) -> bool {
-    server.state == ServerState::Healthy
-        && server.breaker == BreakerState::Closed
-        && server.quota_left != Some(0)
+/// Why no request could go to it now, if that is so.
+pub fn objection(server: &ServerView) -> Option<Skip> {
+    match server.state {
+        ServerState::Pending => Some(Skip::Pending),
+        ServerState::Unhealthy => Some(Skip::Unhealthy),
+        ServerState::Draining => Some(Skip::Draining),
+        ServerState::Evicted => Some(Skip::Evicted),
+        ServerState::Healthy if server.breaker != BreakerState::Closed => Some(Skip::BreakerOpen),
+        ServerState::Healthy => (server.quota_left == Some(0)).then_some(Skip::OutOfQuota),
+    }
 }
 
 fn dues(pool: &PoolView, servers: &[ServerView]) -> Option<Vec<f64>> {
+    let is_up = |server: &ServerView| objection(server).is_none();
     let needs_backups =
         !servers.iter().any(|server| is_up(server) && !server.backup && !server.weight.is_zero());
     let weight = |server: &ServerView| {

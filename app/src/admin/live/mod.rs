@@ -12,6 +12,7 @@ pub mod socket;
 mod stream;
 mod table;
 mod trouble;
+mod verdict;
 
 use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -105,7 +106,12 @@ async fn read_counters(admin: Arc<Admin>) {
     loop {
         seconds.tick().await;
         let (backends, whole) = (admin.registry.backends(), admin.proxy.reading());
-        lock(&admin.feed.rates).record(SystemTime::now().into(), whole, &backends);
+        lock(&admin.feed.rates).record(
+            SystemTime::now().into(),
+            whole,
+            admin.proxy.traffic().cut_off,
+            &backends,
+        );
     }
 }
 

@@ -87,9 +87,16 @@ impl Window {
 }
 
 impl Rates {
-    pub fn record(&mut self, at: Timestamp, replies: Reading, backends: &[Arc<Backend>]) {
+    pub fn record(
+        &mut self,
+        at: Timestamp,
+        replies: Reading,
+        cut_off: u64,
+        backends: &[Arc<Backend>],
+    ) {
         let requests = replies.statuses.into_iter().fold(0, u32::wrapping_add);
-        let figures = self.whole.push(Counts { requests, failures: replies.statuses[3], replies });
+        let failures = replies.statuses[3].wrapping_add(cut_off as u32);
+        let figures = self.whole.push(Counts { requests, failures, replies });
         let healthy = backends.iter().filter(|backend| backend.is_usable()).count() as u32;
         self.latest = Point { at, figures, healthy, servers: backends.len() as u32 };
         let is_point = self.seconds.is_multiple_of(WINDOW_SECONDS);
@@ -159,6 +166,7 @@ mod tests {
             rates.record(
                 Timestamp::from_unix_millis(u64::from(second) * 1000),
                 replies.clone(),
+                0,
                 &[],
             );
         }

@@ -1,4 +1,4 @@
-//! Whether all is well, and if not, who is in trouble and why.
+//! Who is in trouble, and why.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use lb_core::model::{BreakerState, ServerState, Timestamp};
 
 use super::frame::Pool;
 use crate::dashboard::{
-    data::{Figures, Row, Tone, Trouble, Verdict},
+    data::{Figures, Row, Tone, Trouble},
     words,
 };
 
@@ -56,25 +56,28 @@ fn find(
             format!("fails {} of its requests", words::percent(figures.failed_share())),
         ));
     }
-    match (figures.millis(0), usual?) {
-        (Some(own), usual) if own > usual * SLOW_FACTOR && own > usual + SLOW_MARGIN_MS => {
+    // Beside servers that answer, a single request is sign enough.
+    let is_asked = figures.requests >= if usual.is_some() { 1 } else { SILENT_IN_FLIGHT };
+    match (figures.millis(0), usual) {
+        (Some(own), Some(usual)) if own > usual * SLOW_FACTOR && own > usual + SLOW_MARGIN_MS => {
             let [own, usual] = [own, usual].map(words::millis);
             Some(("slow", format!("is slow: it usually takes {own}, and its pool {usual}")))
         }
-        (None, _) if view.in_flight >= SILENT_IN_FLIGHT && figures.requests > 0 => {
+        (None, _) if is_asked && view.in_flight >= SILENT_IN_FLIGHT => {
             Some(("silent", "takes requests but does not answer them".to_owned()))
         }
         _ => None,
     }
 }
 
-fn is_failing(figures: &Figures) -> bool {
+pub fn is_failing(figures: &Figures) -> bool {
     figures.failures >= FAILING_COUNT && figures.failed_share() >= FAILING_SHARE
 }
 
 pub fn pool_tone(rows: &[Row]) -> Tone {
-    let is_healthy = rows.iter().any(|row| row.view.state == ServerState::Healthy);
-    match (is_healthy, rows.iter().any(|row| row.trouble.is_some())) {
+    let answers =
+        |row: &Row| row.view.state == ServerState::Healthy && row.standing().1 != "silent";
+    match (rows.iter().any(answers), rows.iter().any(|row| row.trouble.is_some())) {
         (true, false) => Tone::Good,
         (true, true) => Tone::Warn,
         (false, true) => Tone::Bad,
@@ -83,9 +86,12 @@ pub fn pool_tone(rows: &[Row]) -> Tone {
 }
 
 /// The worst first.
-pub fn troubled(pools: &[Pool]) -> Vec<&Row> {
-    let mut rows: Vec<_> =
-        pools.iter().flat_map(|pool| &pool.servers).filter(|row| row.trouble.is_some()).collect();
+pub fn troubled<'a>(pools: impl IntoIterator<Item = &'a Pool>) -> Vec<&'a Row> {
+    let mut rows: Vec<_> = pools
+        .into_iter()
+        .flat_map(|pool| &pool.servers)
+        .filter(|row| row.trouble.is_some())
+        .collect();
     // Requests that still fail matter most. An eviction is over and done with.
     rows.sort_by_key(|row| match row.standing().1 {
         "failing" | "silent" => 0,
@@ -94,45 +100,6 @@ pub fn troubled(pools: &[Pool]) -> Vec<&Row> {
         _ => 1,
     });
     rows
-}
-
-pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
-    let in_state = |state| {
-        pools.iter().flat_map(|pool| &pool.servers).filter(|row| row.view.state == state).count()
-    };
-    let (troubled, failed) = (troubled(pools), words::percent(whole.failed_share()));
-    let (tone, text) = if let Some(pool) = pools.iter().find(|pool| pool.row.tone == Tone::Bad) {
-        (Tone::Bad, format!("Pool {} has no healthy server", pool.row.view.name))
-    } else if let [Row { view, trouble: Some(trouble), .. }, others @ ..] = &troubled[..] {
-        let others = match others.len() {
-            0 => String::new(),
-            more => format!(" (and {} in trouble)", words::plural(more, "other is", "others are")),
-        };
-        (Tone::Warn, format!("{} {}{others}", view.id, trouble.text))
-    } else if pools.iter().all(|pool| pool.servers.is_empty()) {
-        (Tone::Quiet, "No server has joined yet".to_owned())
-    } else if is_failing(whole) {
-        (Tone::Warn, format!("{failed} of requests get a 5xx reply"))
-    } else {
-        let rest = [ServerState::Pending, ServerState::Draining, ServerState::Evicted]
-            .map(|state| (in_state(state), state));
-        let rest: String = rest
-            .iter()
-            .filter(|(count, _)| *count > 0)
-            .map(|(count, state)| format!(", {count} {state}"))
-            .collect();
-        match in_state(ServerState::Healthy) {
-            0 => (Tone::Quiet, format!("No server is healthy{rest}")),
-            healthy => (
-                Tone::Good,
-                format!(
-                    "All is well: {} healthy{rest}",
-                    words::plural(healthy, "server is", "servers are")
-                ),
-            ),
-        }
-    };
-    Verdict { tone, text }
 }
 
 #[cfg(test)]
@@ -171,25 +138,12 @@ mod tests {
     }
 
     #[test]
-    fn the_verdict_names_the_worst() {
-        let said = |states: [&str; 3]| {
-            let servers = ["a", "b", "c"]
-                .into_iter()
-                .zip(states)
-                .map(|(id, state)| server(id, json!({"state": state})));
-            frame(servers.collect()).verdict.text
-        };
-        assert_eq!(
-            said(["healthy", "healthy", "draining"]),
-            "All is well: 2 servers are healthy, 1 draining"
-        );
-        assert_eq!(
-            said(["healthy", "evicted", "unhealthy"]),
-            "c is unhealthy: status 503 (and 1 other is in trouble)"
-        );
-        assert_eq!(
-            said(["draining", "evicted", "unhealthy"]),
-            "Pool default has no healthy server"
-        );
+    fn a_pool_whose_only_server_hangs_is_in_a_bad_way() {
+        let mut rows = frame(vec![server("a", json!({"in_flight": 5}))]).pools.remove(0).servers;
+        for (requests, tone) in [(1, Tone::Good), (5, Tone::Bad)] {
+            rows[0].figures.requests = requests;
+            diagnose(&mut rows, Timestamp::default());
+            assert_eq!(pool_tone(&rows), tone);
+        }
     }
 }

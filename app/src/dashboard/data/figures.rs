@@ -10,7 +10,7 @@ pub const HISTORY_SECONDS: u32 = 15 * 60;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Figures {
     pub requests: u32,
-    /// 5xx replies and, for a server, those that it broke off or never gave.
+    /// Replies that were 5xx or cut off and, for a server, those that it never gave.
     pub failures: u32,
     /// Replies below 300, then 3xx, 4xx and 5xx.
     pub statuses: [u32; 4],

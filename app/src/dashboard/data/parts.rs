@@ -1,6 +1,6 @@
 //! The parts of a board.
 
-use lb_core::model::{PoolView, ServerState, ServerView, Weight};
+use lb_core::model::{PoolView, ServerState, ServerView, Skip, Weight};
 use serde::{Deserialize, Serialize};
 
 use super::Figures;
@@ -134,7 +134,8 @@ pub struct Member {
     pub id: String,
     pub weight: Weight,
     pub backup: bool,
-    pub is_up: bool,
+    /// Why it is out of the running, if it is.
+    pub objection: Option<Skip>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

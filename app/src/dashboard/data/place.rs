@@ -103,7 +103,7 @@ impl Place {
     /// Here, since a paused page filters what it holds by itself.
     pub fn admits_request(&self, request: &SampledRequest) -> bool {
         let is_shown = match self.get("show") {
-            "failed" => request.status >= 500,
+            "failed" => request.has_failed(),
             "retried" => request.retries > 0,
             _ => true,
         };

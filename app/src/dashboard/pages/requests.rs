@@ -57,13 +57,17 @@ pub fn page(live: Live) -> AnyView {
 
 fn line(live: Live, request: &SampledRequest) -> AnyView {
     let tone = match request.status {
-        500.. => Tone::Bad,
+        _ if request.has_failed() => Tone::Bad,
         400.. => Tone::Warn,
         _ => Tone::Good,
     };
     let server = match &request.server {
         Some(id) => link(Screen::Server(id.to_string()).path(), id.as_str()),
         None => request.refusal.clone().unwrap_or_default().into_any(),
+    };
+    let mishap = match request.status {
+        SampledRequest::GIVEN_UP => Some("the client left before any reply"),
+        _ => request.cut_off.then_some("the reply was cut off"),
     };
     let tried: Vec<_> = request.tried.iter().map(|id| id.as_str()).collect();
     view! {
@@ -74,7 +78,7 @@ fn line(live: Live, request: &SampledRequest) -> AnyView {
                 <code>{format!("{} {}", request.method, request.path)}</code>
             </td>
             <td class="wide">
-                {server}
+                {server} {mishap.map(note)}
                 {(!tried.is_empty()).then(|| note(format!("after {} failed", tried.join(", "))))}
             </td>
             {cell("Took", words::micros(request.micros))}

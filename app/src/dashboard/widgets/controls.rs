@@ -1,6 +1,10 @@
 //! Buttons, forms, filters and paging.
 
-use leptos::{ev::SubmitEvent, html, prelude::*};
+use leptos::{
+    ev::{self, MouseEvent, SubmitEvent},
+    html,
+    prelude::*,
+};
 use web_sys::HtmlFormElement;
 
 use super::{list, live_view, nothing, text};
@@ -19,6 +23,12 @@ pub fn button(
     subject: &str,
     action: Action,
 ) -> AnyView {
+    // A double click counts once, since its second half would meet the button that undoes the first.
+    let press = move |click: MouseEvent| {
+        if click.detail() <= 1 {
+            live.act(action.clone());
+        }
+    };
     let name = (!subject.is_empty()).then(|| format!("{label} {subject}"));
     view! {
         <button
@@ -26,7 +36,7 @@ pub fn button(
             class=class
             aria-label=name
             disabled=move || !live.is_live()
-            on:click=move |_| live.act(action.clone())
+            on:click=press
         >
             {label}
         </button>
@@ -126,8 +136,18 @@ pub fn filter(live: Live, hint: &'static str) -> AnyView {
         browser::replace(&live.place.read_untracked().with("q", &words));
         typed.set(Some(words));
     };
+    Effect::new(move || {
+        let going_back = window_event_listener(ev::popstate, move |_| typed.set(None));
+        on_cleanup(move || going_back.remove());
+    });
+    // For a browser that submits the form itself.
+    let others = ["sort", "show"].map(|key| {
+        let value = live.place.read_untracked().get(key).to_owned();
+        view! { <input type="hidden" name=key value=value /> }
+    });
     view! {
         <form role="search" on:submit=|event: SubmitEvent| event.prevent_default()>
+            {others}
             <input
                 type="search"
                 name="q"
@@ -169,6 +189,12 @@ pub fn choices(live: Live, choices: &'static [(&'static str, &'static str)]) -> 
 
 pub fn pager<T: Send + Sync + 'static>(live: Live, paged: RwSignal<Paged<T>>) -> AnyView {
     let position = Memo::new(move |_| (paged.read().skipped, paged.read().total));
+    let skipped = Memo::new(move |_| position.get().0);
+    Effect::watch(
+        move || skipped.track(),
+        |(), _, _| window().scroll_to_with_x_and_y(0.0, 0.0),
+        false,
+    );
     live_view(move || {
         let (skipped, total) = position.get();
         if total <= PAGE {

@@ -21,7 +21,7 @@ use super::{Backend, commons::Commons, cookie::Signer};
 use crate::{
     balance::KeySource,
     config::{Forwarding, PoolConfig},
-    model::{PoolName, ServerState, StrategyName, Tuning, WhenExhausted},
+    model::{PoolName, ServerId, ServerState, StrategyName, Tuning, WhenExhausted},
 };
 
 pub struct Pool {
@@ -81,6 +81,10 @@ impl Pool {
 
     pub fn name(&self) -> &PoolName {
         &self.name
+    }
+
+    pub fn server_with_key(&self, key: u64) -> Option<&ServerId> {
+        self.seats.iter().find(|seat| seat.backend.key() == key).map(|seat| seat.backend.id())
     }
 
     pub fn forwarding(&self) -> &Forwarding {

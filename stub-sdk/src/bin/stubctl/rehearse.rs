@@ -67,7 +67,7 @@ pub async fn drill(
             printed += 1;
             let mark = match step.verdict {
                 Verdict::Passed => "ok",
-                Verdict::Failed => "MISSED",
+                Verdict::Failed if step.step.starts_with("expect") => "MISSED",
                 other => other.as_str(),
             };
             let note =
@@ -108,6 +108,7 @@ async fn follow<R: Clone + Send + Sync + 'static>(
 ) -> io::Result<R> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut hang_up = signal(SignalKind::hangup())?;
     loop {
         tokio::select! {
             progress = run.progress() => match progress {
@@ -116,6 +117,7 @@ async fn follow<R: Clone + Send + Sync + 'static>(
             },
             _ = interrupt.recv() => run.stop(),
             _ = terminate.recv() => run.stop(),
+            _ = hang_up.recv() => run.stop(),
         }
     }
 }
@@ -138,8 +140,7 @@ fn chart(report: &LoadReport) -> io::Result<()> {
             &format!("\n{name:<width$}  {}  {count:>digits$}  {share:5.1}%", bar(count, most, ' '));
     }
     if servers.contains_key("(unnamed)") {
-        lines +=
-            "\n\nReplies from real servers are named when their pool has `backend_header: true`.";
+        lines += "\n\nUnnamed are the balancer's own errors, and servers without `backend_header: true`.";
     }
     print(lines)
 }

@@ -66,8 +66,17 @@ fn log(live: Live, stub: Memo<String>) -> AnyView {
         stub.track();
         frame.get().map(|frame| frame.focus());
     });
+    let about = move || {
+        let is_running = live.stubs.read().iter().any(|card| card.id == *stub.read());
+        stub.get()
+            + if is_running {
+                ", newest first"
+            } else {
+                " is not running, and its log has gone with it"
+            }
+    };
     let tools = view! {
-        <p class="note">{text(move || stub.get() + ", newest first")}</p>
+        <p class="note">{text(about)}</p>
         {link(Screen::Lab.path(), "Close")}
     };
     panel(

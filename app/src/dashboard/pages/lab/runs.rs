@@ -47,12 +47,13 @@ pub fn drill(live: Live) -> AnyView {
         }
         .into_any()
     };
-    let example = scripts.first().map(|script| script.yaml.clone()).unwrap_or_default();
+    let example = || scripts.first().map(|script| script.yaml.clone());
+    let yaml = live.draft.get_untracked().or_else(example).unwrap_or_default();
+    let keep = move |event| live.draft.set(Some(event_target_value(&event)));
     let editor = view! {
         <label class="whole">
-            "YAML"<textarea name="yaml" rows="16" spellcheck="false">
-                {example}
-            </textarea>
+            "YAML"
+            <textarea name="yaml" rows="16" spellcheck="false" on:input=keep>{yaml}</textarea>
         </label>
     };
     let body = view! {

@@ -10,7 +10,7 @@ use crate::dashboard::{
     replay::{PICKS, SLOW_STEPS, Turn, USUAL_STEPS, replay},
     widgets::{
         controls::{local_button, options},
-        empty,
+        each, empty,
         explanation::explanation,
         list, live_view, note, panel, tally,
     },
@@ -36,17 +36,18 @@ pub fn stepper(live: Live) -> AnyView {
         });
         on_cleanup(move || timer.flatten().iter().for_each(IntervalHandle::clear));
     });
-    let in_force = live
-        .pool
-        .read_untracked()
-        .as_ref()
-        .and_then(|pool| pool.view.strategy.parse().ok())
-        .unwrap_or_default();
-    let rival = if in_force == StrategyName::LeastConnections {
-        StrategyName::RoundRobin
-    } else {
-        StrategyName::LeastConnections
+    let in_force = Memo::new(move |_| {
+        live.pool
+            .read()
+            .as_ref()
+            .and_then(|pool| pool.view.strategy.parse().ok())
+            .unwrap_or_default()
+    });
+    let rival = match in_force.get_untracked() {
+        StrategyName::LeastConnections => StrategyName::RoundRobin,
+        _ => StrategyName::LeastConnections,
     };
+    let first_lane = move |strategy| lane(live, "First strategy", strategy, step, slow);
     let ids = Memo::new(move |_| {
         Vec::from_iter(
             live.roster.read().iter().take(SERVERS_SHOWN).map(|member| member.id.clone()),
@@ -88,7 +89,7 @@ pub fn stepper(live: Live) -> AnyView {
             </label>
         </div>
         <div class="lanes">
-            {lane(live, "First strategy", in_force, step, slow)}
+            {each(move || vec![in_force.get()], StrategyName::to_string, first_lane)}
             {lane(live, "Second strategy", rival, step, slow)}
         </div>
     };

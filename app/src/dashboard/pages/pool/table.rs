@@ -4,7 +4,7 @@ use lb_core::model::ServerState;
 use leptos::{ev, prelude::*};
 
 use crate::dashboard::{
-    data::{Row, Screen, WINDOW_SECONDS},
+    data::{Paged, Row, Screen, WINDOW_SECONDS},
     live::{Action, Live},
     widgets::{
         bar, cell,
@@ -29,12 +29,9 @@ const COLUMNS: [(&str, &str, bool); 8] = [
 pub fn servers(live: Live, pool: &str) -> AnyView {
     // A row that moved would lose the focus, so none does while a weight is being typed.
     let is_typing = RwSignal::new(false);
-    let rows = Memo::new(move |shown: Option<&Vec<Row>>| match shown {
-        Some(shown) if is_typing.get() => shown.clone(),
-        _ => {
-            is_typing.track();
-            live.servers.read().rows.clone()
-        }
+    let rows = Memo::new(move |shown: Option<&Vec<Row>>| match (is_typing.get(), shown) {
+        (true, Some(shown)) => in_old_order(&live.servers.read(), shown),
+        _ => live.servers.read().rows.clone(),
     });
     let draw = move |first: Row| {
         let id = first.view.id.clone();
@@ -71,7 +68,7 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
         {pager(live, live.servers)}
         {folded(
             "Add a server",
-            blank_form(live, "Add", Action::new("POST", "/register").field("pool", pool), fields),
+            blank_form(live, "Add", Action::new("POST", "/api/servers?new=true").field("pool", pool), fields),
         )}
     };
     let tools = view! {
@@ -79,6 +76,17 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
         {filter(live, "Filter by id, state or label")}
     };
     panel("Servers", tools.into_any(), body.into_any())
+}
+
+/// Past one page, a row that is missing may only have moved to another, so all stay as they are.
+fn in_old_order(latest: &Paged<Row>, shown: &[Row]) -> Vec<Row> {
+    if latest.total > latest.rows.len() {
+        return shown.to_vec();
+    }
+    let old_place = |row: &Row| shown.iter().position(|old| old.view.id == row.view.id);
+    let mut rows = latest.rows.clone();
+    rows.sort_by_cached_key(|row| old_place(row).unwrap_or(usize::MAX));
+    rows
 }
 
 fn column(live: Live, (name, key, has_figures): (&'static str, &'static str, bool)) -> AnyView {

@@ -1,0 +1,135 @@
+//! The one sentence that says whether all is well.
+
+use lb_core::model::ServerState;
+
+use super::{
+    frame::Pool,
+    trouble::{is_failing, troubled},
+};
+use crate::dashboard::{
+    data::{Figures, Row, Tone, Verdict},
+    words,
+};
+
+/// From this share of failed requests on, it is an outage whatever the servers' states.
+const OUTAGE_SHARE: f64 = 0.5;
+
+pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
+    let in_use = pools.iter().filter(|pool| !pool.servers.is_empty());
+    let (drills, real): (Vec<_>, Vec<_>) = in_use.partition(|pool| is_drill(pool));
+    let rehearsal = drills.first().map(|pool| {
+        let worst =
+            troubled([*pool]).first().and_then(|row| Some((&row.view.id, row.trouble.as_ref()?)));
+        let news = worst.map(|(id, trouble)| format!(": {id} {}", trouble.text));
+        (Tone::Busy, format!("Pool {} is a drill{}", pool.row.view.name, news.unwrap_or_default()))
+    });
+    let failing = format!("{} of requests fail", words::percent(whole.failed_share()));
+    // A drill's requests are among the whole's, and may be meant to fail.
+    let fails = rehearsal.is_none() && !real.is_empty() && is_failing(whole);
+    let is_outage = fails && whole.failed_share() >= OUTAGE_SHARE;
+    let (tone, text) = match servers_in_trouble(&real) {
+        Some((Tone::Warn, cause)) if is_outage => (Tone::Bad, format!("{failing}: {cause}")),
+        Some(trouble) => trouble,
+        None if fails => (if is_outage { Tone::Bad } else { Tone::Warn }, failing),
+        None => rehearsal.unwrap_or_else(|| calm(&real)),
+    };
+    Verdict { tone, text }
+}
+
+fn is_drill(pool: &Pool) -> bool {
+    pool.row.view.name.as_str().starts_with("drill-")
+        && pool.servers.iter().all(|row| row.view.labels.get("stub").is_some())
+}
+
+fn servers_in_trouble(pools: &[&Pool]) -> Option<(Tone, String)> {
+    if let Some(pool) = pools.iter().find(|pool| pool.row.tone == Tone::Bad) {
+        let plight = if count(&[pool], ServerState::Healthy) == 0 {
+            "has no healthy server"
+        } else {
+            "takes requests but answers none"
+        };
+        return Some((Tone::Bad, format!("Pool {} {plight}", pool.row.view.name)));
+    }
+    let [Row { view, trouble: Some(trouble), .. }, others @ ..] =
+        &troubled(pools.iter().copied())[..]
+    else {
+        return None;
+    };
+    let others = match others.len() {
+        0 => String::new(),
+        more => format!(" (and {} in trouble)", words::plural(more, "other is", "others are")),
+    };
+    Some((Tone::Warn, format!("{} {}{others}", view.id, trouble.text)))
+}
+
+fn calm(pools: &[&Pool]) -> (Tone, String) {
+    let Some(first) = pools.first() else {
+        return (Tone::Quiet, "No server has joined yet".to_owned());
+    };
+    if pools.iter().all(|pool| !pool.row.view.routed) {
+        return (
+            Tone::Warn,
+            format!("No route leads to pool {}, and no other has a server", first.row.view.name),
+        );
+    }
+    let rest = [ServerState::Pending, ServerState::Draining, ServerState::Evicted]
+        .map(|state| (count(pools, state), state));
+    let rest: String = rest
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, state)| format!(", {count} {state}"))
+        .collect();
+    match count(pools, ServerState::Healthy) {
+        0 => (Tone::Quiet, format!("No server is healthy{rest}")),
+        healthy => {
+            let healthy = words::plural(healthy, "server is", "servers are");
+            (Tone::Good, format!("All is well: {healthy} healthy{rest}"))
+        }
+    }
+}
+
+fn count(pools: &[&Pool], state: ServerState) -> usize {
+    pools.iter().flat_map(|pool| &pool.servers).filter(|row| row.view.state == state).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::{super::frame::example::*, *};
+
+    #[test]
+    fn failing_requests_are_an_outage_unless_a_drill_sends_them() {
+        let said = |pool, failures| {
+            let odd = json!({"pool": pool, "state": "unhealthy", "labels": {"stub": "true"}});
+            let pools = frame(vec![server("a", json!({})), server("b", odd)]).pools;
+            verdict(&pools, &Figures { requests: 10, failures, ..Figures::default() })
+        };
+        assert_eq!(said("default", 2).tone, Tone::Warn);
+        assert_eq!(said("default", 9).text, "90% of requests fail: b is unhealthy: status 503");
+        assert_eq!(said("drill-1", 9).text, "Pool drill-1 is a drill: b is unhealthy: status 503");
+    }
+
+    #[test]
+    fn the_verdict_names_the_worst() {
+        let said = |states: [&str; 3]| {
+            let servers = ["a", "b", "c"]
+                .into_iter()
+                .zip(states)
+                .map(|(id, state)| server(id, json!({"state": state})));
+            frame(servers.collect()).verdict.text
+        };
+        assert_eq!(
+            said(["healthy", "healthy", "draining"]),
+            "All is well: 2 servers are healthy, 1 draining"
+        );
+        assert_eq!(
+            said(["healthy", "evicted", "unhealthy"]),
+            "c is unhealthy: status 503 (and 1 other is in trouble)"
+        );
+        assert_eq!(
+            said(["draining", "evicted", "unhealthy"]),
+            "Pool default has no healthy server"
+        );
+    }
+}
