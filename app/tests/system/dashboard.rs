@@ -170,3 +170,15 @@ async fn the_tail_shows_cut_replies_and_clients_that_left() {
     assert_eq!([fields(0), fields(1)], [json!([200, "a", true]), json!([499, "a", false])]);
     assert_eq!(balancer.ok("GET /api/stats", "").await["cut_off"], 1);
 }
+
+#[tokio::test]
+async fn the_bundle_is_small_packed_and_kept_for_good() {
+    let balancer = Balancer::start().await;
+    let page = balancer.request("GET /").send().await.unwrap().text().await.unwrap();
+    let path = page.split('\'').find(|part| part.ends_with(".wasm")).unwrap();
+    let response = balancer.request(&format!("GET {path}")).send().await.unwrap();
+    assert_eq!(response.headers()["content-encoding"], "gzip");
+    assert!(response.headers()["cache-control"].to_str().unwrap().contains("immutable"));
+    // A release build is smaller still.
+    assert!(response.bytes().await.unwrap().len() <= 600_000);
+}

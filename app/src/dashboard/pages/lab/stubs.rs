@@ -55,7 +55,7 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
             </header>
             {note(
                 format!(
-                    "{pool}port {port} · pid {pid} · {}",
+                    "{pool}{} · port {port} · pid {pid}",
                     words::plural(*requests, "request", "requests"),
                 ),
             )}
