@@ -6,6 +6,7 @@
 mod access;
 mod api;
 mod cli;
+mod crowds;
 mod dashboard;
 mod drills;
 mod forwarding;

@@ -100,6 +100,21 @@ async fn a_route_strips_its_prefix_and_edits_headers_both_ways() {
 }
 
 #[tokio::test]
+async fn rules_and_edits_see_the_fields_that_the_balancer_adds() {
+    let yaml = "routes: [{headers: {x-forwarded-proto: http}, pool: plain}]";
+    let (balancer, _backends) = routed(yaml, ["default", "plain"]).await;
+    assert_eq!(pool_of(&balancer, "GET / a").await, "plain");
+
+    let edits = "{set: {x-forwarded-proto: https}, remove: via}";
+    let yaml = format!("routes: [{{path: /, pool: default, request_headers: {edits}}}]");
+    let (balancer, [backend]) = routed(&yaml, ["default"]).await;
+    balancer.get("/").await;
+    let headers = backend.state().requests[0].headers().clone();
+    assert_eq!(Vec::from_iter(headers.get_all("x-forwarded-proto")), ["https"]);
+    assert_eq!((headers.get("via"), headers["x-real-ip"].as_ref()), (None, &b"127.0.0.1"[..]));
+}
+
+#[tokio::test]
 async fn a_split_is_exact_and_a_pool_with_no_healthy_server_loses_its_share() {
     let yaml = "routes: [{split: {stable: 90, canary: 10}}]";
     let (balancer, _backends) = routed(yaml, ["stable", "canary"]).await;

@@ -43,10 +43,11 @@ impl Admission {
     }
 }
 
+/// One of a limited number, until dropped.
 pub(super) struct Place(Arc<AtomicU32>);
 
 impl Place {
-    fn take(count: &Arc<AtomicU32>, limit: u32) -> Option<Self> {
+    pub fn take(count: &Arc<AtomicU32>, limit: u32) -> Option<Self> {
         count.fetch_update(Relaxed, Relaxed, |n| (n < limit).then(|| n + 1)).ok()?;
         Some(Self(count.clone()))
     }

@@ -35,7 +35,7 @@ pub(super) async fn answer(
     let (worker, vigil) = (&call.client.worker, call.busy.vigil());
 
     let trace = Trace::new(worker, &head, vigil.moved());
-    let outcome = relay(&call, head, id.clone(), upload, &trace).await;
+    let outcome = relay(&call, head, &id, upload, &trace).await;
     let status = outcome.as_ref().map_or_else(|refusal| refusal.status(), Response::status);
     let mut response = outcome.unwrap_or_else(|refusal| {
         trace.answered(status, Err(refusal), Instant::now());
@@ -70,7 +70,7 @@ fn has_known_end(response: &Response<ReplyBody>) -> bool {
 async fn relay(
     call: &Call,
     head: Parts,
-    id: HeaderValue,
+    id: &HeaderValue,
     upload: Upload,
     trace: &Trace<'_>,
 ) -> Result<Response<ReplyBody>, Refusal> {
@@ -78,7 +78,7 @@ async fn relay(
     let mut request = Outbound::new(head, call, id)?;
     let (pool, timeouts, pin, reply_edits) = {
         let snapshot = call.client.worker.snapshots.load();
-        let to = snapshot.route(&request.for_routes(), vigil.moved()).ok_or(Refusal::NoServer)?;
+        let to = request.route(&snapshot, vigil.moved()).ok_or(Refusal::NoServer)?;
         // Before the route's edits, which may remove the cookies.
         let pin = to.pool.pin(request.headers(), SystemTime::now);
         let pool = trace.pool.get_or_init(|| to.pool.clone());

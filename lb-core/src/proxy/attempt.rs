@@ -52,7 +52,6 @@ impl Forward<'_> {
             failure = self.silence() => return Err(failure),
         };
         let mut response = sent.map_err(|why| self.blame(why, &upstream))?;
-        upstream.expire_before(message::keep_alive_hint(response.headers()));
         if !message::for_client(&mut response, self.request) {
             return Err(Failure::Sent(Refusal::BadReply));
         }

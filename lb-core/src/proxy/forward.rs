@@ -17,7 +17,7 @@ const MOST_CONNECT_TIMEOUTS: u32 = 4;
 
 pub(super) struct Forward<'a> {
     pub call: &'a Call,
-    pub request: &'a Outbound,
+    pub request: &'a Outbound<'a>,
     pub upload: &'a Upload,
     pub pool: &'a Pool,
     pub timeouts: &'a Timeouts,

@@ -21,6 +21,7 @@ mod tunnel;
 mod upload;
 mod upstream;
 mod vigil;
+mod wire;
 mod worker;
 
 use std::{io, net::TcpListener, sync::Arc};
@@ -61,6 +62,8 @@ impl Proxy {
         registry: &Registry,
     ) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
+        // Accepted sockets inherit it, which saves each a system call.
+        rustix::net::sockopt::set_tcp_nodelay(&listener, true)?;
         let proxy = Self {
             counters: (0..workers.get()).map(|_| Arc::default()).collect(),
             tail: Arc::default(),

@@ -3,16 +3,13 @@
 use std::{future::poll_fn, time::Duration};
 
 use bytes::Bytes;
-use tokio::{
-    io::{AsyncWriteExt, copy_bidirectional},
-    net::TcpStream,
-};
+use tokio::io::{AsyncWriteExt, copy_bidirectional};
 
-use super::{client::Socket, vigil::Busy};
+use super::{client::Socket, vigil::Busy, wire::Wire};
 use crate::registry::InFlight;
 
 pub(super) struct Tunnel {
-    pub server: TcpStream,
+    pub server: Wire,
     /// What the server sent right behind its 101.
     pub early: Bytes,
     pub patience: Duration,

@@ -2,10 +2,13 @@
 
 use std::{
     cell::{Cell, RefCell},
+    future::poll_fn,
     io,
     net::SocketAddr,
+    pin::pin,
     rc::Rc,
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU32},
+    task::Poll,
     time::Duration,
 };
 
@@ -29,6 +32,7 @@ use super::{
     tail::Tail,
     traffic::Counters,
     upstream::Upstreams,
+    wire::{Outbox, Wire},
 };
 use crate::{config::TrustedProxies, net::fault, registry::Snapshot};
 
@@ -62,11 +66,16 @@ pub(super) struct Worker {
     pub trusted_proxies: TrustedProxies,
     pub upstreams: Rc<Upstreams>,
     pub rng: RefCell<StdRng>,
+    /// Counts the connections that keep their buffers between requests.
+    pub warm: Arc<AtomicU32>,
     /// Replies now tell their clients to close.
     pub stopping: Cell<bool>,
     /// Idle connections close now, and the others after their request.
+    pub is_hanging_up: Cell<bool>,
+    /// Announces that.
     pub hang_up: CancellationToken,
     admission: Arc<Admission>,
+    outbox: Rc<Outbox>,
     connections: TaskTracker,
 }
 
@@ -97,15 +106,19 @@ pub(super) fn spawn(number: usize, setup: Setup) -> io::Result<()> {
 
 impl Worker {
     fn new(Shared { snapshots, counters, tail, admission, trusted_proxies }: Shared) -> Rc<Self> {
+        let outbox = Outbox::start();
         Rc::new(Self {
             snapshots,
             counters,
             tail,
             trusted_proxies,
             admission,
-            upstreams: Upstreams::start(),
+            upstreams: Upstreams::start(outbox.clone()),
+            outbox,
             rng: RefCell::new(rand::make_rng()),
+            warm: Arc::default(),
             stopping: Cell::new(false),
+            is_hanging_up: Cell::new(false),
             hang_up: CancellationToken::new(),
             connections: TaskTracker::new(),
         })
@@ -130,9 +143,11 @@ impl Worker {
         self.take_backlog(listener);
         self.connections.close();
         if timeout(LAST_CALL, self.connections.wait()).await.is_err() {
+            self.is_hanging_up.set(true);
             self.hang_up.cancel();
             self.connections.wait().await;
         }
+        self.outbox.send_all();
     }
 
     /// Clients in the backlog believe that they are connected. Closing on them would reset them.
@@ -148,11 +163,15 @@ impl Worker {
     }
 
     fn take(self: &Rc<Self>, stream: TcpStream, peer: SocketAddr) {
+        let (stream, address) = (Wire::new(stream, &self.outbox), peer.ip().to_canonical());
         match self.admission.admit() {
             Some(Ticket::Serve(place)) => {
                 let (worker, open) = (self.clone(), self.connections.token());
                 spawn_local(async move {
-                    client::serve(worker, stream, peer).await;
+                    // Asked once, it will wake the task. Asking at every poll would take a lock.
+                    let mut alarm = pin!(worker.hang_up.cancelled());
+                    let _ = poll_fn(|context| Poll::Ready(alarm.as_mut().poll(context))).await;
+                    client::serve(worker.clone(), stream, address).await;
                     drop((place, open));
                 });
             }
@@ -167,3 +186,6 @@ impl Worker {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

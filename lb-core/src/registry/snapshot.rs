@@ -21,6 +21,7 @@ pub struct Snapshot {
     pools: BTreeMap<PoolName, Arc<Pool>>,
     default_pool: PoolName,
     longest_request_head: Duration,
+    routes_by_header: bool,
 }
 
 /// A route, and where its split stands. It lasts for as long as the route stays as it is.
@@ -59,7 +60,8 @@ impl Way {
 
 impl Snapshot {
     pub(super) fn new(ways: Vec<Arc<Way>>, pools: BTreeMap<PoolName, Arc<Pool>>) -> Self {
-        let mut snapshot = Self { ways, pools, ..Self::default() };
+        let routes_by_header = ways.iter().any(|way| way.route.has_header_rules());
+        let mut snapshot = Self { ways, pools, routes_by_header, ..Self::default() };
         let routed = snapshot.ways.iter().flat_map(|way| {
             way.pools.iter().filter_map(|name| snapshot.to(name, Some(&way.route)))
         });
@@ -84,6 +86,11 @@ impl Snapshot {
     /// How long to wait for a request head, whose route is not known until it has come.
     pub fn longest_request_head(&self) -> Duration {
         self.longest_request_head
+    }
+
+    /// Whether any route has a condition on a header.
+    pub fn routes_by_header(&self) -> bool {
+        self.routes_by_header
     }
 
     /// A sticky client stays with its pool. A pool with no healthy server passes its share to the

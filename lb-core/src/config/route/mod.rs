@@ -68,6 +68,10 @@ impl Route {
         })
     }
 
+    pub fn has_header_rules(&self) -> bool {
+        self.headers.is_some()
+    }
+
     fn headers_match(&self, request: &RouteRequest) -> bool {
         self.headers.iter().flatten().all(|(name, rule)| match name.0 {
             UPGRADE => request.upgrade.is_some_and(|offer| rule.matches_in_any_case(offer)),

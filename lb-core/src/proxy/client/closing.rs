@@ -7,16 +7,15 @@ use std::time::Duration;
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
     time::timeout,
 };
 
-use crate::proxy::refusal::Refusal;
+use crate::proxy::{refusal::Refusal, wire::Wire};
 
 const SILENCE: Duration = Duration::from_secs(2);
 const LONGEST: Duration = Duration::from_secs(30);
 
-pub(super) async fn linger(mut stream: TcpStream) {
+pub(super) async fn linger(mut stream: Wire) {
     let drain = async {
         let _ = stream.shutdown().await;
         let mut dropped = vec![0; 16 * 1024];
@@ -26,7 +25,7 @@ pub(super) async fn linger(mut stream: TcpStream) {
 }
 
 /// Answers a client whose request has not been read.
-pub(in crate::proxy) async fn turn_away(mut stream: TcpStream, refusal: Refusal) {
+pub(in crate::proxy) async fn turn_away(mut stream: Wire, refusal: Refusal) {
     if let Ok(Ok(())) = timeout(SILENCE, stream.write_all(refusal.to_http1().as_bytes())).await {
         linger(stream).await;
     }

@@ -1,6 +1,7 @@
 //! Watches a request head's bytes on their way to hyper: when the head began, how many lines it has,
 //! and whether one is a `Content-Length`.
 
+use memchr::memchr;
 use tokio::time::Instant;
 
 const LENGTH: &[u8] = b"content-length:";
@@ -28,10 +29,10 @@ impl HeadScan {
             bytes = bytes.trim_ascii_start();
             self.began = (!bytes.is_empty()).then_some(now);
         }
-        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
-            if self.is_complete {
-                return;
-            }
+        while !bytes.is_empty() && !self.is_complete {
+            let piece;
+            (piece, bytes) =
+                bytes.split_at(memchr(b'\n', bytes).map_or(bytes.len(), |end| end + 1));
             let expected = LENGTH.get(self.column..).unwrap_or_default();
             self.is_other_field |=
                 !std::iter::zip(piece, expected).all(|(a, b)| a.eq_ignore_ascii_case(b));

@@ -1,53 +1,47 @@
 //! A client that speaks HTTP/1.0 or 1.1.
 
-use std::{
-    future::poll_fn,
-    pin::{Pin, pin},
-    rc::Rc,
-    task::Poll,
-    time::Duration,
-};
+use std::{future::poll_fn, pin::Pin, rc::Rc, task::Poll, time::Duration};
 
 use http::Request;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpStream, time::Instant};
+use tokio::time::Instant;
 
 use super::{
     Call, Client, ClientBody, KEEP_ALIVE, Line, Socket, closing, head_scan::HeadScan, socket::Room,
 };
 use crate::{
     net::{LARGEST_HEAD, MOST_FIELDS},
-    proxy::{answer::answer, refusal::Refusal},
+    proxy::{admission::Place, answer::answer, refusal::Refusal},
 };
 
 /// A client that has only closed its sending side cannot be told from one that has gone. Its request
 /// goes on for as long as something moves this often.
 const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
+/// hyper holds some 20 KiB for a connection, and setting it up anew adds a twentieth to a request's
+/// cost. So this many connections of a worker keep it between requests, for this long.
+const MOST_WARM: u32 = 256;
+const WARM_FOR: Duration = Duration::from_secs(1);
 
 /// Why hyper's part is over.
 enum End {
     Finished(hyper::Result<()>),
     OutOfTime,
     OutOfRoom,
+    Idle,
 }
 
-pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8>) {
-    let line = Line::new();
-    let mut socket = Socket {
-        stream,
-        unread: opening.into(),
-        line: Some(line.clone()),
-        vigil: line.vigil.clone(),
-    };
-    let end = loop {
-        let end;
-        (end, socket) = converse(&client, &line, socket).await;
-        let End::OutOfRoom = end else { break end };
+/// Serves requests until the connection ends, or has no need of hyper for now and is handed back.
+pub(super) async fn serve(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> Option<Socket> {
+    let (end, mut socket) = converse(client, line, socket).await;
+    if let End::OutOfRoom = end {
         line.room.set(Room::Large);
         line.head.update(HeadScan::rewound);
+    }
+    if let End::OutOfRoom | End::Idle = end {
         socket.unread = socket.unread.slice_ref(socket.unread.trim_ascii_start());
-    };
+        return Some(socket);
+    }
 
     let is_mid_head = !line.vigil.is_busy() && line.head.get().began.is_some();
     // Each is boxed, so that an ordinary connection does not carry its size.
@@ -62,12 +56,15 @@ pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8
             Box::pin(closing::linger(socket.stream)).await
         }
         // An ordinary close would pass for the end of the body.
-        _ if line.ends_by_closing.get() => _ = socket.stream.set_zero_linger(),
+        _ if line.ends_by_closing.get() => {
+            _ = socket.stream.with_stream(|stream| stream.set_zero_linger())
+        }
         (End::OutOfTime, _) if is_mid_head => {
             Box::pin(closing::turn_away(socket.stream, Refusal::SlowHead)).await;
         }
         _ => {}
     }
+    None
 }
 
 /// Lets hyper serve requests. The socket comes back with whatever hyper had read and not used.
@@ -82,11 +79,11 @@ async fn converse(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> (End,
     let mut connection =
         builder.max_header_size(LARGEST_HEAD).serve_connection(TokioIo::new(socket), service);
 
-    let mut hang_up = pin!(client.worker.hang_up.cancelled());
     let (mut is_hanging_up, mut has_seen_close) = (false, false);
+    let mut warmth = None;
     let longest_head = client.worker.longest_request_head();
     let end = poll_fn(|context| {
-        if !is_hanging_up && hang_up.as_mut().poll(context).is_ready() {
+        if !is_hanging_up && client.worker.is_hanging_up.get() {
             is_hanging_up = true;
             Pin::new(&mut connection).graceful_shutdown();
         }
@@ -99,6 +96,14 @@ async fn converse(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> (End,
         if line.is_half_closed.get() && !line.vigil.is_busy() && !has_seen_close {
             has_seen_close = true;
             context.waker().wake_by_ref();
+        }
+        if is_between_requests(line) {
+            warmth = warmth.take().or_else(|| Place::take(&client.worker.warm, MOST_WARM));
+            if warmth.is_none() {
+                return Poll::Ready(End::Idle);
+            }
+            let until = line.vigil.moved() + WARM_FOR;
+            return line.vigil.poll_until(context, until).map(|()| End::Idle);
         }
         let Some(deadline) = deadline(line, longest_head) else { return Poll::Pending };
         line.vigil.poll_until(context, deadline).map(|()| End::OutOfTime)
@@ -122,6 +127,14 @@ fn call(client: &Rc<Client>, line: &Rc<Line>) -> Call {
         head_took: head.began.map_or(Duration::ZERO, |began| line.vigil.moved() - began),
         had_length: head.has_length,
     }
+}
+
+/// hyper has written all of a reply and read all of its request, so a new hyper could take over.
+fn is_between_requests(line: &Line) -> bool {
+    !line.vigil.is_busy()
+        && !line.vigil.has_left_unread()
+        && !line.interim.is_mid_write.get()
+        && line.head.get().began.is_none()
 }
 
 fn deadline(line: &Line, longest_head: Duration) -> Option<Instant> {

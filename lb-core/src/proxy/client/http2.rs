@@ -5,7 +5,6 @@
 use std::{pin::pin, rc::Rc, time::Duration};
 
 use tokio::{
-    net::TcpStream,
     task::spawn_local,
     time::{Instant, sleep_until, timeout},
 };
@@ -19,8 +18,8 @@ use crate::{
 /// How long an idle client has to acknowledge that the connection is ending.
 const FAREWELL: Duration = Duration::from_secs(2);
 
-pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8>) {
-    let vigil = Vigil::new();
+pub(super) async fn serve(client: Rc<Client>, socket: Socket) {
+    let vigil = socket.vigil.clone();
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MOST_STREAMS)
         .max_header_list_size(LARGEST_HEAD as u32)
@@ -28,7 +27,7 @@ pub(super) async fn serve(client: Rc<Client>, stream: TcpStream, opening: Vec<u8
         // Room for all, so that a stream whose server is slow holds up no other.
         .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
         .max_send_buffer_size(STREAM_WINDOW as usize)
-        .handshake(Socket { stream, unread: opening.into(), line: None, vigil: vigil.clone() });
+        .handshake(socket);
     let Ok(Ok(mut connection)) = timeout(client.worker.longest_request_head(), handshake).await
     else {
         return;

@@ -38,12 +38,11 @@ impl Interim {
     }
 
     /// Hints may be dropped, and are when the client is not keeping up.
-    pub fn relay(&self, mut reply: Response<()>) {
+    pub fn relay(&self, reply: Response<()>) {
         if reply.status() == StatusCode::CONTINUE {
             // The client gets its own, once its body is asked for.
             return self.has_continued.set(true);
         }
-        message::remove_hop_by_hop(reply.headers_mut());
         match &self.stream {
             Some((_, sent)) if sent.get() >= MOST_ON_A_STREAM => {}
             Some((stream, sent)) => {

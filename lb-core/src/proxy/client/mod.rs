@@ -9,20 +9,16 @@ mod interim;
 mod socket;
 mod stream;
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    rc::Rc,
-    time::Duration,
-};
+use std::{future::poll_fn, net::IpAddr, rc::Rc, task::Poll, time::Duration};
 
 pub(super) use body::ClientBody;
+use bytes::Bytes;
 pub(super) use closing::turn_away;
 use http::HeaderValue;
 pub(super) use interim::Interim;
 pub(super) use socket::{Line, Socket};
-use tokio::{io::AsyncReadExt, net::TcpStream, time::timeout};
 
-use super::{vigil::Busy, worker::Worker};
+use super::{vigil::Busy, wire::Wire, worker::Worker};
 
 /// How long a connection may sit between requests.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
@@ -50,31 +46,41 @@ pub(super) struct Call {
     pub had_length: bool,
 }
 
-pub(super) async fn serve(worker: Rc<Worker>, mut stream: TcpStream, peer: SocketAddr) {
-    let address = peer.ip().to_canonical();
+/// An idle connection holds only this future. The larger ones that serve requests are boxed.
+pub(super) async fn serve(worker: Rc<Worker>, stream: Wire, address: IpAddr) {
     let Ok(address_text) = HeaderValue::try_from(address.to_string()) else { return };
-    // Only latency suffers if this fails.
-    let _ = stream.set_nodelay(true);
-
-    let reading = timeout(worker.longest_request_head(), read_opening(&mut stream));
-    let Some(Ok(Some(opening))) = worker.hang_up.run_until_cancelled(reading).await else { return };
     let is_trusted = worker.trusted_proxies.contains(address);
     let client = Rc::new(Client { worker, address, address_text, is_trusted });
-    if opening.starts_with(HTTP2_PREFACE) {
-        // Boxed, so that HTTP/1 connections do not carry its size.
-        Box::pin(http2::serve(client, stream, opening)).await;
-    } else {
-        http1::serve(client, stream, opening).await;
+    let line = Line::new();
+    let vigil = line.vigil.clone();
+    let mut socket = Socket { stream, unread: Bytes::new(), line: Some(line.clone()), vigil };
+
+    // Until it is clear whether the client speaks HTTP/2.
+    while socket.unread.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.unread) {
+        let patience = client.worker.longest_request_head();
+        if !has_news(&client.worker, &socket, patience).await || !socket.read_ahead() {
+            return;
+        }
+    }
+    if socket.unread.starts_with(HTTP2_PREFACE) {
+        return Box::pin(http2::serve(client, Socket { line: None, ..socket })).await;
+    }
+    loop {
+        let Some(idle) = Box::pin(http1::serve(&client, &line, socket)).await else { return };
+        socket = idle;
+        if socket.unread.is_empty() && !has_news(&client.worker, &socket, KEEP_ALIVE).await {
+            return;
+        }
     }
 }
 
-/// Reads until it is clear whether the client speaks HTTP/2.
-async fn read_opening(stream: &mut TcpStream) -> Option<Vec<u8>> {
-    // No buffer is held for a client that says nothing.
-    stream.readable().await.ok()?;
-    let mut opening = Vec::with_capacity(4096);
-    while opening.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&opening) {
-        stream.read_buf(&mut opening).await.ok().filter(|&read| read > 0)?;
-    }
-    Some(opening)
+/// Waits for something to read, with no buffer. False if the connection is to be closed instead.
+fn has_news(worker: &Worker, socket: &Socket, patience: Duration) -> impl Future<Output = bool> {
+    poll_fn(move |context| match socket.stream.with_stream(|tcp| tcp.poll_read_ready(context)) {
+        Poll::Ready(ready) => Poll::Ready(ready.is_ok()),
+        Poll::Pending if worker.is_hanging_up.get() => Poll::Ready(false),
+        Poll::Pending => {
+            socket.vigil.poll_until(context, socket.vigil.moved() + patience).map(|()| false)
+        }
+    })
 }

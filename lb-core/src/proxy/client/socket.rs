@@ -9,18 +9,15 @@ use std::{
 };
 
 use bytes::{Buf, Bytes};
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Interim, head_scan::HeadScan};
-use crate::proxy::{tunnel::Tunnel, vigil::Vigil};
+use crate::proxy::{tunnel::Tunnel, vigil::Vigil, wire::Wire};
 
 /// The fields that hyper has room for unless told otherwise.
 const USUAL_FIELDS: usize = 100;
-/// Up to this size, joining the parts of a write costs less than having the kernel gather them.
-const SMALL_WRITE: usize = 1024;
+/// The size of the first read, which most first requests fit in.
+const OPENING: usize = 4096;
 
 /// Given a higher limit on fields, hyper clears room for them all at every request. So a connection
 /// gets that limit only once it shows that it needs it.
@@ -61,7 +58,7 @@ impl Line {
 }
 
 pub(in crate::proxy) struct Socket {
-    pub(super) stream: TcpStream,
+    pub(super) stream: Wire,
     /// Already taken from the stream, and read first.
     pub(super) unread: Bytes,
     /// `None` once the connection is not, or no longer, HTTP/1.
@@ -70,6 +67,15 @@ pub(in crate::proxy) struct Socket {
 }
 
 impl Socket {
+    /// Adds what has arrived to `unread`. False if the client has gone.
+    pub(super) fn read_ahead(&mut self) -> bool {
+        let mut bytes = Vec::with_capacity(OPENING);
+        bytes.extend_from_slice(&self.unread);
+        let read = self.stream.read_now(&mut bytes);
+        self.unread = bytes.into();
+        read.map_or_else(|error| error.kind() == io::ErrorKind::WouldBlock, |read| read > 0)
+    }
+
     fn poll_send_interim(
         &mut self,
         context: &mut Context<'_>,
@@ -145,15 +151,7 @@ impl AsyncWrite for Socket {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         ready!(self.poll_send_interim(context, true))?;
-        let stream = Pin::new(&mut self.stream);
-        let written = ready!(match parts.iter().map(|part| part.len()).sum() {
-            length @ ..=SMALL_WRITE => {
-                let mut joined = [0; SMALL_WRITE];
-                io::Write::write_vectored(&mut &mut joined[..], parts)?;
-                stream.poll_write(context, &joined[..length])
-            }
-            _ => stream.poll_write_vectored(context, parts),
-        });
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, parts));
         self.vigil.touch();
         Poll::Ready(written)
     }
@@ -168,6 +166,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.line.as_ref().inspect(|line| line.interim.is_mid_write.set(true));
         Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

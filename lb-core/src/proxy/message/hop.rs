@@ -1,5 +1,7 @@
 //! Fields that speak of one connection, and so do not pass to the next (RFC 9110 §7.6.1).
 
+use std::time::Duration;
+
 use http::{
     HeaderMap, HeaderName,
     header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING},
@@ -7,7 +9,7 @@ use http::{
 
 use crate::config::is_hop_by_hop;
 
-pub(super) static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 /// The members of a comma-separated field, across all of its lines.
 pub(in crate::proxy) fn members<'a>(
@@ -30,15 +32,32 @@ pub(in crate::proxy) fn is_only_chunked(headers: &HeaderMap) -> bool {
         && codings.next().is_none()
 }
 
-pub(in crate::proxy) fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    let listed = members(headers, &CONNECTION)
-        .filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"))
+/// For an option of `Connection`.
+pub(super) fn names_no_field(option: &[u8]) -> bool {
+    option.eq_ignore_ascii_case(b"keep-alive") || option.eq_ignore_ascii_case(b"close")
+}
+
+/// The fields that `Connection` declares to be for this hop only.
+pub(in crate::proxy) fn named_by_connection(
+    headers: &HeaderMap,
+) -> impl Iterator<Item = HeaderName> {
+    members(headers, &CONNECTION)
+        .filter(|option| !names_no_field(option))
         .filter_map(|option| HeaderName::from_bytes(option).ok())
         // Removing a field that frames or addresses the message would let its sender change what
         // the message means on the next hop.
-        .filter(|name| !matches!(*name, HOST | CONTENT_LENGTH));
+        .filter(|name| !matches!(*name, HOST | CONTENT_LENGTH))
+}
+
+/// How long a server says that it keeps an idle connection, as in `Keep-Alive: timeout=5`.
+pub(in crate::proxy) fn keep_alive_hint(headers: &HeaderMap) -> Option<Duration> {
+    let seconds = members(headers, &KEEP_ALIVE).find_map(|part| part.strip_prefix(b"timeout="))?;
+    str::from_utf8(seconds).ok()?.parse().ok().map(Duration::from_secs)
+}
+
+pub(in crate::proxy) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let standard = headers.keys().filter(|name| is_hop_by_hop(name)).cloned();
-    for name in standard.chain(listed).collect::<Vec<_>>() {
+    for name in standard.chain(named_by_connection(headers)).collect::<Vec<_>>() {
         headers.remove(name);
     }
 }

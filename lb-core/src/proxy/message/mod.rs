@@ -7,8 +7,10 @@ mod request;
 mod routing;
 mod wire;
 
-pub(super) use hop::{is_only_chunked, lists, members, remove_hop_by_hop};
+pub(super) use hop::{
+    is_only_chunked, keep_alive_hint, lists, members, named_by_connection, remove_hop_by_hop,
+};
 pub(super) use origin::{REQUEST_ID, request_id};
-pub(super) use reply::{for_client, is_grpc, keep_alive_hint};
+pub(super) use reply::{collapse_length, for_client, is_grpc};
 pub(super) use request::Outbound;
 pub(super) use wire::{write_field, write_trailers};

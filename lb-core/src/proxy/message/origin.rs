@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use http::{
     HeaderMap, HeaderName, HeaderValue, Version,
-    header::{Entry, HOST, VIA},
+    header::{self, Entry, HOST},
 };
 use rand::RngExt;
 
@@ -17,20 +17,25 @@ static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 static REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+static VIA: HeaderName = header::VIA;
 
-pub(super) const FIELDS_ADDED: usize = 6;
+static HTTP: HeaderValue = HeaderValue::from_static("http");
+static VIA_HTTP_10: HeaderValue = HeaderValue::from_static("1.0 steelyard");
+static VIA_HTTP_11: HeaderValue = HeaderValue::from_static("1.1 steelyard");
+static VIA_HTTP_2: HeaderValue = HeaderValue::from_static("2 steelyard");
+
 /// No one chains this many on purpose, so a request that has passed them is going in circles.
 const MOST_STEELYARDS: usize = 10;
 const LONGEST_ID: usize = 200;
+const HEX: &[u8; 16] = b"0123456789abcdef";
 
 /// A trusted proxy's id for the request, or else a new one of 32 hex digits.
 pub(in crate::proxy) fn request_id(headers: &HeaderMap, client: &Client) -> HeaderValue {
     let given = client.is_trusted.then(|| headers.get(&REQUEST_ID)).flatten();
     given.filter(|id| (1..=LONGEST_ID).contains(&id.len())).cloned().unwrap_or_else(|| {
-        let random: u128 = client.worker.rng.borrow_mut().random();
-        let digits: [u8; 32] =
-            std::array::from_fn(|i| b"0123456789abcdef"[(random >> (4 * i)) as usize & 15]);
-        HeaderValue::from_bytes(&digits).unwrap_or(HeaderValue::from_static("0"))
+        let random: [u8; 16] = client.worker.rng.borrow_mut().random::<u128>().to_le_bytes();
+        let digits = random.map(|byte| [byte >> 4, byte & 15].map(|half| HEX[usize::from(half)]));
+        HeaderValue::from_bytes(digits.as_flattened()).unwrap_or(HeaderValue::from_static("0"))
     })
 }
 
@@ -45,46 +50,91 @@ pub(super) fn is_claim(name: &HeaderName) -> bool {
     name == "forwarded" || begins("x-forwarded-") || (name.len() == 9 && begins("x-real-ip"))
 }
 
-pub(super) fn remove_claims(headers: &mut HeaderMap) {
-    for name in headers.keys().filter(|name| is_claim(name)).cloned().collect::<Vec<_>>() {
-        headers.remove(name);
-    }
+/// Whether the field could meet one of [`ThisHop`]'s.
+pub(super) fn tells_of_earlier_hops(name: &HeaderName) -> bool {
+    is_claim(name) || name == VIA || name == REQUEST_ID
 }
 
-/// Adds this hop to whatever claims are left, and returns the address of the client behind it.
-pub(super) fn add_this_hop(
-    headers: &mut HeaderMap,
-    version: Version,
-    client: &Client,
-    id: HeaderValue,
-) -> Result<IpAddr, Refusal> {
-    let real_ip = client.is_trusted.then(|| {
-        let hops = members(headers, &FORWARDED_FOR).rev();
-        client.worker.trusted_proxies.client_address(client.address, hops)
-    });
-    let as_value = |address: IpAddr| HeaderValue::try_from(address.to_string()).ok();
-    headers.insert(
-        &REAL_IP,
-        real_ip.and_then(as_value).unwrap_or_else(|| client.address_text.clone()),
-    );
-    append(headers, &FORWARDED_FOR, client.address_text.clone());
-    headers.entry(&FORWARDED_PROTO).or_insert(HeaderValue::from_static("http"));
-    if let Some(host) = headers.get(HOST).cloned() {
-        headers.entry(&FORWARDED_HOST).or_insert(host);
-    }
-    headers.insert(&REQUEST_ID, id);
+/// The fields that the balancer adds to a request.
+pub(super) struct ThisHop<'a> {
+    client: &'a Client,
+    id: &'a HeaderValue,
+    via: &'static HeaderValue,
+    /// The address that trusted proxies name as the client's.
+    real_ip: Option<HeaderValue>,
+}
 
-    if members(headers, &VIA).filter(|hop| hop.ends_with(b" steelyard")).count() >= MOST_STEELYARDS
-    {
-        return Err(Refusal::Loop);
+/// What becomes of a field that the request has already.
+#[derive(Clone, Copy)]
+enum Earlier {
+    Replaced,
+    Extended,
+    Kept,
+}
+
+impl<'a> ThisHop<'a> {
+    pub fn new(version: Version, client: &'a Client, id: &'a HeaderValue) -> Self {
+        let via = match version {
+            Version::HTTP_10 => &VIA_HTTP_10,
+            Version::HTTP_2 => &VIA_HTTP_2,
+            _ => &VIA_HTTP_11,
+        };
+        Self { client, id, via, real_ip: None }
     }
-    let this_hop = match version {
-        Version::HTTP_10 => const { HeaderValue::from_static("1.0 steelyard") },
-        Version::HTTP_2 => const { HeaderValue::from_static("2 steelyard") },
-        _ => const { HeaderValue::from_static("1.1 steelyard") },
-    };
-    append(headers, &VIA, this_hop);
-    Ok(real_ip.unwrap_or(client.address))
+
+    /// Removes the claims that are not to be believed. Returns the client's address by the others.
+    pub fn follow_earlier_hops(&mut self, headers: &mut HeaderMap) -> Result<IpAddr, Refusal> {
+        let Client { address, is_trusted, worker, .. } = self.client;
+        let passed = members(headers, &VIA).filter(|hop| hop.ends_with(b" steelyard")).count();
+        if passed >= MOST_STEELYARDS {
+            return Err(Refusal::Loop);
+        }
+        if !is_trusted {
+            for name in headers.keys().filter(|name| is_claim(name)).cloned().collect::<Vec<_>>() {
+                headers.remove(name);
+            }
+            return Ok(*address);
+        }
+        let hops = members(headers, &FORWARDED_FOR).rev();
+        let real_ip = worker.trusted_proxies.client_address(*address, hops);
+        self.real_ip = HeaderValue::try_from(real_ip.to_string()).ok();
+        Ok(real_ip)
+    }
+
+    fn table<'b>(
+        &'b self,
+        host: Option<&'b HeaderValue>,
+    ) -> [(&'static HeaderName, Option<&'b HeaderValue>, Earlier); 6] {
+        let peer = &self.client.address_text;
+        [
+            (&REAL_IP, Some(self.real_ip.as_ref().unwrap_or(peer)), Earlier::Replaced),
+            (&FORWARDED_FOR, Some(peer), Earlier::Extended),
+            (&FORWARDED_PROTO, Some(&HTTP), Earlier::Kept),
+            (&FORWARDED_HOST, host, Earlier::Kept),
+            (&REQUEST_ID, Some(self.id), Earlier::Replaced),
+            (&VIA, Some(self.via), Earlier::Extended),
+        ]
+    }
+
+    /// As they are for a request that tells of no earlier hops.
+    pub fn fields<'b>(
+        &'b self,
+        host: Option<&'b HeaderValue>,
+    ) -> impl Iterator<Item = (&'static HeaderName, &'b HeaderValue)> {
+        self.table(host).into_iter().filter_map(|(name, value, _)| Some((name, value?)))
+    }
+
+    pub fn merge_into(&self, headers: &mut HeaderMap) {
+        let host = headers.get(HOST).cloned();
+        for (name, value, earlier) in self.table(host.as_ref()) {
+            let Some(value) = value.cloned() else { continue };
+            match earlier {
+                Earlier::Replaced => _ = headers.insert(name, value),
+                Earlier::Extended => append(headers, name, value),
+                Earlier::Kept => _ = headers.entry(name).or_insert(value),
+            }
+        }
+    }
 }
 
 /// Tells the server what has been taken off the path, here and by any trusted proxy before.

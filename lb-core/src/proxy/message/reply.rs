@@ -1,43 +1,36 @@
 //! A server's reply head, made ready for the client.
 
-use std::time::Duration;
-
 use http::{
     HeaderMap, HeaderValue, Response, StatusCode, Version,
-    header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, TRANSFER_ENCODING, UPGRADE},
+    header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, UPGRADE},
 };
 
 use super::{
     Outbound,
-    hop::{self, KEEP_ALIVE, members},
+    hop::{self, members},
 };
 
-/// Says whether the reply is one that can be passed on.
+/// Says whether the reply is one that can be passed on. One in HTTP/1 has lost the fields of its hop
+/// in parsing, but for the `Upgrade` of a 101.
 pub(in crate::proxy) fn for_client(reply: &mut Response<()>, request: &Outbound) -> bool {
     let is_from_http2 = std::mem::replace(reply.version_mut(), Version::HTTP_11) == Version::HTTP_2;
     let (status, headers) = (reply.status(), reply.headers_mut());
     if status == StatusCode::SWITCHING_PROTOCOLS {
-        let chosen = headers.get(UPGRADE).cloned().filter(|_| request.upgrade.is_some());
-        let Some(chosen) = chosen else { return false };
-        hop::remove_hop_by_hop(headers);
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
-        headers.insert(UPGRADE, chosen);
-        return true;
+        return request.upgrade.is_some() && headers.contains_key(UPGRADE);
     }
-    if headers.contains_key(TRANSFER_ENCODING) {
-        headers.remove(CONTENT_LENGTH);
-    }
-    // hyper frames the body again, in a way that the client's version understands.
-    hop::remove_hop_by_hop(headers);
-    collapse_length(headers);
-    if is_from_http2 && request.version == Version::HTTP_11 {
-        announce_trailers(headers);
+    if is_from_http2 {
+        hop::remove_hop_by_hop(headers);
+        collapse_length(headers);
+        if request.version == Version::HTTP_11 {
+            announce_trailers(headers);
+        }
     }
     true
 }
 
 /// `Content-Length: 5, 5` is to be mended or refused (RFC 9110 §8.6). They are known to agree.
-fn collapse_length(headers: &mut HeaderMap) {
+pub(in crate::proxy) fn collapse_length(headers: &mut HeaderMap) {
     let mut lengths = members(headers, &CONTENT_LENGTH);
     let repeated = lengths.next().filter(|_| lengths.next().is_some());
     let repeated = repeated.and_then(|length| HeaderValue::from_bytes(length).ok());
@@ -56,12 +49,6 @@ fn announce_trailers(headers: &mut HeaderMap) {
     if headers.contains_key(TRAILER) {
         headers.remove(CONTENT_LENGTH);
     }
-}
-
-/// How long the server says that it keeps an idle connection, as in `Keep-Alive: timeout=5`.
-pub(in crate::proxy) fn keep_alive_hint(headers: &HeaderMap) -> Option<Duration> {
-    let seconds = members(headers, &KEEP_ALIVE).find_map(|part| part.strip_prefix(b"timeout="))?;
-    str::from_utf8(seconds).ok()?.parse().ok().map(Duration::from_secs)
 }
 
 /// Also true of gRPC-Web, which reads a status in the head in the same way.

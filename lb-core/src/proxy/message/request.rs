@@ -15,7 +15,8 @@ use hyper::body::Body;
 
 use super::{
     hop::{self, lists, members},
-    origin, write_field,
+    origin::{self, ThisHop},
+    write_field,
 };
 use crate::{
     config::{HostHeader, is_hop_by_hop},
@@ -23,7 +24,7 @@ use crate::{
     registry::Backend,
 };
 
-pub(in crate::proxy) struct Outbound {
+pub(in crate::proxy) struct Outbound<'a> {
     pub method: Method,
     /// As the client spoke.
     pub version: Version,
@@ -33,19 +34,19 @@ pub(in crate::proxy) struct Outbound {
     takes_trailers: bool,
     pub(super) target: PathAndQuery,
     pub(super) headers: HeaderMap,
+    /// Not among `headers` until something has to find them there. Most requests only pass them on.
+    this_hop: Option<ThisHop<'a>>,
     /// Behind any trusted proxies. IPv4 is in its mapped form.
     pub(super) client: [u8; 16],
     pub(super) host_header: HostHeader,
 }
 
-impl Outbound {
-    pub fn new(head: Parts, call: &Call, id: HeaderValue) -> Result<Self, Refusal> {
+impl<'a> Outbound<'a> {
+    pub fn new(head: Parts, call: &'a Call, id: &'a HeaderValue) -> Result<Self, Refusal> {
         let Parts { method, uri, version, mut headers, .. } = head;
         if method == Method::CONNECT {
             return Err(Refusal::Connect);
         }
-        // Room for the fields added below, so that the map grows once.
-        headers.try_reserve(origin::FIELDS_ADDED).map_err(|_| Refusal::Overloaded)?;
         let target = take_target(uri, &method, version, &mut headers)?;
         let mut request = Self {
             method,
@@ -55,26 +56,44 @@ impl Outbound {
             takes_trailers: false,
             target,
             headers,
+            this_hop: None,
             client: [0; 16],
             host_header: HostHeader::Client,
         };
-        // One pass over the names spares most requests all the look-ups below.
-        let is_special = |name| is_hop_by_hop(name) || matches!(*name, EXPECT | MAX_FORWARDS);
-        if request.headers.keys().any(is_special) {
-            request.take_hop_fields(call.had_length)?;
+        // One pass over the fields spares most requests all the look-ups below.
+        let (mut has_connection, mut has_hop_fields, mut has_earlier_hops) = (false, false, false);
+        for (name, value) in &request.headers {
+            match *name {
+                CONNECTION if hop::names_no_field(value.as_bytes()) => has_connection = true,
+                EXPECT | MAX_FORWARDS => has_hop_fields = true,
+                _ if is_hop_by_hop(name) => has_hop_fields = true,
+                _ => has_earlier_hops |= origin::tells_of_earlier_hops(name),
+            }
         }
-        if !call.client.is_trusted {
-            origin::remove_claims(&mut request.headers);
+        if has_hop_fields {
+            request.take_hop_fields(call.had_length)?;
+        } else if has_connection {
+            request.headers.remove(CONNECTION);
         }
         if version == Version::HTTP_2 {
             join_cookies(&mut request.headers);
         }
-        request.client =
-            match origin::add_this_hop(&mut request.headers, version, &call.client, id)? {
-                IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-                IpAddr::V6(address) => address.octets(),
-            };
+
+        let mut client = call.client.address;
+        let this_hop = request.this_hop.insert(ThisHop::new(version, &call.client, id));
+        if has_earlier_hops {
+            client = this_hop.follow_earlier_hops(&mut request.headers)?;
+            request.merge_this_hop();
+        }
+        request.client = match client {
+            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+            IpAddr::V6(address) => address.octets(),
+        };
         Ok(request)
+    }
+
+    pub(super) fn merge_this_hop(&mut self) {
+        self.this_hop.take().inspect(|this_hop| this_hop.merge_into(&mut self.headers));
     }
 
     fn take_hop_fields(&mut self, had_length: bool) -> Result<(), Refusal> {
@@ -114,9 +133,9 @@ impl Outbound {
     }
 
     /// The `Host` for `backend`, where that is not the client's.
-    fn other_host(&self, backend: &Backend) -> Option<HeaderValue> {
+    fn other_host(&self, backend: &Backend, has_host: bool) -> Option<HeaderValue> {
         match &self.host_header {
-            HostHeader::Client if self.headers.contains_key(HOST) => None,
+            HostHeader::Client if has_host => None,
             HostHeader::Client | HostHeader::Server => Some(backend.own_host()),
             HostHeader::Fixed(host) => Some(host.clone()),
         }
@@ -124,10 +143,12 @@ impl Outbound {
 
     /// Writes the head for one attempt. Its framing is made anew from `body`, never copied.
     pub fn write_http1(&self, backend: &Backend, body: &RequestBody, output: &mut Vec<u8>) {
-        for part in [self.method.as_str(), " ", self.target.as_str(), " HTTP/1.1\r\n"] {
-            output.extend_from_slice(part.as_bytes());
-        }
-        let other_host = self.other_host(backend);
+        output.extend_from_slice(self.method.as_str().as_bytes());
+        output.push(b' ');
+        output.extend_from_slice(self.target.as_str().as_bytes());
+        output.extend_from_slice(b" HTTP/1.1\r\n");
+        let host = self.headers.get(HOST);
+        let other_host = self.other_host(backend, host.is_some());
         if let Some(host) = &other_host {
             write_field(&HOST, host, output);
         }
@@ -139,6 +160,9 @@ impl Outbound {
                 HOST if other_host.is_some() => {}
                 _ => write_field(name, value, output),
             }
+        }
+        if let Some(this_hop) = &self.this_hop {
+            this_hop.fields(host).for_each(|(name, value)| write_field(name, value, output));
         }
         match body.size_hint().exact() {
             None => write_field(&TRANSFER_ENCODING, "chunked", output),
@@ -162,13 +186,14 @@ impl Outbound {
     /// The request for one attempt. The head stays, for the next.
     pub fn to_http2(&self, backend: &Backend, body: RequestBody) -> Request<RequestBody> {
         let mut headers = self.headers.clone();
+        self.this_hop.as_ref().inspect(|this_hop| this_hop.merge_into(&mut headers));
         let as_uri = |host: HeaderValue| {
             let uri = Uri::builder().scheme(Scheme::HTTP).authority(host.as_bytes());
             uri.path_and_query(self.target.clone()).build().ok()
         };
         let from_client = headers.remove(HOST);
         // HTTP/1.1 allows a `Host` that is empty, and HTTP/2 does not.
-        let uri = self.other_host(backend).or(from_client).and_then(as_uri);
+        let uri = self.other_host(backend, from_client.is_some()).or(from_client).and_then(as_uri);
         let uri = uri.or_else(|| as_uri(backend.host_header())).unwrap_or_default();
         if self.takes_trailers {
             headers.insert(TE, HeaderValue::from_static("trailers"));

@@ -3,34 +3,42 @@
 use std::net::IpAddr;
 
 use http::{HeaderMap, header::HOST};
+use tokio::time::Instant;
 
 use super::{Outbound, origin};
 use crate::{
     balance::KeySource,
     config::{PathPrefix, RouteRequest},
     proxy::refusal::Refusal,
-    registry::Destination,
+    registry::{Destination, Snapshot},
 };
 
-impl Outbound {
+impl Outbound<'_> {
     pub fn headers(&self) -> &HeaderMap {
         &self.headers
     }
 
-    pub fn for_routes(&self) -> RouteRequest<'_> {
-        RouteRequest {
+    pub fn route<'a>(&mut self, snapshot: &'a Snapshot, now: Instant) -> Option<Destination<'a>> {
+        if snapshot.routes_by_header() {
+            self.merge_this_hop();
+        }
+        let request = RouteRequest {
             method: &self.method,
             path: self.target.path(),
             headers: &self.headers,
             upgrade: self.upgrade.as_ref(),
             client: IpAddr::from(self.client).to_canonical(),
-        }
+        };
+        snapshot.route(&request, now)
     }
 
     pub fn send_to(&mut self, destination: &Destination) -> Result<(), Refusal> {
         let edits = destination.route.and_then(|route| route.request_headers.as_ref());
         if let Some(prefix) = destination.route.and_then(|route| route.stripped_prefix()) {
             self.strip(prefix)?;
+        }
+        if edits.is_some() || matches!(destination.pool.key_source(), Some(KeySource::Header(_))) {
+            self.merge_this_hop();
         }
         edits.inspect(|edits| edits.apply(&mut self.headers));
         if !edits.is_some_and(|edits| edits.sets(&HOST)) {

@@ -13,9 +13,10 @@ pub(in crate::proxy) fn write_field(
     value: impl AsRef<[u8]>,
     output: &mut Vec<u8>,
 ) {
-    for part in [name.as_str().as_bytes(), b": ", value.as_ref(), b"\r\n"] {
-        output.extend_from_slice(part);
-    }
+    output.extend_from_slice(name.as_str().as_bytes());
+    output.extend_from_slice(b": ");
+    output.extend_from_slice(value.as_ref());
+    output.extend_from_slice(b"\r\n");
 }
 
 /// Some servers merge trailers into the head, so they may hold nothing that the head could not.

@@ -9,16 +9,18 @@ use tokio::{
 };
 
 use super::{Link, Upstream, http1, http2};
-use crate::{config::Protocol, registry::Backend};
+use crate::{config::Protocol, proxy::wire::Outbox, registry::Backend};
 
 const MOST_IDLE_PER_SERVER: usize = 512;
 /// How long an unused connection is kept, unless its server says that it keeps them for less.
 const KEEP_IDLE: Duration = Duration::from_secs(30);
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
 
-/// By [`Backend::key`].
-#[derive(Default)]
-pub(in crate::proxy) struct Upstreams(RefCell<BTreeMap<u64, Kept>>);
+pub(in crate::proxy) struct Upstreams {
+    /// By [`Backend::key`].
+    servers: RefCell<BTreeMap<u64, Kept>>,
+    outbox: Rc<Outbox>,
+}
 
 struct Kept {
     backend: Arc<Backend>,
@@ -30,8 +32,8 @@ struct Kept {
 }
 
 impl Upstreams {
-    pub fn start() -> Rc<Self> {
-        let upstreams = Rc::new(Self::default());
+    pub fn start(outbox: Rc<Outbox>) -> Rc<Self> {
+        let upstreams = Rc::new(Self { servers: RefCell::default(), outbox });
         let swept = upstreams.clone();
         spawn_local(async move {
             loop {
@@ -52,7 +54,8 @@ impl Upstreams {
             return Some(self.lend(Link::Http2(self.free_stream(backend)?), true));
         }
         loop {
-            let (connection, until) = self.0.borrow_mut().get_mut(&backend.key())?.idle.pop()?;
+            let (connection, until) =
+                self.servers.borrow_mut().get_mut(&backend.key())?.idle.pop()?;
             if now < until && connection.is_quiet() && backend.is_at(connection.address) {
                 return Some(self.lend(Link::Http1(connection), true));
             }
@@ -67,9 +70,8 @@ impl Upstreams {
         must_be_new: bool,
     ) -> io::Result<Upstream> {
         if protocol == Protocol::Http1 {
-            return Ok(
-                self.lend(Link::Http1(http1::Connection::open(backend, within).await?), false)
-            );
+            let connection = http1::Connection::open(backend, within, &self.outbox).await?;
+            return Ok(self.lend(Link::Http1(connection), false));
         }
         let connecting = self.with(backend, |kept| kept.connecting.clone());
         let began = Instant::now();
@@ -88,8 +90,11 @@ impl Upstreams {
         &self,
         backend: &Arc<Backend>,
         connection: Box<http1::Connection>,
-        until: Instant,
+        now: Instant,
     ) {
+        // Well before its server would close it, since a POST that met the close cannot be repeated.
+        let early = |time: Duration| time.saturating_sub(Duration::from_secs(1)).max(time / 2);
+        let until = now + connection.server_keeps().map_or(KEEP_IDLE, early).min(KEEP_IDLE);
         self.with(backend, |kept| {
             if kept.idle.len() < MOST_IDLE_PER_SERVER {
                 kept.idle.push((connection, until));
@@ -103,7 +108,7 @@ impl Upstreams {
     }
 
     fn free_stream(&self, backend: &Backend) -> Option<Box<http2::Stream>> {
-        let servers = self.0.borrow();
+        let servers = self.servers.borrow();
         let mut newest_first = servers.get(&backend.key())?.shared.iter().rev();
         newest_first
             .find(|shared| shared.has_room() && backend.is_at(shared.address))
@@ -111,7 +116,7 @@ impl Upstreams {
     }
 
     fn lend(self: &Rc<Self>, link: Link, was_reused: bool) -> Upstream {
-        Upstream { link, was_reused, keep_for: KEEP_IDLE, home: self.clone() }
+        Upstream { link, was_reused, home: self.clone() }
     }
 
     fn with<T>(&self, backend: &Arc<Backend>, work: impl FnOnce(&mut Kept) -> T) -> T {
@@ -121,12 +126,12 @@ impl Upstreams {
             shared: Vec::new(),
             connecting: Rc::default(),
         };
-        work(self.0.borrow_mut().entry(backend.key()).or_insert_with(fresh))
+        work(self.servers.borrow_mut().entry(backend.key()).or_insert_with(fresh))
     }
 
     /// Lets go of connections that have idled for long, or whose server is out of rotation.
     fn sweep(&self, now: Instant) {
-        self.0.borrow_mut().retain(|_, kept| {
+        self.servers.borrow_mut().retain(|_, kept| {
             kept.idle.retain(|(connection, until)| connection.is_quiet() && now < *until);
             kept.shared.retain(|shared| shared.is_worth_keeping(now, KEEP_IDLE));
             kept.backend.is_usable() && !(kept.idle.is_empty() && kept.shared.is_empty())

@@ -15,13 +15,14 @@ use bytes::Bytes;
 use http::Response;
 use hyper::body::Frame;
 pub(super) use kept::Upstreams;
-use tokio::{net::TcpStream, time::Instant};
+use tokio::time::Instant;
 
 use super::{
     BodyError,
     client::Interim,
     message::Outbound,
     upload::{RequestBody, Upload},
+    wire::Wire,
 };
 use crate::registry::Backend;
 
@@ -41,7 +42,6 @@ pub(super) enum NoReply {
 pub(super) struct Upstream {
     link: Link,
     was_reused: bool,
-    keep_for: Duration,
     home: Rc<Upstreams>,
 }
 
@@ -58,7 +58,7 @@ impl Upstream {
     /// Returns the reply's head. Its body comes from [`Self::poll_frame`].
     pub async fn send(
         &mut self,
-        request: &Outbound,
+        request: &Outbound<'_>,
         backend: &Backend,
         body: RequestBody,
         interim: Option<&Interim>,
@@ -90,15 +90,6 @@ impl Upstream {
         }
     }
 
-    /// Stops reusing the connection well before its server says that it will close it. A POST that
-    /// met the close could not be repeated.
-    pub fn expire_before(&mut self, server_keeps: Option<Duration>) {
-        if let Some(time) = server_keeps {
-            self.keep_for =
-                time.saturating_sub(Duration::from_secs(1)).max(time / 2).min(self.keep_for);
-        }
-    }
-
     /// Waits for the end of an upload that its server has already answered.
     pub async fn until_sent(&mut self, upload: &Upload) {
         match &mut self.link {
@@ -113,7 +104,7 @@ impl Upstream {
     }
 
     /// After a 101: the socket, and what the server has already sent on it.
-    pub fn into_tunnel(self) -> Option<(TcpStream, Bytes)> {
+    pub fn into_tunnel(self) -> Option<(Wire, Bytes)> {
         let Link::Http1(connection) = self.link else { return None };
         connection.into_tunnel()
     }
@@ -123,7 +114,7 @@ impl Upstream {
         if let Link::Http1(mut connection) = self.link
             && connection.rest()
         {
-            self.home.keep(backend, connection, now + self.keep_for);
+            self.home.keep(backend, connection, now);
         }
     }
 }

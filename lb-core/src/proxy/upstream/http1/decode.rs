@@ -1,6 +1,6 @@
 //! A reply's body, from bytes into frames (RFC 9112 §6 and §7.1). No I/O.
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, Bytes};
 use httparse::Status;
 use hyper::body::Frame;
 
@@ -22,12 +22,12 @@ pub(super) enum Decoder {
 impl Decoder {
     /// Takes the next frame off the front of `input`. `None` means that more is needed, or that the
     /// body is done.
-    pub fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Frame<Bytes>>, Garbled> {
+    pub fn decode(&mut self, input: &mut Bytes) -> Result<Option<Frame<Bytes>>, Garbled> {
         while !input.is_empty() {
             let needs_more = if input.len() < LARGEST_HEAD { Ok(None) } else { Err(Garbled) };
             *self = match *self {
                 Self::Done => break,
-                Self::UntilClose => return Ok(Some(Frame::data(input.split().freeze()))),
+                Self::UntilClose => return Ok(Some(Frame::data(std::mem::take(input)))),
                 Self::Length(left) => {
                     return Ok(Some(self.data(input, left, Self::Length, Self::Done)));
                 }
@@ -52,7 +52,9 @@ impl Decoder {
                     let mut room = vec![httparse::EMPTY_HEADER; MOST_FIELDS];
                     let parsed = httparse::parse_headers(input, &mut room).map_err(|_| Garbled)?;
                     let Status::Complete((length, parsed)) = parsed else { return needs_more };
-                    let trailers = head::fields(parsed, &input[..length])?;
+                    let copy = Bytes::copy_from_slice(&input[..length]);
+                    let fields = parsed.iter().map(|parsed| head::field(parsed, input, &copy));
+                    let trailers = fields.collect::<Result<_, _>>()?;
                     input.advance(length);
                     *self = Self::Done;
                     return Ok(Some(Frame::trailers(trailers)));
@@ -64,14 +66,14 @@ impl Decoder {
 
     fn data(
         &mut self,
-        input: &mut BytesMut,
+        input: &mut Bytes,
         left: u64,
         more: fn(u64) -> Self,
         after: Self,
     ) -> Frame<Bytes> {
         let taken = left.min(input.len() as u64);
         *self = if taken == left { after } else { more(left - taken) };
-        Frame::data(input.split_to(taken as usize).freeze())
+        Frame::data(input.split_to(taken as usize))
     }
 }
 
@@ -83,9 +85,9 @@ mod tests {
 
     /// The data with any trailer's value after it, the last state, and what is left over.
     fn decode_in_parts(body: &[u8], size: usize) -> Result<(Vec<u8>, Decoder, Vec<u8>), Garbled> {
-        let (mut decoder, mut input, mut data) = (Decoder::ChunkSize, BytesMut::new(), Vec::new());
+        let (mut decoder, mut input, mut data) = (Decoder::ChunkSize, Bytes::new(), Vec::new());
         for part in body.chunks(size) {
-            input.extend_from_slice(part);
+            input = [&input, part].concat().into();
             while let Some(frame) = decoder.decode(&mut input)? {
                 data.extend(frame.data_ref().into_iter().flatten());
                 data.extend(

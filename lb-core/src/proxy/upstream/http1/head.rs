@@ -1,23 +1,31 @@
 //! A reply's head, and what it says of the body that follows (RFC 9112 §6.3). No I/O.
 
-use std::mem::MaybeUninit;
+use std::{mem::MaybeUninit, time::Duration};
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, Bytes};
 use http::{
     HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version,
-    header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING},
+    header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING, UPGRADE},
 };
 use httparse::{Header, ParserConfig, Status};
 use hyper::ext::ReasonPhrase;
 
 use super::{Decoder, Garbled};
 use crate::{
+    config::is_hop_by_hop,
     net::{LARGEST_HEAD, MOST_FIELDS},
-    proxy::message::{is_only_chunked, lists, members},
+    proxy::message::{self, is_only_chunked, lists, members},
 };
 
-/// Takes one head off the front of `input`, if all of it is there.
-pub(super) fn parse(input: &mut BytesMut) -> Result<Option<Response<()>>, Garbled> {
+/// Values share an input of up to this size. An HTTP/2 client's connection keeps some for long.
+const LARGEST_SHARED: usize = 4096;
+
+/// Takes one head off the front of `input`, if all of it is there. The fields that speak of the
+/// connection are put into `hop`.
+pub(super) fn parse(
+    input: &mut Bytes,
+    hop: &mut HeaderMap,
+) -> Result<Option<Response<()>>, Garbled> {
     let mut room = [const { MaybeUninit::uninit() }; MOST_FIELDS];
     let mut head = httparse::Response::new(&mut []);
     // Two old forms that a gateway is to mend rather than refuse (RFC 9112 §5).
@@ -33,9 +41,22 @@ pub(super) fn parse(input: &mut BytesMut) -> Result<Option<Response<()>>, Garble
     let mut response = Response::new(());
     *response.status_mut() =
         head.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(Garbled)?;
-    *response.version_mut() =
-        if head.version == Some(0) { Version::HTTP_10 } else { Version::HTTP_11 };
-    *response.headers_mut() = fields(head.headers, &input[..length])?;
+    let is_old = head.version == Some(0);
+    *response.version_mut() = if is_old { Version::HTTP_10 } else { Version::HTTP_11 };
+
+    let copy = (input.len() > LARGEST_SHARED).then(|| Bytes::copy_from_slice(&input[..length]));
+    let headers = response.headers_mut();
+    // With room for the request's id.
+    *headers = HeaderMap::with_capacity(head.headers.len() + 1);
+    hop.clear();
+    for parsed in head.headers.iter().filter(|parsed| is_old || !says_keep_alive(parsed)) {
+        let (name, value) = field(parsed, input, copy.as_ref().unwrap_or(input))?;
+        if is_hop_by_hop(&name) { &mut *hop } else { &mut *headers }.append(name, value);
+    }
+    if !hop.is_empty() {
+        message::named_by_connection(hop).for_each(|name| _ = headers.remove(name));
+    }
+
     let unusual =
         head.reason.filter(|&reason| Some(reason) != response.status().canonical_reason());
     if let Some(Ok(reason)) = unusual.map(|reason| ReasonPhrase::try_from(reason.as_bytes())) {
@@ -45,19 +66,22 @@ pub(super) fn parse(input: &mut BytesMut) -> Result<Option<Response<()>>, Garble
     Ok(Some(response))
 }
 
-/// `parsed` points into `source`, of which the values share one copy.
-pub(super) fn fields(parsed: &[Header<'_>], source: &[u8]) -> Result<HeaderMap, Garbled> {
-    let copy = Bytes::copy_from_slice(source);
-    // With room for the fields that the balancer adds.
-    let mut fields = HeaderMap::with_capacity(parsed.len() + 2);
-    for Header { name, value } in parsed {
-        let start = value.as_ptr().addr().wrapping_sub(source.as_ptr().addr());
-        let shared =
-            if value.is_empty() { Bytes::new() } else { copy.slice(start..start + value.len()) };
-        let value = HeaderValue::from_maybe_shared(shared).or_else(|_| unfolded(value))?;
-        fields.append(HeaderName::from_bytes(name.as_bytes()).map_err(|_| Garbled)?, value);
-    }
-    Ok(fields)
+/// Many servers say so, though HTTP/1.1 takes it for granted.
+fn says_keep_alive(Header { name, value }: &Header) -> bool {
+    name.eq_ignore_ascii_case("connection") && value.eq_ignore_ascii_case(b"keep-alive")
+}
+
+/// `parsed` points into `source`. The value shares `same`, which begins with the same bytes.
+pub(super) fn field(
+    Header { name, value }: &Header,
+    source: &[u8],
+    same: &Bytes,
+) -> Result<(HeaderName, HeaderValue), Garbled> {
+    let start = value.as_ptr().addr().wrapping_sub(source.as_ptr().addr());
+    let shared =
+        if value.is_empty() { Bytes::new() } else { same.slice(start..start + value.len()) };
+    let name = HeaderName::from_bytes(name.as_bytes()).map_err(|_| Garbled)?;
+    Ok((name, HeaderValue::from_maybe_shared(shared).or_else(|_| unfolded(value))?))
 }
 
 fn unfolded(value: &[u8]) -> Result<HeaderValue, Garbled> {
@@ -65,36 +89,71 @@ fn unfolded(value: &[u8]) -> Result<HeaderValue, Garbled> {
     HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| Garbled)
 }
 
-/// How the body ends, and whether the connection outlives it.
-pub(super) fn framing(method: &Method, reply: &Response<()>) -> Result<(Decoder, bool), Garbled> {
-    let headers = reply.headers();
-    let is_old = reply.version() == Version::HTTP_10;
-    let keeps_alive = !lists(headers, &CONNECTION, "close")
-        && (!is_old || lists(headers, &CONNECTION, "keep-alive"));
-    let is_coded = headers.contains_key(TRANSFER_ENCODING);
-    if is_coded && (is_old || !is_only_chunked(headers)) {
-        return Err(Garbled);
-    }
-    let length = if is_coded { None } else { length(headers)? };
-    Ok(match (reply.status().as_u16(), length) {
-        (101, _) => (Decoder::Done, false),
-        (204 | 304, _) => (Decoder::Done, keeps_alive),
-        _ if method == Method::HEAD => (Decoder::Done, keeps_alive),
-        // A server that sent both lengths cannot be trusted to know where its reply ends.
-        _ if is_coded => (Decoder::ChunkSize, keeps_alive && !headers.contains_key(CONTENT_LENGTH)),
-        (_, Some(0)) => (Decoder::Done, keeps_alive),
-        (_, Some(length)) => (Decoder::Length(length), keeps_alive),
-        (_, None) => (Decoder::UntilClose, false),
-    })
+/// How a reply's body ends, and what becomes of the connection then.
+pub(super) struct Framing {
+    pub decoder: Decoder,
+    pub keeps_alive: bool,
+    /// How long the server says that it keeps an idle connection.
+    pub server_keeps: Option<Duration>,
 }
 
-/// It may be repeated, if it is the same each time.
-fn length(headers: &HeaderMap) -> Result<Option<u64>, Garbled> {
+impl Framing {
+    pub const CLOSED: Self =
+        Self { decoder: Decoder::Done, keeps_alive: false, server_keeps: None };
+
+    /// Leaves `reply` with a length only if it holds, since hyper frames the body anew.
+    pub fn take(
+        method: &Method,
+        reply: &mut Response<()>,
+        hop: &HeaderMap,
+    ) -> Result<Self, Garbled> {
+        let (status, is_old) = (reply.status().as_u16(), reply.version() == Version::HTTP_10);
+        let headers = reply.headers_mut();
+        let (mut keeps_alive, mut is_coded, mut server_keeps) = (!is_old, false, None);
+        if !hop.is_empty() {
+            keeps_alive |= lists(hop, &CONNECTION, "keep-alive");
+            keeps_alive &= !lists(hop, &CONNECTION, "close");
+            is_coded = hop.contains_key(TRANSFER_ENCODING);
+            server_keeps = message::keep_alive_hint(hop);
+        }
+        if is_coded && (is_old || !is_only_chunked(hop)) {
+            return Err(Garbled);
+        }
+        let had_both = is_coded && headers.remove(CONTENT_LENGTH).is_some();
+        let (decoder, keeps_alive) = match (status, length(headers)?) {
+            (101, _) => {
+                headers.extend(hop.get(UPGRADE).map(|chosen| (UPGRADE, chosen.clone())));
+                (Decoder::Done, false)
+            }
+            (204 | 304, _) => (Decoder::Done, keeps_alive),
+            _ if method == Method::HEAD => (Decoder::Done, keeps_alive),
+            // A server that sent both lengths cannot be trusted to know where its reply ends.
+            _ if is_coded => (Decoder::ChunkSize, keeps_alive && !had_both),
+            (_, Some(0)) => (Decoder::Done, keeps_alive),
+            (_, Some(length)) => (Decoder::Length(length), keeps_alive),
+            (_, None) => (Decoder::UntilClose, false),
+        };
+        Ok(Self { decoder, keeps_alive, server_keeps })
+    }
+}
+
+/// It may be repeated, if it is the same each time. It is then left there once.
+fn length(headers: &mut HeaderMap) -> Result<Option<u64>, Garbled> {
+    let mut lines = headers.get_all(CONTENT_LENGTH).into_iter();
+    let Some(line) = lines.next() else { return Ok(None) };
+    if let (Some(length), None) = (number(line.as_bytes()), lines.next()) {
+        return Ok(Some(length));
+    }
     let mut lengths = members(headers, &CONTENT_LENGTH);
-    let Some(first) = lengths.next() else {
-        return if headers.contains_key(CONTENT_LENGTH) { Err(Garbled) } else { Ok(None) };
-    };
-    let is_plain = first.iter().all(u8::is_ascii_digit) && lengths.all(|other| other == first);
-    let number = str::from_utf8(first).ok().and_then(|digits| digits.parse::<i64>().ok());
-    number.filter(|_| is_plain).map(|length| Some(length.cast_unsigned())).ok_or(Garbled)
+    let agreed = lengths.next().filter(|&first| lengths.all(|other| other == first));
+    let length = agreed.and_then(number).ok_or(Garbled)?;
+    drop(lengths);
+    message::collapse_length(headers);
+    Ok(Some(length))
+}
+
+fn number(digits: &[u8]) -> Option<u64> {
+    let next =
+        |sum: i64, &digit| sum.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into());
+    digits.iter().try_fold(0, next).filter(|_| !digits.is_empty()).map(i64::cast_unsigned)
 }

@@ -5,41 +5,40 @@
 
 mod decode;
 mod head;
+mod read;
 mod send;
 
 use std::{
     future::poll_fn,
     io,
     net::SocketAddr,
-    pin::Pin,
+    rc::Rc,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use decode::Decoder;
-use http::{Method, Response, StatusCode};
+use head::Framing;
+use http::{HeaderMap, Method, Response, StatusCode};
 use hyper::body::{Body, Frame};
-use tokio::{
-    io::AsyncWriteExt,
-    net::{
-        TcpStream,
-        tcp::{OwnedReadHalf, OwnedWriteHalf},
-    },
-    task::spawn_local,
-};
-use tokio_util::{io::poll_read_buf, task::AbortOnDropHandle};
+use tokio::{io::AsyncWriteExt, task::spawn_local};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::NoReply;
 use crate::{
     net,
-    proxy::{BodyError, client::Interim, upload::RequestBody},
+    proxy::{
+        BodyError,
+        client::Interim,
+        upload::RequestBody,
+        wire::{Outbox, Wire},
+    },
     registry::Backend,
 };
 
-/// Reads start at the first size, and double while they come back full.
-const SMALLEST_READ: usize = 4 * 1024;
-const LARGEST_READ: usize = 256 * 1024;
+/// A connection that has sent a longer head lets go of its buffer.
+const USUAL_HEAD: usize = 4096;
 
 /// The server sent something that is not HTTP.
 #[derive(Debug, PartialEq, Eq)]
@@ -49,34 +48,37 @@ struct Garbled;
 pub(super) struct Connection {
     pub address: SocketAddr,
     reader: Reader,
-    /// Away while a body is being sent, and gone if that failed or outlasted the reply's head.
-    writer: Option<OwnedWriteHalf>,
+    /// False while a body is being sent, and if that failed or outlasted the reply's head.
+    has_sent_all: bool,
     /// The rest of an upload that the server has already answered.
     late_upload: Option<AbortOnDropHandle<()>>,
     /// Kept between requests for its capacity.
     head: Vec<u8>,
-    decoder: Decoder,
-    keeps_alive: bool,
+    framing: Framing,
 }
 
 struct Reader {
-    half: OwnedReadHalf,
-    input: BytesMut,
-    read_size: usize,
+    wire: Wire,
+    input: Bytes,
+    /// Of the latest head.
+    hop_fields: HeaderMap,
 }
 
 impl Connection {
-    pub async fn open(backend: &Backend, within: Duration) -> io::Result<Box<Self>> {
+    pub async fn open(
+        backend: &Backend,
+        within: Duration,
+        outbox: &Rc<Outbox>,
+    ) -> io::Result<Box<Self>> {
         let (stream, address) = net::connect(backend, within).await?;
-        let (half, writer) = stream.into_split();
+        let wire = Wire::new(stream, outbox);
         Ok(Box::new(Self {
             address,
-            reader: Reader { half, input: BytesMut::new(), read_size: SMALLEST_READ },
-            writer: Some(writer),
+            reader: Reader { wire, input: Bytes::new(), hop_fields: HeaderMap::new() },
+            has_sent_all: true,
             late_upload: None,
             head: Vec::new(),
-            decoder: Decoder::Done,
-            keeps_alive: false,
+            framing: Framing::CLOSED,
         }))
     }
 
@@ -96,39 +98,42 @@ impl Connection {
         body: RequestBody,
         interim: Option<&Interim>,
     ) -> Result<Response<()>, NoReply> {
-        let mut writer = self.writer.take().ok_or(NoReply::Unseen)?;
-        let response = if body.is_end_stream() {
-            self.writer = writer.write_all(&self.head).await.is_ok().then_some(writer);
+        let mut response = if body.is_end_stream() {
+            self.has_sent_all = self.reader.wire.write_all(&self.head).await.is_ok();
             self.reader.final_head(interim).await?
         } else {
-            Box::pin(self.exchange_with_body(writer, body, interim)).await?
+            Box::pin(self.exchange_with_body(body, interim)).await?
         };
-        (self.decoder, self.keeps_alive) = head::framing(method, &response)?;
+        self.framing = Framing::take(method, &mut response, &self.reader.hop_fields)?;
         Ok(response)
     }
 
     async fn exchange_with_body(
         &mut self,
-        writer: OwnedWriteHalf,
         body: RequestBody,
         interim: Option<&Interim>,
     ) -> Result<Response<()>, NoReply> {
-        let mut sending = Box::pin(send::request(writer, std::mem::take(&mut self.head), body));
+        self.has_sent_all = false;
+        let mut writer = self.reader.wire.clone();
+        let mut sending =
+            Box::pin(send::request(writer.clone(), std::mem::take(&mut self.head), body));
         let mut reading = std::pin::pin!(self.reader.final_head(interim));
         // Reading comes first, so that a body held for a 100 Continue sees it in the same poll.
         tokio::select! {
             biased;
             response = reading.as_mut() => {
                 // A task of its own: the reply is polled only while the client is reading it.
-                let rest = async {
-                    // Dropping it would tell the server that the client has gone.
-                    sending.await.map(OwnedWriteHalf::forget).ok();
+                let rest = async move {
+                    if sending.await.is_err() {
+                        // Tells the server that no more will come.
+                        let _ = writer.shutdown().await;
+                    }
                 };
                 self.late_upload = Some(AbortOnDropHandle::new(spawn_local(rest)));
                 return response;
             }
             sent = sending.as_mut() => match sent {
-                Ok(writer) => self.writer = Some(writer),
+                Ok(()) => self.has_sent_all = true,
                 Err(send::Stopped::ByServer) => {}
                 Err(send::Stopped::ByClient) => return Err(NoReply::Failed),
             }
@@ -142,7 +147,7 @@ impl Connection {
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         let broken = |why: &str| Poll::Ready(Some(Err(why.into())));
         loop {
-            match self.decoder.decode(&mut self.reader.input) {
+            match self.framing.decoder.decode(&mut self.reader.input) {
                 Ok(Some(frame)) => return Poll::Ready(Some(Ok(frame))),
                 Ok(None) if self.is_end_stream() => return Poll::Ready(None),
                 Ok(None) => {}
@@ -150,14 +155,16 @@ impl Connection {
             }
             match ready!(self.reader.poll_fill(context)) {
                 Ok(1..) => {}
-                Ok(0) if self.decoder == Decoder::UntilClose => self.decoder = Decoder::Done,
+                Ok(0) if self.framing.decoder == Decoder::UntilClose => {
+                    self.framing.decoder = Decoder::Done
+                }
                 _ => return broken("the server broke off its body"),
             }
         }
     }
 
     pub fn is_end_stream(&self) -> bool {
-        self.decoder == Decoder::Done
+        self.framing.decoder == Decoder::Done
     }
 
     pub async fn until_sent(&mut self) {
@@ -167,39 +174,38 @@ impl Connection {
         }
     }
 
-    /// Lets go of large buffers, and says whether another request may follow.
+    /// Lets go of what the exchange needed, and says whether another may follow.
     pub fn rest(&mut self) -> bool {
-        let is_clean = self.is_end_stream() && self.reader.input.is_empty();
-        if self.reader.read_size > SMALLEST_READ || self.head.capacity() > SMALLEST_READ {
-            (self.reader.input, self.reader.read_size, self.head) =
-                (BytesMut::new(), SMALLEST_READ, Vec::new());
+        let is_clean = self.is_end_stream() && std::mem::take(&mut self.reader.input).is_empty();
+        self.reader.hop_fields.clear();
+        if self.head.capacity() > USUAL_HEAD {
+            self.head = Vec::new();
         }
-        is_clean && self.keeps_alive && self.writer.is_some()
+        is_clean && self.framing.keeps_alive && self.has_sent_all && self.reader.wire.is_clear()
+    }
+
+    pub fn server_keeps(&self) -> Option<Duration> {
+        self.framing.server_keeps
     }
 
     /// False if the server has closed it or spoken out of turn. This makes a system call only if
     /// the runtime has seen something arrive.
     pub fn is_quiet(&self) -> bool {
         self.reader
-            .half
-            .try_read(&mut [0])
+            .wire
+            .with_stream(|stream| stream.try_read(&mut [0]))
             .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
     /// After a 101: the socket, and what the server has already sent on it.
-    pub fn into_tunnel(self) -> Option<(TcpStream, Bytes)> {
-        Some((self.reader.half.reunite(self.writer?).ok()?, self.reader.input.freeze()))
+    pub fn into_tunnel(self) -> Option<(Wire, Bytes)> {
+        self.has_sent_all.then_some((self.reader.wire, self.reader.input))
     }
 }
 
 impl Reader {
     fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        self.input.reserve(self.read_size);
-        let read = ready!(poll_read_buf(Pin::new(&mut self.half), context, &mut self.input))?;
-        if read >= self.read_size {
-            self.read_size = LARGEST_READ.min(self.read_size * 2);
-        }
-        Poll::Ready(Ok(read))
+        read::poll_more(&mut self.wire, context, &mut self.input)
     }
 
     async fn final_head(&mut self, interim: Option<&Interim>) -> Result<Response<()>, NoReply> {
@@ -211,7 +217,7 @@ impl Reader {
                 .filter(|&read| read > 0)
                 .ok_or(on_close)?;
             on_close = NoReply::Failed;
-            while let Some(response) = head::parse(&mut self.input)? {
+            while let Some(response) = head::parse(&mut self.input, &mut self.hop_fields)? {
                 let status = response.status();
                 if !status.is_informational() || status == StatusCode::SWITCHING_PROTOCOLS {
                     return Ok(response);

@@ -5,9 +5,9 @@ use std::{future::poll_fn, io::Write, pin::Pin, task::Poll};
 use bytes::{Buf, Bytes};
 use http_body_util::BodyExt;
 use hyper::body::Body;
-use tokio::{io::AsyncWriteExt, net::tcp::OwnedWriteHalf};
+use tokio::io::AsyncWriteExt;
 
-use crate::proxy::{message, upload::RequestBody};
+use crate::proxy::{message, upload::RequestBody, wire::Wire};
 
 pub(super) enum Stopped {
     ByClient,
@@ -16,14 +16,15 @@ pub(super) enum Stopped {
 
 /// `framing` starts as the head, which says chunked unless the body's length is known.
 pub(super) async fn request(
-    mut writer: OwnedWriteHalf,
+    mut writer: Wire,
     mut framing: Vec<u8>,
     mut body: RequestBody,
-) -> Result<OwnedWriteHalf, Stopped> {
+) -> Result<(), Stopped> {
     // `None` for a chunked body.
     let mut left = body.size_hint().exact();
     // A small body is usually there already, and goes out in one write with the head.
     let mut next = poll_fn(|context| Poll::Ready(Pin::new(&mut body).poll_frame(context))).await;
+    let mut is_first = true;
     loop {
         let (mut data, mut trailers) = (Bytes::new(), None);
         let is_last = match next {
@@ -60,8 +61,11 @@ pub(super) async fn request(
         let mut parts = Buf::chain(&framing[..], data).chain(&closing[..]);
         writer.write_all_buf(&mut parts).await.map_err(|_| Stopped::ByServer)?;
         if is_last {
-            return Ok(writer);
+            // If the server has answered meanwhile, the connection is dropped once this returns.
+            let sent = if is_first { Ok(()) } else { writer.drain().await };
+            return sent.map_err(|_| Stopped::ByServer);
         }
+        is_first = false;
         framing.clear();
         next = Poll::Ready(body.frame().await);
     }

@@ -1,0 +1,189 @@
+//! A TCP socket whose small writes go out through the worker's [`Outbox`].
+//!
+//! Flushing says that the bytes will be sent before the worker next sleeps, with no further help
+//! from the caller. [`Wire::drain`] and shutting down wait until the kernel has them.
+
+mod outbox;
+
+use std::{
+    cell::{Cell, RefCell},
+    future::poll_fn,
+    io::{self, IoSlice},
+    pin::Pin,
+    rc::{Rc, Weak},
+    task::{Context, Poll, ready},
+};
+
+pub(super) use outbox::Outbox;
+use rustix::{io::Errno, net::SendFlags};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    net::TcpStream,
+    task::spawn_local,
+};
+use tokio_util::task::AbortOnDropHandle;
+
+/// The most bytes that wait here. Copying more would cost what sending them together saves.
+const SMALL: usize = 4096;
+
+#[cfg(target_os = "linux")]
+const PLAIN: SendFlags = SendFlags::NOSIGNAL;
+/// Holds the bytes back for the FIN, so that one packet carries both.
+#[cfg(target_os = "linux")]
+const BEFORE_FIN: SendFlags = PLAIN.union(SendFlags::MORE);
+#[cfg(not(target_os = "linux"))]
+const PLAIN: SendFlags = SendFlags::empty();
+#[cfg(not(target_os = "linux"))]
+const BEFORE_FIN: SendFlags = PLAIN;
+
+/// Clones are the same socket, which closes when the last is dropped. One at a time may write.
+#[derive(Clone)]
+pub(super) struct Wire(Rc<Shared>);
+
+struct Shared {
+    stream: RefCell<TcpStream>,
+    outbox: Rc<Outbox>,
+    /// The wire is in the outbox whenever this holds anything.
+    posted: RefCell<Vec<u8>>,
+    /// Sends what the kernel had no room for. Nothing else is written meanwhile.
+    overflow: RefCell<Option<AbortOnDropHandle<()>>>,
+    failure: Cell<Option<io::ErrorKind>>,
+}
+
+impl Wire {
+    pub fn new(stream: TcpStream, outbox: &Rc<Outbox>) -> Self {
+        let (stream, outbox) = (RefCell::new(stream), outbox.clone());
+        let (posted, overflow, failure) = Default::default();
+        Self(Rc::new(Shared { stream, outbox, posted, overflow, failure }))
+    }
+
+    pub fn with_stream<T>(&self, work: impl FnOnce(&TcpStream) -> T) -> T {
+        work(&self.0.stream.borrow())
+    }
+
+    /// Reads into the spare capacity of `bytes`, without waiting.
+    pub fn read_now(&self, bytes: &mut Vec<u8>) -> io::Result<usize> {
+        let (stream, room) = (self.0.stream.borrow(), bytes.capacity() - bytes.len());
+        let read = stream.try_read_buf(bytes)?;
+        if (1..room).contains(&read) {
+            // There is no more for now, which spares the next reader a system call to find that out.
+            let _ = stream.try_io(Interest::READABLE, || Err::<(), _>(Errno::AGAIN.into()));
+        }
+        Ok(read)
+    }
+
+    /// Nothing waits to be sent, and no write has failed.
+    pub fn is_clear(&self) -> bool {
+        let Shared { posted, overflow, failure, .. } = &*self.0;
+        posted.borrow().is_empty()
+            && overflow.borrow().as_ref().is_none_or(AbortOnDropHandle::is_finished)
+            && failure.get().is_none()
+    }
+
+    pub async fn drain(&self) -> io::Result<()> {
+        poll_fn(|context| self.poll_drain(context, PLAIN)).await
+    }
+
+    fn poll_drain(&self, context: &mut Context<'_>, flags: SendFlags) -> Poll<io::Result<()>> {
+        self.send_posted(flags);
+        self.poll_writable(context)
+    }
+
+    fn poll_writable(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut overflow = self.0.overflow.borrow_mut();
+        if let Some(task) = &mut *overflow {
+            let _ = ready!(Pin::new(task).poll(context));
+            *overflow = None;
+        }
+        Poll::Ready(self.0.failure.get().map_or(Ok(()), |kind| Err(kind.into())))
+    }
+
+    fn send_posted(&self, flags: SendFlags) {
+        let mut bytes = self.0.posted.take();
+        if bytes.is_empty() {
+            return;
+        }
+        let sent = match rustix::net::send(&*self.0.stream.borrow(), &bytes, flags) {
+            Ok(sent) => sent,
+            Err(Errno::AGAIN | Errno::INTR) => 0,
+            Err(error) => return self.0.failure.set(Some(error.kind())),
+        };
+        if sent < bytes.len() {
+            let task = spawn_local(send_overflow(Rc::downgrade(&self.0), bytes.split_off(sent)));
+            self.0.overflow.replace(Some(AbortOnDropHandle::new(task)));
+        }
+    }
+}
+
+/// Holds the socket weakly, so that a peer which never reads cannot keep it open.
+async fn send_overflow(wire: Weak<Shared>, bytes: Vec<u8>) {
+    let mut rest = &bytes[..];
+    poll_fn(|context| {
+        while let Some(wire) = wire.upgrade().filter(|_| !rest.is_empty()) {
+            match ready!(Pin::new(&mut *wire.stream.borrow_mut()).poll_write(context, rest)) {
+                Ok(sent) => rest = &rest[sent..],
+                Err(error) => return Poll::Ready(wire.failure.set(Some(error.kind()))),
+            }
+        }
+        Poll::Ready(())
+    })
+    .await;
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.stream.borrow_mut()).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let length = parts.iter().map(|part| part.len()).sum();
+        if self.0.posted.borrow().len() + length > SMALL {
+            self.send_posted(PLAIN);
+        }
+        ready!(self.poll_writable(context))?;
+        if length > SMALL {
+            return Pin::new(&mut *self.0.stream.borrow_mut()).poll_write_vectored(context, parts);
+        }
+        let mut posted = self.0.posted.borrow_mut();
+        if posted.is_empty() {
+            self.0.outbox.add(self.clone());
+        }
+        posted.reserve(length);
+        parts.iter().for_each(|part| posted.extend_from_slice(part));
+        Poll::Ready(Ok(length))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_drain(context, BEFORE_FIN))?;
+        Pin::new(&mut *self.0.stream.borrow_mut()).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,47 @@
+//! One worker's small writes, sent in a row once the tasks that are ready have all had their turn.
+//!
+//! A send runs enough of the kernel to push the proxy's code out of the CPU's caches and branch
+//! predictors. Many requests and then many sends take less time than each request with its send.
+
+use std::{
+    cell::{Cell, RefCell},
+    future::poll_fn,
+    rc::Rc,
+    task::{Poll, Waker},
+};
+
+use tokio::task::spawn_local;
+
+use super::{PLAIN, Wire};
+
+/// Holds no more wires than the worker has sockets.
+#[derive(Default)]
+pub(in crate::proxy) struct Outbox {
+    wires: RefCell<Vec<Wire>>,
+    /// The sending task, while it sleeps. Waking puts it at the back of the runtime's queue.
+    courier: Cell<Option<Waker>>,
+}
+
+impl Outbox {
+    pub fn start() -> Rc<Self> {
+        let outbox = Rc::new(Self::default());
+        let served = outbox.clone();
+        spawn_local(poll_fn(move |context| {
+            served.send_all();
+            served.courier.set(Some(context.waker().clone()));
+            Poll::<()>::Pending
+        }));
+        outbox
+    }
+
+    pub(super) fn add(&self, wire: Wire) {
+        self.wires.borrow_mut().push(wire);
+        if let Some(courier) = self.courier.take() {
+            courier.wake();
+        }
+    }
+
+    pub fn send_all(&self) {
+        self.wires.borrow_mut().drain(..).for_each(|wire| wire.send_posted(PLAIN));
+    }
+}
