@@ -32,10 +32,10 @@ lint: setup
 	cd end2end && npx eslint --max-warnings 0 .
 	shellcheck .ci/run scripts/*
 
-# Measure CPU time per request beside HAProxy and nginx. Takes ARGS too.
+# Measure beside HAProxy and nginx. ARGS may name trials, such as: small large
 bench: build
 	@scripts/setup bench
-	cargo run --locked -p bench -- "$(TARGET)/release/steelyard" $(ARGS)
+	cargo run --locked --release -p bench -- "$(TARGET)/release/steelyard" $(ARGS)
 
 # Time one pick of each strategy. ARGS may hold a pattern, such as: latency/10000
 bench-picks: setup

@@ -1,18 +1,23 @@
-//! `make bench`: the CPU time that each proxy spends on a request, measured in one run.
+//! `make bench`: Steelyard beside HAProxy and nginx, all measured in one run.
 //!
-//! The proxy has one core to itself. The load generator and the servers share another, and
-//! saturate first, so throughput says less about the proxy than its CPU time does.
+//! The proxy has one core to itself. The load and the servers share another, and saturate first, so
+//! throughput says less about the proxy than its CPU time does.
 
+mod admin;
 mod load;
+mod origin;
 mod peers;
 mod process;
 mod report;
+mod rig;
+mod trials;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use clap::Parser;
-use peers::{Origin, Peer, Site};
-use report::Sample;
+use clap::{Parser, ValueEnum};
+use peers::Peer;
+use rig::Rig;
+use trials::Trial;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -20,15 +25,18 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 struct Options {
     /// The release build to measure
     steelyard: PathBuf,
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=99))]
+    /// The trials to run [default: all]
+    trials: Vec<Trial>,
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=99))]
     rounds: u32,
     /// Seconds of load on each proxy in each round
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=600))]
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=600))]
     seconds: u32,
 }
 
-fn main() -> ExitCode {
-    match run(&Options::parse()) {
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    match run(Options::parse()).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
@@ -37,36 +45,20 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(options: &Options) -> Result<()> {
-    let (load_core, proxy_core) = process::two_cores()?;
-    let site = Site { folder: tempfile::tempdir()?, steelyard: options.steelyard.canonicalize()? };
-    let origin = Origin::start(&site, load_core)?;
-    let mut samples = Peer::ALL.map(|peer| (peer, Vec::new()));
-
-    // In turn within each round, so that a drift in the machine's speed touches all alike.
-    for round in 1..=options.rounds {
-        for (peer, samples) in &mut samples {
-            let (proxy, port) = peer.start(&site, &origin, proxy_core)?;
-            load::run(port, 1, load_core)?;
-            let before = proxy.cpu_time()?;
-            let requests = load::run(port, options.seconds, load_core)?;
-            let sample = Sample::new(proxy.cpu_time()? - before, requests, options.seconds);
-            eprintln!("round {round}: {:<9} {:.1} µs", peer.name(), sample.cpu_micros);
-            samples.push(sample);
-        }
+async fn run(options: Options) -> Result<()> {
+    let rig = Rig::start(&options).await?;
+    let trials = if options.trials.is_empty() { Trial::value_variants() } else { &options.trials };
+    for trial in trials {
+        println!("\n{}", trial.run(&rig).await?);
     }
-
-    println!("\n{}", report::table(&samples));
     println!(
-        "Median of {} rounds of {} s, {} connections, {}-byte replies, one pinned core of {}.",
-        options.rounds,
-        options.seconds,
-        load::CONNECTIONS,
-        peers::REPLY_BYTES,
+        "\nMedians of {} rounds of {} s, with their range, on one pinned core of {}.",
+        rig.rounds,
+        rig.seconds,
         process::cpu_model()
     );
     for peer in Peer::ALL {
-        println!("{}", peer.version(&site)?);
+        println!("{}", peer.version(&rig.site)?);
     }
     Ok(())
 }

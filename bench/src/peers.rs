@@ -1,55 +1,44 @@
-//! The proxies under test and the servers behind them, each with its configuration.
+//! The proxies under test, each with its configuration.
 
-use std::{
-    fs,
-    io::{self, Read, Write},
-    net::{TcpListener, TcpStream},
-    path::PathBuf,
-    process::{Command, Stdio},
-    time::{Duration, Instant},
-};
+use std::{fs, process::Command};
 
 use crate::{
     Result,
-    process::{Running, pinned},
+    origin::{LARGE, Reply, SMALL},
+    process::{Running, free_ports, pinned},
+    rig::{Rig, Site},
 };
-
-pub const REPLY_BYTES: usize = 128;
-const SERVERS: usize = 3;
-
-pub struct Site {
-    /// Holds the configuration files and Steelyard's database.
-    pub folder: tempfile::TempDir,
-    pub steelyard: PathBuf,
-}
-
-/// One nginx that stands for several servers.
-pub struct Origin {
-    addresses: Vec<String>,
-    _process: Running,
-}
-
-impl Origin {
-    pub fn start(site: &Site, core: usize) -> Result<Self> {
-        let ports = free_ports::<SERVERS>()?;
-        let addresses = ports.map(|port| format!("127.0.0.1:{port}")).to_vec();
-        let listens: String =
-            addresses.iter().map(|address| format!("listen {address};")).collect();
-        let server = format!("server {{ {listens} return 200 '{}'; }}", "x".repeat(REPLY_BYTES));
-        let process = serve(site, &mut nginx(site, "origin.conf", &server, core)?, ports[0])?;
-        Ok(Self { addresses, _process: process })
-    }
-
-    fn each(&self, line: impl Fn(usize, &str) -> String) -> String {
-        self.addresses.iter().enumerate().map(|(n, address)| line(n, address)).collect()
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Peer {
     Steelyard,
     Haproxy,
     Nginx,
+}
+
+/// What a trial asks of a proxy.
+#[derive(Clone, Copy)]
+pub struct Setup {
+    /// The peers are tuned for its size. Steelyard has no such setting.
+    pub reply: Reply,
+    pub most_clients: usize,
+    /// Backup servers, which are probed and get no traffic. nginx has no probes, and takes none.
+    pub spares: usize,
+    /// `None` is the default, which is 2 s for both that probe.
+    pub probe_seconds: Option<u32>,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        Self { reply: SMALL, most_clients: 1000, spares: 0, probe_seconds: None }
+    }
+}
+
+pub struct Proxy {
+    pub process: Running,
+    pub port: u16,
+    /// Only Steelyard listens there.
+    pub admin: u16,
 }
 
 impl Peer {
@@ -73,36 +62,74 @@ impl Peer {
         Ok(text.lines().take(1).flat_map(|line| line.split(" - ").next()).collect())
     }
 
-    /// Starts the proxy with one worker, and returns it with its port once it answers.
-    pub fn start(self, site: &Site, origin: &Origin, core: usize) -> Result<(Running, u16)> {
-        let [port] = free_ports()?;
+    /// Starts a fresh process with one worker, and returns once a request gets through it.
+    pub async fn start(self, rig: &Rig, setup: Setup) -> Result<Proxy> {
+        let [port, admin] = free_ports()?;
         let mut command = match self {
-            Self::Steelyard => steelyard(site, origin, port, core),
-            Self::Haproxy => haproxy(site, origin, port, core)?,
-            Self::Nginx => nginx(site, "proxy.conf", &nginx_proxy(origin, port), core)?,
+            Self::Steelyard => {
+                forget_database(&rig.site)?;
+                steelyard(rig, steelyard_pool(rig, setup), setup.most_clients, [port, admin])?
+            }
+            Self::Haproxy => haproxy(rig, setup, port)?,
+            Self::Nginx => {
+                nginx(&rig.site, "proxy.conf", &nginx_proxy(rig, setup, port), rig.proxy_core)?
+            }
         };
-        Ok((serve(site, &mut command, port)?, port))
+        Ok(Proxy { process: rig.site.serve(&mut command, port, SMALL.path).await?, port, admin })
     }
 }
 
-fn steelyard(site: &Site, origin: &Origin, port: u16, core: usize) -> Command {
-    let mut command = pinned(&site.steelyard, core);
-    command.args(["serve", "--workers", "1", "--admin", "127.0.0.1:0", "--database", "bench.db"]);
-    command.args([
-        "--listen",
-        &format!("127.0.0.1:{port}"),
-        "--backend",
-        &origin.addresses.join(","),
-    ]);
-    command
+/// A Steelyard with no servers but those in its database.
+pub async fn bare_steelyard(rig: &Rig) -> Result<Proxy> {
+    let [port, admin] = free_ports()?;
+    let most_clients = Setup::default().most_clients;
+    let mut command = steelyard(rig, "{}".to_owned(), most_clients, [port, admin])?;
+    Ok(Proxy { process: rig.site.serve(&mut command, admin, "/healthz").await?, port, admin })
 }
 
-fn haproxy(site: &Site, origin: &Origin, port: u16, core: usize) -> io::Result<Command> {
-    let servers = origin.each(|n, address| format!("  server s{n} {address} check\n"));
+pub fn forget_database(site: &Site) -> Result<()> {
+    for file in fs::read_dir(site.folder.path())? {
+        let file = file?;
+        if file.file_name().to_string_lossy().starts_with("steelyard.db") {
+            fs::remove_file(file.path())?;
+        }
+    }
+    Ok(())
+}
+
+fn steelyard_pool(rig: &Rig, setup: Setup) -> String {
+    let busy = rig.origin.busy().iter().map(|port| format!("\n      - url: 127.0.0.1:{port}"));
+    let spares = (0..setup.spares).map(|n| {
+        format!("\n      - {{id: s{n}, url: '127.0.0.1:{}', backup: true}}", rig.origin.spare(n))
+    });
+    let health = setup.probe_seconds.map(|every| format!("\n    health: {{interval: {every}s}}"));
+    format!("{}\n    servers:{}", health.unwrap_or_default(), String::from_iter(busy.chain(spares)))
+}
+
+fn steelyard(rig: &Rig, pool: String, clients: usize, [port, admin]: [u16; 2]) -> Result<Command> {
+    let config = format!(
+        "listen: 127.0.0.1:{port}
+admin: {{listen: '127.0.0.1:{admin}'}}
+max_connections: {clients}
+pools:
+  default: {pool}
+"
+    );
+    rig.site.write("steelyard.yaml", config)?;
+    let mut command = pinned(&rig.site.steelyard, rig.proxy_core);
+    command.args(["serve", "--workers", "1", "--config", "steelyard.yaml"]);
+    Ok(command)
+}
+
+fn haproxy(rig: &Rig, setup: Setup, port: u16) -> Result<Command> {
+    let busy = rig.origin.busy().iter().map(|port| format!("  server b{port} 127.0.0.1:{port}\n"));
+    let spares = (0..setup.spares)
+        .map(|n| format!("  server s{n} 127.0.0.1:{} backup\n", rig.origin.spare(n)));
+    let splice = if setup.reply == LARGE { "option splice-response" } else { "" };
     let config = format!(
         "global
   nbthread 1
-  maxconn 400
+  maxconn {}
 listen proxy
   mode http
   bind 127.0.0.1:{port}
@@ -112,77 +139,52 @@ listen proxy
   balance roundrobin
   http-reuse always
   option forwardfor
+  {splice}
   option httpchk GET /health
-{servers}"
+  default-server check inter {}s
+{}",
+        setup.most_clients,
+        setup.probe_seconds.unwrap_or(2),
+        String::from_iter(busy.chain(spares))
     );
-    fs::write(site.folder.path().join("haproxy.cfg"), config)?;
-    let mut command = pinned("haproxy", core);
+    rig.site.write("haproxy.cfg", config)?;
+    let mut command = pinned("haproxy", rig.proxy_core);
     command.args(["-db", "-f", "haproxy.cfg"]);
     Ok(command)
 }
 
-fn nginx_proxy(origin: &Origin, port: u16) -> String {
-    let servers = origin.each(|_, address| format!("server {address};"));
+fn nginx_proxy(rig: &Rig, setup: Setup, port: u16) -> String {
+    let servers: String =
+        rig.origin.busy().iter().map(|port| format!("server 127.0.0.1:{port};")).collect();
+    let buffers =
+        if setup.reply == LARGE { "proxy_buffer_size 128k; proxy_buffers 4 128k;" } else { "" };
     format!(
         "upstream pool {{ {servers} keepalive 256; keepalive_requests 1000000000; }}
         server {{
-          listen 127.0.0.1:{port};
+          listen 127.0.0.1:{port} backlog=4096;
           location / {{
             proxy_pass http://pool;
             proxy_http_version 1.1;
             proxy_set_header Connection '';
             proxy_set_header Host $http_host;
             proxy_set_header X-Forwarded-For $remote_addr;
+            {buffers}
           }}
         }}"
     )
 }
 
 /// One process with no master, so that its own CPU time is all of nginx's.
-fn nginx(site: &Site, file: &str, http: &str, core: usize) -> io::Result<Command> {
+pub fn nginx(site: &Site, file: &str, http: &str, core: usize) -> Result<Command> {
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
     let temporary = temporary.map(|kind| format!("{kind}_temp_path {kind};")).concat();
     let config = format!(
         "daemon off; master_process off; pid {file}.pid; error_log stderr;
-        events {{ worker_connections 1000; }}
+        events {{ worker_connections 10000; }}
         http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} }}"
     );
-    fs::write(site.folder.path().join(file), config)?;
+    site.write(file, config)?;
     let mut command = pinned("nginx", core);
     command.args(["-e", "stderr", "-c", file, "-p"]).arg(site.folder.path());
     Ok(command)
-}
-
-fn serve(site: &Site, command: &mut Command, port: u16) -> Result<Running> {
-    let log = site.folder.path().join(format!("{port}.log"));
-    command.current_dir(site.folder.path()).stdout(Stdio::null()).stderr(fs::File::create(&log)?);
-    let running = Running(command.spawn()?);
-    let deadline = Instant::now() + Duration::from_secs(10);
-    while !answers(port).unwrap_or(false) {
-        if Instant::now() > deadline {
-            return Err(
-                format!("{command:?} does not answer:\n{}", fs::read_to_string(log)?).into()
-            );
-        }
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    Ok(running)
-}
-
-fn answers(port: u16) -> io::Result<bool> {
-    let mut stream = TcpStream::connect(("127.0.0.1", port))?;
-    stream.set_read_timeout(Some(Duration::from_secs(1)))?;
-    stream.write_all(b"GET / HTTP/1.1\r\nhost: bench\r\nconnection: close\r\n\r\n")?;
-    Ok(io::read_to_string(stream.take(4096))?.ends_with(&"x".repeat(REPLY_BYTES)))
-}
-
-fn free_ports<const N: usize>() -> io::Result<[u16; N]> {
-    let mut held = Vec::new();
-    let mut ports = [0; N];
-    for port in &mut ports {
-        let listener = TcpListener::bind("127.0.0.1:0")?;
-        *port = listener.local_addr()?.port();
-        held.push(listener);
-    }
-    Ok(ports)
 }

@@ -1,13 +1,18 @@
-//! Processes pinned to a core, and the CPU time that they use.
+//! Processes pinned to a core, and the CPU time and memory that they use.
 
 use std::{
-    ffi::OsStr,
-    fs,
+    collections::HashMap,
+    ffi::{OsStr, OsString},
+    fs, io,
+    net::TcpListener,
     process::{Child, Command},
     time::Duration,
 };
 
-use rustix::thread::{CpuSet, sched_getaffinity};
+use rustix::{
+    process::{Resource, getrlimit, setrlimit},
+    thread::{CpuSet, sched_getaffinity, sched_setaffinity},
+};
 
 use crate::Result;
 
@@ -18,10 +23,34 @@ pub fn two_cores() -> Result<(usize, usize)> {
     Ok(cores.next().zip(cores.next_back()).ok_or("the benchmark needs two cores")?)
 }
 
+pub fn move_to(core: usize) -> Result<()> {
+    let mut only = CpuSet::new();
+    only.set(core);
+    Ok(sched_setaffinity(None, &only)?)
+}
+
+/// Children inherit it.
+pub fn raise_descriptor_limit() -> Result<()> {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    Ok(setrlimit(Resource::Nofile, limit)?)
+}
+
 pub fn cpu_model() -> String {
     let info = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model = info.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     model.map_or("an unknown CPU", |(_, model)| model).to_owned()
+}
+
+pub fn free_ports<const N: usize>() -> io::Result<[u16; N]> {
+    let mut held = Vec::new();
+    let mut ports = [0; N];
+    for port in &mut ports {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        *port = listener.local_addr()?.port();
+        held.push(listener);
+    }
+    Ok(ports)
 }
 
 /// `taskset` becomes the program, so the child's id is the program's.
@@ -31,18 +60,39 @@ pub fn pinned(program: impl AsRef<OsStr>, core: usize) -> Command {
     command
 }
 
-/// Ends when dropped.
+/// Killed when dropped.
 pub struct Running(pub Child);
 
+/// User and system time so far, by the thread's id, with its name.
+pub struct CpuTime(HashMap<OsString, (String, Duration)>);
+
 impl Running {
-    /// User and system time, of all its threads.
-    pub fn cpu_time(&self) -> Result<Duration> {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        // utime and stime are the 12th and 13th fields after the name, which may hold spaces.
-        let fields = stat.rsplit_once(") ").ok_or("unreadable /proc/PID/stat")?.1.split(' ');
-        let ticks =
-            fields.skip(11).take(2).map(str::parse::<u64>).sum::<std::result::Result<u64, _>>()?;
-        Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
+    pub fn cpu_time(&self) -> Result<CpuTime> {
+        let mut threads = HashMap::new();
+        for thread in fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
+            let thread = thread?;
+            let name = fs::read_to_string(thread.path().join("comm"))?;
+            // In nanoseconds, where `stat` counts hundredths of a second.
+            let times = fs::read_to_string(thread.path().join("schedstat"))?;
+            let on_cpu = times.split(' ').next().unwrap_or_default().parse()?;
+            threads.insert(thread.file_name(), (name, Duration::from_nanos(on_cpu)));
+        }
+        Ok(CpuTime(threads))
+    }
+
+    pub fn resident_kib(&self) -> Result<f64> {
+        let memory = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.0.id()))?;
+        let line = memory.lines().find_map(|line| line.strip_prefix("Rss:")?.strip_suffix("kB"));
+        Ok(line.ok_or("no Rss in /proc/PID/smaps_rollup")?.trim().parse()?)
+    }
+}
+
+impl CpuTime {
+    /// Of the threads whose name begins with `prefix`.
+    pub fn since(&self, earlier: &Self, prefix: &str) -> Duration {
+        let before = |id| earlier.0.get(id).map_or(Duration::ZERO, |(_, time)| *time);
+        let threads = self.0.iter().filter(|(_, (name, _))| name.starts_with(prefix));
+        threads.map(|(id, (_, time))| time.saturating_sub(before(id))).sum()
     }
 }
 

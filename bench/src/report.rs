@@ -1,59 +1,75 @@
-//! Medians, spreads and ratios.
+//! Medians, ranges and ratios, and the Markdown that shows them.
 
-use std::time::Duration;
+use std::fmt;
 
-use crate::peers::Peer;
+/// One figure in each round. Never empty.
+pub struct Series(Vec<f64>);
 
-#[derive(Clone, Copy)]
-pub struct Sample {
-    pub cpu_micros: f64,
-    requests_a_second: f64,
-}
+impl Series {
+    pub fn of<T>(rounds: &[T], figure: impl Fn(&T) -> f64) -> Self {
+        Self(rounds.iter().map(figure).collect())
+    }
 
-impl Sample {
-    pub fn new(cpu_time: Duration, requests: u64, seconds: u32) -> Self {
-        Self {
-            cpu_micros: cpu_time.as_secs_f64() * 1e6 / requests as f64,
-            requests_a_second: requests as f64 / f64::from(seconds),
-        }
+    /// Round by round, so that a drift in the machine's speed cancels out.
+    pub fn over(&self, other: &Self) -> Self {
+        Self(std::iter::zip(&self.0, &other.0).map(|(own, other)| own / other).collect())
+    }
+
+    pub fn median(&self) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        let last = sorted.len() - 1;
+        f64::midpoint(sorted[last / 2], sorted[last.div_ceil(2)])
+    }
+
+    pub fn most(&self) -> f64 {
+        self.0.iter().copied().fold(f64::MIN, f64::max)
     }
 }
 
-struct Spread {
-    least: f64,
-    median: f64,
-    most: f64,
+/// The median and, in brackets, the range.
+impl fmt::Display for Series {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (least, digits) = (self.0.iter().copied().fold(f64::MAX, f64::min), out.precision());
+        let digits = digits.unwrap_or(1);
+        write!(out, "{:.digits$} ({least:.digits$}–{:.digits$})", self.median(), self.most())
+    }
 }
 
-/// `samples` is never empty.
-fn spread(samples: &[Sample], figure: fn(&Sample) -> f64) -> Spread {
-    let mut sorted: Vec<_> = samples.iter().map(figure).collect();
-    sorted.sort_by(f64::total_cmp);
-    let last = sorted.len() - 1;
-    let median = f64::midpoint(sorted[last / 2], sorted[last.div_ceil(2)]);
-    Spread { least: sorted[0], median, most: sorted[last] }
+pub struct Report {
+    pub title: &'static str,
+    pub columns: Vec<&'static str>,
+    pub rows: Vec<Vec<String>>,
+    pub verdict: String,
 }
 
-/// A Markdown table.
-pub fn table(results: &[(Peer, Vec<Sample>)]) -> String {
-    let cpu = |samples: &[Sample]| spread(samples, |sample| sample.cpu_micros);
-    let median_of = |wanted: Peer| {
-        let found = results.iter().find(|(peer, _)| *peer == wanted);
-        found.map_or(f64::NAN, |(_, samples)| cpu(samples).median)
-    };
-    let rows = results.iter().map(|(peer, samples)| {
-        let Spread { least, median, most } = cpu(samples);
-        format!(
-            "| {:<9} | {median:>18.1} | {:>11} | {:>10.2} | {:>8.2} | {:>10.0} |\n",
-            peer.name(),
-            format!("{least:.1}–{most:.1}"),
-            median / median_of(Peer::Haproxy),
-            median / median_of(Peer::Nginx),
-            spread(samples, |sample| sample.requests_a_second).median,
-        )
-    });
-    let heading = "\
-        | proxy     | CPU µs per request |       range | vs HAProxy | vs nginx | requests/s |\n\
-        |-----------|-------------------:|------------:|-----------:|---------:|-----------:|\n";
-    heading.to_owned() + &rows.collect::<String>()
+/// A miss is a result, not an error.
+pub fn verdict(what: &str, measured: f64, most: f64, unit: &str) -> String {
+    let word = if measured <= most { "met" } else { "missed" };
+    format!("{what}: {measured:.2}{unit}. The target of {most:.2}{unit} is {word}.")
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(out, "### {}\n\n| {} |", self.title, self.columns.join(" | "))?;
+        writeln!(out, "|---|{}", "--:|".repeat(self.columns.len() - 1))?;
+        for row in &self.rows {
+            writeln!(out, "| {} |", row.join(" | "))?;
+        }
+        write!(out, "\n{}", self.verdict)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ratio_is_taken_within_each_round() {
+        let series = |figures: [f64; 4]| Series(figures.to_vec());
+        let ratio = series([10.0, 40.0, 9.0, 30.0]).over(&series([20.0, 50.0, 10.0, 20.0]));
+        assert_eq!(format!("{ratio:.2}"), "0.85 (0.50–1.50)");
+        assert!(verdict("", ratio.median(), 0.9, "×").ends_with("is met."));
+        assert!(verdict("", ratio.median(), 0.8, "×").ends_with("is missed."));
+    }
 }

@@ -1,0 +1,71 @@
+//! Steelyard's admin side, as servers and browsers use it.
+
+use std::{
+    cell::{Cell, RefCell},
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, future::try_join_all};
+use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    Result,
+    load::{self, Connection},
+    origin::Origin,
+};
+
+const REGISTERING_CLIENTS: usize = 32;
+const HEALTHY_WITHIN: Duration = Duration::from_secs(60);
+/// Frames come five times a second.
+const SILENCE: Duration = Duration::from_secs(2);
+
+/// Registers `count` backup servers. Returns the time to each acknowledgement, in order.
+pub async fn register_spares(admin: u16, origin: &Origin, count: usize) -> Result<Vec<Duration>> {
+    let mut clients = load::connect(admin, REGISTERING_CLIENTS).await?;
+    let (next, acknowledged, began) = (Cell::new(0), RefCell::new(Vec::new()), Instant::now());
+    let register = async |client: &mut Connection| {
+        while let Some(n) = Some(next.replace(next.get() + 1)).filter(|&n| n < count) {
+            let server = json!({"id": format!("s{n}"), "port": origin.spare(n), "backup": true});
+            client.ask("POST", "/register", &server.to_string(), 201).await?;
+            acknowledged.borrow_mut().push(began.elapsed());
+        }
+        Result::Ok(())
+    };
+    try_join_all(clients.iter_mut().map(register)).await?;
+    Ok(acknowledged.take())
+}
+
+/// Returns once pool `default` has exactly this many healthy servers.
+pub async fn until_healthy(admin: u16, count: usize) -> Result<()> {
+    let (mut client, began) = (Connection::open(admin).await?, Instant::now());
+    loop {
+        let pool: Value = serde_json::from_slice(client.get("/api/pools/default").await?)?;
+        if pool["healthy"] == count {
+            return Ok(());
+        }
+        if began.elapsed() > HEALTHY_WITHIN {
+            return Err(format!("{count} servers were to be healthy: {pool}").into());
+        }
+        sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// Keeps a dashboard's socket open on each of `pages` while `work` runs.
+pub async fn while_watching<T>(
+    admin: u16,
+    pages: &[String],
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let open =
+        |page| tokio_tungstenite::connect_async(format!("ws://127.0.0.1:{admin}/ws?page={page}"));
+    let sockets = try_join_all(pages.iter().map(open)).await?;
+    let readers = sockets.into_iter().map(async |(mut socket, _)| {
+        while let Ok(Some(Ok(_))) = timeout(SILENCE, socket.next()).await {}
+        Err::<(), _>("a dashboard stopped getting frames")
+    });
+    tokio::select! {
+        Err(error) = try_join_all(readers) => Err(error.into()),
+        outcome = work => outcome,
+    }
+}

@@ -1,0 +1,47 @@
+//! Requests at a fixed rate, whether or not earlier ones have been answered.
+
+use std::time::{Duration, Instant};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::time::{MissedTickBehavior, interval};
+
+use super::{CONNECTIONS, Connection};
+use crate::{Result, origin::SMALL};
+
+/// Returns each request's time, shortest first. That includes any wait for a free connection, so a
+/// proxy that stalls is charged for every request that fell due meanwhile.
+pub async fn run(port: u16, rate: f64, seconds: u32) -> Result<Vec<Duration>> {
+    let mut free = super::connect(port, CONNECTIONS).await?;
+    let total = (rate * f64::from(seconds)) as usize;
+    let (mut released, mut times) = (Vec::with_capacity(total), Vec::with_capacity(total));
+    let (mut under_way, mut sent, began) = (FuturesUnordered::new(), 0, Instant::now());
+    let mut ticks = interval(Duration::from_millis(1));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    while times.len() < total {
+        tokio::select! {
+            biased;
+            _ = ticks.tick() => {
+                let due = (began.elapsed().as_secs_f64() * rate) as usize;
+                released.resize(due.min(total), Instant::now());
+            }
+            Some(answered) = under_way.next() => {
+                let (client, took) = answered?;
+                free.push(client);
+                times.push(took);
+            }
+        }
+        while let Some(&since) = released.get(sent)
+            && let Some(client) = free.pop()
+        {
+            under_way.push(timed(client, since));
+            sent += 1;
+        }
+    }
+    times.sort();
+    Ok(times)
+}
+
+async fn timed(mut client: Connection, since: Instant) -> Result<(Connection, Duration)> {
+    client.fetch(SMALL).await?;
+    Ok((client, since.elapsed()))
+}
