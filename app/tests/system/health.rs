@@ -1,8 +1,12 @@
 //! Probes on real sockets. The state machine's timing is tested in `lb-core`, on a paused clock.
 
 use serde_json::{Value, json};
+use tokio::io::AsyncWriteExt;
 
-use crate::support::{Backend, Balancer, Home, Port, until};
+use crate::support::{
+    Backend, Balancer, Home, Port, until,
+    wire::{Wire, field},
+};
 
 #[tokio::test]
 async fn a_server_fails_is_evicted_and_returns_by_registering_again() {
@@ -69,6 +73,42 @@ async fn each_kind_of_check_passes_or_gives_its_reason() {
         let server = balancer.until_field(server["id"].as_str().unwrap(), "reason", reason).await;
         assert_eq!(server["state"] == "healthy", reason == passed || health == "off", "{server}");
         backends.push(backend);
+    }
+}
+
+#[tokio::test]
+async fn a_probe_reads_a_reply_in_any_framing() {
+    let balancer = Balancer::start().await;
+    let (passed, garbled) = ("passed a probe", "no valid HTTP/1 reply");
+    let chunked =
+        "HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n1\r\nu\r\n1\r\np\r\n0\r\n\r\n";
+    let long = format!("HTTP/1.0 200 OK\r\n\r\n{}up", "x".repeat(64 * 1024));
+    for (reply, reason) in [
+        (chunked, passed),
+        ("HTTP/1.0 200 OK\r\n\r\nup", passed),
+        ("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nup", passed),
+        (&long, r#"body lacks "up" in its first 64 KiB"#),
+        ("HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\nup", garbled),
+        ("SSH-2.0-up\r\n", garbled),
+        ("", garbled),
+    ] {
+        let port = Port::reserve();
+        let listener = port.listen();
+        let health = json!({"body_contains": "up"});
+        balancer.register(json!({"id": "a", "url": port.address(), "health": health})).await;
+        let serve = async {
+            loop {
+                let (mut server, _) = listener.accept().await.unwrap();
+                assert_eq!(field(&server.hear_head().await, "connection"), Some("close"));
+                // A probe that has read enough hangs up.
+                let _ = server.write_all(reply.as_bytes()).await;
+            }
+        };
+        tokio::select! {
+            () = serve => {}
+            _ = balancer.until_field("a", "reason", reason) => {}
+        }
+        balancer.ok("DELETE /api/servers/a", "").await;
     }
 }
 

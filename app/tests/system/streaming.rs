@@ -46,6 +46,8 @@ async fn clients_that_hang_up_are_not_held_against_the_server() {
         pairs.push(puppet.receive(&balancer, request).await);
     }
     assert_eq!(balancer.server("p").await["in_flight"], 100);
+    // Half of each kind reset their connection, and the others close it.
+    pairs[..50].iter().for_each(|(client, ..)| client.set_zero_linger().unwrap());
     let servers: Vec<_> = pairs.into_iter().map(|(_client, server, _)| server).collect();
     for mut server in servers {
         server.hear_rest().await;

@@ -5,7 +5,10 @@ use std::{cell::RefCell, sync::Arc, time::Duration};
 use rand::{SeedableRng, rngs::SmallRng};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Health, Probe, prober::follow};
+use super::{
+    Health, Probe,
+    prober::{Times, follow},
+};
 use crate::{
     model::{HealthPolicy, ProbeKind},
     registry::{Backend, Condition, Condition::*, Report, Watch},
@@ -32,7 +35,8 @@ async fn live(watch: &Watch, seconds: u64, is_up: impl Fn(f64) -> bool) -> Vec<(
         if is_up { Probe::Pass } else { Probe::Fail("status 500".into()) }
     };
     let report = |report| reports.borrow_mut().push((start.elapsed().as_secs_f64(), report));
-    let work = follow(watch, start, send, report, SmallRng::seed_from_u64(7));
+    let times = Times { first_probe: start, first_beat: start };
+    let work = follow(watch, times, send, report, SmallRng::seed_from_u64(7));
     timeout(Duration::from_secs(seconds), work).await.unwrap_err();
     reports.into_inner()
 }
@@ -59,6 +63,13 @@ async fn a_new_server_is_probed_at_once_and_one_pass_admits_it() {
     let reports = live(&watch(Pending), 60, |_| true).await;
     assert_eq!((reports[0].0, reports[0].1.condition), (0.0, Healthy));
     assert!((29..=32).contains(&reports.len()), "{} probes in a minute", reports.len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_healthy_server_is_probed_on_the_beat() {
+    let reports = live(&watch(Pending), 60, |_| true).await;
+    let millis = Vec::from_iter(reports.iter().map(|(at, _)| (at * 1000.0).round() as u64));
+    assert!(millis.len() > 20 && millis.iter().all(|at| at % 10 == 0), "{millis:?}");
 }
 
 #[tokio::test(start_paused = true)]

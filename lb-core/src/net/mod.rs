@@ -1,7 +1,9 @@
 //! Reaching servers, in one way for requests and for probes.
 
 pub(crate) mod fault;
+pub(crate) mod fields;
 mod names;
+pub(crate) mod reply;
 
 use std::{io, net::SocketAddr, time::Duration};
 
@@ -25,7 +27,7 @@ pub(crate) async fn connect(
     for (left, &address) in (1..=addresses.len() as u32).rev().zip(addresses.iter()) {
         let part = deadline.duration_since(Instant::now()) / left;
         failure = match timeout(part, TcpStream::connect(address)).await {
-            Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| (stream, address)),
+            Ok(Ok(stream)) => return Ok((stream, address)),
             // For IPv4 this means that local ports have run out, but here that IPv6 is turned off.
             Ok(Err(error))
                 if address.is_ipv6() && error.kind() == io::ErrorKind::AddrNotAvailable =>

@@ -15,6 +15,7 @@ const MOST_TURNED_AWAY: u32 = 256;
 
 pub(super) struct Admission {
     limit: u32,
+    workers: usize,
     served: Arc<AtomicU32>,
     turned_away: Arc<AtomicU32>,
 }
@@ -27,14 +28,19 @@ pub(super) enum Ticket {
 impl Admission {
     /// With no limit given, it leaves each client a descriptor for its server, and a fifth of all
     /// for probes, the admin side and those turned away.
-    pub fn new(limit: Option<Count>) -> Arc<Self> {
+    pub fn new(limit: Option<Count>, workers: usize) -> Arc<Self> {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let limit = limit.map_or((descriptors / 5 * 2).min(USUAL_LIMIT) as u32, Count::get);
-        Arc::new(Self { limit, served: Arc::default(), turned_away: Arc::default() })
+        Arc::new(Self { limit, workers, served: Arc::default(), turned_away: Arc::default() })
     }
 
     pub fn open(&self) -> u32 {
         self.served.load(Relaxed)
+    }
+
+    /// Whether a worker with this many connections has more than the average.
+    pub fn is_over_share(&self, connections: usize) -> bool {
+        connections * self.workers > self.open() as usize
     }
 
     pub fn admit(&self) -> Option<Ticket> {

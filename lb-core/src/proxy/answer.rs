@@ -92,6 +92,7 @@ async fn relay(
     let forward =
         Forward { call, request: &request, upload: &upload, pool, timeouts: &timeouts, pin, trace };
     let Reply { mut response, upstream, mut in_flight } = forward.run().await?;
+    request.retire();
     upload.keep_copy(false);
     if pool.forwarding().backend_header
         && let Ok(server) = HeaderValue::try_from(in_flight.backend().id().as_str())

@@ -67,7 +67,7 @@ impl Proxy {
         let proxy = Self {
             counters: (0..workers.get()).map(|_| Arc::default()).collect(),
             tail: Arc::default(),
-            admission: Admission::new(config.max_connections),
+            admission: Admission::new(config.max_connections, workers.get()),
             stop: CancellationToken::new(),
             workers: TaskTracker::new(),
         };

@@ -136,8 +136,10 @@ impl Worker {
                 // The client gave up before it was accepted.
                 Err(_) => {}
             }
-            // Leaves the next connection of a burst to whichever worker is free first.
-            tokio::task::yield_now().await;
+            // A burst is taken in one go, as far as that leaves the other workers their part of it.
+            if self.admission.is_over_share(self.connections.len()) {
+                tokio::task::yield_now().await;
+            }
         }
         self.stopping.set(true);
         self.take_backlog(listener);

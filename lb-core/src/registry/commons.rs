@@ -1,14 +1,17 @@
 //! What the servers of one pool share, across all of its snapshots.
 
 use std::{
-    sync::{Arc, Mutex, Weak},
+    sync::{
+        Arc, Mutex, PoisonError, Weak,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
 use arc_swap::ArcSwap;
 use tokio::time::Instant;
 
-use super::{Backend, Pool, budget::Budget, picks::Picks, waiting::Waiting};
+use super::{Backend, Pool, budget::Budget, picks::Picks, pools::rest_after, waiting::Waiting};
 use crate::config::{Forwarding, SlowStart};
 
 /// With no `slow_start` set, a pool with this many requests in flight counts as under load.
@@ -24,13 +27,27 @@ pub(crate) struct Commons {
     /// Weak, so that a request which lasts for hours keeps no old list of servers alive.
     latest: ArcSwap<Weak<Pool>>,
     opening_breaker: Mutex<()>,
+    has_breaker_news: AtomicBool,
+    /// Whether the pool is under load, and until when that answer stands.
+    is_busy: Mutex<Option<(bool, Instant)>>,
     epoch: Instant,
 }
 
 impl Default for Commons {
     fn default() -> Self {
         let (forwarding, budget, waiting, picks, latest, opening_breaker) = Default::default();
-        Self { forwarding, budget, waiting, picks, latest, opening_breaker, epoch: Instant::now() }
+        let (has_breaker_news, is_busy) = Default::default();
+        Self {
+            forwarding,
+            budget,
+            waiting,
+            picks,
+            latest,
+            opening_breaker,
+            has_breaker_news,
+            is_busy,
+            epoch: Instant::now(),
+        }
     }
 }
 
@@ -61,7 +78,13 @@ impl Commons {
         let open = pool.serving().filter(|server| !server.breaker.is_closed()).count();
         if (open + 1) * 2 <= pool.serving().count() {
             backend.breaker.open(self.millis(now), &pool.forwarding().breaker);
+            self.has_breaker_news.store(true, SeqCst);
         }
+    }
+
+    /// Whether a breaker has opened since the last call.
+    pub(super) fn take_breaker_news(&self) -> bool {
+        self.has_breaker_news.swap(false, SeqCst)
     }
 
     /// How long a server that joins now takes to reach its full share.
@@ -71,10 +94,18 @@ impl Commons {
         match pool.forwarding().slow_start {
             SlowStart::Off => None,
             SlowStart::Over(time) => Some(time),
-            SlowStart::Auto => {
-                let in_flight: u32 = pool.serving().map(|server| server.in_flight()).sum();
-                (in_flight >= BUSY).then_some(USUAL_SLOW_START)
-            }
+            SlowStart::Auto => self.is_busy(&pool, now).then_some(USUAL_SLOW_START),
         }
+    }
+
+    fn is_busy(&self, pool: &Pool, now: Instant) -> bool {
+        let mut known = self.is_busy.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((is_busy, _)) = known.filter(|&(_, until)| now < until) {
+            return is_busy;
+        }
+        let (servers, in_flight) = pool
+            .serving()
+            .fold((0, 0), |(servers, sum), next| (servers + 1, sum + next.in_flight()));
+        known.insert((in_flight >= BUSY, now + rest_after(servers).unwrap_or_default())).0
     }
 }

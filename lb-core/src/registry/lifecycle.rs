@@ -1,6 +1,6 @@
-//! How a server's life answers to registrations, edits, probes and the passing of time.
+//! How a server's life answers to registrations, edits and probes.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use super::{
     Backend, Condition, Now, Report, Watch,
@@ -9,15 +9,9 @@ use super::{
     state::State,
 };
 use crate::{
-    model::{
-        BreakerState, EventKind, ProbeProgress, Registration, ServerId, ServerState, ServerView,
-        Source,
-    },
+    model::{EventKind, ProbeProgress, Registration, ServerView, Source},
     store::{Eviction, ServerRecord},
 };
-
-/// How long an evicted server stays listed.
-const EVICTED_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Why a record was written.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -117,62 +111,6 @@ impl State {
                 next_at: now.wall.plus(report.next_probe),
             });
         });
-    }
-
-    /// Evicts the servers whose lease has run out. Only registering again brings those back.
-    pub fn lapse_leases(&mut self, now: Now) {
-        let has_lapsed = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);
-        let lapsed: Vec<_> =
-            self.entries.values().filter(has_lapsed).map(|entry| entry.record.clone()).collect();
-        for record in &lapsed {
-            self.update(&record.id, now, |entry| {
-                entry.lease_ends = None;
-                let is_final = entry.eviction().is_some_and(|eviction| !eviction.in_outage);
-                if let Some(ttl) = record.spec.ttl.filter(|_| !is_final) {
-                    let reason = format!("lease lapsed: not registered again within {ttl}");
-                    entry.life = Life::Evicted(Eviction { at: now.wall, reason, in_outage: false });
-                }
-            });
-        }
-    }
-
-    /// Records what workers have brought about: breakers that tripped, and drains that are done.
-    pub fn notice_traffic(&mut self, now: Now) {
-        for (id, entry) in &mut self.entries {
-            entry.backend.end_ramp_if_due(now.instant);
-            let mut tell = |kind| self.events.record(now.wall, &entry.record.spec.pool, kind);
-            let is_open = entry.backend.breaker_state() != BreakerState::Closed;
-            match (std::mem::replace(&mut entry.told_breaker_open, is_open), is_open) {
-                (false, true) => tell(EventKind::BreakerOpened { server: id.clone() }),
-                (true, false) => tell(EventKind::BreakerClosed { server: id.clone() }),
-                _ => {}
-            }
-            let is_drained =
-                entry.state() == ServerState::Draining && entry.backend.in_flight() == 0;
-            if is_drained && !entry.told_drained {
-                tell(EventKind::Drained { server: id.clone() });
-                entry.told_drained = true;
-            }
-        }
-    }
-
-    /// Marks for saving each quota that has been drawn on since the last time.
-    pub fn notice_quota_use(&mut self) {
-        for (id, entry) in
-            self.entries.iter_mut().filter(|(_, entry)| entry.record.quota().is_some())
-        {
-            let period = entry.backend.allowance.period();
-            if std::mem::replace(&mut entry.noted_use, period) != period {
-                self.unsaved_use.insert(id.clone());
-            }
-        }
-    }
-
-    /// The servers that have been listed as evicted for long enough.
-    pub fn long_evicted(&self, now: Now) -> impl Iterator<Item = &ServerId> {
-        self.entries.iter().filter_map(move |(id, entry)| {
-            (now.wall.since(entry.eviction()?.at) >= EVICTED_FOR).then_some(id)
-        })
     }
 }
 

@@ -28,6 +28,7 @@ mod settings;
 mod slow_start;
 mod snapshot;
 mod state;
+mod sweep;
 mod views;
 mod waiting;
 mod watch;

@@ -18,9 +18,14 @@ use crate::{
     store::{PoolRecord, ServerRecord},
 };
 
-/// A larger pool rests between rebuilds, so that a wave of servers coming up costs few of them.
-const REBUILT_AT_ONCE_UP_TO: usize = 100;
+const NEVER_RESTS_UP_TO: usize = 100;
 const REST_PER_SERVER: Duration = Duration::from_micros(10);
+
+/// A large pool rests after work that goes through all its servers, such as a rebuild. So a wave of
+/// servers coming up takes time in proportion to their number.
+pub(super) fn rest_after(servers: usize) -> Option<Duration> {
+    (servers > NEVER_RESTS_UP_TO).then(|| REST_PER_SERVER * servers as u32)
+}
 
 #[derive(Default)]
 pub(super) struct PoolState {
@@ -173,8 +178,7 @@ impl Pools {
             }
             let seats = pool.members.values().filter_map(&seat).collect();
             pool.snapshot = Some(Pool::new(&name, &pool.settings, seats, commons, &self.signer));
-            pool.rests_until =
-                (size > REBUILT_AT_ONCE_UP_TO).then(|| now + REST_PER_SERVER * size as u32);
+            pool.rests_until = rest_after(size).map(|rest| now + rest);
         }
         let pools = self.pools.iter();
         let pools = pools.filter_map(|(name, pool)| Some((name.clone(), pool.snapshot.clone()?)));

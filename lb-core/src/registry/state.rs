@@ -12,6 +12,7 @@ use super::{
     entry::{Entry, Life},
     events::EventLog,
     pools::{Haste, PoolState, Pools},
+    sweep::Agenda,
 };
 use crate::{
     config::{Config, RouteTable},
@@ -30,6 +31,7 @@ pub(super) struct State {
     pub unsaved_use: BTreeSet<ServerId>,
     /// Servers that need probing and that the prober has not been given yet.
     pub unwatched: BTreeSet<ServerId>,
+    pub agenda: Agenda,
 }
 
 impl State {
@@ -43,6 +45,7 @@ impl State {
             unsaved: BTreeSet::new(),
             unsaved_use: BTreeSet::new(),
             unwatched: BTreeSet::new(),
+            agenda: Agenda::default(),
         };
         for pool in stored.pools {
             state.pools.edit(pool);
@@ -73,6 +76,7 @@ impl State {
         let Some(entry) = self.entries.remove(id) else { return };
         self.pools.leave(&entry.record);
         self.unsaved.remove(id);
+        self.agenda.forget(id);
         self.unwatched.remove(id);
         let kind = EventKind::Removed { server: id.clone(), reason: reason.to_owned() };
         self.events.record(now.wall, &entry.record.spec.pool, kind);
@@ -84,6 +88,7 @@ impl State {
         let Some(entry) = self.entries.get_mut(id) else { return };
         let (from, old_eviction) = (entry.state(), entry.eviction().cloned());
         change(entry);
+        self.agenda.note(entry);
         let to = entry.state();
 
         match to {

@@ -16,7 +16,7 @@ use http::{
 use hyper::body::{Body, Frame, Incoming};
 
 use super::Interim;
-use crate::proxy::{BodyError, message};
+use crate::{net::fields::lists, proxy::BodyError};
 
 /// A client that waits for 100 Continue gets it when the body is first polled.
 pub(in crate::proxy) enum ClientBody {
@@ -37,8 +37,7 @@ impl ClientBody {
         // h2 holds the client to this length.
         let length =
             headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-        let awaits_continue =
-            message::lists(headers, &EXPECT, "100-continue").then(|| interim.clone());
+        let awaits_continue = lists(headers, &EXPECT, "100-continue").then(|| interim.clone());
         Self::Http2 { stream, length, awaits_continue }
     }
 

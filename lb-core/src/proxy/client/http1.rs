@@ -26,6 +26,7 @@ const WARM_FOR: Duration = Duration::from_secs(1);
 /// Why hyper's part is over.
 enum End {
     Finished(hyper::Result<()>),
+    Reset,
     OutOfTime,
     OutOfRoom,
     Idle,
@@ -73,6 +74,9 @@ async fn converse(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> (End,
         answer(call(client, line), request.map(ClientBody::Http1))
     });
     let mut builder = http1::Builder::new();
+    // hyper would watch for a hang-up by reading, into a new buffer for every request.
+    builder.half_close(true);
+    let wire = socket.stream.clone();
     if line.room.get() == Room::Large {
         builder.max_headers(MOST_FIELDS);
     }
@@ -92,6 +96,13 @@ async fn converse(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> (End,
         }
         if line.room.get() == Room::Wanted && !line.interim.is_mid_write.get() {
             return Poll::Ready(End::OutOfRoom);
+        }
+        if line.vigil.is_busy() {
+            match wire.poll_end(context) {
+                Poll::Ready(Ok(())) => line.is_half_closed.set(true),
+                Poll::Ready(Err(_)) => return Poll::Ready(End::Reset),
+                Poll::Pending => {}
+            }
         }
         if line.is_half_closed.get() && !line.vigil.is_busy() && !has_seen_close {
             has_seen_close = true;

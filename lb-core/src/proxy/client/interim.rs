@@ -12,7 +12,7 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use http::{Response, StatusCode};
 
-use crate::{net::LARGEST_HEAD, proxy::message};
+use crate::net::{LARGEST_HEAD, fields::write_field};
 
 /// h2 would queue any number for a client that is not reading.
 const MOST_ON_A_STREAM: u32 = 16;
@@ -75,7 +75,7 @@ impl Interim {
         let reason = reply.status().canonical_reason().unwrap_or_default();
         unsent.extend(format!("HTTP/1.1 {} {reason}\r\n", reply.status().as_u16()).bytes());
         for (name, value) in reply.headers() {
-            message::write_field(name, value, &mut unsent);
+            write_field(name, value, &mut unsent);
         }
         unsent.extend(b"\r\n");
     }

@@ -20,10 +20,9 @@ use tokio::time::timeout;
 
 use super::{Call, Client, ClientBody, Interim};
 use crate::{
-    net::fault,
+    net::{fault, fields::remove_hop_by_hop},
     proxy::{
         answer::answer,
-        message,
         relay::ReplyBody,
         vigil::{Busy, Vigil},
     },
@@ -117,7 +116,7 @@ async fn send_body(
             Some(Ok(data)) => (data, body.is_end_stream()),
             Some(Err(frame)) => {
                 let mut trailers = frame.into_trailers().unwrap_or_default();
-                message::remove_hop_by_hop(&mut trailers);
+                remove_hop_by_hop(&mut trailers);
                 return stream.send_trailers(trailers).map_err(gone);
             }
         };

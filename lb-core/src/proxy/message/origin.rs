@@ -8,8 +8,10 @@ use http::{
 };
 use rand::RngExt;
 
-use super::hop::members;
-use crate::proxy::{client::Client, refusal::Refusal};
+use crate::{
+    net::fields::members,
+    proxy::{client::Client, refusal::Refusal},
+};
 
 pub(in crate::proxy) static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");

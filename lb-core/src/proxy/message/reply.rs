@@ -5,10 +5,8 @@ use http::{
     header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, UPGRADE},
 };
 
-use super::{
-    Outbound,
-    hop::{self, members},
-};
+use super::Outbound;
+use crate::net::fields::{collapse_length, remove_hop_by_hop};
 
 /// Says whether the reply is one that can be passed on. One in HTTP/1 has lost the fields of its hop
 /// in parsing, but for the `Upgrade` of a 101.
@@ -20,24 +18,13 @@ pub(in crate::proxy) fn for_client(reply: &mut Response<()>, request: &Outbound)
         return request.upgrade.is_some() && headers.contains_key(UPGRADE);
     }
     if is_from_http2 {
-        hop::remove_hop_by_hop(headers);
+        remove_hop_by_hop(headers);
         collapse_length(headers);
         if request.version == Version::HTTP_11 {
             announce_trailers(headers);
         }
     }
     true
-}
-
-/// `Content-Length: 5, 5` is to be mended or refused (RFC 9110 §8.6). They are known to agree.
-pub(in crate::proxy) fn collapse_length(headers: &mut HeaderMap) {
-    let mut lengths = members(headers, &CONTENT_LENGTH);
-    let repeated = lengths.next().filter(|_| lengths.next().is_some());
-    let repeated = repeated.and_then(|length| HeaderValue::from_bytes(length).ok());
-    drop(lengths);
-    if let Some(length) = repeated {
-        headers.insert(CONTENT_LENGTH, length);
-    }
 }
 
 /// HTTP/1.1 carries trailers only after a chunked body, and hyper only those announced in the head.

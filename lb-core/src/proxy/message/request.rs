@@ -14,12 +14,12 @@ use http::{
 use hyper::body::Body;
 
 use super::{
-    hop::{self, lists, members},
     origin::{self, ThisHop},
-    write_field,
+    spare_map,
 };
 use crate::{
     config::{HostHeader, is_hop_by_hop},
+    net::fields::{self, lists, members, write_field},
     proxy::{client::Call, refusal::Refusal, upload::RequestBody},
     registry::Backend,
 };
@@ -64,7 +64,7 @@ impl<'a> Outbound<'a> {
         let (mut has_connection, mut has_hop_fields, mut has_earlier_hops) = (false, false, false);
         for (name, value) in &request.headers {
             match *name {
-                CONNECTION if hop::names_no_field(value.as_bytes()) => has_connection = true,
+                CONNECTION if fields::names_no_field(value.as_bytes()) => has_connection = true,
                 EXPECT | MAX_FORWARDS => has_hop_fields = true,
                 _ if is_hop_by_hop(name) => has_hop_fields = true,
                 _ => has_earlier_hops |= origin::tells_of_earlier_hops(name),
@@ -92,6 +92,11 @@ impl<'a> Outbound<'a> {
         Ok(request)
     }
 
+    /// No further attempt will be made.
+    pub fn retire(self) {
+        spare_map::keep(self.headers);
+    }
+
     pub(super) fn merge_this_hop(&mut self) {
         self.this_hop.take().inspect(|this_hop| this_hop.merge_into(&mut self.headers));
     }
@@ -103,7 +108,7 @@ impl<'a> Outbound<'a> {
             if had_length || members(headers, &TRANSFER_ENCODING).filter(is_chunked).count() > 1 {
                 return Err(Refusal::AmbiguousLength);
             }
-            if !hop::is_only_chunked(headers) {
+            if !fields::is_only_chunked(headers) {
                 return Err(Refusal::UnknownCoding);
             }
         }
@@ -128,7 +133,7 @@ impl<'a> Outbound<'a> {
                 HeaderValue::from_bytes(&offers.join(&b", "[..])).ok().filter(|v| !v.is_empty());
         }
         self.takes_trailers = lists(headers, &TE, "trailers");
-        hop::remove_hop_by_hop(headers);
+        fields::remove_hop_by_hop(headers);
         Ok(())
     }
 

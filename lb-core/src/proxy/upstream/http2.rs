@@ -54,6 +54,7 @@ impl Connection {
     pub async fn open(backend: &Backend, within: Duration) -> io::Result<Rc<Self>> {
         let deadline = Instant::now() + within;
         let (stream, address) = net::connect(backend, within).await?;
+        stream.set_nodelay(true)?;
         let (sender, connection) = Builder::new(OnThisThread)
             .initial_max_send_streams(0)
             .timer(TokioTimer::new())

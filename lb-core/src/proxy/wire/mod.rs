@@ -72,6 +72,15 @@ impl Wire {
         Ok(read)
     }
 
+    /// Ready if the next read would meet the end of the stream, or fail. Bytes that are waiting to
+    /// be read hide both, and no wake-up comes until they have been.
+    pub fn poll_end(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match ready!(self.0.stream.borrow().poll_peek(context, &mut ReadBuf::new(&mut [0]))) {
+            Ok(1..) => Poll::Pending,
+            ended => Poll::Ready(ended.map(drop)),
+        }
+    }
+
     /// Nothing waits to be sent, and no write has failed.
     pub fn is_clear(&self) -> bool {
         let Shared { posted, overflow, failure, .. } = &*self.0;
@@ -112,6 +121,7 @@ impl Wire {
             let task = spawn_local(send_overflow(Rc::downgrade(&self.0), bytes.split_off(sent)));
             self.0.overflow.replace(Some(AbortOnDropHandle::new(task)));
         }
+        self.0.outbox.take_back(bytes);
     }
 }
 
@@ -164,7 +174,7 @@ impl AsyncWrite for Wire {
         }
         let mut posted = self.0.posted.borrow_mut();
         if posted.is_empty() {
-            self.0.outbox.add(self.clone());
+            *posted = self.0.outbox.add(self.clone());
         }
         posted.reserve(length);
         parts.iter().for_each(|part| posted.extend_from_slice(part));

@@ -14,10 +14,14 @@ use tokio::task::spawn_local;
 
 use super::{PLAIN, Wire};
 
+const MOST_SPARE: usize = 128;
+
 /// Holds no more wires than the worker has sockets.
 #[derive(Default)]
 pub(in crate::proxy) struct Outbox {
     wires: RefCell<Vec<Wire>>,
+    /// Empty buffers. The one used last is the likeliest to be in a cache.
+    spare: RefCell<Vec<Vec<u8>>>,
     /// The sending task, while it sleeps. Waking puts it at the back of the runtime's queue.
     courier: Cell<Option<Waker>>,
 }
@@ -34,10 +38,20 @@ impl Outbox {
         outbox
     }
 
-    pub(super) fn add(&self, wire: Wire) {
+    /// Returns a buffer for the wire's bytes.
+    pub(super) fn add(&self, wire: Wire) -> Vec<u8> {
         self.wires.borrow_mut().push(wire);
         if let Some(courier) = self.courier.take() {
             courier.wake();
+        }
+        self.spare.borrow_mut().pop().unwrap_or_default()
+    }
+
+    pub(super) fn take_back(&self, mut buffer: Vec<u8>) {
+        let mut spare = self.spare.borrow_mut();
+        if spare.len() < MOST_SPARE {
+            buffer.clear();
+            spare.push(buffer);
         }
     }
 

@@ -43,7 +43,7 @@ fn start_worker() -> (LocalRuntime, SocketAddr) {
         snapshots,
         counters: Arc::default(),
         tail: Arc::default(),
-        admission: Admission::new(None),
+        admission: Admission::new(None, 1),
         trusted_proxies: config.trusted_proxies,
     };
     let runtime = LocalRuntime::new().unwrap();
@@ -87,7 +87,7 @@ fn a_request_on_a_kept_connection_takes_few_allocations() {
     let AllocationInfo { count_total, .. } =
         measure(|| serve(&runtime, || (0..2000).for_each(|_| ask(&mut client))));
     // Rounding down leaves out the few requests that are sampled.
-    assert_eq!(count_total / 2000, 10);
+    assert_eq!(count_total / 2000, 3);
 }
 
 #[test]

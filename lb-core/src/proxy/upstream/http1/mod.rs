@@ -3,8 +3,6 @@
 //! hyper's client needs a task of its own and three channels for each request, and gives up on a
 //! reply when a write fails. httparse still does the parsing here.
 
-mod decode;
-mod head;
 mod read;
 mod send;
 
@@ -18,19 +16,21 @@ use std::{
 };
 
 use bytes::Bytes;
-use decode::Decoder;
-use head::Framing;
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{HeaderMap, Method, Response};
 use hyper::body::{Body, Frame};
 use tokio::{io::AsyncWriteExt, task::spawn_local};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::NoReply;
 use crate::{
-    net,
+    net::{
+        self,
+        reply::{self, Decoder, Framing, Garbled},
+    },
     proxy::{
         BodyError,
         client::Interim,
+        message::spare_map,
         upload::RequestBody,
         wire::{Outbox, Wire},
     },
@@ -39,10 +39,6 @@ use crate::{
 
 /// A connection that has sent a longer head lets go of its buffer.
 const USUAL_HEAD: usize = 4096;
-
-/// The server sent something that is not HTTP.
-#[derive(Debug, PartialEq, Eq)]
-struct Garbled;
 
 /// Dropping it closes it.
 pub(super) struct Connection {
@@ -71,6 +67,7 @@ impl Connection {
         outbox: &Rc<Outbox>,
     ) -> io::Result<Box<Self>> {
         let (stream, address) = net::connect(backend, within).await?;
+        stream.set_nodelay(true)?;
         let wire = Wire::new(stream, outbox);
         Ok(Box::new(Self {
             address,
@@ -217,9 +214,10 @@ impl Reader {
                 .filter(|&read| read > 0)
                 .ok_or(on_close)?;
             on_close = NoReply::Failed;
-            while let Some(response) = head::parse(&mut self.input, &mut self.hop_fields)? {
-                let status = response.status();
-                if !status.is_informational() || status == StatusCode::SWITCHING_PROTOCOLS {
+            while let Some(response) =
+                reply::parse_head(&mut self.input, &mut self.hop_fields, spare_map::take)?
+            {
+                if !reply::is_interim(&response) {
                     return Ok(response);
                 }
                 if let Some(interim) = interim {

@@ -1,16 +1,12 @@
 //! One probe, over the network. It connects as a request would, and speaks the pool's protocol.
 
+mod http1;
+mod http2;
+
 use std::{error::Error, io};
 
-use bytes::Bytes;
-use http::{HeaderName, Request, Response, Uri, header};
-use http_body_util::{BodyExt, Empty};
-use hyper::{
-    body::Incoming,
-    client::conn::{http1, http2},
-};
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::{net::TcpStream, task::JoinSet, time::timeout};
+use http::{HeaderName, HeaderValue, Request, StatusCode, Uri, header};
+use tokio::{net::TcpStream, time::timeout};
 
 use super::Probe;
 use crate::{
@@ -48,44 +44,28 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
 }
 
 async fn exchange(watch: &Watch, check: &HttpProbe, stream: TcpStream) -> Result<Probe, Failure> {
-    // Dropping the set closes the connection.
-    let mut connection = JoinSet::new();
-    let (request, stream) = (request(watch, check)?, TokioIo::new(stream));
-    let response = match watch.backend.protocol() {
-        Protocol::Http1 => {
-            // As lenient as the proxy is with a reply.
-            let (mut sender, driver) = http1::Builder::new()
-                .allow_obsolete_multiline_headers_in_responses(true)
-                .allow_spaces_after_header_name_in_responses(true)
-                .max_headers(net::MOST_FIELDS)
-                .handshake(stream)
-                .await?;
-            connection.spawn(driver);
-            sender.send_request(request).await?
-        }
-        Protocol::Http2 => {
-            let (mut sender, driver) = http2::handshake(TokioExecutor::new(), stream).await?;
-            connection.spawn(driver);
-            sender.send_request(request).await?
-        }
+    let is_good = |status: StatusCode| check.statuses.contains(status.as_u16());
+    let checks_body = check.body_contains.is_some() || check.json.is_some();
+    let wanted = |status| if checks_body && is_good(status) { BODY_LIMIT } else { 0 };
+    let request = request(watch, check)?;
+    let (status, mut body) = match watch.backend.protocol() {
+        Protocol::Http1 => http1::ask(stream, request, wanted).await?,
+        Protocol::Http2 => Box::pin(http2::ask(stream, request, wanted)).await?,
     };
-    let status = response.status().as_u16();
-    if !check.statuses.contains(status) {
-        return Ok(Probe::Fail(format!("status {status}")));
+    if !is_good(status) {
+        return Ok(Probe::Fail(format!("status {}", status.as_u16())));
     }
-    if check.body_contains.is_none() && check.json.is_none() {
-        return Ok(Probe::Pass);
-    }
-    Ok(body_mismatch(check, &read_start(response).await?).map_or(Probe::Pass, Probe::Fail))
+    body.truncate(BODY_LIMIT);
+    Ok(body_mismatch(check, &body).map_or(Probe::Pass, Probe::Fail))
 }
 
-fn request(watch: &Watch, check: &HttpProbe) -> Result<Request<Empty<Bytes>>, Failure> {
-    let mut request = Request::new(Empty::new());
+fn request(watch: &Watch, check: &HttpProbe) -> Result<Request<()>, Failure> {
+    let mut request = Request::new(());
     *request.method_mut() = check.method.get().clone();
     let headers = request.headers_mut();
     headers.insert(header::HOST, watch.backend.host_header());
-    headers.insert(header::USER_AGENT, USER_AGENT.parse()?);
-    headers.insert(header::ACCEPT, "*/*".parse()?);
+    headers.insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
+    headers.insert(header::ACCEPT, HeaderValue::from_static("*/*"));
     for (name, value) in check.headers.iter() {
         headers.insert(name.parse::<HeaderName>()?, value.parse()?);
     }
@@ -97,17 +77,6 @@ fn request(watch: &Watch, check: &HttpProbe) -> Result<Request<Empty<Bytes>>, Fa
     }
     *request.uri_mut() = target.build()?;
     Ok(request)
-}
-
-async fn read_start(response: Response<Incoming>) -> hyper::Result<Vec<u8>> {
-    let (mut body, mut start) = (response.into_body(), Vec::new());
-    while start.len() < BODY_LIMIT
-        && let Some(frame) = body.frame().await
-    {
-        start.extend(frame?.into_data().unwrap_or_default());
-    }
-    start.truncate(BODY_LIMIT);
-    Ok(start)
 }
 
 fn body_mismatch(check: &HttpProbe, body: &[u8]) -> Option<String> {

@@ -1,23 +1,12 @@
-//! Fields as HTTP/1.1 writes them. Valid names and values hold no line break, so none can be forged.
+//! A request's trailers, as HTTP/1.1 writes them.
 
 use http::{
-    HeaderMap, HeaderName,
+    HeaderMap,
     header::{CONTENT_LENGTH, HOST},
 };
 
 use super::origin;
-use crate::config::is_hop_by_hop;
-
-pub(in crate::proxy) fn write_field(
-    name: &HeaderName,
-    value: impl AsRef<[u8]>,
-    output: &mut Vec<u8>,
-) {
-    output.extend_from_slice(name.as_str().as_bytes());
-    output.extend_from_slice(b": ");
-    output.extend_from_slice(value.as_ref());
-    output.extend_from_slice(b"\r\n");
-}
+use crate::{config::is_hop_by_hop, net::fields::write_field};
 
 /// Some servers merge trailers into the head, so they may hold nothing that the head could not.
 pub(in crate::proxy) fn write_trailers(trailers: &HeaderMap, output: &mut Vec<u8>) {

@@ -1,9 +1,10 @@
-//! Fields that speak of one connection, and so do not pass to the next (RFC 9110 §7.6.1).
+//! Header fields: their lists, their form in HTTP/1.1, and those that speak of one connection and
+//! so do not pass to the next (RFC 9110 §7.6.1).
 
 use std::time::Duration;
 
 use http::{
-    HeaderMap, HeaderName,
+    HeaderMap, HeaderName, HeaderValue,
     header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING},
 };
 
@@ -12,7 +13,7 @@ use crate::config::is_hop_by_hop;
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 /// The members of a comma-separated field, across all of its lines.
-pub(in crate::proxy) fn members<'a>(
+pub(crate) fn members<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
@@ -21,26 +22,24 @@ pub(in crate::proxy) fn members<'a>(
     members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }
 
-pub(in crate::proxy) fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+pub(crate) fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
     members(headers, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
 }
 
 /// Any other coding would have to be undone, or announced to a next hop that may not know it.
-pub(in crate::proxy) fn is_only_chunked(headers: &HeaderMap) -> bool {
+pub(crate) fn is_only_chunked(headers: &HeaderMap) -> bool {
     let mut codings = members(headers, &TRANSFER_ENCODING);
     codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
         && codings.next().is_none()
 }
 
 /// For an option of `Connection`.
-pub(super) fn names_no_field(option: &[u8]) -> bool {
+pub(crate) fn names_no_field(option: &[u8]) -> bool {
     option.eq_ignore_ascii_case(b"keep-alive") || option.eq_ignore_ascii_case(b"close")
 }
 
 /// The fields that `Connection` declares to be for this hop only.
-pub(in crate::proxy) fn named_by_connection(
-    headers: &HeaderMap,
-) -> impl Iterator<Item = HeaderName> {
+pub(crate) fn named_by_connection(headers: &HeaderMap) -> impl Iterator<Item = HeaderName> {
     members(headers, &CONNECTION)
         .filter(|option| !names_no_field(option))
         .filter_map(|option| HeaderName::from_bytes(option).ok())
@@ -50,14 +49,33 @@ pub(in crate::proxy) fn named_by_connection(
 }
 
 /// How long a server says that it keeps an idle connection, as in `Keep-Alive: timeout=5`.
-pub(in crate::proxy) fn keep_alive_hint(headers: &HeaderMap) -> Option<Duration> {
+pub(crate) fn keep_alive_hint(headers: &HeaderMap) -> Option<Duration> {
     let seconds = members(headers, &KEEP_ALIVE).find_map(|part| part.strip_prefix(b"timeout="))?;
     str::from_utf8(seconds).ok()?.parse().ok().map(Duration::from_secs)
 }
 
-pub(in crate::proxy) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let standard = headers.keys().filter(|name| is_hop_by_hop(name)).cloned();
     for name in standard.chain(named_by_connection(headers)).collect::<Vec<_>>() {
         headers.remove(name);
     }
+}
+
+/// `Content-Length: 5, 5` is to be mended or refused (RFC 9110 §8.6). They are known to agree.
+pub(crate) fn collapse_length(headers: &mut HeaderMap) {
+    let mut lengths = members(headers, &CONTENT_LENGTH);
+    let repeated = lengths.next().filter(|_| lengths.next().is_some());
+    let repeated = repeated.and_then(|length| HeaderValue::from_bytes(length).ok());
+    drop(lengths);
+    if let Some(length) = repeated {
+        headers.insert(CONTENT_LENGTH, length);
+    }
+}
+
+/// Valid names and values hold no line break, so no field can be forged.
+pub(crate) fn write_field(name: &HeaderName, value: impl AsRef<[u8]>, output: &mut Vec<u8>) {
+    output.extend_from_slice(name.as_str().as_bytes());
+    output.extend_from_slice(b": ");
+    output.extend_from_slice(value.as_ref());
+    output.extend_from_slice(b"\r\n");
 }

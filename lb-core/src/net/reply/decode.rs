@@ -9,7 +9,7 @@ use crate::net::{LARGEST_HEAD, MOST_FIELDS};
 
 /// What comes next. A number is the bytes that are still to come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Decoder {
+pub(crate) enum Decoder {
     Length(u64),
     UntilClose,
     ChunkSize,

@@ -13,8 +13,10 @@ use hyper::ext::ReasonPhrase;
 use super::{Decoder, Garbled};
 use crate::{
     config::is_hop_by_hop,
-    net::{LARGEST_HEAD, MOST_FIELDS},
-    proxy::message::{self, is_only_chunked, lists, members},
+    net::{
+        LARGEST_HEAD, MOST_FIELDS,
+        fields::{self, is_only_chunked, lists, members},
+    },
 };
 
 /// Values share an input of up to this size. An HTTP/2 client's connection keeps some for long.
@@ -22,9 +24,10 @@ const LARGEST_SHARED: usize = 4096;
 
 /// Takes one head off the front of `input`, if all of it is there. The fields that speak of the
 /// connection are put into `hop`.
-pub(super) fn parse(
+pub(crate) fn parse_head(
     input: &mut Bytes,
     hop: &mut HeaderMap,
+    empty_map: fn() -> HeaderMap,
 ) -> Result<Option<Response<()>>, Garbled> {
     let mut room = [const { MaybeUninit::uninit() }; MOST_FIELDS];
     let mut head = httparse::Response::new(&mut []);
@@ -46,15 +49,16 @@ pub(super) fn parse(
 
     let copy = (input.len() > LARGEST_SHARED).then(|| Bytes::copy_from_slice(&input[..length]));
     let headers = response.headers_mut();
+    *headers = empty_map();
     // With room for the request's id.
-    *headers = HeaderMap::with_capacity(head.headers.len() + 1);
+    headers.reserve(head.headers.len() + 1);
     hop.clear();
     for parsed in head.headers.iter().filter(|parsed| is_old || !says_keep_alive(parsed)) {
         let (name, value) = field(parsed, input, copy.as_ref().unwrap_or(input))?;
         if is_hop_by_hop(&name) { &mut *hop } else { &mut *headers }.append(name, value);
     }
     if !hop.is_empty() {
-        message::named_by_connection(hop).for_each(|name| _ = headers.remove(name));
+        fields::named_by_connection(hop).for_each(|name| _ = headers.remove(name));
     }
 
     let unusual =
@@ -64,6 +68,11 @@ pub(super) fn parse(
     }
     input.advance(length);
     Ok(Some(response))
+}
+
+/// Another head follows this one.
+pub(crate) fn is_interim(reply: &Response<()>) -> bool {
+    reply.status().is_informational() && reply.status() != StatusCode::SWITCHING_PROTOCOLS
 }
 
 /// Many servers say so, though HTTP/1.1 takes it for granted.
@@ -90,7 +99,7 @@ fn unfolded(value: &[u8]) -> Result<HeaderValue, Garbled> {
 }
 
 /// How a reply's body ends, and what becomes of the connection then.
-pub(super) struct Framing {
+pub(crate) struct Framing {
     pub decoder: Decoder,
     pub keeps_alive: bool,
     /// How long the server says that it keeps an idle connection.
@@ -114,7 +123,7 @@ impl Framing {
             keeps_alive |= lists(hop, &CONNECTION, "keep-alive");
             keeps_alive &= !lists(hop, &CONNECTION, "close");
             is_coded = hop.contains_key(TRANSFER_ENCODING);
-            server_keeps = message::keep_alive_hint(hop);
+            server_keeps = fields::keep_alive_hint(hop);
         }
         if is_coded && (is_old || !is_only_chunked(hop)) {
             return Err(Garbled);
@@ -148,7 +157,7 @@ fn length(headers: &mut HeaderMap) -> Result<Option<u64>, Garbled> {
     let agreed = lengths.next().filter(|&first| lengths.all(|other| other == first));
     let length = agreed.and_then(number).ok_or(Garbled)?;
     drop(lengths);
-    message::collapse_length(headers);
+    fields::collapse_length(headers);
     Ok(Some(length))
 }
 

@@ -1,0 +1,74 @@
+//! A probe's exchange in HTTP/1.1. Its reply is read by the same rules as a request's.
+
+use std::io;
+
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderValue, Method, Request, StatusCode,
+    header::{CONNECTION, CONTENT_LENGTH},
+};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use super::Failure;
+use crate::net::{
+    fields::write_field,
+    reply::{self, Decoder, Framing, Garbled},
+};
+
+const READ: usize = 4096;
+
+/// Returns the status, and the body up to at least the length `wanted` for that status.
+pub(super) async fn ask(
+    mut stream: TcpStream,
+    mut request: Request<()>,
+    wanted: impl Fn(StatusCode) -> usize,
+) -> Result<(StatusCode, Vec<u8>), Failure> {
+    stream.write_all(&head(&mut request)).await?;
+    let (mut input, mut hop) = (Bytes::new(), HeaderMap::new());
+    let mut reply = loop {
+        match reply::parse_head(&mut input, &mut hop, HeaderMap::new)? {
+            Some(reply) if reply::is_interim(&reply) => {}
+            Some(reply) => break reply,
+            None if read_more(&mut stream, &mut input).await? => {}
+            None => return Err(Garbled.into()),
+        }
+    };
+    let mut decoder = Framing::take(request.method(), &mut reply, &hop)?.decoder;
+    let mut body = Vec::new();
+    while body.len() < wanted(reply.status()) {
+        match decoder.decode(&mut input)? {
+            Some(frame) => body.extend(frame.into_data().unwrap_or_default()),
+            None if decoder == Decoder::Done => break,
+            None if read_more(&mut stream, &mut input).await? => {}
+            None if decoder == Decoder::UntilClose => break,
+            None => return Err(Garbled.into()),
+        }
+    }
+    Ok((reply.status(), body))
+}
+
+fn head(request: &mut Request<()>) -> Vec<u8> {
+    // Whoever closes first holds the port for a minute, and the balancer has more to spend them on.
+    request.headers_mut().entry(CONNECTION).or_insert(HeaderValue::from_static("close"));
+    let mut head = format!("{} {} HTTP/1.1\r\n", request.method(), request.uri()).into_bytes();
+    for (name, value) in request.headers() {
+        write_field(name, value, &mut head);
+    }
+    if matches!(*request.method(), Method::POST | Method::PUT) {
+        write_field(&CONTENT_LENGTH, "0", &mut head);
+    }
+    head.extend(b"\r\n");
+    head
+}
+
+/// False at the end of the stream.
+async fn read_more(stream: &mut TcpStream, input: &mut Bytes) -> io::Result<bool> {
+    let mut bytes = Vec::from(std::mem::take(input));
+    bytes.reserve(READ);
+    let read = stream.read_buf(&mut bytes).await?;
+    *input = bytes.into();
+    Ok(read > 0)
+}

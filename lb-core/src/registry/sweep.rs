@@ -1,0 +1,111 @@
+//! What time and traffic bring about, and no one reports. It is looked for several times a second.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{
+    Now,
+    entry::{Entry, Life},
+    state::State,
+};
+use crate::{
+    model::{BreakerState, EventKind, ServerId, ServerState},
+    store::Eviction,
+};
+
+/// How long an evicted server stays listed.
+const EVICTED_FOR: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Where there may be something to find, so that servers at rest cost a sweep nothing.
+#[derive(Default)]
+pub(super) struct Agenda {
+    /// No lease ends before this.
+    first_lapse: Option<Instant>,
+    evicted: BTreeSet<ServerId>,
+    /// Those that may be warming up or draining, or have a breaker that is not closed.
+    restless: BTreeSet<ServerId>,
+}
+
+impl Agenda {
+    /// To be called at every change of a server, but for a lease that only gets longer.
+    pub fn note(&mut self, entry: &Entry) {
+        let id = &entry.record.id;
+        self.first_lapse = self.first_lapse.into_iter().chain(entry.lease_ends).min();
+        self.restless.insert(id.clone());
+        match entry.eviction() {
+            Some(_) => self.evicted.insert(id.clone()),
+            None => self.evicted.remove(id),
+        };
+    }
+
+    pub fn forget(&mut self, id: &ServerId) {
+        self.evicted.remove(id);
+    }
+}
+
+impl State {
+    /// Evicts the servers whose lease has run out. Only registering again brings those back.
+    pub fn lapse_leases(&mut self, now: Now) {
+        if self.agenda.first_lapse.is_none_or(|first| now.instant < first) {
+            return;
+        }
+        let has_lapsed = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);
+        let lapsed: Vec<_> =
+            self.entries.values().filter(has_lapsed).map(|entry| entry.record.clone()).collect();
+        for record in &lapsed {
+            self.update(&record.id, now, |entry| {
+                entry.lease_ends = None;
+                let is_final = entry.eviction().is_some_and(|eviction| !eviction.in_outage);
+                if let Some(ttl) = record.spec.ttl.filter(|_| !is_final) {
+                    let reason = format!("lease lapsed: not registered again within {ttl}");
+                    entry.life = Life::Evicted(Eviction { at: now.wall, reason, in_outage: false });
+                }
+            });
+        }
+        self.agenda.first_lapse = self.entries.values().filter_map(|entry| entry.lease_ends).min();
+    }
+
+    /// Records what workers have brought about: breakers that tripped, and drains that are done.
+    pub fn notice_traffic(&mut self, now: Now) {
+        for pool in self.pools.all().filter(|pool| pool.commons.take_breaker_news()) {
+            self.agenda.restless.extend(pool.members.values().cloned());
+        }
+        self.agenda.restless.retain(|id| {
+            let Some(entry) = self.entries.get_mut(id) else { return false };
+            entry.backend.end_ramp_if_due(now.instant);
+            let mut tell = |kind| self.events.record(now.wall, &entry.record.spec.pool, kind);
+            let is_open = entry.backend.breaker_state() != BreakerState::Closed;
+            match (std::mem::replace(&mut entry.told_breaker_open, is_open), is_open) {
+                (false, true) => tell(EventKind::BreakerOpened { server: id.clone() }),
+                (true, false) => tell(EventKind::BreakerClosed { server: id.clone() }),
+                _ => {}
+            }
+            let is_draining = entry.state() == ServerState::Draining && !entry.told_drained;
+            if is_draining && entry.backend.in_flight() == 0 {
+                tell(EventKind::Drained { server: id.clone() });
+                entry.told_drained = true;
+            }
+            is_open || is_draining || entry.backend.ramp.is_on()
+        });
+    }
+
+    /// Marks for saving each quota that has been drawn on since the last time.
+    pub fn notice_quota_use(&mut self) {
+        for (id, entry) in
+            self.entries.iter_mut().filter(|(_, entry)| entry.record.quota().is_some())
+        {
+            let period = entry.backend.allowance.period();
+            if std::mem::replace(&mut entry.noted_use, period) != period {
+                self.unsaved_use.insert(id.clone());
+            }
+        }
+    }
+
+    /// The servers that have been listed as evicted for long enough.
+    pub fn long_evicted(&self, now: Now) -> impl Iterator<Item = &ServerId> {
+        let evicted_at = |id| Some(self.entries.get(id)?.eviction()?.at);
+        let is_due = move |at| now.wall.since(at) >= EVICTED_FOR;
+        self.agenda.evicted.iter().filter(move |&id| evicted_at(id).is_some_and(is_due))
+    }
+}
