@@ -118,7 +118,7 @@ async fn relay(
             request: in_flight,
             busy: vigil.hold(),
         };
-        line.tunnel.replace(Some(tunnel));
+        line.tunnel.replace(Some(Box::new(tunnel)));
         return Ok(response.map(|()| ReplyBody::text("")));
     }
     let receipt = count(in_flight.backend());

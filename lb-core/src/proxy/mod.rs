@@ -11,6 +11,7 @@ mod admission;
 mod answer;
 mod attempt;
 mod client;
+mod door;
 mod forward;
 mod message;
 mod refusal;

@@ -15,7 +15,7 @@ use std::{
 use arc_swap::ArcSwap;
 use rand::rngs::StdRng;
 use tokio::{
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
     runtime::{Builder, LocalOptions},
     task::spawn_local,
     time::{sleep, timeout},
@@ -27,7 +27,8 @@ use tokio_util::{
 
 use super::{
     admission::{Admission, Ticket},
-    client,
+    client::{self, Client},
+    door::Door,
     refusal::Refusal,
     tail::Tail,
     traffic::Counters,
@@ -40,7 +41,6 @@ use crate::{config::TrustedProxies, net::fault, registry::Snapshot};
 const LAST_CALL: Duration = Duration::from_millis(200);
 /// The pause after running out of file descriptors, which would otherwise make `accept` spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_BACKLOG: usize = 4096;
 
 pub(super) struct Setup {
     pub listener: std::net::TcpListener,
@@ -88,9 +88,9 @@ pub(super) fn spawn(number: usize, setup: Setup) -> io::Result<()> {
             let runtime =
                 Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
             runtime.block_on(async {
-                let listener = TcpListener::from_std(listener)?;
+                let door = Door::new(listener)?;
                 let _ = started.send(Ok(()));
-                Worker::new(shared).serve(listener, stop).await;
+                Worker::new(shared).serve(door, stop).await;
                 io::Result::Ok(())
             })?;
             // A host name look-up cannot be cancelled, and must not hold up the exit.
@@ -128,8 +128,8 @@ impl Worker {
         self.snapshots.load().longest_request_head()
     }
 
-    async fn serve(self: Rc<Self>, listener: TcpListener, stop: CancellationToken) {
-        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+    async fn serve(self: Rc<Self>, door: Door, stop: CancellationToken) {
+        while let Some(accepted) = stop.run_until_cancelled(door.accept()).await {
             match accepted {
                 Ok((stream, peer)) => self.take(stream, peer),
                 Err(error) if fault::is_local(&error) => sleep(ACCEPT_PAUSE).await,
@@ -142,7 +142,8 @@ impl Worker {
             }
         }
         self.stopping.set(true);
-        self.take_backlog(listener);
+        // Clients in the backlog believe that they are connected. Closing on them would reset them.
+        door.into_backlog().for_each(|(stream, peer)| self.take(stream, peer));
         self.connections.close();
         if timeout(LAST_CALL, self.connections.wait()).await.is_err() {
             self.is_hanging_up.set(true);
@@ -152,28 +153,17 @@ impl Worker {
         self.outbox.send_all();
     }
 
-    /// Clients in the backlog believe that they are connected. Closing on them would reset them.
-    fn take_backlog(self: &Rc<Self>, listener: TcpListener) {
-        let Ok(listener) = listener.into_std() else { return };
-        for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(LONGEST_BACKLOG) {
-            if let Ok(stream) =
-                stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
-            {
-                self.take(stream, peer);
-            }
-        }
-    }
-
     fn take(self: &Rc<Self>, stream: TcpStream, peer: SocketAddr) {
-        let (stream, address) = (Wire::new(stream, &self.outbox), peer.ip().to_canonical());
+        let stream = Wire::new(stream, &self.outbox);
         match self.admission.admit() {
             Some(Ticket::Serve(place)) => {
                 let (worker, open) = (self.clone(), self.connections.token());
+                let client = Client::new(self.clone(), peer.ip().to_canonical());
                 spawn_local(async move {
                     // Asked once, it will wake the task. Asking at every poll would take a lock.
                     let mut alarm = pin!(worker.hang_up.cancelled());
                     let _ = poll_fn(|context| Poll::Ready(alarm.as_mut().poll(context))).await;
-                    client::serve(worker.clone(), stream, address).await;
+                    client::serve(client, stream).await;
                     drop((place, open));
                 });
             }

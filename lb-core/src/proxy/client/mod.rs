@@ -33,6 +33,15 @@ pub(super) struct Client {
     pub is_trusted: bool,
 }
 
+impl Client {
+    pub fn new(worker: Rc<Worker>, address: IpAddr) -> Rc<Self> {
+        // An address is always a valid value.
+        let address_text = address.to_string().parse().unwrap_or(HeaderValue::from_static(""));
+        let is_trusted = worker.trusted_proxies.contains(address);
+        Rc::new(Self { worker, address, address_text, is_trusted })
+    }
+}
+
 /// One request's tie to its connection.
 pub(super) struct Call {
     pub client: Rc<Client>,
@@ -47,10 +56,7 @@ pub(super) struct Call {
 }
 
 /// An idle connection holds only this future. The larger ones that serve requests are boxed.
-pub(super) async fn serve(worker: Rc<Worker>, stream: Wire, address: IpAddr) {
-    let Ok(address_text) = HeaderValue::try_from(address.to_string()) else { return };
-    let is_trusted = worker.trusted_proxies.contains(address);
-    let client = Rc::new(Client { worker, address, address_text, is_trusted });
+pub(super) async fn serve(client: Rc<Client>, stream: Wire) {
     let line = Line::new();
     let vigil = line.vigil.clone();
     let mut socket = Socket { stream, unread: Bytes::new(), line: Some(line.clone()), vigil };

@@ -34,7 +34,7 @@ pub(in crate::proxy) struct Line {
     pub vigil: Rc<Vigil>,
     pub interim: Rc<Interim>,
     /// Left here by a request whose server has switched protocols.
-    pub tunnel: RefCell<Option<Tunnel>>,
+    pub tunnel: RefCell<Option<Box<Tunnel>>>,
     /// The reply has no length, and its client knows no chunks.
     pub ends_by_closing: Cell<bool>,
     pub(super) head: Cell<HeadScan>,

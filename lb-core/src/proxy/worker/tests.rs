@@ -47,9 +47,12 @@ fn start_worker() -> (LocalRuntime, SocketAddr) {
         trusted_proxies: config.trusted_proxies,
     };
     let runtime = LocalRuntime::new().unwrap();
-    let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+    let listener = Listener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
     let address = listener.local_addr().unwrap();
-    runtime.spawn_local(async { Worker::new(shared).serve(listener, Default::default()).await });
+    runtime.spawn_local(async {
+        Worker::new(shared).serve(Door::new(listener).unwrap(), Default::default()).await
+    });
     (runtime, address)
 }
 
