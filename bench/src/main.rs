@@ -27,11 +27,12 @@ struct Options {
     steelyard: PathBuf,
     /// The trials to run [default: all]
     trials: Vec<Trial>,
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=99))]
+    /// Rounds in which each proxy has a turn. Trials with long turns take fewer
+    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..=9999))]
     rounds: u32,
-    /// Seconds of load on each proxy in each round
-    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=600))]
-    seconds: u32,
+    /// Milliseconds of load in a turn. Short turns let a drift in speed touch all proxies alike
+    #[arg(long, default_value_t = 450, value_parser = clap::value_parser!(u64).range(200..=60_000))]
+    millis: u64,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -51,12 +52,8 @@ async fn run(options: Options) -> Result<()> {
     for trial in trials {
         println!("\n{}", trial.run(&rig).await?);
     }
-    println!(
-        "\nMedians of {} rounds of {} s, with their range, on one pinned core of {}.",
-        rig.rounds,
-        rig.seconds,
-        process::cpu_model()
-    );
+    let cpu = process::cpu_model();
+    println!("\nMedians, with their quartiles in brackets, on one pinned core of {cpu}.");
     for peer in Peer::ALL {
         println!("{}", peer.version(&rig.site)?);
     }

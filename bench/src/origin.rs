@@ -1,7 +1,9 @@
 //! The servers behind the proxies: one nginx on many ports.
 
 use crate::{
-    Result, peers,
+    Result,
+    load::Connection,
+    peers,
     process::{Running, free_ports},
     rig::Site,
 };
@@ -40,12 +42,21 @@ impl Origin {
               {listens}
               location / {{ return 200 '{}'; }}
               location = /large {{ root .; }}
+              location = /status {{ stub_status; }}
             }}
             server {{ listen 127.0.0.1:{newcomer}; return 200 '{GREETING}'; }}",
             "x".repeat(SMALL.bytes)
         );
         let mut command = peers::nginx(site, "origin.conf", &servers, core)?;
         Ok(Self { ports, _process: site.serve(&mut command, ports[0], LARGE.path).await? })
+    }
+
+    /// The connections that all its ports have taken so far. Each probe is one.
+    pub async fn accepted(&self) -> Result<f64> {
+        let mut client = Connection::open(self.ports[0]).await?;
+        let counts = str::from_utf8(client.get("/status").await?)?.lines().nth(2);
+        let first = counts.and_then(|counts| counts.split_whitespace().next());
+        Ok(first.ok_or("nginx's status has no counts")?.parse()?)
     }
 
     /// The ports of the servers that get the traffic.

@@ -24,13 +24,13 @@ pub struct Setup {
     pub most_clients: usize,
     /// Backup servers, which are probed and get no traffic. nginx has no probes, and takes none.
     pub spares: usize,
-    /// `None` is the default, which is 2 s for both that probe.
+    /// `None` turns probes off.
     pub probe_seconds: Option<u32>,
 }
 
 impl Default for Setup {
     fn default() -> Self {
-        Self { reply: SMALL, most_clients: 1000, spares: 0, probe_seconds: None }
+        Self { reply: SMALL, most_clients: 1000, spares: 0, probe_seconds: Some(2) }
     }
 }
 
@@ -102,8 +102,9 @@ fn steelyard_pool(rig: &Rig, setup: Setup) -> String {
     let spares = (0..setup.spares).map(|n| {
         format!("\n      - {{id: s{n}, url: '127.0.0.1:{}', backup: true}}", rig.origin.spare(n))
     });
-    let health = setup.probe_seconds.map(|every| format!("\n    health: {{interval: {every}s}}"));
-    format!("{}\n    servers:{}", health.unwrap_or_default(), String::from_iter(busy.chain(spares)))
+    let health =
+        setup.probe_seconds.map_or("off".into(), |every| format!("{{interval: {every}s}}"));
+    format!("\n    health: {health}\n    servers:{}", String::from_iter(busy.chain(spares)))
 }
 
 fn steelyard(rig: &Rig, pool: String, clients: usize, [port, admin]: [u16; 2]) -> Result<Command> {
@@ -141,10 +142,10 @@ listen proxy
   option forwardfor
   {splice}
   option httpchk GET /health
-  default-server check inter {}s
+  {}
 {}",
         setup.most_clients,
-        setup.probe_seconds.unwrap_or(2),
+        setup.probe_seconds.map_or(String::new(), |s| format!("default-server check inter {s}s")),
         String::from_iter(busy.chain(spares))
     );
     rig.site.write("haproxy.cfg", config)?;

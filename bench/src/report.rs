@@ -1,4 +1,4 @@
-//! Medians, ranges and ratios, and the Markdown that shows them.
+//! Medians, quartiles and ratios, and the Markdown that shows them.
 
 use std::fmt;
 
@@ -16,23 +16,28 @@ impl Series {
     }
 
     pub fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+
+    fn quantile(&self, part: f64) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
-        let last = sorted.len() - 1;
-        f64::midpoint(sorted[last / 2], sorted[last.div_ceil(2)])
+        let place = (sorted.len() - 1) as f64 * part;
+        let (below, above) = (sorted[place as usize], sorted[place.ceil() as usize]);
+        below + (above - below) * place.fract()
     }
 
     pub fn most(&self) -> f64 {
-        self.0.iter().copied().fold(f64::MIN, f64::max)
+        self.quantile(1.0)
     }
 }
 
-/// The median and, in brackets, the range.
+/// The median and, in brackets, the quartiles.
 impl fmt::Display for Series {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (least, digits) = (self.0.iter().copied().fold(f64::MAX, f64::min), out.precision());
-        let digits = digits.unwrap_or(1);
-        write!(out, "{:.digits$} ({least:.digits$}–{:.digits$})", self.median(), self.most())
+        let digits = out.precision().unwrap_or(1);
+        let [low, median, high] = [0.25, 0.5, 0.75].map(|part| self.quantile(part));
+        write!(out, "{median:.digits$} ({low:.digits$}–{high:.digits$})")
     }
 }
 
@@ -68,7 +73,7 @@ mod tests {
     fn a_ratio_is_taken_within_each_round() {
         let series = |figures: [f64; 4]| Series(figures.to_vec());
         let ratio = series([10.0, 40.0, 9.0, 30.0]).over(&series([20.0, 50.0, 10.0, 20.0]));
-        assert_eq!(format!("{ratio:.2}"), "0.85 (0.50–1.50)");
+        assert_eq!(format!("{ratio:.3}"), "0.850 (0.725–1.050)");
         assert!(verdict("", ratio.median(), 0.9, "×").ends_with("is met."));
         assert!(verdict("", ratio.median(), 0.8, "×").ends_with("is missed."));
     }

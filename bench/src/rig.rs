@@ -21,7 +21,7 @@ pub struct Rig {
     pub origin: Origin,
     pub proxy_core: usize,
     pub rounds: u32,
-    pub seconds: u32,
+    pub turn: Duration,
 }
 
 pub struct Site {
@@ -41,7 +41,8 @@ impl Rig {
         let folder = tempfile::tempdir_in(steelyard.parent().ok_or("the binary has no folder")?)?;
         let site = Site { folder, steelyard };
         let origin = Origin::start(&site, load_core).await?;
-        Ok(Self { site, origin, proxy_core, rounds: options.rounds, seconds: options.seconds })
+        let turn = Duration::from_millis(options.millis);
+        Ok(Self { site, origin, proxy_core, rounds: options.rounds, turn })
     }
 }
 

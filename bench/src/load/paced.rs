@@ -10,9 +10,9 @@ use crate::{Result, origin::SMALL};
 
 /// Returns each request's time, shortest first. That includes any wait for a free connection, so a
 /// proxy that stalls is charged for every request that fell due meanwhile.
-pub async fn run(port: u16, rate: f64, seconds: u32) -> Result<Vec<Duration>> {
+pub async fn run(port: u16, rate: f64, time: Duration) -> Result<Vec<Duration>> {
     let mut free = super::connect(port, CONNECTIONS).await?;
-    let total = (rate * f64::from(seconds)) as usize;
+    let total = (rate * time.as_secs_f64()) as usize;
     let (mut released, mut times) = (Vec::with_capacity(total), Vec::with_capacity(total));
     let (mut under_way, mut sent, began) = (FuturesUnordered::new(), 0, Instant::now());
     let mut ticks = interval(Duration::from_millis(1));

@@ -1,5 +1,7 @@
 //! CPU time per request, under as much load as the other core can make.
 
+use std::time::Duration;
+
 use super::{against_better_peer, peer_rows};
 use crate::{
     Result,
@@ -17,24 +19,22 @@ pub struct Cost {
     pub cpu_micros: f64,
     /// The part of that in Steelyard's worker, which is all that a request can wait for.
     pub worker_micros: f64,
-    pub rate: f64,
-    outcome: Outcome,
+    pub outcome: Outcome,
 }
 
 impl Cost {
-    pub async fn measure(rig: &Rig, proxy: &Proxy, load: Load) -> Result<Self> {
+    pub async fn measure(proxy: &Proxy, load: Load, time: Duration) -> Result<Self> {
         load::warm_up(proxy.port, load.reply).await?;
         let before = proxy.process.cpu_time()?;
-        let outcome = wrk::run(proxy.port, load, rig.seconds).await?;
+        let outcome = wrk::run(proxy.port, load, time).await?;
         let after = proxy.process.cpu_time()?;
         let each = |threads| after.since(&before, threads).as_secs_f64() * 1e6 / outcome.requests;
-        let rate = outcome.requests / f64::from(rig.seconds);
-        Ok(Self { cpu_micros: each(""), worker_micros: each("worker"), rate, outcome })
+        Ok(Self { cpu_micros: each(""), worker_micros: each("worker"), outcome })
     }
 
     pub async fn of(rig: &Rig, peer: Peer, load: Load) -> Result<Self> {
         let proxy = peer.start(rig, Setup { reply: load.reply, ..Setup::default() }).await?;
-        Self::measure(rig, &proxy, load).await
+        Self::measure(&proxy, load, rig.turn).await
     }
 }
 
@@ -44,7 +44,7 @@ pub async fn compare(rig: &Rig, title: &'static str, load: Load, most: f64) -> R
     let cells = |rounds: &[Cost]| {
         vec![
             format!("{:.1}", Series::of(rounds, |cost| cost.cpu_micros)),
-            format!("{:.0}", Series::of(rounds, |cost| cost.rate).median()),
+            format!("{:.0}", Series::of(rounds, |cost| cost.outcome.rate).median()),
             format!("{:.2}", Series::of(rounds, |cost| cost.outcome.p50_millis).median()),
             format!("{:.2}", Series::of(rounds, |cost| cost.outcome.p99_millis).median()),
         ]

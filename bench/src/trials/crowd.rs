@@ -13,6 +13,7 @@ use crate::{
 
 const IDLE_CLIENTS: usize = 8000;
 const IDLE_FOR: Duration = Duration::from_secs(5);
+const MOST_BURSTS: u32 = 10;
 /// Memory does not drift as speed does.
 const MOST_IDLE_ROUNDS: u32 = 3;
 
@@ -48,7 +49,7 @@ pub async fn idle(rig: &Rig) -> Result<Report> {
 
 /// On a proxy that has just started, so that its connections to the servers are all new too.
 pub async fn burst(rig: &Rig) -> Result<Report> {
-    let millis = take_turns(rig.rounds, &Peer::ALL, async |peer| {
+    let millis = take_turns(rig.rounds.min(MOST_BURSTS), &Peer::ALL, async |peer| {
         let (proxy, began) = (peer.start(rig, Setup::default()).await?, Instant::now());
         load::fetch_on_each(&mut load::connect(proxy.port, 400).await?, SMALL, 3).await?;
         Ok(began.elapsed().as_secs_f64() * 1000.0)

@@ -11,14 +11,14 @@ use crate::{
 };
 
 pub async fn compare(rig: &Rig) -> Result<Report> {
-    let capacity = async |peer| Ok(Cost::of(rig, peer, USUAL_LOAD).await?.rate);
-    let capacities = take_turns(2, &[Peer::Haproxy, Peer::Nginx], capacity).await?.concat();
+    let capacity = async |peer| Ok(Cost::of(rig, peer, USUAL_LOAD).await?.outcome.rate);
+    let capacities = take_turns(5, &[Peer::Haproxy, Peer::Nginx], capacity).await?.concat();
     let rate = Series::of(&capacities, |&rate| rate).median() / 2.0;
 
     let millis = take_turns(rig.rounds, &Peer::ALL, async |peer| {
         let proxy = peer.start(rig, Setup::default()).await?;
         load::warm_up(proxy.port, SMALL).await?;
-        let times = paced::run(proxy.port, rate, rig.seconds).await?;
+        let times = paced::run(proxy.port, rate, rig.turn).await?;
         Ok([50, 99].map(|percent| times[times.len() * percent / 100].as_secs_f64() * 1000.0))
     });
     let millis = millis.await?;

@@ -16,7 +16,7 @@ use crate::{
 const MANY: usize = 10_000;
 const MOST_ROUNDS: u32 = 3;
 const PRESENT: usize = 1000;
-const JOINS_PER_ROUND: u32 = 10;
+const JOINS: u32 = 100;
 const GIVE_UP_AFTER: Duration = Duration::from_secs(10);
 
 /// Each round ends with SIGKILL and a restart, after which every server must be back.
@@ -55,7 +55,7 @@ pub async fn first_request(rig: &Rig) -> Result<Report> {
     let newcomer = json!({"id": "newcomer", "port": rig.origin.newcomer()}).to_string();
 
     let mut times = Vec::new();
-    for _ in 0..rig.rounds * JOINS_PER_ROUND {
+    for _ in 0..JOINS {
         let began = Instant::now();
         server.ask("POST", "/register", &newcomer, 201).await?;
         while client.get(SMALL.path).await? != GREETING.as_bytes() {
