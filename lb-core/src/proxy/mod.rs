@@ -5,7 +5,8 @@
 //! nothing but its two sockets.
 //!
 //! Its way leads from `client` through `answer`, `forward` and `attempt` to `upstream`. `message`
-//! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them.
+//! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them. `door` accepts
+//! connections, and `wire` is a socket on either side.
 
 mod admission;
 mod answer;

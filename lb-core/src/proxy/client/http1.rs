@@ -20,7 +20,7 @@ use crate::{
 const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
 /// hyper holds some 20 KiB for a connection, and setting it up anew adds a twentieth to a request's
 /// cost. So this many connections of a worker keep it between requests, for this long.
-const MOST_WARM: u32 = 256;
+const MOST_WARM: u32 = 128;
 const WARM_FOR: Duration = Duration::from_secs(1);
 
 /// Why hyper's part is over.

@@ -84,7 +84,12 @@ pub(super) async fn serve(client: Rc<Client>, stream: Wire) {
 fn has_news(worker: &Worker, socket: &Socket, patience: Duration) -> impl Future<Output = bool> {
     poll_fn(move |context| match socket.stream.with_stream(|tcp| tcp.poll_read_ready(context)) {
         Poll::Ready(ready) => Poll::Ready(ready.is_ok()),
-        Poll::Pending if worker.is_hanging_up.get() => Poll::Ready(false),
+        // The end of the last reply may still be waiting for room.
+        Poll::Pending
+            if worker.is_hanging_up.get() && socket.stream.poll_drain(context).is_ready() =>
+        {
+            Poll::Ready(false)
+        }
         Poll::Pending => {
             socket.vigil.poll_until(context, socket.vigil.moved() + patience).map(|()| false)
         }

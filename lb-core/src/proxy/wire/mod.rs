@@ -90,11 +90,11 @@ impl Wire {
     }
 
     pub async fn drain(&self) -> io::Result<()> {
-        poll_fn(|context| self.poll_drain(context, PLAIN)).await
+        poll_fn(|context| self.poll_drain(context)).await
     }
 
-    fn poll_drain(&self, context: &mut Context<'_>, flags: SendFlags) -> Poll<io::Result<()>> {
-        self.send_posted(flags);
+    pub fn poll_drain(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.send_posted(PLAIN);
         self.poll_writable(context)
     }
 
@@ -132,7 +132,10 @@ async fn send_overflow(wire: Weak<Shared>, bytes: Vec<u8>) {
         while let Some(wire) = wire.upgrade().filter(|_| !rest.is_empty()) {
             match ready!(Pin::new(&mut *wire.stream.borrow_mut()).poll_write(context, rest)) {
                 Ok(sent) => rest = &rest[sent..],
-                Err(error) => return Poll::Ready(wire.failure.set(Some(error.kind()))),
+                Err(error) => {
+                    wire.failure.set(Some(error.kind()));
+                    break;
+                }
             }
         }
         Poll::Ready(())
@@ -190,7 +193,8 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_drain(context, BEFORE_FIN))?;
+        self.send_posted(BEFORE_FIN);
+        ready!(self.poll_writable(context))?;
         Pin::new(&mut *self.0.stream.borrow_mut()).poll_shutdown(context)
     }
 }
