@@ -4,7 +4,7 @@ import { expect } from "@playwright/test";
 import { button, card, ids, link, node, open, row, test } from "./fixtures.js";
 
 test("after kill -9 and a restart the open page shows the same pool", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed/);
+  provoked.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
   const first = await lab.serve();
   const python = await lab.python("python");
   await lab.register(first, { id: "web", url: python.address, weight: 3 });
@@ -26,7 +26,7 @@ test("after kill -9 and a restart the open page shows the same pool", async ({ p
 });
 
 test("a balancer that falls silent is noticed too", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed/);
+  provoked.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
   const balancer = await lab.serve();
   await open(page, balancer.admin);
   balancer.signal("SIGSTOP");
@@ -89,14 +89,4 @@ test("labels and log lines stay text, in the HTML and when they come live", asyn
   await lab.curl(`${url}/&lt;img&gt;'`);
   await open(page, `${balancer.admin}/lab?logs=stub`);
   await expect(page.locator(".log")).toContainText("GET /&lt;img&gt;'");
-});
-
-test.describe("with a token", () => {
-  test.use({ httpCredentials: { username: "", password: "s3cret" } });
-
-  test("the page is live and its actions work", async ({ page, lab }) => {
-    await open(page, `${(await lab.serve({ env: { STEELYARD_ADMIN_TOKEN: "s3cret" } })).admin}/lab`);
-    await button(page, "Spawn a stub").click();
-    await expect(card(page, "stub-1").locator(".badge")).toHaveText("healthy");
-  });
 });

@@ -116,7 +116,7 @@ test("real picks come with their figures and skips, and can be held", async ({ p
 });
 
 test("the step-through plays two strategies in the browser alone", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed/);
+  provoked.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
   await (await start(page, lab)).balancer.kill();
   const lanes = page.locator(".lane .order");
   await page.getByRole("combobox", { name: "Second strategy" }).selectOption("weighted-round-robin");

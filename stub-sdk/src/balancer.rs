@@ -10,6 +10,7 @@ use crate::{Error, StubId, StubInfo};
 
 /// Where a balancer's admin API listens. `8900` and `localhost:8900` will do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "String")]
 pub struct AdminUrl(String);
 
@@ -88,10 +89,18 @@ impl Join {
 }
 
 impl Balancer {
-    /// The balancer with this admin address, and the token in `STEELYARD_ADMIN_TOKEN` if any.
+    /// The balancer with this admin address. Its token, if any, is in `STEELYARD_ADMIN_TOKEN`, or in
+    /// the file that `STEELYARD_ADMIN_TOKEN_FILE` names.
     pub fn at(admin: &str) -> Result<Self, Error> {
-        let token =
-            std::env::var("STEELYARD_ADMIN_TOKEN").ok().map(|token| token.trim().to_owned());
+        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let in_file = || variable("STEELYARD_ADMIN_TOKEN_FILE").map(std::fs::read_to_string);
+        let token = variable("STEELYARD_ADMIN_TOKEN").map(Ok).or_else(in_file).transpose();
+        let token = token.map_err(|error| {
+            Error::invalid(format!(
+                "cannot read STEELYARD_ADMIN_TOKEN_FILE ({error}); check its path"
+            ))
+        })?;
+        let token = token.map(|token| token.trim_start_matches('\u{feff}').trim().to_owned());
         Ok(Self { admin: admin.parse()?, token: token.filter(|token| !token.is_empty()) })
     }
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Body, Delay, Error, Fault, Health, Percent, Status};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Behaviour {
     pub status: Status,
     /// Replaces the usual body, which names the stub.
@@ -32,6 +33,8 @@ pub struct Behaviour {
 ///
 /// A value that is out of range is reported when the change is used.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(description = "What it does not name stays."))]
 #[serde(default, deny_unknown_fields, expecting = "settings such as {\"status\": 503}")]
 #[must_use]
 pub struct Change {

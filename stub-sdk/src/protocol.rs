@@ -35,6 +35,7 @@ pub(crate) enum Request {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct StubInfo {
     pub id: StubId,
     pub pid: u32,
@@ -50,6 +51,7 @@ pub struct StubInfo {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct LogLine {
     /// RFC 3339, in UTC.
     pub at: String,

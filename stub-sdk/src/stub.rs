@@ -1,6 +1,9 @@
 //! Describing a stub, and holding one.
 
-use std::path::PathBuf;
+use std::{
+    os::fd::{AsFd, BorrowedFd},
+    path::PathBuf,
+};
 
 use crate::{
     Balancer, Behaviour, Change, Error, LogLine, StubId, StubInfo, Stubs,
@@ -158,6 +161,11 @@ impl Stub {
         self.stubs.kill(self.live_id()?).await?;
         self.end().await;
         Ok(())
+    }
+
+    /// The pipe that keeps it alive. While another process holds a copy, it outlives this one.
+    pub fn leash(&self) -> Option<BorrowedFd<'_>> {
+        self.process.leash.as_ref().map(AsFd::as_fd)
     }
 
     pub fn has_ended(&self) -> bool {

@@ -6,8 +6,7 @@ use std::{
 };
 
 use axum::{
-    extract::Path,
-    http::{StatusCode, header},
+    http::{StatusCode, Uri, header},
     response::{AppendHeaders, IntoResponse},
 };
 
@@ -66,10 +65,8 @@ pub fn url(name: &str) -> String {
     format!("/assets/{}/{name}", *VERSION)
 }
 
-pub async fn serve(
-    Path((version, name)): Path<(String, String)>,
-) -> Result<impl IntoResponse, Problem> {
-    let asset = ASSETS.iter().find(|asset| asset.0 == name && version == *VERSION);
+pub async fn serve(uri: Uri) -> Result<impl IntoResponse, Problem> {
+    let asset = ASSETS.iter().find(|asset| url(asset.0) == uri.path());
     let &(name, kind, bytes) = asset
         .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "no such file; reload the dashboard"))?;
     let headers = [

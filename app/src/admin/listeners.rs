@@ -1,10 +1,11 @@
 //! The balancer's own addresses.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use lb_core::model::{Host, InvalidValue, ServerUrl};
+use lb_core::config::Reserved;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Listeners {
     pub proxy: SocketAddr,
     pub admin: SocketAddr,
@@ -19,30 +20,14 @@ impl Listeners {
         local_url(self.admin)
     }
 
-    /// As a server, the proxy's address would make a loop, and the admin one would be made public.
-    pub fn check_not_own(&self, url: &ServerUrl) -> Result<(), InvalidValue> {
-        let reaches = |listener: &SocketAddr| {
-            let everywhere = listener.ip().is_unspecified();
-            listener.port() == url.port()
-                && match url.host() {
-                    Host::Ip(ip) => *ip == listener.ip() || (everywhere && is_of_this_machine(*ip)),
-                    Host::Name(name) => {
-                        name.trim_end_matches('.') == "localhost"
-                            && (everywhere || listener.ip().is_loopback())
-                    }
-                }
-        };
-        if [self.proxy, self.admin].iter().any(reaches) {
-            let advice = format!("{url} is the balancer itself; give the address of a server");
-            return Err(InvalidValue::new(advice));
-        }
-        Ok(())
+    /// Browsers do not keep cookies apart by port, so the name does.
+    pub fn session_cookie(&self) -> String {
+        format!("steelyard_session_{}", self.admin.port())
     }
-}
 
-/// Only an address of this machine can be bound. Nothing is sent.
-fn is_of_this_machine(ip: IpAddr) -> bool {
-    UdpSocket::bind((ip, 0)).is_ok()
+    pub fn reserved(&self) -> Reserved {
+        Reserved { listeners: vec![self.proxy, self.admin], cookie: Some(self.session_cookie()) }
+    }
 }
 
 /// A URL that reaches `listener` from this machine.

@@ -1,50 +1,47 @@
 //! The admin side: `/register`, the API, the dashboard and its socket.
 
+mod access;
 mod assets;
-mod guard;
+mod door;
 mod input;
 mod lab;
 mod listeners;
 mod live;
+mod metrics;
+mod openapi;
 mod page;
 mod pools;
 mod problem;
+mod process;
+mod register;
+mod reply;
+mod router;
 mod routes;
 mod servers;
 mod status;
 
-use std::{
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use axum::{
-    Router,
-    extract::DefaultBodyLimit,
-    http::{HeaderValue, StatusCode, header},
-    middleware,
-    routing::{get, post},
-};
-pub use guard::Token;
+use access::Access;
+pub use access::{Role, Token, Tokens, browsers::is_loopback};
+use axum::Router;
+pub use door::Door;
 use lab::Lab;
-pub use lab::NewStub;
+pub use lab::{Leash, NewStub};
 use lb_core::{proxy::Proxy, registry::Registry};
 pub use listeners::Listeners;
 use live::Feed;
-use tokio::net::TcpListener;
-use tower_http::set_header::SetResponseHeaderLayer;
+pub use process::{PANICS, Phase, Process, ReloadFailure, ReloadRequest, Reloaded};
+pub use status::{Stats, Status};
 
 /// What the handlers share.
 pub struct Admin {
     pub registry: Registry,
     pub proxy: Proxy,
     pub listeners: Listeners,
-    pub token: Option<Token>,
+    pub access: Access,
     pub lab: Lab,
-    stopping: AtomicBool,
+    pub process: Process,
     feed: Feed,
 }
 
@@ -55,72 +52,23 @@ impl Admin {
         registry: Registry,
         proxy: Proxy,
         listeners: Listeners,
-        token: Option<Token>,
-        has_lab: bool,
+        tokens: Tokens,
+        process: Process,
     ) -> Arc<Self> {
-        let (stopping, feed) = Default::default();
-        Arc::new(Self { registry, proxy, listeners, token, lab: Lab::new(has_lab), stopping, feed })
+        let access = Access::new(tokens, registry.secret("sessions"), listeners.session_cookie());
+        let (lab, feed) = Default::default();
+        Arc::new(Self { registry, proxy, listeners, access, lab, process, feed })
     }
 
-    pub fn begin_stopping(&self) {
-        self.stopping.store(true, Ordering::Relaxed);
-    }
-
-    pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::Relaxed)
-    }
-
-    /// Runs for as long as the process does.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> std::io::Result<()> {
+    /// Starts the background tasks, and returns the routes for a [`Door`].
+    pub fn start(self: &Arc<Self>) -> Router {
         // Fails only if it is already set.
         let _ = any_spawner::Executor::init_tokio();
-        live::start(&self);
-        axum::serve(listener, router(self).into_make_service_with_connect_info::<SocketAddr>())
-            .await
+        live::start(self);
+        router::router(self)
     }
 }
 
-/// The status for something that is now stored.
-fn stored(created: bool) -> StatusCode {
-    if created { StatusCode::CREATED } else { StatusCode::OK }
-}
-
-fn router(admin: Arc<Admin>) -> Router {
-    let always =
-        |name, value| SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value));
-    let pages = ["/", "/pools", "/pools/{name}", "/servers/{id}", "/requests", "/events", "/lab"];
-    pages
-        .into_iter()
-        .fold(lab::routes(&admin), |router, path| router.route(path, get(page::dashboard)))
-        .route("/assets/{version}/{name}", get(assets::serve))
-        .route("/ws", get(live::socket::open))
-        .route("/register", post(servers::register))
-        .route("/api/servers", get(servers::list).post(servers::add))
-        .route("/api/servers/{id}", get(servers::show).patch(servers::edit).delete(servers::remove))
-        .route("/api/servers/{id}/drain", post(servers::drain))
-        .route("/api/servers/{id}/enable", post(servers::enable))
-        .route("/api/servers/{id}/probes", get(servers::probes))
-        .route("/api/pools", get(pools::list))
-        .route(
-            "/api/pools/{name}",
-            get(pools::show).patch(pools::edit).put(pools::put).delete(pools::remove),
-        )
-        .route("/api/pools/{name}/picks", get(pools::picks))
-        .route(
-            "/api/routes",
-            get(routes::list).post(routes::add).put(routes::replace_all).delete(routes::reset),
-        )
-        .route("/api/routes/{id}", get(routes::show).put(routes::put).delete(routes::remove))
-        .route("/api/requests", get(status::requests))
-        .route("/api/stats", get(status::stats))
-        .route("/api/events", get(status::events))
-        .route_layer(middleware::from_fn_with_state(admin.clone(), guard::check))
-        .route("/healthz", get(status::alive))
-        .route("/readyz", get(status::ready))
-        .fallback(problem::no_such_route)
-        .method_not_allowed_fallback(problem::wrong_method)
-        .layer(DefaultBodyLimit::max(input::LARGEST_BODY))
-        .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
-        .layer(always(header::X_FRAME_OPTIONS, "DENY"))
-        .with_state(admin)
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }

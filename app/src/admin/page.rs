@@ -1,21 +1,33 @@
 //! The dashboard's HTML, with the current data in it.
 
 use axum::{
+    Extension,
     extract::Request,
-    http::{StatusCode, header},
+    http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
-use leptos::prelude::*;
+use leptos::{
+    nonce::{Nonce, use_nonce},
+    prelude::*,
+};
 
-use super::{Shared, assets};
+use super::{
+    Shared,
+    access::{Pass, browsers::content_policy},
+    assets,
+};
 use crate::dashboard::{
     self, Dashboard,
     data::{Place, Screen},
 };
 
-pub async fn dashboard(admin: Shared, request: Request) -> impl IntoResponse {
+pub async fn dashboard(
+    admin: Shared,
+    pass: Extension<Pass>,
+    request: Request,
+) -> impl IntoResponse {
     let place = Place::parse(request.uri().path_and_query().map_or("/", |target| target.as_str()));
-    let board = admin.board(&*admin.fresh_frame().await, &place).await;
+    let board = admin.board(&*admin.fresh_frame().await, &place, &pass).await;
     let status = match place.screen {
         Screen::Pool(_) | Screen::Server(_) if board.pool.is_none() && board.server.is_none() => {
             StatusCode::NOT_FOUND
@@ -24,30 +36,32 @@ pub async fn dashboard(admin: Shared, request: Request) -> impl IntoResponse {
     };
     let (title, changes) =
         (dashboard::title(&place.screen, board.verdict.tone), board.changes_since(None));
-    let theme = dashboard::theme_in(
-        request
-            .headers()
-            .get(header::COOKIE)
-            .and_then(|cookies| cookies.to_str().ok())
-            .unwrap_or_default(),
-    );
+    let (theme, nonce) = (theme(request.headers()), Nonce::new());
+    let policy = [(header::CONTENT_SECURITY_POLICY, content_policy(Some(&nonce)))];
     let render = leptos_axum::render_app_to_stream_with_context(
-        move || provide_context(changes.clone()),
+        move || {
+            provide_context(changes.clone());
+            provide_context(nonce.clone());
+        },
         move || document(title.clone(), theme),
     );
-    (status, [(header::CACHE_CONTROL, "no-store")], render(request).await)
+    (status, policy, render(request).await)
+}
+
+pub fn theme(headers: &HeaderMap) -> Option<&'static str> {
+    dashboard::theme_in(&String::from_utf8_lossy(headers.get(header::COOKIE)?.as_bytes()))
 }
 
 fn document(title: String, theme: Option<&'static str>) -> impl IntoView {
     let (script, wasm) = (assets::url(assets::SCRIPT), assets::url(assets::WASM));
-    // `location.origin`, since fetch refuses a relative path on a page whose URL holds a password.
     let start = format!(
         "import init, {{ hydrate }} from '{script}';\
-         await init({{ module_or_path: location.origin + '{wasm}' }});\
+         await init({{ module_or_path: '{wasm}' }});\
          hydrate();"
     );
-    let start =
-        assets::has_bundle().then(|| view! { <script type="module" inner_html=start></script> });
+    let start = assets::has_bundle().then(|| {
+        view! { <script type="module" nonce=use_nonce() inner_html=start></script> }
+    });
     // Nothing but the dashboard may be in the body that the browser hydrates.
     let body = if assets::has_bundle() {
         view! { <Dashboard /> }.into_any()
@@ -61,6 +75,15 @@ fn document(title: String, theme: Option<&'static str>) -> impl IntoView {
         }
         .into_any()
     };
+    frame(title, theme, start.into_any(), body)
+}
+
+pub fn frame(
+    title: String,
+    theme: Option<&'static str>,
+    script: AnyView,
+    body: AnyView,
+) -> impl IntoView {
     view! {
         <!DOCTYPE html>
         <html lang="en" data-theme=theme>
@@ -70,7 +93,7 @@ fn document(title: String, theme: Option<&'static str>) -> impl IntoView {
                 <title>{title}</title>
                 <link rel="icon" href=assets::url(assets::ICON) />
                 <link rel="stylesheet" href=assets::url(assets::STYLE) />
-                {start}
+                {script}
             </head>
             <body>{body}</body>
         </html>

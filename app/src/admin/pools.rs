@@ -1,53 +1,69 @@
 //! `/api/pools`.
 
-use axum::{Json, http::StatusCode};
+use axum::{Json, response::NoContent};
 use lb_core::{
-    config::{Fields, to_fields},
-    model::PoolName,
+    config::{PoolConfig, to_fields},
+    model::{PoolName, PoolView, SampledPick},
     registry::PoolChange,
 };
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use super::{
     Shared,
     input::{Input, Named},
     problem::Problem,
+    reply::{KeysOf, Reply, Stored, listing},
 };
 
-type Pool = Result<Json<Fields>, Problem>;
-
-pub async fn list(admin: Shared) -> Json<Value> {
-    Json(json!({"pools": admin.registry.pools()}))
-}
+listing!(Pools { pools: PoolView });
+listing!(Picks { picks: SampledPick });
 
 /// What the list shows, and every other key that the file or an edit has set.
-pub async fn show(admin: Shared, Named(name): Named<PoolName>) -> Pool {
-    let (view, mut settings) = admin.registry.pool(&name)?;
-    settings.health.hide_secrets();
-    let mut fields = to_fields(&settings);
-    fields.extend(to_fields(&view));
-    Ok(Json(fields))
+#[derive(Serialize, JsonSchema)]
+pub struct PoolDetail {
+    #[serde(flatten)]
+    settings: KeysOf<PoolConfig>,
+    #[serde(flatten)]
+    view: PoolView,
 }
 
-pub async fn edit(admin: Shared, name: Named<PoolName>, Input(patch): Input<Fields>) -> Pool {
-    admin.registry.edit_pool(&name.0, PoolChange::Patch(patch)).await?;
+pub async fn list(admin: Shared) -> Json<Pools> {
+    Json(Pools { pools: admin.registry.pools() })
+}
+
+pub async fn show(admin: Shared, Named(name): Named<PoolName>) -> Reply<PoolDetail> {
+    let (view, mut settings) = admin.registry.pool(&name)?;
+    settings.health.hide_secrets();
+    let (mut settings, shown) = (to_fields(&settings), to_fields(&view));
+    settings.retain(|key, _| !shown.contains_key(key));
+    Ok(Json(PoolDetail { settings: settings.into(), view }))
+}
+
+pub async fn edit(
+    admin: Shared,
+    name: Named<PoolName>,
+    Input(patch): Input<KeysOf<PoolConfig>>,
+) -> Reply<PoolDetail> {
+    admin.registry.edit_pool(&name.0, PoolChange::Patch(patch.fields)).await?;
     show(admin, name).await
 }
 
 pub async fn put(
     admin: Shared,
     name: Named<PoolName>,
-    Input(settings): Input<Fields>,
-) -> Result<(StatusCode, Json<Fields>), Problem> {
-    let created = admin.registry.edit_pool(&name.0, PoolChange::Put(settings)).await?;
-    Ok((super::stored(created), show(admin, name).await?))
+    Input(settings): Input<KeysOf<PoolConfig>>,
+) -> Result<Stored<PoolDetail>, Problem> {
+    let created = admin.registry.edit_pool(&name.0, PoolChange::Put(settings.fields)).await?;
+    let location = format!("/api/pools/{}", name.0);
+    Ok(Stored { value: show(admin, name).await?.0, created, location })
 }
 
-pub async fn remove(admin: Shared, Named(name): Named<PoolName>) -> Result<StatusCode, Problem> {
+pub async fn remove(admin: Shared, Named(name): Named<PoolName>) -> Result<NoContent, Problem> {
     admin.registry.edit_pool(&name, PoolChange::Remove).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
 }
 
-pub async fn picks(admin: Shared, Named(name): Named<PoolName>) -> Result<Json<Value>, Problem> {
-    Ok(Json(json!({"picks": admin.registry.picks(&name)?})))
+pub async fn picks(admin: Shared, Named(name): Named<PoolName>) -> Reply<Picks> {
+    Ok(Json(Picks { picks: admin.registry.picks(&name)? }))
 }

@@ -2,53 +2,86 @@
 
 use axum::{
     Json,
-    http::{Method, StatusCode, header},
-    response::{AppendHeaders, IntoResponse, Response},
+    http::{HeaderMap, HeaderValue, Method, StatusCode, header},
+    response::{IntoResponse, Response},
 };
-use lb_core::{config::RouteError, model::FieldError, registry::RegistryError};
-use serde_json::json;
+use lb_core::{
+    config::{Barred, RouteError},
+    model::FieldError,
+    registry::RegistryError,
+};
+use schemars::JsonSchema;
+use serde::Serialize;
 
-#[derive(Debug)]
+/// An error, as in RFC 9457.
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Problem {
-    status: StatusCode,
+    title: Option<&'static str>,
+    status: u16,
+    /// The cause, and the fix.
     detail: String,
+    /// The input at fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
+    #[serde(skip)]
+    retry_after: Option<u64>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self { status, detail: detail.to_string(), field: None }
+        Self {
+            title: status.canonical_reason(),
+            status: status.as_u16(),
+            detail: detail.to_string(),
+            field: None,
+            retry_after: (status == StatusCode::SERVICE_UNAVAILABLE).then_some(1),
+        }
     }
 
     pub fn bad_request(detail: impl ToString) -> Self {
         Self::new(StatusCode::BAD_REQUEST, detail)
     }
 
-    fn about(self, field: &str) -> Self {
+    pub fn forbidden(detail: impl ToString) -> Self {
+        Self::new(StatusCode::FORBIDDEN, detail)
+    }
+
+    pub fn about(self, field: &str) -> Self {
         Self { field: Some(field.to_owned()), ..self }
+    }
+
+    pub fn retry_after(self, seconds: u64) -> Self {
+        Self { retry_after: Some(seconds), ..self }
+    }
+
+    pub fn detail(&self) -> &str {
+        &self.detail
+    }
+
+    pub fn head(&self) -> (StatusCode, HeaderMap) {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut headers = HeaderMap::new();
+        headers.extend(self.retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
+        if status == StatusCode::UNAUTHORIZED {
+            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        (status, headers)
     }
 }
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let mut body = json!({
-            "title": self.status.canonical_reason(),
-            "status": self.status.as_u16(),
-            "detail": self.detail,
-        });
-        if let Some(field) = self.field {
-            body["field"] = field.into();
-        }
-        let advice = match self.status {
-            StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
-            // Makes a browser ask for the token, as the password.
-            StatusCode::UNAUTHORIZED => {
-                Some((header::WWW_AUTHENTICATE, "Basic realm=\"Steelyard\""))
-            }
-            _ => None,
-        };
+        let (status, headers) = self.head();
         let kind = [(header::CONTENT_TYPE, "application/problem+json")];
-        (self.status, kind, AppendHeaders(advice), Json(body)).into_response()
+        (status, headers, kind, Json(self)).into_response()
+    }
+}
+
+impl From<Barred> for Problem {
+    fn from(barred: Barred) -> Self {
+        let is_slip = matches!(barred, Barred::Own(_));
+        let status = if is_slip { StatusCode::BAD_REQUEST } else { StatusCode::FORBIDDEN };
+        Self::new(status, format!("url: {barred}")).about("url")
     }
 }
 
@@ -68,7 +101,9 @@ impl From<RegistryError> for Problem {
             Declared(_) | IdDeclared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
             PoolDeclared(_) | PoolInUse(_) | Route(_) => StatusCode::CONFLICT,
             Invalid(error) => return error.into(),
-            Store(_) | Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            Barred(barred) => return barred.into(),
+            IdInOtherPool(_) => return Self::forbidden(error).about("id"),
+            Store(_) | Stopped | Suspended => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error)
     }

@@ -1,90 +1,98 @@
 //! `/api/routes`.
 
-use axum::{
-    Json,
-    http::{StatusCode, header},
-    response::{IntoResponse, Response},
-};
+use axum::{Extension, Json, response::NoContent};
 use lb_core::{
     config::{Route, RouteChange},
-    model::{InvalidValue, RouteId},
+    model::{InvalidValue, RouteId, Switch},
     registry::RegistryError,
 };
-use serde::{Deserialize, de::IgnoredAny};
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use super::{
     Shared,
+    access::{Pass, Role},
     input::{Input, Named, Query},
     problem::Problem,
+    reply::{Reply, Stored},
 };
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object such as {\"routes\": []}")]
-pub struct Listing {
+pub struct Routes {
     routes: Vec<Route>,
-    /// Taken, so that what `GET` gave can be changed and sent back.
-    #[serde(rename = "edited")]
-    _edited: Option<IgnoredAny>,
+    /// They differ from the file's. Ignored in a request.
+    edited: Option<Switch>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Place {
     before: Option<RouteId>,
 }
 
-pub async fn list(admin: Shared) -> Json<Value> {
+fn shown_to(pass: &Pass, route: &Route) -> Route {
+    let mut route = route.clone();
+    if pass.role != Role::Admin {
+        route.hide_secrets();
+    }
+    route
+}
+
+pub async fn list(admin: Shared, pass: Extension<Pass>) -> Json<Routes> {
     let table = admin.registry.routes();
-    Json(json!({"routes": table.routes(), "edited": table.is_edited()}))
+    let routes = table.routes().iter().map(|route| shown_to(&pass, route)).collect();
+    Json(Routes { routes, edited: Some(Switch(table.is_edited())) })
 }
 
 pub async fn replace_all(
     admin: Shared,
-    Input(all): Input<Listing>,
-) -> Result<Json<Value>, Problem> {
+    pass: Extension<Pass>,
+    Input(all): Input<Routes>,
+) -> Reply<Routes> {
     admin.registry.edit_routes(RouteChange::ReplaceAll(all.routes)).await?;
-    Ok(list(admin).await)
+    Ok(list(admin, pass).await)
 }
 
-pub async fn reset(admin: Shared) -> Result<Json<Value>, Problem> {
+pub async fn reset(admin: Shared, pass: Extension<Pass>) -> Reply<Routes> {
     admin.registry.edit_routes(RouteChange::Reset).await?;
-    Ok(list(admin).await)
+    Ok(list(admin, pass).await)
 }
 
 pub async fn add(
     admin: Shared,
     Query(Place { before }): Query<Place>,
     Input(route): Input<Box<Route>>,
-) -> Result<Response, Problem> {
-    change(admin, RouteChange::Add { route, before }).await
+) -> Result<Stored<Route>, Problem> {
+    store(admin, RouteChange::Add { route, before }).await
 }
 
-pub async fn show(admin: Shared, Named(id): Named<RouteId>) -> Result<Json<Route>, Problem> {
+pub async fn show(admin: Shared, pass: Extension<Pass>, Named(id): Named<RouteId>) -> Reply<Route> {
     let table = admin.registry.routes();
-    Ok(Json(table.routes()[table.position(&id).map_err(RegistryError::Route)?].clone()))
+    Ok(Json(shown_to(&pass, &table.routes()[table.position(&id).map_err(RegistryError::Route)?])))
 }
 
 pub async fn put(
     admin: Shared,
     Named(id): Named<RouteId>,
     Input(route): Input<Box<Route>>,
-) -> Result<Response, Problem> {
+) -> Result<Stored<Route>, Problem> {
     if route.id.as_ref().is_some_and(|own| *own != id) {
         let advice = "differs from the id in the path; leave it out";
         return Err(InvalidValue::new(advice).in_field("id").into());
     }
-    change(admin, RouteChange::Put(id, route)).await
+    store(admin, RouteChange::Put(id, route)).await
 }
 
-pub async fn remove(admin: Shared, Named(id): Named<RouteId>) -> Result<Response, Problem> {
-    change(admin, RouteChange::Remove(id)).await
+pub async fn remove(admin: Shared, Named(id): Named<RouteId>) -> Result<NoContent, Problem> {
+    admin.registry.edit_routes(RouteChange::Remove(id)).await?;
+    Ok(NoContent)
 }
 
-async fn change(admin: Shared, change: RouteChange) -> Result<Response, Problem> {
-    let Some((route, created)) = admin.registry.edit_routes(change).await? else {
-        return Ok(StatusCode::NO_CONTENT.into_response());
-    };
-    let location = route.id.as_ref().map(|id| [(header::LOCATION, format!("/api/routes/{id}"))]);
-    Ok((super::stored(created), location, Json(route)).into_response())
+async fn store(admin: Shared, change: RouteChange) -> Result<Stored<Route>, Problem> {
+    let (route, created) =
+        admin.registry.edit_routes(change).await?.ok_or(RegistryError::Stopped)?;
+    let location =
+        format!("/api/routes/{}", route.id.as_ref().map(RouteId::to_string).unwrap_or_default());
+    Ok(Stored { value: route, created, location })
 }

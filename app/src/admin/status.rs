@@ -1,32 +1,147 @@
-//! `/api/stats`, `/api/requests`, `/api/events`, `/healthz` and `/readyz`.
+//! The balancer as a whole: its process, its figures, its events, and reloading it.
 
 use axum::{Json, http::StatusCode};
-use lb_core::model::{FieldError, Traffic};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use lb_core::model::{Event, FieldError, SampledRequest, Timestamp, Traffic};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
 
-use super::{Shared, input::Query, problem::Problem};
+use super::{
+    Phase, ReloadFailure, Reloaded, Shared,
+    input::Query,
+    problem::Problem,
+    reply::{Reply, listing},
+};
+use crate::dashboard::data::WINDOW_SECONDS;
 
-pub async fn stats(admin: Shared) -> Json<Traffic> {
-    Json(admin.proxy.traffic())
+listing!(Requests { requests: SampledRequest });
+listing!(Events { events: Event });
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub started_at: Timestamp,
+    pub listen: String,
+    pub admin: String,
+    /// Those that accept connections.
+    pub workers: usize,
+    pub worker_restarts: u64,
+    pub config: Option<String>,
+    /// `null` if it is in memory.
+    pub database: Option<String>,
+    /// What an operator should put right.
+    pub warnings: Vec<String>,
 }
 
-pub async fn requests(admin: Shared) -> Json<Value> {
-    Json(json!({"requests": admin.proxy.requests()}))
+pub async fn status(admin: Shared) -> Json<Status> {
+    let process = &admin.process;
+    Json(Status {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        pid: std::process::id(),
+        started_at: process.started_at,
+        listen: admin.listeners.proxy.to_string(),
+        admin: admin.listeners.admin.to_string(),
+        workers: admin.proxy.workers(),
+        worker_restarts: admin.proxy.worker_restarts(),
+        config: process.config.as_ref().map(|path| path.display().to_string()),
+        database: process.database.as_ref().map(|path| path.display().to_string()),
+        warnings: admin.warnings(),
+    })
 }
 
-#[derive(Deserialize)]
+pub async fn reload(admin: Shared) -> Reply<Reloaded> {
+    let unavailable = |why: &str| Problem::new(StatusCode::SERVICE_UNAVAILABLE, why);
+    let (request, outcome) = oneshot::channel();
+    let busy = "the balancer is busy with other reloads, or stopping; try again";
+    admin.process.reloads.try_send(request).map_err(|_| unavailable(busy))?;
+    outcome.await.map_err(|_| unavailable(busy))?.map(Json).map_err(|failure| match failure {
+        ReloadFailure::Invalid(why) => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, why),
+        ReloadFailure::Unavailable(why) => unavailable(&why),
+    })
+}
+
+/// Since the process started, but for `recent`.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Stats {
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    pub statuses: Statuses,
+    pub latency_ms: Percentiles,
+    pub recent: Recent,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Statuses {
+    /// With 101.
+    #[serde(rename = "2xx")]
+    good: u64,
+    #[serde(rename = "3xx")]
+    moved: u64,
+    /// With clients that left before any reply.
+    #[serde(rename = "4xx")]
+    refused: u64,
+    #[serde(rename = "5xx")]
+    failed: u64,
+}
+
+/// From the end of a request's head to the start of its reply. `null` with no requests.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Percentiles {
+    pub p50: Option<f64>,
+    pub p95: Option<f64>,
+    pub p99: Option<f64>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Recent {
+    pub seconds: u32,
+    pub requests_per_second: f64,
+    /// From 0 to 1.
+    pub failed_share: f64,
+    pub latency_ms: Percentiles,
+}
+
+pub async fn stats(admin: Shared) -> Json<Stats> {
+    let (replies, recent) = (admin.proxy.replies(), admin.recent_figures());
+    let [good, moved, refused, failed] = replies.statuses;
+    let percentiles = |[p50, p95, p99]: [Option<f64>; 3]| Percentiles { p50, p95, p99 };
+    let millis = |percent| replies.percentile(percent).map(|micros| f64::from(micros) / 1000.0);
+    Json(Stats {
+        traffic: admin.proxy.traffic(),
+        statuses: Statuses { good, moved, refused, failed },
+        latency_ms: percentiles([50, 95, 99].map(millis)),
+        recent: Recent {
+            seconds: WINDOW_SECONDS,
+            requests_per_second: recent.rate(),
+            failed_share: recent.failed_share(),
+            latency_ms: percentiles([0, 1, 2].map(|rank| recent.millis(rank))),
+        },
+    })
+}
+
+pub async fn requests(admin: Shared) -> Json<Requests> {
+    Json(Requests { requests: admin.proxy.requests() })
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Since {
+    /// The `seq` of an event.
+    #[schemars(with = "Option<u64>")]
     after: Option<String>,
 }
 
-pub async fn events(admin: Shared, Query(since): Query<Since>) -> Result<Json<Value>, Problem> {
-    let after = since.after.map_or(Ok(0), |seq| seq.parse()).map_err(|_| FieldError {
+pub fn event_number(after: Option<String>) -> Result<Option<u64>, FieldError> {
+    after.map(|seq| seq.parse()).transpose().map_err(|_| FieldError {
         field: "after".to_owned(),
         message: "use the `seq` of an event, a whole number".to_owned(),
-    })?;
-    Ok(Json(json!({"events": admin.registry.events_after(after)})))
+    })
+}
+
+pub async fn events(admin: Shared, Query(since): Query<Since>) -> Reply<Events> {
+    let after = event_number(since.after)?.unwrap_or(0);
+    Ok(Json(Events { events: admin.registry.events_after(after) }))
 }
 
 pub async fn alive() -> &'static str {
@@ -35,7 +150,7 @@ pub async fn alive() -> &'static str {
 
 /// Ready with no servers too: they could not register with a balancer that was kept from them.
 pub async fn ready(admin: Shared) -> Result<&'static str, Problem> {
-    if admin.is_stopping() {
+    if admin.process.phase() == Phase::Stopping {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the balancer is shutting down"));
     }
     Ok("ready\n")

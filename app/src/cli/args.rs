@@ -1,12 +1,15 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::{ffi::OsString, path::PathBuf};
 
 use clap::{Args, Parser, Subcommand};
+use clap_complete::Shell;
 use lb_core::{
-    config::{ListenAddr, Workers},
+    config::{AccessFormat, AccessSink, ListenAddr, LogFormat, LogLevel, Workers},
     model::{ServerUrl, StrategyName},
 };
+
+use super::{api::Reporting, backup::BackupArgs, join::JoinArgs, servers::ServersArgs};
 
 /// An HTTP load balancer that servers join by themselves.
 #[derive(Parser)]
@@ -21,13 +24,39 @@ pub enum Command {
     /// Run the balancer
     #[command(after_help = "\
 Each flag has a variable, such as STEELYARD_LISTEN for --listen. A flag beats its variable, which
-beats the file. STEELYARD_ADMIN_TOKEN sets the token that the admin address asks for.")]
+beats the file.
+
+Tokens come from STEELYARD_ADMIN_TOKEN, STEELYARD_READ_TOKEN and STEELYARD_REGISTER_TOKEN, or from
+the files that the same names with _FILE point to.
+
+SIGHUP reloads, SIGUSR2 hands over to the binary now on disk, and SIGTERM drains and stops.")]
     Serve(ServeArgs),
     /// Validate a config file
     Check { file: PathBuf },
+    /// Show how a running balancer is doing
+    Status(Reporting),
+    /// List, add, weigh, drain, enable or remove servers
+    Servers(ServersArgs),
+    /// Print events as they happen
+    Watch(Reporting),
+    /// Make a running balancer apply its config file
+    Reload(Reporting),
+    /// Run a server, keep it registered, and drain it before it stops
+    #[command(after_help = "Example: steelyard join --port 3000 -- node server.js")]
+    Join(JoinArgs),
+    /// Copy the database, also while the balancer runs
+    Backup(BackupArgs),
+    /// Print a script that completes these commands in a shell
+    Completions { shell: Shell },
+    /// Become a command that ends with its parent
+    #[command(hide = true)]
+    Tether {
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
+    },
 }
 
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub struct ServeArgs {
     /// Where proxied traffic comes in [default: 0.0.0.0:8080]
     #[arg(long, value_name = "ADDR")]
@@ -51,6 +80,21 @@ pub struct ServeArgs {
     /// Proxy threads [default: one for each available CPU]
     #[arg(long, value_name = "N")]
     pub workers: Option<Workers>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+    /// error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    pub log_level: Option<LogLevel>,
+    /// Log every request to this file, or to `stdout`
+    #[arg(long, value_name = "FILE")]
+    pub access_log: Option<AccessSink>,
+    /// json, combined or csv [default: json, or csv for a .csv file]
+    #[arg(long, value_name = "FORMAT")]
+    pub access_log_format: Option<AccessFormat>,
+    /// Keep the id of the process in charge in this file, across upgrades
+    #[arg(long, value_name = "FILE")]
+    pub pid_file: Option<PathBuf>,
     /// Start with three stubs and gentle traffic, on loopback, with a throwaway database
     #[arg(long)]
     pub demo: bool,

@@ -1,76 +1,66 @@
 //! The `steelyard` command.
 
+mod api;
 mod args;
-mod demo;
-mod error;
-mod logging;
+mod backup;
+mod join;
+mod output;
 mod serve;
-mod settings;
-mod system;
+mod servers;
+mod status;
+mod variables;
+mod watch;
 
-use std::{
-    fmt::Display,
-    io::{self, Write},
-    path::Path,
-    process::ExitCode,
-};
+use std::{io, process::ExitCode};
 
 use args::{Cli, Command};
-use clap::{Parser, error::ErrorKind};
-use error::StartError;
-use lb_core::config::Config;
-use settings::Settings;
+use clap::{CommandFactory, Parser, error::ErrorKind};
+use output::{complain, say};
 
-use crate::admin::Listeners;
+/// Its text gives the cause and the fix.
+type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 /// Every failure is one line on standard error.
 pub fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
-        Ok(cli) => cli,
+    let (failure, code) = match Cli::try_parse().map(|cli| run(cli.command)) {
+        Ok(Ok(code)) => return code,
+        Ok(Err(failure)) => (failure.to_string(), 1),
         Err(error) if is_help(&error) => error.exit(),
-        Err(error) => return fail(args::one_line(&error), 2),
+        Err(error) => (args::one_line(&error), 2),
     };
-    let outcome = match cli.command {
-        Command::Serve(args) => {
-            let variable = |name: &str| std::env::var_os(name);
-            Settings::resolve(args, variable).and_then(serve::run)
-        }
-        Command::Check { file } => check(&file),
-    };
-    outcome.map_or_else(|error| fail(error, 1), |()| ExitCode::SUCCESS)
+    complain("error", failure);
+    ExitCode::from(code)
 }
 
 fn is_help(error: &clap::Error) -> bool {
     !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
 }
 
-fn fail(error: impl Display, code: u8) -> ExitCode {
-    let _ = writeln!(io::stderr(), "error: {}", error.to_string().replace(char::is_control, " "));
-    ExitCode::from(code)
-}
-
-/// Unlike `println!`, does not panic when no one reads the output.
-fn say(text: impl Display) {
-    let _ = writeln!(io::stdout(), "{text}");
-}
-
-fn check(file: &Path) -> Result<(), StartError> {
-    let config = Config::load(file)?;
-    settings::database_file(config.database.as_deref())?;
-    let listeners = Listeners {
-        proxy: settings::proxy_address(config.listen, false),
-        admin: settings::admin_address(config.admin),
-    };
-    settings::check_addresses(listeners, &config)?;
-    for warning in config.warnings() {
-        let _ = writeln!(io::stderr(), "warning: {warning}");
+fn run(command: Command) -> Result<ExitCode, Failure> {
+    match command {
+        Command::Serve(args) => serve::run(args)?,
+        Command::Check { file } => serve::check(&file)?,
+        Command::Status(to) => block_on(status::show(to))??,
+        Command::Servers(args) => block_on(servers::run(args))??,
+        Command::Watch(to) => block_on(watch::run(to))??,
+        Command::Reload(to) => block_on(status::reload(to))??,
+        Command::Backup(args) => block_on(backup::run(args))??,
+        Command::Join(args) => return block_on(join::run(args))?,
+        Command::Tether { command } => return Ok(join::tether(&command)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            let shown = Cli::command();
+            let commands = shown.get_subcommands().filter(|command| !command.is_hide_set());
+            let mut shown = clap::Command::new("steelyard")
+                .version(env!("CARGO_PKG_VERSION"))
+                .subcommands(commands);
+            clap_complete::generate(shell, &mut shown, "steelyard", &mut script);
+            say(String::from_utf8_lossy(&script));
+        }
     }
-    say(format_args!(
-        "{} is valid (pools: {}, servers: {}, routes: {})",
-        file.display(),
-        config.pools.len(),
-        config.servers().count(),
-        config.routes.len()
-    ));
-    Ok(())
+    Ok(ExitCode::SUCCESS)
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
 }

@@ -78,6 +78,10 @@ impl Live {
         self.link.get() == Link::Live
     }
 
+    pub fn can_act(self) -> bool {
+        self.is_live() && !self.setup.read().is_read_only
+    }
+
     /// The value of one key in the page's query.
     pub fn query(self, key: &'static str) -> Memo<String> {
         let place = self.place;

@@ -12,4 +12,4 @@ mod shell;
 mod widgets;
 pub mod words;
 
-pub use shell::{Dashboard, theme_in, title};
+pub use shell::{Dashboard, emblem, theme_in, title};

@@ -8,6 +8,7 @@ use super::{
     live::{Action, Link, Live},
     pages,
     widgets::{each, text, when},
+    words,
 };
 
 /// A tab in the background still shows that something is wrong.
@@ -45,6 +46,7 @@ pub fn Dashboard() -> impl IntoView {
         {masthead(live, screen)}
         {lost_notice(live)}
         <main id="main" tabindex="-1">
+            {each(move || live.warnings.get(), String::clone, warning)}
             {each(
                 move || vec![screen.get()],
                 Screen::path,
@@ -54,6 +56,17 @@ pub fn Dashboard() -> impl IntoView {
         {failure_notice(live)}
         {question(live)}
     }
+}
+
+pub fn emblem() -> AnyView {
+    view! {
+        <svg viewBox="0 0 24 24" aria-hidden="true">
+            <path d="M2 8h20M8 3v5M4 8v5M19 8v3" />
+            <circle cx="4.5" cy="17" r="3.5" />
+            <circle cx="19" cy="13" r="2" />
+        </svg>
+    }
+    .into_any()
 }
 
 fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
@@ -79,11 +92,7 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
     view! {
         <header class="masthead">
             <a class="brand" href="/">
-                <svg viewBox="0 0 24 24" aria-hidden="true">
-                    <path d="M2 8h20M8 3v5M4 8v5M19 8v3" />
-                    <circle cx="4.5" cy="17" r="3.5" />
-                    <circle cx="19" cy="13" r="2" />
-                </svg>
+                {emblem()}
                 "Steelyard"
             </a>
             <nav aria-label="Pages">
@@ -111,7 +120,22 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
                     <path d="M8 2a6 6 0 0 1 0 12z" />
                 </svg>
             </button>
+            <span class="badge" data-tone="quiet" hidden=move || !live.setup.read().is_read_only>
+                "Read-only"
+            </span>
+            <form method="post" action="/sign-out" hidden=move || !live.setup.read().is_signed_in>
+                <button class="quiet">"Sign out"</button>
+            </form>
         </header>
+    }
+    .into_any()
+}
+
+fn warning(words: String) -> AnyView {
+    view! {
+        <p class="notice marked" role="alert" data-tone="warn">
+            {words::sentence(&words)}
+        </p>
     }
     .into_any()
 }

@@ -55,6 +55,11 @@ pub fn clock(at: Timestamp, now: Timestamp, zone: Option<i64>) -> String {
     format!("{date}{}{}", &at[11..19], if zone.is_some() { "" } else { " UTC" })
 }
 
+pub fn sentence(clause: &str) -> String {
+    let (first, rest) = clause.split_at_checked(1).unwrap_or(("", clause));
+    format!("{}{rest}.", first.to_ascii_uppercase())
+}
+
 pub fn plural(number: impl TryInto<u64>, one: &str, many: &str) -> String {
     let number = number.try_into().unwrap_or(u64::MAX);
     format!("{} {}", count(number), if number == 1 { one } else { many })

@@ -1,18 +1,63 @@
 //! Who may use the admin side.
 
-use crate::support::{Balancer, Home};
+use futures_util::StreamExt;
+use reqwest::{Client, RequestBuilder, Response};
+use serde_json::json;
+use tokio_tungstenite::{connect_async, tungstenite::client::IntoClientRequest};
 
-async fn status(request: reqwest::RequestBuilder) -> u16 {
-    request.send().await.unwrap().status().as_u16()
+use crate::support::{
+    Balancer, Home, soon,
+    wire::{Puppet, field},
+};
+
+const ADMIN: &str = "adm:1n-s3cret";
+const READ: &str = "read-s3cret";
+pub const REGISTER: &str = "register-s3cret";
+
+/// With all three tokens, each from another kind of place. Its own calls carry the admin's.
+pub async fn guarded(more: &str) -> Balancer {
+    let home = Home::new();
+    home.write("read.token", &format!("\u{feff}{READ}\r\n"));
+    home.write("register.token", REGISTER);
+    home.write("steelyard.yaml", &format!("admin: {{read_token_file: read.token}}\n{more}"));
+    let mut command = home.command("serve --config steelyard.yaml --log-level debug");
+    command
+        .env("STEELYARD_ADMIN_TOKEN", ADMIN)
+        .env("STEELYARD_REGISTER_TOKEN_FILE", "register.token");
+    let mut balancer = home.start(&mut command).await;
+    balancer.hold(ADMIN);
+    balancer
+}
+
+/// A request that carries nothing by itself, and follows no redirect.
+fn bare(balancer: &Balancer, route: &str) -> RequestBuilder {
+    let (method, path) = route.split_once(' ').unwrap();
+    let client = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+    client.build().unwrap().request(method.parse().unwrap(), format!("{}{path}", balancer.admin))
+}
+
+async fn status(request: RequestBuilder) -> u16 {
+    soon(request.send()).await.unwrap().status().as_u16()
+}
+
+async fn sign_in(balancer: &Balancer, form: &str) -> Response {
+    bare(balancer, "POST /sign-in").body(form.to_owned()).send().await.unwrap()
+}
+
+async fn session(balancer: &Balancer, token: &str) -> String {
+    let reply = sign_in(balancer, &format!("token={token}")).await;
+    let cookie = reply.headers()["set-cookie"].to_str().unwrap();
+    assert!(cookie.contains("; HttpOnly; SameSite=") && !cookie.contains("s3cret"), "{cookie}");
+    cookie.split(';').next().unwrap().to_owned()
 }
 
 #[tokio::test]
 async fn another_sites_page_cannot_drive_the_api() {
     let balancer = Balancer::start().await;
-    for route in ["POST /register", "POST /api/stubs", "GET /api/servers", "GET /ws", "GET /"] {
-        for (name, value) in
-            [("origin", "http://evil.test"), ("origin", "null"), ("host", "evil.test")]
-        {
+    let origins = ["http://evil.test", "null", "http://127.0.0.1:1"].map(|it| ("origin", it));
+    let hosts = ["evil.test", "192.0.2.1", "0.0.0.0:8900"].map(|it| ("host", it));
+    for route in ["POST /register", "POST /api/reload", "GET /metrics", "GET /ws", "GET /"] {
+        for (name, value) in origins.into_iter().chain(hosts) {
             assert_eq!(
                 status(balancer.request(route).header(name, value)).await,
                 403,
@@ -25,16 +70,138 @@ async fn another_sites_page_cannot_drive_the_api() {
 }
 
 #[tokio::test]
-async fn with_a_token_set_all_but_the_health_routes_need_it() {
-    let home = Home::new();
-    let balancer = home.start(home.command("serve").env("STEELYARD_ADMIN_TOKEN", "s3:cret")).await;
-    for route in ["POST /register", "GET /api/servers", "GET /ws", "GET /"] {
-        assert_eq!(status(balancer.request(route)).await, 401, "{route}");
-        assert_eq!(status(balancer.request(route).bearer_auth("s3:cre")).await, 401, "{route}");
+async fn every_route_asks_for_a_token_that_is_good_enough_and_none_is_logged() {
+    let balancer = guarded("").await;
+    let document = balancer.ok("GET /api/openapi.json", "").await;
+    let page = balancer.request("GET /").send().await.unwrap().text().await.unwrap();
+    let wasm = page.split('\'').find(|word| word.ends_with(".wasm")).unwrap();
+    let mut routes =
+        ["/", "/lab", "/servers/x", "/ws", wasm].map(|path| format!("GET {path}")).to_vec();
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        let path = path.replace(['{', '}'], "");
+        routes.extend(
+            methods.as_object().unwrap().keys().map(|it| format!("{} {path}", it.to_uppercase())),
+        );
     }
-    assert_eq!(status(balancer.request("GET /healthz")).await, 200);
-    assert_eq!(status(balancer.request("GET /readyz")).await, 200);
-    assert_eq!(status(balancer.request("GET /").basic_auth("anyone", Some("s3:cret"))).await, 200);
+    assert!(routes.len() > 45);
+    for route in routes.iter().filter(|route| !route.ends_with('z')) {
+        assert_eq!(status(bare(&balancer, route)).await, 401, "{route}");
+        let is_refused =
+            async |token| status(bare(&balancer, route).bearer_auth(token)).await == 403;
+        assert_eq!(is_refused(READ).await, !route.starts_with("GET"), "{route}");
+        assert_eq!(is_refused(REGISTER).await, !route.contains(" /register"), "{route}");
+    }
+    assert_eq!(status(bare(&balancer, "GET /elsewhere")).await, 401);
+    assert_eq!(status(bare(&balancer, "GET /").bearer_auth(&ADMIN[1..])).await, 401);
+    let style = page.split('"').find(|word| word.ends_with(".css")).unwrap();
+    for path in ["/healthz", "/readyz", "/sign-in", style] {
+        assert_eq!(status(bare(&balancer, &format!("GET {path}"))).await, 200, "{path}");
+    }
     // The stub needs the token too, to register.
-    assert_eq!(status(balancer.request("POST /api/stubs").bearer_auth("s3:cret")).await, 201);
+    balancer.ok("POST /api/stubs", "").await;
+    balancer.home.until_holds("log", "stub-1 joined").await;
+    assert!(!balancer.home.log().contains("s3cret"));
+}
+
+#[tokio::test]
+async fn the_read_only_token_is_not_shown_the_keys_in_routes() {
+    let route = "{pool: default, headers: {a: k3y}, request_headers: {set: {b: k3y}}}";
+    let balancer = guarded(&format!("routes: [{route}]")).await;
+    for route in ["GET /api/routes", "GET /api/routes/file-1"] {
+        assert_eq!(balancer.ok(route, "").await.to_string().matches("k3y").count(), 2);
+        let shown =
+            bare(&balancer, route).bearer_auth(READ).send().await.unwrap().text().await.unwrap();
+        assert_eq!((shown.contains("k3y"), shown.matches("(hidden)").count()), (false, 2));
+    }
+}
+
+#[tokio::test]
+async fn a_session_has_its_tokens_rights_until_it_is_signed_out() {
+    let balancer = guarded("").await;
+    let (admin, reader) = (session(&balancer, ADMIN).await, session(&balancer, READ).await);
+    let with = |cookie: &str, route| {
+        bare(&balancer, route).header("cookie", format!("é=1; {cookie}").into_bytes())
+    };
+    assert_eq!(status(with(&reader, "GET /api/servers")).await, 200);
+    assert_eq!(status(with(&reader, "PUT /api/pools/a")).await, 403);
+    assert_eq!(
+        status(with(&admin, "PUT /api/pools/a").header("origin", "http://127.0.0.1:1")).await,
+        403
+    );
+    assert_eq!(status(with(&admin, "PUT /api/pools/a")).await, 201);
+    assert_eq!(status(with(&admin, "POST /sign-out")).await, 303);
+    assert_eq!(
+        (status(with(&admin, "GET /")).await, status(with(&reader, "GET /")).await),
+        (401, 200)
+    );
+
+    let refused = sign_in(&balancer, &format!("token={REGISTER}")).await;
+    assert_eq!((refused.status().as_u16(), refused.headers().get("set-cookie")), (403, None));
+    for (next, expected) in
+        [("/lab", "/lab"), ("//a.test", "/"), ("/%5Ca.test", "/"), ("/%09/a", "/")]
+    {
+        let reply = sign_in(&balancer, &format!("token={READ}&next={next}")).await;
+        assert_eq!(reply.headers()["location"], expected);
+    }
+}
+
+#[tokio::test]
+async fn a_session_never_reaches_a_server() {
+    let balancer = guarded("").await;
+    let (puppet, cookie) = (Puppet::join(&balancer, "p").await, session(&balancer, ADMIN).await);
+    for (sent, arrives) in [(format!("a=1; {cookie}; b=2"), Some("a=1; b=2")), (cookie, None)] {
+        let request = format!("GET / HTTP/1.1\r\nhost: a\r\ncookie: {sent}\r\n\r\n");
+        let (_client, _server, head) = puppet.receive(&balancer, &request).await;
+        assert_eq!(field(&head, "cookie"), arrives);
+    }
+}
+
+#[tokio::test]
+async fn a_token_that_is_changed_on_reload_ends_its_sessions_and_its_sockets() {
+    let balancer = guarded("").await;
+    let cookie = session(&balancer, READ).await;
+    let mut request =
+        format!("{}/ws", balancer.admin.replace("http", "ws")).into_client_request().unwrap();
+    request.headers_mut().insert("cookie", cookie.parse().unwrap());
+    let (socket, _) = connect_async(request).await.unwrap();
+    balancer.home.write("read.token", "newer");
+    assert_eq!(balancer.ok("POST /api/reload", "").await, json!({"pending": []}));
+    soon(socket.for_each(async |_| {})).await;
+    let stats = || bare(&balancer, "GET /api/stats");
+    assert_eq!(status(stats().header("cookie", cookie)).await, 401);
+    assert_eq!(status(stats().bearer_auth(READ)).await, 401);
+    assert_eq!(status(stats().bearer_auth("newer")).await, 200);
+}
+
+#[tokio::test]
+async fn guessing_is_stopped_after_ten_tries_but_open_sessions_go_on() {
+    let balancer = guarded("").await;
+    let cookie = session(&balancer, ADMIN).await;
+    for guess in 0..5 {
+        assert_eq!(sign_in(&balancer, "token=wrong").await.status(), 401);
+        assert_eq!(status(bare(&balancer, "GET /metrics").bearer_auth(guess)).await, 401);
+    }
+    let right = sign_in(&balancer, &format!("token={ADMIN}")).await;
+    assert!(right.status() == 429 && right.headers().contains_key("retry-after"));
+    assert_eq!(balancer.call("GET /api/stats", "").await.0, 429);
+    assert_eq!(status(bare(&balancer, "GET /").header("cookie", cookie)).await, 200);
+}
+
+#[tokio::test]
+async fn a_page_may_run_only_its_own_scripts() {
+    let balancer = Balancer::start().await;
+    let mut nonces = Vec::new();
+    for _ in 0..2 {
+        let reply = balancer.request("GET /").send().await.unwrap();
+        let policy = reply.headers()["content-security-policy"].to_str().unwrap().to_owned();
+        assert!(
+            policy.starts_with("default-src 'none'") && !policy.contains("'unsafe-"),
+            "{policy}"
+        );
+        let nonce = policy.split('\'').find_map(|word| word.strip_prefix("nonce-")).unwrap();
+        let page = reply.text().await.unwrap();
+        assert_eq!(page.matches("<script").count(), page.matches(nonce).count());
+        nonces.push(nonce.to_owned());
+    }
+    assert_ne!(nonces[0], nonces[1]);
 }

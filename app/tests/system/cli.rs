@@ -22,6 +22,10 @@ async fn every_start_up_failure_is_one_line_with_its_cause_and_fix() {
     let taken = running.proxy.trim_start_matches("http://");
     fs::write(home.path("typo.yaml"), "pools:\n  default:\n    stratgy: rr\n").unwrap();
     fs::write(home.path("notes.db"), "these are my notes").unwrap();
+    home.write("token", "hunter2");
+    home.write("lesser.yaml", "admin: {read_token_file: token}");
+    home.write("same.yaml", "admin: {token_file: token, read_token_file: token}");
+    home.write("misplaced.yaml", "admin: {token_file: hunter2}");
 
     for (flags, cause, fix) in [
         (format!("--listen {taken}"), "in use", "--listen"),
@@ -30,6 +34,11 @@ async fn every_start_up_failure_is_one_line_with_its_cause_and_fix() {
         ("--admin 0.0.0.0:0".into(), "no token", "STEELYARD_ADMIN_TOKEN"),
         ("--listen 1 --admin 1".into(), "the proxy's too", "its own"),
         ("--listen 1 --backend localhost:1".into(), "the balancer itself", "of a server"),
+        ("--config lesser.yaml".into(), "none for the admin", "STEELYARD_ADMIN_TOKEN"),
+        ("--config same.yaml".into(), "the same", "openssl rand"),
+        ("--config misplaced.yaml".into(), "admin.token_file", "holds the token"),
+        ("--access-log no/such.log".into(), "access log no/such.log", "its folder"),
+        ("--log-format xml".into(), "--log-format", "text or json"),
         ("--workers 0".into(), "--workers", "1 to 1024"),
         ("--strategy best".into(), "not a strategy", "round-robin"),
         ("--backend ftp://127.0.0.1".into(), "--backend", "http://"),
@@ -76,8 +85,5 @@ async fn flags_set_the_workers_the_strategy_and_the_database() {
     let balancer = home.start(&mut home.command(flags)).await;
     assert_eq!(balancer.ok("GET /api/pools", "").await["pools"][0]["strategy"], "round-robin");
     assert!(home.path("own.db").exists());
-    let threads = fs::read_dir(format!("/proc/{}/task", balancer.pid())).unwrap();
-    let names =
-        threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("comm")).ok());
-    assert_eq!(names.filter(|name| name.starts_with("worker-")).count(), 3);
+    assert_eq!(balancer.threads("worker-"), 3);
 }

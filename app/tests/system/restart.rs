@@ -2,11 +2,11 @@
 
 use futures_util::future::join_all;
 use serde_json::{Value, json};
-use sqlx::{ConnectOptions, Connection, SqliteConnection, sqlite::SqliteConnectOptions};
+use sqlx::{ConnectOptions, SqliteConnection, sqlite::SqliteConnectOptions};
 
 use crate::support::{Backend, Balancer, Home, Port};
 
-async fn open_database(home: &Home) -> SqliteConnection {
+pub async fn open_database(home: &Home) -> SqliteConnection {
     SqliteConnectOptions::new().filename(home.path("steelyard.db")).connect().await.unwrap()
 }
 
@@ -53,31 +53,6 @@ async fn every_acknowledged_registration_survives_kill_9() {
     let mode: String =
         sqlx::query_scalar("PRAGMA journal_mode").fetch_one(&mut database).await.unwrap();
     assert_eq!(mode, "wal");
-}
-
-#[tokio::test]
-async fn with_the_database_locked_writes_are_refused_and_all_else_goes_on() {
-    let [a, b, late] = ["a", "b", "late"].map(Backend::start);
-    let balancer = Balancer::with(&[&a, &b]).await;
-    let mut database = open_database(&balancer.home).await;
-    let lock = database.begin_with("BEGIN IMMEDIATE").await.unwrap();
-
-    let (status, problem) = balancer.call("POST /register", json!({"url": late.url()})).await;
-    assert_eq!(status, 503);
-    assert!(problem["detail"].as_str().unwrap().contains("locked"), "{problem}");
-    assert_eq!(balancer.servers().await.len(), 2);
-    balancer.register(json!({"url": a.url()})).await;
-    b.answer_probes(500, "");
-    balancer.until_state("b", "evicted").await;
-    assert_eq!(balancer.tally(4).await, json!({"a": 4}));
-
-    lock.rollback().await.unwrap();
-    crate::support::until("writes work again", async || {
-        balancer.call("POST /register", json!({"url": late.url()})).await.0 == 201
-    })
-    .await;
-    b.answer_probes(200, "");
-    assert_eq!(balancer.crash_and_restart().await.server("b").await["state"], "evicted");
 }
 
 #[tokio::test]

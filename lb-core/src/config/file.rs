@@ -5,7 +5,8 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::Deserialize;
 
 use super::{
-    Config, ConfigError, DeclaredServer, ListenAddr, PoolConfig, Route, TrustedProxies, Workers,
+    AccessLogConfig, AdminConfig, Config, ConfigError, DeclaredServer, Grace, ListenAddr,
+    LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, TrustedProxies, Workers,
 };
 use crate::model::{
     Count, HealthSettings, InvalidValue, Labels, PoolName, Quota, ServerId, ServerSpec, ServerUrl,
@@ -37,11 +38,17 @@ pub(super) fn parse(text: &str) -> Result<Config, ConfigError> {
 #[serde(deny_unknown_fields, expecting = "keys such as `listen` and `pools`")]
 struct File {
     listen: Option<ListenAddr>,
-    admin: Option<Admin>,
+    admin: Option<AdminConfig>,
+    register: Option<RegisterConfig>,
     database: Option<PathBuf>,
     workers: Option<Workers>,
     max_connections: Option<Count>,
     trusted_proxies: Option<TrustedProxies>,
+    rate_limit: Option<RateLimits>,
+    log: Option<LogConfig>,
+    access_log: Option<AccessLogConfig>,
+    pid_file: Option<PathBuf>,
+    grace: Option<Grace>,
     stubs: Option<Switch>,
     pools: Option<BTreeMap<PoolName, Option<PoolConfig>>>,
     routes: Option<Vec<Route>>,
@@ -58,41 +65,24 @@ impl From<File> for Config {
         });
         Self {
             listen: file.listen,
-            admin: file.admin.and_then(|admin| admin.0.listen),
+            admin: file.admin.unwrap_or_default(),
+            register: file.register.unwrap_or_default(),
             database: file.database,
             workers: file.workers,
             max_connections: file.max_connections,
             trusted_proxies: file.trusted_proxies.unwrap_or_default(),
+            rate_limit: file.rate_limit.unwrap_or_default(),
+            log: file.log.unwrap_or_default(),
+            access_log: file.access_log.unwrap_or_default(),
+            pid_file: file.pid_file,
+            grace: file.grace.unwrap_or_default(),
+            reserved: Reserved::default(),
             stubs: file.stubs.map(|switch| switch.0),
             pools: pools.collect(),
             routes: file.routes.unwrap_or_default(),
         }
     }
 }
-
-/// `admin: {listen: ADDR}`, or just the address.
-struct Admin(AdminKeys);
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct AdminKeys {
-    listen: Option<ListenAddr>,
-}
-
-impl Shorthand for Admin {
-    const EXPECTED: &'static str = "a section with `listen`";
-    type Long = AdminKeys;
-
-    fn from_short(word: &str) -> Result<Self, InvalidValue> {
-        Ok(Self(AdminKeys { listen: Some(word.parse()?) }))
-    }
-
-    fn from_long(keys: AdminKeys) -> Result<Self, InvalidValue> {
-        Ok(Self(keys))
-    }
-}
-
-deserialize_shorthand!(Admin);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

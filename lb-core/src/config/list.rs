@@ -25,6 +25,12 @@ impl<T> OneOrMore<T> {
     }
 }
 
+impl<T> From<OneOrMore<T>> for Vec<T> {
+    fn from(values: OneOrMore<T>) -> Self {
+        values.0
+    }
+}
+
 impl<T: Serialize> Serialize for OneOrMore<T> {
     fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
         match &self.0[..] {
@@ -39,6 +45,8 @@ impl<'de, T: Deserialize<'de> + FromStr<Err = InvalidValue>> Deserialize<'de> fo
         input.deserialize_any(TextOrList(PhantomData))
     }
 }
+
+crate::model::schema::written_as!(OneOrMore<T> where T, "one value or a list", T, Vec<T>);
 
 struct TextOrList<T>(PhantomData<T>);
 

@@ -1,11 +1,15 @@
 //! The config file, turned into validated types once.
 
+mod access;
+mod address_rule;
 mod error;
 mod fields;
 mod file;
 mod list;
 mod listen;
+mod operation;
 mod pool;
+mod rate_limit;
 mod route;
 mod text;
 mod timeouts;
@@ -17,13 +21,19 @@ use std::{
     path::{Path, PathBuf},
 };
 
+pub use access::{AdminConfig, RegisterConfig, Reserved};
+pub use address_rule::{AddressRule, Barred};
 pub use error::ConfigError;
 pub use fields::{Fields, from_fields, to_fields};
 pub use listen::{ListenAddr, Workers};
+pub use operation::{
+    AccessFormat, AccessLogConfig, AccessSink, Grace, LogConfig, LogFormat, LogLevel,
+};
 pub use pool::{
     Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, Protocol, Queue,
     QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
 };
+pub use rate_limit::{Counted, Metering, RateLimit, RateLimits};
 pub(crate) use route::is_hop_by_hop;
 pub use route::{
     HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,
@@ -45,12 +55,20 @@ const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub listen: Option<ListenAddr>,
-    pub admin: Option<ListenAddr>,
+    pub admin: AdminConfig,
+    pub register: RegisterConfig,
     pub database: Option<PathBuf>,
     pub workers: Option<Workers>,
     /// The most client connections that are open at once.
     pub max_connections: Option<Count>,
     pub trusted_proxies: TrustedProxies,
+    /// For every request, beside those of its route.
+    pub rate_limit: RateLimits,
+    pub log: LogConfig,
+    pub access_log: AccessLogConfig,
+    pub pid_file: Option<PathBuf>,
+    pub grace: Grace,
+    pub reserved: Reserved,
     /// For a program that has a lab of stub servers. The library itself has none.
     pub stubs: Option<bool>,
     pub pools: BTreeMap<PoolName, PoolConfig>,
@@ -74,7 +92,7 @@ impl DeclaredServer {
 }
 
 impl Config {
-    /// Reads a file. A relative `database` in it is taken from the file's own folder.
+    /// Reads a file. A relative path in it is taken from the file's own folder.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)
@@ -85,12 +103,24 @@ impl Config {
             return Err(ConfigError::new(advice).in_file(path));
         }
         let mut config = Self::parse(&bytes).map_err(|error| error.in_file(path))?;
-        if let (Some(database), Some(folder)) = (&mut config.database, path.parent())
-            && !database.to_string_lossy().contains(':')
-        {
-            *database = folder.join(&database);
-        }
+        config.start_paths_at(path.parent().unwrap_or(Path::new("")));
         Ok(config)
+    }
+
+    fn start_paths_at(&mut self, folder: &Path) {
+        let access_log = match &mut self.access_log.sink {
+            AccessSink::File(path) => Some(path),
+            _ => None,
+        };
+        let paths = [
+            self.database.as_mut().filter(|named| !named.to_string_lossy().contains(':')),
+            self.admin.token_file.as_mut(),
+            self.admin.read_token_file.as_mut(),
+            self.register.token_file.as_mut(),
+            self.pid_file.as_mut(),
+            access_log,
+        ];
+        paths.into_iter().flatten().for_each(|path| *path = folder.join(&path));
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {

@@ -75,7 +75,10 @@ fn anchors_and_short_forms_expand() {
     servers: [{url: web:80, id: 7, health: off, labels: {version: 1.10}}]",
     );
     assert_eq!(config.listen.unwrap().or_ip(Ipv4Addr::UNSPECIFIED).to_string(), "0.0.0.0:81");
-    assert_eq!(config.admin.unwrap().or_ip(Ipv4Addr::UNSPECIFIED).to_string(), "127.0.0.1:82");
+    assert_eq!(
+        config.admin.listen.unwrap().or_ip(Ipv4Addr::UNSPECIFIED).to_string(),
+        "127.0.0.1:82"
+    );
     let pool = &config.pools[&"b".parse().unwrap()];
     assert_eq!(pool.health.interval, "1s".parse().ok());
     let server = &pool.servers[0];

@@ -33,6 +33,7 @@ impl Default for Timeouts {
 
 /// A `timeouts` section as written on a pool or a route.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, expecting = "a section such as {connect: 3s, response: 60s}")]
 pub struct TimeoutSettings {
     request_head: Option<Span>,

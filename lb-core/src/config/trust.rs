@@ -19,6 +19,11 @@ impl Network {
     pub fn contains(self, address: IpAddr) -> bool {
         self.0.contains(&address)
     }
+
+    /// Its first address and its last.
+    pub(super) fn ends(self) -> [IpAddr; 2] {
+        [self.0.network(), self.0.broadcast()]
+    }
 }
 
 impl FromStr for Network {

@@ -6,9 +6,11 @@
 mod machine;
 mod probe;
 mod prober;
+mod vet;
 
 pub use machine::{Health, Probe};
 pub use prober::watch_servers;
+pub use vet::vet;
 
 #[cfg(test)]
 mod tests;

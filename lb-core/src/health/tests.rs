@@ -16,7 +16,12 @@ use crate::{
 
 fn watch(condition: Condition) -> Watch {
     Watch {
-        backend: Backend::new("a".parse().unwrap(), "a".parse().unwrap(), Arc::default()),
+        backend: Backend::new(
+            "a".parse().unwrap(),
+            "a".parse().unwrap(),
+            Arc::default(),
+            crate::registry::Gate::new(&Default::default()),
+        ),
         policy: Arc::default(),
         condition,
         evictable: true,

@@ -87,7 +87,7 @@ impl FromStr for Port {
     }
 }
 
-deserialize_from_str!(Port, deserialize_any, "a port");
+deserialize_from_str!(Port, deserialize_any, "a port", NonZeroU16);
 
 /// A server's address, in the one form `http://host:port` however it was written.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

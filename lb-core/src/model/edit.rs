@@ -33,6 +33,7 @@ impl ServerEdits {
 
 /// The body of `PATCH /api/servers/{id}`. An absent field stays, and `null` takes an edit back.
 #[derive(Clone, Debug, Default, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object such as {\"weight\": 5}")]
 pub struct ServerPatch {
     #[serde(deserialize_with = "present")]

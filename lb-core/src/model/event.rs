@@ -7,17 +7,19 @@ use serde::{Deserialize, Serialize};
 use super::{PoolName, ServerId, ServerState, ServerUrl, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Event {
     /// Counts up from 1, and goes on after a restart.
     pub seq: u64,
     pub at: Timestamp,
-    /// `default` for a start, and for a change of the routes.
+    /// `default` for what concerns the whole balancer, such as a start or a change of the routes.
     pub pool: PoolName,
     #[serde(flatten)]
     pub kind: EventKind,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum EventKind {
     Started,
@@ -55,6 +57,15 @@ pub enum EventKind {
     RoutesChanged {
         change: String,
     },
+    Reloaded,
+    /// Nothing was changed, and the balancer runs on as it was.
+    ReloadFailed {
+        reason: String,
+    },
+    /// The same.
+    UpgradeFailed {
+        reason: String,
+    },
 }
 
 impl EventKind {
@@ -68,6 +79,7 @@ impl EventKind {
             | Self::Drained { server }
             | Self::Removed { server, .. } => Some(server),
             Self::Started | Self::PoolChanged { .. } | Self::RoutesChanged { .. } => None,
+            Self::Reloaded | Self::ReloadFailed { .. } | Self::UpgradeFailed { .. } => None,
         }
     }
 
@@ -76,7 +88,7 @@ impl EventKind {
         match self {
             Self::StateChanged { from, to, .. } => [from, to].contains(&&ServerState::Draining),
             Self::ServerChanged { .. } | Self::Removed { .. } => true,
-            Self::PoolChanged { .. } | Self::RoutesChanged { .. } => true,
+            Self::PoolChanged { .. } | Self::RoutesChanged { .. } | Self::Reloaded => true,
             _ => false,
         }
     }
@@ -85,7 +97,10 @@ impl EventKind {
         use ServerState::{Evicted, Unhealthy};
         matches!(
             self,
-            Self::StateChanged { to: Unhealthy | Evicted, .. } | Self::BreakerOpened { .. }
+            Self::StateChanged { to: Unhealthy | Evicted, .. }
+                | Self::BreakerOpened { .. }
+                | Self::ReloadFailed { .. }
+                | Self::UpgradeFailed { .. }
         )
     }
 }
@@ -110,6 +125,13 @@ impl fmt::Display for Event {
             EventKind::Removed { server, reason } => write!(f, "{server} is gone: {reason}"),
             EventKind::PoolChanged { change } => write!(f, "pool {pool} changed: {change}"),
             EventKind::RoutesChanged { change } => write!(f, "routes changed: {change}"),
+            EventKind::Reloaded => f.write_str("the settings were reloaded"),
+            EventKind::ReloadFailed { reason } => {
+                write!(f, "the reload failed, and changed nothing: {reason}")
+            }
+            EventKind::UpgradeFailed { reason } => {
+                write!(f, "the upgrade failed, and the old process carries on: {reason}")
+            }
         }
     }
 }

@@ -8,6 +8,7 @@ use super::Timestamp;
 
 /// One pick: who was in the running, how each stood, and who was left out.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Explanation {
     pub strategy: String,
     /// `None` if no server could take the request.
@@ -24,12 +25,14 @@ pub struct Explanation {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Candidate {
     pub server: Arc<str>,
     pub figure: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Skipped {
     pub server: Arc<str>,
     pub why: Skip,
@@ -37,6 +40,7 @@ pub struct Skipped {
 
 /// Why a server was not in the running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Skip {
     Pending,
@@ -91,6 +95,7 @@ impl fmt::Display for Skip {
 
 /// A real request's pick, as `GET /api/pools/{name}/picks` lists it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct SampledPick {
     /// Counts up from 1 in each pool, at each start of the balancer.
     pub seq: u64,

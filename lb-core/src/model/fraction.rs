@@ -62,7 +62,7 @@ impl Serialize for Fraction {
     }
 }
 
-deserialize_from_str!(Fraction, deserialize_any, "a fraction such as 0.25");
+deserialize_from_str!(Fraction, deserialize_any, "a fraction such as 0.25", f64);
 
 #[cfg(test)]
 mod tests {

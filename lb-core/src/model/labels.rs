@@ -8,6 +8,7 @@ use super::{InvalidValue, quoted};
 
 /// Up to 32 pairs of text. Cheap to clone.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct Labels(Arc<BTreeMap<String, String>>);
 

@@ -16,6 +16,7 @@ mod name;
 mod observed;
 mod quota;
 mod scalar;
+pub(crate) mod schema;
 mod shorthand;
 mod spec;
 mod strategy;

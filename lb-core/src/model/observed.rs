@@ -6,6 +6,7 @@ use super::{PoolName, ServerId, Timestamp};
 
 /// One request of the sample that `GET /api/requests` lists.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct SampledRequest {
     /// Counts up from 1 at each start of the balancer.
     pub seq: u64,
@@ -39,6 +40,7 @@ impl SampledRequest {
 
 /// Probes in a row with the same result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ProbeRun {
     pub first_at: Timestamp,
     pub last_at: Timestamp,

@@ -9,9 +9,11 @@ use super::{InvalidValue, quoted};
 /// Implements `Deserialize` through `FromStr`.
 ///
 /// `deserialize_any` suits values that may be written as numbers. `deserialize_str` suits text,
-/// where YAML must hand over `1.10` as written.
+/// where YAML must hand over `1.10` as written. A last argument is its form in JSON, if not text.
 macro_rules! deserialize_from_str {
-    ($type:ty, $method:ident, $expected:literal) => {
+    ($type:ty, $method:ident, $expected:literal $(, $form:ty)?) => {
+        $crate::model::schema::written_as!($type, $expected, $($form,)? String);
+
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
                 input.$method($crate::model::scalar_visitor($expected))
@@ -106,7 +108,7 @@ impl fmt::Display for Count {
     }
 }
 
-deserialize_from_str!(Count, deserialize_any, "a whole number");
+deserialize_from_str!(Count, deserialize_any, "a whole number", NonZeroU32);
 
 /// A boolean, in any of the ways that files, forms and scripts write one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -124,4 +126,4 @@ impl FromStr for Switch {
     }
 }
 
-deserialize_from_str!(Switch, deserialize_any, "true or false");
+deserialize_from_str!(Switch, deserialize_any, "true or false", bool);

@@ -53,6 +53,7 @@ pub struct Registration {
 
 /// The body of `POST /register`.
 #[derive(Debug, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, expecting = "an object such as {\"url\": \"127.0.0.1:3001\"}")]
 pub struct RegistrationInput {
     url: Option<String>,

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{FieldName, Fraction, InvalidValue, quoted, scalar::deserialize_from_str};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default)]
 pub struct Tuning {
     /// Weights are costs: a server with twice the weight gets half the traffic.

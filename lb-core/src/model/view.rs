@@ -11,6 +11,7 @@ use super::{
 
 /// Where a server is in its life. Only a healthy one gets new requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum ServerState {
     Pending,
@@ -40,6 +41,7 @@ impl fmt::Display for ServerState {
 
 /// A server's circuit breaker, which judges it by its requests rather than its probes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum BreakerState {
     #[default]
@@ -52,6 +54,7 @@ pub enum BreakerState {
 
 /// How a server came to be listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Source {
     Registered,
@@ -61,6 +64,7 @@ pub enum Source {
 
 /// How a server that is out of rotation fares with its probes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ProbeProgress {
     /// Probes failed since it last had traffic.
     pub failures: u32,
@@ -72,6 +76,7 @@ pub struct ProbeProgress {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ServerView {
     pub id: ServerId,
     pub url: ServerUrl,
@@ -106,6 +111,7 @@ pub struct ServerView {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PoolView {
     pub name: PoolName,
     /// As text, since a reader need not know a strategy that the program has added.
@@ -123,6 +129,7 @@ pub struct PoolView {
 
 /// What the proxy has answered since it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Traffic {
     pub requests: u64,
     /// Requests answered with a 5xx status, by a server or by the balancer.
@@ -131,6 +138,14 @@ pub struct Traffic {
     pub unserved: u64,
     /// Other replies, which their server did not bring to an end.
     pub cut_off: u64,
+    /// Requests that were sent again, after a server had failed them.
+    pub retries: u64,
+    /// Requests that a rate limit answered with 429.
+    pub rate_limited: u64,
+    /// From clients, heads included.
+    pub bytes_received: u64,
+    /// To clients, heads included.
+    pub bytes_sent: u64,
     /// Client connections open now.
     pub connections: u64,
 }

@@ -92,7 +92,7 @@ impl Serialize for Weight {
     }
 }
 
-deserialize_from_str!(Weight, deserialize_any, "a weight");
+deserialize_from_str!(Weight, deserialize_any, "a weight", f64);
 
 #[cfg(test)]
 mod tests {

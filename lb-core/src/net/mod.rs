@@ -25,6 +25,10 @@ pub(crate) async fn connect(
     let addresses = timeout_at(deadline, backend.addresses()).await.map_err(|_| too_slow())?;
     let mut failure = io::Error::other("host name not found");
     for (left, &address) in (1..=addresses.len() as u32).rev().zip(addresses.iter()) {
+        if let Err(barred) = backend.may_be_at(address) {
+            failure = io::Error::other(barred);
+            continue;
+        }
         let part = deadline.duration_since(Instant::now()) / left;
         failure = match timeout(part, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => return Ok((stream, address)),

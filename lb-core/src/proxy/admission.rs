@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicU32, Ordering::Relaxed},
+    atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed},
 };
 
 use rustix::process::{Resource, getrlimit};
@@ -13,9 +13,10 @@ const USUAL_LIMIT: u64 = 100_000;
 /// Clients past the limit that are being told so. Any more are closed without a word.
 const MOST_TURNED_AWAY: u32 = 256;
 
+#[derive(Default)]
 pub(super) struct Admission {
-    limit: u32,
-    workers: usize,
+    limit: AtomicU32,
+    workers: AtomicUsize,
     served: Arc<AtomicU32>,
     turned_away: Arc<AtomicU32>,
 }
@@ -26,12 +27,22 @@ pub(super) enum Ticket {
 }
 
 impl Admission {
+    pub fn new(limit: Option<Count>) -> Self {
+        let admission = Self::default();
+        admission.set_limit(limit);
+        admission
+    }
+
     /// With no limit given, it leaves each client a descriptor for its server, and a fifth of all
     /// for probes, the admin side and those turned away.
-    pub fn new(limit: Option<Count>, workers: usize) -> Arc<Self> {
+    pub fn set_limit(&self, limit: Option<Count>) {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let limit = limit.map_or((descriptors / 5 * 2).min(USUAL_LIMIT) as u32, Count::get);
-        Arc::new(Self { limit, workers, served: Arc::default(), turned_away: Arc::default() })
+        let usual = (descriptors / 5 * 2).min(USUAL_LIMIT) as u32;
+        self.limit.store(limit.map_or(usual, Count::get), Relaxed);
+    }
+
+    pub fn share_among(&self, workers: usize) {
+        self.workers.store(workers, Relaxed);
     }
 
     pub fn open(&self) -> u32 {
@@ -40,12 +51,12 @@ impl Admission {
 
     /// Whether a worker with this many connections has more than the average.
     pub fn is_over_share(&self, connections: usize) -> bool {
-        connections * self.workers > self.open() as usize
+        connections * self.workers.load(Relaxed) > self.open() as usize
     }
 
     pub fn admit(&self) -> Option<Ticket> {
         let turn_away = || Place::take(&self.turned_away, MOST_TURNED_AWAY).map(Ticket::TurnAway);
-        Place::take(&self.served, self.limit).map(Ticket::Serve).or_else(turn_away)
+        Place::take(&self.served, self.limit.load(Relaxed)).map(Ticket::Serve).or_else(turn_away)
     }
 }
 

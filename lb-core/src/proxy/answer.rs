@@ -1,6 +1,6 @@
 //! One request from end to end: check it, route it, forward it, and count its reply.
 
-use std::{convert::Infallible, time::SystemTime};
+use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::SystemTime};
 
 use http::{
     HeaderName, HeaderValue, Request, Response, StatusCode, Version,
@@ -13,14 +13,19 @@ use tokio::time::Instant;
 use super::{
     client::{Call, ClientBody},
     forward::{Forward, Reply},
+    limiter::Caller,
     message::{self, Outbound, REQUEST_ID},
-    refusal::Refusal,
+    refusal::{self, Refusal},
     relay::{Exchange, ReplyBody},
     tail::Trace,
     tunnel::Tunnel,
     upload::{Progress, Upload},
+    worker::Worker,
 };
-use crate::{config::Timeouts, registry::Backend};
+use crate::{
+    config::Timeouts,
+    registry::{Backend, Destination},
+};
 
 static BACKEND_SERVER: HeaderName = HeaderName::from_static("x-backend-server");
 
@@ -34,18 +39,20 @@ pub(super) async fn answer(
     let is_grpc = version == Version::HTTP_2 && message::is_grpc(&head.headers);
     let (worker, vigil) = (&call.client.worker, call.busy.vigil());
 
-    let trace = Trace::new(worker, &head, vigil.moved());
+    let trace = Trace::new(&call.client, &head, &id, vigil.moved());
     let outcome = relay(&call, head, &id, upload, &trace).await;
     let status = outcome.as_ref().map_or_else(|refusal| refusal.status(), Response::status);
     let mut response = outcome.unwrap_or_else(|refusal| {
-        trace.answered(status, Err(refusal), Instant::now());
+        let mut receipt = trace.answered(status, Err(refusal), Instant::now());
         match refusal {
             Refusal::NoServer => worker.counters.unserved.increment(),
             Refusal::AmbiguousLength => vigil.leave_unread(),
             _ => {}
         }
         vigil.set_patience(Some(Timeouts::default().idle));
-        if is_grpc { refusal.into_grpc_response() } else { refusal.into_response() }
+        let response = if is_grpc { refusal.into_grpc_response() } else { refusal.into_response() };
+        receipt.sent(response.body().size_hint().lower() as usize);
+        response
     });
     response.headers_mut().entry(&REQUEST_ID).or_insert(id);
 
@@ -67,6 +74,29 @@ fn has_known_end(response: &Response<ReplyBody>) -> bool {
         || body.is_end_stream()
 }
 
+fn keep_to_limits(
+    worker: &Worker,
+    request: &Outbound,
+    to: &Destination,
+    now: Instant,
+) -> Result<(), Refusal> {
+    let of_route = to.route.and_then(|route| Some((route.id.as_ref(), route.rate_limit.as_ref()?)));
+    let verdict = worker.rules(|rules| {
+        if rules.rate_limit.is_empty() && of_route.is_none() {
+            return Ok(());
+        }
+        let placed = [(None, &rules.rate_limit)].into_iter().chain(of_route);
+        let limits = placed.flat_map(|(route, limits)| limits.iter().map(move |it| (route, it)));
+        let caller = Caller { address: request.client(), headers: request.headers() };
+        worker.shared.limiter.admit(limits, &caller, now)
+    });
+    verdict.map_err(|wait| {
+        worker.counters.rate_limited.increment();
+        to.pool.tally().rate_limited.fetch_add(1, Relaxed);
+        Refusal::RateLimited { seconds: refusal::seconds(wait) }
+    })
+}
+
 async fn relay(
     call: &Call,
     head: Parts,
@@ -76,12 +106,14 @@ async fn relay(
 ) -> Result<Response<ReplyBody>, Refusal> {
     let vigil = call.busy.vigil();
     let mut request = Outbound::new(head, call, id)?;
+    trace.came_from(|| request.client());
     let (pool, timeouts, pin, reply_edits) = {
-        let snapshot = call.client.worker.snapshots.load();
+        let snapshot = call.client.worker.shared.snapshots.load();
         let to = request.route(&snapshot, vigil.moved()).ok_or(Refusal::NoServer)?;
         // Before the route's edits, which may remove the cookies.
         let pin = to.pool.pin(request.headers(), SystemTime::now);
         let pool = trace.pool.get_or_init(|| to.pool.clone());
+        keep_to_limits(&call.client.worker, &request, &to, vigil.moved())?;
         request.send_to(&to)?;
         (pool, to.timeouts, pin, to.route.and_then(|route| route.response_headers.clone()))
     };

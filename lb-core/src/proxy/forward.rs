@@ -56,7 +56,7 @@ impl Forward<'_> {
         let mut history = History::default();
         let mut in_flight = self.pool.acquire(self.wish(&[]), now).await?;
         loop {
-            self.trace.waits_for.set(Some(in_flight.backend().key()));
+            self.trace.goes_to(in_flight.backend());
             let failure =
                 match self.attempt(in_flight.backend(), history.wants_new_connection).await {
                     Ok((response, upstream)) => {

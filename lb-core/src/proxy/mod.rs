@@ -6,14 +6,17 @@
 //!
 //! Its way leads from `client` through `answer`, `forward` and `attempt` to `upstream`. `message`
 //! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them. `door` accepts
-//! connections, and `wire` is a socket on either side.
+//! connections, `wire` is a socket on either side, and `crew` keeps the workers running.
 
+mod access;
 mod admission;
 mod answer;
 mod attempt;
 mod client;
+mod crew;
 mod door;
 mod forward;
+mod limiter;
 mod message;
 mod refusal;
 mod relay;
@@ -26,19 +29,30 @@ mod vigil;
 mod wire;
 mod worker;
 
-use std::{io, net::TcpListener, sync::Arc};
+use std::{
+    io,
+    net::TcpListener,
+    sync::{
+        Arc, Mutex, PoisonError,
+        atomic::Ordering::Relaxed,
+        mpsc::{Receiver, sync_channel},
+    },
+    time::Duration,
+};
 
-use tail::Tail;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use traffic::Counters;
+pub use access::AccessRecord;
+use crew::Crew;
+pub use limiter::subscriber;
+use worker::{Rules, Shared};
 
 use crate::{
     config::{Config, Workers},
     model::{SampledRequest, Traffic},
-    registry::{Reading, Registry},
+    registry::{Registry, Totals},
 };
-use admission::Admission;
 
+/// How long a request that is already on the wire has to arrive, once the proxy is stopping.
+const LAST_CALL: Duration = Duration::from_millis(200);
 /// On one HTTP/2 connection, to a client or to a server.
 const MOST_STREAMS: u32 = 256;
 /// The bytes that one HTTP/2 stream may have waiting here, in each direction.
@@ -49,11 +63,8 @@ type BodyError = Box<dyn std::error::Error + Send + Sync>;
 /// A cheap handle on the running workers.
 #[derive(Clone)]
 pub struct Proxy {
-    counters: Arc<[Arc<Counters>]>,
-    tail: Arc<Tail>,
-    admission: Arc<Admission>,
-    stop: CancellationToken,
-    workers: TaskTracker,
+    crew: Arc<Crew>,
+    access: Arc<Mutex<Option<Receiver<Box<AccessRecord>>>>>,
 }
 
 impl Proxy {
@@ -66,51 +77,73 @@ impl Proxy {
         listener.set_nonblocking(true)?;
         // Accepted sockets inherit it, which saves each a system call.
         rustix::net::sockopt::set_tcp_nodelay(&listener, true)?;
-        let proxy = Self {
-            counters: (0..workers.get()).map(|_| Arc::default()).collect(),
-            tail: Arc::default(),
-            admission: Admission::new(config.max_connections, workers.get()),
-            stop: CancellationToken::new(),
-            workers: TaskTracker::new(),
-        };
-        for (number, counters) in proxy.counters.iter().enumerate() {
-            let setup = worker::Setup {
-                listener: listener.try_clone()?,
-                shared: worker::Shared {
-                    snapshots: registry.snapshots(),
-                    counters: counters.clone(),
-                    tail: proxy.tail.clone(),
-                    admission: proxy.admission.clone(),
-                    trusted_proxies: config.trusted_proxies.clone(),
-                },
-                // A child has its own lock, which every connection of the worker takes.
-                stop: proxy.stop.child_token(),
-                _running: proxy.workers.token(),
-            };
-            worker::spawn(number, setup).inspect_err(|_| proxy.stop.cancel())?;
-        }
-        proxy.workers.close();
-        Ok(proxy)
+        let (access, records) = sync_channel(access::QUEUE);
+        let shared = Shared::new(config, registry, access);
+        let crew = Crew::new(listener, shared, |shift| Box::pin(worker::work(shift)));
+        crew.resize(workers.get())?;
+        Ok(Self { crew, access: Arc::new(Some(records).into()) })
+    }
+
+    /// Takes from `config` what [`Registry::reload`] does not. It applies to the next request.
+    pub fn reload(&self, config: &Config) {
+        self.crew.shared.rules.store(Rules::of(config));
+        self.crew.shared.admission.set_limit(config.max_connections);
+    }
+
+    /// No connection is closed. A worker that is left over ends once its clients have gone.
+    pub fn set_workers(&self, workers: Workers) -> io::Result<()> {
+        self.crew.resize(workers.get())
+    }
+
+    /// Those that accept connections.
+    pub fn workers(&self) -> usize {
+        self.crew.wanted()
+    }
+
+    /// How often a worker has died.
+    pub fn worker_restarts(&self) -> u64 {
+        self.crew.restarts.load(Relaxed)
     }
 
     /// Totals since the start.
     pub fn traffic(&self) -> Traffic {
-        Traffic { connections: self.admission.open().into(), ..traffic::sum(&self.counters) }
+        let connections = self.crew.shared.admission.open().into();
+        Traffic { connections, ..traffic::sum(&self.crew.counters()) }
     }
 
     /// The replies that clients have got, each timed from the end of its request's head.
-    pub fn reading(&self) -> Reading {
-        traffic::read(&self.counters)
+    pub fn replies(&self) -> Totals {
+        traffic::totals(&self.crew.counters(), |worker| &worker.replies)
+    }
+
+    /// Those of [`Self::replies`] that belong to no pool, such as to a malformed request.
+    pub fn unrouted(&self) -> Totals {
+        traffic::totals(&self.crew.counters(), |worker| &worker.unrouted)
     }
 
     /// A sample of the latest requests, oldest first.
     pub fn requests(&self) -> Vec<SampledRequest> {
-        self.tail.recent.all()
+        self.crew.shared.tail.recent.all()
+    }
+
+    /// Every request, while the config has an `access_log`. Only the first caller gets them.
+    pub fn take_access_records(&self) -> Option<Receiver<Box<AccessRecord>>> {
+        self.access.lock().unwrap_or_else(PoisonError::into_inner).take()
+    }
+
+    /// The records that were dropped, because they were not taken fast enough.
+    pub fn unlogged(&self) -> u64 {
+        self.crew.counters().iter().map(|worker| worker.unlogged.get()).sum()
     }
 
     /// Stops accepting, and returns once every request in flight has finished.
     pub async fn stop(&self) {
-        self.stop.cancel();
-        self.workers.wait().await;
+        self.stop_after(LAST_CALL).await;
+    }
+
+    /// Like [`Self::stop`], but an idle connection has `last_call` to send one more request, whose
+    /// reply tells it to close. That loses none, whereas closing can meet a request on its way.
+    pub async fn stop_after(&self, last_call: Duration) {
+        self.crew.stop(last_call).await;
     }
 }

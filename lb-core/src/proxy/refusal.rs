@@ -1,5 +1,7 @@
 //! Every reply that the balancer gives by itself. None names an internal address.
 
+use std::time::Duration;
+
 use http::{
     HeaderValue, Response, StatusCode,
     header::{ALLOW, CONTENT_TYPE, RETRY_AFTER},
@@ -26,6 +28,9 @@ pub(super) enum Refusal {
     NoServer,
     Full,
     OutOfQuota {
+        seconds: u32,
+    },
+    RateLimited {
         seconds: u32,
     },
     TooManyConnections,
@@ -55,6 +60,7 @@ impl Refusal {
             Self::NoServer => (503, "No server is available for this request.\n"),
             Self::Full => (503, "Every server is at its limit of requests.\n"),
             Self::OutOfQuota { .. } => (503, "Every server has used up its quota.\n"),
+            Self::RateLimited { .. } => (429, "Too many requests. Try again later.\n"),
             Self::TooManyConnections => {
                 (503, "The load balancer is at its limit of connections.\n")
             }
@@ -81,7 +87,9 @@ impl Refusal {
         let mut set = |name, value| response.headers_mut().insert(name, value);
         set(CONTENT_TYPE, HeaderValue::from_static(PLAIN_TEXT));
         match (self, self.status()) {
-            (Self::OutOfQuota { seconds }, _) => set(RETRY_AFTER, seconds.into()),
+            (Self::OutOfQuota { seconds } | Self::RateLimited { seconds }, _) => {
+                set(RETRY_AFTER, seconds.into())
+            }
             (_, StatusCode::SERVICE_UNAVAILABLE) => set(RETRY_AFTER, HeaderValue::from_static("1")),
             (_, StatusCode::METHOD_NOT_ALLOWED) => set(ALLOW, HeaderValue::from_static("OPTIONS")),
             _ => None,
@@ -91,11 +99,13 @@ impl Refusal {
 
     /// A gRPC client would read the text as a garbled message, and not see that it may try again.
     pub fn into_grpc_response(self) -> Response<ReplyBody> {
+        const RESOURCE_EXHAUSTED: u16 = 8;
         const UNIMPLEMENTED: u16 = 12;
         const INTERNAL: u16 = 13;
         const UNAVAILABLE: u16 = 14;
         let (status, text) = self.words();
         let code = match status {
+            429 => RESOURCE_EXHAUSTED,
             501 => UNIMPLEMENTED,
             502..=504 => UNAVAILABLE,
             _ => INTERNAL,
@@ -126,9 +136,12 @@ impl From<Unavailable> for Refusal {
         match why {
             Unavailable::NoServer => Self::NoServer,
             Unavailable::Full => Self::Full,
-            Unavailable::OutOfQuota(wait) => {
-                Self::OutOfQuota { seconds: wait.as_millis().div_ceil(1000).max(1) as u32 }
-            }
+            Unavailable::OutOfQuota(wait) => Self::OutOfQuota { seconds: seconds(wait) },
         }
     }
+}
+
+/// For `Retry-After`, so rounded up.
+pub(super) fn seconds(wait: Duration) -> u32 {
+    wait.as_nanos().div_ceil(1_000_000_000).max(1) as u32
 }

@@ -43,7 +43,8 @@ impl Relay {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        let (None, Some(Exchange { upstream, busy, .. })) = (&self.error, &mut self.exchange)
+        let (None, Some(Exchange { upstream, busy, receipt, .. })) =
+            (&self.error, &mut self.exchange)
         else {
             return Poll::Ready(self.error.take().map(Err));
         };
@@ -53,6 +54,9 @@ impl Relay {
         self.download = Progress::after(polled.as_ref(), upstream.is_end_stream());
         if self.download == Progress::UnderWay {
             busy.vigil().touch();
+        }
+        if let Some(Ok(frame)) = &polled {
+            receipt.sent(frame.data_ref().map_or(0, Bytes::len));
         }
         let Some(Err(error)) = polled else { return Poll::Ready(polled) };
         // On an error hyper drops what it has not written yet. This lets it write that first.

@@ -1,16 +1,18 @@
-//! What is noted of each request: its time and status always, and its whole way for a sample.
+//! What is noted of each request: its time and status always, and its whole way for a sample and
+//! for the access log.
 
 use std::{
     cell::{Cell, OnceCell, RefCell},
+    net::IpAddr,
     rc::Rc,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::SystemTime,
 };
 
-use http::{Method, StatusCode, request::Parts, uri::PathAndQuery};
+use http::{HeaderValue, Method, StatusCode, request::Parts, uri::PathAndQuery};
 use tokio::time::Instant;
 
-use super::{refusal::Refusal, worker::Worker};
+use super::{access::Draft, client::Client, refusal::Refusal, worker::Worker};
 use crate::{
     model::{SampledRequest, ServerId},
     registry::{Backend, Pace, Pool, Recent, micros},
@@ -45,10 +47,11 @@ pub(super) struct Trace<'a> {
     began: Instant,
     pub pool: OnceCell<Arc<Pool>>,
     /// The key of the server that has it now.
-    pub waits_for: Cell<Option<u64>>,
+    waits_for: Cell<Option<u64>>,
     tried: RefCell<Vec<ServerId>>,
     failed_attempts: Cell<u32>,
     is_answered: Cell<bool>,
+    draft: RefCell<Option<Box<Draft>>>,
 }
 
 /// Lets a reply that began well be put down as broken after all.
@@ -57,24 +60,65 @@ pub(super) struct Receipt {
     sample: Option<u64>,
     /// It has been counted as an error already.
     is_error: bool,
+    draft: Option<Box<Draft>>,
 }
 
 impl Receipt {
-    pub fn cut_off(&self) {
+    pub fn sent(&mut self, bytes: usize) {
+        if let Some(draft) = &mut self.draft {
+            draft.amend(|record| record.bytes += bytes as u64);
+        }
+    }
+
+    pub fn cut_off(&mut self) {
+        if let Some(draft) = &mut self.draft {
+            draft.amend(|record| record.error = Some("The server broke off its reply."));
+        }
         if !self.is_error {
             self.worker.counters.cut_off.increment();
         }
         if let Some(seq) = self.sample {
-            self.worker.tail.recent.amend(seq, |request| request.cut_off = true);
+            self.worker.shared.tail.recent.amend(seq, |request| request.cut_off = true);
         }
     }
 }
 
 impl<'a> Trace<'a> {
-    pub fn new(worker: &'a Rc<Worker>, head: &Parts, began: Instant) -> Self {
+    pub fn new(client: &'a Client, head: &Parts, id: &HeaderValue, began: Instant) -> Self {
         let (method, target) = (head.method.clone(), head.uri.path_and_query().cloned());
         let (pool, waits_for, tried, failed_attempts, is_answered) = Default::default();
-        Self { worker, method, target, began, pool, waits_for, tried, failed_attempts, is_answered }
+        let worker = &client.worker;
+        let draft =
+            worker.rules(|rules| rules.logs_access).then(|| Draft::new(client, head, id, began));
+        let draft = RefCell::new(draft);
+        Self {
+            worker,
+            method,
+            target,
+            began,
+            pool,
+            waits_for,
+            tried,
+            failed_attempts,
+            is_answered,
+            draft,
+        }
+    }
+
+    /// The client's address, as trusted proxies tell it.
+    pub fn came_from(&self, client: impl FnOnce() -> IpAddr) {
+        if let Some(draft) = &mut *self.draft.borrow_mut() {
+            draft.amend(|record| record.client = client());
+        }
+    }
+
+    /// The request goes to this server, whether for the first time or again.
+    pub fn goes_to(&self, server: &Backend) {
+        self.waits_for.set(Some(server.key()));
+        if let Some(pool) = self.pool.get().filter(|_| self.failed_attempts.get() > 0) {
+            self.worker.counters.retries.increment();
+            pool.tally().retries.fetch_add(1, Relaxed);
+        }
     }
 
     /// The server has had the request, and the client gets no reply from it.
@@ -94,13 +138,36 @@ impl<'a> Trace<'a> {
         now: Instant,
     ) -> Receipt {
         self.is_answered.set(true);
-        self.worker.counters.count(status, now - self.began);
+        self.worker.counters.count(status.as_u16(), now - self.began, self.pool());
         let is_error = status.is_server_error();
         let refusal = by.err().map(Refusal::reason);
-        let sample = self.sample(status.as_u16(), is_error, refusal, now, || {
-            by.ok().map(|server| server.id().clone())
+        let server = || by.ok().map(|server| server.id().clone());
+        let sample = self.sample(status.as_u16(), is_error, refusal, now, server);
+        let draft = self.finish_draft(status.as_u16(), refusal, server);
+        Receipt { worker: self.worker.clone(), sample, is_error, draft }
+    }
+
+    fn pool(&self) -> Option<&Pool> {
+        self.pool.get().map(Arc::as_ref)
+    }
+
+    fn retries(&self, server: Option<&ServerId>) -> u32 {
+        self.failed_attempts.get().saturating_sub(server.is_none().into())
+    }
+
+    fn finish_draft(
+        &self,
+        status: u16,
+        refusal: Option<&'static str>,
+        server: impl FnOnce() -> Option<ServerId>,
+    ) -> Option<Box<Draft>> {
+        let mut draft = self.draft.take()?;
+        draft.amend(|record| {
+            (record.status, record.error, record.server) = (status, refusal, server());
+            record.pool = self.pool().map(|pool| pool.name().clone());
+            record.retries = self.retries(record.server.as_ref());
         });
-        Receipt { worker: self.worker.clone(), sample, is_error }
+        Some(draft)
     }
 
     fn sample(
@@ -111,7 +178,7 @@ impl<'a> Trace<'a> {
         now: Instant,
         server: impl FnOnce() -> Option<ServerId>,
     ) -> Option<u64> {
-        let (tail, failed) = (&self.worker.tail, self.failed_attempts.get());
+        let (tail, failed) = (&self.worker.shared.tail, self.failed_attempts.get());
         let pace = if has_failed || failed > 0 { &tail.troubled } else { &tail.plain };
         if !pace.is_due((now - tail.epoch).as_millis() as u64) {
             return None;
@@ -126,7 +193,7 @@ impl<'a> Trace<'a> {
             micros: micros(now - self.began),
             pool: self.pool.get().map(|pool| pool.name().clone()),
             tried: self.tried.take(),
-            retries: if server.is_some() { failed } else { failed.saturating_sub(1) },
+            retries: self.retries(server.as_ref()),
             server,
             refusal: refusal.map(str::to_owned),
             cut_off: false,
@@ -138,9 +205,10 @@ impl Drop for Trace<'_> {
     fn drop(&mut self) {
         if !self.is_answered.get() {
             let now = Instant::now();
-            self.worker.counters.meter.record(SampledRequest::GIVEN_UP, now - self.began);
+            self.worker.counters.count_given_up(now - self.began, self.pool());
             let server = || self.pool.get()?.server_with_key(self.waits_for.get()?).cloned();
             self.sample(SampledRequest::GIVEN_UP, true, None, now, server);
+            self.finish_draft(SampledRequest::GIVEN_UP, None, server);
         }
     }
 }

@@ -8,11 +8,9 @@ use std::{
     time::Duration,
 };
 
-use http::StatusCode;
-
 use crate::{
-    model::Traffic,
-    registry::{Meter, Reading},
+    model::{SampledRequest, Traffic},
+    registry::{Meter, Pool, Totals},
 };
 
 /// Aligned so that no two workers write to one cache line.
@@ -23,16 +21,34 @@ pub(super) struct Counters {
     errors: Counter,
     pub unserved: Counter,
     pub cut_off: Counter,
-    pub meter: Meter,
+    pub retries: Counter,
+    pub rate_limited: Counter,
+    pub bytes_received: Counter,
+    pub bytes_sent: Counter,
+    /// Requests that the access log had no room for.
+    pub unlogged: Counter,
+    pub replies: Meter,
+    /// Those of the replies that belong to no pool.
+    pub unrouted: Meter,
 }
 
 impl Counters {
-    pub fn count(&self, status: StatusCode, took: Duration) {
+    pub fn count(&self, status: u16, took: Duration, pool: Option<&Pool>) {
         self.requests.increment();
-        if status.is_server_error() {
+        if (500..600).contains(&status) {
             self.errors.increment();
         }
-        self.meter.record(status.as_u16(), took);
+        self.measure(status, took, pool);
+    }
+
+    /// For a client that has left before any reply.
+    pub fn count_given_up(&self, took: Duration, pool: Option<&Pool>) {
+        self.measure(SampledRequest::GIVEN_UP, took, pool);
+    }
+
+    fn measure(&self, status: u16, took: Duration, pool: Option<&Pool>) {
+        self.replies.record_alone(status, took);
+        pool.map_or(&self.unrouted, |pool| &pool.tally().replies).record(status, took);
     }
 }
 
@@ -42,10 +58,14 @@ pub(super) struct Counter(AtomicU64);
 
 impl Counter {
     pub fn increment(&self) {
-        self.0.store(self.get() + 1, Relaxed);
+        self.add(1);
     }
 
-    fn get(&self) -> u64 {
+    pub fn add(&self, more: usize) {
+        self.0.store(self.get() + more as u64, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }
@@ -57,10 +77,14 @@ pub(super) fn sum(workers: &[Arc<Counters>]) -> Traffic {
         errors: total(|worker| worker.errors.get()),
         unserved: total(|worker| worker.unserved.get()),
         cut_off: total(|worker| worker.cut_off.get()),
+        retries: total(|worker| worker.retries.get()),
+        rate_limited: total(|worker| worker.rate_limited.get()),
+        bytes_received: total(|worker| worker.bytes_received.get()),
+        bytes_sent: total(|worker| worker.bytes_sent.get()),
         ..Traffic::default()
     }
 }
 
-pub(super) fn read(workers: &[Arc<Counters>]) -> Reading {
-    workers.iter().fold(Reading::default(), |sum, worker| sum.plus(&worker.meter.read()))
+pub(super) fn totals(workers: &[Arc<Counters>], meter: fn(&Counters) -> &Meter) -> Totals {
+    workers.iter().fold(Totals::default(), |sum, worker| sum.plus(&meter(worker).totals()))
 }

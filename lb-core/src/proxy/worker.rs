@@ -1,69 +1,101 @@
-//! One worker thread: it accepts connections until told to stop, then lets them finish.
+//! One worker: it accepts connections until told to stop, then lets them finish.
+//!
+//! Each connection is a task, so a panic while serving it ends nothing else.
 
 use std::{
     cell::{Cell, RefCell},
     future::poll_fn,
-    io,
     net::SocketAddr,
+    panic::resume_unwind,
     pin::pin,
     rc::Rc,
-    sync::{Arc, atomic::AtomicU32},
+    sync::{Arc, atomic::AtomicU32, mpsc::SyncSender},
     task::Poll,
     time::Duration,
 };
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, Cache};
 use rand::rngs::StdRng;
 use tokio::{
     net::TcpStream,
-    runtime::{Builder, LocalOptions},
-    task::spawn_local,
+    sync::watch,
+    task::{JoinSet, spawn_local},
     time::{sleep, timeout},
 };
-use tokio_util::{
-    sync::CancellationToken,
-    task::{TaskTracker, task_tracker::TaskTrackerToken},
-};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
+    AccessRecord,
     admission::{Admission, Ticket},
     client::{self, Client},
+    crew::{Orders, Shift},
     door::Door,
+    limiter::Limiter,
     refusal::Refusal,
     tail::Tail,
     traffic::Counters,
     upstream::Upstreams,
     wire::{Outbox, Wire},
 };
-use crate::{config::TrustedProxies, net::fault, registry::Snapshot};
+use crate::{
+    config::{AccessSink, Config, RateLimits, TrustedProxies},
+    net::fault,
+    registry::{Registry, Snapshot},
+};
 
-/// How long a request that is already on the wire has to arrive, once the worker is stopping.
-const LAST_CALL: Duration = Duration::from_millis(200);
 /// The pause after running out of file descriptors, which would otherwise make `accept` spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
-pub(super) struct Setup {
-    pub listener: std::net::TcpListener,
-    pub shared: Shared,
-    pub stop: CancellationToken,
-    pub _running: TaskTrackerToken,
-}
-
-/// What a worker is given by the proxy as a whole.
+/// What all workers have in common.
 pub(super) struct Shared {
     pub snapshots: Arc<ArcSwap<Snapshot>>,
-    pub counters: Arc<Counters>,
-    pub tail: Arc<Tail>,
-    pub admission: Arc<Admission>,
+    pub rules: Arc<ArcSwap<Rules>>,
+    pub tail: Tail,
+    pub admission: Admission,
+    pub limiter: Limiter,
+    pub access: SyncSender<Box<AccessRecord>>,
+}
+
+/// The settings that hold for every request, whatever its route.
+pub(super) struct Rules {
     pub trusted_proxies: TrustedProxies,
+    pub rate_limit: RateLimits,
+    pub reserved_cookie: Option<String>,
+    pub logs_access: bool,
+}
+
+impl Rules {
+    pub fn of(config: &Config) -> Arc<Self> {
+        Arc::new(Self {
+            trusted_proxies: config.trusted_proxies.clone(),
+            rate_limit: config.rate_limit.clone(),
+            reserved_cookie: config.reserved.cookie.clone(),
+            logs_access: config.access_log.sink != AccessSink::Off,
+        })
+    }
+}
+
+impl Shared {
+    pub fn new(
+        config: &Config,
+        registry: &Registry,
+        access: SyncSender<Box<AccessRecord>>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            snapshots: registry.snapshots(),
+            rules: Arc::new(Rules::of(config).into()),
+            tail: Tail::default(),
+            admission: Admission::new(config.max_connections),
+            limiter: Limiter::default(),
+            access,
+        })
+    }
 }
 
 /// What the connections of one worker share.
 pub(super) struct Worker {
-    pub snapshots: Arc<ArcSwap<Snapshot>>,
+    pub shared: Arc<Shared>,
     pub counters: Arc<Counters>,
-    pub tail: Arc<Tail>,
-    pub trusted_proxies: TrustedProxies,
     pub upstreams: Rc<Upstreams>,
     pub rng: RefCell<StdRng>,
     /// Counts the connections that keep their buffers between requests.
@@ -74,46 +106,31 @@ pub(super) struct Worker {
     pub is_hanging_up: Cell<bool>,
     /// Announces that.
     pub hang_up: CancellationToken,
-    admission: Arc<Admission>,
+    rules: RefCell<Cache<Arc<ArcSwap<Rules>>, Arc<Rules>>>,
     outbox: Rc<Outbox>,
     connections: TaskTracker,
 }
 
-/// Returns once the worker is accepting, or has failed to start.
-pub(super) fn spawn(number: usize, setup: Setup) -> io::Result<()> {
-    let (started, start) = std::sync::mpsc::sync_channel(1);
-    std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-        let Setup { listener, shared, stop, _running } = setup;
-        let run = || {
-            let runtime =
-                Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
-            runtime.block_on(async {
-                let door = Door::new(listener)?;
-                let _ = started.send(Ok(()));
-                Worker::new(shared).serve(door, stop).await;
-                io::Result::Ok(())
-            })?;
-            // A host name look-up cannot be cancelled, and must not hold up the exit.
-            runtime.shutdown_background();
-            Ok(())
-        };
-        if let Err(error) = run() {
-            let _ = started.send(Err(error));
-        }
-    })?;
-    start.recv().map_err(io::Error::other)?
+pub(super) async fn work(Shift { number, door, orders, counters, shared }: Shift) {
+    let worker = Worker::new(shared, counters);
+    let mut chores = JoinSet::new();
+    chores.spawn_local(worker.outbox.clone().deliver());
+    chores.spawn_local(worker.upstreams.clone().keep_sweeping());
+    // They end only by a panic, and the worker cannot do without them.
+    tokio::select! {
+        () = worker.serve(number, door, orders) => {}
+        Some(Err(error)) = chores.join_next() => resume_unwind(Box::new(error)),
+    }
 }
 
 impl Worker {
-    fn new(Shared { snapshots, counters, tail, admission, trusted_proxies }: Shared) -> Rc<Self> {
-        let outbox = Outbox::start();
+    fn new(shared: Arc<Shared>, counters: Arc<Counters>) -> Rc<Self> {
+        let outbox = Rc::<Outbox>::default();
         Rc::new(Self {
-            snapshots,
+            rules: RefCell::new(Cache::new(shared.rules.clone())),
+            shared,
             counters,
-            tail,
-            trusted_proxies,
-            admission,
-            upstreams: Upstreams::start(outbox.clone()),
+            upstreams: Upstreams::new(outbox.clone()),
             outbox,
             rng: RefCell::new(rand::make_rng()),
             warm: Arc::default(),
@@ -125,37 +142,68 @@ impl Worker {
     }
 
     pub fn longest_request_head(&self) -> Duration {
-        self.snapshots.load().longest_request_head()
+        self.shared.snapshots.load().longest_request_head()
     }
 
-    async fn serve(self: Rc<Self>, door: Door, stop: CancellationToken) {
-        while let Some(accepted) = stop.run_until_cancelled(door.accept()).await {
-            match accepted {
+    /// `read` must not ask for the rules again.
+    pub fn rules<T>(&self, read: impl FnOnce(&Rules) -> T) -> T {
+        read(self.rules.borrow_mut().load())
+    }
+
+    async fn serve(self: Rc<Self>, number: usize, door: Door, mut orders: watch::Receiver<Orders>) {
+        // It can now be waited on, and goes on tracking.
+        self.connections.close();
+        loop {
+            let wanted = match *orders.borrow_and_update() {
+                Orders::Accept(wanted) => Ok(wanted),
+                Orders::Stop { last_call } => Err(last_call),
+            };
+            let duty = async |wanted| match number < wanted {
+                true => self.accept(&door).await,
+                false => self.connections.wait().await,
+            };
+            match wanted {
+                Ok(wanted) => tokio::select! {
+                    biased;
+                    () = duty(wanted) => break,
+                    Ok(()) = orders.changed() => {}
+                },
+                Err(last_call) => break self.wind_up(door, last_call).await,
+            }
+        }
+        self.outbox.send_all();
+    }
+
+    /// Never returns.
+    async fn accept(self: &Rc<Self>, door: &Door) {
+        loop {
+            match door.accept().await {
                 Ok((stream, peer)) => self.take(stream, peer),
                 Err(error) if fault::is_local(&error) => sleep(ACCEPT_PAUSE).await,
                 // The client gave up before it was accepted.
                 Err(_) => {}
             }
             // A burst is taken in one go, as far as that leaves the other workers their part of it.
-            if self.admission.is_over_share(self.connections.len()) {
+            if self.shared.admission.is_over_share(self.connections.len()) {
                 tokio::task::yield_now().await;
             }
         }
+    }
+
+    async fn wind_up(self: &Rc<Self>, door: Door, last_call: Duration) {
         self.stopping.set(true);
         // Clients in the backlog believe that they are connected. Closing on them would reset them.
         door.into_backlog().for_each(|(stream, peer)| self.take(stream, peer));
-        self.connections.close();
-        if timeout(LAST_CALL, self.connections.wait()).await.is_err() {
+        if timeout(last_call, self.connections.wait()).await.is_err() {
             self.is_hanging_up.set(true);
             self.hang_up.cancel();
             self.connections.wait().await;
         }
-        self.outbox.send_all();
     }
 
     fn take(self: &Rc<Self>, stream: TcpStream, peer: SocketAddr) {
         let stream = Wire::new(stream, &self.outbox);
-        match self.admission.admit() {
+        match self.shared.admission.admit() {
             Some(Ticket::Serve(place)) => {
                 let (worker, open) = (self.clone(), self.connections.token());
                 let client = Client::new(self.clone(), peer.ip().to_canonical());
@@ -168,7 +216,11 @@ impl Worker {
                 });
             }
             Some(Ticket::TurnAway(place)) => {
-                self.counters.count(Refusal::TooManyConnections.status(), Duration::ZERO);
+                self.counters.count(
+                    Refusal::TooManyConnections.status().as_u16(),
+                    Duration::ZERO,
+                    None,
+                );
                 spawn_local(async move {
                     client::turn_away(stream, Refusal::TooManyConnections).await;
                     drop(place);

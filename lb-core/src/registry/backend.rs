@@ -13,13 +13,13 @@ use http::HeaderValue;
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    Meter, Reading, allowance::Allowance, breaker::Breaker, commons::Commons, probe_log::ProbeLog,
-    slow_start::Ramp,
+    Gate, Meter, Reading, Totals, allowance::Allowance, breaker::Breaker, commons::Commons,
+    probe_log::ProbeLog, slow_start::Ramp,
 };
 use crate::{
     balance::Load,
-    config::{HostHeader, Protocol},
-    model::{BreakerState, ProbeRun, ServerId, ServerUrl},
+    config::{Barred, HostHeader, Protocol},
+    model::{BreakerState, ProbeRun, ServerId, ServerUrl, Source},
 };
 
 /// One server at one URL in one pool. It outlives snapshots, and is replaced when it moves.
@@ -30,8 +30,12 @@ pub struct Backend {
     url: ServerUrl,
     /// What the URL's host stands for. Empty if a name was not found, and unset until it is known.
     addresses: ArcSwapOption<Vec<SocketAddr>>,
+    gate: Arc<Gate>,
+    is_declared: AtomicBool,
     /// The registry's verdict: the server is `healthy`.
     admitted: AtomicBool,
+    /// A reload may have withdrawn it, but requests that go by the last snapshot can still have it.
+    pub(super) lingers: AtomicBool,
     /// It is still probed, so it is one to try when no server is healthy.
     enabled: AtomicBool,
     /// A worker's verdict, which acts before the registry has heard of it.
@@ -54,13 +58,21 @@ pub struct Backend {
 }
 
 impl Backend {
-    pub(crate) fn new(id: ServerId, url: ServerUrl, commons: Arc<Commons>) -> Arc<Self> {
+    pub(crate) fn new(
+        id: ServerId,
+        url: ServerUrl,
+        commons: Arc<Commons>,
+        gate: Arc<Gate>,
+    ) -> Arc<Self> {
         static NEXT_KEY: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
             key: NEXT_KEY.fetch_add(1, Relaxed),
             addresses: ArcSwapOption::from_pointee(url.socket_addr().map(|address| vec![address])),
             id,
             url,
+            gate,
+            is_declared: AtomicBool::new(false),
+            lingers: AtomicBool::new(false),
             admitted: AtomicBool::new(false),
             enabled: AtomicBool::new(false),
             tripped: AtomicBool::new(false),
@@ -110,7 +122,7 @@ impl Backend {
     }
 
     pub fn is_usable(&self) -> bool {
-        self.admitted.load(SeqCst) && !self.tripped.load(SeqCst)
+        (self.admitted.load(SeqCst) || self.lingers.load(SeqCst)) && !self.tripped.load(SeqCst)
     }
 
     pub(super) fn is_enabled(&self) -> bool {
@@ -138,6 +150,11 @@ impl Backend {
         self.meter.get().map(|meter| meter.read()).unwrap_or_default()
     }
 
+    /// The same, in counts that never wrap. `None` until its first reply.
+    pub fn totals(&self) -> Option<Totals> {
+        self.meter.get().map(|meter| meter.totals())
+    }
+
     /// Newest first.
     pub fn probes(&self) -> Vec<ProbeRun> {
         self.probe_log.runs()
@@ -146,6 +163,25 @@ impl Backend {
     /// Waits for the first look-up of a host name. Later ones never hold a caller up.
     pub async fn addresses(&self) -> Arc<Vec<SocketAddr>> {
         self.when(|| self.addresses.load_full()).await
+    }
+
+    pub(super) fn set_source(&self, source: Source) {
+        self.is_declared.store(source == Source::Config, Relaxed);
+    }
+
+    pub fn may_be_at(&self, address: SocketAddr) -> Result<(), Barred> {
+        let source =
+            if self.is_declared.load(Relaxed) { Source::Config } else { Source::Registered };
+        self.gate.check(address, source)
+    }
+
+    /// Takes the server out if a new rule bars it, since connections that are kept ask no one.
+    pub(super) fn trip_if_barred(&self) {
+        let known = self.addresses.load_full().unwrap_or_default();
+        let verdicts = known.iter().map(|&address| self.may_be_at(address));
+        if let Some(Err(barred)) = verdicts.reduce(Result::or) {
+            self.trip(barred.to_string());
+        }
     }
 
     /// False once the host name has stopped standing for `address`.

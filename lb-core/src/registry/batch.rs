@@ -18,6 +18,8 @@ use crate::{
 
 pub(super) enum Command {
     Register(Box<Registration>),
+    /// Refuses an id that is in another pool.
+    RegisterInPlace(Box<Registration>),
     Edit(ServerId, ServerPatch),
     Remove(ServerId),
     Pool(PoolName, PoolChange),
@@ -94,6 +96,14 @@ impl Batch {
             Command::Register(registration) => {
                 let record = state.catalog.registered(*registration, now.wall)?;
                 self.put(state, record, Cause::Registered)
+            }
+            Command::RegisterInPlace(registration) => {
+                let known = state.catalog.find(&registration);
+                if let Some(other) = known.filter(|known| known.spec.pool != registration.spec.pool)
+                {
+                    return Err(RegistryError::IdInOtherPool(other.id.clone()));
+                }
+                self.stage_command(state, Command::Register(registration), now)?
             }
             Command::Edit(id, patch) => {
                 let enables = patch.drain == Some(Some(Switch(false)));

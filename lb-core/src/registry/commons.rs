@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc, Mutex, PoisonError, Weak,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
     time::Duration,
 };
@@ -11,7 +11,9 @@ use std::{
 use arc_swap::ArcSwap;
 use tokio::time::Instant;
 
-use super::{Backend, Pool, budget::Budget, picks::Picks, pools::rest_after, waiting::Waiting};
+use super::{
+    Backend, Meter, Pool, budget::Budget, picks::Picks, pools::rest_after, waiting::Waiting,
+};
 use crate::config::{Forwarding, SlowStart};
 
 /// With no `slow_start` set, a pool with this many requests in flight counts as under load.
@@ -24,6 +26,7 @@ pub(crate) struct Commons {
     pub(super) budget: Budget,
     pub(super) waiting: Waiting,
     pub(super) picks: Picks,
+    pub(super) tally: Tally,
     /// Weak, so that a request which lasts for hours keeps no old list of servers alive.
     latest: ArcSwap<Weak<Pool>>,
     opening_breaker: Mutex<()>,
@@ -31,6 +34,14 @@ pub(crate) struct Commons {
     /// Whether the pool is under load, and until when that answer stands.
     is_busy: Mutex<Option<(bool, Instant)>>,
     epoch: Instant,
+}
+
+/// What a pool's clients have got.
+#[derive(Debug, Default)]
+pub(crate) struct Tally {
+    pub replies: Meter,
+    pub retries: AtomicU64,
+    pub rate_limited: AtomicU64,
 }
 
 impl Default for Commons {
@@ -42,6 +53,7 @@ impl Default for Commons {
             budget,
             waiting,
             picks,
+            tally: Tally::default(),
             latest,
             opening_breaker,
             has_breaker_news,

@@ -35,6 +35,11 @@ impl Signer {
         u64::from_be_bytes(std::array::from_fn(|index| hash[index]))
     }
 
+    /// A key for another use, from which this one cannot be found.
+    pub fn derive(&self, purpose: &str) -> [u8; 32] {
+        self.over("key", purpose.as_bytes()).finalize().into_bytes().into()
+    }
+
     pub fn seal(&self, Ticket { tag, issued }: Ticket) -> String {
         let content = [tag, issued.unix_millis()].map(u64::to_be_bytes).concat();
         let signature = self.over("cookie", &content).finalize().into_bytes();

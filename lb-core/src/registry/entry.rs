@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Backend, Condition, Now, Watch, allowance::Period, commons::Commons, pool::Seat};
+use super::{Backend, Condition, Now, Watch, allowance::Period, pool::Seat};
 use crate::{
     balance::Member,
     model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
@@ -20,6 +20,8 @@ pub(super) struct Entry {
     pub probing: Option<ProbeProgress>,
     pub lease_ends: Option<Instant>,
     pub watch: Option<Watch>,
+    /// The server has asked for no more requests. Unlike a drain, this ends when it registers again.
+    pub is_leaving: bool,
     /// What events have said so far. Workers change these facts without telling the registry.
     pub told_breaker_open: bool,
     pub told_drained: bool,
@@ -59,12 +61,13 @@ impl Entry {
     pub fn new(
         record: Arc<ServerRecord>,
         policy: HealthPolicy,
-        commons: Arc<Commons>,
+        backend: Arc<Backend>,
         life: Life,
         now: Now,
     ) -> Self {
         let mut entry = Self {
-            backend: Backend::new(record.id.clone(), record.spec.url.clone(), commons),
+            backend,
+            is_leaving: false,
             told_breaker_open: false,
             told_drained: record.is_drained(),
             noted_use: Period::default(),
@@ -91,7 +94,7 @@ impl Entry {
     pub fn state(&self) -> ServerState {
         match self.life {
             Life::Evicted(_) => ServerState::Evicted,
-            _ if self.record.is_drained() => ServerState::Draining,
+            _ if self.record.is_drained() || self.is_leaving => ServerState::Draining,
             Life::Pending(_) => ServerState::Pending,
             Life::Healthy(_) => ServerState::Healthy,
             Life::Unhealthy(_) => ServerState::Unhealthy,
@@ -103,6 +106,7 @@ impl Entry {
             Life::Evicted(eviction) => &eviction.reason,
             _ if self.record.edits.drain == Some(true) => "drained by an operator",
             _ if self.record.is_drained() => "drained in the config file",
+            _ if self.is_leaving => "it has asked to leave",
             Life::Pending(reason) | Life::Healthy(reason) | Life::Unhealthy(reason) => reason,
         }
     }
@@ -116,14 +120,9 @@ impl Entry {
     }
 
     pub fn start_watch(&mut self) -> Watch {
-        let watch = Watch {
-            backend: self.backend.clone(),
-            policy: Arc::new(self.policy.clone().into()),
-            condition: self.life.condition(),
-            evictable: self.record.source == Source::Registered,
-            ended: Default::default(),
-            nudge: Default::default(),
-        };
+        let evictable = self.record.source == Source::Registered;
+        let watch =
+            Watch::new(self.backend.clone(), self.policy.clone(), self.life.condition(), evictable);
         self.watch.insert(watch).clone()
     }
 

@@ -1,7 +1,7 @@
 //! Why the registry turned a request down.
 
 use crate::{
-    config::{MAX_POOLS, MAX_SERVERS, RouteError},
+    config::{Barred, MAX_POOLS, MAX_SERVERS, RouteError},
     model::{FieldError, PoolName, ServerId},
     store::StoreError,
 };
@@ -16,6 +16,10 @@ pub enum RegistryError {
     Declared(ServerId),
     #[error("id {0} is that of another server, in the config file; choose another id")]
     IdDeclared(ServerId),
+    #[error("id {0} is that of a server in another pool; choose another id")]
+    IdInOtherPool(ServerId),
+    #[error(transparent)]
+    Barred(#[from] Barred),
     #[error("pool {0} is `default` or in the config file; PUT {{}} to take its edits back")]
     PoolDeclared(PoolName),
     #[error("pool {0} still has servers; remove them first")]
@@ -32,4 +36,6 @@ pub enum RegistryError {
     Store(#[from] StoreError),
     #[error("the balancer is shutting down; try again once it is back")]
     Stopped,
+    #[error("a new process is taking over, and nothing was changed; try again")]
+    Suspended,
 }

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 
 use super::{
-    Backend, Condition, Now, Report, Watch,
+    Backend, Condition, Now, Proven, Report, Watch,
     entry::{Entry, Life},
     pools::{Haste, PoolState},
     state::State,
 };
 use crate::{
-    model::{EventKind, ProbeProgress, Registration, ServerView, Source},
+    model::{
+        EventKind, ProbeProgress, Registration, ServerId, ServerSpec, ServerState, ServerView,
+        Source,
+    },
     store::{Eviction, ServerRecord},
 };
 
@@ -20,6 +23,8 @@ pub(super) enum Cause {
     /// An operator enabled the server, which also gives an evicted one another chance.
     Enabled,
     Edited,
+    /// The file has changed.
+    Reloaded,
 }
 
 impl State {
@@ -33,7 +38,7 @@ impl State {
             Source::Registered => record.spec == registration.spec,
             Source::Config => record.registration.as_ref() == Some(&registration.spec),
         };
-        (is_saved && is_same && entry.eviction().is_none()).then(|| {
+        (is_saved && is_same && entry.eviction().is_none() && !entry.is_leaving).then(|| {
             heard_from(entry, now);
             entry.view(now)
         })
@@ -59,28 +64,59 @@ impl State {
             self.pools.join(&record, Haste::Now)
         });
         let policy = self.pools.policy_for(&record.spec);
+        let gate = self.gate.clone();
         self.update(&id, now, |entry| {
             let moved = (&old.spec.url, &old.spec.pool) != (&record.spec.url, &pool);
             let was_evicted = entry.eviction().is_some();
             let revived = was_evicted && cause != Cause::Edited;
             let undrained = !was_evicted && old.is_drained() && !record.is_drained();
-            let probe_kind_changed = !was_evicted && entry.policy.kind != policy.kind;
+            let is_back = matches!(cause, Cause::Registered | Cause::Enabled)
+                && std::mem::take(&mut entry.is_leaving);
+            // A reload keeps what is known of a server's health.
+            let probe_kind_changed =
+                !was_evicted && cause != Cause::Reloaded && entry.policy.kind != policy.kind;
             if let Some(commons) = commons.filter(|_| moved) {
                 let used = entry.quota_use(now);
                 entry.backend.withdraw(false);
-                entry.backend = Backend::new(id.clone(), record.spec.url.clone(), commons);
+                entry.backend = Backend::new(id.clone(), record.spec.url.clone(), commons, gate);
                 entry.restore_quota_use(used, now);
             }
-            if moved || revived || undrained || probe_kind_changed {
+            if moved || revived || undrained || is_back || probe_kind_changed {
                 entry.life = Life::unproven(&policy);
+                entry.end_watch();
+            }
+            // Whether a server can be evicted is settled when its watch starts.
+            let has_new_source = old.source != record.source;
+            if has_new_source {
                 entry.end_watch();
             }
             entry.set_policy(policy);
             entry.record = record;
-            if cause == Cause::Registered || revived {
+            if cause == Cause::Registered || revived || has_new_source {
                 heard_from(entry, now);
             }
         });
+    }
+
+    /// Sends a server nothing new, at its own wish. Nothing is stored.
+    pub fn begin_leaving(&mut self, id: &ServerId, now: Now) -> Option<ServerView> {
+        self.update(id, now, |entry| entry.is_leaving = true);
+        self.server(id, now)
+    }
+
+    /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
+    pub fn vouch(&mut self, proven: &Proven, reason: &str, now: Now) {
+        let is_due = |entry: &&Entry| {
+            let ServerSpec { pool, url, .. } = &entry.record.spec;
+            entry.state() == ServerState::Pending && proven.contains(&(pool.clone(), url.clone()))
+        };
+        let due = self.entries.values().filter(is_due).map(|entry| entry.record.id.clone());
+        for id in due.collect::<Vec<_>>() {
+            self.update(&id, now, |entry| {
+                entry.life = Life::Healthy(reason.to_owned());
+                entry.end_watch();
+            });
+        }
     }
 
     pub fn report(&mut self, watch: &Watch, report: Report, now: Now) {

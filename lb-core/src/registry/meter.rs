@@ -2,24 +2,48 @@
 
 use std::{
     array::from_fn,
-    sync::atomic::{AtomicU32, Ordering::Relaxed},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
-/// Each doubling of the time has this many buckets, so a percentile is right to within 7%.
-const STEPS: u32 = 8;
-/// The width of the first buckets, in microseconds.
-const GRAIN: u32 = 8;
-/// Enough for nine minutes. Slower replies share the last.
-const BUCKETS: usize = 192;
+/// The first two digits of the buckets' edges, the same in each power of ten. They make a percentile
+/// right to within 7%, and put an edge at each round time, such as 250 ms.
+const EDGES: [u8; 24] = [
+    10, 11, 12, 13, 14, 15, 16, 18, 20, 22, 25, 28, 30, 33, 36, 40, 45, 50, 55, 60, 65, 72, 80, 90,
+];
+/// From 10 µs to a quarter of an hour. Replies beyond these share the first and the last.
+const BUCKETS: usize = 8 * EDGES.len();
+
+/// The index among [`EDGES`], by a time's first two digits.
+const STEP: [u8; 100] = {
+    let (mut steps, mut digits) = ([0; 100], 11);
+    while digits < 100 {
+        let next = steps[digits - 1] as usize + 1;
+        steps[digits] =
+            steps[digits - 1] + (next < EDGES.len() && EDGES[next] as usize == digits) as u8;
+        digits += 1;
+    }
+    steps
+};
 
 #[derive(Debug)]
 pub(crate) struct Meter {
-    statuses: [AtomicU32; 4],
-    buckets: [AtomicU32; BUCKETS],
+    statuses: [AtomicU64; 4],
+    micros: AtomicU64,
+    buckets: [AtomicU64; BUCKETS],
 }
 
-/// Counts that wrap round, so only the difference between two readings means anything.
+/// Counts since the start.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Totals {
+    /// Replies below 300, then 3xx, 4xx and 5xx.
+    pub statuses: [u64; 4],
+    /// The times of all replies together.
+    pub micros: u64,
+    buckets: [u64; BUCKETS],
+}
+
+/// Counts that are half the size and wrap round, so only the difference between two readings means anything.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reading {
     /// Replies below 300, then 3xx, 4xx and 5xx.
@@ -29,21 +53,74 @@ pub struct Reading {
 
 impl Default for Meter {
     fn default() -> Self {
-        Self { statuses: Default::default(), buckets: from_fn(|_| AtomicU32::new(0)) }
+        let (statuses, micros) = Default::default();
+        Self { statuses, micros, buckets: from_fn(|_| AtomicU64::new(0)) }
     }
 }
 
 impl Meter {
     pub fn record(&self, status: u16, took: Duration) {
-        self.statuses[usize::from((status / 100).clamp(2, 5) - 2)].fetch_add(1, Relaxed);
-        self.buckets[bucket(micros(took))].fetch_add(1, Relaxed);
+        self.add(status, took, |count, more| _ = count.fetch_add(more, Relaxed));
+    }
+
+    /// For a meter that only one thread writes to, which needs no locked instruction.
+    pub fn record_alone(&self, status: u16, took: Duration) {
+        self.add(status, took, |count, more| count.store(count.load(Relaxed) + more, Relaxed));
+    }
+
+    fn add(&self, status: u16, took: Duration, add: impl Fn(&AtomicU64, u64)) {
+        let micros = micros(took);
+        add(&self.statuses[usize::from((status / 100).clamp(2, 5) - 2)], 1);
+        add(&self.micros, micros.into());
+        add(&self.buckets[bucket(micros)], 1);
+    }
+
+    pub fn totals(&self) -> Totals {
+        Totals {
+            statuses: from_fn(|class| self.statuses[class].load(Relaxed)),
+            micros: self.micros.load(Relaxed),
+            buckets: from_fn(|bucket| self.buckets[bucket].load(Relaxed)),
+        }
     }
 
     pub fn read(&self) -> Reading {
-        Reading {
-            statuses: from_fn(|class| self.statuses[class].load(Relaxed)),
-            buckets: from_fn(|bucket| self.buckets[bucket].load(Relaxed)),
+        self.totals().reading()
+    }
+}
+
+impl Default for Totals {
+    fn default() -> Self {
+        Self { statuses: [0; 4], micros: 0, buckets: [0; BUCKETS] }
+    }
+}
+
+impl Totals {
+    #[must_use]
+    pub fn plus(&self, other: &Self) -> Self {
+        Self {
+            statuses: from_fn(|class| self.statuses[class] + other.statuses[class]),
+            micros: self.micros + other.micros,
+            buckets: from_fn(|bucket| self.buckets[bucket] + other.buckets[bucket]),
         }
+    }
+
+    pub fn reading(&self) -> Reading {
+        let wrapped = |count: u64| count as u32;
+        Reading { statuses: self.statuses.map(wrapped), buckets: self.buckets.map(wrapped) }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().sum()
+    }
+
+    /// The replies that took at most this long. Exact if it starts with 1, 2.5 or 5.
+    pub fn within(&self, micros: u32) -> u64 {
+        self.buckets[..=bucket(micros)].iter().sum()
+    }
+
+    /// The microseconds within which `percent` of the replies began, if there were any.
+    pub fn percentile(&self, percent: u8) -> Option<u32> {
+        percentile(self.buckets.iter().copied(), percent)
     }
 }
 
@@ -73,30 +150,35 @@ impl Reading {
 
     /// The microseconds within which `percent` of the replies began, if there were any.
     pub fn percentile(&self, percent: u8) -> Option<u32> {
-        let total: u64 = self.buckets.iter().copied().map(u64::from).sum();
-        let (rank, mut seen) = ((total * u64::from(percent)).div_ceil(100).max(1), 0);
-        let bucket = self.buckets.iter().position(|&count| {
-            seen += u64::from(count);
-            seen >= rank
-        })?;
-        Some(floor(bucket).midpoint(floor(bucket + 1)))
+        percentile(self.buckets.iter().copied().map(u64::from), percent)
     }
+}
+
+fn percentile(mut buckets: impl Iterator<Item = u64> + Clone, percent: u8) -> Option<u32> {
+    let total: u64 = buckets.clone().sum();
+    let (rank, mut seen) = ((total * u64::from(percent)).div_ceil(100).max(1), 0);
+    let bucket = buckets.position(|count| {
+        seen += count;
+        seen >= rank
+    })?;
+    Some(edge(bucket).midpoint(edge(bucket + 1)))
 }
 
 pub(crate) fn micros(time: Duration) -> u32 {
     time.as_micros().try_into().unwrap_or(u32::MAX)
 }
 
+/// A bucket holds the times above its own edge, up to and including the next.
 fn bucket(micros: u32) -> usize {
-    let grains = micros / GRAIN;
-    let doublings = (grains / STEPS).max(1).ilog2();
-    ((doublings * STEPS + (grains >> doublings)) as usize).min(BUCKETS - 1)
+    let (mut digits, mut tens) = (micros.saturating_sub(1), 0);
+    while digits >= 100 {
+        (digits, tens) = (digits / 10, tens + 1);
+    }
+    (tens * EDGES.len() + usize::from(STEP[digits as usize])).min(BUCKETS - 1)
 }
 
-/// The shortest time in a bucket.
-fn floor(bucket: usize) -> u32 {
-    let doublings = (bucket as u32 / STEPS).saturating_sub(1);
-    ((bucket as u32 - doublings * STEPS) << doublings) * GRAIN
+fn edge(bucket: usize) -> u32 {
+    u32::from(EDGES[bucket % EDGES.len()]) * 10_u32.pow((bucket / EDGES.len()) as u32)
 }
 
 #[cfg(test)]
@@ -127,6 +209,17 @@ mod tests {
         assert_eq!(between.statuses, [36, 16, 16, 32]);
         let millis =
             [50, 95, 99].map(|percent| (between.percentile(percent).unwrap() + 500) / 1000);
-        assert_eq!(millis, [1, 1, 1016]);
+        assert_eq!(millis, [1, 1, 950]);
+    }
+
+    #[test]
+    fn a_round_time_parts_the_replies_exactly() {
+        let meter = Meter::default();
+        for micros in [0, 2499, 2500, 2501, 10_000_000, 10_000_001] {
+            meter.record(200, Duration::from_micros(micros));
+        }
+        let totals = meter.totals();
+        assert_eq!([1000, 2500, 5000, 10_000_000].map(|edge| totals.within(edge)), [1, 3, 4, 5]);
+        assert_eq!((totals.count(), totals.micros), (6, 20_007_501));
     }
 }

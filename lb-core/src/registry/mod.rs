@@ -15,6 +15,7 @@ mod cookie;
 mod entry;
 mod error;
 mod events;
+mod gate;
 mod in_flight;
 mod lifecycle;
 mod meter;
@@ -23,11 +24,13 @@ mod pool;
 mod pools;
 mod probe_log;
 mod reconcile;
+mod reload;
 mod sampling;
 mod settings;
 mod slow_start;
 mod snapshot;
 mod state;
+mod succession;
 mod sweep;
 mod views;
 mod waiting;
@@ -43,10 +46,12 @@ use arc_swap::ArcSwap;
 pub use backend::Backend;
 use batch::{Command, Done, Reply};
 pub use error::RegistryError;
+pub use gate::Gate;
 pub use in_flight::InFlight;
-pub use meter::Reading;
 pub(crate) use meter::{Meter, micros};
+pub use meter::{Reading, Totals};
 pub use pool::{Pin, Pool, Unavailable, Wish};
+pub use reload::Proven;
 pub(crate) use sampling::{Pace, Recent};
 pub use settings::PoolChange;
 pub use snapshot::{Destination, Snapshot};
@@ -56,11 +61,14 @@ use tokio::{
     time::Instant,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+pub use views::PoolTotals;
 pub use watch::{Condition, Report, Watch};
 
 use crate::{
     config::{Config, Route, RouteChange},
-    model::{PoolName, Registration, ServerId, ServerPatch, ServerView, Timestamp},
+    model::{
+        EventKind, PoolName, Registration, ServerId, ServerPatch, ServerView, Source, Timestamp,
+    },
     store::{CookieKey, Store, StoreError, Write},
 };
 
@@ -103,6 +111,7 @@ impl Registry {
         }
         let shared = Arc::new(Shared {
             state: Mutex::new(State::new(store.load().await?, config, &key, Now::read())),
+            store: Some(store).into(),
             snapshot: Arc::default(),
             latest_event: latest::Sender::new(0),
             watches: Notify::new(),
@@ -113,7 +122,7 @@ impl Registry {
         shared.change(|_, _| {});
         let (commands, queue) = mpsc::channel(QUEUE);
         let tasks = TaskTracker::new();
-        tasks.spawn(writer::write(shared.clone(), store, queue));
+        tasks.spawn(writer::write(shared.clone(), queue));
         tasks.spawn(writer::sweep(shared.clone()));
         tasks.spawn(writer::catch_up(shared.clone()));
         tasks.close();
@@ -127,11 +136,41 @@ impl Registry {
     }
 
     pub async fn register(&self, registration: Registration) -> Result<Registered, RegistryError> {
+        self.register_by(Command::Register, registration).await
+    }
+
+    /// Like [`Self::register`], for a caller who may not take an id from another pool.
+    pub async fn register_in_place(
+        &self,
+        registration: Registration,
+    ) -> Result<Registered, RegistryError> {
+        self.register_by(Command::RegisterInPlace, registration).await
+    }
+
+    async fn register_by(
+        &self,
+        command: fn(Box<Registration>) -> Command,
+        registration: Registration,
+    ) -> Result<Registered, RegistryError> {
+        if let Some(address) = registration.spec.url.socket_addr() {
+            self.gate().check(address, Source::Registered)?;
+        }
         if let Some(server) = self.shared.change(|state, now| state.renew(&registration, now)) {
             return Ok(Registered { server, created: false });
         }
-        let done = self.submit(Command::Register(Box::new(registration))).await?;
+        let done = self.submit(command(Box::new(registration))).await?;
         Ok(Registered { server: done.server.ok_or(RegistryError::Stopped)?, created: done.created })
+    }
+
+    /// Sends a server nothing new, until it registers again or is enabled. Nothing is stored.
+    pub fn begin_leaving(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
+        let server = self.shared.change(|state, now| state.begin_leaving(id, now));
+        server.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+    }
+
+    /// Records something that has happened to the balancer as a whole.
+    pub fn announce(&self, kind: EventKind) {
+        self.shared.change(|state, now| state.events.record(now.wall, &PoolName::default(), kind));
     }
 
     pub async fn edit(
@@ -194,6 +233,8 @@ impl Registry {
 
 struct Shared {
     state: Mutex<State>,
+    /// Held from staging a change until it is in effect. `None` once it is closed.
+    store: tokio::sync::Mutex<Option<Store>>,
     snapshot: Arc<ArcSwap<Snapshot>>,
     latest_event: latest::Sender<u64>,
     watches: Notify,

@@ -4,7 +4,7 @@
 //! through the API.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
     time::Duration,
 };
@@ -62,13 +62,34 @@ impl Pools {
         let (pools, table, ways, stale) = Default::default();
         let mut pools = Self { pools, routes: table, ways, has_new_ways: false, signer, stale };
         pools.set_routes(routes);
-        let default = (&PoolName::default(), &PoolConfig::default());
-        for (name, file) in [default].into_iter().chain(&config.pools) {
-            pools.touch(name, Haste::Now).file =
-                Some(PoolConfig { servers: vec![], ..file.clone() });
-            pools.edit(PoolRecord { name: name.clone(), ..PoolRecord::default() });
-        }
+        pools.set_files(config);
         pools
+    }
+
+    /// Takes what the file says of each pool, and keeps the edits over it. Returns the pools whose
+    /// settings in the file differ from before.
+    pub fn set_files(&mut self, config: &Config) -> Vec<PoolName> {
+        let names = self.pools.keys().chain(config.pools.keys()).cloned();
+        let mut changed: BTreeSet<_> = names.chain([PoolName::default()]).collect();
+        changed.retain(|name| {
+            let file = match config.pools.get(name) {
+                Some(file) => Some(PoolConfig { servers: vec![], ..file.clone() }),
+                None => name.is_default().then(PoolConfig::default),
+            };
+            let differs = self.get(name).and_then(|pool| pool.file.as_ref()) != file.as_ref();
+            if differs {
+                let pool = self.touch(name, Haste::Now);
+                pool.file = file;
+                let record = pool.record.clone();
+                self.edit(record);
+            }
+            differs
+        });
+        changed.into_iter().collect()
+    }
+
+    pub fn signer(&self) -> &Signer {
+        &self.signer
     }
 
     pub fn get(&self, name: &PoolName) -> Option<&PoolState> {

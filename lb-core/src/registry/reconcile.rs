@@ -1,4 +1,4 @@
-//! Brings what is stored in line with the file and flags, at start.
+//! Brings what is stored in line with the file and flags, at a start or a reload.
 
 use std::{collections::HashSet, sync::Arc};
 

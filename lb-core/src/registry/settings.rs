@@ -97,7 +97,6 @@ impl Staged {
 impl State {
     pub fn edit_pool(&mut self, record: PoolRecord, now: Now) {
         let name = &record.name;
-        let old_health = self.pools.get(name).map(|pool| pool.settings.health.clone());
         let old = self.pools.edit(record.clone());
         let changes = match (old.created, record.created) {
             (true, false) if record.is_blank() => vec!["removed".to_owned()],
@@ -113,17 +112,26 @@ impl State {
                 EventKind::PoolChanged { change: changes.join(", ") },
             );
         }
-        // Servers keep their state: sending them all back to `pending` would be an outage.
-        let pool =
-            self.pools.get(name).filter(|pool| Some(&pool.settings.health) != old_health.as_ref());
-        for id in pool.iter().flat_map(|pool| pool.members.values().cloned()).collect::<Vec<_>>() {
+        self.refresh_policies(name, now);
+    }
+
+    /// Servers keep their state: sending them all back to `pending` would be an outage.
+    pub fn refresh_policies(&mut self, pool: &PoolName, now: Now) {
+        let members = self.pools.get(pool).into_iter().flat_map(|pool| pool.members.values());
+        for id in members.cloned().collect::<Vec<_>>() {
             let Some(entry) = self.entries.get(&id) else { continue };
             let policy = self.pools.policy_for(&entry.record.spec);
-            self.update(&id, now, |entry| entry.set_policy(policy));
+            if policy != *entry.policy {
+                self.update(&id, now, |entry| entry.set_policy(policy));
+            }
         }
     }
 
     pub fn edit_routes(&mut self, NewRoutes { table, change, .. }: NewRoutes, now: Now) {
+        self.replace_routes(table, change, now);
+    }
+
+    pub fn replace_routes(&mut self, table: RouteTable, change: String, now: Now) {
         if table != *self.pools.routes() {
             self.events.record(now.wall, &PoolName::default(), EventKind::RoutesChanged { change });
             self.pools.set_routes(table);

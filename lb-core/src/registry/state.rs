@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Now, Snapshot, Watch,
+    Backend, Gate, Now, Snapshot, Watch,
     catalog::Catalog,
     cookie::Signer,
     entry::{Entry, Life},
@@ -17,7 +17,7 @@ use super::{
 use crate::{
     config::{Config, RouteTable},
     model::{EventKind, PoolView, ServerId, ServerState, ServerView},
-    store::{Contents, CookieKey, Eviction, ServerRecord},
+    store::{Contents, CookieKey, Eviction, ServerRecord, StoreError},
 };
 
 pub(super) struct State {
@@ -32,6 +32,11 @@ pub(super) struct State {
     /// Servers that need probing and that the prober has not been given yet.
     pub unwatched: BTreeSet<ServerId>,
     pub agenda: Agenda,
+    pub gate: Arc<Gate>,
+    /// Another process has the database, and gets the registrations.
+    pub is_suspended: bool,
+    /// Why the latest write failed, if it did.
+    pub store_trouble: Option<StoreError>,
 }
 
 impl State {
@@ -46,6 +51,9 @@ impl State {
             unsaved_use: BTreeSet::new(),
             unwatched: BTreeSet::new(),
             agenda: Agenda::default(),
+            gate: Gate::new(config),
+            is_suspended: false,
+            store_trouble: None,
         };
         for pool in stored.pools {
             state.pools.edit(pool);
@@ -68,7 +76,8 @@ impl State {
         // Its registration is acknowledged as `healthy` only if it is not probed.
         let haste = if matches!(life, Life::Healthy(_)) { Haste::Now } else { Haste::Soon };
         let commons = self.pools.join(&record, haste);
-        self.entries.insert(id.clone(), Entry::new(record, policy, commons, life, now));
+        let backend = Backend::new(id.clone(), record.spec.url.clone(), commons, self.gate.clone());
+        self.entries.insert(id.clone(), Entry::new(record, policy, backend, life, now));
         self.update(&id, now, |_| {});
     }
 
@@ -89,6 +98,7 @@ impl State {
         let (from, old_eviction) = (entry.state(), entry.eviction().cloned());
         change(entry);
         self.agenda.note(entry);
+        entry.backend.set_source(entry.record.source);
         let to = entry.state();
 
         match to {

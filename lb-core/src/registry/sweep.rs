@@ -47,7 +47,7 @@ impl Agenda {
 impl State {
     /// Evicts the servers whose lease has run out. Only registering again brings those back.
     pub fn lapse_leases(&mut self, now: Now) {
-        if self.agenda.first_lapse.is_none_or(|first| now.instant < first) {
+        if self.is_suspended || self.agenda.first_lapse.is_none_or(|first| now.instant < first) {
             return;
         }
         let has_lapsed = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);

@@ -1,12 +1,22 @@
 //! Reading the registry.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use super::{Backend, Now, Registry, RegistryError, pools::PoolState, state::State};
+use super::{Backend, Gate, Now, Registry, RegistryError, Totals, pools::PoolState, state::State};
 use crate::{
     config::{PoolConfig, RouteTable},
-    model::{Event, PoolName, PoolView, SampledPick, ServerId, ServerView},
+    model::{Event, PoolName, PoolView, Registration, SampledPick, ServerId, ServerView},
+    store::{ServerRecord, StoreError},
 };
+
+/// What the clients of one pool have got.
+#[derive(Clone, Debug)]
+pub struct PoolTotals {
+    pub name: PoolName,
+    pub replies: Totals,
+    pub retries: u64,
+    pub rate_limited: u64,
+}
 
 impl Registry {
     /// Every server, by pool and then in the order of joining.
@@ -17,6 +27,11 @@ impl Registry {
     pub fn server(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
         let found = self.shared.lock().server(id, Now::read());
         found.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+    }
+
+    /// The server that a registration speaks of, if it is known.
+    pub fn known_as(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
+        self.shared.lock().catalog.find(registration).cloned()
     }
 
     /// Each server's counters, at far less cost than [`Self::servers`].
@@ -31,6 +46,16 @@ impl Registry {
     pub fn pools(&self) -> Vec<PoolView> {
         let state = self.shared.lock();
         state.pools.all().map(|pool| state.pool_view(pool)).collect()
+    }
+
+    pub fn pool_totals(&self) -> Vec<PoolTotals> {
+        let totals = |pool: &PoolState| PoolTotals {
+            name: pool.record.name.clone(),
+            replies: pool.commons.tally.replies.totals(),
+            retries: pool.commons.tally.retries.load(Relaxed),
+            rate_limited: pool.commons.tally.rate_limited.load(Relaxed),
+        };
+        self.shared.lock().pools.all().map(totals).collect()
     }
 
     /// A pool, and its settings in force.
@@ -51,6 +76,20 @@ impl Registry {
         let state = self.shared.lock();
         let pool = state.pools.get(name).ok_or_else(|| RegistryError::NoSuchPool(name.clone()))?;
         Ok(read(&state, pool))
+    }
+
+    pub fn gate(&self) -> Arc<Gate> {
+        self.shared.lock().gate.clone()
+    }
+
+    /// A secret for `purpose` that lasts as long as the database.
+    pub fn secret(&self, purpose: &str) -> [u8; 32] {
+        self.shared.lock().pools.signer().derive(purpose)
+    }
+
+    /// Why the latest write to the database failed, if it did.
+    pub fn store_trouble(&self) -> Option<StoreError> {
+        self.shared.lock().store_trouble.clone()
     }
 
     pub fn routes(&self) -> RouteTable {

@@ -32,6 +32,18 @@ pub struct Watch {
     pub nudge: Arc<Notify>,
 }
 
+impl Watch {
+    pub(super) fn new(
+        backend: Arc<Backend>,
+        policy: Arc<HealthPolicy>,
+        condition: Condition,
+        evictable: bool,
+    ) -> Self {
+        let (ended, nudge) = Default::default();
+        Self { backend, policy: Arc::new(policy.into()), condition, evictable, ended, nudge }
+    }
+}
+
 /// Where a server stands after a probe.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {

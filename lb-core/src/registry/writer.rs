@@ -8,7 +8,7 @@ use tokio::{
 };
 
 use super::{
-    Now, Shared,
+    Now, RegistryError, Shared,
     batch::{Batch, Command, Reply},
 };
 use crate::store::Store;
@@ -20,12 +20,7 @@ const SWEEP_EVERY: Duration = Duration::from_millis(200);
 const SWEEPS_PER_QUOTA_SAVE: u64 = 5;
 
 /// Commits whatever has queued up during the previous commit, so a burst costs few disk syncs.
-pub(super) async fn write(
-    shared: Arc<Shared>,
-    mut store: Store,
-    mut queue: mpsc::Receiver<(Command, Reply)>,
-) {
-    let mut was_failing = false;
+pub(super) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Command, Reply)>) {
     let mut stopping = false;
     while !stopping {
         let mut commands = Vec::new();
@@ -37,26 +32,45 @@ pub(super) async fn write(
         if stopping {
             shared.lock().notice_quota_use();
         }
-        let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
-        let written = store.commit(&batch.writes).await;
-        match &written {
-            Err(error) if !was_failing => tracing::error!("{error}"),
-            Ok(()) if was_failing => tracing::info!("the database can be written again"),
-            _ => {}
-        }
-        was_failing = written.is_err();
-        let answers = shared.change(|state, now| match &written {
-            Ok(()) => batch.apply(state, now),
-            Err(error) => batch.undo(state, error),
-        });
-        for (reply, answer) in answers {
-            // A caller that has gone away needs no answer.
-            let _ = reply.send(answer);
+        if let Some(store) = &mut *shared.store.lock().await {
+            // Each caller has been told, and the chores stay for the next time.
+            let _ = commit(&shared, store, commands).await;
         }
     }
-    if let Err(error) = store.close().await {
+    if let Some(store) = shared.store.lock().await.take()
+        && let Err(error) = store.close().await
+    {
         tracing::error!("{error}");
     }
+}
+
+/// Writes `commands` and the registry's own chores in one transaction, and answers the callers.
+pub(super) async fn commit(
+    shared: &Shared,
+    store: &mut Store,
+    commands: Vec<(Command, Reply)>,
+) -> Result<(), RegistryError> {
+    if shared.lock().is_suspended {
+        commands.into_iter().for_each(|(_, reply)| _ = reply.send(Err(RegistryError::Suspended)));
+        return Err(RegistryError::Suspended);
+    }
+    let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
+    let written = store.commit(&batch.writes).await;
+    if !batch.writes.is_empty() {
+        let before = std::mem::replace(&mut shared.lock().store_trouble, written.clone().err());
+        match (before, &written) {
+            (None, Err(error)) => tracing::error!("{error}"),
+            (Some(_), Ok(())) => tracing::info!("the database can be written again"),
+            _ => {}
+        }
+    }
+    let answers = shared.change(|state, now| match &written {
+        Ok(()) => batch.apply(state, now),
+        Err(error) => batch.undo(state, error),
+    });
+    // A caller that has gone away needs no answer.
+    answers.into_iter().for_each(|(reply, answer)| _ = reply.send(answer));
+    Ok(written?)
 }
 
 /// Runs apart from the writer, so that leases lapse on time while the database is stuck.

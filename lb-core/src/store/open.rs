@@ -24,23 +24,20 @@ const APPLICATION_ID: i64 = i32::from_be_bytes(*b"STYD") as i64;
 impl Store {
     /// Opens the database at `path`, creating or upgrading it as needed.
     pub async fn open(path: &Path) -> Result<Self, StoreError> {
-        let sql_error = |error: sqlx::Error| StoreError::from_sql(path, &error);
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .busy_timeout(Duration::from_secs(2))
-            .disable_statement_logging();
+        Self::take_over(path, None).await
+    }
 
+    /// Like [`Self::open`], with the lock of a process that has stopped writing to the database.
+    pub async fn take_over(path: &Path, held: Option<File>) -> Result<Self, StoreError> {
         if create_if_missing(path)? == Found::Contents {
-            let mut reader = options.clone().read_only(true).connect().await.map_err(sql_error)?;
-            let verdict = inspect(&mut reader, path).await;
-            reader.close().await.map_err(sql_error)?;
-            verdict.map_err(sql_error)??;
+            let reader = read_only(path).await?;
+            reader.close().await.map_err(|error| StoreError::from_sql(path, &error))?;
         }
-        let lock = lock(path)?;
+        let lock = held.map_or_else(|| lock(path), Ok)?;
 
         // FULL syncs the log at each commit, so what was acknowledged survives a power cut too.
         let options =
-            options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
+            options(path).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
         Self::connect(options, path, Some(lock)).await
     }
 
@@ -63,7 +60,22 @@ impl Store {
             }
             other => StoreError::damaged(path, other),
         })?;
-        Ok(Self { connection, path: path.to_owned(), _lock: lock })
+        Ok(Self { connection, path: path.to_owned(), lock })
+    }
+}
+
+fn options(path: &Path) -> SqliteConnectOptions {
+    let options = SqliteConnectOptions::new().filename(path);
+    options.busy_timeout(Duration::from_secs(2)).disable_statement_logging()
+}
+
+/// A connection to a database that has been found to be whole, and ours.
+pub(super) async fn read_only(path: &Path) -> Result<SqliteConnection, StoreError> {
+    let sql_error = |error: sqlx::Error| StoreError::from_sql(path, &error);
+    let mut reader = options(path).read_only(true).connect().await.map_err(sql_error)?;
+    match inspect(&mut reader, path).await.map_err(sql_error).flatten() {
+        Ok(()) => Ok(reader),
+        Err(error) => reader.close().await.map_err(sql_error).and(Err(error)),
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod names;
 mod own_strategy;
+mod panics;
 
 use std::net::SocketAddr;
 

@@ -6,7 +6,10 @@ use std::{
     time::Duration,
 };
 
-use lb_core::net::Resolver;
+use lb_core::{
+    model::{Registration, ServerSpec, ServerState},
+    net::Resolver,
+};
 use tokio::{sync::watch, time::timeout};
 
 use crate::{Balancer, ask, server};
@@ -52,6 +55,37 @@ async fn traffic_follows_a_name_under_load_and_outlasts_a_resolver_outage() {
         for client in &mut moved {
             assert_eq!(ask(client, "").await, 'n');
         }
+        balancer.stop().await;
+    };
+    timeout(Duration::from_secs(30), story).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_registered_name_that_comes_to_stand_for_a_barred_address_is_not_followed() {
+    let barred = std::net::TcpListener::bind("127.0.0.2:0").unwrap();
+    barred.set_nonblocking(true).unwrap();
+    let answer = Arc::new(Mutex::new(server('a').await));
+    let resolver = Resolver::new(Duration::from_millis(20), {
+        let answer = answer.clone();
+        move |_| Box::pin(std::future::ready(Ok(vec![*answer.lock().unwrap()])))
+    });
+    let story = async {
+        let balancer = Balancer::start("register: {allow: 127.0.0.1}", resolver).await;
+        let (registry, mut events) = (&balancer.registry, balancer.registry.subscribe());
+        let spec = ServerSpec::new("app.test".parse().unwrap());
+        registry.register(Registration { id: None, spec }).await.unwrap();
+        let mut until = async |state| {
+            while registry.servers()[0].state != state {
+                events.changed().await.unwrap();
+            }
+        };
+        until(ServerState::Healthy).await;
+        assert_eq!(ask(&mut balancer.connect().await, "").await, 'a');
+
+        *answer.lock().unwrap() = barred.local_addr().unwrap();
+        until(ServerState::Unhealthy).await;
+        assert!(registry.servers()[0].reason.contains("127.0.0.2 is not in `register.allow`"));
+        assert!(barred.accept().is_err(), "it was connected to");
         balancer.stop().await;
     };
     timeout(Duration::from_secs(30), story).await.unwrap();

@@ -6,6 +6,7 @@ use super::Drill;
 use crate::{LoadReport, load::brief};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DrillReport {
     pub name: String,
@@ -21,6 +22,7 @@ pub struct DrillReport {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
     /// Only a step.
@@ -32,6 +34,7 @@ pub enum Verdict {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct StepReport {
     pub step: String,
     pub verdict: Verdict,
@@ -41,6 +44,7 @@ pub struct StepReport {
 
 /// One `break`, and the `mend` that follows it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Incident {
     pub stub: String,
     /// From the break until the balancer had the stub out of rotation.

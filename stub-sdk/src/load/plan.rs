@@ -22,6 +22,8 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(description = "Traffic to send."))]
 #[serde(default, deny_unknown_fields, expecting = "settings such as {\"rate\": 100}")]
 pub struct Load {
     /// Requests a second.
@@ -64,6 +66,7 @@ impl Load {
 
 /// A whole number from 1 to `MOST`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "Written")]
 pub struct Amount<const MOST: u32>(u32);
 
@@ -100,6 +103,7 @@ impl<const MOST: u32> fmt::Display for Amount<MOST> {
 /// A path and query, in which `{key}` stands for the request's key. It starts with a slash, so it
 /// cannot change the host that it is added to.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "Written")]
 pub struct LoadPath(String);
 

@@ -11,6 +11,7 @@ use crate::Error;
 const MOST_NAMES: usize = 200;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct LoadReport {
     pub planned: u64,

@@ -1,44 +1,69 @@
 //! The lab's part of the API: stubs, load and drills.
 
-mod runs;
-mod stubs;
+pub mod runs;
+pub mod stubs;
 
-use std::{sync::Arc, time::Duration};
-
-use axum::{
-    Json, Router,
-    extract::Request,
-    http::StatusCode,
-    middleware::{self, Next},
-    response::Response,
-    routing::get,
+use std::{
+    io,
+    os::fd::{AsFd, OwnedFd},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
 };
+
+use axum::Json;
 use runs::Slot;
-use serde_json::{Value, json};
-use stub_sdk::{Balancer, DrillReport, LoadReport, Stub, Stubs};
+use rustix::process::{Pid, test_kill_process};
+use schemars::JsonSchema;
+use serde::Serialize;
+use stub_sdk::{Balancer, DrillReport, LoadReport, Stub, StubInfo, Stubs};
 pub use stubs::NewStub;
 use tokio::{sync::Mutex, task::JoinSet, time::timeout};
 
-use super::{Admin, Shared, problem::Problem};
+use super::{Admin, Role, Shared, problem::Problem};
 
 const TIDY_WITHIN: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Lab {
-    pub is_on: bool,
+    is_on: AtomicBool,
     pub load: Slot<LoadReport>,
     pub drill: Slot<DrillReport>,
     own_stubs: Mutex<Vec<Stub>>,
+    /// The stubs of the process that this one has replaced.
+    pub inherited: Mutex<Vec<Leash>>,
+}
+
+/// A stub lives for as long as any process holds its leash.
+pub struct Leash {
+    pub stub: StubInfo,
+    pub pipe: OwnedFd,
 }
 
 impl Lab {
-    pub fn new(is_on: bool) -> Self {
-        Self { is_on, ..Self::default() }
+    pub fn switch(&self, on: bool) {
+        self.is_on.store(on, Relaxed);
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Relaxed)
     }
 
     pub fn check_on(&self) -> Result<(), Problem> {
         let advice = "the lab is off, so there are no stubs here; remove `stubs: false` from the config file";
-        self.is_on.then_some(()).ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, advice))
+        self.is_on().then_some(()).ok_or_else(|| Problem::forbidden(advice))
+    }
+
+    /// Copies, for the process that is to replace this one.
+    pub async fn leashes(&self) -> io::Result<Vec<Leash>> {
+        let (own, inherited) = (self.own_stubs.lock().await, self.inherited.lock().await);
+        let own = own.iter().filter_map(|stub| Some((stub.info(), stub.leash()?)));
+        let all = own.chain(inherited.iter().map(|leash| (&leash.stub, leash.pipe.as_fd())));
+        let is_running = |pid: u32| {
+            Pid::from_raw(pid.cast_signed()).is_some_and(|pid| test_kill_process(pid).is_ok())
+        };
+        (all.filter(|(stub, _)| is_running(stub.pid)).take(stub_sdk::MAX_STUBS))
+            .map(|(stub, pipe)| Ok(Leash { stub: stub.clone(), pipe: pipe.try_clone_to_owned()? }))
+            .collect()
     }
 
     pub fn stubs(&self) -> Result<Stubs, Problem> {
@@ -58,10 +83,12 @@ impl Admin {
     /// reaps.
     pub async fn end_own_stubs(&self) {
         let own = std::mem::take(&mut *self.lab.own_stubs.lock().await);
+        let inherited = std::mem::take(&mut *self.lab.inherited.lock().await);
         let servers = self.registry.servers();
         let listed = servers.iter().filter(|server| {
-            own.iter().any(|stub| {
-                stub.id().as_str() == server.id.as_str() && stub.url() == server.url.to_string()
+            let mut stubs = own.iter().map(Stub::info).chain(inherited.iter().map(|it| &it.stub));
+            stubs.any(|stub| {
+                stub.id.as_str() == server.id.as_str() && stub.url == server.url.to_string()
             })
         });
         let listed: Vec<_> = listed.map(|server| &server.id).collect();
@@ -77,28 +104,18 @@ impl Admin {
     }
 
     fn as_balancer(&self) -> Result<Balancer, stub_sdk::Error> {
-        let token = self.token.as_ref().map(|token| token.reveal().to_owned());
+        let token = self.access.tokens().of(Role::Admin).map(|token| token.reveal().to_owned());
         Ok(Balancer { admin: self.listeners.admin_url().parse()?, token })
     }
 }
 
-pub fn routes(admin: &Arc<Admin>) -> Router<Arc<Admin>> {
-    Router::new()
-        .route("/api/lab", get(about))
-        .route("/api/stubs", get(stubs::list).post(stubs::spawn))
-        .route("/api/stubs/{id}", get(stubs::show).patch(stubs::set).delete(stubs::kill))
-        .route("/api/stubs/{id}/logs", get(stubs::logs))
-        .route("/api/load", get(runs::show_load).post(runs::start_load).delete(runs::stop_load))
-        .route("/api/drill", get(runs::show_drill).post(runs::start_drill).delete(runs::stop_drill))
-        .route_layer(middleware::from_fn_with_state(admin.clone(), only_while_on))
+#[derive(Serialize, JsonSchema)]
+pub struct LabSetup {
+    proxy_url: String,
+    listens_everywhere: bool,
 }
 
-async fn only_while_on(admin: Shared, request: Request, next: Next) -> Result<Response, Problem> {
-    admin.lab.check_on()?;
-    Ok(next.run(request).await)
-}
-
-async fn about(admin: Shared) -> Json<Value> {
-    let everywhere = admin.listeners.proxy.ip().is_unspecified();
-    Json(json!({"proxy_url": admin.listeners.proxy_url(), "listens_everywhere": everywhere}))
+pub async fn about(admin: Shared) -> Json<LabSetup> {
+    let listens_everywhere = admin.listeners.proxy.ip().is_unspecified();
+    Json(LabSetup { proxy_url: admin.listeners.proxy_url(), listens_everywhere })
 }

@@ -4,16 +4,21 @@ use std::sync::{Mutex, PoisonError};
 
 use axum::{Json, http::StatusCode};
 use lb_core::model::{FieldError, InvalidValue};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use stub_sdk::{Drill, DrillReport, Load, LoadReport, Run, Stub};
 
-use crate::admin::{Shared, input::Input, problem::Problem};
+use crate::admin::{
+    Shared,
+    input::Input,
+    problem::Problem,
+    reply::{Reply, Started},
+};
 
 /// The load shares the machine with the proxy.
 const HIGHEST_RATE: u32 = 2000;
 
-type Report<R> = Result<Json<R>, Problem>;
-type Started<R> = Result<(StatusCode, Json<R>), Problem>;
+type Starting<R> = Result<Started<R>, Problem>;
 
 /// The latest run of one kind. Only one is under way at a time.
 pub struct Slot<R>(Mutex<Option<Run<R>>>);
@@ -36,7 +41,7 @@ impl<R: Clone + Send + Sync + 'static> Slot<R> {
         }
     }
 
-    fn start(&self, start: impl FnOnce() -> Result<Run<R>, stub_sdk::Error>) -> Started<R> {
+    fn start(&self, start: impl FnOnce() -> Result<Run<R>, stub_sdk::Error>) -> Starting<R> {
         let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if latest.as_ref().is_some_and(|run| !run.has_ended()) {
             return Err(Problem::new(
@@ -44,10 +49,10 @@ impl<R: Clone + Send + Sync + 'static> Slot<R> {
                 "the last one that was started is still running; stop it, or wait for its end",
             ));
         }
-        Ok((StatusCode::ACCEPTED, Json(latest.insert(start()?).report())))
+        Ok(Started(latest.insert(start()?).report()))
     }
 
-    fn report(&self) -> Report<R> {
+    fn report(&self) -> Reply<R> {
         let none =
             || Problem::new(StatusCode::NOT_FOUND, "none has run yet; POST here to start one");
         self.latest().map(|run| Json(run.report())).ok_or_else(none)
@@ -61,28 +66,28 @@ fn check_rate(rate: u32) -> Result<(), FieldError> {
     (rate <= HIGHEST_RATE).then_some(()).ok_or_else(|| InvalidValue::new(advice).in_field("rate"))
 }
 
-pub async fn start_load(admin: Shared, Input(load): Input<Load>) -> Started<LoadReport> {
+pub async fn start_load(admin: Shared, Input(load): Input<Load>) -> Starting<LoadReport> {
     check_rate(load.rate.get())?;
     admin.lab.load.start(|| load.start(&admin.listeners.proxy_url()))
 }
 
-pub async fn show_load(admin: Shared) -> Report<LoadReport> {
+pub async fn show_load(admin: Shared) -> Reply<LoadReport> {
     admin.lab.load.report()
 }
 
-pub async fn stop_load(admin: Shared) -> Report<LoadReport> {
+pub async fn stop_load(admin: Shared) -> Reply<LoadReport> {
     admin.lab.load.stop().await;
     admin.lab.load.report()
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewDrill {
     name: Option<String>,
     yaml: Option<String>,
 }
 
-pub async fn start_drill(admin: Shared, Input(new): Input<NewDrill>) -> Started<DrillReport> {
+pub async fn start_drill(admin: Shared, Input(new): Input<NewDrill>) -> Starting<DrillReport> {
     let drill: Drill = match (new.name, new.yaml) {
         (Some(name), None) => Drill::shipped(&name)?.parse()?,
         (None, Some(yaml)) => yaml.parse()?,
@@ -96,11 +101,11 @@ pub async fn start_drill(admin: Shared, Input(new): Input<NewDrill>) -> Started<
     admin.lab.drill.start(|| drill.start(&admin.as_balancer()?, Stub::builder().this_program()))
 }
 
-pub async fn show_drill(admin: Shared) -> Report<DrillReport> {
+pub async fn show_drill(admin: Shared) -> Reply<DrillReport> {
     admin.lab.drill.report()
 }
 
-pub async fn stop_drill(admin: Shared) -> Report<DrillReport> {
+pub async fn stop_drill(admin: Shared) -> Reply<DrillReport> {
     admin.lab.drill.stop().await;
     admin.lab.drill.report()
 }

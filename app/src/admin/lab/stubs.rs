@@ -1,18 +1,22 @@
 //! `/api/stubs`. Stubs spawned here end with the balancer.
 
-use axum::{Json, http::StatusCode};
+use axum::{Json, response::NoContent};
 use lb_core::model::{PoolName, Port, Switch, Weight};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::{Value, json};
-use stub_sdk::{Change, Stub, StubId, StubInfo, Stubs};
+use stub_sdk::{Change, LogLine, Stub, StubId, StubInfo, Stubs};
 
 use crate::admin::{
     Admin, Shared,
     input::{Input, Named, Query},
     problem::Problem,
+    reply::{Reply, Stored, listing},
 };
 
-#[derive(Default, Deserialize)]
+listing!(StubList { stubs: StubInfo });
+listing!(StubLog { lines: LogLine });
+
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewStub {
     id: Option<StubId>,
@@ -49,33 +53,28 @@ impl Admin {
     }
 }
 
-pub async fn list() -> Result<Json<Value>, Problem> {
-    Ok(Json(json!({"stubs": Stubs::open()?.list().await?})))
+pub async fn list() -> Reply<StubList> {
+    Ok(Json(StubList { stubs: Stubs::open()?.list().await? }))
 }
 
-pub async fn spawn(
-    admin: Shared,
-    Input(new): Input<NewStub>,
-) -> Result<(StatusCode, Json<StubInfo>), Problem> {
-    Ok((StatusCode::CREATED, Json(admin.spawn_stub(new).await?)))
+pub async fn spawn(admin: Shared, Input(new): Input<NewStub>) -> Result<Stored<StubInfo>, Problem> {
+    let stub = admin.spawn_stub(new).await?;
+    Ok(Stored { location: format!("/api/stubs/{}", stub.id), value: stub, created: true })
 }
 
-pub async fn show(Named(id): Named<StubId>) -> Result<Json<StubInfo>, Problem> {
+pub async fn show(Named(id): Named<StubId>) -> Reply<StubInfo> {
     Ok(Json(Stubs::open()?.info(&id).await?))
 }
 
-pub async fn logs(Named(id): Named<StubId>) -> Result<Json<Value>, Problem> {
-    Ok(Json(json!({"lines": Stubs::open()?.last_lines(&id, usize::MAX).await?})))
+pub async fn logs(Named(id): Named<StubId>) -> Reply<StubLog> {
+    Ok(Json(StubLog { lines: Stubs::open()?.last_lines(&id, usize::MAX).await? }))
 }
 
-pub async fn set(
-    Named(id): Named<StubId>,
-    Input(change): Input<Change>,
-) -> Result<Json<StubInfo>, Problem> {
+pub async fn set(Named(id): Named<StubId>, Input(change): Input<Change>) -> Reply<StubInfo> {
     Ok(Json(Stubs::open()?.set(&id, change).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Kill {
     deregister: Option<Switch>,
@@ -85,11 +84,11 @@ pub async fn kill(
     admin: Shared,
     Named(id): Named<StubId>,
     Query(kill): Query<Kill>,
-) -> Result<StatusCode, Problem> {
+) -> Result<NoContent, Problem> {
     let stubs = Stubs::open()?;
     if kill.deregister == Some(Switch(true)) {
         admin.as_balancer()?.deregister(&stubs.info(&id).await?).await?;
     }
     stubs.kill(&id).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
 }

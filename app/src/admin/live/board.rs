@@ -4,7 +4,7 @@ use lb_core::model::Event;
 
 use super::{Frame, flow, frame::objection, lab, lock, table, trouble};
 use crate::{
-    admin::{Admin, assets},
+    admin::{Admin, Role, access::Pass, assets},
     dashboard::data::{Board, Member, Paged, Place, Point, Row, Screen, Setup},
 };
 
@@ -15,7 +15,7 @@ const REQUESTS_SHOWN: usize = 100;
 const LONGEST_ROSTER: usize = 1000;
 
 impl Admin {
-    pub async fn board(&self, frame: &Frame, place: &Place) -> Board {
+    pub async fn board(&self, frame: &Frame, place: &Place, pass: &Pass) -> Board {
         let mut board = Board {
             now: frame.now,
             place: place.clone(),
@@ -24,9 +24,12 @@ impl Admin {
                 version: assets::version().to_owned(),
                 proxy_url: self.listeners.proxy_url(),
                 admin_url: self.listeners.admin_url(),
-                needs_token: self.token.is_some(),
-                has_lab: self.lab.is_on,
+                needs_token: self.access.tokens().are_set(),
+                has_lab: self.lab.is_on(),
+                is_signed_in: pass.is_signed_in(),
+                is_read_only: pass.role != Role::Admin,
             },
+            warnings: self.warnings(),
             ..Board::default()
         };
         match &place.screen {

@@ -15,7 +15,7 @@ mod trouble;
 mod verdict;
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant, SystemTime},
 };
 
@@ -27,7 +27,8 @@ use tokio::{
     time::{MissedTickBehavior, interval, sleep, timeout},
 };
 
-use super::Admin;
+use super::{Admin, lock};
+use crate::dashboard::data::Figures;
 
 /// Counters move without an event, so they are read at this pace.
 const FRAME: Duration = Duration::from_millis(200);
@@ -60,15 +61,16 @@ impl Feed {
     }
 }
 
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Admin {
     /// For a viewer that has just come. While there is none, no frames are built.
     pub async fn fresh_frame(&self) -> Arc<Frame> {
         self.list_stubs().await;
         Arc::new(self.frame())
+    }
+
+    /// Of the last few seconds.
+    pub fn recent_figures(&self) -> Figures {
+        lock(&self.feed.rates).latest.figures
     }
 
     fn frame(&self) -> Frame {
@@ -105,7 +107,7 @@ async fn read_counters(admin: Arc<Admin>) {
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         seconds.tick().await;
-        let (backends, whole) = (admin.registry.backends(), admin.proxy.reading());
+        let (backends, whole) = (admin.registry.backends(), admin.proxy.replies().reading());
         lock(&admin.feed.rates).record(
             SystemTime::now().into(),
             whole,

@@ -3,10 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{
+    Extension,
     extract::ws::{Message, WebSocket, WebSocketUpgrade, rejection::WebSocketUpgradeRejection},
     http::StatusCode,
     response::Response,
 };
+use lb_core::model::Switch;
 use serde::Deserialize;
 use tokio::{
     sync::watch,
@@ -15,7 +17,9 @@ use tokio::{
 
 use super::{Frame, stream::Stream};
 use crate::{
-    admin::{Admin, Shared, input::Query, problem::Problem},
+    admin::{
+        Admin, Phase, Shared, access::Pass, input::Query, problem::Problem, status::event_number,
+    },
     dashboard::data::{Board, Place},
 };
 
@@ -30,6 +34,9 @@ const PAUSE: Duration = Duration::from_millis(20);
 #[derive(Deserialize)]
 pub struct Wish {
     page: Option<String>,
+    /// The `seq` of the last event that a script has seen.
+    after: Option<String>,
+    events_only: Option<Switch>,
 }
 
 enum Viewer {
@@ -39,6 +46,7 @@ enum Viewer {
 
 pub async fn open(
     admin: Shared,
+    Extension(pass): Extension<Pass>,
     Query(wish): Query<Wish>,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
 ) -> Result<Response, Problem> {
@@ -49,7 +57,10 @@ pub async fn open(
     }
     let viewer = match wish.page {
         Some(address) => Viewer::Page { place: Place::parse(&address), shown: None },
-        None => Viewer::Script(Stream::default()),
+        None => Viewer::Script(Stream::new(
+            event_number(wish.after)?,
+            wish.events_only == Some(Switch(true)),
+        )),
     };
     let frames = admin.feed.frames.subscribe();
     Ok(upgrade
@@ -57,13 +68,14 @@ pub async fn open(
         .max_frame_size(LARGEST_MESSAGE)
         .max_message_size(LARGEST_MESSAGE)
         .on_upgrade(async move |socket| {
-            serve(&admin, socket, viewer, frames).await.unwrap_or_default()
+            serve(&admin, &pass, socket, viewer, frames).await.unwrap_or_default()
         }))
 }
 
-/// Returns when the viewer is gone.
+/// Returns when the viewer is gone, may look no longer, or has a new process to turn to.
 async fn serve(
     admin: &Admin,
+    pass: &Pass,
     mut socket: WebSocket,
     mut viewer: Viewer,
     mut frames: watch::Receiver<Arc<Frame>>,
@@ -71,8 +83,8 @@ async fn serve(
     let mut frame = admin.fresh_frame().await;
     // Any frame so far is older than that.
     frames.mark_unchanged();
-    loop {
-        let text = viewer.next(admin, &frame).await.ok()?;
+    while admin.access.still_honours(pass) && admin.process.phase() != Phase::Replaced {
+        let text = viewer.next(admin, pass, &frame).await.ok()?;
         timeout(SEND_WITHIN, socket.send(Message::text(text))).await.ok()?.ok()?;
         sleep(PAUSE).await;
         tokio::select! {
@@ -87,14 +99,20 @@ async fn serve(
             }
         }
     }
+    timeout(SEND_WITHIN, socket.send(Message::Close(None))).await.ok()?.ok()
 }
 
 impl Viewer {
-    async fn next(&mut self, admin: &Admin, frame: &Arc<Frame>) -> serde_json::Result<String> {
+    async fn next(
+        &mut self,
+        admin: &Admin,
+        pass: &Pass,
+        frame: &Arc<Frame>,
+    ) -> serde_json::Result<String> {
         match self {
             Self::Script(stream) => stream.next(admin, frame),
             Self::Page { place, shown } => {
-                let board = admin.board(frame, place).await;
+                let board = admin.board(frame, place, pass).await;
                 let changes = board.changes_since(shown.as_deref());
                 *shown = Some(Box::new(board));
                 serde_json::to_string(&changes)

@@ -4,6 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use lb_core::model::{Event, PoolView, ServerId, ServerView, Timestamp, Traffic};
 use serde::Serialize;
+use serde_json::json;
 use stub_sdk::StubInfo;
 
 use super::Frame;
@@ -26,17 +27,28 @@ struct Message<'a> {
 }
 
 /// What one script has been told.
-#[derive(Default)]
 pub struct Stream {
     frame: Option<Arc<Frame>>,
     last_event: Option<u64>,
+    events_only: bool,
 }
 
 impl Stream {
+    pub fn new(last_event: Option<u64>, events_only: bool) -> Self {
+        Self { frame: None, last_event, events_only }
+    }
+
     pub fn next(&mut self, admin: &Admin, frame: &Arc<Frame>) -> serde_json::Result<String> {
-        let opening = || admin.registry.subscribe().borrow().saturating_sub(EVENTS_IN_SNAPSHOT);
-        let events = admin.registry.events_after(*self.last_event.get_or_insert_with(opening));
+        let latest = *admin.registry.subscribe().borrow();
+        // A number from the future is that of another database.
+        let seen = self.last_event.filter(|&seen| seen <= latest);
+        let seen =
+            *self.last_event.insert(seen.unwrap_or(latest.saturating_sub(EVENTS_IN_SNAPSHOT)));
+        let events = admin.registry.events_after(seen);
         self.last_event = events.last().map(|event| event.seq).or(self.last_event);
+        if self.events_only {
+            return serde_json::to_string(&json!({"type": "events", "events": events}));
+        }
         let earlier = self.frame.replace(frame.clone());
         let mut known: HashMap<_, _> = earlier
             .iter()

@@ -36,9 +36,7 @@ async fn send(action: &Action) -> Result<(), Problem> {
     let unreachable =
         |_| said("The balancer did not answer, so nothing may have changed.".to_owned());
     let method = action.method.parse::<Method>().map_err(|error| said(error.to_string()))?;
-    // In full, since fetch refuses a relative path on a page whose own URL holds a password.
-    let url = format!("{}{}", location().origin().unwrap_or_default(), action.path);
-    let request = RequestBuilder::new(&url).method(method).body(&action.body);
+    let request = RequestBuilder::new(&action.path).method(method).body(&action.body);
     let response = request.map_err(unreachable)?.send().await.map_err(unreachable)?;
     if response.ok() {
         return Ok(());
@@ -47,6 +45,16 @@ async fn send(action: &Action) -> Result<(), Problem> {
     Err(problem.unwrap_or_else(|_| {
         said(format!("The balancer answered with status {}.", response.status()))
     }))
+}
+
+/// A browser does not say why a WebSocket was refused. Loading the page anew leads to the sign-in.
+pub fn reload_if_signed_out() {
+    spawn_local(async {
+        if RequestBuilder::new("/api/status").send().await.is_ok_and(|reply| reply.status() == 401)
+        {
+            let _ = location().reload();
+        }
+    });
 }
 
 pub fn form_body(form: &HtmlFormElement) -> String {

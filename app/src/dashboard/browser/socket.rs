@@ -47,6 +47,9 @@ pub fn keep_open(live: Live) {
         SILENT_CHECKS.set(SILENT_CHECKS.get() + 1);
         if is_closed || SILENT_CHECKS.get() >= PATIENCE {
             set_link(live, Link::Lost);
+            if is_closed {
+                super::api::reload_if_signed_out();
+            }
             CONNECTION.set(connect(live));
         }
     };

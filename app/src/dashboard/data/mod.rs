@@ -67,6 +67,8 @@ board! {
     place: Place,
     setup: Setup,
     verdict: Verdict,
+    /// Of the balancer itself, rather than of its servers.
+    warnings: Vec<String>,
     /// The whole balancer's figures, or on a server's page that server's.
     latest: Point,
     /// Oldest first.

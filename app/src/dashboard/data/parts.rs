@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Figures;
 
-/// What stays the same until the balancer restarts.
+/// What seldom changes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Setup {
     /// Of the page's own files. A page that finds another reloads itself.
@@ -14,6 +14,8 @@ pub struct Setup {
     pub admin_url: String,
     pub needs_token: bool,
     pub has_lab: bool,
+    pub is_signed_in: bool,
+    pub is_read_only: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

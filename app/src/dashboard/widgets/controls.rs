@@ -35,7 +35,7 @@ pub fn button(
             type="button"
             class=class
             aria-label=name
-            disabled=move || !live.is_live()
+            disabled=move || !live.can_act()
             on:click=press
         >
             {label}
@@ -92,7 +92,7 @@ fn form_at(
     view! {
         <form class="fields" aria-label=label node_ref=element on:submit=submit>
             {fields}
-            <button class="solid" disabled=move || !live.is_live()>
+            <button class="solid" disabled=move || !live.can_act()>
                 {label}
             </button>
         </form>

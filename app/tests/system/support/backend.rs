@@ -27,6 +27,13 @@ impl Port {
         Self(socket)
     }
 
+    /// One that a `steelyard` can listen on, again and again.
+    pub fn reusable() -> Self {
+        let port = Self::reserve();
+        port.0.set_reuseaddr(true).unwrap();
+        port
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.0.local_addr().unwrap()
     }

@@ -1,95 +1,23 @@
-//! A `steelyard` process, and the folder that it lives in.
+//! A `steelyard` process.
 
-use std::{
-    collections::BTreeMap,
-    path::PathBuf,
-    process::{ExitStatus, Stdio},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, process::ExitStatus};
 
 use reqwest::{Client, Method, RequestBuilder};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tokio::{
-    io::{AsyncBufReadExt, BufReader},
     net::TcpStream,
     process::{Child, Command},
 };
 
-use super::{Backend, PATIENCE, soon, until, wire::Wire};
+use super::{Backend, Home, PATIENCE, soon, until, wire::Wire};
 
 /// Probes that follow each other quickly, yet have time enough on a busy machine.
 const QUICK: &str = "pools: {default: {health: \
     {interval: 50ms, timeout: 10s, backoff: {initial: 20ms, max: 80ms}}}}";
 
-/// Holds the database, the config file and the stubs' sockets, across restarts.
-#[derive(Clone)]
-pub struct Home(Arc<tempfile::TempDir>);
-
-impl Home {
-    pub fn new() -> Self {
-        Self(Arc::new(tempfile::tempdir().unwrap()))
-    }
-
-    pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    pub fn command(&self, arguments: &str) -> Command {
-        self.prepared(Command::new(env!("CARGO_BIN_EXE_steelyard")), arguments)
-    }
-
-    /// With `limits` as the arguments of `ulimit`.
-    pub fn limited_command(&self, limits: &str, arguments: &str) -> Command {
-        let mut shell = Command::new("/bin/sh");
-        shell.args([
-            "-c",
-            &format!(r#"ulimit {limits} && exec "$0" "$@""#),
-            env!("CARGO_BIN_EXE_steelyard"),
-        ]);
-        self.prepared(shell, arguments)
-    }
-
-    fn prepared(&self, mut command: Command, arguments: &str) -> Command {
-        command.args(arguments.split_whitespace()).current_dir(self.0.path()).kill_on_drop(true);
-        command.env_clear().env("XDG_RUNTIME_DIR", self.0.path());
-        command.env("STEELYARD_LISTEN", "127.0.0.1:0").env("STEELYARD_ADMIN", "127.0.0.1:0");
-        command.env("STEELYARD_WORKERS", "2");
-        command
-    }
-
-    pub async fn serve(&self, yaml: &str) -> Balancer {
-        std::fs::write(self.path("steelyard.yaml"), yaml).unwrap();
-        self.start(&mut self.command("serve --config steelyard.yaml")).await
-    }
-
-    pub async fn start(&self, command: &mut Command) -> Balancer {
-        let log = std::fs::File::create(self.path("log")).unwrap();
-        let mut process = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
-        let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
-        let mut urls = Vec::new();
-        while urls.len() < 2 {
-            let line = soon(lines.next_line()).await.unwrap();
-            let line = line.unwrap_or_else(|| panic!("no start: {}", self.log()));
-            urls.extend(line.split(' ').filter(|word| word.starts_with("http")).map(String::from));
-        }
-        let client = Client::builder().no_proxy().timeout(PATIENCE).build().unwrap();
-        Balancer {
-            home: self.clone(),
-            process,
-            admin: urls.remove(1),
-            proxy: urls.remove(0),
-            client,
-        }
-    }
-
-    pub fn log(&self) -> String {
-        std::fs::read_to_string(self.path("log")).unwrap_or_default()
-    }
-}
-
 pub struct Balancer {
-    process: Child,
+    pub(super) process: Child,
     pub home: Home,
     pub proxy: String,
     pub admin: String,
@@ -113,6 +41,39 @@ impl Balancer {
             balancer.admit(json!({"id": backend.name, "url": backend.url()})).await;
         }
         balancer
+    }
+
+    /// Another command of the same program, aimed at this balancer.
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = self.home.command(arguments);
+        command.env("STEELYARD_ADMIN", &self.admin);
+        command
+    }
+
+    /// What it prints, or else its error.
+    pub async fn run(&self, arguments: &str) -> Result<String, String> {
+        let output = soon(self.command(arguments).output()).await.unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    }
+
+    pub async fn reload(&self, yaml: &str) -> Value {
+        self.home.write("steelyard.yaml", yaml);
+        self.ok("POST /api/reload", "").await
+    }
+
+    /// From now on, its own calls carry this token.
+    pub fn hold(&mut self, token: &str) {
+        let offer = (reqwest::header::AUTHORIZATION, format!("Bearer {token}").parse().unwrap());
+        let client = Client::builder().no_proxy().timeout(PATIENCE);
+        self.client = client.default_headers([offer].into_iter().collect()).build().unwrap();
+    }
+
+    pub fn threads(&self, prefix: &str) -> usize {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+        let names =
+            threads.filter_map(|it| std::fs::read_to_string(it.ok()?.path().join("comm")).ok());
+        names.filter(|name| name.starts_with(prefix)).count()
     }
 
     pub fn pid(&self) -> u32 {

@@ -1,12 +1,15 @@
 mod backend;
 mod balancer;
 pub mod frames;
+mod home;
+pub mod load;
 pub mod wire;
 
 use std::time::{Duration, Instant};
 
 pub use backend::{Backend, Port};
-pub use balancer::{Balancer, Home};
+pub use balancer::Balancer;
+pub use home::Home;
 
 /// How long any wait lasts before the test fails. No passing test comes near it.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -20,11 +20,13 @@ use crate::model::{
 
 /// `None` leaves a key at its default.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 #[serde(expecting = "a section with `servers`, `strategy` or `health`")]
 pub struct PoolConfig {
     pub strategy: Option<StrategyName>,
     #[serde(deserialize_with = "empty_as_default", skip_serializing)]
+    #[cfg_attr(feature = "schema", schemars(skip))]
     pub servers: Vec<DeclaredServer>,
     #[serde(deserialize_with = "empty_as_default")]
     pub health: HealthSettings,

@@ -65,3 +65,5 @@ impl<K: Serialize> Serialize for Section<K> {
         }
     }
 }
+
+crate::model::schema::written_as!(Section<K> where K, "on, off, or a section", K, Switch);

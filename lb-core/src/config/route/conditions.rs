@@ -133,6 +133,7 @@ pub(super) enum HeaderRule {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub(super) struct RegexKey {
     regex: Pattern,
@@ -178,6 +179,7 @@ impl Serialize for HeaderRule {
     }
 }
 
+crate::model::schema::written_as!(HeaderRule, HeaderRule::EXPECTED, String, RegexKey);
 deserialize_shorthand!(HeaderRule);
 deserialize_from_str!(HostPattern, deserialize_str, "a host name");
 deserialize_from_str!(RouteMethod, deserialize_str, "an HTTP method");

@@ -23,10 +23,13 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 /// None of them changes how a message is framed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "Keys")]
 pub struct HeaderEdits(Keys);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(inline))]
 #[serde(
     deny_unknown_fields,
     expecting = "a section such as {set: {x-env: prod}, remove: [server]}"
@@ -39,6 +42,10 @@ struct Keys {
 impl HeaderEdits {
     pub fn sets(&self, name: &HeaderName) -> bool {
         self.0.set.iter().flatten().any(|(set, _)| set.0 == name)
+    }
+
+    pub(super) fn hide_values(&mut self) {
+        self.0.set.iter_mut().flatten().for_each(|(_, value)| *value = HeaderText::HIDDEN);
     }
 
     /// A field that is set replaces all of its name.
@@ -84,6 +91,10 @@ impl TryFrom<Keys> for HeaderEdits {
 /// A header's value. It is only ever text: nothing in it is expanded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct HeaderText(pub HeaderValue);
+
+impl HeaderText {
+    pub const HIDDEN: Self = Self(HeaderValue::from_static("(hidden)"));
+}
 
 impl FromStr for HeaderText {
     type Err = InvalidValue;

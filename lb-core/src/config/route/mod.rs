@@ -8,17 +8,20 @@ mod table;
 use std::{cell::OnceCell, collections::BTreeMap, net::IpAddr, sync::Arc};
 
 use conditions::{HeaderRule, HostPattern, Pattern, RouteMethod};
+use header_edits::HeaderText;
 pub use header_edits::{HeaderEdits, is_hop_by_hop};
 use http::{HeaderMap, HeaderValue, Method, header::UPGRADE};
 pub use path::PathPrefix;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub use table::{RouteChange, RouteError, RouteTable};
 
-use super::{Network, TimeoutSettings, list::OneOrMore, to_fields};
+use super::{Network, RateLimits, TimeoutSettings, list::OneOrMore, to_fields};
 use crate::model::{FieldName, PoolName, RouteId, Switch, Weight};
 
 /// Matches a request that meets every condition it has. Of a condition's values, any one will do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(rename = "Route"))]
 #[serde(remote = "Self", deny_unknown_fields)]
 #[serde(expecting = "a route such as {host: api.example.com, pool: api}")]
 pub struct Route {
@@ -36,6 +39,7 @@ pub struct Route {
     pub response_headers: Option<Arc<HeaderEdits>>,
     /// Laid over the pool's.
     pub timeouts: Option<TimeoutSettings>,
+    pub rate_limit: Option<RateLimits>,
 }
 
 /// The parts of a request that routes look at.
@@ -94,6 +98,16 @@ impl Route {
     /// The prefix that servers are not to see.
     pub fn stripped_prefix(&self) -> Option<&PathPrefix> {
         self.path.as_ref().filter(|_| self.strip_prefix == Some(Switch(true)))
+    }
+
+    /// Hides the header values that it looks for or sets, since any of them may be a key.
+    pub fn hide_secrets(&mut self) {
+        let rules = self.headers.iter_mut().flat_map(BTreeMap::values_mut);
+        for rule in rules.filter(|rule| **rule != HeaderRule::Present) {
+            *rule = HeaderRule::Is(HeaderText::HIDDEN);
+        }
+        let replies = self.response_headers.as_mut().map(Arc::make_mut);
+        self.request_headers.iter_mut().chain(replies).for_each(HeaderEdits::hide_values);
     }
 
     fn problem(&self) -> Option<&'static str> {

@@ -63,7 +63,7 @@ impl FromStr for StatusRange {
     }
 }
 
-deserialize_from_str!(StatusRange, deserialize_any, "a status such as 200 or 2xx");
+deserialize_from_str!(StatusRange, deserialize_any, "a status such as 200 or 2xx", u16);
 
 impl FromStr for Statuses {
     type Err = InvalidValue;
@@ -84,6 +84,7 @@ impl fmt::Display for Statuses {
 }
 
 serialize_as_text!(Statuses);
+crate::model::schema::written_as!(Statuses, "one status or several", StatusRange, Vec<StatusRange>);
 
 impl<'de> Deserialize<'de> for Statuses {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
@@ -116,6 +117,7 @@ impl<'de> de::Visitor<'de> for OneOrList {
 
 /// Fields that a JSON reply must hold. They may be nested, or named by a dotted path.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "Map<String, Value>")]
 pub struct JsonFields(Map<String, Value>);
 

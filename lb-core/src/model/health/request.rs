@@ -107,6 +107,7 @@ deserialize_from_str!(ProbeHost, deserialize_str, "a host name");
 
 /// Valid header fields under lower-case names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct ProbeHeaders(BTreeMap<String, String>);
 

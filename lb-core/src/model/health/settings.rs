@@ -39,6 +39,7 @@ impl FromStr for ProbeKind {
 deserialize_from_str!(ProbeKind, deserialize_any, "http, tcp or off");
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, expecting = "`initial` and `max`")]
 pub struct BackoffSettings {
     pub initial: Option<Span>,
@@ -47,6 +48,8 @@ pub struct BackoffSettings {
 
 /// Also written as one word: `off`, `tcp`, or a path.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(rename = "Health", transform = crate::model::schema::or_word))]
 #[serde(remote = "Self", deny_unknown_fields)]
 pub struct HealthSettings {
     #[serde(rename = "type")]

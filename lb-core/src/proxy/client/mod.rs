@@ -29,16 +29,18 @@ pub(super) struct Client {
     pub address: IpAddr,
     /// `address`, ready for a header.
     pub address_text: HeaderValue,
-    /// It is a proxy whose word on earlier hops is believed.
-    pub is_trusted: bool,
 }
 
 impl Client {
     pub fn new(worker: Rc<Worker>, address: IpAddr) -> Rc<Self> {
         // An address is always a valid value.
         let address_text = address.to_string().parse().unwrap_or(HeaderValue::from_static(""));
-        let is_trusted = worker.trusted_proxies.contains(address);
-        Rc::new(Self { worker, address, address_text, is_trusted })
+        Rc::new(Self { worker, address, address_text })
+    }
+
+    /// It is a proxy whose word on earlier hops is believed. A reload can change that.
+    pub fn is_trusted(&self) -> bool {
+        self.worker.rules(|rules| rules.trusted_proxies.contains(self.address))
     }
 }
 
@@ -59,7 +61,9 @@ pub(super) struct Call {
 pub(super) async fn serve(client: Rc<Client>, stream: Wire) {
     let line = Line::new();
     let vigil = line.vigil.clone();
-    let mut socket = Socket { stream, unread: Bytes::new(), line: Some(line.clone()), vigil };
+    let worker = client.worker.clone();
+    let mut socket =
+        Socket { stream, unread: Bytes::new(), line: Some(line.clone()), vigil, worker };
 
     // Until it is clear whether the client speaks HTTP/2.
     while socket.unread.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.unread) {

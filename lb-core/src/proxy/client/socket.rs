@@ -12,7 +12,7 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Interim, head_scan::HeadScan};
-use crate::proxy::{tunnel::Tunnel, vigil::Vigil, wire::Wire};
+use crate::proxy::{tunnel::Tunnel, vigil::Vigil, wire::Wire, worker::Worker};
 
 /// The fields that hyper has room for unless told otherwise.
 const USUAL_FIELDS: usize = 100;
@@ -64,6 +64,7 @@ pub(in crate::proxy) struct Socket {
     /// `None` once the connection is not, or no longer, HTTP/1.
     pub(super) line: Option<Rc<Line>>,
     pub(super) vigil: Rc<Vigil>,
+    pub(super) worker: Rc<Worker>,
 }
 
 impl Socket {
@@ -72,6 +73,7 @@ impl Socket {
         let mut bytes = Vec::with_capacity(OPENING);
         bytes.extend_from_slice(&self.unread);
         let read = self.stream.read_now(&mut bytes);
+        self.worker.counters.bytes_received.add(bytes.len() - self.unread.len());
         self.unread = bytes.into();
         read.map_or_else(|error| error.kind() == io::ErrorKind::WouldBlock, |read| read > 0)
     }
@@ -87,6 +89,7 @@ impl Socket {
         while !unsent.is_empty() {
             let written = ready!(Pin::new(&mut self.stream).poll_write(context, &unsent))?;
             *unsent = unsent.split_off(written);
+            self.worker.counters.bytes_sent.add(written);
             self.vigil.touch();
         }
         Poll::Ready(Ok(()))
@@ -105,6 +108,7 @@ impl AsyncRead for Socket {
         let start = buffer.filled().len();
         if self.unread.is_empty() {
             ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+            self.worker.counters.bytes_received.add(buffer.filled().len() - start);
         } else {
             let length = self.unread.len().min(buffer.remaining());
             buffer.put_slice(&self.unread.copy_to_bytes(length));
@@ -153,7 +157,7 @@ impl AsyncWrite for Socket {
         ready!(self.poll_send_interim(context, true))?;
         let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, parts));
         self.vigil.touch();
-        Poll::Ready(written)
+        Poll::Ready(written.inspect(|&sent| self.worker.counters.bytes_sent.add(sent)))
     }
 
     fn is_write_vectored(&self) -> bool {

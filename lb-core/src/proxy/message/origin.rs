@@ -33,7 +33,7 @@ const HEX: &[u8; 16] = b"0123456789abcdef";
 
 /// A trusted proxy's id for the request, or else a new one of 32 hex digits.
 pub(in crate::proxy) fn request_id(headers: &HeaderMap, client: &Client) -> HeaderValue {
-    let given = client.is_trusted.then(|| headers.get(&REQUEST_ID)).flatten();
+    let given = client.is_trusted().then(|| headers.get(&REQUEST_ID)).flatten();
     given.filter(|id| (1..=LONGEST_ID).contains(&id.len())).cloned().unwrap_or_else(|| {
         let random: [u8; 16] = client.worker.rng.borrow_mut().random::<u128>().to_le_bytes();
         let digits = random.map(|byte| [byte >> 4, byte & 15].map(|half| HEX[usize::from(half)]));
@@ -86,19 +86,19 @@ impl<'a> ThisHop<'a> {
 
     /// Removes the claims that are not to be believed. Returns the client's address by the others.
     pub fn follow_earlier_hops(&mut self, headers: &mut HeaderMap) -> Result<IpAddr, Refusal> {
-        let Client { address, is_trusted, worker, .. } = self.client;
+        let Client { address, worker, .. } = self.client;
         let passed = members(headers, &VIA).filter(|hop| hop.ends_with(b" steelyard")).count();
         if passed >= MOST_STEELYARDS {
             return Err(Refusal::Loop);
         }
-        if !is_trusted {
+        if !self.client.is_trusted() {
             for name in headers.keys().filter(|name| is_claim(name)).cloned().collect::<Vec<_>>() {
                 headers.remove(name);
             }
             return Ok(*address);
         }
         let hops = members(headers, &FORWARDED_FOR).rev();
-        let real_ip = worker.trusted_proxies.client_address(*address, hops);
+        let real_ip = worker.rules(|rules| rules.trusted_proxies.client_address(*address, hops));
         self.real_ip = HeaderValue::try_from(real_ip.to_string()).ok();
         Ok(real_ip)
     }

@@ -14,6 +14,7 @@ use http::{
 use hyper::body::Body;
 
 use super::{
+    cookies,
     origin::{self, ThisHop},
     spare_map,
 };
@@ -62,9 +63,11 @@ impl<'a> Outbound<'a> {
         };
         // One pass over the fields spares most requests all the look-ups below.
         let (mut has_connection, mut has_hop_fields, mut has_earlier_hops) = (false, false, false);
+        let mut has_cookies = false;
         for (name, value) in &request.headers {
             match *name {
                 CONNECTION if fields::names_no_field(value.as_bytes()) => has_connection = true,
+                COOKIE => has_cookies = true,
                 EXPECT | MAX_FORWARDS => has_hop_fields = true,
                 _ if is_hop_by_hop(name) => has_hop_fields = true,
                 _ => has_earlier_hops |= origin::tells_of_earlier_hops(name),
@@ -75,8 +78,16 @@ impl<'a> Outbound<'a> {
         } else if has_connection {
             request.headers.remove(CONNECTION);
         }
-        if version == Version::HTTP_2 {
-            join_cookies(&mut request.headers);
+        if has_cookies {
+            if version == Version::HTTP_2 {
+                cookies::join(&mut request.headers);
+            }
+            call.client.worker.rules(|rules| {
+                rules
+                    .reserved_cookie
+                    .iter()
+                    .for_each(|name| cookies::remove(&mut request.headers, name));
+            });
         }
 
         let mut client = call.client.address;
@@ -258,12 +269,4 @@ fn count_down_forwards(headers: &mut HeaderMap, method: &Method) -> Result<(), R
         None => {}
     }
     Ok(())
-}
-
-/// HTTP/2 may split `Cookie` into crumbs, and HTTP/1 allows only one (RFC 9113 §8.2.3).
-fn join_cookies(headers: &mut HeaderMap) {
-    let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
-    if let (2.., Ok(cookie)) = (crumbs.len(), HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))) {
-        headers.insert(COOKIE, cookie);
-    }
 }

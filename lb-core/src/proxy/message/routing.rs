@@ -18,6 +18,10 @@ impl Outbound<'_> {
         &self.headers
     }
 
+    pub fn client(&self) -> IpAddr {
+        IpAddr::from(self.client).to_canonical()
+    }
+
     pub fn route<'a>(&mut self, snapshot: &'a Snapshot, now: Instant) -> Option<Destination<'a>> {
         if snapshot.routes_by_header() {
             self.merge_this_hop();
@@ -27,7 +31,7 @@ impl Outbound<'_> {
             path: self.target.path(),
             headers: &self.headers,
             upgrade: self.upgrade.as_ref(),
-            client: IpAddr::from(self.client).to_canonical(),
+            client: self.client(),
         };
         snapshot.route(&request, now)
     }

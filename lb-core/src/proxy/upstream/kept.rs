@@ -4,7 +4,6 @@ use std::{cell::RefCell, collections::BTreeMap, io, rc::Rc, sync::Arc, time::Dur
 
 use tokio::{
     sync::Mutex,
-    task::spawn_local,
     time::{Instant, sleep},
 };
 
@@ -32,16 +31,15 @@ struct Kept {
 }
 
 impl Upstreams {
-    pub fn start(outbox: Rc<Outbox>) -> Rc<Self> {
-        let upstreams = Rc::new(Self { servers: RefCell::default(), outbox });
-        let swept = upstreams.clone();
-        spawn_local(async move {
-            loop {
-                sleep(SWEEP_EVERY).await;
-                swept.sweep(Instant::now());
-            }
-        });
-        upstreams
+    pub fn new(outbox: Rc<Outbox>) -> Rc<Self> {
+        Rc::new(Self { servers: RefCell::default(), outbox })
+    }
+
+    pub async fn keep_sweeping(self: Rc<Self>) {
+        loop {
+            sleep(SWEEP_EVERY).await;
+            self.sweep(Instant::now());
+        }
     }
 
     pub fn reuse(

@@ -10,8 +10,6 @@ use std::{
     task::{Poll, Waker},
 };
 
-use tokio::task::spawn_local;
-
 use super::{PLAIN, Wire};
 
 const MOST_SPARE: usize = 128;
@@ -27,15 +25,14 @@ pub(in crate::proxy) struct Outbox {
 }
 
 impl Outbox {
-    pub fn start() -> Rc<Self> {
-        let outbox = Rc::new(Self::default());
-        let served = outbox.clone();
-        spawn_local(poll_fn(move |context| {
-            served.send_all();
-            served.courier.set(Some(context.waker().clone()));
-            Poll::<()>::Pending
-        }));
-        outbox
+    /// Never returns. It must be a task of its own.
+    pub async fn deliver(self: Rc<Self>) {
+        poll_fn(|context| {
+            self.send_all();
+            self.courier.set(Some(context.waker().clone()));
+            Poll::Pending
+        })
+        .await
     }
 
     /// Returns a buffer for the wire's bytes.

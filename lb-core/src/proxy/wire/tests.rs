@@ -15,7 +15,9 @@ fn on_wire(test: impl AsyncFnOnce(Wire, TcpStream)) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         let (far, _) = listener.accept().await.unwrap();
-        let wire = Wire::new(near, &Outbox::start());
+        let outbox = Rc::<Outbox>::default();
+        spawn_local(outbox.clone().deliver());
+        let wire = Wire::new(near, &outbox);
         timeout(Duration::from_secs(30), test(wire, far)).await.unwrap();
     });
 }

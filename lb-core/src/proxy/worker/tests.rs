@@ -1,57 +1,58 @@
-//! What a worker allocates. It runs on the test's own thread, where that can be counted.
+//! What a worker allocates, and what follows when one dies.
 
 use std::{
     io::{BufRead, BufReader, Read, Write},
     net::{TcpListener as Listener, TcpStream as Client},
+    sync::{atomic::Ordering::Relaxed, mpsc::sync_channel},
     thread,
 };
 
 use allocation_counter::{AllocationInfo, measure};
-use tokio::{runtime::LocalRuntime, sync::oneshot};
+use tokio::{
+    runtime::LocalRuntime,
+    sync::{Notify, oneshot},
+};
 
 use super::*;
-use crate::{config::Config, registry::Registry, store::Store};
+use crate::{proxy::crew::Crew, store::Store};
 
 const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\nserver: a\r\ncontent-type: text/plain\r\n\
     connection: keep-alive\r\ncontent-length: 2\r\n\r\nok";
 
-/// Serves the one connection that the worker needs for requests that come one at a time.
 fn start_server() -> SocketAddr {
     let listener = Listener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
+    let serve = |stream: Client| {
+        let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+        lines.filter(String::is_empty).try_for_each(|_| (&stream).write_all(REPLY))
+    };
     thread::spawn(move || {
-        let (stream, _) = listener.accept().unwrap();
-        for line in BufReader::new(&stream).lines().map_while(Result::ok) {
-            if line.is_empty() {
-                (&stream).write_all(REPLY).unwrap();
-            }
-        }
+        listener.incoming().flatten().for_each(|stream| drop(thread::spawn(move || serve(stream))));
     });
     address
 }
 
-fn start_worker() -> (LocalRuntime, SocketAddr) {
+fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
     let yaml = format!("pools: {{default: {{health: off, servers: ['{}']}}}}", start_server());
     let config = Config::parse(yaml.as_bytes()).unwrap();
     let start = async { Registry::start(Store::in_memory().await.unwrap(), &config).await };
     // Its tasks stay behind on a runtime of their own.
     let control = LocalRuntime::new().unwrap();
-    let snapshots = control.block_on(start).unwrap().snapshots();
+    let shared = Shared::new(&config, &control.block_on(start).unwrap(), sync_channel(0).0);
     std::mem::forget(control);
-
-    let shared = Shared {
-        snapshots,
-        counters: Arc::default(),
-        tail: Arc::default(),
-        admission: Admission::new(None, 1),
-        trusted_proxies: config.trusted_proxies,
-    };
-    let runtime = LocalRuntime::new().unwrap();
     let listener = Listener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let address = listener.local_addr().unwrap();
+    (shared, listener, address)
+}
+
+/// On the test's own thread, where its allocations can be counted.
+fn start_worker() -> (LocalRuntime, SocketAddr) {
+    let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
     runtime.spawn_local(async {
-        Worker::new(shared).serve(Door::new(listener).unwrap(), Default::default()).await
+        let (_crew, orders) = watch::channel(Orders::Accept(1));
+        let door = Door::new(listener).unwrap();
+        work(Shift { number: 0, door, orders, counters: Arc::default(), shared }).await;
     });
     (runtime, address)
 }
@@ -108,4 +109,31 @@ fn an_idle_client_holds_under_two_kib() {
     });
     assert!((1..2048).contains(&(bytes_current / 200)), "{bytes_current} bytes for 200");
     serve(&runtime, || clients.iter_mut().for_each(ask));
+}
+
+#[test]
+fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses() {
+    static BLOW: Notify = Notify::const_new();
+    let (shared, listener, address) = setup();
+    let crew = Crew::new(listener, shared, |shift| {
+        Box::pin(async {
+            tokio::select! {
+                () = work(shift) => {}
+                () = BLOW.notified() => panic!("a fault in the worker itself"),
+            }
+        })
+    });
+    crew.resize(1).unwrap();
+    let mut client = after_one_request(address);
+    for (deaths, pause) in [(1, 50), (2, 100), (3, 200)] {
+        let struck = std::time::Instant::now();
+        BLOW.notify_one();
+        assert_eq!(client.read(&mut [0]).unwrap(), 0, "its connections are closed");
+        // One that comes meanwhile waits at the door.
+        client = after_one_request(address);
+        assert!(struck.elapsed() >= Duration::from_millis(pause));
+        assert_eq!(crew.restarts.load(Relaxed), deaths);
+    }
+    let open = crew.shared.admission.open();
+    assert_eq!((open, crew.counters()[0].replies.totals().count()), (1, 4));
 }

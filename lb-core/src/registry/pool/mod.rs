@@ -17,7 +17,11 @@ pub(super) use seat::Seat;
 use seat::Tier;
 use tokio::time::Instant;
 
-use super::{Backend, commons::Commons, cookie::Signer};
+use super::{
+    Backend,
+    commons::{Commons, Tally},
+    cookie::Signer,
+};
 use crate::{
     balance::KeySource,
     config::{Forwarding, PoolConfig},
@@ -85,6 +89,10 @@ impl Pool {
 
     pub fn server_with_key(&self, key: u64) -> Option<&ServerId> {
         self.seats.iter().find(|seat| seat.backend.key() == key).map(|seat| seat.backend.id())
+    }
+
+    pub(crate) fn tally(&self) -> &Tally {
+        &self.commons.tally
     }
 
     pub fn forwarding(&self) -> &Forwarding {

@@ -10,7 +10,10 @@ use stub_sdk::{
 
 /// Spawn and steer stub servers, to rehearse failures behind a Steelyard balancer.
 #[derive(Parser)]
-#[command(version, after_help = "A balancer's token is read from STEELYARD_ADMIN_TOKEN.")]
+#[command(
+    version,
+    after_help = "A balancer's token is read from STEELYARD_ADMIN_TOKEN or STEELYARD_ADMIN_TOKEN_FILE."
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,

@@ -114,7 +114,7 @@ fn switch(
         view! {
             <button
                 aria-pressed=move || if is_set() { "true" } else { "false" }
-                disabled=move || !live.is_live()
+                disabled=move || !live.can_act()
                 on:click=move |_| live.act(action.clone())
             >
                 {value}

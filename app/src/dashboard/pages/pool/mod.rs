@@ -78,7 +78,7 @@ fn strategy(live: Live, name: &str) -> AnyView {
             >
                 {options(names, &first)}
             </select>
-            <button class:solid=move || draft.read().is_some() disabled=move || !live.is_live()>
+            <button class:solid=move || draft.read().is_some() disabled=move || !live.can_act()>
                 "Apply"
             </button>
         </form>

@@ -199,6 +199,7 @@ fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
                 inputmode="decimal"
                 autocomplete="off"
                 required
+                readonly=move || live.setup.read().is_read_only
                 aria-label=format!("Weight of {id}")
                 value=in_force.get_untracked()
                 prop:value=move || draft.get().unwrap_or_else(|| in_force.get())
@@ -210,7 +211,7 @@ fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
             <button
                 class="solid"
                 class:unneeded=move || draft.read().is_none()
-                disabled=move || !live.is_live()
+                disabled=move || !live.can_act()
             >
                 "Set"
             </button>

@@ -9,7 +9,7 @@ use tokio::{
 };
 
 use super::error::StartError;
-use crate::admin::{Admin, NewStub};
+use crate::admin::{Admin, NewStub, Phase};
 
 const STUBS: usize = 3;
 const REQUESTS_A_SECOND: u32 = 6;
@@ -23,7 +23,7 @@ pub fn quicken(health: &mut HealthSettings) {
     health.backoff.get_or_insert(backoff);
 }
 
-/// Spawns the stubs, then sends traffic to this balancer's own listener until it stops.
+/// Spawns the stubs, and waits for the first to be healthy.
 pub async fn start(admin: &Arc<Admin>) -> Result<(), StartError> {
     for _ in 0..STUBS {
         admin.spawn_stub(NewStub::confirmed()).await?;
@@ -34,17 +34,22 @@ pub async fn start(admin: &Arc<Admin>) -> Result<(), StartError> {
         while !has_server() && events.changed().await.is_ok() {}
     })
     .await;
-    let client = reqwest::Client::builder().no_proxy().user_agent("steelyard-demo").build();
-    tokio::spawn(send_traffic(admin.clone(), client.map_err(io::Error::other)?));
     Ok(())
 }
 
-async fn send_traffic(admin: Arc<Admin>, client: reqwest::Client) {
+/// To this balancer's own listener, until it stops.
+pub fn send_traffic(admin: &Arc<Admin>) -> io::Result<()> {
+    let client = reqwest::Client::builder().no_proxy().user_agent("steelyard-demo").build();
+    tokio::spawn(keep_sending(admin.clone(), client.map_err(io::Error::other)?));
+    Ok(())
+}
+
+async fn keep_sending(admin: Arc<Admin>, client: reqwest::Client) {
     let url = admin.listeners.proxy_url();
     let mut waiting = JoinSet::new();
     let mut ticks = interval(Duration::from_secs(1) / REQUESTS_A_SECOND);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    while !admin.is_stopping() {
+    while admin.process.phase() == Phase::Serving {
         while waiting.try_join_next().is_some() {}
         if waiting.len() < MOST_WAITING {
             let request = client.get(&url).send();

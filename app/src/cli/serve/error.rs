@@ -1,8 +1,12 @@
-//! Why the balancer did not start, each with its fix.
+//! Why the balancer did not start or reload, each with its fix.
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, path::PathBuf};
 
-use lb_core::{config::ConfigError, model::InvalidValue, store::StoreError};
+use lb_core::{
+    config::ConfigError,
+    model::{FieldError, InvalidValue},
+    store::StoreError,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -10,9 +14,13 @@ pub enum StartError {
     Config(#[from] ConfigError),
     #[error(transparent)]
     Store(#[from] StoreError),
-    /// `name` is the flag, variable or key that holds the value.
-    #[error("{name}: {problem}")]
-    Setting { name: String, problem: String },
+    /// The field is the flag, variable or key that holds the value.
+    #[error(transparent)]
+    Setting(#[from] FieldError),
+    #[error("cannot write the {what} {} ({}); check its folder and its permissions", path.display(), error.kind())]
+    Write { what: &'static str, path: PathBuf, error: io::Error },
+    #[error("cannot take over from the running process: {0}")]
+    Handover(io::Error),
     #[error("cannot listen on {address}: {}", listen_advice(error, flag))]
     Listen { address: SocketAddr, flag: &'static str, error: io::Error },
     #[error(
@@ -27,8 +35,8 @@ pub enum StartError {
 }
 
 impl StartError {
-    pub fn setting(name: &str, problem: InvalidValue) -> Self {
-        Self::Setting { name: name.to_owned(), problem: problem.to_string() }
+    pub fn setting(name: &str, problem: impl Into<String>) -> Self {
+        InvalidValue::new(problem).in_field(name).into()
     }
 }
 

@@ -1,12 +1,14 @@
 //! What the balancer asks of the operating system: sockets, descriptors and signals.
 
-use std::{io, net::SocketAddr};
-
-use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::{
-    net::{TcpListener, TcpSocket},
-    signal::unix::{Signal, SignalKind, signal},
+use std::{
+    future::poll_fn,
+    io,
+    net::{SocketAddr, TcpListener},
+    task::Poll,
 };
+
+use rustix::process::{Resource, Signal, getrlimit, setrlimit};
+use tokio::{net::TcpSocket, signal::unix};
 
 use super::error::StartError;
 
@@ -19,7 +21,7 @@ pub fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, St
         // A restart must not wait for the last run's connections to time out.
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        socket.listen(BACKLOG)
+        socket.listen(BACKLOG)?.into_std()
     };
     bind().map_err(|error| StartError::Listen { address, flag, error })
 }
@@ -32,19 +34,23 @@ pub fn raise_descriptor_limit() {
     let _ = setrlimit(Resource::Nofile, limit);
 }
 
-/// SIGTERM and Ctrl-C.
-pub struct StopSignals([Signal; 2]);
+/// Signals that no longer end the process.
+pub struct Signals(Vec<(Signal, unix::Signal)>);
 
-impl StopSignals {
-    pub fn catch() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+impl Signals {
+    pub fn catch(signals: &[Signal]) -> io::Result<Self> {
+        let catch = |&signal: &Signal| Ok((signal, unix::signal(signal.as_raw().into())?));
+        signals.iter().map(catch).collect::<Result<_, _>>().map(Self)
     }
 
-    pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+    pub async fn next(&mut self) -> Signal {
+        poll_fn(|context| {
+            let mut caught = self.0.iter_mut();
+            let come = caught.find_map(|(signal, stream)| {
+                stream.poll_recv(context).is_ready().then_some(*signal)
+            });
+            come.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
     }
 }

@@ -1,0 +1,96 @@
+//! The limit on guessing tokens.
+//!
+//! It counts different guesses. A server that keeps sending an outdated token learns nothing by it,
+//! and must not lock out the others at its address.
+
+use std::{
+    collections::VecDeque,
+    net::IpAddr,
+    num::NonZeroUsize,
+    time::{Duration, Instant},
+};
+
+use lb_core::proxy::subscriber;
+use lru::LruCache;
+
+use super::tokens::Digest;
+
+const MOST_FAILURES: usize = 10;
+const WINDOW: Duration = Duration::from_secs(60);
+const MOST_ADDRESSES: NonZeroUsize = NonZeroUsize::new(16_384).expect("it is not 0");
+
+pub struct Attempts(LruCache<IpAddr, Failures>);
+
+/// Each holds up to [`MOST_FAILURES`], oldest first.
+#[derive(Default)]
+struct Failures {
+    all: VecDeque<Instant>,
+    different: VecDeque<(Instant, Digest)>,
+}
+
+impl Default for Attempts {
+    fn default() -> Self {
+        Self(LruCache::sparse(MOST_ADDRESSES))
+    }
+}
+
+impl Attempts {
+    /// The wait until any token from this address is looked at again, a right one included.
+    pub fn lockout(&mut self, address: IpAddr, now: Instant) -> Option<Duration> {
+        let different = &self.0.get(&subscriber(address))?.different;
+        wait(different.iter().map(|(at, _)| *at), now)
+    }
+
+    /// Notes a wrong token. Gives a wait if there have been too many.
+    pub fn fail(&mut self, address: IpAddr, guess: Digest, now: Instant) -> Option<Duration> {
+        let Failures { all, different } =
+            self.0.get_or_insert_mut(subscriber(address), Failures::default);
+        all.retain(|&at| now < at + WINDOW);
+        different.retain(|&(at, _)| now < at + WINDOW);
+        if different.len() < MOST_FAILURES && different.iter().all(|(_, known)| *known != guess) {
+            different.push_back((now, guess));
+        }
+        let wait = wait(all.iter().copied(), now);
+        if wait.is_none() {
+            all.push_back(now);
+        }
+        wait
+    }
+}
+
+fn wait(mut times: impl ExactSizeIterator<Item = Instant>, now: Instant) -> Option<Duration> {
+    let is_full = times.len() == MOST_FAILURES;
+    let ends = times.next().filter(|_| is_full)? + WINDOW;
+    (now < ends).then(|| ends - now)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ten_guesses_lock_one_address_out_until_the_first_is_a_minute_old() {
+        let (mut attempts, start) = (Attempts::default(), Instant::now());
+        let (guesser, other) = ([10, 0, 0, 1].into(), [10, 0, 0, 2].into());
+        let at = |second: u8| start + Duration::from_secs(second.into());
+        for guess in 0..10 {
+            assert_eq!(attempts.lockout(guesser, at(guess)), None);
+            assert_eq!(attempts.fail(guesser, [guess; 32], at(guess)), None);
+        }
+        assert_eq!(attempts.lockout(guesser, at(20)), Some(Duration::from_secs(40)));
+        assert_eq!(
+            (attempts.lockout(other, at(20)), attempts.lockout(guesser, at(60))),
+            (None, None)
+        );
+        attempts.fail(guesser, [99; 32], at(60));
+        assert_eq!(attempts.lockout(guesser, at(60)), Some(Duration::from_secs(1)));
+    }
+
+    #[test]
+    fn one_outdated_token_is_told_to_wait_and_locks_no_one_out() {
+        let (mut attempts, address, now) =
+            (Attempts::default(), [10, 0, 0, 1].into(), Instant::now());
+        let told: Vec<_> = (0..500).filter_map(|_| attempts.fail(address, [1; 32], now)).collect();
+        assert_eq!((told.len(), attempts.lockout(address, now)), (490, None));
+    }
+}

@@ -1,0 +1,145 @@
+//! `/sign-in` and `/sign-out`. They are plain forms, and need no script.
+
+use std::{net::SocketAddr, time::SystemTime};
+
+use axum::{
+    extract::ConnectInfo,
+    http::{HeaderMap, Uri, header},
+    response::{Html, IntoResponse, Redirect, Response},
+};
+use lb_core::model::Timestamp;
+use leptos::prelude::*;
+use serde::Deserialize;
+
+use super::{
+    Need,
+    session::{LIFETIME, Session},
+};
+use crate::{
+    admin::{
+        Shared,
+        input::{Input, Query},
+        page,
+        problem::Problem,
+    },
+    dashboard::{emblem, words::sentence},
+};
+
+#[derive(Deserialize)]
+pub struct Form {
+    token: Option<String>,
+    next: Option<String>,
+}
+
+impl Form {
+    /// Only a path on this address. Browsers read `//` and `/\` as the start of another's.
+    fn next(&self) -> &str {
+        let is_here = |path: &&str| {
+            path.starts_with('/')
+                && !path[1..].starts_with(['/', '\\'])
+                && path.bytes().all(|byte| byte.is_ascii_graphic())
+        };
+        self.next.as_deref().filter(is_here).unwrap_or("/")
+    }
+}
+
+pub fn detour(wanted: &Uri) -> Redirect {
+    match wanted.path_and_query().map_or("/", |target| target.as_str()) {
+        "/" => Redirect::to("/sign-in"),
+        target => {
+            let next: String = form_urlencoded::byte_serialize(target.as_bytes()).collect();
+            Redirect::to(&format!("/sign-in?next={next}"))
+        }
+    }
+}
+
+pub async fn show(admin: Shared, headers: HeaderMap, Query(form): Query<Form>) -> Response {
+    if !admin.access.tokens().are_set() {
+        return Redirect::to(form.next()).into_response();
+    }
+    document(&headers, form.next(), None).into_response()
+}
+
+pub async fn submit(
+    admin: Shared,
+    ConnectInfo(caller): ConnectInfo<SocketAddr>,
+    headers: HeaderMap,
+    Input(form): Input<Form>,
+) -> Response {
+    let (tokens, caller) = (admin.access.tokens(), caller.ip().to_canonical());
+    if !tokens.are_set() {
+        return Redirect::to(form.next()).into_response();
+    }
+    let judged =
+        admin.access.judge(&tokens, form.token.as_deref().unwrap_or_default(), caller, true);
+    let no_reader = "that token only registers servers; use the admin or the read-only one";
+    let role = match judged {
+        Ok(role) if role.meets(Need::Read) => role,
+        refused => {
+            let problem = refused.err().unwrap_or_else(|| Problem::forbidden(no_reader));
+            let page = document(&headers, form.next(), Some(problem.detail()));
+            let (status, headers) = problem.head();
+            return (status, headers, page).into_response();
+        }
+    };
+    tracing::info!("{caller} signed in with the {} token", role.name());
+    let ends = Timestamp::from(SystemTime::now()).plus(LIFETIME);
+    let sealed = admin.access.sealer.seal(Session { role, ends, id: rand::random() }, &tokens);
+    let cookie = cookie(&admin, &headers, &sealed.unwrap_or_default(), LIFETIME.as_secs());
+    (cookie, Redirect::to(form.next())).into_response()
+}
+
+pub async fn sign_out(admin: Shared, headers: HeaderMap) -> impl IntoResponse {
+    admin.access.sign_out(&headers);
+    (cookie(&admin, &headers, "", 0), Redirect::to("/sign-in"))
+}
+
+/// `Lax`, so that a link in an alert opens the page. Writes are guarded by their `Origin`.
+fn cookie(
+    admin: &Shared,
+    headers: &HeaderMap,
+    value: &str,
+    seconds: u64,
+) -> [(header::HeaderName, String); 1] {
+    let origin = headers.get(header::ORIGIN);
+    let is_https = origin.is_some_and(|origin| origin.as_bytes().starts_with(b"https:"));
+    let (name, secure) = (&admin.access.cookie, if is_https { "; Secure" } else { "" });
+    let cookie =
+        format!("{name}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
+    [(header::SET_COOKIE, cookie)]
+}
+
+fn document(headers: &HeaderMap, next: &str, failure: Option<&str>) -> Html<String> {
+    let failure = failure.map(|words| {
+        view! {
+            <p id="failure" class="marked" role="alert" data-tone="bad">
+                {sentence(words)}
+            </p>
+        }
+    });
+    let body = view! {
+        <main class="sign-in">
+            <h1 class="brand">{emblem()} "Steelyard"</h1>
+            <form class="panel" method="post" action="/sign-in">
+                <input type="hidden" name="next" value=next.to_owned() />
+                <label for="token">"Token"</label>
+                <input
+                    id="token"
+                    name="token"
+                    type="password"
+                    autocomplete="current-password"
+                    aria-describedby="failure hint"
+                    required
+                    autofocus
+                />
+                {failure}
+                <button class="solid">"Sign in"</button>
+                <p id="hint" class="note">
+                    "Use this balancer's admin token, or its read-only one."
+                </p>
+            </form>
+        </main>
+    };
+    let title = "Sign in · Steelyard".to_owned();
+    Html(page::frame(title, page::theme(headers), ().into_any(), body.into_any()).to_html())
+}

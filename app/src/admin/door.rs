@@ -1,0 +1,103 @@
+//! The admin side's connections. The door can be closed and opened again, while callers wait in the
+//! socket's backlog, which is how an upgrade loses none.
+
+use std::{io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    extract::ConnectInfo,
+    http::{HeaderValue, Request, StatusCode, header},
+};
+use hyper::{
+    body::Incoming,
+    server::conn::http1,
+    service::{Service, service_fn},
+};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use rustix::process::{Resource, getrlimit};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+const MOST_CONNECTIONS: u64 = 16_384;
+/// Also how long a connection may sit between requests.
+const HEAD_WITHIN: Duration = Duration::from_secs(30);
+const LARGEST_HEAD: usize = 64 * 1024;
+/// How long a request that is on its way has to arrive, once the door is closing.
+const LAST_CALL: Duration = Duration::from_millis(200);
+/// Longer than a write waits for a locked database.
+const FINISH_WITHIN: Duration = Duration::from_secs(5);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+pub struct Door {
+    closing: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Door {
+    pub fn open(listener: &std::net::TcpListener, router: Router) -> io::Result<Self> {
+        let listener = TcpListener::from_std(listener.try_clone()?)?;
+        let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
+        let door = Self { closing: closing.clone(), tasks: tasks.clone() };
+        // A tenth of the descriptors, so that the proxy never goes short for them.
+        let tenth = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 10;
+        let places = Arc::new(Semaphore::new(tenth.clamp(16, MOST_CONNECTIONS) as usize));
+        door.tasks.spawn(async move {
+            let next = async || (places.clone().acquire_owned().await, listener.accept().await);
+            while let Some((place, accepted)) = closing.run_until_cancelled(next()).await {
+                let Ok((stream, peer)) = accepted else {
+                    sleep(ACCEPT_PAUSE).await;
+                    continue;
+                };
+                let serving = serve(stream, peer, router.clone(), closing.clone());
+                tasks.spawn(async { (serving.await, place) });
+            }
+        });
+        Ok(door)
+    }
+
+    /// Takes no more connections, and returns when those that it has are done, but for WebSockets.
+    pub async fn close(&self) {
+        self.closing.cancel();
+        self.tasks.close();
+        let _ = timeout(FINISH_WITHIN, self.tasks.wait()).await;
+    }
+}
+
+async fn serve(stream: TcpStream, peer: SocketAddr, router: Router, closing: CancellationToken) {
+    let _ = stream.set_nodelay(true);
+    let (router, is_closing) = (TowerToHyperService::new(router), closing.clone());
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(ConnectInfo(peer));
+        let (answer, closing) = (router.call(request), is_closing.clone());
+        async move {
+            answer.await.map(|mut response| {
+                if closing.is_cancelled() && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+                    response
+                        .headers_mut()
+                        .insert(header::CONNECTION, HeaderValue::from_static("close"));
+                }
+                response
+            })
+        }
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_WITHIN).max_header_size(LARGEST_HEAD);
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
+    let last_call = async {
+        closing.cancelled().await;
+        sleep(LAST_CALL).await;
+    };
+    tokio::select! {
+        _ = connection.as_mut() => return,
+        () = last_call => connection.as_mut().graceful_shutdown(),
+    }
+    let _ = connection.await;
+}

@@ -1,0 +1,78 @@
+//! Prometheus's text format.
+//!
+//! Its client crates hold the series themselves, or write OpenMetrics, which `promtool` refuses.
+//! Here the counts already exist, and only have to be printed.
+
+use std::fmt::{Display, Write};
+
+use axum::{
+    http::header,
+    response::{IntoResponse, Response},
+};
+use lb_core::registry::Totals;
+
+const EDGES_IN_MICROS: [u32; 16] = [
+    500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
+    2_500_000, 5_000_000, 10_000_000, 25_000_000, 60_000_000,
+];
+
+/// Pairs of a name and a value. No value needs escaping: ids and pool names have no quotes.
+pub type Labels<'a> = [(&'a str, &'a str)];
+
+#[derive(Default)]
+pub struct Exposition {
+    text: String,
+    /// The family that samples are added to.
+    name: &'static str,
+}
+
+impl Exposition {
+    /// A name that ends in `_total` is a counter's, and one in `_duration_seconds` a histogram's.
+    pub fn family(&mut self, name: &'static str, help: &str) -> &mut Self {
+        let kind = match name {
+            _ if name.ends_with("_total") => "counter",
+            _ if name.ends_with("_duration_seconds") => "histogram",
+            _ => "gauge",
+        };
+        self.name = name;
+        // Writing to a string cannot fail.
+        let _ = writeln!(self.text, "# HELP {name} {help}\n# TYPE {name} {kind}");
+        self
+    }
+
+    pub fn sample(&mut self, labels: &Labels, value: impl Display) {
+        self.line("", labels, value);
+    }
+
+    pub fn by_status(&mut self, labels: &Labels, replies: &Totals) {
+        for (code, count) in ["2xx", "3xx", "4xx", "5xx"].into_iter().zip(replies.statuses) {
+            self.sample(&[labels, &[("code", code)]].concat(), count);
+        }
+    }
+
+    pub fn histogram(&mut self, labels: &Labels, replies: &Totals) {
+        let seconds = |micros: u64| micros as f64 / 1e6;
+        let finite =
+            EDGES_IN_MICROS.map(|edge| (seconds(edge.into()).to_string(), replies.within(edge)));
+        for (edge, count) in finite.into_iter().chain([("+Inf".to_owned(), replies.count())]) {
+            self.line("_bucket", &[labels, &[("le", &edge)]].concat(), count);
+        }
+        self.line("_sum", labels, seconds(replies.micros));
+        self.line("_count", labels, replies.count());
+    }
+
+    fn line(&mut self, suffix: &str, labels: &Labels, value: impl Display) {
+        self.text.extend([self.name, suffix]);
+        for (index, (name, value)) in labels.iter().enumerate() {
+            self.text.extend([if index == 0 { "{" } else { "," }, name, "=\"", value, "\""]);
+        }
+        let _ = writeln!(self.text, "{} {value}", if labels.is_empty() { "" } else { "}" });
+    }
+}
+
+impl IntoResponse for Exposition {
+    fn into_response(self) -> Response {
+        let kind = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
+        (kind, self.text).into_response()
+    }
+}

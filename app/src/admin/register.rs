@@ -1,0 +1,104 @@
+//! Joining and leaving: `/register`, and its twin for operators.
+
+use std::{net::SocketAddr, time::Duration};
+
+use axum::{Extension, extract::ConnectInfo, http::StatusCode};
+use lb_core::{
+    model::{Host, Registration, RegistrationInput, ServerId, ServerView, Source, Switch},
+    registry::{Registered, RegistryError},
+};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tokio::{net::lookup_host, time::timeout};
+
+use super::{
+    Admin, Shared,
+    access::{Pass, Role},
+    input::{Input, Named, Query},
+    problem::Problem,
+    reply::{Progress, Stored},
+};
+
+const LOOK_UP_WITHIN: Duration = Duration::from_millis(500);
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Adding {
+    /// Refuses to replace a server that is known.
+    new: Option<Switch>,
+}
+
+pub async fn register(
+    admin: Shared,
+    pass: Extension<Pass>,
+    caller: ConnectInfo<SocketAddr>,
+    input: Input<RegistrationInput>,
+) -> Result<Stored<ServerView>, Problem> {
+    add(admin, pass, caller, Query(Adding::default()), input).await
+}
+
+pub async fn add(
+    admin: Shared,
+    pass: Extension<Pass>,
+    ConnectInfo(caller): ConnectInfo<SocketAddr>,
+    Query(adding): Query<Adding>,
+    Input(input): Input<RegistrationInput>,
+) -> Result<Stored<ServerView>, Problem> {
+    let registration = input.resolve(caller.ip())?;
+    pass.check_pool(&registration.spec.pool)?;
+    if registration.spec.labels.get("stub") == Some("true") {
+        admin.lab.check_on()?;
+    }
+    check_name(&admin, &registration).await?;
+    if let (Some(Switch(true)), Some(known)) = (adding.new, admin.registry.known_as(&registration))
+    {
+        let (id, pool) = (&known.id, &known.spec.pool);
+        let advice = format!("{id} is in pool {pool} already; give another id, or remove it first");
+        return Err(Problem::new(StatusCode::CONFLICT, advice));
+    }
+    let Registered { server, created } = match pass.role {
+        Role::Admin => admin.registry.register(registration).await?,
+        _ => admin.registry.register_in_place(registration).await?,
+    };
+    Ok(Stored { location: format!("/api/servers/{}", server.id), value: server, created })
+}
+
+/// Tells the caller at once if its host name leads where it may not. The rule is kept at each
+/// connection in any case, so a name that is slow, unknown or registered already passes here.
+async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Problem> {
+    let url = &registration.spec.url;
+    let is_known = || admin.registry.known_as(registration).is_some_and(|it| it.spec.url == *url);
+    if matches!(url.host(), Host::Name(_))
+        && !is_known()
+        && let Ok(Ok(found)) = timeout(LOOK_UP_WITHIN, lookup_host(url.authority())).await
+    {
+        admin.registry.gate().check_all(&found.collect::<Vec<_>>(), Source::Registered)?;
+    }
+    Ok(())
+}
+
+/// To be repeated until it is done. A server that holds an operator's edit stays listed, so that it
+/// has the edit again when it comes back.
+pub async fn leave(
+    admin: Shared,
+    pass: Extension<Pass>,
+    Named(id): Named<ServerId>,
+) -> Result<Progress<ServerView>, Problem> {
+    let known = admin.registry.server(&id)?;
+    pass.check_pool(&known.pool)?;
+    if known.source == Source::Config && pass.role != Role::Admin {
+        return Err(Problem::forbidden(format!("{id} is in the config file; use the admin token")));
+    }
+    let server = admin.registry.begin_leaving(&id)?;
+    if server.in_flight > 0 {
+        return Ok(Progress::UnderWay(server));
+    }
+    if server.source == Source::Registered && server.edited.is_empty() {
+        match admin.registry.remove(&id).await {
+            // It gets no more requests either way, and is evicted once it has stopped.
+            Ok(()) | Err(RegistryError::Store(_)) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(Progress::Done)
+}

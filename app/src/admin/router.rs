@@ -1,0 +1,177 @@
+//! Every route of the admin side, with who may use it. The same lines make the OpenAPI document.
+
+use std::sync::{Arc, OnceLock};
+
+use axum::{
+    Extension, Json, Router,
+    extract::{DefaultBodyLimit, Request},
+    handler::Handler,
+    http::{HeaderValue, header},
+    middleware::{Next, from_fn_with_state},
+    routing::{MethodRouter, delete, get, patch, post, put},
+};
+use serde_json::Value;
+use tower_http::set_header::SetResponseHeaderLayer;
+
+use super::{
+    Admin, Shared,
+    access::{self, Need, Pass, browsers, sign_in},
+    assets, input,
+    lab::{self, runs, stubs},
+    live, metrics,
+    openapi::{Document, Signature},
+    page, pools,
+    problem::{self, Problem},
+    register, routes, servers, status,
+};
+
+const LAB: &str = "Lab";
+const PAGES: [&str; 7] =
+    ["/", "/pools", "/pools/{name}", "/servers/{id}", "/requests", "/events", "/lab"];
+
+static OPENAPI: OnceLock<Value> = OnceLock::new();
+
+#[rustfmt::skip]
+fn list_api(api: &mut Api) {
+    use Need::{Admin, Nothing, Read, Register};
+
+    api.tag = "Registering";
+    api.add(Register, "POST /register", register::register, "Join a pool, or renew a lease");
+    api.add(Register, "DELETE /register/{id}", register::leave, "Leave, once no request is in flight");
+
+    api.tag = "Servers";
+    api.add(Read, "GET /api/servers", servers::list, "List the servers");
+    api.add(Admin, "POST /api/servers", register::add, "Add a server");
+    api.add(Read, "GET /api/servers/{id}", servers::show, "Show a server");
+    api.add(Admin, "PATCH /api/servers/{id}", servers::edit, "Edit a server");
+    api.add(Admin, "DELETE /api/servers/{id}", servers::remove, "Remove a server");
+    api.add(Admin, "POST /api/servers/{id}/drain", servers::drain, "Send a server nothing new");
+    api.add(Admin, "POST /api/servers/{id}/enable", servers::enable, "Put a server back");
+    api.add(Read, "GET /api/servers/{id}/probes", servers::probes, "List its latest probes");
+
+    api.tag = "Pools";
+    api.add(Read, "GET /api/pools", pools::list, "List the pools");
+    api.add(Read, "GET /api/pools/{name}", pools::show, "Show a pool and its settings");
+    api.add(Admin, "PATCH /api/pools/{name}", pools::edit, "Set some of a pool's keys");
+    api.add(Admin, "PUT /api/pools/{name}", pools::put, "Create a pool, or replace its edits");
+    api.add(Admin, "DELETE /api/pools/{name}", pools::remove, "Remove an empty pool");
+    api.add(Read, "GET /api/pools/{name}/picks", pools::picks, "List recent picks, with reasons");
+
+    api.tag = "Routes";
+    api.add(Read, "GET /api/routes", routes::list, "List the routes in order");
+    api.add(Admin, "POST /api/routes", routes::add, "Add a route");
+    api.add(Admin, "PUT /api/routes", routes::replace_all, "Replace all routes");
+    api.add(Admin, "DELETE /api/routes", routes::reset, "Go back to the file's routes");
+    api.add(Read, "GET /api/routes/{id}", routes::show, "Show a route");
+    api.add(Admin, "PUT /api/routes/{id}", routes::put, "Replace or add a route");
+    api.add(Admin, "DELETE /api/routes/{id}", routes::remove, "Remove a route");
+
+    api.tag = "Balancer";
+    api.add(Read, "GET /api/status", status::status, "Describe the process");
+    api.add(Admin, "POST /api/reload", status::reload, "Apply the config file and the token files");
+    api.add(Read, "GET /api/stats", status::stats, "Give totals, percentiles and bytes");
+    api.add(Read, "GET /api/requests", status::requests, "List a sample of recent requests");
+    api.add(Read, "GET /api/events", status::events, "List the latest events");
+    api.add(Read, "GET /api/openapi.json", openapi, "Give this document");
+    api.add(Read, "GET /metrics", metrics::scrape, "Give metrics for Prometheus");
+    api.add(Nothing, "GET /healthz", status::alive, "Say that the process runs");
+    api.add(Nothing, "GET /readyz", status::ready, "Say whether it takes traffic");
+
+    api.tag = LAB;
+    api.add(Read, "GET /api/lab", lab::about, "Say where the lab's traffic goes");
+    api.add(Read, "GET /api/stubs", stubs::list, "List the stubs");
+    api.add(Admin, "POST /api/stubs", stubs::spawn, "Spawn a stub");
+    api.add(Read, "GET /api/stubs/{id}", stubs::show, "Show a stub");
+    api.add(Admin, "PATCH /api/stubs/{id}", stubs::set, "Change how a stub answers");
+    api.add(Admin, "DELETE /api/stubs/{id}", stubs::kill, "Kill a stub");
+    api.add(Read, "GET /api/stubs/{id}/logs", stubs::logs, "Give a stub's log");
+    api.add(Read, "GET /api/load", runs::show_load, "Report on the latest load");
+    api.add(Admin, "POST /api/load", runs::start_load, "Start a load");
+    api.add(Admin, "DELETE /api/load", runs::stop_load, "Stop the load");
+    api.add(Read, "GET /api/drill", runs::show_drill, "Report on the latest drill");
+    api.add(Admin, "POST /api/drill", runs::start_drill, "Start a drill");
+    api.add(Admin, "DELETE /api/drill", runs::stop_drill, "Stop the drill");
+}
+
+pub fn router(admin: &Arc<Admin>) -> Router {
+    let (open, guarded, document) = Default::default();
+    let mut api = Api { admin: admin.clone(), tag: "", open, guarded, document };
+    PAGES.into_iter().for_each(|path| api.route(Need::Read, path, get(page::dashboard)));
+    api.route(Need::Read, "/assets/{version}/{name}", get(assets::serve));
+    api.route(Need::Read, "/ws", get(live::socket::open));
+    list_api(&mut api);
+    OPENAPI.get_or_init(|| api.document.finish());
+
+    let unless_set = |name, value| SetResponseHeaderLayer::if_not_present(name, value);
+    let always = |name, value| unless_set(name, HeaderValue::from_static(value));
+    (api.guarded.fallback(problem::no_such_route))
+        .method_not_allowed_fallback(problem::wrong_method)
+        .layer(from_fn_with_state(admin.clone(), access::identify))
+        .route("/sign-in", get(sign_in::show).post(sign_in::submit))
+        .route("/sign-out", post(sign_in::sign_out))
+        .route(&assets::url(assets::STYLE), get(assets::serve))
+        .route(&assets::url(assets::ICON), get(assets::serve))
+        .layer(from_fn_with_state(admin.clone(), browsers::keep_out_other_sites))
+        .merge(api.open.method_not_allowed_fallback(problem::wrong_method))
+        .layer(DefaultBodyLimit::max(input::LARGEST_BODY))
+        .layer(unless_set(header::CONTENT_SECURITY_POLICY, browsers::content_policy(None)))
+        .layer(always(header::CACHE_CONTROL, "no-store"))
+        .layer(always(header::REFERRER_POLICY, "same-origin"))
+        .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
+        .layer(always(header::X_FRAME_OPTIONS, "DENY"))
+        .with_state(admin.clone())
+}
+
+async fn openapi() -> Json<&'static Value> {
+    Json(OPENAPI.get().unwrap_or(&Value::Null))
+}
+
+struct Api {
+    admin: Arc<Admin>,
+    /// Of the routes that are added next.
+    tag: &'static str,
+    open: Router<Arc<Admin>>,
+    guarded: Router<Arc<Admin>>,
+    document: Document,
+}
+
+impl Api {
+    /// `route` is like `GET /api/servers`.
+    fn add<H, Extractors: 'static, Parts>(
+        &mut self,
+        need: Need,
+        route: &str,
+        handler: H,
+        summary: &str,
+    ) where
+        H: Handler<Extractors, Arc<Admin>> + Signature<Parts>,
+    {
+        self.document.add::<H, Parts>(route, self.tag, need, summary);
+        let (method, path) = route.split_once(' ').unwrap_or_default();
+        let on = match method {
+            "POST" => post,
+            "PUT" => put,
+            "PATCH" => patch,
+            "DELETE" => delete,
+            _ => get,
+        };
+        self.route(need, path, on(handler));
+    }
+
+    fn route(&mut self, need: Need, path: &str, handlers: MethodRouter<Arc<Admin>>) {
+        if need == Need::Nothing {
+            self.open = std::mem::take(&mut self.open).route(path, handlers);
+            return;
+        }
+        let is_lab = self.tag == LAB;
+        let permit = move |admin: Shared, pass: Extension<Pass>, request: Request, next: Next| async move {
+            pass.check(need)?;
+            if is_lab {
+                admin.lab.check_on()?;
+            }
+            Ok::<_, Problem>(next.run(request).await)
+        };
+        let handlers = handlers.route_layer(from_fn_with_state(self.admin.clone(), permit));
+        self.guarded = std::mem::take(&mut self.guarded).route(path, handlers);
+    }
+}

@@ -1,0 +1,111 @@
+//! The server's place at the balancer: taking it, keeping it and giving it up.
+
+use std::time::Duration;
+
+use lb_core::model::{ServerId, ServerState, ServerView};
+use reqwest::{Method, StatusCode};
+use serde_json::Value;
+use tokio::time::sleep;
+
+use crate::cli::{
+    api::{Api, ApiError},
+    output::complain,
+};
+
+/// Registering again prompts a probe, so a server that is starting gets traffic this soon after.
+const WHILE_OUT: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(5);
+const WHILE_DRAINING: Duration = Duration::from_millis(100);
+
+pub struct Lease {
+    api: Api,
+    registration: Value,
+    /// A third of the lease, so that one renewal may be lost.
+    renew_every: Duration,
+    id: Option<ServerId>,
+    failures: u32,
+    said: String,
+}
+
+impl Lease {
+    pub fn new(api: Api, registration: Value, ttl: Duration) -> Self {
+        let (id, failures, said) = Default::default();
+        Self { api, registration, renew_every: ttl / 3, id, failures, said }
+    }
+
+    /// Registers, and says when to do so again. It fails only if the very first try is refused: a
+    /// server that has been running is not stopped for anything that the balancer says.
+    pub async fn renew(&mut self) -> Result<Duration, ApiError> {
+        let is_first = self.said.is_empty();
+        let pause = match self
+            .api
+            .call::<ServerView>(Method::POST, "/register", Some(&self.registration))
+            .await
+        {
+            Ok(ServerView { id, state, pool, reason, .. }) => {
+                let is_out = matches!(state, ServerState::Pending | ServerState::Unhealthy);
+                let why = if state == ServerState::Healthy {
+                    String::new()
+                } else {
+                    format!(": {reason}")
+                };
+                self.tell(format!("{id} is {state} in pool {pool}{why}"));
+                (self.id, self.failures) = (Some(id), 0);
+                if is_out { WHILE_OUT } else { self.renew_every }
+            }
+            Err(error) if is_first && !may_pass(&error) => return Err(error),
+            Err(error) => {
+                let cause = error.to_string();
+                self.tell(format!("{}; trying again", cause.split(';').next().unwrap_or_default()));
+                self.failures += 1;
+                (WHILE_OUT * self.failures).min(LONGEST_RETRY)
+            }
+        };
+        // Servers that start together must not keep calling together.
+        Ok(pause.min(self.renew_every).mul_f64(rand::random_range(0.8..=1.0)))
+    }
+
+    /// Returns when the balancer has no request in flight to the server, or cannot be asked.
+    pub async fn drain(&mut self) {
+        while !self.leave().await {
+            sleep(WHILE_DRAINING).await;
+        }
+    }
+
+    /// False if it is to be asked again.
+    pub async fn leave(&mut self) -> bool {
+        let Some(id) = self.id.clone() else { return true };
+        let path = format!("/register/{id}");
+        let (news, is_over) =
+            match self.api.call::<Option<ServerView>>(Method::DELETE, &path, None).await {
+                Ok(Some(_)) => (format!("{id} is draining"), false),
+                Ok(None) | Err(ApiError::Refused { status: StatusCode::NOT_FOUND, .. }) => {
+                    (format!("{id} has left"), true)
+                }
+                Err(ApiError::Refused { status: StatusCode::SERVICE_UNAVAILABLE, .. }) => {
+                    return false;
+                }
+                Err(error) => (format!("{id} could not be drained: {error}"), true),
+            };
+        self.tell(news);
+        is_over
+    }
+
+    /// Only what differs from the last line.
+    pub fn tell(&mut self, news: String) {
+        if news != self.said {
+            complain("steelyard", &news);
+            self.said = news;
+        }
+    }
+}
+
+fn may_pass(error: &ApiError) -> bool {
+    match error {
+        ApiError::Away { .. } => true,
+        ApiError::Refused { status, .. } => {
+            status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS
+        }
+        ApiError::Stranger(_) | ApiError::Token(_) => false,
+    }
+}

@@ -1,0 +1,135 @@
+//! `steelyard join`: self-registration for any program.
+
+mod child;
+mod lease;
+
+use std::{
+    ffi::OsString,
+    os::unix::process::ExitStatusExt,
+    process::{ExitCode, ExitStatus},
+    time::Duration,
+};
+
+use child::Child;
+pub use child::tether;
+use clap::Args;
+use lb_core::model::{Port, Span};
+use lease::Lease;
+use rustix::process::Signal;
+use serde_json::json;
+use tokio::time::{sleep, timeout};
+
+use super::{
+    Failure,
+    api::{ApiError, Connection},
+    serve::Signals,
+    servers::Traits,
+};
+use crate::admin::Role;
+
+/// A stop waits for a renewal that is under way, which could otherwise land after the leave.
+const CALL_WITHIN: Duration = Duration::from_secs(5);
+const STOPS: [Signal; 2] = [Signal::TERM, Signal::INT];
+const PASSED_ON: [Signal; 4] = [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
+
+#[derive(Args)]
+pub struct JoinArgs {
+    /// The port that the command listens on. It is also given to it as $PORT
+    #[arg(long, short)]
+    port: Port,
+    /// Where the balancer reaches it [default: the address that it sees this call come from]
+    #[arg(long)]
+    host: Option<String>,
+    #[command(flatten)]
+    traits: Traits,
+    /// How long the registration lasts if it is not renewed
+    #[arg(long, value_name = "TIME", default_value = "15s")]
+    ttl: Span,
+    /// How long requests in flight have to finish, after SIGTERM or Ctrl-C
+    #[arg(long, value_name = "TIME", default_value = "30s")]
+    drain_timeout: Span,
+    /// How long the command then has to end, before it is killed
+    #[arg(long, value_name = "TIME", default_value = "10s")]
+    stop_timeout: Span,
+    /// The server to run, and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+enum Ending {
+    Exited(ExitStatus),
+    Signalled,
+    Refused(ApiError),
+}
+
+/// Ends with the command, and with its exit status.
+pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
+    let api = args.connection.acting_as(Role::Registrar).within(CALL_WITHIN);
+    api.token()?;
+    let mut body = args.traits.into_body();
+    (body["host"], body["port"], body["ttl"]) =
+        (json!(args.host), json!(args.port.get()), json!(args.ttl));
+    let mut lease = Lease::new(api, body, args.ttl.get());
+    let (mut stops, mut others) = (Signals::catch(&STOPS)?, Signals::catch(&PASSED_ON)?);
+    let mut child = Child::spawn(&args.command, args.port.get())?;
+
+    let ending = loop {
+        let pause = match lease.renew().await {
+            Ok(pause) => pause,
+            Err(refusal) => break Ending::Refused(refusal),
+        };
+        tokio::select! {
+            status = child.exit() => break Ending::Exited(status?),
+            _ = stops.next() => break Ending::Signalled,
+            signal = others.next() => child.signal(signal),
+            () = sleep(pause) => {}
+        }
+    };
+    match ending {
+        Ending::Exited(_) => _ = lease.leave().await,
+        Ending::Signalled => tokio::select! {
+            drained = timeout(args.drain_timeout.get(), lease.drain()) => {
+                if drained.is_err() {
+                    lease.tell(format!("requests are still in flight after {}", args.drain_timeout));
+                }
+            }
+            _ = stops.next() => {}
+            _ = child.exit() => {}
+        },
+        Ending::Refused(_) => {}
+    }
+    let status = stop(&mut child, args.stop_timeout.get(), &mut stops).await?;
+    match ending {
+        Ending::Refused(refusal) => Err(refusal.into()),
+        Ending::Signalled if status.signal() == Some(Signal::TERM.as_raw()) => {
+            Ok(ExitCode::SUCCESS)
+        }
+        Ending::Signalled => Ok(child::exit_code(status)),
+        Ending::Exited(status) => Ok(child::exit_code(status)),
+    }
+}
+
+/// Ends the command and all that it has started. Another signal cuts the wait short.
+async fn stop(
+    child: &mut Child,
+    within: Duration,
+    stops: &mut Signals,
+) -> std::io::Result<ExitStatus> {
+    child.signal(Signal::TERM);
+    let ended = async {
+        let _ = child.exit().await;
+        while child.has_survivors() {
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    let has_ended = tokio::select! {
+        ended = timeout(within, ended) => ended.is_ok(),
+        _ = stops.next() => false,
+    };
+    if !has_ended {
+        child.signal(Signal::KILL);
+    }
+    child.exit().await
+}

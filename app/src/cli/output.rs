@@ -1,0 +1,41 @@
+//! Printing. Unlike `println!`, none of it panics when no one reads the output.
+
+use std::{
+    fmt::Display,
+    io::{self, Write},
+};
+
+/// False if no one is reading, as after `| head`.
+pub fn say(text: impl Display) -> bool {
+    writeln!(io::stdout(), "{text}").is_ok()
+}
+
+/// One line on standard error, after a word such as `error`.
+pub fn complain(kind: &str, text: impl Display) {
+    let _ = writeln!(io::stderr(), "{kind}: {}", plain(text));
+}
+
+/// A server can put anything in a probe's reply, and must not get to steer a terminal with it.
+pub fn plain(text: impl Display) -> String {
+    text.to_string().replace(char::is_control, " ")
+}
+
+/// A heading that starts with `#` is that of a column of figures.
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let top = headings.map(|heading| heading.trim_start_matches('#').to_owned());
+    let rows: Vec<_> = [top].into_iter().chain(rows.map(|row| row.map(plain))).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let line = |row: &[String; N]| {
+        let cells = (0..N).map(|column| match (&row[column], widths[column]) {
+            (cell, width) if headings[column].starts_with('#') => format!("{cell:>width$}  "),
+            (cell, width) => format!("{cell:<width$}  "),
+        });
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,107 @@
+//! The Unix socket between an old process and a new one: JSON, and descriptors.
+//!
+//! Two versions of the program meet here, so a message may gain optional fields and nothing else.
+
+use std::{
+    io::{self, IoSlice, IoSliceMut},
+    mem::MaybeUninit,
+    os::fd::{BorrowedFd, OwnedFd},
+    path::PathBuf,
+};
+
+use lb_core::registry::Proven;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use stub_sdk::StubInfo;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, Interest},
+    net::UnixStream,
+};
+
+use crate::admin::Listeners;
+
+/// Set for a new process, whose standard input is then the line.
+pub const VARIABLE: &str = "STEELYARD_HANDOVER";
+/// Linux passes up to 253 at once.
+const MOST_DESCRIPTORS: usize = 128;
+const LARGEST_MESSAGE: u32 = 32 * 1024 * 1024;
+
+/// From the new process.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Word {
+    /// Its settings are good, and it asks for the [`Estate`].
+    Willing,
+    Ready,
+    Failed(String),
+}
+
+/// From the old one. Its descriptors are the proxy's socket, the admin's, the database's lock, and
+/// each stub's leash.
+#[derive(Serialize, Deserialize)]
+pub struct Estate {
+    /// As they were asked for.
+    pub listeners: Listeners,
+    pub database: PathBuf,
+    pub healthy: Proven,
+    pub stubs: Vec<StubInfo>,
+}
+
+pub struct Line(UnixStream);
+
+impl Line {
+    pub fn new(socket: OwnedFd) -> io::Result<Self> {
+        let socket = std::os::unix::net::UnixStream::from(socket);
+        socket.set_nonblocking(true)?;
+        UnixStream::from_std(socket).map(Self)
+    }
+
+    /// One byte that carries the descriptors, then a length, then the JSON.
+    pub async fn send(
+        &mut self,
+        message: &impl Serialize,
+        descriptors: &[BorrowedFd<'_>],
+    ) -> io::Result<()> {
+        let json = serde_json::to_vec(message)?;
+        let send = || {
+            let mut space =
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
+            let mut beside = SendAncillaryBuffer::new(&mut space);
+            if !descriptors.is_empty() && !beside.push(SendAncillaryMessage::ScmRights(descriptors))
+            {
+                return Err(io::Error::other("too many descriptors"));
+            }
+            Ok(sendmsg(&self.0, &[IoSlice::new(&[0])], &mut beside, SendFlags::empty())?)
+        };
+        self.0.async_io(Interest::WRITABLE, send).await?;
+        self.0.write_u32(json.len() as u32).await?;
+        self.0.write_all(&json).await
+    }
+
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<(T, Vec<OwnedFd>)> {
+        let receive = || {
+            let mut space =
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
+            let mut beside = RecvAncillaryBuffer::new(&mut space);
+            recvmsg(&self.0, &mut [IoSliceMut::new(&mut [0])], &mut beside, RecvFlags::empty())?;
+            let mut descriptors = Vec::new();
+            for message in beside.drain() {
+                if let RecvAncillaryMessage::ScmRights(received) = message {
+                    descriptors.extend(received);
+                }
+            }
+            Ok(descriptors)
+        };
+        let descriptors = self.0.async_io(Interest::READABLE, receive).await?;
+        // No program that this one starts is to inherit them.
+        for descriptor in &descriptors {
+            rustix::io::fcntl_setfd(descriptor, rustix::io::FdFlags::CLOEXEC)?;
+        }
+        let mut json = vec![0; self.0.read_u32().await?.min(LARGEST_MESSAGE) as usize];
+        self.0.read_exact(&mut json).await?;
+        Ok((serde_json::from_slice(&json)?, descriptors))
+    }
+}

@@ -1,0 +1,134 @@
+//! The old process's part.
+
+use std::{
+    env, io,
+    os::{fd::AsFd, fd::OwnedFd, unix::net::UnixStream},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use tokio::{
+    process::{Child, Command},
+    time::timeout,
+};
+
+use super::line::{Estate, Line, VARIABLE, Word};
+use crate::{
+    admin::Door,
+    cli::{
+        Failure,
+        serve::{Running, Signals, supervisor},
+    },
+};
+
+const READY_WITHIN: Duration = Duration::from_secs(30);
+
+/// The path that this program was started by, with its links left alone: a deployment may point
+/// them elsewhere. It has to be found before the file is replaced.
+pub fn own_program() -> io::Result<PathBuf> {
+    let (real, name) =
+        (env::current_exe()?, PathBuf::from(env::args_os().next().unwrap_or_default()));
+    let folders = match name.parent() {
+        Some(parent) if parent != Path::new("") => vec![env::current_dir()?],
+        _ => env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect(),
+    };
+    let mut paths = folders.into_iter().map(|folder| folder.join(&name));
+    Ok(paths.find(|path| path.canonicalize().is_ok_and(|found| found == real)).unwrap_or(real))
+}
+
+pub enum Upgrade {
+    Done,
+    /// This process is in charge again.
+    Failed(Failure),
+    /// The same, but it has been told to stop.
+    Interrupted,
+}
+
+impl Running {
+    pub async fn upgrade(&mut self, stops: &mut Signals) -> io::Result<Upgrade> {
+        let (mut heir, line) = match self.start_heir() {
+            Ok(started) => started,
+            Err(failure) => return Ok(Upgrade::Failed(failure)),
+        };
+        let (pid, mut is_paused) = (heir.id().unwrap_or_default(), false);
+        let outcome = tokio::select! {
+            handed = timeout(READY_WITHIN, self.hand_over(line, &mut heir, &mut is_paused)) => {
+                let late = |_| format!("the new process was not ready within {READY_WITHIN:?}").into();
+                handed.map_err(late).flatten().map_or_else(Upgrade::Failed, |()| Upgrade::Done)
+            }
+            _ = stops.next() => Upgrade::Interrupted,
+        };
+        if let Upgrade::Done = outcome {
+            supervisor::notify(&format!("MAINPID={pid}"));
+            tracing::info!("process {pid} has taken over, and this one drains");
+            return Ok(outcome);
+        }
+        // It must be gone before this process writes again. This fails only if it is.
+        let _ = heir.kill().await;
+        if is_paused {
+            self.admin.registry.resume();
+            self.door = Door::open(&self.sockets.admin, self.router.clone())?;
+            let _ = supervisor::write_pid(self.started_with.pid_file.as_deref());
+        }
+        Ok(outcome)
+    }
+
+    fn start_heir(&self) -> Result<(Child, Line), Failure> {
+        if self.admin.process.database.is_none() {
+            return Err(
+                "the database is in memory, and would be lost; restart with --database".into()
+            );
+        }
+        if std::process::id() == 1 {
+            return Err(
+                "this is process 1, and its container would end with it; replace the container"
+                    .into(),
+            );
+        }
+        let (near, far) = UnixStream::pair()?;
+        let mut command = Command::new(&self.program);
+        command.args(env::args_os().skip(1)).env(VARIABLE, "1").stdin(OwnedFd::from(far));
+        let program = self.program.display();
+        let heir = command.spawn().map_err(|error| format!("{program} cannot be run: {error}"))?;
+        Ok((heir, Line::new(near.into())?))
+    }
+
+    async fn hand_over(
+        &self,
+        mut line: Line,
+        heir: &mut Child,
+        is_paused: &mut bool,
+    ) -> Result<(), Failure> {
+        hear(&mut line, heir).await?;
+        self.admin.lab.stop_runs().await;
+        *is_paused = true;
+        self.door.close().await;
+        let lock = self.admin.registry.suspend().await?.ok_or("the database has no lock")?;
+        let leashes = self.admin.lab.leashes().await?;
+        let estate = Estate {
+            listeners: self.started_with.listeners,
+            database: self.admin.process.database.clone().unwrap_or_default(),
+            healthy: self.admin.registry.proven(),
+            stubs: leashes.iter().map(|leash| leash.stub.clone()).collect(),
+        };
+        let own = [self.sockets.proxy.as_fd(), self.sockets.admin.as_fd(), lock.as_fd()];
+        let all: Vec<_> =
+            own.into_iter().chain(leashes.iter().map(|leash| leash.pipe.as_fd())).collect();
+        line.send(&estate, &all).await?;
+        hear(&mut line, heir).await
+    }
+}
+
+/// Waits for the new process's next word, which is good news unless it says why not.
+async fn hear(line: &mut Line, heir: &mut Child) -> Result<(), Failure> {
+    match line.receive().await {
+        Ok((Word::Willing | Word::Ready, _)) => Ok(()),
+        Ok((Word::Failed(reason), _)) => Err(reason.into()),
+        Err(error) => Err(match timeout(Duration::from_secs(1), heir.wait()).await {
+            Ok(Ok(status)) => {
+                format!("the new process ended before it was ready ({status})").into()
+            }
+            _ => format!("the new process cannot be understood ({error})").into(),
+        }),
+    }
+}

@@ -1,0 +1,80 @@
+//! SIGHUP and `steelyard reload`. All that can fail is done before anything is changed.
+
+use lb_core::{health, model::EventKind, net::Resolver, registry::RegistryError};
+
+use super::{Fixed, Running, access_log::Output, error::StartError, settings::Settings};
+use crate::{
+    admin::{ReloadFailure, Reloaded},
+    cli::variables::environment,
+};
+
+impl From<StartError> for ReloadFailure {
+    fn from(error: StartError) -> Self {
+        match error {
+            StartError::System(_) => Self::Unavailable(error.to_string()),
+            _ => Self::Invalid(error.to_string()),
+        }
+    }
+}
+
+impl Running {
+    pub async fn reload(&mut self) -> Result<Reloaded, ReloadFailure> {
+        let outcome = self.try_reload().await;
+        match &outcome {
+            Ok(reloaded) => _ = reloaded.warning().inspect(|warning| tracing::warn!("{warning}")),
+            Err(failure) => {
+                self.admin
+                    .registry
+                    .announce(EventKind::ReloadFailed { reason: failure.to_string() });
+                // A log that has been rotated is to be let go of, whatever the file says.
+                match Output::open(&self.config.access_log) {
+                    Ok(output) => self.access_log.switch_to(output),
+                    Err(error) => tracing::error!("{error}"),
+                }
+            }
+        }
+        self.admin.process.note_reload(outcome.clone());
+        outcome
+    }
+
+    async fn try_reload(&mut self) -> Result<Reloaded, ReloadFailure> {
+        let (registry, proxy) = (&self.admin.registry, &self.admin.proxy);
+        let mut settings = Settings::resolve(self.args.clone(), &environment())?;
+        settings.run_on(self.admin.listeners)?;
+        let output = Output::open(&settings.config.access_log)?;
+        let proven = health::vet(registry, &Resolver::default(), &settings.config).await;
+        proxy.set_workers(settings.workers).map_err(StartError::System)?;
+        if let Err(error) = registry.reload(&settings.config, proven).await {
+            // At worst it keeps the new number.
+            let _ = proxy.set_workers(self.workers);
+            return Err(ReloadFailure::Unavailable(match error {
+                RegistryError::Store(error) => error.to_string(),
+                other => other.to_string(),
+            }));
+        }
+        let pending = self.started_with.changes_in(&Fixed::of(&settings));
+        self.admin.access.set_tokens(settings.tokens);
+        (self.config, self.workers) = (settings.config, settings.workers);
+        self.log.reload(self.config.log);
+        self.access_log.switch_to(output);
+        self.admin.proxy.reload(&self.config);
+        self.finish_applying();
+        Ok(Reloaded { pending })
+    }
+}
+
+impl Fixed {
+    fn changes_in(&self, new: &Self) -> Vec<String> {
+        let differences = [
+            ("listen", self.listeners.proxy != new.listeners.proxy),
+            ("admin.listen", self.listeners.admin != new.listeners.admin),
+            ("database", self.database != new.database),
+            ("pid_file", self.pid_file != new.pid_file),
+        ];
+        differences
+            .iter()
+            .filter(|(_, differs)| *differs)
+            .map(|(key, _)| (*key).to_owned())
+            .collect()
+    }
+}

@@ -1,0 +1,207 @@
+//! Flags, variables and the file, merged: a flag beats a variable, which beats the file.
+
+use std::{
+    ffi::OsString,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::{Path, PathBuf},
+    str::FromStr,
+};
+
+use lb_core::{
+    config::{Config, DeclaredServer, ListenAddr, Workers},
+    model::{FieldError, Host, InvalidValue, PoolName, Source, Switch},
+    registry::Gate,
+};
+
+use super::{demo, error::StartError};
+use crate::{
+    admin::{Listeners, Role, Tokens},
+    cli::{
+        args::ServeArgs,
+        variables::{Variables, read_token},
+    },
+};
+
+pub struct Settings {
+    /// As they are asked for. A port may be 0.
+    pub listeners: Listeners,
+    pub file: Option<PathBuf>,
+    /// `None` keeps the registry in memory.
+    pub database: Option<PathBuf>,
+    pub workers: Workers,
+    pub tokens: Tokens,
+    pub demo: bool,
+    /// With flags and variables laid over it.
+    pub config: Config,
+}
+
+impl Settings {
+    pub fn resolve(
+        args: ServeArgs,
+        variables: &Variables<impl Fn(&str) -> Option<OsString>>,
+    ) -> Result<Self, StartError> {
+        let file = args.config.clone().or_else(|| variables.path("STEELYARD_CONFIG"));
+        let mut config = file.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        let demo = args.demo || variables.or(None, "STEELYARD_DEMO")? == Some(Switch(true));
+        lay_over(&mut config, &args, variables)?;
+        if demo && config.stubs == Some(false) {
+            let advice =
+                "the demo needs stubs; leave it out, or remove `stubs: false` from the file";
+            return Err(StartError::setting("--demo", advice));
+        }
+        if demo {
+            demo::quicken(&mut config.pools.entry(PoolName::default()).or_default().health);
+        }
+        // The demo's stubs must not end up in a real database that a variable or the file names.
+        let database = match args.database {
+            None if demo => None,
+            flag => {
+                let named = flag.or_else(|| variables.path("STEELYARD_DATABASE"));
+                database_file(named.as_deref().or(config.database.as_deref()))?
+            }
+        };
+        let listeners = Listeners {
+            proxy: proxy_address(config.listen, demo),
+            admin: admin_address(config.admin.listen),
+        };
+        let (workers, tokens) =
+            (config.workers.unwrap_or_else(Workers::available), tokens(&config, variables)?);
+        let mut settings = Self { listeners, file, database, workers, tokens, demo, config };
+        settings.run_on(listeners)?;
+        Ok(settings)
+    }
+
+    /// Checks the settings against the addresses in use, and keeps servers away from those.
+    pub fn run_on(&mut self, listeners: Listeners) -> Result<(), StartError> {
+        if !self.tokens.are_set() && !listeners.admin.ip().to_canonical().is_loopback() {
+            return Err(StartError::OpenAdmin(listeners.admin));
+        }
+        reserve(listeners, &mut self.config)
+    }
+}
+
+fn lay_over(
+    config: &mut Config,
+    args: &ServeArgs,
+    variables: &Variables<impl Fn(&str) -> Option<OsString>>,
+) -> Result<(), FieldError> {
+    /// The flag or else the variable, if either is given, replaces the file's value.
+    macro_rules! lay {
+        ($flag:expr, $variable:literal, $value:expr) => {
+            $value = variables.or($flag, $variable)?.or($value)
+        };
+    }
+    lay!(args.listen, "STEELYARD_LISTEN", config.listen);
+    lay!(args.admin, "STEELYARD_ADMIN", config.admin.listen);
+    lay!(args.workers, "STEELYARD_WORKERS", config.workers);
+    lay!(args.log_format, "STEELYARD_LOG_FORMAT", config.log.format);
+    lay!(args.log_level, "STEELYARD_LOG_LEVEL", config.log.level);
+    lay!(args.access_log_format, "STEELYARD_ACCESS_LOG_FORMAT", config.access_log.format);
+    if let Some(sink) = variables.or(args.access_log.clone(), "STEELYARD_ACCESS_LOG")? {
+        config.access_log.sink = sink;
+    }
+    let pid_file = args.pid_file.clone().or_else(|| variables.path("STEELYARD_PID_FILE"));
+    config.pid_file = pid_file.or(config.pid_file.take());
+    if let Some(Several(pools)) = variables.or(None, "STEELYARD_REGISTER_TOKEN_POOLS")? {
+        config.register.token_pools = Some(pools);
+    }
+    if let Some(Several(networks)) = variables.or(None, "STEELYARD_REGISTER_ALLOW")? {
+        config.register.allow = Some(networks);
+    }
+
+    let pool = config.pools.entry(PoolName::default()).or_default();
+    lay!(args.strategy, "STEELYARD_STRATEGY", pool.strategy);
+    let flagged = (!args.backend.is_empty()).then(|| Several(args.backend.clone()));
+    if let Some(Several(urls)) = variables.or(flagged, "STEELYARD_BACKEND")? {
+        pool.servers = urls.into_iter().map(DeclaredServer::new).collect();
+    }
+    config.check().map_err(|error| FieldError { field: "--backend".to_owned(), ..error })
+}
+
+fn tokens(
+    config: &Config,
+    variables: &Variables<impl Fn(&str) -> Option<OsString>>,
+) -> Result<Tokens, FieldError> {
+    let token = |role, file: &Option<PathBuf>, key| match variables.token(role)? {
+        None => file.as_deref().map(|path| read_token(path, key)).transpose(),
+        given => Ok(given),
+    };
+    let by_role = [
+        token(Role::Admin, &config.admin.token_file, "admin.token_file")?,
+        token(Role::Reader, &config.admin.read_token_file, "admin.read_token_file")?,
+        token(Role::Registrar, &config.register.token_file, "register.token_file")?,
+    ];
+    Tokens::new(by_role, config.register.token_pools.clone())
+        .map_err(|error| error.in_field("tokens"))
+}
+
+pub fn proxy_address(given: Option<ListenAddr>, demo: bool) -> SocketAddr {
+    let usual = if demo { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
+    given.unwrap_or(ListenAddr::port(8080)).or_ip(usual)
+}
+
+pub fn admin_address(given: Option<ListenAddr>) -> SocketAddr {
+    given.unwrap_or(ListenAddr::port(8900)).or_ip(Ipv4Addr::LOCALHOST)
+}
+
+/// The two listeners must differ from each other and from every declared server.
+pub fn reserve(listeners: Listeners, config: &mut Config) -> Result<(), StartError> {
+    let Listeners { proxy, admin } = listeners;
+    let overlap =
+        proxy.ip() == admin.ip() || proxy.ip().is_unspecified() || admin.ip().is_unspecified();
+    if overlap && proxy.port() == admin.port() && proxy.port() != 0 {
+        let advice = format!("port {} is the proxy's too; give each its own", admin.port());
+        return Err(StartError::setting("admin", advice));
+    }
+    config.reserved = listeners.reserved();
+    let gate = Gate::new(config);
+    config.servers().try_for_each(|DeclaredServer { spec, .. }| {
+        // Other names are judged once they have been looked up.
+        let ips: Vec<IpAddr> = match spec.url.host() {
+            Host::Ip(ip) => vec![*ip],
+            Host::Name(name) if name.trim_end_matches('.') == "localhost" => {
+                vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
+            }
+            Host::Name(_) => vec![],
+        };
+        let addresses: Vec<_> = ips.into_iter().map(|ip| (ip, spec.url.port()).into()).collect();
+        let verdict = gate.check_all(&addresses, Source::Config);
+        verdict.map_err(|barred| {
+            StartError::setting(&format!("pool {}", spec.pool), barred.to_string())
+        })
+    })
+}
+
+/// The file that a path or a `sqlite:` URL names, or `None` for `:memory:`.
+pub fn database_file(named: Option<&Path>) -> Result<Option<PathBuf>, StartError> {
+    let path = named.unwrap_or(Path::new("steelyard.db"));
+    let text = path.to_str().unwrap_or_default();
+    let sqlite = text.strip_prefix("sqlite://").or_else(|| text.strip_prefix("sqlite:"));
+    match sqlite.map(|url| url.split('?').next().unwrap_or(url)) {
+        Some(":memory:") => Ok(None),
+        Some(file) => Ok(Some(file.into())),
+        None if text == ":memory:" => Ok(None),
+        // The URL is not repeated, since it may hold a password.
+        None if text.contains("://") => Err(StartError::setting(
+            "database",
+            "only SQLite is supported; give a file's path or a sqlite: URL",
+        )),
+        None => Ok(Some(path.to_owned())),
+    }
+}
+
+/// Values with commas or spaces between them.
+struct Several<T>(Vec<T>);
+
+impl<T: FromStr<Err = InvalidValue>> FromStr for Several<T> {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let values =
+            text.split(|c: char| c == ',' || c.is_whitespace()).filter(|it| !it.is_empty());
+        values.map(str::parse).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+#[cfg(test)]
+mod tests;

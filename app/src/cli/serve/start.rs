@@ -1,0 +1,125 @@
+//! Starting the parts, in an order that leaves nothing behind if one fails.
+
+use std::{
+    io,
+    sync::{Arc, atomic::AtomicU64},
+};
+
+use lb_core::{health, net::Resolver, proxy::Proxy, registry::Registry, store::Store};
+use tokio::sync::mpsc;
+
+use super::{
+    Fixed, Running, Sockets,
+    access_log::{AccessLog, Output},
+    demo,
+    error::StartError,
+    handover::{self, Inheritance, Predecessor},
+    logging::{self, Log},
+    settings::Settings,
+    supervisor, system,
+};
+use crate::{
+    admin::{Admin, Door, Listeners, Process},
+    cli::{args::ServeArgs, output::say, variables::environment},
+};
+
+/// Calls to `/api/reload` past this many are refused.
+const WAITING_RELOADS: usize = 8;
+
+pub async fn start(
+    args: ServeArgs,
+    predecessor: Option<&mut Predecessor>,
+) -> Result<Running, StartError> {
+    let mut settings = Settings::resolve(args.clone(), &environment())?;
+    let (log, program) = (Log::start(settings.config.log), handover::own_program()?);
+    let (output, is_upgrade) = (Output::open(&settings.config.access_log)?, predecessor.is_some());
+    let inherited = match predecessor {
+        Some(old) => old.inherit(&settings).await?,
+        None => Inheritance::default(),
+    };
+    // Before the database, so that a start which fails here leaves no file behind.
+    let sockets = Sockets {
+        proxy: inherited
+            .proxy
+            .map_or_else(|| system::listen(settings.listeners.proxy, "--listen"), Ok)?,
+        admin: inherited
+            .admin
+            .map_or_else(|| system::listen(settings.listeners.admin, "--admin"), Ok)?,
+    };
+    let listeners =
+        Listeners { proxy: sockets.proxy.local_addr()?, admin: sockets.admin.local_addr()? };
+    settings.run_on(listeners)?;
+
+    let store = match &settings.database {
+        Some(path) => Store::take_over(path, inherited.lock).await?,
+        None => Store::in_memory().await?,
+    };
+    let registry = Registry::start(store, &settings.config).await?;
+    if is_upgrade {
+        registry.vouch(&inherited.healthy, "was healthy before the upgrade");
+        let proven = health::vet(&registry, &Resolver::default(), &settings.config).await;
+        registry.vouch(&proven, "passed its first probe");
+    }
+    tokio::spawn(health::watch_servers(registry.clone(), Resolver::default()));
+    supervisor::write_pid(settings.config.pid_file.as_deref())?;
+
+    let proxy =
+        Proxy::start(sockets.proxy.try_clone()?, settings.workers, &settings.config, &registry)?;
+    let unwritten = Arc::new(AtomicU64::new(0));
+    let records =
+        proxy.take_access_records().ok_or_else(|| io::Error::other("no access records"))?;
+    let access_log = AccessLog::start(records, unwritten.clone())?;
+    let (reload_requests, reloads) = mpsc::channel(WAITING_RELOADS);
+    let file = settings.file.as_ref().map(std::path::absolute).transpose()?;
+    let database = settings.database.as_ref().map(|path| path.canonicalize()).transpose()?;
+    let process = Process::new(file, database, unwritten, reload_requests);
+    let admin = Admin::new(registry.clone(), proxy, listeners, settings.tokens.clone(), process);
+    *admin.lab.inherited.lock().await = inherited.leashes;
+    admin.lab.switch(settings.config.stubs != Some(false));
+    let router = admin.start();
+    let door = Door::open(&sockets.admin, router.clone())?;
+    if settings.demo && !is_upgrade {
+        demo::start(&admin).await?;
+    }
+    if settings.demo {
+        demo::send_traffic(&admin)?;
+    }
+    if !is_upgrade {
+        announce(&settings, listeners);
+    }
+    access_log.switch_to(output);
+    let running = Running {
+        args,
+        program,
+        started_with: Fixed::of(&settings),
+        config: settings.config,
+        workers: settings.workers,
+        sockets,
+        admin,
+        router,
+        door,
+        reloads,
+        events: tokio::spawn(logging::follow_events(registry)),
+        access_log,
+        log,
+    };
+    running.finish_applying();
+    supervisor::notify("READY=1");
+    Ok(running)
+}
+
+fn announce(settings: &Settings, listeners: Listeners) {
+    let reach = |everywhere: bool| if everywhere { "  (and on every other address)" } else { "" };
+    let database = match &settings.database {
+        Some(path) => path.display().to_string(),
+        None => "in memory, gone at exit".to_owned(),
+    };
+    say(format_args!(
+        "Steelyard {} is running. Ctrl-C stops it.\n  Proxy      {}{}\n  Dashboard  {}{}\n  Database   {database}",
+        env!("CARGO_PKG_VERSION"),
+        listeners.proxy_url(),
+        reach(listeners.proxy.ip().is_unspecified()),
+        listeners.admin_url(),
+        reach(listeners.admin.ip().is_unspecified()),
+    ));
+}

@@ -1,0 +1,208 @@
+//! `steelyard servers`.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use clap::{Args, Subcommand};
+use lb_core::model::{
+    Count, InvalidValue, PoolName, ServerId, ServerState, ServerUrl, ServerView, Span, Weight,
+};
+use reqwest::Method;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Failure,
+    api::{Api, Reporting},
+    output::{say, table},
+};
+use crate::{admin::Role, dashboard::words};
+
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+
+#[derive(Args)]
+pub struct ServersArgs {
+    #[command(subcommand)]
+    action: Option<Action>,
+    #[command(flatten)]
+    to: Reporting,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// List them
+    #[command(alias = "ls")]
+    List {
+        /// Only those of this pool
+        #[arg(long, value_name = "NAME")]
+        pool: Option<PoolName>,
+    },
+    /// Register one. It gets traffic once it has passed a probe
+    Add {
+        /// Like 10.0.0.5:3000
+        url: ServerUrl,
+        #[command(flatten)]
+        traits: Traits,
+    },
+    /// Set one's weight
+    Weight {
+        id: ServerId,
+        #[arg(allow_negative_numbers = true)]
+        weight: Weight,
+    },
+    /// Send one nothing new, until it is enabled
+    Drain {
+        id: ServerId,
+        /// Return only when its last request has finished
+        #[arg(long)]
+        wait: bool,
+        /// Give up waiting after this long, like 30s
+        #[arg(long, value_name = "TIME", requires = "wait")]
+        timeout: Option<Span>,
+    },
+    /// Put a drained or evicted one back
+    Enable { id: ServerId },
+    /// Forget one. Its requests in flight finish
+    #[command(alias = "rm")]
+    Remove { id: ServerId },
+}
+
+/// What a server says of itself, but for its address.
+#[derive(Args)]
+pub struct Traits {
+    /// [default: made from its address]
+    #[arg(long)]
+    id: Option<ServerId>,
+    /// [default: default]
+    #[arg(long, value_name = "NAME")]
+    pool: Option<PoolName>,
+    /// [default: 1]
+    #[arg(long, allow_negative_numbers = true)]
+    weight: Option<Weight>,
+    /// It gets traffic only while no other server can take it
+    #[arg(long)]
+    backup: bool,
+    /// The most requests in flight to it
+    #[arg(long, value_name = "N")]
+    max_connections: Option<Count>,
+    /// The path to probe, or tcp or off [default: as its pool]
+    #[arg(long, value_name = "PATH")]
+    health: Option<String>,
+    /// Repeat it for more
+    #[arg(long, value_name = "KEY=VALUE", value_parser = label)]
+    label: Vec<(String, String)>,
+}
+
+fn label(text: &str) -> Result<(String, String), InvalidValue> {
+    let pair = text.split_once('=').map(|(key, value)| (key.to_owned(), value.to_owned()));
+    pair.ok_or_else(|| InvalidValue::new("write a label like zone=east"))
+}
+
+impl Traits {
+    /// A body for `/register`, still without an address.
+    pub fn into_body(self) -> Value {
+        let Self { id, pool, weight, backup, max_connections, health, label } = self;
+        json!({
+            "id": id, "pool": pool, "weight": weight, "backup": backup, "health": health,
+            "max_connections": max_connections, "labels": BTreeMap::from_iter(label),
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Listing {
+    servers: Vec<ServerView>,
+}
+
+pub async fn run(ServersArgs { action, to }: ServersArgs) -> Result<(), Failure> {
+    let action = action.unwrap_or(Action::List { pool: None });
+    let role = match action {
+        Action::List { .. } => Role::Reader,
+        _ => Role::Admin,
+    };
+    let (api, json) = (to.connection.acting_as(role), to.json);
+    let server: ServerView = match action {
+        Action::List { pool } => return list(&api, pool, json).await,
+        Action::Add { url, traits } => {
+            let mut body = traits.into_body();
+            body["url"] = json!(url);
+            api.call(Method::POST, "/register", Some(&body)).await?
+        }
+        Action::Weight { id, weight } => {
+            api.call(Method::PATCH, &path(&id, ""), Some(&json!({"weight": weight}))).await?
+        }
+        Action::Drain { id, wait, timeout } => {
+            let server = api.call(Method::POST, &path(&id, "/drain"), None).await?;
+            if wait { until_drained(&api, server, timeout).await? } else { server }
+        }
+        Action::Enable { id } => api.call(Method::POST, &path(&id, "/enable"), None).await?,
+        Action::Remove { id } => {
+            api.call::<()>(Method::DELETE, &path(&id, ""), None).await?;
+            say(if json { json!({"removed": id}).to_string() } else { format!("removed {id}") });
+            return Ok(());
+        }
+    };
+    say(if json { json!(server).to_string() } else { rows(&[server]) });
+    Ok(())
+}
+
+fn path(id: &ServerId, rest: &str) -> String {
+    format!("/api/servers/{id}{rest}")
+}
+
+async fn list(api: &Api, pool: Option<PoolName>, json: bool) -> Result<(), Failure> {
+    let mut listing: Listing = api.get("/api/servers").await?;
+    if let Some(pool) = pool {
+        // So that a slip in its name is an error, rather than an empty list.
+        api.get::<Value>(&format!("/api/pools/{pool}")).await?;
+        listing.servers.retain(|server| server.pool == pool);
+    }
+    say(match &listing.servers[..] {
+        _ if json => json!(listing).to_string(),
+        [] => "No server has joined. `steelyard servers add URL` adds one.".to_owned(),
+        servers => rows(servers),
+    });
+    Ok(())
+}
+
+async fn until_drained(
+    api: &Api,
+    mut server: ServerView,
+    timeout: Option<Span>,
+) -> Result<ServerView, Failure> {
+    let began = Instant::now();
+    while server.in_flight > 0 {
+        let (id, left) = (&server.id, words::plural(server.in_flight, "request", "requests"));
+        if !matches!(server.state, ServerState::Draining | ServerState::Evicted) {
+            return Err(format!("{id} has been enabled meanwhile; drain it again").into());
+        }
+        if let Some(timeout) = timeout.filter(|timeout| began.elapsed() >= timeout.get()) {
+            return Err(
+                format!("{id} still has {left} after {timeout}; it goes on draining").into()
+            );
+        }
+        sleep(LOOK_EVERY).await;
+        server = api.get(&path(id, "")).await?;
+    }
+    Ok(server)
+}
+
+fn rows(servers: &[ServerView]) -> String {
+    let row = |server: &ServerView| {
+        let is_well = server.state == ServerState::Healthy;
+        [
+            server.id.to_string(),
+            server.pool.to_string(),
+            server.url.to_string(),
+            server.state.to_string(),
+            server.weight.to_string(),
+            server.in_flight.to_string(),
+            server.requests.to_string(),
+            server.failures.to_string(),
+            if is_well { String::new() } else { server.reason.clone() },
+        ]
+    };
+    let headings =
+        ["ID", "POOL", "URL", "STATE", "#WEIGHT", "#ACTIVE", "#REQUESTS", "#FAILURES", "REASON"];
+    table(headings, servers.iter().map(row))
+}

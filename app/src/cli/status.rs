@@ -1,0 +1,98 @@
+//! `steelyard status` and `steelyard reload`.
+
+use std::time::SystemTime;
+
+use lb_core::model::{PoolView, Timestamp};
+use reqwest::Method;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{
+    Failure,
+    api::Reporting,
+    output::{complain, plain, say, table},
+};
+use crate::{
+    admin::{Reloaded, Role, Stats, Status},
+    dashboard::words,
+};
+
+#[derive(Deserialize)]
+struct Pools {
+    pools: Vec<PoolView>,
+}
+
+pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failure> {
+    let api = connection.acting_as(Role::Reader);
+    let status: Status = api.get("/api/status").await?;
+    let (stats, Pools { pools }): (Stats, _) =
+        (api.get("/api/stats").await?, api.get("/api/pools").await?);
+    if json {
+        let mut whole = json!(status);
+        (whole["stats"], whole["pools"]) = (json!(stats), json!(pools));
+        say(whole);
+        return Ok(());
+    }
+    let up = words::length(Timestamp::from(SystemTime::now()).since(status.started_at));
+    say(format_args!("Steelyard {}, process {}, up for {up}", plain(&status.version), status.pid));
+    for (name, fact) in facts(&status, &stats) {
+        say(format_args!("  {name:<11}{}", plain(fact)));
+    }
+    let row = |pool: &PoolView| {
+        [
+            pool.name.to_string(),
+            pool.healthy.to_string(),
+            pool.servers.to_string(),
+            pool.strategy.clone(),
+        ]
+    };
+    say(format_args!(
+        "\n{}",
+        table(["POOL", "#HEALTHY", "#SERVERS", "STRATEGY"], pools.iter().map(row))
+    ));
+    status.warnings.iter().for_each(|warning| complain("warning", warning));
+    Ok(())
+}
+
+fn facts(status: &Status, Stats { traffic, recent, .. }: &Stats) -> [(&'static str, String); 6] {
+    let workers = words::plural(status.workers, "worker", "workers");
+    let restarts = match status.worker_restarts {
+        0 => String::new(),
+        restarts => format!(" ({})", words::plural(restarts, "restart", "restarts")),
+    };
+    let open = words::plural(traffic.connections, "connection", "connections");
+    let now = match (recent.latency_ms.p50, recent.latency_ms.p99) {
+        (Some(p50), Some(p99)) => format!(
+            "{} requests/s, {} failing, p50 {}, p99 {}",
+            words::number(recent.requests_per_second),
+            words::percent(recent.failed_share),
+            words::millis(p50),
+            words::millis(p99)
+        ),
+        _ => format!("no request in the last {} s", recent.seconds),
+    };
+    let [requests, failed, retried, limited] =
+        [traffic.requests, traffic.errors + traffic.cut_off, traffic.retries, traffic.rate_limited]
+            .map(words::count);
+    [
+        ("Proxy", format!("{}, {workers}{restarts}, {open}", status.listen)),
+        ("Admin", status.admin.clone()),
+        ("Config", status.config.clone().unwrap_or_else(|| "no file".to_owned())),
+        ("Database", status.database.clone().unwrap_or_else(|| "in memory".to_owned())),
+        ("Now", now),
+        (
+            "Requests",
+            format!(
+                "{requests} in all, {failed} failed, {retried} retried, {limited} rate-limited"
+            ),
+        ),
+    ]
+}
+
+pub async fn reload(Reporting { json, connection }: Reporting) -> Result<(), Failure> {
+    let api = connection.acting_as(Role::Admin);
+    let reloaded: Reloaded = api.call(Method::POST, "/api/reload", None).await?;
+    say(if json { json!(reloaded).to_string() } else { "reloaded".to_owned() });
+    reloaded.warning().inspect(|warning| complain("warning", warning));
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! Settings from the environment, and tokens from there or from files.
+
+use std::{
+    ffi::OsString,
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    str::FromStr,
+};
+
+use lb_core::{
+    config::decode_text,
+    model::{FieldError, InvalidValue},
+};
+
+use crate::admin::{Role, Token};
+
+const LARGEST_TOKEN_FILE: u64 = 8192;
+
+/// A variable that is empty counts as not set.
+pub struct Variables<F>(pub F);
+
+pub fn environment() -> Variables<impl Fn(&str) -> Option<OsString>> {
+    Variables(|name: &str| std::env::var_os(name))
+}
+
+impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
+    pub fn path(&self, name: &str) -> Option<PathBuf> {
+        self.0(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+    }
+
+    /// The flag's value if there is one, or else the variable's.
+    pub fn or<T: FromStr<Err = InvalidValue>>(
+        &self,
+        flag: Option<T>,
+        name: &str,
+    ) -> Result<Option<T>, FieldError> {
+        let Some(value) = self.path(name).filter(|_| flag.is_none()) else { return Ok(flag) };
+        value
+            .to_string_lossy()
+            .parse()
+            .map(Some)
+            .map_err(|error: InvalidValue| error.in_field(name))
+    }
+
+    /// From the role's variable, or the file that its twin with `_FILE` names.
+    pub fn token(&self, role: Role) -> Result<Option<Token>, FieldError> {
+        let (name, file_name) = (role.variable(), format!("{}_FILE", role.variable()));
+        match (self.or(None, name)?, self.path(&file_name)) {
+            (Some(_), Some(_)) => {
+                Err(InvalidValue::new(format!("{file_name} is set too; keep one")).in_field(name))
+            }
+            (_, Some(path)) => read_token(&path, &file_name).map(Some),
+            (token, None) => Ok(token),
+        }
+    }
+}
+
+/// An error names the `setting` and not the path, which may be a token in the wrong place.
+pub fn read_token(path: &Path, setting: &str) -> Result<Token, FieldError> {
+    let mut bytes = Vec::new();
+    let read =
+        File::open(path).and_then(|file| file.take(LARGEST_TOKEN_FILE).read_to_end(&mut bytes));
+    let read = read.map_err(|error| {
+        let cause = error.kind();
+        InvalidValue::new(format!(
+            "its file cannot be read ({cause}); give the path of one that holds the token"
+        ))
+    });
+    read.and_then(|_| decode_text(&bytes)?.parse()).map_err(|error| error.in_field(setting))
+}

@@ -1,0 +1,87 @@
+//! `steelyard watch`: events from `/ws`, with none missed across a restart or an upgrade.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use lb_core::model::Event;
+use reqwest::header::AUTHORIZATION;
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::{
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use tokio_tungstenite::{
+    MaybeTlsStream, WebSocketStream, connect_async,
+    tungstenite::{Error, client::IntoClientRequest},
+};
+
+use super::{
+    Failure,
+    api::{Api, ApiError, Reporting},
+    output::{complain, plain, say},
+};
+use crate::admin::Role;
+
+/// The balancer sends several messages a second, so one that is silent for this long is gone.
+const SILENCE: Duration = Duration::from_secs(10);
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+
+type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
+
+#[derive(Deserialize)]
+struct Message {
+    /// Not as [`Event`]s, since a newer balancer may know more kinds.
+    events: Vec<Value>,
+}
+
+pub async fn run(Reporting { json, connection }: Reporting) -> Result<(), Failure> {
+    let (api, mut seen) = (connection.acting_as(Role::Reader), None);
+    let mut socket = connect(&api, seen).await?;
+    loop {
+        while let Ok(Some(Ok(message))) = timeout(SILENCE, socket.next()).await {
+            let message = serde_json::from_slice::<Message>(&message.into_data());
+            for event in message.map(|message| message.events).unwrap_or_default() {
+                seen = event["seq"].as_u64().or(seen);
+                let line = match Event::deserialize(&event) {
+                    Ok(known) if !json => format!("{}  {}", known.at, plain(&known)),
+                    _ => event.to_string(),
+                };
+                if !say(line) {
+                    return Ok(());
+                }
+            }
+        }
+        socket = reconnect(&api, seen).await?;
+    }
+}
+
+async fn reconnect(api: &Api, seen: Option<u64>) -> Result<Socket, ApiError> {
+    let mut has_said = false;
+    loop {
+        match connect(api, seen).await {
+            Err(ApiError::Away { cause, .. }) if !has_said => {
+                complain("warning", format!("the balancer is away ({cause}); waiting for it"));
+                has_said = true;
+            }
+            Err(ApiError::Away { .. }) => {}
+            outcome => return outcome,
+        }
+        sleep(RETRY_EVERY).await;
+    }
+}
+
+async fn connect(api: &Api, seen: Option<u64>) -> Result<Socket, ApiError> {
+    let after = seen.map(|seq| format!("&after={seq}")).unwrap_or_default();
+    let url = format!("{}/ws?events_only=true{after}", api.admin()).replacen("http", "ws", 1);
+    let mut request = url.into_client_request().map_err(|error| api.away(&error))?;
+    let offer = api.token()?.and_then(|token| format!("Bearer {}", token.reveal()).parse().ok());
+    request.headers_mut().extend(offer.map(|offer| (AUTHORIZATION, offer)));
+    match timeout(SILENCE, connect_async(request)).await.map_err(|error| api.away(&error))? {
+        Ok((socket, _)) => Ok(socket),
+        Err(Error::Http(reply)) => {
+            Err(api.refusal(reply.status(), reply.body().as_deref().unwrap_or_default()))
+        }
+        Err(error) => Err(api.away(&error)),
+    }
+}

@@ -1,0 +1,89 @@
+//! The folder that a `steelyard` process lives in.
+
+use std::{path::PathBuf, process::Stdio, sync::Arc};
+
+use reqwest::Client;
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::Command,
+};
+
+use super::{Balancer, PATIENCE, soon, until};
+
+/// Holds the database, the config file and the stubs' sockets, across restarts.
+#[derive(Clone)]
+pub struct Home(Arc<tempfile::TempDir>);
+
+impl Home {
+    pub fn new() -> Self {
+        Self(Arc::new(tempfile::tempdir().unwrap()))
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        self.prepared(Command::new(env!("CARGO_BIN_EXE_steelyard")), arguments)
+    }
+
+    /// With `limits` as the arguments of `ulimit`.
+    pub fn limited_command(&self, limits: &str, arguments: &str) -> Command {
+        let mut shell = Command::new("/bin/sh");
+        shell.args([
+            "-c",
+            &format!(r#"ulimit {limits} && exec "$0" "$@""#),
+            env!("CARGO_BIN_EXE_steelyard"),
+        ]);
+        self.prepared(shell, arguments)
+    }
+
+    pub fn prepared(&self, mut command: Command, arguments: &str) -> Command {
+        command.args(arguments.split_whitespace()).current_dir(self.0.path()).kill_on_drop(true);
+        command.env_clear().env("XDG_RUNTIME_DIR", self.0.path());
+        command.env("STEELYARD_LISTEN", "127.0.0.1:0").env("STEELYARD_ADMIN", "127.0.0.1:0");
+        command.env("STEELYARD_WORKERS", "2");
+        command
+    }
+
+    pub async fn serve(&self, yaml: &str) -> Balancer {
+        self.write("steelyard.yaml", yaml);
+        self.start(&mut self.command("serve --config steelyard.yaml")).await
+    }
+
+    pub async fn start(&self, command: &mut Command) -> Balancer {
+        let log = std::fs::File::create(self.path("log")).unwrap();
+        let mut process = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
+        let mut urls = Vec::new();
+        while urls.len() < 2 {
+            let line = soon(lines.next_line()).await.unwrap();
+            let line = line.unwrap_or_else(|| panic!("no start: {}", self.log()));
+            urls.extend(line.split(' ').filter(|word| word.starts_with("http")).map(String::from));
+        }
+        let client = Client::builder().no_proxy().timeout(PATIENCE).build().unwrap();
+        Balancer {
+            home: self.clone(),
+            process,
+            admin: urls.remove(1),
+            proxy: urls.remove(0),
+            client,
+        }
+    }
+
+    pub fn log(&self) -> String {
+        self.read("log")
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
+    pub fn write(&self, name: &str, text: &str) {
+        std::fs::write(self.path(name), text).unwrap();
+    }
+
+    pub async fn until_holds(&self, name: &str, words: &str) {
+        until(&format!("{name} holds {words:?}"), async || self.read(name).contains(words)).await;
+    }
+}

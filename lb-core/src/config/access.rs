@@ -1,0 +1,74 @@
+//! Who may use the admin side, and what may be registered there.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use serde::Deserialize;
+
+use super::{ListenAddr, Network, list::OneOrMore};
+use crate::model::{InvalidValue, PoolName, Shorthand, deserialize_shorthand};
+
+/// `admin: {listen: ADDR}`, or just the address. A token itself is never in the file.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct AdminConfig {
+    pub listen: Option<ListenAddr>,
+    pub token_file: Option<PathBuf>,
+    pub read_token_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AdminKeys {
+    listen: Option<ListenAddr>,
+    token_file: Option<PathBuf>,
+    read_token_file: Option<PathBuf>,
+}
+
+impl Shorthand for AdminConfig {
+    const EXPECTED: &'static str = "a section with `listen`";
+    type Long = AdminKeys;
+
+    fn from_short(word: &str) -> Result<Self, InvalidValue> {
+        Ok(Self { listen: Some(word.parse()?), ..Self::default() })
+    }
+
+    fn from_long(keys: AdminKeys) -> Result<Self, InvalidValue> {
+        let AdminKeys { listen, token_file, read_token_file } = keys;
+        Ok(Self { listen, token_file, read_token_file })
+    }
+}
+
+deserialize_shorthand!(AdminConfig);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(from = "RegisterKeys")]
+pub struct RegisterConfig {
+    /// The networks that may be registered.
+    pub allow: Option<Vec<Network>>,
+    pub token_file: Option<PathBuf>,
+    /// The pools that the register-only token is confined to.
+    pub token_pools: Option<Vec<PoolName>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a section such as {allow: [10.0.0.0/8]}")]
+struct RegisterKeys {
+    allow: Option<OneOrMore<Network>>,
+    token_file: Option<PathBuf>,
+    token_pools: Option<OneOrMore<PoolName>>,
+}
+
+impl From<RegisterKeys> for RegisterConfig {
+    fn from(RegisterKeys { allow, token_file, token_pools }: RegisterKeys) -> Self {
+        Self { allow: allow.map(Vec::from), token_file, token_pools: token_pools.map(Vec::from) }
+    }
+}
+
+/// What the program that runs the balancer keeps away from servers. No file sets it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Reserved {
+    /// No server may be at one of these.
+    pub listeners: Vec<SocketAddr>,
+    /// The name of a cookie that is taken out of requests. Browsers send a host's cookies to all
+    /// of its ports, so an operator's session would otherwise reach the servers.
+    pub cookie: Option<String>,
+}

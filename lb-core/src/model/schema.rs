@@ -1,0 +1,39 @@
+//! JSON Schemas, behind the `schema` feature, for the values that have parsers of their own.
+
+/// Implements `JsonSchema` for a type that may be written in any of these forms.
+macro_rules! written_as {
+    ($type:ty $(where $parameter:ident)?, $about:expr, $($form:ty),+) => {
+        #[cfg(feature = "schema")]
+        impl$(<$parameter: schemars::JsonSchema>)? schemars::JsonSchema for $type {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                std::any::type_name::<Self>().into()
+            }
+
+            fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                $crate::model::schema::any_of($about, [$(generator.subschema_for::<$form>()),+].into())
+            }
+        }
+    };
+}
+
+pub(crate) use written_as;
+
+#[cfg(feature = "schema")]
+pub(crate) fn any_of(about: &str, forms: Vec<schemars::Schema>) -> schemars::Schema {
+    let mut schema = match &forms[..] {
+        [only] => only.clone(),
+        _ => schemars::json_schema!({"anyOf": forms}),
+    };
+    schema.insert("description".to_owned(), about.into());
+    schema
+}
+
+/// For a section that may also be written as one word.
+#[cfg(feature = "schema")]
+pub(crate) fn or_word(schema: &mut schemars::Schema) {
+    schema.insert("type".to_owned(), ["object", "string", "boolean"].into());
+}

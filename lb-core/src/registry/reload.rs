@@ -1,0 +1,151 @@
+//! A new config, put into force while requests flow. It follows the same rules as a start.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
+};
+
+use super::{
+    Backend, Condition, Now, Registry, RegistryError, Watch, commons::Commons, lifecycle::Cause,
+    reconcile::reconcile, state::State,
+};
+use crate::{
+    config::{Config, DeclaredServer, PoolEdits, RouteTable},
+    model::{EventKind, HealthPolicy, PoolName, ServerId, ServerState, ServerUrl, Source},
+    store::{Contents, PoolRecord, Write},
+};
+
+/// Far longer than a request takes from reading a snapshot to picking from it.
+const LINGER: Duration = Duration::from_millis(100);
+
+/// Addresses at which a server is known to be well.
+pub type Proven = HashSet<(PoolName, ServerUrl)>;
+
+impl Registry {
+    /// Applies `config` whole or not at all. Servers that stay keep their health and their counts.
+    /// Those that it adds get traffic at once if they are `proven`, as by [`crate::health::vet`].
+    pub async fn reload(&self, config: &Config, proven: Proven) -> Result<(), RegistryError> {
+        let (shared, config) = (self.shared.clone(), config.clone());
+        // A task of its own, so that a caller who gives up cannot part the disk from memory.
+        let reload = tokio::spawn(async move {
+            let mut store = shared.store.lock().await;
+            let open = store.as_mut().ok_or(RegistryError::Stopped)?;
+            let writes = shared.lock().plan_reload(&config, Now::read())?;
+            open.commit(&writes).await?;
+            let lingering = shared.change(|state, now| state.reload(&config, writes, &proven, now));
+            drop(store);
+            tokio::time::sleep(LINGER).await;
+            lingering.iter().for_each(|backend| backend.lingers.store(false, SeqCst));
+            Ok(())
+        });
+        reload.await.map_err(|_| RegistryError::Stopped)?
+    }
+
+    /// Stand-ins for the servers of `config` that are not healthy here, to probe before a reload.
+    pub(crate) fn newcomers(&self, config: &Config) -> Vec<(PoolName, Watch)> {
+        let (healthy, state) = (self.proven(), self.shared.lock());
+        let mut watches = Vec::new();
+        for (name, file) in &config.pools {
+            let known = state.pools.get(name).map(|pool| pool.record.edits.surviving(file));
+            let settings = known.unwrap_or_else(PoolEdits::default).over(file).0;
+            let commons = Arc::new(Commons::default());
+            commons.forwarding.store(Arc::new(settings.forwarding(name)));
+            for DeclaredServer { spec, .. } in file.servers.iter().filter(|server| !server.drain) {
+                if healthy.contains(&(name.clone(), spec.url.clone())) {
+                    continue;
+                }
+                let id = ServerId::derive(name, &spec.url, |_| false);
+                let backend =
+                    Backend::new(id, spec.url.clone(), commons.clone(), state.gate.clone());
+                backend.set_source(Source::Config);
+                let policy = Arc::new(HealthPolicy::resolve(&spec.health, &settings.health));
+                watches
+                    .push((name.clone(), Watch::new(backend, policy, Condition::Pending, false)));
+            }
+        }
+        watches
+    }
+
+    /// Where the healthy servers are.
+    pub fn proven(&self) -> Proven {
+        let state = self.shared.lock();
+        let healthy = state.entries.values().filter(|entry| entry.state() == ServerState::Healthy);
+        healthy
+            .map(|entry| (entry.record.spec.pool.clone(), entry.record.spec.url.clone()))
+            .collect()
+    }
+
+    /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
+    pub fn vouch(&self, proven: &Proven, reason: &str) {
+        self.shared.change(|state, now| state.vouch(proven, reason, now));
+    }
+}
+
+impl State {
+    pub(super) fn plan_reload(
+        &self,
+        config: &Config,
+        now: Now,
+    ) -> Result<Vec<Write>, RegistryError> {
+        if self.is_suspended {
+            return Err(RegistryError::Suspended);
+        }
+        let edited = self.pools.all().map(|pool| &pool.record).filter(|record| !record.is_blank());
+        let stored = Contents {
+            servers: self.catalog.records().map(|record| ((**record).clone(), None)).collect(),
+            pools: edited.cloned().collect(),
+            routes: Some(self.pools.routes()).filter(|routes| routes.is_edited()).cloned(),
+            ..Contents::default()
+        };
+        Ok(reconcile(&stored, config, now.wall))
+    }
+
+    /// Takes `writes`, which are on disk by now. Returns the servers that have been told to linger.
+    pub(super) fn reload(
+        &mut self,
+        config: &Config,
+        writes: Vec<Write>,
+        proven: &Proven,
+        now: Now,
+    ) -> Vec<Arc<Backend>> {
+        let serving = self.entries.values().filter(|entry| {
+            entry.record.source == Source::Config && entry.state() == ServerState::Healthy
+        });
+        let lingering: Vec<_> = serving.map(|entry| entry.backend.clone()).collect();
+        lingering.iter().for_each(|backend| backend.lingers.store(true, SeqCst));
+
+        self.events.record(now.wall, &PoolName::default(), EventKind::Reloaded);
+        let changed_pools = self.pools.set_files(config);
+        let mut routes = Some(self.pools.routes()).filter(|routes| routes.is_edited()).cloned();
+        for write in writes {
+            match write {
+                Write::PutServer(record) => {
+                    self.catalog.set(&record.id, Some(record.clone()));
+                    self.put(record, Cause::Reloaded, now);
+                }
+                Write::DeleteServer(id) => {
+                    self.catalog.set(&id, None);
+                    self.remove(&id, "no longer in the config file", now);
+                }
+                Write::PutPool(record) => self.edit_pool(record, now),
+                Write::DeletePool(name) => {
+                    self.edit_pool(PoolRecord { name, ..PoolRecord::default() }, now);
+                }
+                Write::SetRoutes(rebased) => routes = rebased,
+                _ => {}
+            }
+        }
+        for name in changed_pools {
+            self.refresh_policies(&name, now);
+            let change = "by the config file".to_owned();
+            self.events.record(now.wall, &name, EventKind::PoolChanged { change });
+        }
+        let routes = routes.unwrap_or_else(|| RouteTable::from_file(&config.routes));
+        self.replace_routes(routes, "by the config file".to_owned(), now);
+        self.vouch(proven, "passed its first probe", now);
+        self.gate.reload(config);
+        self.entries.values().for_each(|entry| entry.backend.trip_if_barred());
+        lingering
+    }
+}
