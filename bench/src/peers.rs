@@ -26,11 +26,13 @@ pub struct Setup {
     pub spares: usize,
     /// `None` turns probes off.
     pub probe_seconds: Option<u32>,
+    /// A further line for Steelyard's config file.
+    pub option: &'static str,
 }
 
 impl Default for Setup {
     fn default() -> Self {
-        Self { reply: SMALL, most_clients: 1000, spares: 0, probe_seconds: Some(2) }
+        Self { reply: SMALL, most_clients: 1000, spares: 0, probe_seconds: Some(2), option: "" }
     }
 }
 
@@ -68,7 +70,7 @@ impl Peer {
         let mut command = match self {
             Self::Steelyard => {
                 forget_database(&rig.site)?;
-                steelyard(rig, steelyard_pool(rig, setup), setup.most_clients, [port, admin])?
+                steelyard(rig, steelyard_pool(rig, setup), setup, [port, admin])?
             }
             Self::Haproxy => haproxy(rig, setup, port)?,
             Self::Nginx => {
@@ -82,8 +84,7 @@ impl Peer {
 /// A Steelyard with no servers but those in its database.
 pub async fn bare_steelyard(rig: &Rig) -> Result<Proxy> {
     let [port, admin] = free_ports()?;
-    let most_clients = Setup::default().most_clients;
-    let mut command = steelyard(rig, "{}".to_owned(), most_clients, [port, admin])?;
+    let mut command = steelyard(rig, "{}".to_owned(), Setup::default(), [port, admin])?;
     Ok(Proxy { process: rig.site.serve(&mut command, admin, "/healthz").await?, port, admin })
 }
 
@@ -107,11 +108,13 @@ fn steelyard_pool(rig: &Rig, setup: Setup) -> String {
     format!("\n    health: {health}\n    servers:{}", String::from_iter(busy.chain(spares)))
 }
 
-fn steelyard(rig: &Rig, pool: String, clients: usize, [port, admin]: [u16; 2]) -> Result<Command> {
+fn steelyard(rig: &Rig, pool: String, setup: Setup, [port, admin]: [u16; 2]) -> Result<Command> {
+    let Setup { most_clients, option, .. } = setup;
     let config = format!(
         "listen: 127.0.0.1:{port}
 admin: {{listen: '127.0.0.1:{admin}'}}
-max_connections: {clients}
+max_connections: {most_clients}
+{option}
 pools:
   default: {pool}
 "

@@ -8,7 +8,7 @@ use crate::Error;
 
 /// A final HTTP status, from 200 to 599.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 #[serde(try_from = "Written")]
 pub struct Status(u16);
 
@@ -43,7 +43,7 @@ impl fmt::Display for Status {
 
 /// Up to 32 KiB of text.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 #[serde(try_from = "Written")]
 pub struct Body(String);
 
@@ -66,7 +66,7 @@ impl FromStr for Body {
 
 /// A wait of up to ten minutes, written with its unit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 #[serde(try_from = "Written", into = "String")]
 pub struct Delay(Duration);
 
@@ -103,7 +103,7 @@ impl From<Delay> for String {
 
 /// From 0% to 100%, in steps of 0.01%. The sign may be left out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 #[serde(try_from = "Written", into = "String")]
 pub struct Percent(u16);
 
@@ -142,7 +142,7 @@ macro_rules! words {
     ($(#[$about:meta])* $name:ident, $advice:literal, {$($(#[$doc:meta])* $variant:ident = $word:literal),+ $(,)?}) => {
         $(#[$about])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
         #[cfg_attr(feature = "schema", schemars(extend("enum" = [$($word),+])))]
         #[serde(try_from = "Written", rename_all = "snake_case")]
         pub enum $name {

@@ -120,7 +120,7 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
                     <path d="M8 2a6 6 0 0 1 0 12z" />
                 </svg>
             </button>
-            <span class="badge" data-tone="quiet" hidden=move || !live.setup.read().is_read_only>
+            <span class="badge read-only" data-tone="quiet" hidden=move || !live.setup.read().is_read_only>
                 "Read-only"
             </span>
             <form method="post" action="/sign-out" hidden=move || !live.setup.read().is_signed_in>

@@ -57,7 +57,7 @@ pub fn clock(at: Timestamp, now: Timestamp, zone: Option<i64>) -> String {
 
 pub fn sentence(clause: &str) -> String {
     let (first, rest) = clause.split_at_checked(1).unwrap_or(("", clause));
-    format!("{}{rest}.", first.to_ascii_uppercase())
+    format!("{}{rest}{}", first.to_ascii_uppercase(), if rest.ends_with('?') { "" } else { "." })
 }
 
 pub fn plural(number: impl TryInto<u64>, one: &str, many: &str) -> String {

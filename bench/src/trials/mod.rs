@@ -1,4 +1,4 @@
-//! The things measured. Each has a target.
+//! The things measured. Most have a target.
 
 mod cost;
 mod crowd;
@@ -33,6 +33,8 @@ pub enum Trial {
     Burst,
     /// What five dashboards add to a request
     Dashboards,
+    /// What a rate limit and the access log add to a request
+    Options,
     /// What 10,000 servers add to a request
     Servers,
     /// 10,000 registrations
@@ -57,6 +59,7 @@ impl Trial {
             Self::Idle => crowd::idle(rig).await,
             Self::Burst => crowd::burst(rig).await,
             Self::Dashboards => overhead::dashboards(rig).await,
+            Self::Options => overhead::options(rig).await,
             Self::Servers => overhead::servers(rig).await,
             Self::Register => registration::many(rig).await,
             Self::Join => registration::first_request(rig).await,

@@ -34,6 +34,30 @@ pub async fn dashboards(rig: &Rig) -> Result<Report> {
     })
 }
 
+pub async fn options(rig: &Rig) -> Result<Report> {
+    let entrants = [
+        ("none", ""),
+        ("a rate limit", "rate_limit: {rate: 1000000/s}"),
+        ("the access log", "access_log: access.log"),
+    ];
+    let costs = take_turns(rig.rounds, &entrants, async |(_, option)| {
+        rig.site.write("access.log", String::new())?;
+        let proxy = Peer::Steelyard.start(rig, Setup { option, ..Setup::default() }).await?;
+        load::warm_up(proxy.port, USUAL_LOAD.reply).await?;
+        Cost::measure(&proxy, USUAL_LOAD, rig.turn).await
+    });
+    let costs = costs.await?;
+    let rows = std::iter::zip(entrants, &costs).map(|((name, _), own)| {
+        [row(name, own), vec![format!("{:.2}", cpu(own).over(&cpu(&costs[0])))]].concat()
+    });
+    Ok(Report {
+        title: "What is off by default",
+        columns: vec!["option", "CPU µs per request", "of that off the worker", "against none"],
+        rows: rows.collect(),
+        verdict: "There is no target.".to_owned(),
+    })
+}
+
 /// The servers without traffic are healthy backups in the same pool.
 pub async fn servers(rig: &Rig) -> Result<Report> {
     let entrants = [

@@ -125,6 +125,10 @@ impl Backend {
         (self.admitted.load(SeqCst) || self.lingers.load(SeqCst)) && !self.tripped.load(SeqCst)
     }
 
+    pub(super) fn is_admitted(&self) -> bool {
+        self.admitted.load(SeqCst)
+    }
+
     pub(super) fn is_enabled(&self) -> bool {
         self.enabled.load(SeqCst)
     }

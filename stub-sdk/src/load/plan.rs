@@ -66,7 +66,7 @@ impl Load {
 
 /// A whole number from 1 to `MOST`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 #[serde(try_from = "Written")]
 pub struct Amount<const MOST: u32>(u32);
 
@@ -103,7 +103,7 @@ impl<const MOST: u32> fmt::Display for Amount<MOST> {
 /// A path and query, in which `{key}` stands for the request's key. It starts with a slash, so it
 /// cannot change the host that it is added to.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 #[serde(try_from = "Written")]
 pub struct LoadPath(String);
 

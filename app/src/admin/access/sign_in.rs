@@ -135,7 +135,7 @@ fn document(headers: &HeaderMap, next: &str, failure: Option<&str>) -> Html<Stri
                 {failure}
                 <button class="solid">"Sign in"</button>
                 <p id="hint" class="note">
-                    "Use this balancer's admin token, or its read-only one."
+                    "The admin token, or the read-only one."
                 </p>
             </form>
         </main>

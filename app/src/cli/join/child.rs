@@ -7,7 +7,9 @@ use std::{
     process::{ExitCode, ExitStatus, Stdio},
 };
 
-use rustix::process::{Pid, Signal, kill_process_group};
+use rustix::process::{
+    Pid, Signal, WaitOptions, kill_process_group, test_kill_process_group, waitpgid,
+};
 use tokio::process::Command;
 
 use crate::{admin::Role, cli::output::complain};
@@ -43,9 +45,12 @@ impl Child {
         self.process.wait().await
     }
 
-    /// Whether any process of its group is left.
+    /// Whether any process of its group is left. Only to be asked once it has itself exited.
     pub fn has_survivors(&self) -> bool {
-        self.group.is_some_and(|group| rustix::process::test_kill_process_group(group).is_ok())
+        let Some(group) = self.group else { return false };
+        // As process 1 of a container, `join` is the one who has to reap them.
+        while let Ok(Some(_)) = waitpgid(group, WaitOptions::NOHANG) {}
+        test_kill_process_group(group).is_ok()
     }
 }
 

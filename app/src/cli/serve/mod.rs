@@ -36,7 +36,10 @@ use super::{
     args::ServeArgs,
     output::{complain, say},
 };
-use crate::admin::{Admin, Door, Listeners, Phase, ReloadRequest};
+use crate::{
+    admin::{Admin, Door, Listeners, Phase, ReloadRequest},
+    dashboard::words,
+};
 
 /// After an upgrade, how long an idle connection has to send the request whose reply closes it.
 const LAST_CALL: Duration = Duration::from_secs(2);
@@ -142,11 +145,12 @@ impl Running {
             let step_back = async {
                 sleep(LAST_CALL).await;
                 admin.registry.stop().await;
-                run_out(config.grace.at_upgrade().saturating_sub(LAST_CALL)).await;
+                std::future::pending().await
             };
             tokio::select! {
                 () = admin.proxy.stop_after(LAST_CALL) => {}
                 () = step_back => {}
+                () = run_out(config.grace.at_upgrade()) => {}
                 _ = stops.next() => drain(&admin, config.grace.at_stop(), stops).await,
             }
         } else {
@@ -173,9 +177,12 @@ async fn drain(admin: &Admin, grace: Duration, stops: &mut Signals) {
 async fn run_out(grace: Duration) {
     let quietly = Duration::from_millis(500).min(grace);
     sleep(quietly).await;
-    tracing::info!("waiting up to {grace:?} for requests in flight; a second signal ends them now");
+    let (pid, length) = (std::process::id(), words::length(grace));
+    tracing::info!(
+        "process {pid} waits up to {length} for requests in flight; another signal ends them sooner"
+    );
     sleep(grace - quietly).await;
-    tracing::warn!("requests were still in flight after {grace:?}, and are cut off");
+    tracing::warn!("requests were still in flight after {length}, and are cut off");
 }
 
 /// `steelyard check`. It judges the file alone, without the variables and flags of any one start.

@@ -84,7 +84,12 @@ pub async fn start(
     if settings.demo {
         demo::send_traffic(&admin)?;
     }
-    if !is_upgrade {
+    if is_upgrade {
+        let (version, Listeners { proxy, admin }) = (env!("CARGO_PKG_VERSION"), listeners);
+        tracing::info!(
+            "Steelyard {version} is ready, with the proxy on {proxy} and the admin side on {admin}"
+        );
+    } else {
         announce(&settings, listeners);
     }
     access_log.switch_to(output);

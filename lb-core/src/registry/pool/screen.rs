@@ -41,7 +41,12 @@ impl<'a> Screen<'a> {
     }
 
     pub fn is_in_rotation(&self, seat: &Seat) -> bool {
-        if self.heeds_health() { seat.backend.is_usable() } else { seat.backend.is_enabled() }
+        let Seat { backend, state, .. } = seat;
+        if !self.heeds_health() {
+            return backend.is_enabled();
+        }
+        // One that only lingers is for the snapshots in which it was healthy.
+        backend.is_usable() && (*state == ServerState::Healthy || backend.is_admitted())
     }
 
     /// Of several objections, the one that will last longest.
