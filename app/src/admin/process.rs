@@ -14,7 +14,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Admin, lock};
+use super::{Admin, Role, lock};
 
 /// Counted by the panic hook.
 pub static PANICS: AtomicU64 = AtomicU64::new(0);
@@ -27,20 +27,20 @@ pub struct Reloaded {
     pub pending: Vec<String>,
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum ReloadFailure {
-    #[error("{0}")]
-    Invalid(String),
+#[derive(Clone, Debug)]
+pub struct ReloadFailure {
+    pub reason: String,
+    /// The same, without anything from the config file.
+    pub for_anyone: String,
     /// The same settings may work later.
-    #[error("{0}")]
-    Unavailable(String),
+    pub may_pass: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
     Serving,
     Stopping,
-    /// Another process has taken over, and this one only finishes its requests.
+    /// Another process is taking over, and this one only finishes its requests.
     Replaced,
 }
 
@@ -54,6 +54,8 @@ pub struct Process {
     pub(super) reloads: mpsc::Sender<ReloadRequest>,
     phase: Mutex<Phase>,
     last_reload: Mutex<Result<Reloaded, ReloadFailure>>,
+    /// Why the last one failed. After one that succeeds, this process is gone.
+    failed_upgrade: Mutex<Option<String>>,
 }
 
 impl Process {
@@ -65,7 +67,16 @@ impl Process {
     ) -> Self {
         let (started_at, phase) = (SystemTime::now().into(), Phase::Serving.into());
         let last_reload = Ok(Reloaded::default()).into();
-        Self { started_at, config, database, unwritten, reloads, phase, last_reload }
+        Self {
+            started_at,
+            config,
+            database,
+            unwritten,
+            reloads,
+            phase,
+            last_reload,
+            failed_upgrade: None.into(),
+        }
     }
 
     pub fn phase(&self) -> Phase {
@@ -80,6 +91,14 @@ impl Process {
         *lock(&self.last_reload) = outcome;
     }
 
+    pub fn note_failed_upgrade(&self, reason: String) {
+        *lock(&self.failed_upgrade) = Some(reason);
+    }
+
+    pub(super) fn has_failed_upgrade(&self) -> bool {
+        lock(&self.failed_upgrade).is_some()
+    }
+
     pub(super) fn has_failed_reload(&self) -> bool {
         lock(&self.last_reload).is_err()
     }
@@ -88,21 +107,28 @@ impl Process {
 impl Reloaded {
     pub fn warning(&self) -> Option<String> {
         let pending = self.pending.join(", ");
-        let advice = "is not in force; send SIGUSR2 to apply it without loss, or restart";
+        let advice = "is not in force; it needs an upgrade (SIGUSR2) or a restart";
         (!pending.is_empty()).then(|| format!("the change to {pending} {advice}"))
     }
 }
 
 impl Admin {
     /// What an operator should put right, though requests are being served.
-    pub(super) fn warnings(&self) -> Vec<String> {
+    pub(super) fn warnings(&self, role: Role) -> Vec<String> {
         let store = self.registry.store_trouble();
         let store = store.map(|error| format!("changes are refused, because {error}"));
         let reload = match &*lock(&self.process.last_reload) {
             Ok(reloaded) => reloaded.warning(),
-            Err(error) => Some(format!("the last reload failed, and changed nothing: {error}")),
+            Err(failure) => {
+                let reason =
+                    if role == Role::Admin { &failure.reason } else { &failure.for_anyone };
+                Some(format!("the last reload failed, and changed nothing: {reason}"))
+            }
         };
-        store.into_iter().chain(reload).collect()
+        let upgrade = lock(&self.process.failed_upgrade).clone();
+        let upgrade = upgrade
+            .map(|why| format!("the last upgrade failed, so this is the old process: {why}"));
+        store.into_iter().chain(reload).chain(upgrade).collect()
     }
 
     pub(super) fn unlogged(&self) -> u64 {

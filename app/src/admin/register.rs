@@ -49,6 +49,9 @@ pub async fn add(
     if registration.spec.labels.get("stub") == Some("true") {
         admin.lab.check_on()?;
     }
+    if let Some(known) = admin.registry.known_as(&registration) {
+        check_may_touch(&pass, &known.id, known.source)?;
+    }
     check_name(&admin, &registration).await?;
     if let (Some(Switch(true)), Some(known)) = (adding.new, admin.registry.known_as(&registration))
     {
@@ -61,6 +64,15 @@ pub async fn add(
         _ => admin.registry.register_in_place(registration).await?,
     };
     Ok(Stored { location: format!("/api/servers/{}", server.id), value: server, created })
+}
+
+fn check_may_touch(pass: &Pass, id: &ServerId, source: Source) -> Result<(), Problem> {
+    if source == Source::Config && pass.role != Role::Admin {
+        let advice =
+            format!("{id} is in the config file; take it out there, or use the admin token");
+        return Err(Problem::forbidden(advice));
+    }
+    Ok(())
 }
 
 /// Tells the caller at once if its host name leads where it may not. The rule is kept at each
@@ -86,9 +98,7 @@ pub async fn leave(
 ) -> Result<Progress<ServerView>, Problem> {
     let known = admin.registry.server(&id)?;
     pass.check_pool(&known.pool)?;
-    if known.source == Source::Config && pass.role != Role::Admin {
-        return Err(Problem::forbidden(format!("{id} is in the config file; use the admin token")));
-    }
+    check_may_touch(&pass, &id, known.source)?;
     let server = admin.registry.begin_leaving(&id)?;
     if server.in_flight > 0 {
         return Ok(Progress::UnderWay(server));

@@ -1,13 +1,14 @@
 //! The balancer as a whole: its process, its figures, its events, and reloading it.
 
-use axum::{Json, http::StatusCode};
+use axum::{Extension, Json, http::StatusCode};
 use lb_core::model::{Event, FieldError, SampledRequest, Timestamp, Traffic};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::{
-    Phase, ReloadFailure, Reloaded, Shared,
+    Phase, Reloaded, Shared,
+    access::Pass,
     input::Query,
     problem::Problem,
     reply::{Reply, listing},
@@ -34,7 +35,7 @@ pub struct Status {
     pub warnings: Vec<String>,
 }
 
-pub async fn status(admin: Shared) -> Json<Status> {
+pub async fn status(admin: Shared, pass: Extension<Pass>) -> Json<Status> {
     let process = &admin.process;
     Json(Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -46,7 +47,7 @@ pub async fn status(admin: Shared) -> Json<Status> {
         worker_restarts: admin.proxy.worker_restarts(),
         config: process.config.as_ref().map(|path| path.display().to_string()),
         database: process.database.as_ref().map(|path| path.display().to_string()),
-        warnings: admin.warnings(),
+        warnings: admin.warnings(pass.role),
     })
 }
 
@@ -55,9 +56,11 @@ pub async fn reload(admin: Shared) -> Reply<Reloaded> {
     let (request, outcome) = oneshot::channel();
     let busy = "the balancer is busy with other reloads, or stopping; try again";
     admin.process.reloads.try_send(request).map_err(|_| unavailable(busy))?;
-    outcome.await.map_err(|_| unavailable(busy))?.map(Json).map_err(|failure| match failure {
-        ReloadFailure::Invalid(why) => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, why),
-        ReloadFailure::Unavailable(why) => unavailable(&why),
+    outcome.await.map_err(|_| unavailable(busy))?.map(Json).map_err(|failure| {
+        match failure.may_pass {
+            true => unavailable(&failure.reason),
+            false => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, failure.reason),
+        }
     })
 }
 

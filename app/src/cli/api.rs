@@ -82,9 +82,12 @@ impl Api {
         if let Some(path) = &self.connection.token_file {
             return read_token(path, "--token-file").map(Some);
         }
-        // With a token that falls short, the balancer says which one is needed.
-        let roles = [self.role].into_iter().chain(Role::ALL);
-        roles.filter_map(|role| environment().token(role).transpose()).next().transpose()
+        self.roles().filter_map(|role| environment().token(role).transpose()).next().transpose()
+    }
+
+    /// Whose tokens are tried, in order. With one that falls short, the balancer says which is needed.
+    fn roles(&self) -> impl Iterator<Item = Role> {
+        [self.role].into_iter().chain(Role::ALL)
     }
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ApiError> {
@@ -134,7 +137,14 @@ impl Api {
                     self.role.variable()
                 )
             }
-            Some(detail) => detail.replace("GET /api/servers", "`steelyard servers list`"),
+            Some(detail) if status == StatusCode::UNAUTHORIZED => {
+                let is_set = |role: &Role| matches!(environment().token(*role), Ok(Some(_)));
+                let source =
+                    self.roles().find(is_set).filter(|_| self.connection.token_file.is_none());
+                format!("{}: {detail}", source.map_or("--token-file", Role::variable))
+            }
+            Some(detail) => (detail.replace("GET /api/servers", "`steelyard servers list`"))
+                .replace("GET /api/pools", "`steelyard status`"),
         };
         ApiError::Refused { status, detail }
     }

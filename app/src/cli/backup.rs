@@ -17,7 +17,7 @@ use crate::admin::{Role, Status, is_loopback};
 
 #[derive(Args)]
 pub struct BackupArgs {
-    /// Where the copy goes. To restore it, stop the balancer and start it with this as --database
+    /// Where the copy goes. To restore it, stop the balancer and put it in the database's place
     file: PathBuf,
     /// The database to copy [default: that of the balancer at --admin, or else steelyard.db]
     #[arg(long, value_name = "PATH_OR_URL")]
@@ -60,7 +60,7 @@ pub async fn run(args: BackupArgs) -> Result<(), Failure> {
     Ok(())
 }
 
-/// The database of the balancer that is running. If none can be asked, the usual one here.
+/// The database of the balancer that is running. If none is, the usual one here.
 async fn in_use(connection: Connection) -> Result<Option<PathBuf>, Failure> {
     if !is_loopback(connection.admin.to_string().trim_start_matches("http://")) {
         let advice =
@@ -68,15 +68,18 @@ async fn in_use(connection: Connection) -> Result<Option<PathBuf>, Failure> {
         return Err(advice.into());
     }
     let usual = database_file(None)?;
+    let was_named = std::env::args_os().any(|word| word.as_encoded_bytes().starts_with(b"--admin"));
     match connection.acting_as(Role::Reader).get::<Status>("/api/status").await {
         Ok(status) => Ok(status.database.map(PathBuf::from)),
-        Err(ApiError::Away { .. }) => Ok(usual),
-        Err(_) if usual.as_deref().is_some_and(Path::exists) => Ok(usual),
-        Err(error) => Err(error.into()),
+        Err(ApiError::Away { .. }) if !was_named => Ok(usual),
+        Err(error) => Err(format!("{error}; or name the database with --database").into()),
     }
 }
 
 fn check_free(file: &Path, source: &Path, force: bool) -> Result<(), &'static str> {
+    if file == Path::new("-") {
+        return Err("is not a file; name one, like backup.db");
+    }
     let Ok(found) = file.canonicalize() else { return Ok(()) };
     let suffix =
         found.as_os_str().as_encoded_bytes().strip_prefix(source.as_os_str().as_encoded_bytes());

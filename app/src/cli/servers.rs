@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, time::Duration};
 
 use clap::{Args, Subcommand};
 use lb_core::model::{
-    Count, InvalidValue, PoolName, ServerId, ServerState, ServerUrl, ServerView, Span, Weight,
+    Count, InvalidValue, PoolName, ServerId, ServerState, ServerUrl, ServerView, Source, Span,
+    Weight,
 };
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
@@ -14,7 +15,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     Failure,
     api::{Api, Reporting},
-    output::{say, table},
+    output::{complain, say, table},
 };
 use crate::{admin::Role, dashboard::words};
 
@@ -62,7 +63,7 @@ enum Action {
     },
     /// Put a drained or evicted one back
     Enable { id: ServerId },
-    /// Forget one. Its requests in flight finish
+    /// Forget one. If it renews a lease, it comes back: drain it instead
     #[command(alias = "rm")]
     Remove { id: ServerId },
 }
@@ -126,7 +127,14 @@ pub async fn run(ServersArgs { action, to }: ServersArgs) -> Result<(), Failure>
         Action::Add { url, traits } => {
             let mut body = traits.into_body();
             body["url"] = json!(url);
-            api.call(Method::POST, "/register", Some(&body)).await?
+            let server: ServerView = api.call(Method::POST, "/register", Some(&body)).await?;
+            if server.source == Source::Config {
+                complain(
+                    "warning",
+                    format!("{} is in the config file, whose settings stand", server.id),
+                );
+            }
+            server
         }
         Action::Weight { id, weight } => {
             api.call(Method::PATCH, &path(&id, ""), Some(&json!({"weight": weight}))).await?

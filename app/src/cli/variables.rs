@@ -10,7 +10,7 @@ use std::{
 
 use lb_core::{
     config::decode_text,
-    model::{FieldError, InvalidValue},
+    model::{FieldError, InvalidValue, file_trouble},
 };
 
 use crate::admin::{Role, Token};
@@ -62,7 +62,7 @@ pub fn read_token(path: &Path, setting: &str) -> Result<Token, FieldError> {
     let read =
         File::open(path).and_then(|file| file.take(LARGEST_TOKEN_FILE).read_to_end(&mut bytes));
     let read = read.map_err(|error| {
-        let cause = error.kind();
+        let cause = file_trouble(&error);
         InvalidValue::new(format!(
             "its file cannot be read ({cause}); give the path of one that holds the token"
         ))

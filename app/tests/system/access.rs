@@ -113,6 +113,18 @@ async fn the_read_only_token_is_not_shown_the_keys_in_routes() {
             bare(&balancer, route).bearer_auth(READ).send().await.unwrap().text().await.unwrap();
         assert_eq!((shown.contains("k3y"), shown.matches("(hidden)").count()), (false, 2));
     }
+    balancer
+        .home
+        .write("steelyard.yaml", "routes: [{pool: default, request_headers: {set: {b:k3y}}}]");
+    assert!(balancer.call("POST /api/reload", "").await.1.to_string().contains("k3y"));
+    for route in ["GET /api/status", "GET /api/events", "GET /"] {
+        let shown =
+            bare(&balancer, route).bearer_auth(READ).send().await.unwrap().text().await.unwrap();
+        assert!(
+            shown.contains("steelyard.yaml:1 is not valid") && !shown.contains("k3y"),
+            "{shown}"
+        );
+    }
 }
 
 #[tokio::test]
@@ -171,6 +183,17 @@ async fn a_token_that_is_changed_on_reload_ends_its_sessions_and_its_sockets() {
     assert_eq!(status(stats().header("cookie", cookie)).await, 401);
     assert_eq!(status(stats().bearer_auth(READ)).await, 401);
     assert_eq!(status(stats().bearer_auth("newer")).await, 200);
+}
+
+#[tokio::test]
+async fn a_reload_cannot_take_the_last_token_away() {
+    let home = Home::new();
+    home.write("token", ADMIN);
+    let mut balancer = home.serve("admin: {token_file: token}").await;
+    balancer.hold(ADMIN);
+    home.write("steelyard.yaml", "");
+    assert_eq!(balancer.call("POST /api/reload", "").await.0, 422);
+    assert_eq!(status(bare(&balancer, "GET /")).await, 401);
 }
 
 #[tokio::test]

@@ -140,10 +140,35 @@ async fn if_the_new_process_fails_the_old_one_carries_on() {
         }
     })
     .await;
-    assert_eq!(balancer.ok("GET /api/status", "").await["pid"], balancer.pid());
+    let status = balancer.ok("GET /api/status", "").await;
+    assert!(status["pid"] == balancer.pid() && status["warnings"].to_string().contains("notes.db"));
     lineage.install(&format!(r#"exec {PROGRAM} "$@""#)).await;
     lineage.upgrade().await;
     assert_eq!(balancer.server("a").await["weight"], "notes.db is damaged".len());
+}
+
+#[tokio::test]
+async fn edits_and_leavings_outlast_a_failed_upgrade_and_a_good_one() {
+    let ((lineage, _systemd), a) = (Lineage::start().await, Backend::start("a"));
+    let balancer = &lineage.0;
+    let yaml =
+        format!("pid_file: pid\npools: {{default: {{servers: [{{id: a, url: '{}'}}]}}}}", a.url());
+    balancer.reload(&yaml).await;
+    balancer.ok("PATCH /api/servers/a", "weight=7").await;
+    balancer.ok("DELETE /register/a", "").await;
+    // The first fails only once it has taken the server out of the database.
+    for (yaml, cause) in
+        [("pid_file: no/such", "cannot write the pid"), ("database: new.db", "start empty")]
+    {
+        balancer.home.write("steelyard.yaml", yaml);
+        balancer.signal(Signal::USR2);
+        until(cause, async || balancer.ok("GET /api/events", "").await.to_string().contains(cause))
+            .await;
+    }
+    balancer.home.write("steelyard.yaml", &yaml);
+    lineage.upgrade().await;
+    let server = balancer.server("a").await;
+    assert_eq!((&server["weight"], &server["state"]), (&json!(7), &json!("draining")));
 }
 
 #[tokio::test]

@@ -114,6 +114,11 @@ async fn it_ends_with_its_child_and_with_a_refusal() {
             balancer.home.read("join.log").contains(said) && balancer.servers().await.is_empty()
         );
     }
-    let error = balancer.run(&format!("join -p {port} -- ./absent")).await.unwrap_err();
+    // A second start that fails leaves the first in its pool.
+    let first = Backend::start("first");
+    balancer.admit(json!({"url": first.url()})).await;
+    let error =
+        balancer.run(&format!("join -p {} -- ./absent", self::port(&first))).await.unwrap_err();
+    assert_eq!(balancer.get("/").await.1, "first");
     assert!(error.contains("cannot run ./absent (no such program)"), "{error}");
 }

@@ -21,7 +21,7 @@ async fn the_register_token_stays_in_its_pools_and_takes_no_id_from_another() {
         ("a", "api", 403, Some("id")),
         ("b", "default", 403, Some("pool")),
         ("vault", "web", 403, Some("id")),
-        ("fixed", "web", 409, None),
+        ("fixed", "web", 403, None),
     ] {
         let (got, reply) = balancer.call("POST /register", body(id, pool)).await;
         assert_eq!((got, reply["field"].as_str()), (status, field), "{id} in {pool}");

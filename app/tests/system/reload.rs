@@ -70,6 +70,10 @@ async fn replacing_every_server_at_once_fails_no_request() {
         (format!("pools: {{default: {}}}", pool(&[(&blue, "drain: true"), (&green, "")])), "green"),
         (format!("{{pools: {{new: {}}}, routes: [{{pool: new}}]}}", pool(&[(&blue, "")])), "blue"),
         (format!("{{pools: {{new: {moved}}}, routes: [{{pool: new}}]}}"), "green"),
+        (
+            format!("{{pools: {{new: {}}}, routes: [{{pool: new}}]}}", pool(&[(&green, "")])),
+            "green",
+        ),
     ];
     let balancer = Home::new().serve(&files[0].0).await;
     balancer.until_state("green", "healthy").await;

@@ -22,6 +22,11 @@ impl ConfigError {
         Self { file: Some(path.display().to_string()), ..self }
     }
 
+    /// The file and the line, if it is about one line.
+    pub fn place(&self) -> Option<String> {
+        Some(format!("{}:{}", self.file.as_ref()?, self.line?))
+    }
+
     pub(super) fn unreadable(error: &io::Error) -> Self {
         Self::new(match error.kind() {
             io::ErrorKind::NotFound => "no such file; check the path".to_owned(),

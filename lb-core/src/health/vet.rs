@@ -10,15 +10,15 @@ use crate::{
     config::Config,
     model::ProbeKind,
     net::Resolver,
-    registry::{Proven, Registry},
+    registry::{Addresses, Registry},
 };
 
 const MOST_AT_ONCE: usize = 256;
 const WITHIN: Duration = Duration::from_secs(5);
 
-/// Those of the servers in `config` that are not healthy in `registry`, and pass a probe now.
-pub async fn vet(registry: &Registry, resolver: &Resolver, config: &Config) -> Proven {
-    let (mut proven, mut probes) = (Proven::new(), JoinSet::new());
+/// Those of the servers in `config` that are new to `registry`, and pass a probe now.
+pub async fn vet(registry: &Registry, resolver: &Resolver, config: &Config) -> Addresses {
+    let (mut proven, mut probes) = (Addresses::new(), JoinSet::new());
     let mut waiting = registry.newcomers(config).into_iter();
     let probe_all = async {
         loop {

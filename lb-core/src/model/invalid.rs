@@ -33,6 +33,14 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
+/// Why a file cannot be used, in plain words.
+pub fn file_trouble(error: &std::io::Error) -> String {
+    match error.kind() {
+        std::io::ErrorKind::NotFound => "no such file or folder".to_owned(),
+        kind => kind.to_string(),
+    }
+}
+
 /// The message for a key that is not among `known`, with the nearest one that is.
 pub fn unknown_key(key: &str, known: &[&str]) -> String {
     match nearest(key, known) {

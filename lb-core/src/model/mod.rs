@@ -35,7 +35,7 @@ pub use health::{
     Backoff, BackoffSettings, HealthPolicy, HealthSettings, HttpProbe, JsonFields, ProbeHeaders,
     ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,
 };
-pub use invalid::{FieldError, InvalidValue, quoted, unknown_key};
+pub use invalid::{FieldError, InvalidValue, file_trouble, quoted, unknown_key};
 pub use labels::Labels;
 pub use name::{PoolName, RouteId, ServerId};
 pub use observed::{ProbeRun, SampledRequest};

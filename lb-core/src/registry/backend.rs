@@ -194,6 +194,12 @@ impl Backend {
             || self.addresses.load().as_ref().is_some_and(|known| known.contains(&address))
     }
 
+    /// Whether a connection that has been kept may carry another request.
+    pub fn is_still_at(&self, address: SocketAddr) -> bool {
+        // A rule that bars a server also trips it, but `when_exhausted` can look past that.
+        self.is_at(address) && (self.is_usable() || self.may_be_at(address).is_ok())
+    }
+
     /// Records a look-up, and says whether it found an address that is new. One that finds nothing
     /// leaves the last addresses in place, so a resolver's outage takes no server down.
     pub fn resolved(&self, found: Vec<SocketAddr>) -> bool {

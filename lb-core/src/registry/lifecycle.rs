@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Backend, Condition, Now, Proven, Report, Watch,
+    Addresses, Backend, Condition, Now, Report, Watch,
     entry::{Entry, Life},
     pools::{Haste, PoolState},
     state::State,
@@ -105,7 +105,7 @@ impl State {
     }
 
     /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
-    pub fn vouch(&mut self, proven: &Proven, reason: &str, now: Now) {
+    pub fn vouch(&mut self, proven: &Addresses, reason: &str, now: Now) {
         let is_due = |entry: &&Entry| {
             let ServerSpec { pool, url, .. } = &entry.record.spec;
             entry.state() == ServerState::Pending && proven.contains(&(pool.clone(), url.clone()))

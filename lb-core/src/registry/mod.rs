@@ -51,7 +51,7 @@ pub use in_flight::InFlight;
 pub(crate) use meter::{Meter, micros};
 pub use meter::{Reading, Totals};
 pub use pool::{Pin, Pool, Unavailable, Wish};
-pub use reload::Proven;
+pub use reload::Addresses;
 pub(crate) use sampling::{Pace, Recent};
 pub use settings::PoolChange;
 pub use snapshot::{Destination, Snapshot};

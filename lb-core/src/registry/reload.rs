@@ -11,7 +11,7 @@ use super::{
     reconcile::reconcile, state::State,
 };
 use crate::{
-    config::{Config, DeclaredServer, PoolEdits, RouteTable},
+    config::{Config, DeclaredServer, RouteTable},
     model::{EventKind, HealthPolicy, PoolName, ServerId, ServerState, ServerUrl, Source},
     store::{Contents, PoolRecord, Write},
 };
@@ -19,13 +19,13 @@ use crate::{
 /// Far longer than a request takes from reading a snapshot to picking from it.
 const LINGER: Duration = Duration::from_millis(100);
 
-/// Addresses at which a server is known to be well.
-pub type Proven = HashSet<(PoolName, ServerUrl)>;
+/// Servers by their pool and URL.
+pub type Addresses = HashSet<(PoolName, ServerUrl)>;
 
 impl Registry {
     /// Applies `config` whole or not at all. Servers that stay keep their health and their counts.
     /// Those that it adds get traffic at once if they are `proven`, as by [`crate::health::vet`].
-    pub async fn reload(&self, config: &Config, proven: Proven) -> Result<(), RegistryError> {
+    pub async fn reload(&self, config: &Config, proven: Addresses) -> Result<(), RegistryError> {
         let (shared, config) = (self.shared.clone(), config.clone());
         // A task of its own, so that a caller who gives up cannot part the disk from memory.
         let reload = tokio::spawn(async move {
@@ -42,17 +42,19 @@ impl Registry {
         reload.await.map_err(|_| RegistryError::Stopped)?
     }
 
-    /// Stand-ins for the servers of `config` that are not healthy here, to probe before a reload.
+    /// Stand-ins for the servers of `config` that no probe has judged here, to probe before a reload.
     pub(crate) fn newcomers(&self, config: &Config) -> Vec<(PoolName, Watch)> {
-        let (healthy, state) = (self.proven(), self.shared.lock());
+        let state = self.shared.lock();
+        let judged =
+            &state.addresses(ServerState::Healthy) | &state.addresses(ServerState::Unhealthy);
         let mut watches = Vec::new();
         for (name, file) in &config.pools {
             let known = state.pools.get(name).map(|pool| pool.record.edits.surviving(file));
-            let settings = known.unwrap_or_else(PoolEdits::default).over(file).0;
+            let settings = known.unwrap_or_default().over(file).0;
             let commons = Arc::new(Commons::default());
             commons.forwarding.store(Arc::new(settings.forwarding(name)));
             for DeclaredServer { spec, .. } in file.servers.iter().filter(|server| !server.drain) {
-                if healthy.contains(&(name.clone(), spec.url.clone())) {
+                if judged.contains(&(name.clone(), spec.url.clone())) {
                     continue;
                 }
                 let id = ServerId::derive(name, &spec.url, |_| false);
@@ -67,22 +69,24 @@ impl Registry {
         watches
     }
 
-    /// Where the healthy servers are.
-    pub fn proven(&self) -> Proven {
-        let state = self.shared.lock();
-        let healthy = state.entries.values().filter(|entry| entry.state() == ServerState::Healthy);
-        healthy
-            .map(|entry| (entry.record.spec.pool.clone(), entry.record.spec.url.clone()))
-            .collect()
+    /// Where the servers in this state are.
+    pub fn addresses(&self, state: ServerState) -> Addresses {
+        self.shared.lock().addresses(state)
     }
 
     /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
-    pub fn vouch(&self, proven: &Proven, reason: &str) {
+    pub fn vouch(&self, proven: &Addresses, reason: &str) {
         self.shared.change(|state, now| state.vouch(proven, reason, now));
     }
 }
 
 impl State {
+    fn addresses(&self, state: ServerState) -> Addresses {
+        let specs =
+            self.entries.values().filter(|it| it.state() == state).map(|it| &it.record.spec);
+        specs.map(|spec| (spec.pool.clone(), spec.url.clone())).collect()
+    }
+
     pub(super) fn plan_reload(
         &self,
         config: &Config,
@@ -106,9 +110,11 @@ impl State {
         &mut self,
         config: &Config,
         writes: Vec<Write>,
-        proven: &Proven,
+        proven: &Addresses,
         now: Now,
     ) -> Vec<Arc<Backend>> {
+        // A server may come back under another id.
+        let proven = &(proven | &self.addresses(ServerState::Healthy));
         let serving = self.entries.values().filter(|entry| {
             entry.record.source == Source::Config && entry.state() == ServerState::Healthy
         });

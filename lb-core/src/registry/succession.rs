@@ -1,8 +1,12 @@
 //! Lending the database to a process that is to take over.
 
-use std::fs::File;
+use std::{collections::HashMap, fs::File};
 
-use super::{Registry, RegistryError, writer};
+use super::{Registry, RegistryError, state::State, writer};
+use crate::{
+    model::ServerId,
+    store::{Contents, PoolRecord, Write},
+};
 
 impl Registry {
     /// Saves what is unsaved, and then writes no more: changes are refused, and no lease lapses.
@@ -17,14 +21,56 @@ impl Registry {
         Ok(lock)
     }
 
-    /// For when no other process has taken over after all. Every lease starts afresh, since its
-    /// server had no one to renew it with.
-    pub fn resume(&self) {
-        self.shared.change(|state, now| {
-            if std::mem::take(&mut state.is_suspended) {
-                let leased = state.entries.values_mut().filter(|entry| entry.lease_ends.is_some());
-                leased.for_each(|entry| entry.renew_lease(now));
-            }
+    /// The servers that have asked to leave, which the database does not know.
+    pub fn leaving(&self) -> Vec<ServerId> {
+        let state = self.shared.lock();
+        state
+            .entries
+            .iter()
+            .filter(|(_, entry)| entry.is_leaving)
+            .map(|(id, _)| id.clone())
+            .collect()
+    }
+
+    /// For when no other process has taken over after all. What that one may have written is undone,
+    /// and every lease starts afresh, since its server had no one to renew it with.
+    pub async fn resume(&self) -> Result<(), RegistryError> {
+        let mut store = self.shared.store.lock().await;
+        let store = store.as_mut().ok_or(RegistryError::Stopped)?;
+        let stored = store.load().await;
+        let writes = self.shared.change(|state, now| {
+            state.is_suspended = false;
+            let leased = state.entries.values_mut().filter(|entry| entry.lease_ends.is_some());
+            leased.for_each(|entry| entry.renew_lease(now));
+            stored.map(|stored| state.writes_over(stored))
         });
+        Ok(store.commit(&writes?).await?)
+    }
+}
+
+impl State {
+    /// What makes the database hold the same as this again.
+    fn writes_over(&mut self, stored: Contents) -> Vec<Write> {
+        let mut found: HashMap<_, _> =
+            stored.servers.into_iter().map(|(it, _)| (it.id.clone(), it)).collect();
+        let mut writes = Vec::new();
+        for record in self.catalog.records() {
+            if found.remove(&record.id).as_ref() != Some(record) {
+                writes.push(Write::PutServer(record.clone()));
+                self.unsaved.insert(record.id.clone());
+                self.unsaved_use.insert(record.id.clone());
+            }
+        }
+        writes.extend(found.into_keys().map(Write::DeleteServer));
+        // A start only ever takes a pool's edits away.
+        let edited = self.pools.all().map(|pool| &pool.record).filter(|record| !record.is_blank());
+        writes.extend(
+            edited.filter(|record| !stored.pools.contains(record)).map(PoolRecord::to_write),
+        );
+        let routes = Some(self.pools.routes()).filter(|routes| routes.is_edited());
+        if routes != stored.routes.as_ref() {
+            writes.push(Write::SetRoutes(routes.cloned()));
+        }
+        writes
     }
 }

@@ -5,6 +5,7 @@ use std::{fs::File, io, path::Path};
 use sqlx::Connection;
 
 use super::{Store, StoreError, open::read_only};
+use crate::model::file_trouble;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BackupError {
@@ -18,7 +19,7 @@ impl Store {
     /// Copies the database at `from` as of one moment, and holds up no writer. The copy is a single
     /// file that only its owner may read, and it takes its name only once it is whole.
     pub async fn back_up(from: &Path, to: &Path) -> Result<(), BackupError> {
-        let failed = |error: io::Error| BackupError::Copy(error.kind().to_string());
+        let failed = |error: io::Error| BackupError::Copy(file_trouble(&error));
         let to = std::path::absolute(to).map_err(failed)?;
         let folder = to.parent().unwrap_or(Path::new("/"));
         let mut reader = read_only(from).await?;

@@ -29,7 +29,7 @@ impl Admin {
                 is_signed_in: pass.is_signed_in(),
                 is_read_only: pass.role != Role::Admin,
             },
-            warnings: self.warnings(),
+            warnings: self.warnings(pass.role),
             ..Board::default()
         };
         match &place.screen {

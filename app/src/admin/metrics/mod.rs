@@ -44,6 +44,7 @@ fn process(page: &mut Exposition, admin: &Admin) {
         ("steelyard_access_log_dropped_total", admin.unlogged(), "Requests that the access log lacks."),
         ("steelyard_database_writable", admin.registry.store_trouble().is_none().into(), "0 if the last write failed."),
         ("steelyard_last_reload_successful", (!admin.process.has_failed_reload()).into(), "0 if it failed."),
+        ("steelyard_last_upgrade_successful", (!admin.process.has_failed_upgrade()).into(), "0 if it failed."),
     ] {
         page.family(name, help).sample(&[], value);
     }

@@ -48,10 +48,15 @@ impl Child {
     /// Whether any process of its group is left. Only to be asked once it has itself exited.
     pub fn has_survivors(&self) -> bool {
         let Some(group) = self.group else { return false };
-        // As process 1 of a container, `join` is the one who has to reap them.
         while let Ok(Some(_)) = waitpgid(group, WaitOptions::NOHANG) {}
         test_kill_process_group(group).is_ok()
     }
+}
+
+/// Those that no one reaps would count as survivors, and a container's first process may not.
+pub fn adopt_orphans() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
 }
 
 /// As a shell would give it.

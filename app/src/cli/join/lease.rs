@@ -24,13 +24,15 @@ pub struct Lease {
     renew_every: Duration,
     id: Option<ServerId>,
     failures: u32,
+    /// The one registration so far found a healthy server there already, which may be another's.
+    may_be_taken: bool,
     said: String,
 }
 
 impl Lease {
     pub fn new(api: Api, registration: Value, ttl: Duration) -> Self {
         let (id, failures, said) = Default::default();
-        Self { api, registration, renew_every: ttl / 3, id, failures, said }
+        Self { api, registration, renew_every: ttl / 3, id, failures, may_be_taken: false, said }
     }
 
     /// Registers, and says when to do so again. It fails only if the very first try is refused: a
@@ -50,6 +52,7 @@ impl Lease {
                     format!(": {reason}")
                 };
                 self.tell(format!("{id} is {state} in pool {pool}{why}"));
+                self.may_be_taken = self.id.is_none() && state == ServerState::Healthy;
                 (self.id, self.failures) = (Some(id), 0);
                 if is_out { WHILE_OUT } else { self.renew_every }
             }
@@ -72,8 +75,16 @@ impl Lease {
         }
     }
 
+    /// For a command that has ended by itself. If that was at once, because its port is in use, the
+    /// server that holds the port must stay.
+    pub async fn give_up(&mut self) {
+        if !self.may_be_taken {
+            self.leave().await;
+        }
+    }
+
     /// False if it is to be asked again.
-    pub async fn leave(&mut self) -> bool {
+    async fn leave(&mut self) -> bool {
         let Some(id) = self.id.clone() else { return true };
         let path = format!("/register/{id}");
         let (news, is_over) =

@@ -22,6 +22,7 @@ use tokio::time::{sleep, timeout};
 use super::{
     Failure,
     api::{ApiError, Connection},
+    output::complain,
     serve::Signals,
     servers::Traits,
 };
@@ -52,7 +53,7 @@ pub struct JoinArgs {
     #[arg(long, value_name = "TIME", default_value = "10s")]
     stop_timeout: Span,
     /// The server to run, and its arguments
-    #[arg(required = true, trailing_var_arg = true)]
+    #[arg(required = true, last = true)]
     command: Vec<OsString>,
     #[command(flatten)]
     connection: Connection,
@@ -88,7 +89,7 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
         }
     };
     match ending {
-        Ending::Exited(_) => _ = lease.leave().await,
+        Ending::Exited(_) => lease.give_up().await,
         Ending::Signalled => tokio::select! {
             drained = timeout(args.drain_timeout.get(), lease.drain()) => {
                 if drained.is_err() {
@@ -117,6 +118,7 @@ async fn stop(
     within: Duration,
     stops: &mut Signals,
 ) -> std::io::Result<ExitStatus> {
+    child::adopt_orphans();
     child.signal(Signal::TERM);
     let ended = async {
         let _ = child.exit().await;
@@ -129,6 +131,7 @@ async fn stop(
         _ = stops.next() => false,
     };
     if !has_ended {
+        complain("steelyard", "the command has not ended, and is killed");
         child.signal(Signal::KILL);
     }
     child.exit().await

@@ -49,9 +49,9 @@ async fn keep_sending(admin: Arc<Admin>, client: reqwest::Client) {
     let mut waiting = JoinSet::new();
     let mut ticks = interval(Duration::from_secs(1) / REQUESTS_A_SECOND);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    while admin.process.phase() == Phase::Serving {
+    while admin.process.phase() != Phase::Stopping {
         while waiting.try_join_next().is_some() {}
-        if waiting.len() < MOST_WAITING {
+        if waiting.len() < MOST_WAITING && admin.process.phase() == Phase::Serving {
             let request = client.get(&url).send();
             waiting.spawn(async {
                 let mut response = request.await?;

@@ -4,7 +4,8 @@ use std::{io, net::SocketAddr, path::PathBuf};
 
 use lb_core::{
     config::ConfigError,
-    model::{FieldError, InvalidValue},
+    model::{FieldError, InvalidValue, file_trouble},
+    registry::RegistryError,
     store::StoreError,
 };
 
@@ -14,10 +15,12 @@ pub enum StartError {
     Config(#[from] ConfigError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Registry(#[from] RegistryError),
     /// The field is the flag, variable or key that holds the value.
     #[error(transparent)]
     Setting(#[from] FieldError),
-    #[error("cannot write the {what} {} ({}); check its folder and its permissions", path.display(), error.kind())]
+    #[error("cannot write the {what} {} ({}); check its folder and its permissions", path.display(), file_trouble(error))]
     Write { what: &'static str, path: PathBuf, error: io::Error },
     #[error("cannot take over from the running process: {0}")]
     Handover(io::Error),
@@ -35,6 +38,17 @@ pub enum StartError {
 }
 
 impl StartError {
+    /// For those who may not read the config file. Its errors quote it, and it may hold keys.
+    pub fn for_anyone(&self) -> String {
+        match self {
+            Self::Config(error) => error
+                .place()
+                .map(|place| format!("{place} is not valid; `steelyard check` says why")),
+            _ => None,
+        }
+        .unwrap_or_else(|| self.to_string())
+    }
+
     pub fn setting(name: &str, problem: impl Into<String>) -> Self {
         InvalidValue::new(problem).in_field(name).into()
     }

@@ -22,7 +22,7 @@ use access_log::AccessLog;
 use error::StartError;
 use handover::{Predecessor, Upgrade};
 use lb_core::{
-    config::{Config, Workers},
+    config::{AccessSink, Config, Workers},
     model::EventKind,
 };
 use logging::Log;
@@ -35,6 +35,7 @@ use tokio::{sync::mpsc, task::JoinHandle, time::sleep};
 use super::{
     args::ServeArgs,
     output::{complain, say},
+    variables::environment,
 };
 use crate::{
     admin::{Admin, Door, Listeners, Phase, ReloadRequest},
@@ -115,6 +116,7 @@ async fn serve(args: ServeArgs) -> Result<(), StartError> {
                     Upgrade::Done => break Phase::Replaced,
                     Upgrade::Interrupted => break Phase::Stopping,
                     Upgrade::Failed(why) => {
+                        running.admin.process.note_failed_upgrade(why.to_string());
                         running.admin.registry.announce(EventKind::UpgradeFailed { reason: why.to_string() });
                     }
                 },
@@ -185,7 +187,7 @@ async fn run_out(grace: Duration) {
     tracing::warn!("requests were still in flight after {length}, and are cut off");
 }
 
-/// `steelyard check`. It judges the file alone, without the variables and flags of any one start.
+/// `steelyard check`.
 pub fn check(file: &Path) -> Result<(), StartError> {
     let mut config = Config::load(file)?;
     settings::database_file(config.database.as_deref())?;
@@ -195,6 +197,15 @@ pub fn check(file: &Path) -> Result<(), StartError> {
     };
     settings::reserve(listeners, &mut config)?;
     config.warnings().for_each(|warning| complain("warning", warning));
+    // Only warnings, since a file is often checked away from where it is used.
+    if let Err(error) = settings::tokens(&config, &environment()) {
+        complain("warning", error);
+    }
+    if let AccessSink::File(path) = &config.access_log.sink
+        && !std::path::absolute(path)?.parent().is_some_and(Path::is_dir)
+    {
+        complain("warning", format!("access_log: the folder of {} does not exist", path.display()));
+    }
     say(format_args!(
         "{} is valid (pools: {}, servers: {}, routes: {})",
         file.display(),

@@ -10,10 +10,9 @@ use crate::{
 
 impl From<StartError> for ReloadFailure {
     fn from(error: StartError) -> Self {
-        match error {
-            StartError::System(_) => Self::Unavailable(error.to_string()),
-            _ => Self::Invalid(error.to_string()),
-        }
+        let may_pass =
+            matches!(error, StartError::System(_) | StartError::Store(_) | StartError::Registry(_));
+        Self { reason: error.to_string(), for_anyone: error.for_anyone(), may_pass }
     }
 }
 
@@ -25,7 +24,10 @@ impl Running {
             Err(failure) => {
                 self.admin
                     .registry
-                    .announce(EventKind::ReloadFailed { reason: failure.to_string() });
+                    .announce(EventKind::ReloadFailed { reason: failure.for_anyone.clone() });
+                if failure.reason != failure.for_anyone {
+                    tracing::warn!("{}", failure.reason);
+                }
                 // A log that has been rotated is to be let go of, whatever the file says.
                 match Output::open(&self.config.access_log) {
                     Ok(output) => self.access_log.switch_to(output),
@@ -41,16 +43,20 @@ impl Running {
         let (registry, proxy) = (&self.admin.registry, &self.admin.proxy);
         let mut settings = Settings::resolve(self.args.clone(), &environment())?;
         settings.run_on(self.admin.listeners)?;
+        if self.admin.access.tokens().are_set() && !settings.tokens.are_set() {
+            let advice = "none is left, which would open the admin side; put them back, or restart";
+            return Err(StartError::setting("tokens", advice).into());
+        }
         let output = Output::open(&settings.config.access_log)?;
         let proven = health::vet(registry, &Resolver::default(), &settings.config).await;
         proxy.set_workers(settings.workers).map_err(StartError::System)?;
         if let Err(error) = registry.reload(&settings.config, proven).await {
             // At worst it keeps the new number.
             let _ = proxy.set_workers(self.workers);
-            return Err(ReloadFailure::Unavailable(match error {
-                RegistryError::Store(error) => error.to_string(),
-                other => other.to_string(),
-            }));
+            return Err(match error {
+                RegistryError::Store(error) => StartError::Store(error).into(),
+                other => StartError::Registry(other).into(),
+            });
         }
         let pending = self.started_with.changes_in(&Fixed::of(&settings));
         self.admin.access.set_tokens(settings.tokens);

@@ -1,11 +1,13 @@
 //! Starting the parts, in an order that leaves nothing behind if one fails.
 
 use std::{
-    io,
+    io::{self, Write},
     sync::{Arc, atomic::AtomicU64},
 };
 
-use lb_core::{health, net::Resolver, proxy::Proxy, registry::Registry, store::Store};
+use lb_core::{
+    config::AccessSink, health, net::Resolver, proxy::Proxy, registry::Registry, store::Store,
+};
 use tokio::sync::mpsc;
 
 use super::{
@@ -56,9 +58,7 @@ pub async fn start(
     };
     let registry = Registry::start(store, &settings.config).await?;
     if is_upgrade {
-        registry.vouch(&inherited.healthy, "was healthy before the upgrade");
-        let proven = health::vet(&registry, &Resolver::default(), &settings.config).await;
-        registry.vouch(&proven, "passed its first probe");
+        inherited.known.apply(&registry, &settings.config).await?;
     }
     tokio::spawn(health::watch_servers(registry.clone(), Resolver::default()));
     supervisor::write_pid(settings.config.pid_file.as_deref())?;
@@ -119,12 +119,18 @@ fn announce(settings: &Settings, listeners: Listeners) {
         Some(path) => path.display().to_string(),
         None => "in memory, gone at exit".to_owned(),
     };
-    say(format_args!(
-        "Steelyard {} is running. Ctrl-C stops it.\n  Proxy      {}{}\n  Dashboard  {}{}\n  Database   {database}",
+    let access = if settings.tokens.are_set() { "by token" } else { "any program on this machine" };
+    let text = format!(
+        "Steelyard {} is running. Ctrl-C stops it.\n  Proxy      {}{}\n  Dashboard  {}{}\n  Access     {access}\n  Database   {database}",
         env!("CARGO_PKG_VERSION"),
         listeners.proxy_url(),
         reach(listeners.proxy.ip().is_unspecified()),
         listeners.admin_url(),
         reach(listeners.admin.ip().is_unspecified()),
-    ));
+    );
+    if settings.config.access_log.sink == AccessSink::StandardOutput {
+        let _ = writeln!(io::stderr(), "{text}");
+    } else {
+        say(text);
+    }
 }

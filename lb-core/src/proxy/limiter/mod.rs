@@ -6,7 +6,7 @@ use std::{
     hash::{BuildHasher, RandomState},
     net::{IpAddr, Ipv6Addr},
     num::NonZeroUsize,
-    sync::{Mutex, PoisonError},
+    sync::{Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
@@ -61,26 +61,37 @@ impl Limiter {
         now: Instant,
     ) -> Result<(), Duration> {
         let now = now.duration_since(self.epoch).as_nanos() as u64;
-        // A client's own limits go first, so one that is over them never draws on a shared one.
-        let is_shared = |(_, limit): &Placed| limit.counts == Counted::Everyone;
-        let limits =
-            limits.clone().filter(move |it| !is_shared(it)).chain(limits.filter(is_shared));
+        // So a caller who is over the limit on its address adds no record by header, and one who is
+        // over a limit of its own never draws on a shared one.
+        let turn = |(_, limit): &Placed| match limit.counts {
+            Counted::Client => 0,
+            Counted::Header(_) => 1,
+            Counted::Everyone => 2,
+        };
+        let limits = (0..3).flat_map(move |due| limits.clone().filter(move |it| turn(it) == due));
         let refusal = limits.clone().enumerate().find_map(|(index, placed)| {
-            Some((index, self.with(placed, caller, |record| record.take(now).err())?))
+            let (mut shard, key) = self.place(placed, caller);
+            let record = shard.get_or_insert_mut(key, || Record::new(placed.1.meter));
+            Some((index, record.take(now).err()?))
         });
         let Some((refuser, mut wait)) = refusal else { return Ok(()) };
         for (index, placed) in limits.enumerate() {
-            if index < refuser {
-                self.with(placed, caller, Record::give_back);
-            } else if index > refuser {
-                wait = wait.max(self.with(placed, caller, |record| record.wait(now)));
+            let (mut shard, key) = self.place(placed, caller);
+            match shard.peek_mut(&key) {
+                Some(record) if index < refuser => record.give_back(),
+                Some(record) => wait = wait.max(record.wait(now)),
+                None => {}
             }
         }
         Err(Duration::from_nanos(wait))
     }
 
     /// A record is known by what its limit says, so it lasts through a reload that leaves that alone.
-    fn with<T>(&self, placed: Placed, caller: &Caller, work: impl FnOnce(&mut Record) -> T) -> T {
+    fn place(
+        &self,
+        placed: Placed,
+        caller: &Caller,
+    ) -> (MutexGuard<'_, LruCache<u64, Record>>, u64) {
         let (route, RateLimit { counts, meter, .. }) = placed;
         let value = match counts {
             Counted::Header(name) => caller.headers.get(name).filter(|value| !value.is_empty()),
@@ -91,8 +102,7 @@ impl Limiter {
         let key = self.hasher.hash_one((route, counts, meter, value, address));
         let table = if value.is_some() { &self.by_header } else { &self.by_address };
         let shard = table.0[key as usize % SHARDS].lock();
-        let mut shard = shard.unwrap_or_else(PoisonError::into_inner);
-        work(shard.get_or_insert_mut(key, || Record::new(*meter)))
+        (shard.unwrap_or_else(PoisonError::into_inner), key)
     }
 }
 

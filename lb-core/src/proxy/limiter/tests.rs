@@ -76,6 +76,16 @@ fn a_flood_of_keys_stays_bounded_and_frees_no_one_who_keeps_asking() {
     assert!(bench.ask(0, "10.0.0.1", "") > 0, "an address was pushed out");
 }
 
+#[test]
+fn an_address_that_is_refused_adds_no_keys() {
+    let bench = Bench::new("[{header: k, window: 1/h}, {window: 5/h}]");
+    (0..100).for_each(|made_up| _ = bench.ask(0, "10.0.0.9", &made_up.to_string()));
+    assert_eq!(
+        bench.0.by_header.0.iter().map(|shard| shard.lock().unwrap().len()).sum::<usize>(),
+        5
+    );
+}
+
 proptest! {
     #[test]
     fn a_window_never_passes_more_than_its_limit_nor_refuses_well_within_it(

@@ -54,7 +54,7 @@ impl Upstreams {
         loop {
             let (connection, until) =
                 self.servers.borrow_mut().get_mut(&backend.key())?.idle.pop()?;
-            if now < until && connection.is_quiet() && backend.is_at(connection.address) {
+            if now < until && connection.is_quiet() && backend.is_still_at(connection.address) {
                 return Some(self.lend(Link::Http1(connection), true));
             }
         }
@@ -109,7 +109,7 @@ impl Upstreams {
         let servers = self.servers.borrow();
         let mut newest_first = servers.get(&backend.key())?.shared.iter().rev();
         newest_first
-            .find(|shared| shared.has_room() && backend.is_at(shared.address))
+            .find(|shared| shared.has_room() && backend.is_still_at(shared.address))
             .map(http2::Connection::stream)
     }
 

@@ -9,7 +9,7 @@ use std::{
     path::PathBuf,
 };
 
-use lb_core::registry::Proven;
+use lb_core::{model::ServerId, registry::Addresses};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -46,8 +46,16 @@ pub struct Estate {
     /// As they were asked for.
     pub listeners: Listeners,
     pub database: PathBuf,
-    pub healthy: Proven,
+    pub known: Knowledge,
     pub stubs: Vec<StubInfo>,
+}
+
+/// What is known of the servers, and is not in the database.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Knowledge {
+    pub healthy: Addresses,
+    pub unhealthy: Addresses,
+    pub leaving: Vec<ServerId>,
 }
 
 pub struct Line(UnixStream);

@@ -2,9 +2,9 @@
 
 use std::{fs::File, io, net::TcpListener, os::fd::AsFd};
 
-use lb_core::registry::Proven;
+use lb_core::{config::Config, health, net::Resolver, registry::Registry};
 
-use super::line::{Estate, Line, VARIABLE, Word};
+use super::line::{Estate, Knowledge, Line, VARIABLE, Word};
 use crate::{
     admin::Leash,
     cli::serve::{error::StartError, settings::Settings},
@@ -19,7 +19,7 @@ pub struct Inheritance {
     pub proxy: Option<TcpListener>,
     pub admin: Option<TcpListener>,
     pub lock: Option<File>,
-    pub healthy: Proven,
+    pub known: Knowledge,
     pub leashes: Vec<Leash>,
 }
 
@@ -35,12 +35,16 @@ impl Predecessor {
             self.0.receive::<Estate>().await.map_err(StartError::Handover)?;
         let (mut descriptors, wanted) = (descriptors.into_iter(), settings.listeners);
         let database = settings.database.as_ref().and_then(|path| path.canonicalize().ok());
+        if database.is_none() {
+            let advice = "the new one does not exist, and would start empty; make it with `steelyard backup`";
+            return Err(StartError::setting("database", advice));
+        }
         let mut next_if = |is_same: bool| descriptors.next().filter(|_| is_same);
         Ok(Inheritance {
             proxy: next_if(estate.listeners.proxy == wanted.proxy).map(Into::into),
             admin: next_if(estate.listeners.admin == wanted.admin).map(Into::into),
             lock: next_if(Some(estate.database) == database).map(Into::into),
-            healthy: estate.healthy,
+            known: estate.known,
             leashes: estate
                 .stubs
                 .into_iter()
@@ -53,7 +57,25 @@ impl Predecessor {
     /// If the old process has died meanwhile, this one is needed all the more, so nothing fails here.
     pub async fn report<T>(mut self, outcome: &Result<T, StartError>) {
         let word =
-            outcome.as_ref().map_or_else(|error| Word::Failed(error.to_string()), |_| Word::Ready);
+            outcome.as_ref().map_or_else(|error| Word::Failed(error.for_anyone()), |_| Word::Ready);
         let _ = self.0.send(&word, &[]).await;
+    }
+}
+
+impl Knowledge {
+    /// Gives each server the standing that it had, and probes those that the file has gained.
+    pub async fn apply(self, registry: &Registry, config: &Config) -> Result<(), StartError> {
+        // No lease is to lapse while there is no one to renew it with.
+        registry.suspend().await?;
+        self.leaving.iter().for_each(|id| _ = registry.begin_leaving(id));
+        registry.vouch(&self.healthy, "was healthy before the upgrade");
+        let mut hopeful = config.clone();
+        for (name, pool) in &mut hopeful.pools {
+            pool.servers
+                .retain(|it| !self.unhealthy.contains(&(name.clone(), it.spec.url.clone())));
+        }
+        let proven = health::vet(registry, &Resolver::default(), &hopeful).await;
+        registry.vouch(&proven, "passed its first probe");
+        Ok(registry.resume().await?)
     }
 }

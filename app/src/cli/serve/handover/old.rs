@@ -7,14 +7,15 @@ use std::{
     time::Duration,
 };
 
+use lb_core::model::ServerState;
 use tokio::{
     process::{Child, Command},
     time::timeout,
 };
 
-use super::line::{Estate, Line, VARIABLE, Word};
+use super::line::{Estate, Knowledge, Line, VARIABLE, Word};
 use crate::{
-    admin::Door,
+    admin::{Door, Phase},
     cli::{
         Failure,
         serve::{Running, Signals, supervisor},
@@ -66,7 +67,10 @@ impl Running {
         // It must be gone before this process writes again. This fails only if it is.
         let _ = heir.kill().await;
         if is_paused {
-            self.admin.registry.resume();
+            if let Err(error) = self.admin.registry.resume().await {
+                tracing::error!("the database may hold the new process's settings: {error}");
+            }
+            self.admin.process.enter(Phase::Serving);
             self.door = Door::open(&self.sockets.admin, self.router.clone())?;
             let _ = supervisor::write_pid(self.started_with.pid_file.as_deref());
         }
@@ -102,13 +106,18 @@ impl Running {
         hear(&mut line, heir).await?;
         self.admin.lab.stop_runs().await;
         *is_paused = true;
+        self.admin.process.enter(Phase::Replaced);
         self.door.close().await;
         let lock = self.admin.registry.suspend().await?.ok_or("the database has no lock")?;
         let leashes = self.admin.lab.leashes().await?;
         let estate = Estate {
             listeners: self.started_with.listeners,
             database: self.admin.process.database.clone().unwrap_or_default(),
-            healthy: self.admin.registry.proven(),
+            known: Knowledge {
+                healthy: self.admin.registry.addresses(ServerState::Healthy),
+                unhealthy: self.admin.registry.addresses(ServerState::Unhealthy),
+                leaving: self.admin.registry.leaving(),
+            },
             stubs: leashes.iter().map(|leash| leash.stub.clone()).collect(),
         };
         let own = [self.sockets.proxy.as_fd(), self.sockets.admin.as_fd(), lock.as_fd()];

@@ -118,7 +118,7 @@ fn lay_over(
     config.check().map_err(|error| FieldError { field: "--backend".to_owned(), ..error })
 }
 
-fn tokens(
+pub fn tokens(
     config: &Config,
     variables: &Variables<impl Fn(&str) -> Option<OsString>>,
 ) -> Result<Tokens, FieldError> {
