@@ -1,6 +1,6 @@
 # Each target first installs what it lacks, through scripts/setup.
 
-# Debian keeps haproxy and nginx in the first, and scripts/setup keeps promtool in the second.
+# Debian keeps haproxy and nginx in the first, and scripts/setup keeps its tools in the second.
 export PATH := $(PATH):/usr/sbin:$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/steelyard/bin
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 CLIPPY := cargo clippy --locked
@@ -17,7 +17,7 @@ build: setup
 	cargo build --locked --release -p steelyard -p stub-sdk
 
 test: setup
-	@scripts/setup node browser promtool
+	@scripts/setup node browser promtool peers
 	@echo "==> Running the Rust tests"
 	cargo test --locked --workspace --features lb-core/reqwest
 	@echo "==> Running the browser tests"

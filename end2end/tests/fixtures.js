@@ -56,6 +56,13 @@ class Lab {
     return name;
   }
 
+  /** A self-signed certificate and its key, in `name.pem`. */
+  async certificate(name, days) {
+    const flags = `req -x509 -nodes -newkey ed25519 -subj /CN=${name} -days ${days} -keyout ${name}.pem -out ${name}.pem`;
+    await run("openssl", flags.split(" "), this.options);
+    return `${name}.pem`;
+  }
+
   /** `python3 -m http.server`, whose index page is `text`. */
   async python(text) {
     await this.file("index.html", text);

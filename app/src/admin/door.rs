@@ -19,11 +19,15 @@ use hyper_util::{
 };
 use rustix::process::{Resource, getrlimit};
 use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::Semaphore,
     time::{sleep, timeout},
 };
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_rustls::{TlsAcceptor, rustls::ServerConfig, server::TlsStream};
+use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
+
+use super::Admin;
 
 const MOST_CONNECTIONS: u64 = 16_384;
 /// Also how long a connection may sit between requests.
@@ -41,7 +45,12 @@ pub struct Door {
 }
 
 impl Door {
-    pub fn open(listener: &std::net::TcpListener, router: Router) -> io::Result<Self> {
+    pub fn open(
+        listener: &std::net::TcpListener,
+        admin: &Arc<Admin>,
+        router: Router,
+    ) -> io::Result<Self> {
+        let admin = admin.clone();
         let listener = TcpListener::from_std(listener.try_clone()?)?;
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
         let door = Self { closing: closing.clone(), tasks: tasks.clone() };
@@ -55,8 +64,18 @@ impl Door {
                     sleep(ACCEPT_PAUSE).await;
                     continue;
                 };
-                let serving = serve(stream, peer, router.clone(), closing.clone());
-                tasks.spawn(async { (serving.await, place) });
+                let (tls, router, closing) =
+                    (admin.keyring().admin.clone(), router.clone(), closing.clone());
+                tasks.spawn(async move {
+                    let greeted = tokio::select! {
+                        greeted = timeout(HEAD_WITHIN, greet(stream, peer, tls)) => greeted,
+                        () = last_call(&closing) => return,
+                    };
+                    if let Ok(Ok(stream)) = greeted {
+                        serve(stream, peer, router, closing).await;
+                    }
+                    drop(place);
+                });
             }
         });
         Ok(door)
@@ -70,8 +89,43 @@ impl Door {
     }
 }
 
-async fn serve(stream: TcpStream, peer: SocketAddr, router: Router, closing: CancellationToken) {
-    let _ = stream.set_nodelay(true);
+async fn last_call(closing: &CancellationToken) {
+    closing.cancelled().await;
+    sleep(LAST_CALL).await;
+}
+
+type Stream = Either<TcpStream, TlsStream<TcpStream>>;
+
+/// With TLS on, plain HTTP is left to this machine's own programs, such as the stubs. What they send
+/// crosses no network.
+async fn greet(
+    mut stream: TcpStream,
+    peer: SocketAddr,
+    tls: Option<Arc<ServerConfig>>,
+) -> io::Result<Stream> {
+    const HANDSHAKE_RECORD: u8 = 22;
+    stream.set_nodelay(true)?;
+    let Some(tls) = tls else { return Ok(Either::Left(stream)) };
+    let mut first = [0];
+    stream.peek(&mut first).await?;
+    if first == [HANDSHAKE_RECORD] {
+        return TlsAcceptor::from(tls).accept(stream).await.map(Either::Right);
+    }
+    // A program on this machine calls from the very address that it calls.
+    if peer.ip() == stream.local_addr()?.ip() {
+        return Ok(Either::Left(stream));
+    }
+    let advice = r#"{"status":400,"detail":"this address speaks HTTPS; use https://"}"#;
+    let head =
+        "HTTP/1.1 400 Bad Request\r\nconnection: close\r\ncontent-type: application/problem+json";
+    stream.write_all(format!("{head}\r\n\r\n{advice}").as_bytes()).await?;
+    // Closing with the request unread would reset the connection, and the advice with it.
+    stream.shutdown().await?;
+    tokio::io::copy(&mut stream.take(LARGEST_HEAD as u64), &mut tokio::io::sink()).await?;
+    Err(io::ErrorKind::InvalidData.into())
+}
+
+async fn serve(stream: Stream, peer: SocketAddr, router: Router, closing: CancellationToken) {
     let (router, is_closing) = (TowerToHyperService::new(router), closing.clone());
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(ConnectInfo(peer));
@@ -91,13 +145,9 @@ async fn serve(stream: TcpStream, peer: SocketAddr, router: Router, closing: Can
     builder.timer(TokioTimer::new()).header_read_timeout(HEAD_WITHIN).max_header_size(LARGEST_HEAD);
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
-    let last_call = async {
-        closing.cancelled().await;
-        sleep(LAST_CALL).await;
-    };
     tokio::select! {
         _ = connection.as_mut() => return,
-        () = last_call => connection.as_mut().graceful_shutdown(),
+        () = last_call(&closing) => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
 }

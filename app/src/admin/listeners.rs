@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use lb_core::config::Reserved;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -16,17 +15,18 @@ impl Listeners {
         local_url(self.proxy)
     }
 
+    /// Plain HTTP, which this machine may always use.
     pub fn admin_url(&self) -> String {
         local_url(self.admin)
+    }
+
+    pub fn dashboard_url(&self, has_tls: bool) -> String {
+        self.admin_url().replacen("http", if has_tls { "https" } else { "http" }, 1)
     }
 
     /// Browsers do not keep cookies apart by port, so the name does.
     pub fn session_cookie(&self) -> String {
         format!("steelyard_session_{}", self.admin.port())
-    }
-
-    pub fn reserved(&self) -> Reserved {
-        Reserved { listeners: vec![self.proxy, self.admin], cookie: Some(self.session_cookie()) }
     }
 }
 

@@ -28,7 +28,11 @@ use axum::Router;
 pub use door::Door;
 use lab::Lab;
 pub use lab::{Leash, NewStub};
-use lb_core::{proxy::Proxy, registry::Registry};
+use lb_core::{
+    config::{Config, Keyring},
+    proxy::Proxy,
+    registry::Registry,
+};
 pub use listeners::Listeners;
 use live::Feed;
 pub use process::{PANICS, Phase, Process, ReloadFailure, ReloadRequest, Reloaded};
@@ -42,6 +46,7 @@ pub struct Admin {
     pub access: Access,
     pub lab: Lab,
     pub process: Process,
+    keyring: Mutex<Arc<Keyring>>,
     feed: Feed,
 }
 
@@ -56,8 +61,18 @@ impl Admin {
         process: Process,
     ) -> Arc<Self> {
         let access = Access::new(tokens, registry.secret("sessions"), listeners.session_cookie());
-        let (lab, feed) = Default::default();
-        Arc::new(Self { registry, proxy, listeners, access, lab, process, feed })
+        let (lab, keyring, feed) = Default::default();
+        Arc::new(Self { registry, proxy, listeners, access, lab, process, keyring, feed })
+    }
+
+    /// Takes what concerns the admin side, but for the tokens.
+    pub fn follow(&self, config: &Config) {
+        self.lab.switch(config.stubs != Some(false));
+        *lock(&self.keyring) = Arc::new(config.keyring.clone());
+    }
+
+    fn keyring(&self) -> Arc<Keyring> {
+        lock(&self.keyring).clone()
     }
 
     /// Starts the background tasks, and returns the routes for a [`Door`].

@@ -16,6 +16,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{Admin, Role, lock};
 
+const MOST_CERTIFICATES_NAMED: usize = 5;
+
 /// Counted by the panic hook.
 pub static PANICS: AtomicU64 = AtomicU64::new(0);
 
@@ -128,7 +130,13 @@ impl Admin {
         let upgrade = lock(&self.process.failed_upgrade).clone();
         let upgrade = upgrade
             .map(|why| format!("the last upgrade failed, so this is the old process: {why}"));
-        store.into_iter().chain(reload).chain(upgrade).collect()
+        let (keyring, now) = (self.keyring(), SystemTime::now().into());
+        let certificates = keyring
+            .certificates
+            .iter()
+            .filter_map(|it| it.warning(now))
+            .take(MOST_CERTIFICATES_NAMED);
+        store.into_iter().chain(reload).chain(upgrade).chain(certificates).collect()
     }
 
     pub(super) fn unlogged(&self) -> u64 {

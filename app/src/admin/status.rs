@@ -1,7 +1,9 @@
 //! The balancer as a whole: its process, its figures, its events, and reloading it.
 
 use axum::{Extension, Json, http::StatusCode};
-use lb_core::model::{Event, FieldError, SampledRequest, Timestamp, Traffic};
+use lb_core::model::{
+    CertificateView, Event, FieldError, ListenerView, SampledRequest, Timestamp, Traffic,
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
@@ -25,6 +27,9 @@ pub struct Status {
     pub started_at: Timestamp,
     pub listen: String,
     pub admin: String,
+    /// HTTPS and the streams.
+    pub listeners: Vec<ListenerView>,
+    pub certificates: Vec<CertificateView>,
     /// Those that accept connections.
     pub workers: usize,
     pub worker_restarts: u64,
@@ -43,6 +48,8 @@ pub async fn status(admin: Shared, pass: Extension<Pass>) -> Json<Status> {
         started_at: process.started_at,
         listen: admin.listeners.proxy.to_string(),
         admin: admin.listeners.admin.to_string(),
+        listeners: admin.proxy.entrances(),
+        certificates: admin.keyring().certificates.clone(),
         workers: admin.proxy.workers(),
         worker_restarts: admin.proxy.worker_restarts(),
         config: process.config.as_ref().map(|path| path.display().to_string()),

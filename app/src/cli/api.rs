@@ -1,17 +1,28 @@
 //! Calling a running balancer's admin API.
 
-use std::{error::Error, path::PathBuf, time::Duration};
+use std::{io, path::PathBuf, time::Duration};
 
+use axum::http::{Method, Request, StatusCode, header};
 use clap::Args;
-use lb_core::model::FieldError;
-use reqwest::{Client, Method, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use hyper_util::rt::TokioIo;
+use lb_core::{
+    config::{ClientTls, PoolTls, Protocol},
+    model::{FieldError, InvalidValue, Scheme, ServerUrl},
+    net,
+};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use stub_sdk::AdminUrl;
+use tokio::{net::TcpStream, time::timeout};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_util::{either::Either, task::AbortOnDropHandle};
 
 use super::variables::{environment, read_token};
 use crate::admin::{Role, Token};
 
+pub type Stream = Either<TcpStream, TlsStream<TcpStream>>;
+
+const LARGEST_REPLY: usize = 512 * 1024 * 1024;
 const CONNECT_WITHIN: Duration = Duration::from_secs(3);
 const ANSWER_WITHIN: Duration = Duration::from_secs(30);
 
@@ -21,15 +32,22 @@ pub struct Connection {
     /// Its admin address
     #[arg(long, global = true, value_name = "URL", env = "STEELYARD_ADMIN")]
     #[arg(default_value = "http://127.0.0.1:8900", value_parser = admin_url)]
-    pub admin: AdminUrl,
+    pub admin: ServerUrl,
     /// A file that holds its token [default: from STEELYARD_ADMIN_TOKEN or a lesser token's variable]
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// For an https:// address, the certificate of its CA [default: the system's roots]
+    #[arg(long, global = true, value_name = "FILE", env = "STEELYARD_CA")]
+    ca: Option<PathBuf>,
 }
 
-/// An empty variable counts as not set.
-fn admin_url(text: &str) -> Result<AdminUrl, stub_sdk::Error> {
-    if text.is_empty() { "8900" } else { text }.parse()
+/// A port alone will do. An empty variable counts as not set.
+fn admin_url(text: &str) -> Result<ServerUrl, InvalidValue> {
+    let text = if text.is_empty() { "8900" } else { text.trim() };
+    match text.trim_start_matches(':').parse::<u16>() {
+        Ok(port) => format!("127.0.0.1:{port}").parse(),
+        Err(_) => text.parse(),
+    }
 }
 
 #[derive(Args)]
@@ -46,13 +64,15 @@ pub enum ApiError {
     #[error(
         "no balancer answers at {admin} ({cause}); start one, or give its address with --admin"
     )]
-    Away { admin: AdminUrl, cause: String },
+    Away { admin: ServerUrl, cause: String },
     #[error("{0} is not Steelyard's admin API; use the dashboard's address, not the proxy's")]
-    Stranger(AdminUrl),
+    Stranger(ServerUrl),
     #[error("{detail}")]
     Refused { status: StatusCode, detail: String },
+    #[error("{admin} is not trusted: {cause}")]
+    Untrusted { admin: ServerUrl, cause: String },
     #[error(transparent)]
-    Token(#[from] FieldError),
+    Setting(#[from] FieldError),
 }
 
 pub struct Api {
@@ -73,7 +93,7 @@ impl Api {
         Self { patience, ..self }
     }
 
-    pub fn admin(&self) -> &AdminUrl {
+    pub fn admin(&self) -> &ServerUrl {
         &self.connection.admin
     }
 
@@ -101,18 +121,26 @@ impl Api {
         path: &str,
         body: Option<&Value>,
     ) -> Result<T, ApiError> {
-        let away = |error: reqwest::Error| self.away(&error);
-        let client = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-        let client = client.connect_timeout(CONNECT_WITHIN).timeout(self.patience).build();
-        let mut request = client.map_err(away)?.request(method, format!("{}{path}", self.admin()));
+        let mut request = Request::builder().method(method).uri(path);
+        request = request.header(header::HOST, self.admin().authority());
         if let Some(token) = self.token()? {
-            request = request.bearer_auth(token.reveal());
+            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.reveal()));
         }
-        if let Some(body) = body {
-            request = request.json(body);
-        }
-        let response = request.send().await.map_err(away)?;
-        let (status, body) = (response.status(), response.bytes().await.map_err(away)?);
+        let stream = self.connect().await?;
+        let exchange = async {
+            let request = request.body(body.map(Value::to_string).unwrap_or_default())?;
+            let (mut sender, driver) =
+                hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+            let _connection = AbortOnDropHandle::new(tokio::spawn(driver));
+            let (head, body) = sender.send_request(request).await?.into_parts();
+            Ok::<_, super::Failure>((
+                head.status,
+                Limited::new(body, LARGEST_REPLY).collect().await?.to_bytes(),
+            ))
+        };
+        let answered =
+            timeout(self.patience, exchange).await.map_err(|_| self.away("no answer in time"))?;
+        let (status, body) = answered.map_err(|error| self.away(error))?;
         let body = if status == StatusCode::NO_CONTENT { b"null" } else { &body[..] };
         if !status.is_success() {
             return Err(self.refusal(status, body));
@@ -120,11 +148,33 @@ impl Api {
         serde_json::from_slice(body).map_err(|_| ApiError::Stranger(self.admin().clone()))
     }
 
-    pub fn away(&self, error: &(dyn Error + 'static)) -> ApiError {
-        let root = std::iter::successors(Some(error), |&error| error.source()).last();
-        let cause = root.unwrap_or(error).to_string().to_lowercase();
-        let cause = cause.split(" (os error").next().unwrap_or_default().to_owned();
-        ApiError::Away { admin: self.admin().clone(), cause }
+    pub async fn connect(&self) -> Result<Stream, ApiError> {
+        let (admin, settings) =
+            (self.admin(), PoolTls { ca: self.connection.ca.clone(), ..PoolTls::default() });
+        let tls = (admin.scheme() == Scheme::Https).then(|| ClientTls::load(&settings));
+        let tls = tls.transpose().map_err(|error| error.in_field("--ca"))?;
+        let connecting = async {
+            let stream = TcpStream::connect(admin.authority()).await?;
+            let Some(tls) = tls else { return Ok(Either::Left(stream)) };
+            let (config, name) = tls.terms(admin.host(), Protocol::Http1)?;
+            TlsConnector::from(config).connect(name, stream).await.map(Either::Right)
+        };
+        let connected = timeout(CONNECT_WITHIN, connecting)
+            .await
+            .map_err(|_| self.away("no answer in time"))?;
+        connected.map_err(|error| match (error.kind(), net::describe(&error)) {
+            (io::ErrorKind::InvalidData, cause) => {
+                let cause = cause
+                    .replace("the pool's `tls.ca`", "--ca")
+                    .replace("give that as the pool's `tls.server_name`", "use that in --admin");
+                ApiError::Untrusted { admin: admin.clone(), cause }
+            }
+            (_, cause) => self.away(cause),
+        })
+    }
+
+    pub fn away(&self, cause: impl ToString) -> ApiError {
+        ApiError::Away { admin: self.admin().clone(), cause: cause.to_string() }
     }
 
     pub fn refusal(&self, status: StatusCode, body: &[u8]) -> ApiError {

@@ -62,7 +62,7 @@ pub async fn run(args: BackupArgs) -> Result<(), Failure> {
 
 /// The database of the balancer that is running. If none is, the usual one here.
 async fn in_use(connection: Connection) -> Result<Option<PathBuf>, Failure> {
-    if !is_loopback(connection.admin.to_string().trim_start_matches("http://")) {
+    if !is_loopback(&connection.admin.authority()) {
         let advice =
             "a backup reads the database's file; run it on the balancer's machine, with --database";
         return Err(advice.into());

@@ -5,6 +5,8 @@ use std::{
     io::{self, Write},
 };
 
+use lb_core::model::ListenerView;
+
 /// False if no one is reading, as after `| head`.
 pub fn say(text: impl Display) -> bool {
     writeln!(io::stdout(), "{text}").is_ok()
@@ -38,4 +40,10 @@ pub fn table<const N: usize>(
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// One line of the list of addresses.
+pub fn listener(ListenerView { protocol, address, pool }: &ListenerView) -> String {
+    let pool = pool.as_ref().map(|pool| format!(" to pool {pool}")).unwrap_or_default();
+    format!("  {:<11}{address}{pool}", protocol.as_str().to_uppercase())
 }

@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use axum::http::Method;
 use clap::{Args, Subcommand};
 use lb_core::model::{
     Count, InvalidValue, PoolName, ServerId, ServerState, ServerUrl, ServerView, Source, Span,
     Weight,
 };
-use reqwest::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};

@@ -2,15 +2,15 @@
 
 use std::time::SystemTime;
 
-use lb_core::model::{PoolView, Timestamp};
-use reqwest::Method;
+use axum::http::Method;
+use lb_core::model::{CertificateView, PoolView, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
 use super::{
     Failure,
     api::Reporting,
-    output::{complain, plain, say, table},
+    output::{self, complain, plain, say, table},
 };
 use crate::{
     admin::{Reloaded, Role, Stats, Status},
@@ -33,10 +33,19 @@ pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failu
         say(whole);
         return Ok(());
     }
-    let up = words::length(Timestamp::from(SystemTime::now()).since(status.started_at));
+    let now = Timestamp::from(SystemTime::now());
+    let up = words::length(now.since(status.started_at));
     say(format_args!("Steelyard {}, process {}, up for {up}", plain(&status.version), status.pid));
     for (name, fact) in facts(&status, &stats) {
         say(format_args!("  {name:<11}{}", plain(fact)));
+    }
+    status.listeners.iter().for_each(|listener| _ = say(output::listener(listener)));
+    if !status.certificates.is_empty() {
+        let row = |it: &CertificateView| [it.name().to_owned(), it.outlook(now), it.file.clone()];
+        say(format_args!(
+            "\n{}",
+            table(["CERTIFICATE", "EXPIRY", "FILE"], status.certificates.iter().map(row))
+        ));
     }
     let row = |pool: &PoolView| {
         [

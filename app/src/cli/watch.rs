@@ -2,23 +2,20 @@
 
 use std::time::Duration;
 
+use axum::http::header::AUTHORIZATION;
 use futures_util::StreamExt;
 use lb_core::model::Event;
-use reqwest::header::AUTHORIZATION;
 use serde::Deserialize;
 use serde_json::Value;
-use tokio::{
-    net::TcpStream,
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 use tokio_tungstenite::{
-    MaybeTlsStream, WebSocketStream, connect_async,
+    WebSocketStream, client_async,
     tungstenite::{Error, client::IntoClientRequest},
 };
 
 use super::{
     Failure,
-    api::{Api, ApiError, Reporting},
+    api::{Api, ApiError, Reporting, Stream},
     output::{complain, plain, say},
 };
 use crate::admin::Role;
@@ -27,7 +24,7 @@ use crate::admin::Role;
 const SILENCE: Duration = Duration::from_secs(10);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
-type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
+type Socket = WebSocketStream<Stream>;
 
 #[derive(Deserialize)]
 struct Message {
@@ -73,15 +70,18 @@ async fn reconnect(api: &Api, seen: Option<u64>) -> Result<Socket, ApiError> {
 
 async fn connect(api: &Api, seen: Option<u64>) -> Result<Socket, ApiError> {
     let after = seen.map(|seq| format!("&after={seq}")).unwrap_or_default();
-    let url = format!("{}/ws?events_only=true{after}", api.admin()).replacen("http", "ws", 1);
-    let mut request = url.into_client_request().map_err(|error| api.away(&error))?;
+    let url = format!("ws://{}/ws?events_only=true{after}", api.admin().authority());
+    let mut request = url.into_client_request().map_err(|error| api.away(error))?;
     let offer = api.token()?.and_then(|token| format!("Bearer {}", token.reveal()).parse().ok());
     request.headers_mut().extend(offer.map(|offer| (AUTHORIZATION, offer)));
-    match timeout(SILENCE, connect_async(request)).await.map_err(|error| api.away(&error))? {
+    match timeout(SILENCE, client_async(request, api.connect().await?))
+        .await
+        .map_err(|error| api.away(error))?
+    {
         Ok((socket, _)) => Ok(socket),
         Err(Error::Http(reply)) => {
             Err(api.refusal(reply.status(), reply.body().as_deref().unwrap_or_default()))
         }
-        Err(error) => Err(api.away(&error)),
+        Err(error) => Err(api.away(error)),
     }
 }

@@ -9,9 +9,12 @@ use tokio::{net::UnixDatagram, process::Command};
 use crate::support::{
     Backend, Balancer, Home,
     load::Load,
-    soon, until,
+    soon,
+    tls::{EC, SITE},
+    until,
     wire::{GET, Wire},
 };
+use crate::udp::{self, Echo};
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_steelyard");
 
@@ -169,6 +172,40 @@ async fn edits_and_leavings_outlast_a_failed_upgrade_and_a_good_one() {
     lineage.upgrade().await;
     let server = balancer.server("a").await;
     assert_eq!((&server["weight"], &server["state"]), (&json!(7), &json!("draining")));
+}
+
+#[tokio::test]
+async fn https_and_streams_are_handed_over_too() {
+    let ((lineage, _systemd), a) = (Lineage::start().await, Backend::start("a"));
+    let (balancer, home) = (&lineage.0, &lineage.0.home);
+    home.issue("site", "DNS:site.test", EC, 90).await;
+    let streams = "[{listen: '127.0.0.1:0', pool: default}, {protocol: udp, listen: '127.0.0.1:0', pool: dns}]";
+    balancer.reload(&format!("pid_file: pid\ntls: {{{SITE}}}\nstreams: {streams}")).await;
+    balancer.admit(json!({"id": "a", "url": a.url()})).await;
+    let _echo = Echo::join(balancer, 'e', None).await;
+    let [https, tcp, udp] =
+        [balancer.listener(0).await, balancer.listener(1).await, balancer.listener(2).await];
+    let (caller, is_over) = (udp::client(udp).await, Cell::new(false));
+    let load = Load::during(&tcp.to_string(), async |_| {
+        let others = async {
+            while !is_over.get() {
+                let mut client = home.connect_securely(https).await;
+                client.say(GET).await;
+                assert_eq!(
+                    (client.hear_reply().await.0, udp::ask(&caller, b"?").await),
+                    (200, 'e')
+                );
+            }
+        };
+        let upgrade = async {
+            lineage.upgrade().await;
+            home.until_holds("log", "for requests in flight").await;
+            is_over.set(true);
+        };
+        tokio::join!(others, upgrade);
+    })
+    .await;
+    assert_eq!((load.closed.get(), balancer.listener(1).await), (0, tcp));
 }
 
 #[tokio::test]

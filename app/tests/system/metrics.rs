@@ -11,7 +11,7 @@ use crate::support::{
 };
 
 /// The page, once `promtool` has found nothing to say of it.
-async fn scrape(balancer: &Balancer) -> String {
+pub async fn scrape(balancer: &Balancer) -> String {
     let page = balancer.request("GET /metrics").send().await.unwrap().text().await.unwrap();
     let mut promtool = Command::new("promtool");
     promtool.args(["check", "metrics"]).stdin(Stdio::piped()).stderr(Stdio::piped());

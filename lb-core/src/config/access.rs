@@ -4,7 +4,7 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use serde::Deserialize;
 
-use super::{ListenAddr, Network, list::OneOrMore};
+use super::{CertificateFiles, ListenAddr, Network, list::OneOrMore};
 use crate::model::{InvalidValue, PoolName, Shorthand, deserialize_shorthand};
 
 /// `admin: {listen: ADDR}`, or just the address. A token itself is never in the file.
@@ -13,6 +13,7 @@ pub struct AdminConfig {
     pub listen: Option<ListenAddr>,
     pub token_file: Option<PathBuf>,
     pub read_token_file: Option<PathBuf>,
+    pub tls: Option<CertificateFiles>,
 }
 
 #[derive(Deserialize)]
@@ -21,6 +22,7 @@ pub(crate) struct AdminKeys {
     listen: Option<ListenAddr>,
     token_file: Option<PathBuf>,
     read_token_file: Option<PathBuf>,
+    tls: Option<CertificateFiles>,
 }
 
 impl Shorthand for AdminConfig {
@@ -32,8 +34,8 @@ impl Shorthand for AdminConfig {
     }
 
     fn from_long(keys: AdminKeys) -> Result<Self, InvalidValue> {
-        let AdminKeys { listen, token_file, read_token_file } = keys;
-        Ok(Self { listen, token_file, read_token_file })
+        let AdminKeys { listen, token_file, read_token_file, tls } = keys;
+        Ok(Self { listen, token_file, read_token_file, tls })
     }
 }
 

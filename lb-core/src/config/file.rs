@@ -5,8 +5,9 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::Deserialize;
 
 use super::{
-    AccessLogConfig, AdminConfig, Config, ConfigError, DeclaredServer, Grace, ListenAddr,
-    LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, TrustedProxies, Workers,
+    AccessLogConfig, AdminConfig, Config, ConfigError, DeclaredServer, Grace, Keyring, ListenAddr,
+    LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, Stream, TlsConfig,
+    TrustedProxies, Workers,
 };
 use crate::model::{
     Count, HealthSettings, InvalidValue, Labels, PoolName, Quota, ServerId, ServerSpec, ServerUrl,
@@ -40,6 +41,9 @@ struct File {
     listen: Option<ListenAddr>,
     admin: Option<AdminConfig>,
     register: Option<RegisterConfig>,
+    tls: Option<TlsConfig>,
+    streams: Option<Vec<Stream>>,
+    proxy_protocol: Option<Switch>,
     database: Option<PathBuf>,
     workers: Option<Workers>,
     max_connections: Option<Count>,
@@ -77,6 +81,10 @@ impl From<File> for Config {
             pid_file: file.pid_file,
             grace: file.grace.unwrap_or_default(),
             reserved: Reserved::default(),
+            tls: file.tls,
+            keyring: Keyring::default(),
+            streams: file.streams.unwrap_or_default(),
+            proxy_protocol: file.proxy_protocol.unwrap_or_default().0,
             stubs: file.stubs.map(|switch| switch.0),
             pools: pools.collect(),
             routes: file.routes.unwrap_or_default(),

@@ -11,14 +11,18 @@ mod operation;
 mod pool;
 mod rate_limit;
 mod route;
+mod stream;
 mod text;
 mod timeouts;
+mod tls;
 mod trust;
+mod words;
 
 use std::{
     collections::{BTreeMap, HashSet},
     io::Read,
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 pub use access::{AdminConfig, RegisterConfig, Reserved};
@@ -30,19 +34,23 @@ pub use operation::{
     AccessFormat, AccessLogConfig, AccessSink, Grace, LogConfig, LogFormat, LogLevel,
 };
 pub use pool::{
-    Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, Protocol, Queue,
-    QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
+    Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, Protocol, ProxyProtocol,
+    Queue, QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
 };
 pub use rate_limit::{Counted, Metering, RateLimit, RateLimits};
 pub(crate) use route::is_hop_by_hop;
 pub use route::{
     HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,
 };
+pub use stream::{Endpoint, MAX_STREAMS, Service, Stream, Transport};
 pub use text::decode_text;
 pub use timeouts::{TimeoutSettings, Timeouts};
+pub use tls::{CertificateFiles, ClientTls, Keyring, PoolTls, Redirect, TlsConfig, TlsVersion};
 pub use trust::{Network, TrustedProxies};
 
-use crate::model::{Count, FieldError, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl};
+use crate::model::{
+    Count, FieldError, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl, Switch,
+};
 
 /// The most servers that one balancer lists, evicted ones included.
 pub const MAX_SERVERS: usize = 20_000;
@@ -57,6 +65,12 @@ pub struct Config {
     pub listen: Option<ListenAddr>,
     pub admin: AdminConfig,
     pub register: RegisterConfig,
+    pub tls: Option<TlsConfig>,
+    /// What the files named here hold. [`Self::load`] reads them, and [`Self::parse`] does not.
+    pub keyring: Keyring,
+    pub streams: Vec<Stream>,
+    /// Connections to `listen` from trusted proxies begin with a PROXY header.
+    pub proxy_protocol: bool,
     pub database: Option<PathBuf>,
     pub workers: Option<Workers>,
     /// The most client connections that are open at once.
@@ -104,6 +118,8 @@ impl Config {
         }
         let mut config = Self::parse(&bytes).map_err(|error| error.in_file(path))?;
         config.start_paths_at(path.parent().unwrap_or(Path::new("")));
+        config.keyring =
+            Keyring::read(&config).map_err(|error| ConfigError::new(error).in_file(path))?;
         Ok(config)
     }
 
@@ -120,12 +136,18 @@ impl Config {
             self.pid_file.as_mut(),
             access_log,
         ];
-        paths.into_iter().flatten().for_each(|path| *path = folder.join(&path));
+        let served =
+            self.tls.iter_mut().flat_map(|tls| &mut tls.certificates).chain(&mut self.admin.tls);
+        let of_pools = self.pools.values_mut().filter_map(|pool| pool.tls.as_mut());
+        let certificates =
+            served.flat_map(CertificateFiles::paths).chain(of_pools.flat_map(PoolTls::paths));
+        paths.into_iter().flatten().chain(certificates).for_each(|path| *path = folder.join(&path));
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
         let text = decode_text(bytes).map_err(ConfigError::new)?;
-        let config = file::parse(&text)?;
+        let mut config = file::parse(&text)?;
+        config.provide_for_streams();
         config.check().map_err(ConfigError::new)?;
         Ok(config)
     }
@@ -136,8 +158,20 @@ impl Config {
 
     /// What is allowed, but is more often a slip than meant.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let unrouted = self.pools.keys().filter(|name| !Route::any_reaches(&self.routes, name));
-        unrouted.map(|name| format!("pool {name} gets no traffic, since no route leads to it"))
+        let is_used = |name| {
+            Route::any_reaches(&self.routes, name) || self.streams.iter().any(|it| it.pool == *name)
+        };
+        let unrouted = self.pools.keys().filter(move |&name| !is_used(name));
+        let trusts_anyone = |pool: &PoolConfig| {
+            pool.tls.as_ref().is_some_and(|tls| tls.verify == Some(Switch(false)))
+        };
+        let unverified = self.pools.iter().filter(move |(_, pool)| trusts_anyone(pool));
+        let now = SystemTime::now().into();
+        (unrouted.map(|name| format!("pool {name} gets no traffic, since no route leads to it")))
+            .chain(unverified.map(|(name, _)| {
+                format!("pool {name} does not verify its servers, so anyone can pose as one")
+            }))
+            .chain(self.keyring.certificates.iter().filter_map(move |it| it.warning(now)))
     }
 
     /// Checks the rules that span several values.
@@ -146,6 +180,7 @@ impl Config {
             let advice = format!("too many; keep to {MAX_POOLS} pools and {MAX_SERVERS} servers");
             return Err(InvalidValue::new(advice).in_field("pools"));
         }
+        self.check_streams()?;
         RouteTable::check(&self.routes)
             .map_err(|error| InvalidValue::new(error.to_string()).in_field("routes"))?;
         let mut ids = HashSet::new();

@@ -8,32 +8,10 @@ use std::{
 
 use serde::Deserialize;
 
+use super::words::words;
 use crate::model::{
-    InvalidValue, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand, quoted,
+    InvalidValue, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand,
 };
-
-/// An enum that is written as one of a few words, in any case.
-macro_rules! words {
-    ($name:ident, $choices:literal, {$($(#[$mark:meta])* $variant:ident = $words:pat),+ $(,)?}) => {
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-        pub enum $name {
-            $($(#[$mark])* $variant),+
-        }
-
-        impl FromStr for $name {
-            type Err = InvalidValue;
-
-            fn from_str(text: &str) -> Result<Self, InvalidValue> {
-                match text.trim().to_ascii_lowercase().as_str() {
-                    $($words => Ok(Self::$variant),)+
-                    _ => Err(InvalidValue::new(format!("{} is not known; use {}", quoted(text), $choices))),
-                }
-            }
-        }
-
-        deserialize_from_str!($name, deserialize_str, $choices);
-    };
-}
 
 words!(LogFormat, "text or json", { #[default] Text = "text" | "plain", Json = "json" });
 words!(LogLevel, "error, warn, info or debug", {

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{
-    InvalidValue, quoted,
+    InvalidValue, Scheme, quoted,
     scalar::{deserialize_from_str, serialize_as_text},
 };
 
@@ -65,12 +65,13 @@ impl fmt::Display for Host {
     }
 }
 
-/// A TCP port that can be connected to.
+/// A port that can be connected to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Port(NonZeroU16);
 
 impl Port {
     const HTTP: Self = Self(NonZeroU16::new(80).expect("80 is not 0"));
+    const HTTPS: Self = Self(NonZeroU16::new(443).expect("443 is not 0"));
 
     pub const fn get(self) -> u16 {
         self.0.get()
@@ -89,16 +90,31 @@ impl FromStr for Port {
 
 deserialize_from_str!(Port, deserialize_any, "a port", NonZeroU16);
 
-/// A server's address, in the one form `http://host:port` however it was written.
+/// A server's address, in the one form `scheme://host:port` however it was written.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServerUrl {
     host: Host,
     port: Port,
+    scheme: Scheme,
 }
 
 impl ServerUrl {
     pub fn new(host: Host, port: Port) -> Self {
-        Self { host, port }
+        Self { host, port, scheme: Scheme::Http }
+    }
+
+    #[must_use]
+    pub fn with_scheme(self, scheme: Scheme) -> Self {
+        Self { scheme, ..self }
+    }
+
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// Without the scheme, if that is plain HTTP.
+    pub fn brief(&self) -> String {
+        if self.scheme == Scheme::Http { self.authority() } else { self.to_string() }
     }
 
     pub fn host(&self) -> &Host {
@@ -126,23 +142,22 @@ impl ServerUrl {
     #[must_use]
     pub fn seen_from(self, machine: IpAddr) -> Self {
         match self.host {
-            Host::Ip(ip) if ip.is_unspecified() => Self::new(Host::Ip(machine), self.port),
+            Host::Ip(ip) if ip.is_unspecified() => Self { host: Host::Ip(machine), ..self },
             _ => self,
         }
     }
 }
 
-/// Splits a URL, or the part of one that people write, into its host and its port if it has one.
-pub(super) fn split_url(text: &str) -> Result<(Host, Option<Port>), InvalidValue> {
+/// Splits a URL, or the part of one that people write, into its scheme, host and port, as it has them.
+pub(super) fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), InvalidValue> {
     let refuse = |problem: &str| Err(InvalidValue::new(format!("{} {problem}", quoted(text))));
     if text.contains('@') {
         // Not quoted, since it may hold a password.
         return Err(InvalidValue::new("the URL holds a user name; give only its host and port"));
     }
-    let rest = match text.trim().split_once("://") {
-        None => text.trim(),
-        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => rest,
-        Some(_) => return refuse("is not an http:// URL; servers are reached over plain HTTP"),
+    let (scheme, rest) = match text.trim().split_once("://") {
+        None => (None, text.trim()),
+        Some((scheme, rest)) => (Some(scheme.parse()?), rest),
     };
     let authority = rest.trim_end_matches('/');
     if authority.contains(['/', '?', '#']) {
@@ -155,9 +170,9 @@ pub(super) fn split_url(text: &str) -> Result<(Host, Option<Port>), InvalidValue
     }
     match authority.rsplit_once(':') {
         Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
-            Ok((host.parse()?, Some(port.parse()?)))
+            Ok((scheme, host.parse()?, Some(port.parse()?)))
         }
-        _ => Ok((authority.parse()?, None)),
+        _ => Ok((scheme, authority.parse()?, None)),
     }
 }
 
@@ -167,17 +182,27 @@ impl FromStr for ServerUrl {
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         match split_url(text)? {
             // In `::1:3001` nothing tells the port from the address.
-            (Host::Ip(IpAddr::V6(_)), None) if !text.contains('[') => Err(InvalidValue::new(
+            (_, Host::Ip(IpAddr::V6(_)), None) if !text.contains('[') => Err(InvalidValue::new(
                 format!("{} needs brackets; write it like [::1]:3001", quoted(text)),
             )),
-            (host, port) => Ok(Self::new(host, port.unwrap_or(Port::HTTP))),
+            (scheme, host, Some(port)) => {
+                Ok(Self { host, port, scheme: scheme.unwrap_or_default() })
+            }
+            (None | Some(Scheme::Http), host, None) => Ok(Self::new(host, Port::HTTP)),
+            (Some(scheme @ Scheme::Https), host, None) => {
+                Ok(Self { host, port: Port::HTTPS, scheme })
+            }
+            (Some(scheme), host, None) => Err(InvalidValue::new(format!(
+                "{} has no port; write it like {scheme}://{host}:5432",
+                quoted(text)
+            ))),
         }
     }
 }
 
 impl fmt::Display for ServerUrl {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "http://{}:{}", self.host, self.port())
+        write!(f, "{}://{}:{}", self.scheme, self.host, self.port())
     }
 }
 
@@ -199,6 +224,8 @@ mod tests {
             ("Web_1.Internal", "http://web_1.internal:80"),
             ("[0:0::1]:81", "http://[::1]:81"),
             ("http://[::1]", "http://[::1]:80"),
+            ("HTTPS://a/", "https://a:443"),
+            ("udp://[::1]:53", "udp://[::1]:53"),
         ] {
             assert_eq!(written.parse::<ServerUrl>().unwrap().to_string(), clean);
         }
@@ -208,6 +235,8 @@ mod tests {
     fn a_refusal_says_what_is_wrong() {
         for (written, advice) in [
             ("ftp://a:21", "http://"),
+            ("redis://a:6379", "tcp://"),
+            ("tcp://a", "has no port"),
             ("a:0", "1 to 65535"),
             ("a:70000", "1 to 65535"),
             ("a:80/health", "has a path"),
@@ -233,7 +262,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn what_parses_prints_and_parses_back(text in r"(http://)?[\[\]a-c0-2:./ é]{0,12}") {
+        fn what_parses_prints_and_parses_back(text in r"(https?://|tcp://)?[\[\]a-c0-2:./ é]{0,12}") {
             if let Ok(url) = text.parse::<ServerUrl>() {
                 prop_assert_eq!(url.to_string().parse(), Ok(url));
             }

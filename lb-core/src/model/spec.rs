@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, Quota, ServerId,
-    ServerUrl, Span, Switch, Weight, address::split_url,
+    Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, Quota, Scheme,
+    ServerId, ServerUrl, Span, Switch, Weight, address::split_url,
 };
 
 /// A server as its registration or the config file describes it, before an operator's edits.
@@ -59,6 +59,7 @@ pub struct RegistrationInput {
     url: Option<String>,
     host: Option<String>,
     port: Option<Port>,
+    scheme: Option<Scheme>,
     id: Option<ServerId>,
     pool: Option<PoolName>,
     weight: Option<Weight>,
@@ -75,9 +76,11 @@ impl RegistrationInput {
     pub fn resolve(self, caller: IpAddr) -> Result<Registration, FieldError> {
         let caller = caller.to_canonical();
         let url = match (self.url, self.host, self.port) {
-            (Some(url), None, port) => with_port(&url, port, "url")?,
-            (None, Some(host), port) => with_port(&host, port, "host")?,
-            (None, None, Some(port)) => ServerUrl::new(Host::Ip(caller), port),
+            (Some(url), None, port) => in_parts(&url, self.scheme, port, "url")?,
+            (None, Some(host), port) => in_parts(&host, self.scheme, port, "host")?,
+            (None, None, Some(port)) => {
+                ServerUrl::new(Host::Ip(caller), port).with_scheme(self.scheme.unwrap_or_default())
+            }
             (Some(_), Some(_), _) => {
                 return Err(InvalidValue::new("give `url` or `host`, not both").in_field("host"));
             }
@@ -101,17 +104,27 @@ impl RegistrationInput {
     }
 }
 
-fn with_port(address: &str, port: Option<Port>, field: &str) -> Result<ServerUrl, FieldError> {
-    let Some(port) = port else {
-        return address.parse().map_err(|error: InvalidValue| error.in_field(field));
+fn in_parts(
+    address: &str,
+    scheme: Option<Scheme>,
+    port: Option<Port>,
+    field: &str,
+) -> Result<ServerUrl, FieldError> {
+    let (own_scheme, host, own_port) = split_url(address).map_err(|error| error.in_field(field))?;
+    let twice = |part: &str| {
+        InvalidValue::new(format!("differs from the {part} in `{field}`; give it once"))
+            .in_field(part)
     };
-    match split_url(address).map_err(|error| error.in_field(field))? {
-        (_, Some(own)) if own != port => {
-            let advice = format!("differs from the port in `{field}`; give it once");
-            Err(InvalidValue::new(advice).in_field("port"))
-        }
-        (host, _) => Ok(ServerUrl::new(host, port)),
-    }
+    let whole = match (own_scheme.zip(scheme), own_port.zip(port)) {
+        (Some((own, given)), _) if own != given => return Err(twice("scheme")),
+        (_, Some((own, given))) if own != given => return Err(twice("port")),
+        _ => match (scheme.or(own_scheme).unwrap_or_default(), port) {
+            (scheme, Some(port)) => return Ok(ServerUrl::new(host, port).with_scheme(scheme)),
+            (_, None) if own_scheme.is_some() || scheme.is_none() => address.to_owned(),
+            (scheme, None) => format!("{scheme}://{}", address.trim()),
+        },
+    };
+    whole.parse().map_err(|error: InvalidValue| error.in_field(field))
 }
 
 #[cfg(test)]
@@ -133,6 +146,9 @@ mod tests {
             (json!({"host": "http://web", "port": 3001}), "http://web:3001"),
             (json!({"host": "web:3001"}), "http://web:3001"),
             (json!({"host": "::1", "port": 3001}), "http://[::1]:3001"),
+            (json!({"host": "tcp://db", "port": 5432}), "tcp://db:5432"),
+            (json!({"host": "web", "scheme": "https"}), "https://web:443"),
+            (json!({"port": 53, "scheme": "UDP"}), "udp://10.0.0.9:53"),
             (json!({"port": 3001}), "http://10.0.0.9:3001"),
             (json!({"url": "0.0.0.0:3001"}), "http://10.0.0.9:3001"),
         ] {
@@ -145,5 +161,6 @@ mod tests {
         assert_eq!(resolve(json!({})), Err("url".into()));
         assert_eq!(resolve(json!({"url": "a:1", "host": "b"})), Err("host".into()));
         assert_eq!(resolve(json!({"url": "a:1", "port": 2})), Err("port".into()));
+        assert_eq!(resolve(json!({"url": "tcp://a:1", "scheme": "udp"})), Err("scheme".into()));
     }
 }

@@ -121,7 +121,7 @@ pub struct PoolView {
     pub when_exhausted: WhenExhausted,
     pub servers: usize,
     pub healthy: usize,
-    /// Whether any request can reach it: it is `default`, or a route names it.
+    /// Whether any request can reach it: it is `default`, or a route or a stream names it.
     pub routed: bool,
     /// The keys that hold an operator's edit.
     pub edited: Vec<String>,
@@ -146,6 +146,12 @@ pub struct Traffic {
     pub bytes_received: u64,
     /// To clients, heads included.
     pub bytes_sent: u64,
+    /// Connections that ended in their TLS handshake or their PROXY header.
+    pub failed_handshakes: u64,
+    /// Datagrams that there was no room for.
+    pub dropped_datagrams: u64,
+    /// UDP flows open now.
+    pub flows: u64,
     /// Client connections open now.
     pub connections: u64,
 }

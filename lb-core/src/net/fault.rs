@@ -12,7 +12,11 @@ pub(crate) fn is_local(error: &io::Error) -> bool {
     )
 }
 
-pub(crate) fn describe(error: &io::Error) -> String {
+/// In a few plain words.
+pub fn describe(error: &io::Error) -> String {
+    if let Some(failure) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        return super::tls::describe(failure);
+    }
     match error.raw_os_error() {
         Some(_) => error.kind().to_string(),
         None => error.to_string(),

@@ -3,10 +3,14 @@
 pub(crate) mod fault;
 pub(crate) mod fields;
 mod names;
+pub(crate) mod preamble;
 pub(crate) mod reply;
+pub(crate) mod tls;
+pub(crate) mod udp;
 
 use std::{io, net::SocketAddr, time::Duration};
 
+pub use fault::describe;
 pub use names::{Lookup, Resolver};
 use tokio::{
     net::TcpStream,

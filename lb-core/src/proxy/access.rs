@@ -31,7 +31,8 @@ pub struct AccessRecord {
     pub method: String,
     /// The path and query, as sent.
     pub target: String,
-    pub version: Version,
+    /// Like `HTTP/1.1`. For a stream it is `TCP` or `UDP`, as is the method.
+    pub protocol: &'static str,
     pub host: String,
     pub referer: String,
     pub user_agent: String,
@@ -57,30 +58,48 @@ pub(super) struct Draft {
 }
 
 impl Draft {
+    pub fn new(
+        worker: &Rc<Worker>,
+        client: IpAddr,
+        protocol: &'static str,
+        began: Instant,
+    ) -> Box<Self> {
+        let (method, target, host, referer, user_agent, request_id) = Default::default();
+        let (bytes, took, pool, server, retries, error) = Default::default();
+        let (at, status) = (SystemTime::now().into(), SampledRequest::GIVEN_UP);
+        #[rustfmt::skip]
+        let record = AccessRecord {
+            at, client, method, target, protocol, host, referer, user_agent, request_id, status,
+            bytes, took, pool, server, retries, error,
+        };
+        Box::new(Self { worker: worker.clone(), began, record: Some(Box::new(record)) })
+    }
+
     /// The text is copied, since a share of it would keep hyper's whole buffer alive.
-    pub fn new(client: &Client, head: &Parts, id: &HeaderValue, began: Instant) -> Box<Self> {
+    pub fn of_request(
+        client: &Client,
+        head: &Parts,
+        id: &HeaderValue,
+        began: Instant,
+    ) -> Box<Self> {
         let field = |name: HeaderName| head.headers.get(name).map(HeaderValue::as_bytes);
         let authority = head.uri.authority().map(|authority| authority.as_str().as_bytes());
         let target = head.uri.path_and_query().map(|target| target.as_str().as_bytes());
-        let record = AccessRecord {
-            at: SystemTime::now().into(),
-            client: client.address,
-            method: text(Some(head.method.as_str().as_bytes()), LONGEST_FIELD),
-            target: text(target, LONGEST_TARGET),
-            version: head.version,
-            host: text(authority.or(field(HOST)), LONGEST_FIELD),
-            referer: text(field(REFERER), LONGEST_FIELD),
-            user_agent: text(field(USER_AGENT), LONGEST_FIELD),
-            request_id: text(Some(id.as_bytes()), LONGEST_FIELD),
-            status: SampledRequest::GIVEN_UP,
-            bytes: 0,
-            took: Duration::ZERO,
-            pool: None,
-            server: None,
-            retries: 0,
-            error: None,
+        let protocol = match head.version {
+            Version::HTTP_10 => "HTTP/1.0",
+            Version::HTTP_2 => "HTTP/2.0",
+            _ => "HTTP/1.1",
         };
-        Box::new(Self { worker: client.worker.clone(), began, record: Some(Box::new(record)) })
+        let mut draft = Self::new(&client.worker, client.address, protocol, began);
+        draft.amend(|record| {
+            record.method = text(Some(head.method.as_str().as_bytes()), LONGEST_FIELD);
+            record.target = text(target, LONGEST_TARGET);
+            record.host = text(authority.or(field(HOST)), LONGEST_FIELD);
+            record.referer = text(field(REFERER), LONGEST_FIELD);
+            record.user_agent = text(field(USER_AGENT), LONGEST_FIELD);
+            record.request_id = text(Some(id.as_bytes()), LONGEST_FIELD);
+        });
+        draft
     }
 
     pub fn amend(&mut self, change: impl FnOnce(&mut AccessRecord)) {

@@ -4,7 +4,7 @@ use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::SystemTime
 
 use http::{
     HeaderName, HeaderValue, Request, Response, StatusCode, Version,
-    header::{CONNECTION, CONTENT_LENGTH, SET_COOKIE},
+    header::{CONNECTION, CONTENT_LENGTH, LOCATION, SET_COOKIE},
     request::Parts,
 };
 use hyper::body::Body;
@@ -107,6 +107,14 @@ async fn relay(
     let vigil = call.busy.vigil();
     let mut request = Outbound::new(head, call, id)?;
     trace.came_from(|| request.client());
+    if let Some(location) = call.client.https_port().and_then(|port| request.over_https(port)) {
+        let mut response = Refusal::UseHttps.into_response();
+        response.headers_mut().insert(LOCATION, location);
+        let mut receipt = trace.answered(response.status(), Err(Refusal::UseHttps), vigil.moved());
+        receipt.sent(response.body().size_hint().lower() as usize);
+        vigil.set_patience(Some(Timeouts::default().idle));
+        return Ok(response);
+    }
     let (pool, timeouts, pin, reply_edits) = {
         let snapshot = call.client.worker.shared.snapshots.load();
         let to = request.route(&snapshot, vigil.moved()).ok_or(Refusal::NoServer)?;

@@ -5,13 +5,18 @@ use std::{future::poll_fn, io, sync::Arc, task::Poll};
 use http::{Response, Version};
 
 use super::{
+    client::Client,
     forward::Forward,
     message,
     refusal::Refusal,
     upload::Progress,
-    upstream::{NoReply, Upstream},
+    upstream::{NoReply, Upstream, Upstreams},
 };
-use crate::{config::Protocol, net::fault, registry::Backend};
+use crate::{
+    config::{Protocol, ProxyProtocol},
+    net::fault,
+    registry::Backend,
+};
 
 /// Each holds the reply for the client, should the request end here.
 pub(super) enum Failure {
@@ -25,6 +30,20 @@ pub(super) enum Failure {
     Stale { was_seen: bool },
 }
 
+/// Takes the server out of rotation, unless the fault is the balancer's own.
+pub(super) fn why_unconnected(error: &io::Error, backend: &Backend, kept: &Upstreams) -> Refusal {
+    if fault::is_local(error) {
+        kept.close_idle();
+        return Refusal::Overloaded;
+    }
+    backend.trip(fault::describe(error));
+    if error.kind() == io::ErrorKind::TimedOut {
+        Refusal::ConnectTimeout
+    } else {
+        Refusal::Unreachable
+    }
+}
+
 impl Forward<'_> {
     pub(super) async fn attempt(
         &self,
@@ -35,7 +54,11 @@ impl Forward<'_> {
         let upstreams = &self.call.client.worker.upstreams;
         // Time spent in the queue or on other servers is not this one's.
         let now = self.call.busy.vigil().touch();
-        let reused = if on_new_connection { None } else { upstreams.reuse(backend, protocol, now) };
+        let reused = if on_new_connection {
+            None
+        } else {
+            upstreams.reuse(backend, protocol, self.announced(), now)
+        };
         let mut upstream = match reused {
             Some(upstream) => upstream,
             // Boxed, so that the rare connect does not add its size to every request's future.
@@ -64,19 +87,20 @@ impl Forward<'_> {
         must_be_new: bool,
     ) -> Result<Upstream, Failure> {
         let upstreams = &self.call.client.worker.upstreams;
-        let connected =
-            upstreams.connect(backend, self.protocol(), self.timeouts.connect, must_be_new).await;
+        let connected = upstreams
+            .connect(backend, self.protocol(), self.announced(), self.timeouts.connect, must_be_new)
+            .await;
         // The server's time to reply starts now.
         self.call.busy.vigil().touch();
-        connected.map_err(|error| {
-            if fault::is_local(&error) {
-                upstreams.close_idle();
-                return Failure::Blameless(Refusal::Overloaded);
-            }
-            backend.trip(fault::describe(&error));
-            let is_slow = error.kind() == io::ErrorKind::TimedOut;
-            Failure::NotSent(if is_slow { Refusal::ConnectTimeout } else { Refusal::Unreachable })
+        connected.map_err(|error| match why_unconnected(&error, backend, upstreams) {
+            refusal @ Refusal::Overloaded => Failure::Blameless(refusal),
+            refusal => Failure::NotSent(refusal),
         })
+    }
+
+    /// The client, if each connection to a server has to name one.
+    fn announced(&self) -> Option<&Client> {
+        (self.pool.forwarding().send_proxy != ProxyProtocol::Off).then_some(&self.call.client)
     }
 
     /// Ends when nothing has moved for too long: `idle` during the upload, and `response` after it.

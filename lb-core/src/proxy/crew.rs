@@ -20,19 +20,20 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::{door::Door, traffic::Counters, worker::Shared};
+use super::{Entrance, door::Door, shared::Shared, traffic::Counters};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// A worker that has lasted this long starts again after the first pause.
 const STEADY: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Orders {
-    /// The first so many workers accept. The others serve the connections that they have, and end.
-    Accept(usize),
-    /// Idle connections have this long to send one last request.
-    Stop { last_call: Duration },
+#[derive(Clone, Default)]
+pub(super) struct Orders {
+    /// The first so many accept. The others serve the connections that they have, and end.
+    pub workers: usize,
+    pub entrances: Vec<Arc<Entrance>>,
+    /// Set at a stop. Idle connections have this long to send one last request.
+    pub last_call: Option<Duration>,
 }
 
 /// What one run of a worker is given.
@@ -75,7 +76,7 @@ impl Crew {
             restarts: AtomicU64::new(0),
             work,
             roster: Mutex::new(Roster { listener: Some(listener), posts: Vec::new() }),
-            orders: watch::Sender::new(Orders::Accept(0)),
+            orders: watch::Sender::default(),
             threads: TaskTracker::new(),
         })
     }
@@ -89,10 +90,26 @@ impl Crew {
     }
 
     pub fn wanted(&self) -> usize {
-        match *self.orders.borrow() {
-            Orders::Accept(wanted) => wanted,
-            Orders::Stop { .. } => 0,
-        }
+        self.orders.borrow().workers
+    }
+
+    pub fn entrances(&self) -> Vec<Arc<Entrance>> {
+        self.orders.borrow().entrances.clone()
+    }
+
+    /// One that is as it was goes on undisturbed, and so keeps its flows.
+    pub fn set_entrances(&self, entrances: Vec<Entrance>) {
+        self.amend(|orders| {
+            let kept = |new| {
+                orders
+                    .entrances
+                    .iter()
+                    .find(|old| old.is_like(&new))
+                    .cloned()
+                    .unwrap_or_else(|| Arc::new(new))
+            };
+            orders.entrances = entrances.into_iter().map(kept).collect();
+        });
     }
 
     /// Returns once that many are accepting. If one cannot start, the number stays as it was.
@@ -104,15 +121,18 @@ impl Crew {
 
     fn want(&self, wanted: usize) {
         self.shared.admission.share_among(wanted);
-        self.orders.send_modify(|orders| {
-            if let Orders::Accept(count) = orders {
-                *count = wanted;
-            }
+        self.amend(|orders| orders.workers = wanted);
+    }
+
+    /// A stop is final.
+    fn amend(&self, change: impl FnOnce(&mut Orders)) {
+        self.orders.send_if_modified(|orders| {
+            orders.last_call.is_none().then(|| change(orders)).is_some()
         });
     }
 
     pub async fn stop(&self, last_call: Duration) {
-        self.orders.send_replace(Orders::Stop { last_call });
+        self.orders.send_replace(Orders { last_call: Some(last_call), ..Orders::default() });
         self.roster().listener = None;
         self.threads.close();
         self.threads.wait().await;

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// A refused connection costs no time, but each of these costs the client a whole timeout.
-const MOST_CONNECT_TIMEOUTS: u32 = 4;
+pub(super) const MOST_CONNECT_TIMEOUTS: u32 = 4;
 
 pub(super) struct Forward<'a> {
     pub call: &'a Call,

@@ -1,4 +1,4 @@
-//! The data plane: HTTP/1 and HTTP/2 from clients to servers.
+//! The data plane: HTTP/1, HTTP/2, TCP and UDP from clients to servers.
 //!
 //! Each worker is a thread with its own single-threaded runtime, upstream connections and
 //! counters. A request stays on one worker, reads the registry's latest snapshot, and waits for
@@ -7,6 +7,7 @@
 //! Its way leads from `client` through `answer`, `forward` and `attempt` to `upstream`. `message`
 //! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them. `door` accepts
 //! connections, `wire` is a socket on either side, and `crew` keeps the workers running.
+//! `entrance` does the handshakes that come first, and `stream` carries what is not HTTP.
 
 mod access;
 mod admission;
@@ -15,11 +16,14 @@ mod attempt;
 mod client;
 mod crew;
 mod door;
+mod entrance;
 mod forward;
 mod limiter;
 mod message;
 mod refusal;
 mod relay;
+mod shared;
+mod stream;
 mod tail;
 mod traffic;
 mod tunnel;
@@ -42,12 +46,13 @@ use std::{
 
 pub use access::AccessRecord;
 use crew::Crew;
+pub use entrance::Entrance;
 pub use limiter::subscriber;
-use worker::{Rules, Shared};
+use shared::{Rules, Shared};
 
 use crate::{
     config::{Config, Workers},
-    model::{SampledRequest, Traffic},
+    model::{ListenerView, SampledRequest, Scheme, Traffic},
     registry::{Registry, Totals},
 };
 
@@ -90,6 +95,19 @@ impl Proxy {
         self.crew.shared.admission.set_limit(config.max_connections);
     }
 
+    /// Makes these its listeners beside the main one, for [`Config::services`]. Connections that
+    /// came through others stay open.
+    pub fn set_entrances(&self, entrances: Vec<Entrance>) {
+        let https =
+            entrances.iter().map(Entrance::view).find(|view| view.protocol == Scheme::Https);
+        self.crew.shared.https_port.store(https.map_or(0, |view| view.address.port()), Relaxed);
+        self.crew.set_entrances(entrances);
+    }
+
+    pub fn entrances(&self) -> Vec<ListenerView> {
+        self.crew.entrances().iter().map(|entrance| entrance.view()).collect()
+    }
+
     /// No connection is closed. A worker that is left over ends once its clients have gone.
     pub fn set_workers(&self, workers: Workers) -> io::Result<()> {
         self.crew.resize(workers.get())
@@ -108,7 +126,8 @@ impl Proxy {
     /// Totals since the start.
     pub fn traffic(&self) -> Traffic {
         let connections = self.crew.shared.admission.open().into();
-        Traffic { connections, ..traffic::sum(&self.crew.counters()) }
+        let flows = self.crew.shared.flows.load(Relaxed).into();
+        Traffic { connections, flows, ..traffic::sum(&self.crew.counters()) }
     }
 
     /// The replies that clients have got, each timed from the end of its request's head.

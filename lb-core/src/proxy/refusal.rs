@@ -16,6 +16,8 @@ const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 pub(super) enum Refusal {
     BadHost,
     BadTarget,
+    NotTls,
+    UseHttps,
     AmbiguousLength,
     UnknownCoding,
     BadBody,
@@ -48,6 +50,8 @@ impl Refusal {
         match self {
             Self::BadHost => (400, "The request needs one valid Host header.\n"),
             Self::BadTarget => (400, "The request target is not a path.\n"),
+            Self::NotTls => (400, "This port speaks HTTPS. Use https:// in the address.\n"),
+            Self::UseHttps => (308, "This site is served over HTTPS.\n"),
             Self::AmbiguousLength => (400, "The length of the request body is ambiguous.\n"),
             Self::UnknownCoding => (501, "The only transfer coding supported is chunked.\n"),
             Self::BadBody => (400, "The request body is incomplete or malformed.\n"),

@@ -85,12 +85,36 @@ impl Receipt {
 
 impl<'a> Trace<'a> {
     pub fn new(client: &'a Client, head: &Parts, id: &HeaderValue, began: Instant) -> Self {
-        let (method, target) = (head.method.clone(), head.uri.path_and_query().cloned());
+        let draft = || Draft::of_request(client, head, id, began);
+        Self::begin(
+            &client.worker,
+            head.method.clone(),
+            head.uri.path_and_query().cloned(),
+            began,
+            draft,
+        )
+    }
+
+    /// A connection or a flow counts as one request, which is answered once it has a server.
+    pub fn of_stream(worker: &'a Rc<Worker>, client: IpAddr, protocol: &'static str) -> Self {
+        let began = Instant::now();
+        let draft = || {
+            let mut draft = Draft::new(worker, client, protocol, began);
+            draft.amend(|record| record.method = protocol.to_owned());
+            draft
+        };
+        Self::begin(worker, protocol.parse().unwrap_or_default(), None, began, draft)
+    }
+
+    fn begin(
+        worker: &'a Rc<Worker>,
+        method: Method,
+        target: Option<PathAndQuery>,
+        began: Instant,
+        draft: impl FnOnce() -> Box<Draft>,
+    ) -> Self {
         let (pool, waits_for, tried, failed_attempts, is_answered) = Default::default();
-        let worker = &client.worker;
-        let draft =
-            worker.rules(|rules| rules.logs_access).then(|| Draft::new(client, head, id, began));
-        let draft = RefCell::new(draft);
+        let draft = RefCell::new(worker.rules(|rules| rules.logs_access).then(draft));
         Self {
             worker,
             method,

@@ -27,6 +27,8 @@ pub(super) struct Counters {
     pub bytes_sent: Counter,
     /// Requests that the access log had no room for.
     pub unlogged: Counter,
+    pub failed_handshakes: Counter,
+    pub dropped_datagrams: Counter,
     pub replies: Meter,
     /// Those of the replies that belong to no pool.
     pub unrouted: Meter,
@@ -81,6 +83,8 @@ pub(super) fn sum(workers: &[Arc<Counters>]) -> Traffic {
         rate_limited: total(|worker| worker.rate_limited.get()),
         bytes_received: total(|worker| worker.bytes_received.get()),
         bytes_sent: total(|worker| worker.bytes_sent.get()),
+        failed_handshakes: total(|worker| worker.failed_handshakes.get()),
+        dropped_datagrams: total(|worker| worker.dropped_datagrams.get()),
         ..Traffic::default()
     }
 }

@@ -5,11 +5,12 @@
 use std::{
     cell::{Cell, RefCell},
     future::poll_fn,
+    io,
     net::SocketAddr,
     panic::resume_unwind,
     pin::pin,
     rc::Rc,
-    sync::{Arc, atomic::AtomicU32, mpsc::SyncSender},
+    sync::{Arc, atomic::AtomicU32},
     task::Poll,
     time::Duration,
 };
@@ -19,78 +20,31 @@ use rand::rngs::StdRng;
 use tokio::{
     net::TcpStream,
     sync::watch,
-    task::{JoinSet, spawn_local},
+    task::{AbortHandle, JoinSet, spawn_local},
     time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    AccessRecord,
-    admission::{Admission, Ticket},
+    admission::{Place, Ticket},
     client::{self, Client},
     crew::{Orders, Shift},
     door::Door,
-    limiter::Limiter,
+    entrance::{self, Entrance},
     refusal::Refusal,
-    tail::Tail,
+    shared::{Rules, Shared},
+    stream,
     traffic::Counters,
     upstream::Upstreams,
     wire::{Outbox, Wire},
 };
 use crate::{
-    config::{AccessSink, Config, RateLimits, TrustedProxies},
+    config::{Service, Transport},
     net::fault,
-    registry::{Registry, Snapshot},
 };
 
 /// The pause after running out of file descriptors, which would otherwise make `accept` spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-
-/// What all workers have in common.
-pub(super) struct Shared {
-    pub snapshots: Arc<ArcSwap<Snapshot>>,
-    pub rules: Arc<ArcSwap<Rules>>,
-    pub tail: Tail,
-    pub admission: Admission,
-    pub limiter: Limiter,
-    pub access: SyncSender<Box<AccessRecord>>,
-}
-
-/// The settings that hold for every request, whatever its route.
-pub(super) struct Rules {
-    pub trusted_proxies: TrustedProxies,
-    pub rate_limit: RateLimits,
-    pub reserved_cookie: Option<String>,
-    pub logs_access: bool,
-}
-
-impl Rules {
-    pub fn of(config: &Config) -> Arc<Self> {
-        Arc::new(Self {
-            trusted_proxies: config.trusted_proxies.clone(),
-            rate_limit: config.rate_limit.clone(),
-            reserved_cookie: config.reserved.cookie.clone(),
-            logs_access: config.access_log.sink != AccessSink::Off,
-        })
-    }
-}
-
-impl Shared {
-    pub fn new(
-        config: &Config,
-        registry: &Registry,
-        access: SyncSender<Box<AccessRecord>>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            snapshots: registry.snapshots(),
-            rules: Arc::new(Rules::of(config).into()),
-            tail: Tail::default(),
-            admission: Admission::new(config.max_connections),
-            limiter: Limiter::default(),
-            access,
-        })
-    }
-}
 
 /// What the connections of one worker share.
 pub(super) struct Worker {
@@ -107,20 +61,16 @@ pub(super) struct Worker {
     /// Announces that.
     pub hang_up: CancellationToken,
     rules: RefCell<Cache<Arc<ArcSwap<Rules>>, Arc<Rules>>>,
-    outbox: Rc<Outbox>,
-    connections: TaskTracker,
+    pub outbox: Rc<Outbox>,
+    pub connections: TaskTracker,
 }
 
 pub(super) async fn work(Shift { number, door, orders, counters, shared }: Shift) {
     let worker = Worker::new(shared, counters);
-    let mut chores = JoinSet::new();
-    chores.spawn_local(worker.outbox.clone().deliver());
-    chores.spawn_local(worker.upstreams.clone().keep_sweeping());
-    // They end only by a panic, and the worker cannot do without them.
-    tokio::select! {
-        () = worker.serve(number, door, orders) => {}
-        Some(Err(error)) = chores.join_next() => resume_unwind(Box::new(error)),
-    }
+    // It can now be waited on, and goes on tracking.
+    worker.connections.close();
+    worker.clone().serve(number, door, orders).await;
+    worker.outbox.send_all();
 }
 
 impl Worker {
@@ -151,34 +101,98 @@ impl Worker {
     }
 
     async fn serve(self: Rc<Self>, number: usize, door: Door, mut orders: watch::Receiver<Orders>) {
-        // It can now be waited on, and goes on tracking.
-        self.connections.close();
-        loop {
-            let wanted = match *orders.borrow_and_update() {
-                Orders::Accept(wanted) => Ok(wanted),
-                Orders::Stop { last_call } => Err(last_call),
+        // The worker cannot do without any of these, so a panic in one is its own.
+        let mut chores = JoinSet::new();
+        chores.spawn_local(self.outbox.clone().deliver());
+        chores.spawn_local(self.upstreams.clone().keep_sweeping());
+        let mut attended = Vec::new();
+        let last_call = loop {
+            let Orders { workers, entrances, last_call } = orders.borrow_and_update().clone();
+            let is_own = |entrance: &&Arc<Entrance>| match entrance.transport() {
+                Transport::Tcp => number < workers,
+                Transport::Udp => number == 0,
             };
-            let duty = async |wanted| match number < wanted {
-                true => self.accept(&door).await,
-                false => self.connections.wait().await,
+            self.attend_only(
+                entrances.iter().filter(is_own).cloned().collect(),
+                &mut attended,
+                &mut chores,
+            );
+            drop(entrances);
+            if let Some(last_call) = last_call {
+                break last_call;
+            }
+            let duty = async {
+                if number < workers {
+                    self.accept(&door, None).await
+                } else {
+                    self.connections.wait().await
+                }
             };
-            match wanted {
-                Ok(wanted) => tokio::select! {
-                    biased;
-                    () = duty(wanted) => break,
-                    Ok(()) = orders.changed() => {}
+            tokio::select! {
+                biased;
+                () = duty => return,
+                Ok(()) = orders.changed() => {}
+                Some(Err(error)) = chores.join_next() => if error.is_panic() {
+                    resume_unwind(error.into_panic());
                 },
-                Err(last_call) => break self.wind_up(door, last_call).await,
+            }
+        };
+        self.stopping.set(true);
+        self.close(door, None);
+        if timeout(last_call, self.connections.wait()).await.is_err() {
+            self.is_hanging_up.set(true);
+            self.hang_up.cancel();
+            self.connections.wait().await;
+        }
+    }
+
+    fn attend_only(
+        self: &Rc<Self>,
+        wanted: Vec<Arc<Entrance>>,
+        attended: &mut Vec<(Arc<Entrance>, AbortHandle)>,
+        chores: &mut JoinSet<()>,
+    ) {
+        for (entrance, task) in
+            attended.extract_if(.., |(old, _)| !wanted.iter().any(|it| Arc::ptr_eq(it, old)))
+        {
+            task.abort();
+            if entrance.transport() == Transport::Tcp
+                && let Ok(door) =
+                    entrance.socket.try_clone().and_then(|socket| Door::new(socket.into()))
+            {
+                self.close(door, Some(&entrance));
             }
         }
-        self.outbox.send_all();
+        for entrance in wanted {
+            if !attended.iter().any(|(old, _)| Arc::ptr_eq(old, &entrance)) {
+                let (worker, own) = (self.clone(), entrance.clone());
+                let task = chores.spawn_local(async move {
+                    // It fails only for lack of descriptors.
+                    while worker.attend(&own).await.is_err() {
+                        sleep(ACCEPT_PAUSE).await;
+                    }
+                });
+                attended.push((entrance, task));
+            }
+        }
+    }
+
+    async fn attend(self: &Rc<Self>, entrance: &Arc<Entrance>) -> io::Result<()> {
+        let socket = entrance.socket.try_clone()?;
+        match &entrance.service {
+            Service::Stream(stream) if stream.transport() == Transport::Udp => {
+                stream::udp::listen(self.clone(), socket, stream.clone()).await?;
+            }
+            _ => self.accept(&Door::new(socket.into())?, Some(entrance)).await,
+        }
+        Ok(())
     }
 
     /// Never returns.
-    async fn accept(self: &Rc<Self>, door: &Door) {
+    async fn accept(self: &Rc<Self>, door: &Door, entrance: Option<&Arc<Entrance>>) {
         loop {
             match door.accept().await {
-                Ok((stream, peer)) => self.take(stream, peer),
+                Ok((stream, peer)) => self.take(stream, peer, entrance),
                 Err(error) if fault::is_local(&error) => sleep(ACCEPT_PAUSE).await,
                 // The client gave up before it was accepted.
                 Err(_) => {}
@@ -190,44 +204,56 @@ impl Worker {
         }
     }
 
-    async fn wind_up(self: &Rc<Self>, door: Door, last_call: Duration) {
-        self.stopping.set(true);
-        // Clients in the backlog believe that they are connected. Closing on them would reset them.
-        door.into_backlog().for_each(|(stream, peer)| self.take(stream, peer));
-        if timeout(last_call, self.connections.wait()).await.is_err() {
-            self.is_hanging_up.set(true);
-            self.hang_up.cancel();
-            self.connections.wait().await;
-        }
+    /// Clients in the backlog believe that they are connected. Closing on them would reset them.
+    fn close(self: &Rc<Self>, door: Door, entrance: Option<&Arc<Entrance>>) {
+        door.into_backlog().for_each(|(stream, peer)| self.take(stream, peer, entrance));
     }
 
-    fn take(self: &Rc<Self>, stream: TcpStream, peer: SocketAddr) {
-        let stream = Wire::new(stream, &self.outbox);
+    fn take(
+        self: &Rc<Self>,
+        stream: TcpStream,
+        peer: SocketAddr,
+        entrance: Option<&Arc<Entrance>>,
+    ) {
+        let is_plain = entrance.is_none() && !self.rules(|rules| rules.proxy_protocol);
         match self.shared.admission.admit() {
+            Some(Ticket::Serve(place)) if is_plain => {
+                let wire = Wire::new(stream, &self.outbox);
+                let client = Client::new(self.clone(), &wire, peer, None, false);
+                self.spawn(place, || client::serve(client, wire));
+            }
             Some(Ticket::Serve(place)) => {
-                let (worker, open) = (self.clone(), self.connections.token());
-                let client = Client::new(self.clone(), peer.ip().to_canonical());
-                spawn_local(async move {
-                    // Asked once, it will wake the task. Asking at every poll would take a lock.
-                    let mut alarm = pin!(worker.hang_up.cancelled());
-                    let _ = poll_fn(|context| Poll::Ready(alarm.as_mut().poll(context))).await;
-                    client::serve(client, stream).await;
-                    drop((place, open));
-                });
+                let (worker, service) =
+                    (self.clone(), entrance.map(|entrance| entrance.service.clone()));
+                self.spawn(place, move || entrance::serve(worker, stream, peer, service));
             }
             Some(Ticket::TurnAway(place)) => {
-                self.counters.count(
-                    Refusal::TooManyConnections.status().as_u16(),
-                    Duration::ZERO,
-                    None,
-                );
-                spawn_local(async move {
-                    client::turn_away(stream, Refusal::TooManyConnections).await;
-                    drop(place);
-                });
+                let refusal = Refusal::TooManyConnections;
+                self.counters.count(refusal.status().as_u16(), Duration::ZERO, None);
+                // Only plain HTTP can be told why.
+                if entrance.is_none() {
+                    let wire = Wire::new(stream, &self.outbox);
+                    spawn_local(async move { (client::turn_away(wire, refusal).await, place) });
+                }
             }
             None => {}
         }
+    }
+
+    /// The future is made inside the task, which would otherwise hold room for it twice.
+    fn spawn<F: Future<Output = ()>>(
+        self: &Rc<Self>,
+        place: Place,
+        serve: impl FnOnce() -> F + 'static,
+    ) {
+        let (worker, open) = (self.clone(), self.connections.token());
+        spawn_local(async move {
+            // Asked once, it will wake the task. Asking at every poll would take a lock.
+            let mut alarm = pin!(worker.hang_up.cancelled());
+            let _ = poll_fn(|context| Poll::Ready(alarm.as_mut().poll(context))).await;
+            serve().await;
+            drop((place, open));
+        });
     }
 }
 

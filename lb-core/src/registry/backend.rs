@@ -9,7 +9,7 @@ use std::{
 };
 
 use arc_swap::ArcSwapOption;
-use http::HeaderValue;
+use http::{HeaderValue, uri};
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
@@ -18,8 +18,8 @@ use super::{
 };
 use crate::{
     balance::Load,
-    config::{Barred, HostHeader, Protocol},
-    model::{BreakerState, ProbeRun, ServerId, ServerUrl, Source},
+    config::{Barred, ClientTls, HostHeader, Protocol, ProxyProtocol},
+    model::{BreakerState, ProbeRun, Scheme, ServerId, ServerUrl, Source},
 };
 
 /// One server at one URL in one pool. It outlives snapshots, and is replaced when it moves.
@@ -108,6 +108,19 @@ impl Backend {
         self.commons.forwarding.load().protocol
     }
 
+    pub fn http_scheme(&self) -> uri::Scheme {
+        if self.url.scheme() == Scheme::Https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP }
+    }
+
+    pub fn send_proxy(&self) -> ProxyProtocol {
+        self.commons.forwarding.load().send_proxy
+    }
+
+    /// Its pool's own TLS settings, if it has any.
+    pub fn tls(&self) -> Option<Arc<ClientTls>> {
+        self.commons.tls.load_full()
+    }
+
     /// The `Host` of a request that has none from a client, such as a probe.
     pub fn host_header(&self) -> HeaderValue {
         match &self.commons.forwarding.load().host_header {
@@ -129,7 +142,7 @@ impl Backend {
         self.admitted.load(SeqCst)
     }
 
-    pub(super) fn is_enabled(&self) -> bool {
+    pub(crate) fn is_enabled(&self) -> bool {
         self.enabled.load(SeqCst)
     }
 

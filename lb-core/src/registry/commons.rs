@@ -8,13 +8,13 @@ use std::{
     time::Duration,
 };
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::time::Instant;
 
 use super::{
     Backend, Meter, Pool, budget::Budget, picks::Picks, pools::rest_after, waiting::Waiting,
 };
-use crate::config::{Forwarding, SlowStart};
+use crate::config::{ClientTls, Forwarding, SlowStart};
 
 /// With no `slow_start` set, a pool with this many requests in flight counts as under load.
 const BUSY: u32 = 8;
@@ -23,6 +23,8 @@ const USUAL_SLOW_START: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub(crate) struct Commons {
     pub(super) forwarding: ArcSwap<Forwarding>,
+    /// `None` leaves it to the system's roots.
+    pub(super) tls: ArcSwapOption<ClientTls>,
     pub(super) budget: Budget,
     pub(super) waiting: Waiting,
     pub(super) picks: Picks,
@@ -50,6 +52,7 @@ impl Default for Commons {
         let (has_breaker_news, is_busy) = Default::default();
         Self {
             forwarding,
+            tls: ArcSwapOption::empty(),
             budget,
             waiting,
             picks,

@@ -45,6 +45,8 @@ pub(super) struct Pools {
     routes: RouteTable,
     ways: Vec<Arc<Way>>,
     has_new_ways: bool,
+    /// Those that a stream leads to.
+    streamed: BTreeSet<PoolName>,
     signer: Signer,
     /// Changed since their last snapshot.
     stale: BTreeMap<PoolName, Haste>,
@@ -59,8 +61,9 @@ pub(super) enum Haste {
 
 impl Pools {
     pub fn new(config: &Config, routes: RouteTable, signer: Signer) -> Self {
-        let (pools, table, ways, stale) = Default::default();
-        let mut pools = Self { pools, routes: table, ways, has_new_ways: false, signer, stale };
+        let (pools, table, ways, streamed, stale) = Default::default();
+        let mut pools =
+            Self { pools, routes: table, ways, has_new_ways: false, streamed, signer, stale };
         pools.set_routes(routes);
         pools.set_files(config);
         pools
@@ -85,6 +88,10 @@ impl Pools {
             }
             differs
         });
+        for (name, pool) in &self.pools {
+            pool.commons.tls.store(config.keyring.pools.get(name).cloned());
+        }
+        self.streamed = config.streams.iter().map(|stream| stream.pool.clone()).collect();
         changed.into_iter().collect()
     }
 
@@ -122,8 +129,8 @@ impl Pools {
 
     pub fn policy_for(&self, spec: &ServerSpec) -> HealthPolicy {
         match self.pools.get(&spec.pool) {
-            Some(pool) => HealthPolicy::resolve(&spec.health, &pool.settings.health),
-            None => HealthPolicy::resolve(&spec.health, &HealthSettings::default()),
+            Some(pool) => HealthPolicy::of(spec, &pool.settings.health),
+            None => HealthPolicy::of(spec, &HealthSettings::default()),
         }
     }
 
@@ -167,7 +174,8 @@ impl Pools {
             when_exhausted: pool.settings.when_exhausted.unwrap_or_default(),
             servers: pool.members.len(),
             healthy: pool.members.values().filter(|id| is_healthy(id)).count(),
-            routed: Route::any_reaches(self.routes.routes(), &pool.record.name),
+            routed: Route::any_reaches(self.routes.routes(), &pool.record.name)
+                || self.streamed.contains(&pool.record.name),
             edited: pool.record.edits.paths(),
         }
     }

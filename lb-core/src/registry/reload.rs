@@ -53,6 +53,7 @@ impl Registry {
             let settings = known.unwrap_or_default().over(file).0;
             let commons = Arc::new(Commons::default());
             commons.forwarding.store(Arc::new(settings.forwarding(name)));
+            commons.tls.store(config.keyring.pools.get(name).cloned());
             for DeclaredServer { spec, .. } in file.servers.iter().filter(|server| !server.drain) {
                 if judged.contains(&(name.clone(), spec.url.clone())) {
                     continue;
@@ -61,7 +62,7 @@ impl Registry {
                 let backend =
                     Backend::new(id, spec.url.clone(), commons.clone(), state.gate.clone());
                 backend.set_source(Source::Config);
-                let policy = Arc::new(HealthPolicy::resolve(&spec.health, &settings.health));
+                let policy = Arc::new(HealthPolicy::of(spec, &settings.health));
                 watches
                     .push((name.clone(), Watch::new(backend, policy, Condition::Pending, false)));
             }

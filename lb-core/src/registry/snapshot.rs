@@ -83,6 +83,10 @@ impl Snapshot {
         self.to(way.pools.get(share.unwrap_or(0))?, Some(&way.route))
     }
 
+    pub fn pool(&self, name: &PoolName) -> Option<&Arc<Pool>> {
+        self.pools.get(name)
+    }
+
     /// How long to wait for a request head, whose route is not known until it has come.
     pub fn longest_request_head(&self) -> Duration {
         self.longest_request_head

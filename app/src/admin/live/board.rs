@@ -1,6 +1,6 @@
 //! From a frame to what one page shows.
 
-use lb_core::model::Event;
+use lb_core::model::{Event, ListenerView, Scheme};
 
 use super::{Frame, flow, frame::objection, lab, lock, table, trouble};
 use crate::{
@@ -12,6 +12,7 @@ const TROUBLED_SHOWN: usize = 5;
 const RECENT_EVENTS: usize = 8;
 const PICKS_SHOWN: usize = 10;
 const REQUESTS_SHOWN: usize = 100;
+const CERTIFICATES_SHOWN: usize = 50;
 const LONGEST_ROSTER: usize = 1000;
 
 impl Admin {
@@ -23,7 +24,7 @@ impl Admin {
             setup: Setup {
                 version: assets::version().to_owned(),
                 proxy_url: self.listeners.proxy_url(),
-                admin_url: self.listeners.admin_url(),
+                admin_url: self.listeners.dashboard_url(self.keyring().admin.is_some()),
                 needs_token: self.access.tokens().are_set(),
                 has_lab: self.lab.is_on(),
                 is_signed_in: pass.is_signed_in(),
@@ -34,7 +35,18 @@ impl Admin {
         };
         match &place.screen {
             Screen::Overview => self.fill_overview(&mut board, frame),
-            Screen::Pools => board.pools = table::pools(&frame.pools, place),
+            Screen::Pools => {
+                board.pools = table::pools(&frame.pools, place);
+                let main = ListenerView {
+                    protocol: Scheme::Http,
+                    address: self.listeners.proxy,
+                    pool: None,
+                };
+                board.listeners = [main].into_iter().chain(self.proxy.entrances()).collect();
+                board.certificates = self.keyring().certificates.clone();
+                board.certificates.sort_by_key(|certificate| certificate.expires_at);
+                board.certificates.truncate(CERTIFICATES_SHOWN);
+            }
             Screen::Pool(name) => self.fill_pool(&mut board, frame, name),
             Screen::Server(id) => {
                 if let Some(row) = frame.servers().find(|row| row.view.id.as_str() == id) {

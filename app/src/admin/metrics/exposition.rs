@@ -16,7 +16,7 @@ const EDGES_IN_MICROS: [u32; 16] = [
     2_500_000, 5_000_000, 10_000_000, 25_000_000, 60_000_000,
 ];
 
-/// Pairs of a name and a value. No value needs escaping: ids and pool names have no quotes.
+/// Pairs of a name and a value.
 pub type Labels<'a> = [(&'a str, &'a str)];
 
 #[derive(Default)]
@@ -64,7 +64,12 @@ impl Exposition {
     fn line(&mut self, suffix: &str, labels: &Labels, value: impl Display) {
         self.text.extend([self.name, suffix]);
         for (index, (name, value)) in labels.iter().enumerate() {
-            self.text.extend([if index == 0 { "{" } else { "," }, name, "=\"", value, "\""]);
+            self.text.extend([if index == 0 { "{" } else { "," }, name, "=\""]);
+            for letter in value.chars() {
+                self.text.extend(matches!(letter, '"' | '\\' | '\n').then_some('\\'));
+                self.text.push(if letter == '\n' { 'n' } else { letter });
+            }
+            self.text.push('"');
         }
         let _ = writeln!(self.text, "{} {value}", if labels.is_empty() { "" } else { "}" });
     }

@@ -37,6 +37,9 @@ fn process(page: &mut Exposition, admin: &Admin) {
         ("steelyard_worker_restarts_total", proxy.worker_restarts(), "Workers that have died."),
         ("steelyard_panics_total", PANICS.load(Relaxed), "Panics, each of which is a bug."),
         ("steelyard_connections", traffic.connections, "Open client connections."),
+        ("steelyard_failed_handshakes_total", traffic.failed_handshakes, "Connections that ended in TLS or PROXY."),
+        ("steelyard_udp_flows", traffic.flows, "Open UDP flows."),
+        ("steelyard_udp_dropped_total", traffic.dropped_datagrams, "Datagrams that there was no room for."),
         ("steelyard_received_bytes_total", traffic.bytes_received, "Bytes from clients."),
         ("steelyard_sent_bytes_total", traffic.bytes_sent, "Bytes to clients."),
         ("steelyard_unserved_total", traffic.unserved, "Requests for which no server was usable."),
@@ -47,6 +50,11 @@ fn process(page: &mut Exposition, admin: &Admin) {
         ("steelyard_last_upgrade_successful", (!admin.process.has_failed_upgrade()).into(), "0 if it failed."),
     ] {
         page.family(name, help).sample(&[], value);
+    }
+    page.family("steelyard_certificate_expiry_timestamp_seconds", "When a certificate expires.");
+    for certificate in &admin.keyring().certificates {
+        let labels = [("setting", &*certificate.setting), ("name", certificate.name())];
+        page.sample(&labels, certificate.expires_at.unix_millis() / 1000);
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use axum::http::{Method, StatusCode};
 use lb_core::model::{ServerId, ServerState, ServerView};
-use reqwest::{Method, StatusCode};
 use serde_json::Value;
 use tokio::time::sleep;
 
@@ -117,6 +117,6 @@ fn may_pass(error: &ApiError) -> bool {
         ApiError::Refused { status, .. } => {
             status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS
         }
-        ApiError::Stranger(_) | ApiError::Token(_) => false,
+        ApiError::Stranger(_) | ApiError::Untrusted { .. } | ApiError::Setting(_) => false,
     }
 }

@@ -13,7 +13,7 @@ use std::{
 use child::Child;
 pub use child::tether;
 use clap::Args;
-use lb_core::model::{Port, Span};
+use lb_core::model::{Port, Scheme, Span};
 use lease::Lease;
 use rustix::process::Signal;
 use serde_json::json;
@@ -41,6 +41,9 @@ pub struct JoinArgs {
     /// Where the balancer reaches it [default: the address that it sees this call come from]
     #[arg(long)]
     host: Option<String>,
+    /// What it speaks: http, https, tcp or udp [default: http]
+    #[arg(long)]
+    scheme: Option<Scheme>,
     #[command(flatten)]
     traits: Traits,
     /// How long the registration lasts if it is not renewed
@@ -72,6 +75,7 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     let mut body = args.traits.into_body();
     (body["host"], body["port"], body["ttl"]) =
         (json!(args.host), json!(args.port.get()), json!(args.ttl));
+    body["scheme"] = json!(args.scheme);
     let mut lease = Lease::new(api, body, args.ttl.get());
     let (mut stops, mut others) = (Signals::catch(&STOPS)?, Signals::catch(&PASSED_ON)?);
     let mut child = Child::spawn(&args.command, args.port.get())?;

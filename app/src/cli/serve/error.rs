@@ -25,7 +25,7 @@ pub enum StartError {
     #[error("cannot take over from the running process: {0}")]
     Handover(io::Error),
     #[error("cannot listen on {address}: {}", listen_advice(error, flag))]
-    Listen { address: SocketAddr, flag: &'static str, error: io::Error },
+    Listen { address: SocketAddr, flag: String, error: io::Error },
     #[error(
         "the admin address {0} is open to other machines and has no token; set \
          STEELYARD_ADMIN_TOKEN (`openssl rand -hex 24` makes one), or keep it on 127.0.0.1"

@@ -2,6 +2,7 @@
 
 mod access_log;
 mod demo;
+mod entrances;
 mod error;
 mod handover;
 mod logging;
@@ -81,6 +82,7 @@ impl Fixed {
 struct Sockets {
     proxy: TcpListener,
     admin: TcpListener,
+    others: entrances::Bound,
 }
 
 pub fn run(args: ServeArgs) -> Result<(), StartError> {
@@ -131,7 +133,7 @@ async fn serve(args: ServeArgs) -> Result<(), StartError> {
 impl Running {
     /// What follows from the config alike at a start and a reload.
     fn finish_applying(&self) {
-        self.admin.lab.switch(self.config.stubs != Some(false));
+        self.admin.follow(&self.config);
         let routes = self.admin.registry.routes().routes().to_vec();
         Config { routes, ..self.config.clone() }.warnings().for_each(|it| tracing::warn!("{it}"));
     }
@@ -140,7 +142,7 @@ impl Running {
         let Self { admin, config, sockets, reloads, events, mut access_log, started_with, .. } =
             self;
         admin.process.enter(phase);
-        // The proxy's socket is to close with the workers' copies.
+        // The proxy's sockets are to close with the workers' copies.
         drop((sockets, reloads));
         if phase == Phase::Replaced {
             events.abort();
@@ -195,7 +197,7 @@ pub fn check(file: &Path) -> Result<(), StartError> {
         proxy: settings::proxy_address(config.listen, false),
         admin: settings::admin_address(config.admin.listen),
     };
-    settings::reserve(listeners, &mut config)?;
+    settings::reserve(listeners, &[], &mut config)?;
     config.warnings().for_each(|warning| complain("warning", warning));
     // Only warnings, since a file is often checked away from where it is used.
     if let Err(error) = settings::tokens(&config, &environment()) {

@@ -42,7 +42,8 @@ impl Running {
     async fn try_reload(&mut self) -> Result<Reloaded, ReloadFailure> {
         let (registry, proxy) = (&self.admin.registry, &self.admin.proxy);
         let mut settings = Settings::resolve(self.args.clone(), &environment())?;
-        settings.run_on(self.admin.listeners)?;
+        let (others, entrances) = self.sockets.others.for_config(&settings.config)?;
+        settings.run_on(self.admin.listeners, &entrances)?;
         if self.admin.access.tokens().are_set() && !settings.tokens.are_set() {
             let advice = "none is left, which would open the admin side; put them back, or restart";
             return Err(StartError::setting("tokens", advice).into());
@@ -64,6 +65,8 @@ impl Running {
         self.log.reload(self.config.log);
         self.access_log.switch_to(output);
         self.admin.proxy.reload(&self.config);
+        self.admin.proxy.set_entrances(entrances);
+        self.sockets.others = others;
         self.finish_applying();
         Ok(Reloaded { pending })
     }

@@ -22,7 +22,11 @@ use super::{
 };
 use crate::{
     admin::{Admin, Door, Listeners, Process},
-    cli::{args::ServeArgs, output::say, variables::environment},
+    cli::{
+        args::ServeArgs,
+        output::{self, say},
+        variables::environment,
+    },
 };
 
 /// Calls to `/api/reload` past this many are refused.
@@ -40,7 +44,10 @@ pub async fn start(
         None => Inheritance::default(),
     };
     // Before the database, so that a start which fails here leaves no file behind.
+    let (others, entrances) = inherited.others.for_config(&settings.config)?;
+    drop(inherited.others);
     let sockets = Sockets {
+        others,
         proxy: inherited
             .proxy
             .map_or_else(|| system::listen(settings.listeners.proxy, "--listen"), Ok)?,
@@ -50,7 +57,7 @@ pub async fn start(
     };
     let listeners =
         Listeners { proxy: sockets.proxy.local_addr()?, admin: sockets.admin.local_addr()? };
-    settings.run_on(listeners)?;
+    settings.run_on(listeners, &entrances)?;
 
     let store = match &settings.database {
         Some(path) => Store::take_over(path, inherited.lock).await?,
@@ -65,6 +72,7 @@ pub async fn start(
 
     let proxy =
         Proxy::start(sockets.proxy.try_clone()?, settings.workers, &settings.config, &registry)?;
+    proxy.set_entrances(entrances);
     let unwritten = Arc::new(AtomicU64::new(0));
     let records =
         proxy.take_access_records().ok_or_else(|| io::Error::other("no access records"))?;
@@ -75,9 +83,9 @@ pub async fn start(
     let process = Process::new(file, database, unwritten, reload_requests);
     let admin = Admin::new(registry.clone(), proxy, listeners, settings.tokens.clone(), process);
     *admin.lab.inherited.lock().await = inherited.leashes;
-    admin.lab.switch(settings.config.stubs != Some(false));
+    admin.follow(&settings.config);
     let router = admin.start();
-    let door = Door::open(&sockets.admin, router.clone())?;
+    let door = Door::open(&sockets.admin, &admin, router.clone())?;
     if settings.demo && !is_upgrade {
         demo::start(&admin).await?;
     }
@@ -90,7 +98,7 @@ pub async fn start(
             "Steelyard {version} is ready, with the proxy on {proxy} and the admin side on {admin}"
         );
     } else {
-        announce(&settings, listeners);
+        announce(&settings, &admin);
     }
     access_log.switch_to(output);
     let running = Running {
@@ -113,7 +121,10 @@ pub async fn start(
     Ok(running)
 }
 
-fn announce(settings: &Settings, listeners: Listeners) {
+fn announce(settings: &Settings, admin: &Admin) {
+    let listeners = admin.listeners;
+    let others: String =
+        admin.proxy.entrances().iter().map(|it| format!("\n{}", output::listener(it))).collect();
     let reach = |everywhere: bool| if everywhere { "  (and on every other address)" } else { "" };
     let database = match &settings.database {
         Some(path) => path.display().to_string(),
@@ -121,11 +132,11 @@ fn announce(settings: &Settings, listeners: Listeners) {
     };
     let access = if settings.tokens.are_set() { "by token" } else { "any program on this machine" };
     let text = format!(
-        "Steelyard {} is running. Ctrl-C stops it.\n  Proxy      {}{}\n  Dashboard  {}{}\n  Access     {access}\n  Database   {database}",
+        "Steelyard {} is running. Ctrl-C stops it.\n  Proxy      {}{}\n  Dashboard  {}{}\n  Access     {access}\n  Database   {database}{others}",
         env!("CARGO_PKG_VERSION"),
         listeners.proxy_url(),
         reach(listeners.proxy.ip().is_unspecified()),
-        listeners.admin_url(),
+        listeners.dashboard_url(settings.config.admin.tls.is_some()),
         reach(listeners.admin.ip().is_unspecified()),
     );
     if settings.config.access_log.sink == AccessSink::StandardOutput {

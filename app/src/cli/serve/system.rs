@@ -14,8 +14,8 @@ use super::error::StartError;
 
 const BACKLOG: u32 = 4096;
 
-/// `flag` is the one that chooses another address.
-pub fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, StartError> {
+/// `flag` is the flag or key that chooses another address.
+pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener, StartError> {
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         // A restart must not wait for the last run's connections to time out.
@@ -23,7 +23,7 @@ pub fn listen(address: SocketAddr, flag: &'static str) -> Result<TcpListener, St
         socket.bind(address)?;
         socket.listen(BACKLOG)?.into_std()
     };
-    bind().map_err(|error| StartError::Listen { address, flag, error })
+    bind().map_err(|error| StartError::Listen { address, flag: flag.to_owned(), error })
 }
 
 /// A request takes two descriptors, and the usual soft limit is 1024.

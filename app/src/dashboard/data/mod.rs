@@ -8,7 +8,9 @@ mod parts;
 mod place;
 
 pub use figures::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
-use lb_core::model::{Event, ProbeRun, SampledPick, SampledRequest, Timestamp};
+use lb_core::model::{
+    CertificateView, Event, ListenerView, ProbeRun, SampledPick, SampledRequest, Timestamp,
+};
 use leptos::{
     prelude::*,
     reactive::graph::{AnySource, ToAnySource},
@@ -75,6 +77,9 @@ board! {
     history: Vec<Point>,
     flow: Vec<Branch>,
     pools: Paged<PoolRow>,
+    listeners: Vec<ListenerView>,
+    /// The first to expire comes first.
+    certificates: Vec<CertificateView>,
     /// The pool's servers, or on the overview those in trouble.
     servers: Paged<Row>,
     pool: Option<PoolRow>,

@@ -1,6 +1,6 @@
 //! A `steelyard` process.
 
-use std::{collections::BTreeMap, process::ExitStatus};
+use std::{collections::BTreeMap, net::SocketAddr, process::ExitStatus};
 
 use reqwest::{Client, Method, RequestBuilder};
 use rustix::process::{Pid, Signal, kill_process};
@@ -67,6 +67,15 @@ impl Balancer {
         let offer = (reqwest::header::AUTHORIZATION, format!("Bearer {token}").parse().unwrap());
         let client = Client::builder().no_proxy().timeout(PATIENCE);
         self.client = client.default_headers([offer].into_iter().collect()).build().unwrap();
+    }
+
+    /// The address of HTTPS or a stream, by its place among those.
+    pub async fn listener(&self, place: usize) -> SocketAddr {
+        self.ok("GET /api/status", "").await["listeners"][place]["address"]
+            .as_str()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn threads(&self, prefix: &str) -> usize {

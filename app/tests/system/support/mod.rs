@@ -3,6 +3,7 @@ mod balancer;
 pub mod frames;
 mod home;
 pub mod load;
+pub mod tls;
 pub mod wire;
 
 use std::time::{Duration, Instant};

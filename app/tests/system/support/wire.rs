@@ -1,7 +1,7 @@
 //! Both ends of a request by hand, for tests that care about bytes and their timing.
 
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
 };
 
@@ -30,7 +30,7 @@ pub trait Wire {
     async fn hear_reply(&mut self) -> (u16, String);
 }
 
-impl Wire for TcpStream {
+impl<T: AsyncRead + AsyncWrite + Unpin> Wire for T {
     async fn hear_reply(&mut self) -> (u16, String) {
         let head = self.hear_head().await;
         let length = field(&head, "content-length").map_or(0, |length| length.parse().unwrap());
@@ -41,6 +41,7 @@ impl Wire for TcpStream {
 
     async fn say(&mut self, text: &str) {
         soon(self.write_all(text.as_bytes())).await.unwrap();
+        soon(self.flush()).await.unwrap();
     }
 
     async fn hear(&mut self, end: &str) -> String {

@@ -39,6 +39,11 @@ impl PoolEdits {
                 let advice = "not a setting; add each server with POST /register and its `pool`";
                 return Err(InvalidValue::new(advice).in_field(key));
             }
+            if key == "tls" {
+                let advice =
+                    "names files on the balancer's machine; set it in the config file, and reload";
+                return Err(InvalidValue::new(advice).in_field(key));
+            }
             match value {
                 Value::Object(section) if !section.is_empty() => {
                     // A key that is taken back leaves nothing to check later.

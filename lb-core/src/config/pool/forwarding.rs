@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{Breaker, Queue, Retry, SlowStart, Sticky};
 use crate::{
-    config::Timeouts,
+    config::{Timeouts, words::words},
     model::{
         InvalidValue, ProbeHost, WhenExhausted, deserialize_from_str, quoted, serialize_as_text,
     },
@@ -26,7 +26,14 @@ pub struct Forwarding {
     pub slow_start: SlowStart,
     pub when_exhausted: WhenExhausted,
     pub sticky: Option<Sticky>,
+    pub send_proxy: ProxyProtocol,
 }
+
+words!(ProxyProtocol, "v1, v2 or off", {
+    #[default] Off = "off" | "false" | "no",
+    V1 = "v1" | "1",
+    V2 = "v2" | "2",
+});
 
 /// What a pool's servers speak.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -34,7 +41,7 @@ pub enum Protocol {
     #[default]
     #[serde(rename = "http1")]
     Http1,
-    /// Without TLS, by prior knowledge.
+    /// By prior knowledge, or with TLS by ALPN.
     #[serde(rename = "h2")]
     Http2,
 }

@@ -7,13 +7,13 @@ mod section;
 mod sticky;
 
 pub use edits::PoolEdits;
-pub use forwarding::{Forwarding, HostHeader, Protocol};
+pub use forwarding::{Forwarding, HostHeader, Protocol, ProxyProtocol};
 pub use resilience::{Breaker, BreakerKeys, Queue, QueueKeys, Retry, RetryKeys, SlowStart};
 pub use section::Section;
 use serde::{Deserialize, Deserializer, Serialize};
 pub use sticky::{Sticky, StickyKeys};
 
-use super::{DeclaredServer, TimeoutSettings, Timeouts};
+use super::{DeclaredServer, PoolTls, TimeoutSettings, Timeouts};
 use crate::model::{
     FieldName, Fraction, HealthSettings, PoolName, StrategyName, Switch, Tuning, WhenExhausted,
 };
@@ -39,6 +39,9 @@ pub struct PoolConfig {
     pub sticky: Option<Section<StickyKeys>>,
     pub protocol: Option<Protocol>,
     pub host_header: Option<HostHeader>,
+    /// Only the config file can set it.
+    pub tls: Option<PoolTls>,
+    pub send_proxy: Option<ProxyProtocol>,
     pub backend_header: Option<Switch>,
     pub timeouts: Option<TimeoutSettings>,
     pub retry: Option<Section<RetryKeys>>,
@@ -62,6 +65,7 @@ impl PoolConfig {
     pub fn forwarding(&self, name: &PoolName) -> Forwarding {
         Forwarding {
             protocol: self.protocol.unwrap_or_default(),
+            send_proxy: self.send_proxy.unwrap_or_default(),
             host_header: self.host_header.clone().unwrap_or_default(),
             backend_header: self.backend_header.unwrap_or_default().0,
             timeouts: self.timeouts.unwrap_or_default().over(Timeouts::default()),

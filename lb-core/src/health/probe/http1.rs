@@ -7,12 +7,9 @@ use http::{
     HeaderMap, HeaderValue, Method, Request, StatusCode,
     header::{CONNECTION, CONTENT_LENGTH},
 };
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::Failure;
+use super::{Failure, Line};
 use crate::net::{
     fields::write_field,
     reply::{self, Decoder, Framing, Garbled},
@@ -22,11 +19,12 @@ const READ: usize = 4096;
 
 /// Returns the status, and the body up to at least the length `wanted` for that status.
 pub(super) async fn ask(
-    mut stream: TcpStream,
+    mut stream: impl Line,
     mut request: Request<()>,
     wanted: impl Fn(StatusCode) -> usize,
 ) -> Result<(StatusCode, Vec<u8>), Failure> {
     stream.write_all(&head(&mut request)).await?;
+    stream.flush().await?;
     let (mut input, mut hop) = (Bytes::new(), HeaderMap::new());
     let mut reply = loop {
         match reply::parse_head(&mut input, &mut hop, HeaderMap::new)? {
@@ -65,10 +63,14 @@ fn head(request: &mut Request<()>) -> Vec<u8> {
 }
 
 /// False at the end of the stream.
-async fn read_more(stream: &mut TcpStream, input: &mut Bytes) -> io::Result<bool> {
+async fn read_more(stream: &mut impl Line, input: &mut Bytes) -> io::Result<bool> {
     let mut bytes = Vec::from(std::mem::take(input));
     bytes.reserve(READ);
-    let read = stream.read_buf(&mut bytes).await?;
+    let read = match stream.read_buf(&mut bytes).await {
+        // Many servers close without ending their TLS first.
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
+        read => read?,
+    };
     *input = bytes.into();
     Ok(read > 0)
 }

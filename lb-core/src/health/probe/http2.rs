@@ -5,18 +5,16 @@ use http::{Request, StatusCode};
 use http_body_util::{BodyExt, Empty};
 use hyper::client::conn::http2::handshake;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Failure;
+use super::{Failure, Line};
 
 /// Returns the status, and the body up to at least the length `wanted` for that status.
 pub(super) async fn ask(
-    stream: TcpStream,
+    stream: impl Line,
     request: Request<()>,
     wanted: impl Fn(StatusCode) -> usize,
 ) -> Result<(StatusCode, Vec<u8>), Failure> {
-    stream.set_nodelay(true)?;
     let (mut sender, driver) = handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
     let _connection = AbortOnDropHandle::new(tokio::spawn(driver));
     let mut reply = sender.send_request(request.map(|()| Empty::<Bytes>::new())).await?;

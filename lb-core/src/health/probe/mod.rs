@@ -3,17 +3,21 @@
 mod http1;
 mod http2;
 
-use std::{error::Error, io};
+use std::{error::Error, io, time::Duration};
 
 use http::{HeaderName, HeaderValue, Request, StatusCode, Uri, header};
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    time::timeout,
+};
+use tokio_rustls::TlsConnector;
 
 use super::Probe;
 use crate::{
-    config::Protocol,
-    model::{HttpProbe, ProbeKind, quoted},
-    net::{self, fault},
-    registry::Watch,
+    config::{Protocol, Transport},
+    model::{HealthPolicy, HttpProbe, ProbeKind, Scheme, quoted},
+    net::{self, fault, preamble, udp},
+    registry::{Backend, Watch},
 };
 
 /// How much of a reply is searched for `body_contains` and `json`.
@@ -22,17 +26,38 @@ const USER_AGENT: &str = concat!("steelyard-probe/", env!("CARGO_PKG_VERSION"));
 
 type Failure = Box<dyn Error + Send + Sync>;
 
+/// A connection, with TLS or without.
+trait Line: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Line for T {}
+
 pub(super) async fn probe(watch: &Watch) -> Probe {
     let policy = watch.policy.load_full();
-    let limit = policy.timeout;
+    let (backend, limit) = (&*watch.backend, policy.timeout);
     let probing = async {
+        // With checks off, only a server that has refused a request is probed.
+        match (policy.kind, backend.url().scheme()) {
+            (ProbeKind::Udp, _) | (ProbeKind::Off, Scheme::Udp) => {
+                return Box::pin(knock(backend, limit)).await;
+            }
+            _ => {}
+        }
         // Always a new connection: a kept one would pass for a server that accepts no more.
-        let (stream, _) = net::connect(&watch.backend, limit).await?;
-        match policy.kind {
-            // Boxed, since this future is part of every server's task.
-            ProbeKind::Http => Box::pin(exchange(watch, &policy.http, stream)).await,
-            // With checks off, only a server that has refused a request is probed.
-            ProbeKind::Tcp | ProbeKind::Off => Ok(Probe::Pass),
+        let (mut stream, _) = net::connect(backend, limit).await?;
+        if backend.protocol() == Protocol::Http2 || backend.url().scheme() == Scheme::Https {
+            stream.set_nodelay(true)?;
+        }
+        stream.write_all(&preamble::write(backend.send_proxy(), Transport::Tcp, None)).await?;
+        // Boxed, since this future is part of every server's task.
+        match net::tls::terms(backend, backend.protocol())? {
+            Some((config, name)) => {
+                Box::pin(async {
+                    let stream = TlsConnector::from(config).connect(name, stream).await?;
+                    exchange(watch, &policy, stream).await
+                })
+                .await
+            }
+            None => Box::pin(exchange(watch, &policy, stream)).await,
         }
     };
     match timeout(limit, probing).await {
@@ -43,7 +68,25 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
     }
 }
 
-async fn exchange(watch: &Watch, check: &HttpProbe, stream: TcpStream) -> Result<Probe, Failure> {
+/// No datagram is sure to be answered, so silence passes. A closed port says so within a round trip.
+async fn knock(backend: &Backend, limit: Duration) -> Result<Probe, Failure> {
+    let link = udp::Link::open(backend, limit).await?;
+    link.send(&preamble::write(backend.send_proxy(), Transport::Udp, None))?;
+    let heard = timeout(limit / 4, link.when_heard(|socket| udp::receive(socket, &mut [0]))).await;
+    Ok(heard.ok().transpose().map(|_| Probe::Pass)?)
+}
+
+async fn exchange(
+    watch: &Watch,
+    policy: &HealthPolicy,
+    mut stream: impl Line,
+) -> Result<Probe, Failure> {
+    if policy.kind != ProbeKind::Http {
+        // Under TLS this says goodbye, without which a server logs an error.
+        let _ = stream.shutdown().await;
+        return Ok(Probe::Pass);
+    }
+    let check = &policy.http;
     let is_good = |status: StatusCode| check.statuses.contains(status.as_u16());
     let checks_body = check.body_contains.is_some() || check.json.is_some();
     let wanted = |status| if checks_body && is_good(status) { BODY_LIMIT } else { 0 };
@@ -73,7 +116,7 @@ fn request(watch: &Watch, check: &HttpProbe) -> Result<Request<()>, Failure> {
     if watch.backend.protocol() == Protocol::Http2
         && let Some(host) = headers.remove(header::HOST)
     {
-        target = target.scheme("http").authority(host.as_bytes());
+        target = target.scheme(watch.backend.http_scheme()).authority(host.as_bytes());
     }
     *request.uri_mut() = target.build()?;
     Ok(request)

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use super::{
     HealthSettings, JsonFields, ProbeHeaders, ProbeKind, ProbeMethod, ProbePath, Statuses,
 };
-use crate::model::{Count, Span};
+use crate::model::{Count, Scheme, ServerSpec, Span};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HealthPolicy {
@@ -37,6 +37,17 @@ pub struct Backoff {
 }
 
 impl HealthPolicy {
+    /// Like [`Self::resolve`], and with no kind of probe named, it goes by the server's scheme.
+    pub fn of(server: &ServerSpec, pool: &HealthSettings) -> Self {
+        let kind = server.health.implied_kind().or(pool.implied_kind());
+        let kind = kind.unwrap_or(match server.url.scheme() {
+            Scheme::Http | Scheme::Https => ProbeKind::Http,
+            Scheme::Tcp => ProbeKind::Tcp,
+            Scheme::Udp => ProbeKind::Udp,
+        });
+        Self { kind, ..Self::resolve(&server.health, pool) }
+    }
+
     pub fn resolve(server: &HealthSettings, pool: &HealthSettings) -> Self {
         let span = |key: fn(&HealthSettings) -> Option<Span>, seconds: u64| {
             key(server).or(key(pool)).map_or(Duration::from_secs(seconds), Span::get)
@@ -95,6 +106,7 @@ impl fmt::Display for HealthPolicy {
         match self.kind {
             ProbeKind::Off => f.write_str("off"),
             ProbeKind::Tcp => write!(f, "TCP connect every {interval}"),
+            ProbeKind::Udp => write!(f, "an empty datagram every {interval}"),
             ProbeKind::Http => {
                 let path = self.http.path.without_query();
                 write!(f, "{} {path} every {interval}", self.http.method)

@@ -17,6 +17,8 @@ pub enum ProbeKind {
     Http,
     /// Passes when a connection is accepted.
     Tcp,
+    /// Passes unless an empty datagram is refused.
+    Udp,
     Off,
 }
 
@@ -27,16 +29,17 @@ impl FromStr for ProbeKind {
         match text.trim().to_ascii_lowercase().as_str() {
             "http" | "on" | "true" => Ok(Self::Http),
             "tcp" => Ok(Self::Tcp),
+            "udp" => Ok(Self::Udp),
             "off" | "none" | "false" => Ok(Self::Off),
             _ => Err(InvalidValue::new(format!(
-                "{} is not a kind of probe; use http, tcp or off (a path starts with /)",
+                "{} is not a kind of probe; use http, tcp, udp or off (a path starts with /)",
                 quoted(text)
             ))),
         }
     }
 }
 
-deserialize_from_str!(ProbeKind, deserialize_any, "http, tcp or off");
+deserialize_from_str!(ProbeKind, deserialize_any, "http, tcp, udp or off");
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -77,7 +80,7 @@ impl HealthSettings {
     }
 
     /// The kind of probe these settings name, or imply by describing an HTTP exchange.
-    pub(super) fn implied_kind(&self) -> Option<ProbeKind> {
+    pub(crate) fn implied_kind(&self) -> Option<ProbeKind> {
         self.kind.or_else(|| self.describes_http().then_some(ProbeKind::Http))
     }
 
@@ -98,8 +101,8 @@ impl HealthSettings {
     fn contradiction(&self) -> Option<&'static str> {
         let is_head = self.method.as_ref().is_some_and(|method| method.get() == "HEAD");
         let backoff = self.backoff.clone().unwrap_or_default();
-        if self.kind == Some(ProbeKind::Tcp) && self.describes_http() {
-            Some("a tcp probe sends no request; remove `type` or the HTTP keys beside it")
+        if matches!(self.kind, Some(ProbeKind::Tcp | ProbeKind::Udp)) && self.describes_http() {
+            Some("a tcp probe sends no request, nor a udp one; remove `type` or the HTTP keys beside it")
         } else if is_head && self.reads_body() {
             Some("a reply to HEAD has no body to match; use `method: GET`")
         } else if self.body_contains.as_ref().is_some_and(|text| text.len() > 1024) {
@@ -168,7 +171,7 @@ mod tests {
             (json!({"headers": {"x": "a\r\nb: c"}}), "line break"),
             (json!({"path": "http://a/health"}), "not a path"),
             (json!({"evict_after": 0}), "from 1"),
-            (json!("sometimes"), "http, tcp or off"),
+            (json!("sometimes"), "http, tcp, udp or off"),
         ] {
             let error = from_value::<HealthSettings>(written).unwrap_err().to_string();
             assert!(error.contains(advice), "{error}");

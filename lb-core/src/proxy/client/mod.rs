@@ -9,7 +9,14 @@ mod interim;
 mod socket;
 mod stream;
 
-use std::{future::poll_fn, net::IpAddr, rc::Rc, task::Poll, time::Duration};
+use std::{
+    future::poll_fn,
+    net::{IpAddr, SocketAddr},
+    rc::Rc,
+    sync::atomic::Ordering::Relaxed,
+    task::Poll,
+    time::Duration,
+};
 
 pub(super) use body::ClientBody;
 use bytes::Bytes;
@@ -18,7 +25,12 @@ use http::HeaderValue;
 pub(super) use interim::Interim;
 pub(super) use socket::{Line, Socket};
 
-use super::{vigil::Busy, wire::Wire, worker::Worker};
+use super::{
+    vigil::Busy,
+    wire::{Tag, Wire},
+    worker::Worker,
+};
+use crate::{config::Redirect, net::preamble::Ends};
 
 /// How long a connection may sit between requests.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);
@@ -26,16 +38,49 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 pub(super) struct Client {
     pub worker: Rc<Worker>,
+    /// The other end, or the client that its PROXY header names.
+    pub peer: SocketAddr,
     pub address: IpAddr,
     /// `address`, ready for a header.
     pub address_text: HeaderValue,
+    pub is_secure: bool,
+    /// What its PROXY header says that it has called.
+    called: Option<Box<SocketAddr>>,
+    wire: Tag,
 }
 
 impl Client {
-    pub fn new(worker: Rc<Worker>, address: IpAddr) -> Rc<Self> {
+    pub fn new(
+        worker: Rc<Worker>,
+        wire: &Wire,
+        peer: SocketAddr,
+        told: Option<Ends>,
+        is_secure: bool,
+    ) -> Rc<Self> {
+        let (peer, called) =
+            told.map_or((peer, None), |told| (told.client, Some(told.local.into())));
+        let address = peer.ip().to_canonical();
         // An address is always a valid value.
         let address_text = address.to_string().parse().unwrap_or(HeaderValue::from_static(""));
-        Rc::new(Self { worker, address, address_text })
+        Rc::new(Self { worker, peer, address, address_text, is_secure, called, wire: wire.tag() })
+    }
+
+    /// `None` if it has gone.
+    pub fn ends(&self) -> Option<Ends> {
+        let local = self.called.as_deref().copied().or_else(|| self.wire.local_address())?;
+        Some(Ends { client: self.peer, local })
+    }
+
+    /// Where its requests are redirected to, if they are.
+    pub fn https_port(&self) -> Option<u16> {
+        match self.worker.rules(|rules| rules.redirect) {
+            _ if self.is_secure => None,
+            Redirect::Off => None,
+            Redirect::ToPort(port) => Some(port.get()),
+            Redirect::ToListener => {
+                Some(self.worker.shared.https_port.load(Relaxed)).filter(|&port| port != 0)
+            }
+        }
     }
 
     /// It is a proxy whose word on earlier hops is believed. A reload can change that.
@@ -86,7 +131,7 @@ pub(super) async fn serve(client: Rc<Client>, stream: Wire) {
 
 /// Waits for something to read, with no buffer. False if the connection is to be closed instead.
 fn has_news(worker: &Worker, socket: &Socket, patience: Duration) -> impl Future<Output = bool> {
-    poll_fn(move |context| match socket.stream.with_stream(|tcp| tcp.poll_read_ready(context)) {
+    poll_fn(move |context| match socket.stream.poll_read_ready(context) {
         Poll::Ready(ready) => Poll::Ready(ready.is_ok()),
         // The end of the last reply may still be waiting for room.
         Poll::Pending

@@ -22,6 +22,7 @@ static REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 static VIA: HeaderName = header::VIA;
 
 static HTTP: HeaderValue = HeaderValue::from_static("http");
+static HTTPS: HeaderValue = HeaderValue::from_static("https");
 static VIA_HTTP_10: HeaderValue = HeaderValue::from_static("1.0 steelyard");
 static VIA_HTTP_11: HeaderValue = HeaderValue::from_static("1.1 steelyard");
 static VIA_HTTP_2: HeaderValue = HeaderValue::from_static("2 steelyard");
@@ -111,7 +112,11 @@ impl<'a> ThisHop<'a> {
         [
             (&REAL_IP, Some(self.real_ip.as_ref().unwrap_or(peer)), Earlier::Replaced),
             (&FORWARDED_FOR, Some(peer), Earlier::Extended),
-            (&FORWARDED_PROTO, Some(&HTTP), Earlier::Kept),
+            (
+                &FORWARDED_PROTO,
+                Some(if self.client.is_secure { &HTTPS } else { &HTTP }),
+                Earlier::Kept,
+            ),
             (&FORWARDED_HOST, host, Earlier::Kept),
             (&REQUEST_ID, Some(self.id), Earlier::Replaced),
             (&VIA, Some(self.via), Earlier::Extended),
@@ -137,6 +142,13 @@ impl<'a> ThisHop<'a> {
             }
         }
     }
+}
+
+/// Whether a proxy in front took the request over HTTPS. Only a trusted one's word is still there.
+pub(super) fn was_secure(headers: &HeaderMap) -> bool {
+    members(headers, &FORWARDED_PROTO)
+        .next()
+        .is_some_and(|first| first.eq_ignore_ascii_case(b"https"))
 }
 
 /// Tells the server what has been taken off the path, here and by any trusted proxy before.

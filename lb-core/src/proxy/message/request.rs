@@ -9,7 +9,7 @@ use http::{
         UPGRADE,
     },
     request::Parts,
-    uri::{PathAndQuery, Scheme},
+    uri::PathAndQuery,
 };
 use hyper::body::Body;
 
@@ -204,7 +204,7 @@ impl<'a> Outbound<'a> {
         let mut headers = self.headers.clone();
         self.this_hop.as_ref().inspect(|this_hop| this_hop.merge_into(&mut headers));
         let as_uri = |host: HeaderValue| {
-            let uri = Uri::builder().scheme(Scheme::HTTP).authority(host.as_bytes());
+            let uri = Uri::builder().scheme(backend.http_scheme()).authority(host.as_bytes());
             uri.path_and_query(self.target.clone()).build().ok()
         };
         let from_client = headers.remove(HOST);

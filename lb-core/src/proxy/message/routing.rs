@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, header::HOST};
+use http::{HeaderMap, HeaderValue, header::HOST, uri::Authority};
 use tokio::time::Instant;
 
 use super::{Outbound, origin};
@@ -34,6 +34,20 @@ impl Outbound<'_> {
             client: self.client(),
         };
         snapshot.route(&request, now)
+    }
+
+    /// The same request over HTTPS on `port`, unless it is to be served as it is. A CA has to reach
+    /// its challenge while the certificate is still missing or out of date.
+    pub fn over_https(&self, port: u16) -> Option<HeaderValue> {
+        let target = self.target.as_str();
+        let stays = origin::was_secure(&self.headers)
+            || target.starts_with("/.well-known/acme-challenge/")
+            || target == "*";
+        let authority =
+            Authority::try_from(self.headers.get(HOST).filter(|_| !stays)?.as_bytes()).ok()?;
+        let port = if port == 443 { String::new() } else { format!(":{port}") };
+        HeaderValue::from_bytes(format!("https://{}{port}{target}", authority.host()).as_bytes())
+            .ok()
     }
 
     pub fn send_to(&mut self, destination: &Destination) -> Result<(), Refusal> {

@@ -4,7 +4,6 @@ use std::{
     cell::{Cell, RefCell},
     future::poll_fn,
     io,
-    net::SocketAddr,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll},
@@ -27,11 +26,11 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::NoReply;
+use super::{Dial, NoReply, dial::Destination};
 use crate::{
-    net::{self, LARGEST_HEAD, fault},
+    config::Protocol,
+    net::{LARGEST_HEAD, fault},
     proxy::{BodyError, MOST_STREAMS, STREAM_WINDOW, upload::RequestBody},
-    registry::Backend,
 };
 
 /// A server that has vanished without a reset would otherwise keep getting new streams. gRPC servers
@@ -40,7 +39,7 @@ const PING_EVERY: Duration = Duration::from_secs(5 * 60);
 
 /// It closes when it is dropped and its last stream has ended.
 pub(super) struct Connection {
-    pub address: SocketAddr,
+    pub to: Destination,
     sender: SendRequest<RequestBody>,
     streams: Cell<usize>,
     /// The server's limit, or 0 while that is not known. Past it a request would be refused, or wait
@@ -51,10 +50,9 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub async fn open(backend: &Backend, within: Duration) -> io::Result<Rc<Self>> {
-        let deadline = Instant::now() + within;
-        let (stream, address) = net::connect(backend, within).await?;
-        stream.set_nodelay(true)?;
+    pub async fn open(dial: Dial<'_>) -> io::Result<Rc<Self>> {
+        let (within, deadline) = (dial.within, Instant::now() + dial.within);
+        let (stream, to) = dial.for_http(Protocol::Http2).await?;
         let (sender, connection) = Builder::new(OnThisThread)
             .initial_max_send_streams(0)
             .timer(TokioTimer::new())
@@ -86,7 +84,7 @@ impl Connection {
         }
         let (streams, opened) = (Cell::new(0), Instant::now());
         Ok(Rc::new(Self {
-            address,
+            to,
             sender,
             streams,
             most_streams,

@@ -7,8 +7,12 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{Link, Upstream, http1, http2};
-use crate::{config::Protocol, proxy::wire::Outbox, registry::Backend};
+use super::{Dial, Link, Upstream, http1, http2};
+use crate::{
+    config::Protocol,
+    proxy::{client::Client, wire::Outbox},
+    registry::Backend,
+};
 
 const MOST_IDLE_PER_SERVER: usize = 512;
 /// How long an unused connection is kept, unless its server says that it keeps them for less.
@@ -46,15 +50,18 @@ impl Upstreams {
         self: &Rc<Self>,
         backend: &Backend,
         protocol: Protocol,
+        client: Option<&Client>,
         now: Instant,
     ) -> Option<Upstream> {
         if protocol == Protocol::Http2 {
-            return Some(self.lend(Link::Http2(self.free_stream(backend)?), true));
+            return Some(self.lend(Link::Http2(self.free_stream(backend, client)?), true));
         }
         loop {
-            let (connection, until) =
-                self.servers.borrow_mut().get_mut(&backend.key())?.idle.pop()?;
-            if now < until && connection.is_quiet() && backend.is_still_at(connection.address) {
+            let mut servers = self.servers.borrow_mut();
+            let idle = &mut servers.get_mut(&backend.key())?.idle;
+            let newest = idle.iter().rposition(|(connection, _)| connection.to.is_for(client))?;
+            let (connection, until) = idle.remove(newest);
+            if now < until && connection.is_quiet() && backend.is_still_at(connection.to.address) {
                 return Some(self.lend(Link::Http1(connection), true));
             }
         }
@@ -64,11 +71,13 @@ impl Upstreams {
         self: &Rc<Self>,
         backend: &Arc<Backend>,
         protocol: Protocol,
+        client: Option<&Client>,
         within: Duration,
         must_be_new: bool,
     ) -> io::Result<Upstream> {
+        let dial = Dial { backend, within, client, outbox: &self.outbox };
         if protocol == Protocol::Http1 {
-            let connection = http1::Connection::open(backend, within, &self.outbox).await?;
+            let connection = http1::Connection::open(dial).await?;
             return Ok(self.lend(Link::Http1(connection), false));
         }
         let connecting = self.with(backend, |kept| kept.connecting.clone());
@@ -76,10 +85,10 @@ impl Upstreams {
         // Those who have waited out another's attempt make their own, all at once.
         let _turn = tokio::time::timeout(within / 2, connecting.lock()).await;
         let is_new = |stream: &http2::Stream| !must_be_new || stream.is_newer_than(began);
-        if let Some(stream) = self.free_stream(backend).filter(|stream| is_new(stream)) {
+        if let Some(stream) = self.free_stream(backend, client).filter(|stream| is_new(stream)) {
             return Ok(self.lend(Link::Http2(stream), !must_be_new));
         }
-        let connection = http2::Connection::open(backend, within).await?;
+        let connection = http2::Connection::open(dial).await?;
         self.with(backend, |kept| kept.shared.push(connection.clone()));
         Ok(self.lend(Link::Http2(connection.stream()), false))
     }
@@ -94,9 +103,11 @@ impl Upstreams {
         let early = |time: Duration| time.saturating_sub(Duration::from_secs(1)).max(time / 2);
         let until = now + connection.server_keeps().map_or(KEEP_IDLE, early).min(KEEP_IDLE);
         self.with(backend, |kept| {
-            if kept.idle.len() < MOST_IDLE_PER_SERVER {
-                kept.idle.push((connection, until));
+            // The oldest goes, since it may be that of a client who has left.
+            if kept.idle.len() == MOST_IDLE_PER_SERVER {
+                kept.idle.remove(0);
             }
+            kept.idle.push((connection, until));
         });
     }
 
@@ -105,11 +116,19 @@ impl Upstreams {
         self.sweep(Instant::now() + KEEP_IDLE);
     }
 
-    fn free_stream(&self, backend: &Backend) -> Option<Box<http2::Stream>> {
+    fn free_stream(
+        &self,
+        backend: &Backend,
+        client: Option<&Client>,
+    ) -> Option<Box<http2::Stream>> {
         let servers = self.servers.borrow();
         let mut newest_first = servers.get(&backend.key())?.shared.iter().rev();
         newest_first
-            .find(|shared| shared.has_room() && backend.is_still_at(shared.address))
+            .find(|shared| {
+                shared.to.is_for(client)
+                    && shared.has_room()
+                    && backend.is_still_at(shared.to.address)
+            })
             .map(http2::Connection::stream)
     }
 

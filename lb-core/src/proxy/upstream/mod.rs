@@ -1,5 +1,6 @@
 //! Connections to servers.
 
+mod dial;
 mod http1;
 mod http2;
 mod kept;
@@ -12,6 +13,7 @@ use std::{
 };
 
 use bytes::Bytes;
+pub(super) use dial::Dial;
 use http::Response;
 use hyper::body::Frame;
 pub(super) use kept::Upstreams;

@@ -1,21 +1,24 @@
-//! A TCP socket whose small writes go out through the worker's [`Outbox`].
+//! A TCP socket, with TLS or without, whose small writes go out through the worker's [`Outbox`].
 //!
 //! Flushing says that the bytes will be sent before the worker next sleeps, with no further help
 //! from the caller. [`Wire::drain`] and shutting down wait until the kernel has them.
 
 mod outbox;
+mod tls;
 
 use std::{
     cell::{Cell, RefCell},
     future::poll_fn,
     io::{self, IoSlice},
+    net::SocketAddr,
     pin::Pin,
     rc::{Rc, Weak},
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
 };
 
 pub(super) use outbox::Outbox;
 use rustix::{io::Errno, net::SendFlags};
+pub(super) use tls::is_not_tls;
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
@@ -48,13 +51,51 @@ struct Shared {
     /// Sends what the kernel had no room for. Nothing else is written meanwhile.
     overflow: RefCell<Option<AbortOnDropHandle<()>>>,
     failure: Cell<Option<io::ErrorKind>>,
+    session: RefCell<Option<Box<tls::Session>>>,
+}
+
+/// Can ask for a wire's own address, and does not keep it open.
+pub(super) struct Tag(Weak<Shared>);
+
+impl Tag {
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.0.upgrade()?.stream.borrow().local_addr().ok()
+    }
 }
 
 impl Wire {
     pub fn new(stream: TcpStream, outbox: &Rc<Outbox>) -> Self {
         let (stream, outbox) = (RefCell::new(stream), outbox.clone());
-        let (posted, overflow, failure) = Default::default();
-        Self(Rc::new(Shared { stream, outbox, posted, overflow, failure }))
+        let (posted, overflow, failure, session) = Default::default();
+        Self(Rc::new(Shared { stream, outbox, posted, overflow, failure, session }))
+    }
+
+    pub fn tag(&self) -> Tag {
+        Tag(Rc::downgrade(&self.0))
+    }
+
+    /// Ready once a read would not have to wait.
+    pub fn poll_read_ready(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match &mut *self.0.session.borrow_mut() {
+            Some(session) => self.poll_plaintext(session, context).map_ok(drop),
+            None => self.0.stream.borrow().poll_read_ready(context),
+        }
+    }
+
+    /// False if the peer has closed it or sent something. This makes a system call only if the
+    /// runtime has seen something arrive.
+    pub fn is_quiet(&self) -> bool {
+        match &mut *self.0.session.borrow_mut() {
+            Some(session) => {
+                self.poll_plaintext(session, &mut Context::from_waker(Waker::noop())).is_pending()
+            }
+            None => self
+                .0
+                .stream
+                .borrow()
+                .try_read(&mut [0])
+                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock),
+        }
     }
 
     pub fn with_stream<T>(&self, work: impl FnOnce(&TcpStream) -> T) -> T {
@@ -63,6 +104,17 @@ impl Wire {
 
     /// Reads into the spare capacity of `bytes`, without waiting.
     pub fn read_now(&self, bytes: &mut Vec<u8>) -> io::Result<usize> {
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            let start = bytes.len();
+            bytes.resize(bytes.capacity(), 0);
+            let mut room = ReadBuf::new(&mut bytes[start..]);
+            let polled =
+                self.poll_decrypt(session, &mut Context::from_waker(Waker::noop()), &mut room);
+            let read = room.filled().len();
+            bytes.truncate(start + read);
+            let Poll::Ready(outcome) = polled else { return Err(io::ErrorKind::WouldBlock.into()) };
+            return outcome.map(|()| read);
+        }
         let (stream, room) = (self.0.stream.borrow(), bytes.capacity() - bytes.len());
         let read = stream.try_read_buf(bytes)?;
         if (1..room).contains(&read) {
@@ -75,6 +127,10 @@ impl Wire {
     /// Ready if the next read would meet the end of the stream, or fail. Bytes that are waiting to
     /// be read hide both, and no wake-up comes until they have been.
     pub fn poll_end(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            let has_more = ready!(self.poll_plaintext(session, context))?;
+            return if has_more { Poll::Pending } else { Poll::Ready(Ok(())) };
+        }
         match ready!(self.0.stream.borrow().poll_peek(context, &mut ReadBuf::new(&mut [0]))) {
             Ok(1..) => Poll::Pending,
             ended => Poll::Ready(ended.map(drop)),
@@ -105,6 +161,14 @@ impl Wire {
             *overflow = None;
         }
         Poll::Ready(self.0.failure.get().map_or(Ok(()), |kind| Err(kind.into())))
+    }
+
+    fn post<T>(&self, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        let mut posted = self.0.posted.borrow_mut();
+        if posted.is_empty() {
+            *posted = self.0.outbox.add(self.clone());
+        }
+        write(&mut posted)
     }
 
     fn send_posted(&self, flags: SendFlags) {
@@ -149,7 +213,10 @@ impl AsyncRead for Wire {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.stream.borrow_mut()).poll_read(context, buffer)
+        match &mut *self.0.session.borrow_mut() {
+            Some(session) => self.poll_decrypt(session, context, buffer),
+            None => Pin::new(&mut *self.0.stream.borrow_mut()).poll_read(context, buffer),
+        }
     }
 }
 
@@ -172,15 +239,16 @@ impl AsyncWrite for Wire {
             self.send_posted(PLAIN);
         }
         ready!(self.poll_writable(context))?;
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            return Poll::Ready(self.encrypt(session, parts));
+        }
         if length > SMALL {
             return Pin::new(&mut *self.0.stream.borrow_mut()).poll_write_vectored(context, parts);
         }
-        let mut posted = self.0.posted.borrow_mut();
-        if posted.is_empty() {
-            *posted = self.0.outbox.add(self.clone());
-        }
-        posted.reserve(length);
-        parts.iter().for_each(|part| posted.extend_from_slice(part));
+        self.post(|posted| {
+            posted.reserve(length);
+            parts.iter().for_each(|part| posted.extend_from_slice(part));
+        });
         Poll::Ready(Ok(length))
     }
 
@@ -193,6 +261,9 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            ready!(self.poll_say_goodbye(session, context))?;
+        }
         self.send_posted(BEFORE_FIN);
         ready!(self.poll_writable(context))?;
         Pin::new(&mut *self.0.stream.borrow_mut()).poll_shutdown(context)

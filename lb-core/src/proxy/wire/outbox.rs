@@ -10,7 +10,7 @@ use std::{
     task::{Poll, Waker},
 };
 
-use super::{PLAIN, Wire};
+use super::{PLAIN, SMALL, Wire};
 
 const MOST_SPARE: usize = 128;
 
@@ -46,7 +46,8 @@ impl Outbox {
 
     pub(super) fn take_back(&self, mut buffer: Vec<u8>) {
         let mut spare = self.spare.borrow_mut();
-        if spare.len() < MOST_SPARE {
+        // TLS can leave a large write here.
+        if spare.len() < MOST_SPARE && buffer.capacity() <= 4 * SMALL {
             buffer.clear();
             spare.push(buffer);
         }

@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use super::*;
-use crate::{proxy::crew::Crew, store::Store};
+use crate::{config::Config, proxy::crew::Crew, registry::Registry, store::Store};
 
 const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\nserver: a\r\ncontent-type: text/plain\r\n\
     connection: keep-alive\r\ncontent-length: 2\r\n\r\nok";
@@ -50,7 +50,7 @@ fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
 fn start_worker() -> (LocalRuntime, SocketAddr) {
     let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
     runtime.spawn_local(async {
-        let (_crew, orders) = watch::channel(Orders::Accept(1));
+        let (_crew, orders) = watch::channel(Orders { workers: 1, ..Orders::default() });
         let door = Door::new(listener).unwrap();
         work(Shift { number: 0, door, orders, counters: Arc::default(), shared }).await;
     });

@@ -36,13 +36,12 @@ pub fn heading(format: AccessFormat) -> String {
 
 pub fn append(line: &mut String, format: AccessFormat, record: &AccessRecord) {
     let (time, client) = (record.at.to_string(), record.client.to_string());
-    let protocol = format!("{:?}", record.version);
     let cells: [Cell; COLUMNS.len()] = [
         Cell::Text(&time),
         Cell::Text(&client),
         Cell::Text(&record.method),
         Cell::Text(&record.target),
-        Cell::Text(&protocol),
+        Cell::Text(record.protocol),
         Cell::Text(&record.host),
         Cell::Number(record.status.into()),
         Cell::Number(record.bytes as f64),
@@ -109,12 +108,12 @@ fn quote_for_spreadsheets(line: &mut String, text: &str) {
 fn combined(line: &mut String, record: &AccessRecord, time: &str) -> std::fmt::Result {
     const MONTHS: [&str; 12] =
         ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
-    let AccessRecord { client, method, version, status, bytes, .. } = record;
+    let AccessRecord { client, method, protocol, status, bytes, .. } = record;
     let month = MONTHS[time[5..7].parse::<usize>().map_or(0, |month| month - 1)];
     let (day, year, clock) = (&time[8..10], &time[..4], &time[11..19]);
     write!(line, "{client} - - [{day}/{month}/{year}:{clock} +0000] \"{method} ")?;
     escape(line, &record.target)?;
-    write!(line, " {version:?}\" {status} {bytes} \"")?;
+    write!(line, " {protocol}\" {status} {bytes} \"")?;
     escape(line, &record.referer)?;
     line.push_str("\" \"");
     escape(line, &record.user_agent)?;

@@ -9,7 +9,11 @@ use std::{
     path::PathBuf,
 };
 
-use lb_core::{model::ServerId, registry::Addresses};
+use lb_core::{
+    config::{Endpoint, MAX_STREAMS},
+    model::ServerId,
+    registry::Addresses,
+};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -25,8 +29,9 @@ use crate::admin::Listeners;
 
 /// Set for a new process, whose standard input is then the line.
 pub const VARIABLE: &str = "STEELYARD_HANDOVER";
-/// Linux passes up to 253 at once.
-const MOST_DESCRIPTORS: usize = 128;
+/// As many as Linux passes at once.
+const MOST_DESCRIPTORS: usize = 253;
+const _: () = assert!(4 + MAX_STREAMS + stub_sdk::MAX_STUBS <= MOST_DESCRIPTORS);
 const LARGEST_MESSAGE: u32 = 32 * 1024 * 1024;
 
 /// From the new process.
@@ -39,8 +44,8 @@ pub enum Word {
     Failed(String),
 }
 
-/// From the old one. Its descriptors are the proxy's socket, the admin's, the database's lock, and
-/// each stub's leash.
+/// From the old one. Its descriptors are the proxy's socket, the admin's, the database's lock,
+/// each stub's leash, and the socket of each of the `others`.
 #[derive(Serialize, Deserialize)]
 pub struct Estate {
     /// As they were asked for.
@@ -48,6 +53,7 @@ pub struct Estate {
     pub database: PathBuf,
     pub known: Knowledge,
     pub stubs: Vec<StubInfo>,
+    pub others: Vec<Endpoint>,
 }
 
 /// What is known of the servers, and is not in the database.

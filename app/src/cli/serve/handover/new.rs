@@ -7,7 +7,7 @@ use lb_core::{config::Config, health, net::Resolver, registry::Registry};
 use super::line::{Estate, Knowledge, Line, VARIABLE, Word};
 use crate::{
     admin::Leash,
-    cli::serve::{error::StartError, settings::Settings},
+    cli::serve::{entrances::Bound, error::StartError, settings::Settings},
 };
 
 /// The process that has started this one, to be replaced by it.
@@ -21,6 +21,7 @@ pub struct Inheritance {
     pub lock: Option<File>,
     pub known: Knowledge,
     pub leashes: Vec<Leash>,
+    pub others: Bound,
 }
 
 impl Predecessor {
@@ -48,9 +49,10 @@ impl Predecessor {
             leashes: estate
                 .stubs
                 .into_iter()
-                .zip(descriptors)
+                .zip(descriptors.by_ref())
                 .map(|(stub, pipe)| Leash { stub, pipe })
                 .collect(),
+            others: Bound(estate.others.into_iter().zip(descriptors).collect()),
         })
     }
 

@@ -71,7 +71,7 @@ impl Running {
                 tracing::error!("the database may hold the new process's settings: {error}");
             }
             self.admin.process.enter(Phase::Serving);
-            self.door = Door::open(&self.sockets.admin, self.router.clone())?;
+            self.door = Door::open(&self.sockets.admin, &self.admin, self.router.clone())?;
             let _ = supervisor::write_pid(self.started_with.pid_file.as_deref());
         }
         Ok(outcome)
@@ -119,10 +119,14 @@ impl Running {
                 leaving: self.admin.registry.leaving(),
             },
             stubs: leashes.iter().map(|leash| leash.stub.clone()).collect(),
+            others: self.sockets.others.endpoints(),
         };
         let own = [self.sockets.proxy.as_fd(), self.sockets.admin.as_fd(), lock.as_fd()];
-        let all: Vec<_> =
-            own.into_iter().chain(leashes.iter().map(|leash| leash.pipe.as_fd())).collect();
+        let all: Vec<_> = own
+            .into_iter()
+            .chain(leashes.iter().map(|leash| leash.pipe.as_fd()))
+            .chain(self.sockets.others.descriptors())
+            .collect();
         line.send(&estate, &all).await?;
         hear(&mut line, heir).await
     }

@@ -8,8 +8,9 @@ use std::{
 };
 
 use lb_core::{
-    config::{Config, DeclaredServer, ListenAddr, Workers},
+    config::{Config, DeclaredServer, Endpoint, ListenAddr, Reserved, Transport, Workers},
     model::{FieldError, Host, InvalidValue, PoolName, Source, Switch},
+    proxy::Entrance,
     registry::Gate,
 };
 
@@ -67,16 +68,20 @@ impl Settings {
         let (workers, tokens) =
             (config.workers.unwrap_or_else(Workers::available), tokens(&config, variables)?);
         let mut settings = Self { listeners, file, database, workers, tokens, demo, config };
-        settings.run_on(listeners)?;
+        settings.run_on(listeners, &[])?;
         Ok(settings)
     }
 
     /// Checks the settings against the addresses in use, and keeps servers away from those.
-    pub fn run_on(&mut self, listeners: Listeners) -> Result<(), StartError> {
+    pub fn run_on(
+        &mut self,
+        listeners: Listeners,
+        entrances: &[Entrance],
+    ) -> Result<(), StartError> {
         if !self.tokens.are_set() && !listeners.admin.ip().to_canonical().is_loopback() {
             return Err(StartError::OpenAdmin(listeners.admin));
         }
-        reserve(listeners, &mut self.config)
+        reserve(listeners, entrances, &mut self.config)
     }
 }
 
@@ -144,16 +149,29 @@ pub fn admin_address(given: Option<ListenAddr>) -> SocketAddr {
     given.unwrap_or(ListenAddr::port(8900)).or_ip(Ipv4Addr::LOCALHOST)
 }
 
-/// The two listeners must differ from each other and from every declared server.
-pub fn reserve(listeners: Listeners, config: &mut Config) -> Result<(), StartError> {
-    let Listeners { proxy, admin } = listeners;
-    let overlap =
-        proxy.ip() == admin.ip() || proxy.ip().is_unspecified() || admin.ip().is_unspecified();
-    if overlap && proxy.port() == admin.port() && proxy.port() != 0 {
-        let advice = format!("port {} is the proxy's too; give each its own", admin.port());
-        return Err(StartError::setting("admin", advice));
+/// The listeners must differ from each other and from every declared server. `entrances` may be
+/// empty if they are not bound yet.
+pub fn reserve(
+    listeners: Listeners,
+    entrances: &[Entrance],
+    config: &mut Config,
+) -> Result<(), StartError> {
+    let tcp =
+        |key: &str, address| (key.to_owned(), Endpoint { transport: Transport::Tcp, address });
+    let mut all = vec![tcp("the proxy", listeners.proxy), tcp("admin", listeners.admin)];
+    all.extend(config.services().map(|(key, endpoint, _)| (key, endpoint)));
+    for (place, (key, endpoint)) in all.iter().enumerate() {
+        if let Some((other, _)) =
+            all[..place].iter().find(|(_, other)| other.clashes_with(*endpoint))
+        {
+            let advice =
+                format!("port {} is {other}'s too; give each its own", endpoint.address.port());
+            return Err(StartError::setting(key, advice));
+        }
     }
-    config.reserved = listeners.reserved();
+    let bound = entrances.iter().map(|entrance| entrance.view().address);
+    let addresses = all.iter().map(|(_, endpoint)| endpoint.address).chain(bound).collect();
+    config.reserved = Reserved { listeners: addresses, cookie: Some(listeners.session_cookie()) };
     let gate = Gate::new(config);
     config.servers().try_for_each(|DeclaredServer { spec, .. }| {
         // Other names are judged once they have been looked up.

@@ -109,7 +109,7 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     let identity = live_view(move || {
         let view = &row.read().view;
         view! {
-            {note(view.url.authority())}
+            {note(view.url.brief())}
             {server::tags(view)}
         }
         .into_any()

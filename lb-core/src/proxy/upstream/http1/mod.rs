@@ -9,8 +9,6 @@ mod send;
 use std::{
     future::poll_fn,
     io,
-    net::SocketAddr,
-    rc::Rc,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -21,20 +19,11 @@ use hyper::body::{Body, Frame};
 use tokio::{io::AsyncWriteExt, task::spawn_local};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::NoReply;
+use super::{Dial, NoReply, dial::Destination};
 use crate::{
-    net::{
-        self,
-        reply::{self, Decoder, Framing, Garbled},
-    },
-    proxy::{
-        BodyError,
-        client::Interim,
-        message::spare_map,
-        upload::RequestBody,
-        wire::{Outbox, Wire},
-    },
-    registry::Backend,
+    config::Protocol,
+    net::reply::{self, Decoder, Framing, Garbled},
+    proxy::{BodyError, client::Interim, message::spare_map, upload::RequestBody, wire::Wire},
 };
 
 /// A connection that has sent a longer head lets go of its buffer.
@@ -42,7 +31,7 @@ const USUAL_HEAD: usize = 4096;
 
 /// Dropping it closes it.
 pub(super) struct Connection {
-    pub address: SocketAddr,
+    pub to: Destination,
     reader: Reader,
     /// False while a body is being sent, and if that failed or outlasted the reply's head.
     has_sent_all: bool,
@@ -61,16 +50,10 @@ struct Reader {
 }
 
 impl Connection {
-    pub async fn open(
-        backend: &Backend,
-        within: Duration,
-        outbox: &Rc<Outbox>,
-    ) -> io::Result<Box<Self>> {
-        let (stream, address) = net::connect(backend, within).await?;
-        stream.set_nodelay(true)?;
-        let wire = Wire::new(stream, outbox);
+    pub async fn open(dial: Dial<'_>) -> io::Result<Box<Self>> {
+        let (wire, to) = dial.for_http(Protocol::Http1).await?;
         Ok(Box::new(Self {
-            address,
+            to,
             reader: Reader { wire, input: Bytes::new(), hop_fields: HeaderMap::new() },
             has_sent_all: true,
             late_upload: None,
@@ -185,13 +168,9 @@ impl Connection {
         self.framing.server_keeps
     }
 
-    /// False if the server has closed it or spoken out of turn. This makes a system call only if
-    /// the runtime has seen something arrive.
+    /// False if the server has closed it or spoken out of turn.
     pub fn is_quiet(&self) -> bool {
-        self.reader
-            .wire
-            .with_stream(|stream| stream.try_read(&mut [0]))
-            .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        self.reader.wire.is_quiet()
     }
 
     /// After a 101: the socket, and what the server has already sent on it.

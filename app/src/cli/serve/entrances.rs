@@ -1,0 +1,51 @@
+//! The sockets of HTTPS and of the streams. A reload or an upgrade keeps those that are still wanted.
+
+use std::{
+    io,
+    net::UdpSocket,
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
+};
+
+use lb_core::{
+    config::{Config, Endpoint, Transport},
+    proxy::Entrance,
+};
+
+use super::{error::StartError, system};
+
+/// Each with the address that was asked for, whose port may be 0.
+#[derive(Default)]
+pub struct Bound(pub Vec<(Endpoint, OwnedFd)>);
+
+impl Bound {
+    /// The sockets that `config` asks for, and an entrance on each. These here are left as they are.
+    pub fn for_config(&self, config: &Config) -> Result<(Self, Vec<Entrance>), StartError> {
+        let (mut spare, mut bound, mut entrances) =
+            (Vec::from_iter(&self.0), Vec::new(), Vec::new());
+        for (key, endpoint, service) in config.services() {
+            let socket = match spare.iter().position(|(known, _)| *known == endpoint) {
+                Some(place) => spare.remove(place).1.try_clone()?,
+                None => bind(endpoint, &key)?,
+            };
+            entrances.push(Entrance::new(socket.try_clone()?, service)?);
+            bound.push((endpoint, socket));
+        }
+        Ok((Self(bound), entrances))
+    }
+
+    pub fn endpoints(&self) -> Vec<Endpoint> {
+        self.0.iter().map(|(endpoint, _)| *endpoint).collect()
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.0.iter().map(|(_, socket)| socket.as_fd())
+    }
+}
+
+fn bind(Endpoint { transport, address }: Endpoint, key: &str) -> Result<OwnedFd, StartError> {
+    let refused = |error: io::Error| StartError::Listen { address, flag: key.to_owned(), error };
+    Ok(match transport {
+        Transport::Tcp => system::listen(address, key)?.into(),
+        Transport::Udp => UdpSocket::bind(address).map_err(refused)?.into(),
+    })
+}

@@ -1,0 +1,121 @@
+//! `https://` servers: another balancer, and `openssl s_server`.
+
+use std::process::Stdio;
+
+use serde_json::json;
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::{Child, Command},
+};
+
+use crate::support::{
+    Backend, Balancer, Home, soon,
+    tls::{EC, SITE},
+    until,
+};
+
+fn pool(url: &str, keys: &str) -> String {
+    let health = "{interval: 50ms, timeout: 10s, backoff: {initial: 20ms, max: 80ms}}";
+    format!("pools: {{default: {{health: {health}, servers: [{{id: s, url: '{url}'}}], {keys}}}}}")
+}
+
+async fn until_reason(balancer: &Balancer, words: &str) {
+    until(words, async || balancer.server("s").await["reason"].to_string().contains(words)).await;
+}
+
+async fn s_server(home: &Home, flags: &str) -> (Child, String) {
+    let mut command = Command::new("openssl");
+    command
+        .args(["s_server", "-www", "-accept", "127.0.0.1:0"])
+        .args(flags.split(' '))
+        .current_dir(home.path(""));
+    let mut server =
+        command.stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap();
+    let mut lines = BufReader::new(server.stdout.as_mut().unwrap()).lines();
+    loop {
+        if let Some(address) =
+            soon(lines.next_line()).await.unwrap().unwrap().strip_prefix("ACCEPT ")
+        {
+            let url = format!("https://{address}");
+            return (server, url);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_server_is_verified_alike_for_probes_and_requests() {
+    let (far, a) = (Home::with_site().await, Backend::start("a"));
+    let server = far.serve(&format!("tls: {{{SITE}}}")).await;
+    server.add("a", a.url()).await;
+    let (url, ca) =
+        (format!("https://{}", server.listener(0).await), far.path("ca.pem").display().to_string());
+    let balancer = Home::new().serve(&pool(&url, "")).await;
+    until_reason(&balancer, "unknown CA").await;
+    balancer.reload(&pool(&url, &format!("tls: {{ca: {ca}, server_name: other.test}}"))).await;
+    until_reason(&balancer, "for another name").await;
+    balancer.ok("PATCH /api/pools/default", "when_exhausted=any").await;
+    assert_eq!((balancer.get("/").await.0, a.seen()), (502, 0));
+    assert_eq!(balancer.call("PATCH /api/pools/default", "tls.verify=false").await.0, 400);
+
+    for protocol in ["http1", "h2"] {
+        balancer
+            .reload(&pool(
+                &url,
+                &format!("protocol: {protocol}, tls: {{ca: {ca}, server_name: site.test}}"),
+            ))
+            .await;
+        balancer.until_state("s", "healthy").await;
+        assert_eq!(balancer.tally(20).await, json!({"a": 20}));
+        let upload =
+            balancer.client.put(&balancer.proxy).body("x".repeat(3_000_000)).send().await.unwrap();
+        let last = a.state().requests.pop().unwrap();
+        assert_eq!((upload.status().as_u16(), last.body().len()), (200, 3_000_000));
+        assert_eq!(
+            last.headers()["via"].to_str().unwrap().ends_with("2 steelyard"),
+            protocol == "h2"
+        );
+    }
+
+    let home = Home::new();
+    let mut command = home.command(&format!("serve --backend {url}"));
+    let by_system = home.start(command.env("SSL_CERT_FILE", &ca)).await;
+    until("the system's roots are used", async || by_system.get("/").await.1 == "a").await;
+}
+
+#[tokio::test]
+async fn a_client_certificate_is_shown_to_a_server_that_asks() {
+    let home = Home::with_site().await;
+    home.issue("visitor", "DNS:visitor.test", EC, 90).await;
+    let flags = "-cert site.pem -cert_chain middle.pem -key site.key -CAfile ca.pem -Verify 3 -verify_return_error";
+    let (_server, url) = s_server(&home, flags).await;
+    let balancer = home.serve(&pool(&url, "tls: {ca: ca.pem}")).await;
+    until_reason(&balancer, "asks for a client certificate").await;
+    balancer.reload(&pool(&url, "tls: {ca: ca.pem, cert: visitor.pem, key: visitor.key}")).await;
+    balancer.until_state("s", "healthy").await;
+    let (status, page) = balancer.get("/").await;
+    assert!(status == 200 && page.replace(' ', "").contains("Subject:CN=visitor"), "{page}");
+}
+
+#[tokio::test]
+async fn a_self_signed_server_passes_only_as_its_own_ca_or_unverified() {
+    let home = Home::with_site().await;
+    home.must(&format!(
+        "openssl req -x509 -nodes -newkey {EC} -keyout own.key -out own.pem -subj /CN=own.test"
+    ))
+    .await;
+    let (_server, url) = s_server(&home, "-cert own.pem -key own.key -tls1_2").await;
+    let balancer = home.serve(&pool(&url, "tls: {ca: ca.pem}")).await;
+    until_reason(&balancer, "self-signed").await;
+    for (tls, reason) in [
+        ("{ca: own.pem, server_name: own.test}", "passed"),
+        ("{ca: own.pem}", "for another name"),
+        ("{verify: false}", "passed"),
+    ] {
+        balancer.reload(&pool(&url, &format!("tls: {tls}"))).await;
+        until_reason(&balancer, reason).await;
+    }
+    home.until_holds("log", "does not verify its servers").await;
+    let plain = Backend::start("plain");
+    balancer.reload(&pool(&plain.url().replace("http", "https"), "")).await;
+    until_reason(&balancer, "does not speak TLS").await;
+}

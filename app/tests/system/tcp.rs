@@ -1,0 +1,177 @@
+//! TCP streams.
+
+use std::{collections::BTreeMap, net::SocketAddr, process::Stdio};
+
+use serde_json::json;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    process::Command,
+};
+
+use crate::support::{
+    Backend, Balancer, Home, Port, soon, until,
+    wire::{GET, Wire},
+};
+
+pub const STREAM: &str = "listen: '127.0.0.1:0', pool: db";
+
+/// With one server, which the test plays and which is not probed.
+pub async fn staged(yaml: &str) -> (Balancer, SocketAddr, TcpListener) {
+    let (balancer, server) =
+        (Home::new().serve(yaml).await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let url = format!("tcp://{}", server.local_addr().unwrap());
+    balancer.register(json!({"id": "p", "pool": "db", "url": url, "health": "off"})).await;
+    let at = balancer.listener(0).await;
+    (balancer, at, server)
+}
+
+async fn pair(at: SocketAddr, server: &TcpListener) -> (TcpStream, TcpStream) {
+    (TcpStream::connect(at).await.unwrap(), soon(server.accept()).await.unwrap().0)
+}
+
+#[tokio::test]
+async fn redis_cli_reaches_two_redis_servers_and_loses_nothing_when_one_is_killed() {
+    let balancer = Home::new().serve(&format!("streams: [{{protocol: tcp, {STREAM}}}]")).await;
+    let (home, ports, mut servers) =
+        (&balancer.home, [Port::reusable(), Port::reusable()], Vec::new());
+    for (id, port) in ["one", "two"].into_iter().zip(&ports) {
+        let mut redis = Command::new("redis-server");
+        redis
+            .args(["--bind", "127.0.0.1", "--save", "", "--dbfilename", id, "--port"])
+            .arg(port.address().port().to_string());
+        let redis =
+            redis.current_dir(home.path("")).stdout(Stdio::null()).kill_on_drop(true).spawn();
+        servers.push(redis.expect("redis-server is not on PATH; `make test` fetches it"));
+        until("redis listens", async || TcpStream::connect(port.address()).await.is_ok()).await;
+        balancer
+            .admit(json!({"id": id, "pool": "db", "url": format!("tcp://{}", port.address())}))
+            .await;
+    }
+    assert_eq!(balancer.server("one").await["check"], "TCP connect every 2s");
+    let ask = format!(
+        "redis-cli -p {} config get dbfilename | tail -n 1",
+        balancer.listener(0).await.port()
+    );
+    let tally = async || {
+        let mut counts = BTreeMap::<String, u32>::new();
+        let said = home.sh(&format!("for n in $(seq 20); do {ask}; done")).await;
+        said.lines().for_each(|line| *counts.entry(line.to_owned()).or_default() += 1);
+        json!(counts)
+    };
+    assert_eq!(tally().await, json!({"one": 10, "two": 10}));
+    servers[0].kill().await.unwrap();
+    assert_eq!(tally().await, json!({"two": 20}));
+    assert!(
+        balancer.until_state("one", "unhealthy").await["reason"].to_string().contains("refused")
+    );
+    assert_eq!(balancer.until_field("two", "in_flight", 0).await["requests"], 30);
+}
+
+#[tokio::test]
+async fn a_half_close_and_a_reset_are_passed_on_either_way() {
+    let (balancer, at, listener) =
+        staged(&format!("streams: [{{{STREAM}}}]\naccess_log: a.log")).await;
+    for is_server_first in [false, true] {
+        let (client, server) = pair(at, &listener).await;
+        let (mut first, mut second) =
+            if is_server_first { (server, client) } else { (client, server) };
+        first.say("question").await;
+        first.shutdown().await.unwrap();
+        assert_eq!(second.hear_rest().await, "question");
+        second.say("answer").await;
+        drop(second);
+        assert_eq!(first.hear_rest().await, "answer");
+
+        let (client, server) = pair(at, &listener).await;
+        let (mut first, mut second) =
+            if is_server_first { (server, client) } else { (client, server) };
+        first.say("last").await;
+        second.hear("last").await;
+        first.set_zero_linger().unwrap();
+        drop(first);
+        assert_eq!(
+            soon(second.read_u8()).await.unwrap_err().kind(),
+            std::io::ErrorKind::ConnectionReset
+        );
+    }
+    balancer.until_field("p", "in_flight", 0).await;
+    balancer
+        .home
+        .until_holds("a.log", r#""protocol":"TCP","host":null,"status":200,"bytes":6,"#)
+        .await;
+}
+
+#[tokio::test]
+async fn much_data_passes_whole_in_both_directions_at_once() {
+    let (_balancer, at, listener) = staged(&format!("streams: [{{{STREAM}}}]")).await;
+    let ((mut client, mut server), mut back) = (pair(at, &listener).await, Vec::new());
+    let sent: Vec<u8> = (0..40_000_000_u32).map(|n| (n % 251) as u8).collect();
+    let echo = async move {
+        let (mut from, mut to) = server.split();
+        tokio::io::copy(&mut from, &mut to).await
+    };
+    let (mut reading, mut writing) = client.split();
+    let send = async { writing.write_all(&sent).await.and(writing.shutdown().await) };
+    soon(async { tokio::try_join!(echo, send, reading.read_to_end(&mut back)) }).await.unwrap();
+    assert!(back == sent, "{} bytes came back", back.len());
+}
+
+#[tokio::test]
+async fn a_drain_waits_for_connections_and_an_idle_one_is_closed() {
+    let (balancer, at, listener) = staged(&format!("streams: [{{{STREAM}}}]")).await;
+    let (mut client, mut server) = pair(at, &listener).await;
+    assert_eq!(balancer.ok("POST /api/servers/p/drain", "").await["in_flight"], 1);
+    assert_eq!(TcpStream::connect(at).await.unwrap().hear_rest().await, "");
+    client.say("still here").await;
+    server.hear("still here").await;
+    drop((client, server));
+    until("it is drained", async || balancer.has_event("drained").await).await;
+
+    let (_balancer, at, listener) =
+        staged(&format!("streams: [{{{STREAM}, idle_timeout: 200ms}}]")).await;
+    let (mut client, mut server) = pair(at, &listener).await;
+    assert_eq!((client.hear_rest().await, server.hear_rest().await), Default::default());
+}
+
+#[tokio::test]
+async fn a_reload_opens_and_closes_listeners_and_keeps_their_connections() {
+    let (balancer, at, listener) = staged(&format!("streams: [{{{STREAM}}}]")).await;
+    let ((mut client, mut server), other) = (pair(at, &listener).await, Port::reusable());
+    let (status, problem) = {
+        balancer.home.write(
+            "steelyard.yaml",
+            &format!("streams: [{{listen: '{}', pool: db}}]", listener.local_addr().unwrap()),
+        );
+        balancer.call("POST /api/reload", "").await
+    };
+    assert!(status == 422 && problem.to_string().contains("streams[0].listen"), "{problem}");
+    assert_eq!(balancer.call("POST /register", json!({"url": format!("tcp://{at}")})).await.0, 400);
+
+    balancer.reload(&format!("streams: [{{listen: '{}', pool: db}}]", other.address())).await;
+    pair(other.address(), &listener).await;
+    until("the first has closed", async || TcpStream::connect(at).await.is_err()).await;
+    client.say("still here").await;
+    server.hear("still here").await;
+}
+
+#[tokio::test]
+async fn servers_without_a_scheme_get_a_connect_probe_and_ip_hash_holds_a_client() {
+    let [a, b] = ["a", "b"].map(Backend::start);
+    let servers =
+        [&a, &b].map(|it| format!("{{id: {}, url: '{}'}}", it.name, &it.url()[7..])).join(", ");
+    let yaml = format!(
+        "streams: [{{{STREAM}}}]\npools: {{db: {{strategy: ip-hash, servers: [{servers}]}}}}"
+    );
+    let balancer = Home::new().serve(&yaml).await;
+    for id in ["a", "b"] {
+        balancer.until_state(id, "healthy").await;
+    }
+    for _ in 0..10 {
+        let mut client = TcpStream::connect(balancer.listener(0).await).await.unwrap();
+        client.say(GET).await;
+        client.hear_reply().await;
+    }
+    assert_eq!((a.seen().max(b.seen()), a.state().probes.len()), (10, 0));
+    assert_eq!(balancer.ok("GET /api/pools/db", "").await["routed"], true);
+}
