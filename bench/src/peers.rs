@@ -9,6 +9,9 @@ use crate::{
     rig::{Rig, Site},
 };
 
+/// With its key.
+pub const CERTIFICATE: &str = "site.pem";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Peer {
     Steelyard,
@@ -16,11 +19,21 @@ pub enum Peer {
     Nginx,
 }
 
+/// The kind of listener that takes the load.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Front {
+    Http,
+    Https,
+    Tcp,
+}
+
 /// What a trial asks of a proxy.
 #[derive(Clone, Copy)]
 pub struct Setup {
     /// The peers are tuned for its size. Steelyard has no such setting.
     pub reply: Reply,
+    /// nginx is set up only for HTTP.
+    pub front: Front,
     pub most_clients: usize,
     /// Backup servers, which are probed and get no traffic. nginx has no probes, and takes none.
     pub spares: usize,
@@ -32,13 +45,23 @@ pub struct Setup {
 
 impl Default for Setup {
     fn default() -> Self {
-        Self { reply: SMALL, most_clients: 1000, spares: 0, probe_seconds: Some(2), option: "" }
+        Self {
+            reply: SMALL,
+            front: Front::Http,
+            most_clients: 1000,
+            spares: 0,
+            probe_seconds: Some(2),
+            option: "",
+        }
     }
 }
 
 pub struct Proxy {
     pub process: Running,
+    /// Plain HTTP.
     pub port: u16,
+    /// That of [`Setup::front`].
+    pub front: u16,
     /// Only Steelyard listens there.
     pub admin: u16,
 }
@@ -66,26 +89,37 @@ impl Peer {
 
     /// Starts a fresh process with one worker, and returns once a request gets through it.
     pub async fn start(self, rig: &Rig, setup: Setup) -> Result<Proxy> {
-        let [port, admin] = free_ports()?;
+        let [port, admin, other] = free_ports()?;
+        let front = if setup.front == Front::Http { port } else { other };
         let mut command = match self {
             Self::Steelyard => {
                 forget_database(&rig.site)?;
-                steelyard(rig, steelyard_pool(rig, setup), setup, [port, admin])?
+                steelyard(rig, steelyard_pool(rig, setup), setup, [port, admin, front])?
             }
-            Self::Haproxy => haproxy(rig, setup, port)?,
+            Self::Haproxy => haproxy(rig, setup, port, front)?,
             Self::Nginx => {
                 nginx(&rig.site, "proxy.conf", &nginx_proxy(rig, setup, port), rig.proxy_core)?
             }
         };
-        Ok(Proxy { process: rig.site.serve(&mut command, port, SMALL.path).await?, port, admin })
+        Ok(Proxy {
+            process: rig.site.serve(&mut command, port, SMALL.path).await?,
+            port,
+            front,
+            admin,
+        })
     }
 }
 
 /// A Steelyard with no servers but those in its database.
 pub async fn bare_steelyard(rig: &Rig) -> Result<Proxy> {
     let [port, admin] = free_ports()?;
-    let mut command = steelyard(rig, "{}".to_owned(), Setup::default(), [port, admin])?;
-    Ok(Proxy { process: rig.site.serve(&mut command, admin, "/healthz").await?, port, admin })
+    let mut command = steelyard(rig, "{}".to_owned(), Setup::default(), [port, admin, port])?;
+    Ok(Proxy {
+        process: rig.site.serve(&mut command, admin, "/healthz").await?,
+        port,
+        front: port,
+        admin,
+    })
 }
 
 pub fn forget_database(site: &Site) -> Result<()> {
@@ -108,13 +142,26 @@ fn steelyard_pool(rig: &Rig, setup: Setup) -> String {
     format!("\n    health: {health}\n    servers:{}", String::from_iter(busy.chain(spares)))
 }
 
-fn steelyard(rig: &Rig, pool: String, setup: Setup, [port, admin]: [u16; 2]) -> Result<Command> {
+fn steelyard(
+    rig: &Rig,
+    pool: String,
+    setup: Setup,
+    [port, admin, front]: [u16; 3],
+) -> Result<Command> {
     let Setup { most_clients, option, .. } = setup;
+    let front = match setup.front {
+        Front::Http => String::new(),
+        Front::Https => {
+            format!("tls: {{listen: '127.0.0.1:{front}', certificates: [{CERTIFICATE}]}}")
+        }
+        Front::Tcp => format!("streams: [{{listen: '127.0.0.1:{front}', pool: default}}]"),
+    };
     let config = format!(
         "listen: 127.0.0.1:{port}
 admin: {{listen: '127.0.0.1:{admin}'}}
 max_connections: {most_clients}
 {option}
+{front}
 pools:
   default: {pool}
 "
@@ -125,11 +172,31 @@ pools:
     Ok(command)
 }
 
-fn haproxy(rig: &Rig, setup: Setup, port: u16) -> Result<Command> {
-    let busy = rig.origin.busy().iter().map(|port| format!("  server b{port} 127.0.0.1:{port}\n"));
+fn haproxy(rig: &Rig, setup: Setup, port: u16, front: u16) -> Result<Command> {
+    let busy: String = rig
+        .origin
+        .busy()
+        .iter()
+        .map(|port| format!("  server b{port} 127.0.0.1:{port}\n"))
+        .collect();
     let spares = (0..setup.spares)
         .map(|n| format!("  server s{n} 127.0.0.1:{} backup\n", rig.origin.spare(n)));
     let splice = if setup.reply == LARGE { "option splice-response" } else { "" };
+    let front = match setup.front {
+        Front::Http => String::new(),
+        Front::Https => format!("  bind 127.0.0.1:{front} ssl crt {CERTIFICATE}"),
+        Front::Tcp => format!(
+            "listen stream
+  mode tcp
+  bind 127.0.0.1:{front}
+  timeout connect 3s
+  timeout client 75s
+  timeout server 75s
+  balance roundrobin
+  {splice}
+{busy}"
+        ),
+    };
     let config = format!(
         "global
   nbthread 1
@@ -146,10 +213,11 @@ listen proxy
   {splice}
   option httpchk GET /health
   {}
-{}",
+{busy}{}{front}
+",
         setup.most_clients,
         setup.probe_seconds.map_or(String::new(), |s| format!("default-server check inter {s}s")),
-        String::from_iter(busy.chain(spares))
+        String::from_iter(spares)
     );
     rig.site.write("haproxy.cfg", config)?;
     let mut command = pinned("haproxy", rig.proxy_core);

@@ -12,7 +12,7 @@
 //! | `registry` | the one writer of pool state |
 //! | `net` | host names, connecting, and socket errors |
 //! | `health` | a pure state machine, and the prober that feeds it |
-//! | `proxy` | listeners, routing and forwarding |
+//! | `proxy` | listeners, routing, forwarding and streams |
 //!
 //! With default features off, the crate is `model` and `balance` alone and builds for wasm. The
 //! `reqwest` feature adds `middleware`, and the default `server` feature all the rest.

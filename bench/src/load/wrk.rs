@@ -6,12 +6,13 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::{process::Command, time::sleep};
 
 use super::CONNECTIONS;
-use crate::{Result, origin::Reply};
+use crate::{Result, origin::Reply, peers::Front};
 
 #[derive(Clone, Copy)]
 pub struct Load {
     pub reply: Reply,
     pub keeps_alive: bool,
+    pub front: Front,
 }
 
 #[derive(Debug, PartialEq)]
@@ -33,7 +34,8 @@ pub async fn run(port: u16, load: Load, time: Duration) -> Result<Outcome> {
     if !load.keeps_alive {
         wrk.args(["-H", "Connection: close"]);
     }
-    wrk.arg(format!("http://127.0.0.1:{port}{}", load.reply.path));
+    let scheme = if load.front == Front::Https { "https" } else { "http" };
+    wrk.arg(format!("{scheme}://127.0.0.1:{port}{}", load.reply.path));
     let wrk = wrk.stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true).spawn()?;
     // It takes only whole seconds, but reports as usual when it is interrupted.
     sleep(time).await;

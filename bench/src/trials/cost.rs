@@ -9,7 +9,7 @@ use crate::{
         self,
         wrk::{self, Load, Outcome},
     },
-    peers::{Peer, Proxy, Setup},
+    peers::{Front, Peer, Proxy, Setup},
     report::{Report, Series},
     rig::{Rig, take_turns},
 };
@@ -25,15 +25,20 @@ pub struct Cost {
 impl Cost {
     pub async fn measure(proxy: &Proxy, load: Load, time: Duration) -> Result<Self> {
         load::warm_up(proxy.port, load.reply).await?;
+        if load.front != Front::Http {
+            wrk::run(proxy.front, load, time / 4).await?;
+        }
         let before = proxy.process.cpu_time()?;
-        let outcome = wrk::run(proxy.port, load, time).await?;
+        let outcome = wrk::run(proxy.front, load, time).await?;
         let after = proxy.process.cpu_time()?;
         let each = |threads| after.since(&before, threads).as_secs_f64() * 1e6 / outcome.requests;
         Ok(Self { cpu_micros: each(""), worker_micros: each("worker"), outcome })
     }
 
     pub async fn of(rig: &Rig, peer: Peer, load: Load) -> Result<Self> {
-        let proxy = peer.start(rig, Setup { reply: load.reply, ..Setup::default() }).await?;
+        let proxy = peer
+            .start(rig, Setup { reply: load.reply, front: load.front, ..Setup::default() })
+            .await?;
         Self::measure(&proxy, load, rig.turn).await
     }
 }

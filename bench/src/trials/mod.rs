@@ -2,6 +2,7 @@
 
 mod cost;
 mod crowd;
+mod fronts;
 mod latency;
 mod overhead;
 mod registration;
@@ -10,12 +11,12 @@ use crate::{
     Result,
     load::wrk::Load,
     origin::{LARGE, SMALL},
-    peers::Peer,
+    peers::{Front, Peer},
     report::{Report, Series, verdict},
     rig::Rig,
 };
 
-const USUAL_LOAD: Load = Load { reply: SMALL, keeps_alive: true };
+const USUAL_LOAD: Load = Load { reply: SMALL, keeps_alive: true, front: Front::Http };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Trial {
@@ -25,6 +26,10 @@ pub enum Trial {
     Large,
     /// The same with a new connection for each request
     Connect,
+    /// CPU per request over HTTPS
+    Https,
+    /// CPU per request through a TCP stream
+    Tcp,
     /// Latency at half the peers' capacity
     Latency,
     /// Memory per idle client
@@ -55,6 +60,8 @@ impl Trial {
                 let load = Load { keeps_alive: false, ..USUAL_LOAD };
                 cost::compare(rig, "A new connection for each request", load, 1.0).await
             }
+            Self::Https => fronts::compare(rig, "HTTPS", Front::Https).await,
+            Self::Tcp => fronts::compare(rig, "TCP", Front::Tcp).await,
             Self::Latency => latency::compare(rig).await,
             Self::Idle => crowd::idle(rig).await,
             Self::Burst => crowd::burst(rig).await,

@@ -14,6 +14,7 @@ use crate::{
 const TURN: Duration = Duration::from_secs(1);
 /// Each takes a while to set up.
 const MOST_SERVER_ROUNDS: u32 = 15;
+const MOST_OPTION_ROUNDS: u32 = 30;
 
 pub async fn dashboards(rig: &Rig) -> Result<Report> {
     let server = format!("/servers/127.0.0.1-{}", rig.origin.busy()[0]);
@@ -40,10 +41,9 @@ pub async fn options(rig: &Rig) -> Result<Report> {
         ("a rate limit", "rate_limit: {rate: 1000000/s}"),
         ("the access log", "access_log: access.log"),
     ];
-    let costs = take_turns(rig.rounds, &entrants, async |(_, option)| {
+    let costs = take_turns(rig.rounds.min(MOST_OPTION_ROUNDS), &entrants, async |(_, option)| {
         rig.site.write("access.log", String::new())?;
         let proxy = Peer::Steelyard.start(rig, Setup { option, ..Setup::default() }).await?;
-        load::warm_up(proxy.port, USUAL_LOAD.reply).await?;
         Cost::measure(&proxy, USUAL_LOAD, rig.turn).await
     });
     let costs = costs.await?;

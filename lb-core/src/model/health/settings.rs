@@ -102,7 +102,9 @@ impl HealthSettings {
         let is_head = self.method.as_ref().is_some_and(|method| method.get() == "HEAD");
         let backoff = self.backoff.clone().unwrap_or_default();
         if matches!(self.kind, Some(ProbeKind::Tcp | ProbeKind::Udp)) && self.describes_http() {
-            Some("a tcp probe sends no request, nor a udp one; remove `type` or the HTTP keys beside it")
+            Some(
+                "a tcp probe sends no request, nor a udp one; remove `type` or the HTTP keys beside it",
+            )
         } else if is_head && self.reads_body() {
             Some("a reply to HEAD has no body to match; use `method: GET`")
         } else if self.body_contains.as_ref().is_some_and(|text| text.len() > 1024) {
