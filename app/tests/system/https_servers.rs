@@ -76,6 +76,12 @@ async fn a_server_is_verified_alike_for_probes_and_requests() {
         );
     }
 
+    // With no probe to notice, a connection that was kept must not outlive the trust that it had.
+    balancer.ok("PATCH /api/pools/default", "health=off").await;
+    assert_eq!(balancer.get("/").await.0, 200);
+    balancer.reload(&pool(&url, "protocol: h2")).await;
+    assert_eq!(balancer.get("/").await.0, 502);
+
     let home = Home::new();
     let mut command = home.command(&format!("serve --backend {url}"));
     let by_system = home.start(command.env("SSL_CERT_FILE", &ca)).await;
@@ -90,6 +96,10 @@ async fn a_client_certificate_is_shown_to_a_server_that_asks() {
     let (_server, url) = s_server(&home, flags).await;
     let balancer = home.serve(&pool(&url, "tls: {ca: ca.pem}")).await;
     until_reason(&balancer, "asks for a client certificate").await;
+    balancer.register(json!({"id": "bare", "url": url, "pool": "default", "health": "tcp"})).await;
+    assert!(
+        balancer.until_state("bare", "evicted").await["reason"].to_string().contains("client cert")
+    );
     balancer.reload(&pool(&url, "tls: {ca: ca.pem, cert: visitor.pem, key: visitor.key}")).await;
     balancer.until_state("s", "healthy").await;
     let (status, page) = balancer.get("/").await;

@@ -126,6 +126,11 @@ async fn http_clients_that_are_named_to_a_server_never_share_a_connection() {
         client.say(GET).await;
         assert!(server.hear_head().await.starts_with("GET /"));
     }
+    let (mut client, mut server) = pairs.remove(0);
+    server.say(OK).await;
+    client.hear_reply().await;
+    drop(client);
+    assert_eq!(server.hear_rest().await, "", "it goes with its client");
 }
 
 #[tokio::test]

@@ -135,6 +135,17 @@ async fn a_drain_waits_for_connections_and_an_idle_one_is_closed() {
 }
 
 #[tokio::test]
+async fn a_stream_that_is_cut_short_never_ends_cleanly() {
+    let (balancer, at, listener) =
+        staged(&format!("streams: [{{{STREAM}, idle_timeout: 500ms}}]")).await;
+    // The reader stalls until the balancer has given up.
+    let (mut client, mut server) = pair(at, &listener).await;
+    while soon(server.write_all(&[0; 65_536])).await.is_ok() {}
+    balancer.until_field("p", "in_flight", 0).await;
+    assert!(soon(tokio::io::copy(&mut client, &mut tokio::io::sink())).await.is_err());
+}
+
+#[tokio::test]
 async fn a_reload_opens_and_closes_listeners_and_keeps_their_connections() {
     let (balancer, at, listener) = staged(&format!("streams: [{{{STREAM}}}]")).await;
     let ((mut client, mut server), other) = (pair(at, &listener).await, Port::reusable());

@@ -14,6 +14,9 @@ use crate::{
     rig::{Rig, take_turns},
 };
 
+/// Long enough for wrk to get through its handshakes.
+const FRONT_WARM_UP: Duration = Duration::from_millis(500);
+
 pub struct Cost {
     /// Per request, of the whole process.
     pub cpu_micros: f64,
@@ -26,7 +29,7 @@ impl Cost {
     pub async fn measure(proxy: &Proxy, load: Load, time: Duration) -> Result<Self> {
         load::warm_up(proxy.port, load.reply).await?;
         if load.front != Front::Http {
-            wrk::run(proxy.front, load, time / 4).await?;
+            wrk::run(proxy.front, load, FRONT_WARM_UP).await?;
         }
         let before = proxy.process.cpu_time()?;
         let outcome = wrk::run(proxy.front, load, time).await?;
@@ -39,7 +42,9 @@ impl Cost {
         let proxy = peer
             .start(rig, Setup { reply: load.reply, front: load.front, ..Setup::default() })
             .await?;
-        Self::measure(&proxy, load, rig.turn).await
+        // So that the first handshakes are a small part of it.
+        let turn = if load.front == Front::Https { rig.turn * 3 } else { rig.turn };
+        Self::measure(&proxy, load, turn).await
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// There are three loads to go through.
-const MOST_ROUNDS: u32 = 25;
+const MOST_ROUNDS: u32 = 15;
 
 pub async fn compare(rig: &Rig, title: &'static str, front: Front) -> Result<Report> {
     make_certificate(rig)?;

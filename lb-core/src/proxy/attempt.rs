@@ -1,6 +1,6 @@
 //! Sending a request to one server, and telling whose fault it is if no reply comes.
 
-use std::{future::poll_fn, io, sync::Arc, task::Poll};
+use std::{future::poll_fn, io, rc::Rc, sync::Arc, task::Poll};
 
 use http::{Response, Version};
 
@@ -99,7 +99,7 @@ impl Forward<'_> {
     }
 
     /// The client, if each connection to a server has to name one.
-    fn announced(&self) -> Option<&Client> {
+    fn announced(&self) -> Option<&Rc<Client>> {
         (self.pool.forwarding().send_proxy != ProxyProtocol::Off).then_some(&self.call.client)
     }
 

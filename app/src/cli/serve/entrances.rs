@@ -25,6 +25,10 @@ impl Bound {
         for (key, endpoint, service) in config.services() {
             let socket = match spare.iter().position(|(known, _)| *known == endpoint) {
                 Some(place) => spare.remove(place).1.try_clone()?,
+                None if self.0.iter().any(|(held, _)| held.clashes_with(endpoint)) => {
+                    let advice = "overlaps a listener that is open now; take that out and reload first, or restart";
+                    return Err(StartError::setting(&key, advice));
+                }
                 None => bind(endpoint, &key)?,
             };
             entrances.push(Entrance::new(socket.try_clone()?, service)?);

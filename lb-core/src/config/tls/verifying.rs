@@ -176,6 +176,9 @@ fn check_listed(
     if pem::expiry(&parsed).unix_millis() / 1000 < now.as_secs() {
         return Err(CertificateError::Expired.into());
     }
+    if parsed.validity().not_before.timestamp() > now.as_secs().cast_signed() {
+        return Err(CertificateError::NotValidYet.into());
+    }
     let is_named =
         pem::as_wildcard(&name).into_iter().chain([name]).any(|name| names.contains(&name));
     is_named.then(ServerCertVerified::assertion).ok_or(CertificateError::NotValidForName.into())

@@ -7,7 +7,7 @@ use std::{error::Error, io, time::Duration};
 
 use http::{HeaderName, HeaderValue, Request, StatusCode, Uri, header};
 use tokio::{
-    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     time::timeout,
 };
 use tokio_rustls::TlsConnector;
@@ -84,6 +84,13 @@ async fn exchange(
     if policy.kind != ProbeKind::Http {
         // Under TLS this says goodbye, without which a server logs an error.
         let _ = stream.shutdown().await;
+        if watch.backend.url().scheme() == Scheme::Https
+            // TLS 1.3 refuses a client's certificate only after the handshake.
+            && let Ok(Err(error)) = timeout(policy.timeout / 4, stream.read_u8()).await
+            && error.kind() == io::ErrorKind::InvalidData
+        {
+            return Err(error.into());
+        }
         return Ok(Probe::Pass);
     }
     let check = &policy.http;

@@ -20,7 +20,7 @@ thread_local! {
 pub(super) enum End {
     /// The sender has closed its side, and the receiver has been told.
     Closed,
-    /// The sender has reset the connection. All that it sent before has been passed on.
+    /// The sender has reset the connection.
     Reset,
     /// The receiver takes no more.
     Refused,
@@ -41,17 +41,22 @@ impl Lane {
     }
 
     /// Moves all that it can, and returns how many bytes that was.
-    pub fn advance(&mut self, context: &mut Context<'_>) -> usize {
-        let mut moved = 0;
+    pub fn advance(&mut self, context: &mut Context<'_>, opposite: &Self) -> usize {
+        let (mut moved, is_last) = (0, opposite.end == Some(End::Closed));
         if self.end.is_none()
-            && let Poll::Ready(end) = self.poll(context, &mut moved)
+            && let Poll::Ready(end) = self.poll(context, is_last, &mut moved)
         {
             self.end = Some(end.unwrap_or(End::Refused));
         }
         moved
     }
 
-    fn poll(&mut self, context: &mut Context<'_>, moved: &mut usize) -> Poll<std::io::Result<End>> {
+    fn poll(
+        &mut self,
+        context: &mut Context<'_>,
+        is_last: bool,
+        moved: &mut usize,
+    ) -> Poll<std::io::Result<End>> {
         let mut to = Pin::new(&mut self.to);
         loop {
             while !self.waiting.is_empty() {
@@ -61,7 +66,10 @@ impl Lane {
             }
             self.waiting = Bytes::new();
             match self.ending {
-                Some(End::Closed) => return to.poll_shutdown(context).map_ok(|()| End::Closed),
+                // After the last lane the socket is closed, which says the same.
+                Some(End::Closed) if !is_last => {
+                    return to.poll_shutdown(context).map_ok(|()| End::Closed);
+                }
                 Some(end) => return to.poll_drain(context).map_ok(|()| end),
                 None => {}
             }
@@ -72,6 +80,7 @@ impl Lane {
                     buffer.filled(),
                 ) {
                     (Err(_), _) => self.ending = Some(End::Reset),
+                    (Ok(()), []) if self.from.was_reset() => self.ending = Some(End::Reset),
                     (Ok(()), []) => self.ending = Some(End::Closed),
                     (Ok(()), read) => {
                         let sent = match to.as_mut().poll_write(context, read)? {
@@ -84,6 +93,16 @@ impl Lane {
                 }
                 Poll::Ready(std::io::Result::Ok(()))
             }))?;
+        }
+    }
+}
+
+impl Drop for Lane {
+    /// An ordinary close would pass for the end of what the sender had to say.
+    fn drop(&mut self) {
+        let is_cut_short = self.end.is_none() && !(self.waiting.is_empty() && self.to.is_clear());
+        if is_cut_short || self.end == Some(End::Reset) {
+            let _ = self.to.with_stream(|socket| socket.set_zero_linger());
         }
     }
 }

@@ -31,7 +31,7 @@ pub(in crate::proxy) async fn serve(client: Rc<Client>, wire: Wire, stream: &Str
     vigil.set_patience(Some(stream.idle_timeout()));
     let counters = &client.worker.counters;
     poll_fn(|context| {
-        let (received, sent) = (up.advance(context), down.advance(context));
+        let (received, sent) = (up.advance(context, &down), down.advance(context, &up));
         counters.bytes_received.add(received);
         counters.bytes_sent.add(sent);
         receipt.sent(sent);
@@ -46,15 +46,9 @@ pub(in crate::proxy) async fn serve(client: Rc<Client>, wire: Wire, stream: &Str
         }
     })
     .await;
-    // An ordinary close would pass for the end of what the other side had to say.
-    for (lane, receiver) in [(up, server), (down, wire)] {
-        if lane.end == Some(End::Reset) {
-            let _ = receiver.with_stream(|socket| socket.set_zero_linger());
-        }
-    }
 }
 
-async fn find_server(client: &Client, stream: &Stream) -> Option<(Wire, InFlight, Receipt)> {
+async fn find_server(client: &Rc<Client>, stream: &Stream) -> Option<(Wire, InFlight, Receipt)> {
     let (worker, trace) = (&client.worker, Trace::of_stream(&client.worker, client.address, "TCP"));
     let mut search = Search {
         worker,

@@ -1,6 +1,12 @@
 //! A new connection to a server, with all that goes before its first byte of traffic.
 
-use std::{io, net::SocketAddr, rc::Rc, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    rc::{Rc, Weak},
+    sync::Arc,
+    time::Duration,
+};
 
 use rustls::ClientConnection;
 use tokio::{
@@ -9,7 +15,8 @@ use tokio::{
 };
 
 use crate::{
-    config::{Protocol, Transport},
+    config::{ClientTls, Protocol, Transport},
+    model::Scheme,
     net::{self, fault, preamble},
     proxy::{
         client::Client,
@@ -22,20 +29,33 @@ pub(in crate::proxy) struct Dial<'a> {
     pub backend: &'a Backend,
     pub within: Duration,
     /// The one that it is for, if the server is to be told.
-    pub client: Option<&'a Client>,
+    pub client: Option<&'a Rc<Client>>,
     pub outbox: &'a Rc<Outbox>,
 }
 
-/// Where a connection leads, and the only client that may use it, if it has one.
-#[derive(Clone, Copy)]
+/// What a connection was made for.
 pub(in crate::proxy) struct Destination {
-    pub address: SocketAddr,
-    owner: Option<SocketAddr>,
+    address: SocketAddr,
+    /// The client that it has named, who alone may use it.
+    owner: Option<Weak<Client>>,
+    tls: Option<Arc<ClientTls>>,
 }
 
 impl Destination {
-    pub fn is_for(&self, client: Option<&Client>) -> bool {
-        self.owner == client.map(|client| client.peer)
+    pub fn is_for(&self, client: Option<&Rc<Client>>) -> bool {
+        self.owner.as_ref().map(Weak::as_ptr) == client.map(Rc::as_ptr)
+    }
+
+    pub fn is_orphaned(&self) -> bool {
+        self.owner.as_ref().is_some_and(|owner| owner.strong_count() == 0)
+    }
+
+    /// False once the server has moved, or is to be verified in another way.
+    pub fn still_holds(&self, backend: &Backend) -> bool {
+        let has_same_tls =
+            || backend.tls().as_ref().map(Arc::as_ptr) == self.tls.as_ref().map(Arc::as_ptr);
+        backend.is_still_at(self.address)
+            && (backend.url().scheme() != Scheme::Https || has_same_tls())
     }
 }
 
@@ -53,7 +73,10 @@ impl Dial<'_> {
             ))
             .await?;
         }
-        Ok((wire, Destination { address, owner: self.client.map(|client| client.peer) }))
+        Ok((
+            wire,
+            Destination { address, owner: self.client.map(Rc::downgrade), tls: self.backend.tls() },
+        ))
     }
 
     pub async fn for_http(&self, protocol: Protocol) -> io::Result<(Wire, Destination)> {

@@ -50,7 +50,7 @@ impl Upstreams {
         self: &Rc<Self>,
         backend: &Backend,
         protocol: Protocol,
-        client: Option<&Client>,
+        client: Option<&Rc<Client>>,
         now: Instant,
     ) -> Option<Upstream> {
         if protocol == Protocol::Http2 {
@@ -61,7 +61,7 @@ impl Upstreams {
             let idle = &mut servers.get_mut(&backend.key())?.idle;
             let newest = idle.iter().rposition(|(connection, _)| connection.to.is_for(client))?;
             let (connection, until) = idle.remove(newest);
-            if now < until && connection.is_quiet() && backend.is_still_at(connection.to.address) {
+            if now < until && connection.is_quiet() && connection.to.still_holds(backend) {
                 return Some(self.lend(Link::Http1(connection), true));
             }
         }
@@ -71,7 +71,7 @@ impl Upstreams {
         self: &Rc<Self>,
         backend: &Arc<Backend>,
         protocol: Protocol,
-        client: Option<&Client>,
+        client: Option<&Rc<Client>>,
         within: Duration,
         must_be_new: bool,
     ) -> io::Result<Upstream> {
@@ -82,8 +82,9 @@ impl Upstreams {
         }
         let connecting = self.with(backend, |kept| kept.connecting.clone());
         let began = Instant::now();
-        // Those who have waited out another's attempt make their own, all at once.
-        let _turn = tokio::time::timeout(within / 2, connecting.lock()).await;
+        // Those who have waited out another's attempt, or cannot share it, make their own.
+        let patience = if client.is_some() { Duration::ZERO } else { within / 2 };
+        let _turn = tokio::time::timeout(patience, connecting.lock()).await;
         let is_new = |stream: &http2::Stream| !must_be_new || stream.is_newer_than(began);
         if let Some(stream) = self.free_stream(backend, client).filter(|stream| is_new(stream)) {
             return Ok(self.lend(Link::Http2(stream), !must_be_new));
@@ -119,15 +120,13 @@ impl Upstreams {
     fn free_stream(
         &self,
         backend: &Backend,
-        client: Option<&Client>,
+        client: Option<&Rc<Client>>,
     ) -> Option<Box<http2::Stream>> {
         let servers = self.servers.borrow();
         let mut newest_first = servers.get(&backend.key())?.shared.iter().rev();
         newest_first
             .find(|shared| {
-                shared.to.is_for(client)
-                    && shared.has_room()
-                    && backend.is_still_at(shared.to.address)
+                shared.to.is_for(client) && shared.has_room() && shared.to.still_holds(backend)
             })
             .map(http2::Connection::stream)
     }
@@ -149,8 +148,12 @@ impl Upstreams {
     /// Lets go of connections that have idled for long, or whose server is out of rotation.
     fn sweep(&self, now: Instant) {
         self.servers.borrow_mut().retain(|_, kept| {
-            kept.idle.retain(|(connection, until)| connection.is_quiet() && now < *until);
-            kept.shared.retain(|shared| shared.is_worth_keeping(now, KEEP_IDLE));
+            kept.idle.retain(|(connection, until)| {
+                connection.is_quiet() && now < *until && !connection.to.is_orphaned()
+            });
+            kept.shared.retain(|shared| {
+                shared.is_worth_keeping(now, KEEP_IDLE) && !shared.to.is_orphaned()
+            });
             kept.backend.is_usable() && !(kept.idle.is_empty() && kept.shared.is_empty())
         });
     }

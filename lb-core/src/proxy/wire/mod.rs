@@ -145,6 +145,11 @@ impl Wire {
             && failure.get().is_none()
     }
 
+    /// The system tells of a reset only once. If a write has heard of it, a read finds a plain end.
+    pub fn was_reset(&self) -> bool {
+        self.0.failure.get() == Some(io::ErrorKind::ConnectionReset)
+    }
+
     pub async fn drain(&self) -> io::Result<()> {
         poll_fn(|context| self.poll_drain(context)).await
     }
@@ -243,7 +248,12 @@ impl AsyncWrite for Wire {
             return Poll::Ready(self.encrypt(session, parts));
         }
         if length > SMALL {
-            return Pin::new(&mut *self.0.stream.borrow_mut()).poll_write_vectored(context, parts);
+            let written = ready!(
+                Pin::new(&mut *self.0.stream.borrow_mut()).poll_write_vectored(context, parts)
+            );
+            return Poll::Ready(
+                written.inspect_err(|error| self.0.failure.set(Some(error.kind()))),
+            );
         }
         self.post(|posted| {
             posted.reserve(length);

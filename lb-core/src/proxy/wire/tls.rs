@@ -117,7 +117,7 @@ impl Wire {
             match session.tls.reader().into_first_chunk() {
                 Ok(chunk) => return Poll::Ready(Ok(!chunk.is_empty())),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                // Many peers close without ending their TLS first. HTTP has its own lengths.
+                // Many peers close without ending their TLS first, so this is no error.
                 Err(_) => return Poll::Ready(Ok(false)),
             }
             // It repeats a failure that has been held back.
