@@ -137,7 +137,7 @@ async fn a_drain_waits_for_connections_and_an_idle_one_is_closed() {
 #[tokio::test]
 async fn a_stream_that_is_cut_short_never_ends_cleanly() {
     let (balancer, at, listener) =
-        staged(&format!("streams: [{{{STREAM}, idle_timeout: 500ms}}]")).await;
+        staged(&format!("streams: [{{{STREAM}, idle_timeout: 2s}}]")).await;
     // The reader stalls until the balancer has given up.
     let (mut client, mut server) = pair(at, &listener).await;
     while soon(server.write_all(&[0; 65_536])).await.is_ok() {}

@@ -71,7 +71,7 @@ async fn a_flow_stays_with_its_server_through_a_reload_and_a_drain() {
 
 #[tokio::test]
 async fn an_idle_flow_ends_and_its_client_is_balanced_anew() {
-    let (balancer, at) = stream("idle_timeout: 200ms").await;
+    let (balancer, at) = stream("idle_timeout: 2s").await;
     let _servers = (Echo::join(&balancer, 'a', None).await, Echo::join(&balancer, 'b', None).await);
     let one = client(at).await;
     assert_eq!(ask(&one, b"?").await, 'a');
