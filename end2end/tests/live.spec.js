@@ -1,7 +1,7 @@
 // The link to the balancer, the request tail, and text from outside.
 import { expect } from "@playwright/test";
 
-import { button, card, ids, link, node, open, row, test } from "./fixtures.js";
+import { button, ids, link, node, open, row, test } from "./fixtures.js";
 
 test("after kill -9 and a restart the open page shows the same pool", async ({ page, lab, provoked }) => {
   provoked.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
