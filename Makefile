@@ -17,7 +17,7 @@ build: setup
 	cargo build --locked --release -p steelyard -p stub-sdk
 
 test: setup
-	@scripts/setup node browser promtool peers
+	@scripts/setup node browser promtool peers postgres
 	@echo "==> Running the Rust tests"
 	cargo test --locked --workspace --features lb-core/reqwest
 	@echo "==> Running the browser tests"

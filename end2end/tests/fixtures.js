@@ -51,6 +51,22 @@ class Lab {
     return { proxy: urls[0], admin: urls[1], kill, signal: (name) => child.kill(name) };
   }
 
+  /** A PostgreSQL of its own. `order` takes "stop" or "start". */
+  async postgres() {
+    const script = fileURLToPath(new URL("../../scripts/throwaway-postgres", import.meta.url));
+    const child = spawn(script, { stdio: ["pipe", "pipe", "inherit"] });
+    const [ended, lines] = [once(child, "exit"), createInterface(child.stdout)[Symbol.asyncIterator]()];
+    this.#processes.push(async () => {
+      child.stdin.end();
+      await ended;
+    });
+    const order = async (word) => {
+      child.stdin.write(`${word}\n`);
+      expect((await lines.next()).value).toBe("ok");
+    };
+    return { url: (await lines.next()).value, order };
+  }
+
   async file(name, text) {
     await writeFile(join(this.folder, name), text);
     return name;

@@ -103,7 +103,7 @@ impl From<RegistryError> for Problem {
             Invalid(error) => return error.into(),
             Barred(barred) => return barred.into(),
             IdInOtherPool(_) => return Self::forbidden(error).about("id"),
-            Store(_) | Stopped | Suspended => StatusCode::SERVICE_UNAVAILABLE,
+            Store(_) | Unconfirmed(_) | Stopped | Suspended => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error)
     }

@@ -9,12 +9,16 @@ use std::{
     time::SystemTime,
 };
 
-use lb_core::model::Timestamp;
+use lb_core::{
+    config::Database,
+    model::{NodeState, Timestamp},
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Admin, Role, lock};
+use crate::dashboard::words;
 
 const MOST_CERTIFICATES_NAMED: usize = 5;
 
@@ -49,8 +53,7 @@ pub enum Phase {
 pub struct Process {
     pub started_at: Timestamp,
     pub config: Option<PathBuf>,
-    /// `None` if it is in memory.
-    pub database: Option<PathBuf>,
+    pub database: Database,
     /// Lines that the access log's file has refused.
     pub unwritten: Arc<AtomicU64>,
     pub(super) reloads: mpsc::Sender<ReloadRequest>,
@@ -63,7 +66,7 @@ pub struct Process {
 impl Process {
     pub fn new(
         config: Option<PathBuf>,
-        database: Option<PathBuf>,
+        database: Database,
         unwritten: Arc<AtomicU64>,
         reloads: mpsc::Sender<ReloadRequest>,
     ) -> Self {
@@ -118,7 +121,24 @@ impl Admin {
     /// What an operator should put right, though requests are being served.
     pub(super) fn warnings(&self, role: Role) -> Vec<String> {
         let store = self.registry.store_trouble();
-        let store = store.map(|error| format!("changes are refused, because {error}"));
+        let store = store.map(|error| {
+            let meanwhile = match self.registry.is_shared() {
+                true => {
+                    ". Requests and probes go on from memory, and this node lets no lease lapse"
+                }
+                false => "",
+            };
+            format!("changes are refused, because {error}{meanwhile}")
+        });
+        let nodes = self.registry.nodes().into_iter();
+        let odd = nodes.filter(|node| node.state == NodeState::Live && !node.same_config);
+        let odd = Some(Vec::from_iter(odd.map(|node| node.name))).filter(|odd| !odd.is_empty());
+        let odd = odd.map(|odd| {
+            let nodes = words::names(&odd);
+            format!(
+                "the config file gives other pools or routes on {nodes}; give every node the same"
+            )
+        });
         let reload = match &*lock(&self.process.last_reload) {
             Ok(reloaded) => reloaded.warning(),
             Err(failure) => {
@@ -136,7 +156,7 @@ impl Admin {
             .iter()
             .filter_map(|it| it.warning(now))
             .take(MOST_CERTIFICATES_NAMED);
-        store.into_iter().chain(reload).chain(upgrade).chain(certificates).collect()
+        store.into_iter().chain(reload).chain(upgrade).chain(odd).chain(certificates).collect()
     }
 
     pub(super) fn unlogged(&self) -> u64 {

@@ -99,14 +99,14 @@ pub async fn leave(
     let known = admin.registry.server(&id)?;
     pass.check_pool(&known.pool)?;
     check_may_touch(&pass, &id, known.source)?;
-    let server = admin.registry.begin_leaving(&id)?;
-    if server.in_flight > 0 {
+    let server = admin.registry.begin_leaving(&id).await?;
+    if server.is_busy() {
         return Ok(Progress::UnderWay(server));
     }
     if server.source == Source::Registered && server.edited.is_empty() {
         match admin.registry.remove(&id).await {
             // It gets no more requests either way, and is evicted once it has stopped.
-            Ok(()) | Err(RegistryError::Store(_)) => {}
+            Ok(()) | Err(RegistryError::Store(_) | RegistryError::Unconfirmed(_)) => {}
             Err(error) => return Err(error.into()),
         }
     }

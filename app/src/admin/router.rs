@@ -26,8 +26,8 @@ use super::{
 };
 
 const LAB: &str = "Lab";
-const PAGES: [&str; 7] =
-    ["/", "/pools", "/pools/{name}", "/servers/{id}", "/requests", "/events", "/lab"];
+const PAGES: [&str; 8] =
+    ["/", "/pools", "/pools/{name}", "/servers/{id}", "/nodes", "/requests", "/events", "/lab"];
 
 static OPENAPI: OnceLock<Value> = OnceLock::new();
 
@@ -68,6 +68,7 @@ fn list_api(api: &mut Api) {
 
     api.tag = "Balancer";
     api.add(Read, "GET /api/status", status::status, "Describe the process");
+    api.add(Read, "GET /api/nodes", status::nodes, "List the nodes, and where their views differ");
     api.add(Admin, "POST /api/reload", status::reload, "Apply the config file and the token files");
     api.add(Read, "GET /api/stats", status::stats, "Give totals, percentiles and bytes");
     api.add(Read, "GET /api/requests", status::requests, "List a sample of recent requests");

@@ -1,8 +1,11 @@
 //! The balancer as a whole: its process, its figures, its events, and reloading it.
 
 use axum::{Extension, Json, http::StatusCode};
-use lb_core::model::{
-    CertificateView, Event, FieldError, ListenerView, SampledRequest, Timestamp, Traffic,
+use lb_core::{
+    config::Database,
+    model::{
+        CertificateView, Event, FieldError, Fleet, ListenerView, SampledRequest, Timestamp, Traffic,
+    },
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -34,7 +37,7 @@ pub struct Status {
     pub workers: usize,
     pub worker_restarts: u64,
     pub config: Option<String>,
-    /// `null` if it is in memory.
+    /// A path, or a URL without its password. `null` if it is in memory.
     pub database: Option<String>,
     /// What an operator should put right.
     pub warnings: Vec<String>,
@@ -53,9 +56,13 @@ pub async fn status(admin: Shared, pass: Extension<Pass>) -> Json<Status> {
         workers: admin.proxy.workers(),
         worker_restarts: admin.proxy.worker_restarts(),
         config: process.config.as_ref().map(|path| path.display().to_string()),
-        database: process.database.as_ref().map(|path| path.display().to_string()),
+        database: (process.database != Database::Memory).then(|| process.database.to_string()),
         warnings: admin.warnings(pass.role),
     })
+}
+
+pub async fn nodes(admin: Shared) -> Json<Fleet> {
+    Json(admin.registry.fleet())
 }
 
 pub async fn reload(admin: Shared) -> Reply<Reloaded> {

@@ -6,10 +6,16 @@ use clap::{Args, Parser, Subcommand};
 use clap_complete::Shell;
 use lb_core::{
     config::{AccessFormat, AccessSink, ListenAddr, LogFormat, LogLevel, Workers},
-    model::{ServerUrl, StrategyName},
+    model::{NodeName, ServerUrl, StrategyName},
 };
 
-use super::{api::Reporting, backup::BackupArgs, join::JoinArgs, servers::ServersArgs};
+use super::{
+    api::Reporting,
+    archive::{ExportArgs, ImportArgs},
+    backup::BackupArgs,
+    join::JoinArgs,
+    servers::ServersArgs,
+};
 
 /// An HTTP load balancer that servers join by themselves.
 #[derive(Parser)]
@@ -44,8 +50,15 @@ SIGHUP reloads, SIGUSR2 hands over to the binary now on disk, and SIGTERM drains
     /// Run a server, keep it registered, and drain it before it stops
     #[command(after_help = "Example: steelyard join --port 3000 -- node server.js")]
     Join(JoinArgs),
-    /// Copy the database, also while the balancer runs
+    /// Copy an SQLite database, also while the balancer runs
     Backup(BackupArgs),
+    /// Write all that a database holds as JSON, also while balancers use it
+    #[command(
+        after_help = "Example: steelyard export | steelyard import --database postgres://db/lb"
+    )]
+    Export(ExportArgs),
+    /// Fill a database, SQLite or PostgreSQL, from an export
+    Import(ImportArgs),
     /// Print a script that completes these commands in a shell
     Completions { shell: Shell },
     /// Become a command that ends with its parent
@@ -64,9 +77,13 @@ pub struct ServeArgs {
     /// Where the dashboard, the API and /register are [default: 127.0.0.1:8900]
     #[arg(long, value_name = "ADDR")]
     pub admin: Option<ListenAddr>,
-    /// The SQLite file that holds registrations and edits [default: steelyard.db]
+    /// Where registrations and edits are kept: an SQLite file, or a postgres:// URL that several
+    /// nodes share [default: steelyard.db]
     #[arg(long, value_name = "PATH_OR_URL")]
     pub database: Option<PathBuf>,
+    /// This node's name among those that share the database [default: HOSTNAME:ADMIN_PORT]
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<NodeName>,
     /// A YAML file of pools, health checks and routes
     #[arg(long, short, value_name = "FILE")]
     pub config: Option<PathBuf>,

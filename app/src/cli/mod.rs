@@ -1,12 +1,14 @@
 //! The `steelyard` command.
 
 mod api;
+mod archive;
 mod args;
 mod backup;
 mod join;
 mod output;
 mod serve;
 mod servers;
+mod source;
 mod status;
 mod variables;
 mod watch;
@@ -45,6 +47,8 @@ fn run(command: Command) -> Result<ExitCode, Failure> {
         Command::Watch(to) => block_on(watch::run(to))??,
         Command::Reload(to) => block_on(status::reload(to))??,
         Command::Backup(args) => block_on(backup::run(args))??,
+        Command::Export(args) => block_on(archive::export(args))??,
+        Command::Import(args) => block_on(archive::import(args))??,
         Command::Join(args) => return block_on(join::run(args))?,
         Command::Tether { command } => return Ok(join::tether(&command)),
         Command::Completions { shell } => {

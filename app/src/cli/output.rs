@@ -14,7 +14,25 @@ pub fn say(text: impl Display) -> bool {
 
 /// One line on standard error, after a word such as `error`.
 pub fn complain(kind: &str, text: impl Display) {
-    let _ = writeln!(io::stderr(), "{kind}: {}", plain(text));
+    let _ = writeln!(io::stderr(), "{kind}: {}", without_passwords(&plain(text)));
+}
+
+/// A database's URL may be given where something else belongs, and errors quote what they refuse.
+fn without_passwords(text: &str) -> String {
+    let hide = |word: &str| {
+        let lower = word.to_ascii_lowercase();
+        let user_ends = word.find("://").and_then(|at| Some(at + 3 + word[at + 3..].find(':')?));
+        match (lower.find("password="), user_ends, word.rfind('@')) {
+            (_, Some(start), Some(end)) if start < end => {
+                format!("{}:…{}", &word[..start], &word[end..])
+            }
+            (Some(key), ..) => format!("{}password=…", &word[..key]),
+            // It has been cut short before its `@`.
+            (_, Some(start), None) if word.contains('…') => format!("{}:…", &word[..start]),
+            _ => word.to_owned(),
+        }
+    };
+    text.split(' ').map(hide).collect::<Vec<_>>().join(" ")
 }
 
 /// A server can put anything in a probe's reply, and must not get to steer a terminal with it.

@@ -54,7 +54,7 @@ enum Action {
     /// Send one nothing new, until it is enabled
     Drain {
         id: ServerId,
-        /// Return only when its last request has finished
+        /// Return only when its last request has finished, on every node
         #[arg(long)]
         wait: bool,
         /// Give up waiting after this long, like 30s
@@ -179,8 +179,12 @@ async fn until_drained(
     timeout: Option<Span>,
 ) -> Result<ServerView, Failure> {
     let began = Instant::now();
-    while server.in_flight > 0 {
-        let (id, left) = (&server.id, words::plural(server.in_flight, "request", "requests"));
+    while server.is_busy() {
+        let left = match server.in_flight {
+            0 => format!("requests from {}", words::names(&server.busy_nodes)),
+            here => words::plural(here, "request", "requests"),
+        };
+        let id = &server.id;
         if !matches!(server.state, ServerState::Draining | ServerState::Evicted) {
             return Err(format!("{id} has been enabled meanwhile; drain it again").into());
         }

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use axum::http::Method;
-use lb_core::model::{CertificateView, PoolView, Timestamp};
+use lb_core::model::{CertificateView, Fleet, NodeView, PoolView, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -17,6 +17,8 @@ use crate::{
     dashboard::words,
 };
 
+const DIFFERENCES_SHOWN: usize = 10;
+
 #[derive(Deserialize)]
 struct Pools {
     pools: Vec<PoolView>,
@@ -27,8 +29,12 @@ pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failu
     let status: Status = api.get("/api/status").await?;
     let (stats, Pools { pools }): (Stats, _) =
         (api.get("/api/stats").await?, api.get("/api/pools").await?);
+    let fleet: Fleet = api.get("/api/nodes").await?;
     if json {
         let mut whole = json!(status);
+        whole["nodes"] = json!(fleet.nodes);
+        (whole["disputed"], whole["differences"]) =
+            (json!(fleet.disputed), json!(fleet.differences));
         (whole["stats"], whole["pools"]) = (json!(stats), json!(pools));
         say(whole);
         return Ok(());
@@ -59,8 +65,39 @@ pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failu
         "\n{}",
         table(["POOL", "#HEALTHY", "#SERVERS", "STRATEGY"], pools.iter().map(row))
     ));
+    show_fleet(&fleet, now);
     status.warnings.iter().for_each(|warning| complain("warning", warning));
     Ok(())
+}
+
+fn show_fleet(Fleet { nodes, disputed, differences }: &Fleet, now: Timestamp) {
+    let node = |it: &NodeView| {
+        [
+            format!("{}{}", it.name, if it.is_this { " (this)" } else { "" }),
+            words::presence(it, now),
+            it.healthy.to_string(),
+            it.servers.to_string(),
+            it.listen.clone(),
+            it.version.clone(),
+            if it.same_config { "" } else { "its pools or routes differ" }.to_owned(),
+        ]
+    };
+    if !nodes.is_empty() {
+        let headings = ["NODE", "STATE", "#HEALTHY", "#SERVERS", "PROXY", "VERSION", ""];
+        say(format_args!("\n{}", table(headings, nodes.iter().map(node))));
+    }
+    let views = differences.iter().take(DIFFERENCES_SHOWN).flat_map(|difference| {
+        difference.views.iter().enumerate().map(|(place, view)| {
+            let server = if place == 0 { difference.server.to_string() } else { String::new() };
+            [server, view.state.to_string(), words::names(&view.nodes), words::grounds(view)]
+        })
+    });
+    if *disputed > 0 {
+        let about = words::plural(*disputed, "server", "servers");
+        let rest = if *disputed > DIFFERENCES_SHOWN { "; --json lists more" } else { "" };
+        let views = table(["SERVER", "IS", "FOR", "REASON"], views);
+        say(format_args!("\nThe nodes disagree about {about}{rest}:\n{views}"));
+    }
 }
 
 fn facts(status: &Status, Stats { traffic, recent, .. }: &Stats) -> [(&'static str, String); 6] {

@@ -9,7 +9,7 @@ use std::{
 };
 
 use lb_core::{
-    config::decode_text,
+    config::{Database, decode_text},
     model::{FieldError, InvalidValue, file_trouble},
 };
 
@@ -41,6 +41,13 @@ impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
             .parse()
             .map(Some)
             .map_err(|error: InvalidValue| error.in_field(name))
+    }
+
+    /// The flag is parsed here and not by clap, whose errors would repeat a password.
+    pub fn database(&self, flag: Option<PathBuf>) -> Result<Option<Database>, FieldError> {
+        let name = if flag.is_some() { "--database" } else { "STEELYARD_DATABASE" };
+        let named = flag.or_else(|| self.path(name));
+        named.map(|it| Database::named(&it)).transpose().map_err(|error| error.in_field(name))
     }
 
     /// From the role's variable, or the file that its twin with `_FILE` names.

@@ -11,6 +11,9 @@ use super::{
     words,
 };
 
+const TABS: [Screen; 6] =
+    [Screen::Overview, Screen::Pools, Screen::Nodes, Screen::Requests, Screen::Events, Screen::Lab];
+
 /// A tab in the background still shows that something is wrong.
 pub fn title(screen: &Screen, tone: Tone) -> String {
     let mark = match tone {
@@ -71,14 +74,17 @@ pub fn emblem() -> AnyView {
 
 fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
     let tab = move |own: Screen| {
-        let (href, label, is_lab) = (own.path(), own.title().to_owned(), own == Screen::Lab);
+        let (href, label) = (own.path(), own.title().to_owned());
+        let (is_lab, is_nodes) = (own == Screen::Lab, own == Screen::Nodes);
+        let is_off =
+            move || live.setup.with(|it| is_lab && !it.has_lab || is_nodes && !it.has_nodes);
         let current = move || match screen.get() {
             now if now == own => Some("page"),
             Screen::Pool(_) | Screen::Server(_) if own == Screen::Pools => Some("true"),
             _ => None,
         };
         view! {
-            <a href=href aria-current=current hidden=move || is_lab && !live.setup.read().has_lab>
+            <a href=href aria-current=current hidden=is_off>
                 {label}
             </a>
         }
@@ -96,8 +102,7 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
                 "Steelyard"
             </a>
             <nav aria-label="Pages">
-                {[Screen::Overview, Screen::Pools, Screen::Requests, Screen::Events, Screen::Lab]
-                    .map(tab)}
+                {TABS.map(tab)}
             </nav>
             <a
                 class="alarm badge"

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use lb_core::model::{BreakerState, ServerState, ServerView, Source, Timestamp};
+use lb_core::model::{
+    BreakerState, NodeName, NodeState, NodeView, Opinion, ServerState, ServerView, Source,
+    Timestamp,
+};
 
 /// `1,234,567`
 pub fn count(number: u64) -> String {
@@ -74,12 +77,41 @@ pub fn length(time: Duration) -> String {
     }
 }
 
+/// The first few, and how many more there are.
+pub fn names(nodes: &[NodeName]) -> String {
+    const NAMED: usize = 4;
+    let named = Vec::from_iter(nodes.iter().take(NAMED).map(NodeName::as_str)).join(", ");
+    match nodes.len().saturating_sub(NAMED) {
+        0 => named,
+        more => format!("{named} and {more} more"),
+    }
+}
+
+pub fn presence(node: &NodeView, now: Timestamp) -> String {
+    let ago = length(now.since(node.seen_at));
+    match node.state {
+        NodeState::Live | NodeState::Unknown => node.state.as_str().to_owned(),
+        NodeState::Silent => format!("silent for {ago}"),
+        NodeState::Stopped => format!("stopped {ago} ago"),
+        NodeState::CutOff => format!("no database for {ago}"),
+    }
+}
+
+/// Why some nodes see a server as they do.
+pub fn grounds(view: &Opinion) -> String {
+    let verdict = if view.would_evict { " (evicted once all nodes agree)" } else { "" };
+    format!("{}{verdict}", view.reason)
+}
+
 /// What happens next to a server that gets less than its share, or nothing.
 pub fn outlook(server: &ServerView, now: Timestamp) -> Option<String> {
     let Some(probing) = server.probing else {
         let words = match (server.state, server.breaker) {
             (ServerState::Evicted, _) => "Comes back by registering again",
-            (ServerState::Draining, _) if server.in_flight == 0 => "No request is left",
+            (ServerState::Draining, _) if !server.is_busy() => "No request is left",
+            (ServerState::Draining, _) if server.in_flight == 0 => {
+                return Some(format!("Waiting for {}", names(&server.busy_nodes)));
+            }
             (ServerState::Healthy, BreakerState::Open) => {
                 "Resting, until a few trial requests succeed"
             }

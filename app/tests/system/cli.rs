@@ -50,7 +50,7 @@ async fn every_start_up_failure_is_one_line_with_its_cause_and_fix() {
         ("--database busy.db".into(), "in use by another Steelyard", "another path"),
         ("--database no/such/x.db".into(), "does not exist", "create the folder"),
         ("--database .".into(), "not a file", "name a file"),
-        ("--database mysql://me:hunter2@localhost/db".into(), "only SQLite", "path"),
+        ("--database mysql://me:hunter2@localhost/db".into(), "neither SQLite nor", "path"),
     ] {
         let error = failure(&mut home.command(&format!("serve {flags}"))).await;
         assert!(error.contains(cause) && error.contains(fix), "{flags}: {error}");

@@ -24,6 +24,7 @@ mod join;
 mod limits;
 mod logs;
 mod metrics;
+mod nodes;
 mod openapi;
 mod origin;
 mod pool;

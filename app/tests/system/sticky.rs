@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::{Backend, Balancer, Home};
 
 /// The server that answers, and the cookie that the reply sets, without its attributes.
-async fn visit(balancer: &Balancer, cookie: &str) -> (String, Option<String>) {
+pub async fn visit(balancer: &Balancer, cookie: &str) -> (String, Option<String>) {
     let reply = balancer.client.get(&balancer.proxy).header("cookie", cookie).send().await.unwrap();
     let set = reply.headers().get("set-cookie").map(|line| line.to_str().unwrap());
     let pair = set.map(|line| line.split(';').next().unwrap().to_owned());

@@ -5,13 +5,13 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::Deserialize;
 
 use super::{
-    AccessLogConfig, AdminConfig, Config, ConfigError, DeclaredServer, Grace, Keyring, ListenAddr,
-    LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, Stream, TlsConfig,
-    TrustedProxies, Workers,
+    AccessLogConfig, AdminConfig, Config, ConfigError, Database, DeclaredServer, Grace, Keyring,
+    ListenAddr, LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, Stream,
+    TlsConfig, TrustedProxies, Workers,
 };
 use crate::model::{
-    Count, HealthSettings, InvalidValue, Labels, PoolName, Quota, ServerId, ServerSpec, ServerUrl,
-    Shorthand, Switch, Weight, deserialize_shorthand,
+    Count, HealthSettings, InvalidValue, Labels, NodeName, PoolName, Quota, ServerId, ServerSpec,
+    ServerUrl, Shorthand, Switch, Weight, deserialize_shorthand,
 };
 
 pub(super) fn parse(text: &str) -> Result<Config, ConfigError> {
@@ -44,7 +44,8 @@ struct File {
     tls: Option<TlsConfig>,
     streams: Option<Vec<Stream>>,
     proxy_protocol: Option<Switch>,
-    database: Option<PathBuf>,
+    database: Option<Database>,
+    node: Option<NodeName>,
     workers: Option<Workers>,
     max_connections: Option<Count>,
     trusted_proxies: Option<TrustedProxies>,
@@ -72,6 +73,7 @@ impl From<File> for Config {
             admin: file.admin.unwrap_or_default(),
             register: file.register.unwrap_or_default(),
             database: file.database,
+            node: file.node,
             workers: file.workers,
             max_connections: file.max_connections,
             trusted_proxies: file.trusted_proxies.unwrap_or_default(),

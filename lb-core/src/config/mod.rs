@@ -2,6 +2,7 @@
 
 mod access;
 mod address_rule;
+mod database;
 mod error;
 mod fields;
 mod file;
@@ -27,6 +28,7 @@ use std::{
 
 pub use access::{AdminConfig, RegisterConfig, Reserved};
 pub use address_rule::{AddressRule, Barred};
+pub use database::{Database, PostgresUrl};
 pub use error::ConfigError;
 pub use fields::{Fields, from_fields, to_fields};
 pub use listen::{ListenAddr, Workers};
@@ -49,7 +51,7 @@ pub use tls::{CertificateFiles, ClientTls, Keyring, PoolTls, Redirect, TlsConfig
 pub use trust::{Network, TrustedProxies};
 
 use crate::model::{
-    Count, FieldError, InvalidValue, PoolName, ServerId, ServerSpec, ServerUrl, Switch,
+    Count, FieldError, InvalidValue, NodeName, PoolName, ServerId, ServerSpec, ServerUrl, Switch,
 };
 
 /// The most servers that one balancer lists, evicted ones included.
@@ -71,7 +73,9 @@ pub struct Config {
     pub streams: Vec<Stream>,
     /// Connections to `listen` from trusted proxies begin with a PROXY header.
     pub proxy_protocol: bool,
-    pub database: Option<PathBuf>,
+    pub database: Option<Database>,
+    /// Among the balancers that share a PostgreSQL database.
+    pub node: Option<NodeName>,
     pub workers: Option<Workers>,
     /// The most client connections that are open at once.
     pub max_connections: Option<Count>,
@@ -128,8 +132,12 @@ impl Config {
             AccessSink::File(path) => Some(path),
             _ => None,
         };
+        let database = match &mut self.database {
+            Some(Database::File(path)) => Some(path),
+            _ => None,
+        };
         let paths = [
-            self.database.as_mut().filter(|named| !named.to_string_lossy().contains(':')),
+            database,
             self.admin.token_file.as_mut(),
             self.admin.read_token_file.as_mut(),
             self.register.token_file.as_mut(),

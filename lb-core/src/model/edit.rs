@@ -1,11 +1,11 @@
 //! An operator's changes, kept apart from what servers and the file say so that neither undoes them.
 
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Count, Quota, Switch, Weight};
 
 /// The values an operator has set on a server.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServerEdits {
     pub weight: Option<Weight>,
     pub backup: Option<bool>,

@@ -14,6 +14,7 @@ mod health;
 mod invalid;
 mod labels;
 mod name;
+mod node;
 mod observed;
 mod quota;
 mod scalar;
@@ -40,7 +41,8 @@ pub use health::{
 };
 pub use invalid::{FieldError, InvalidValue, file_trouble, quoted, unknown_key};
 pub use labels::Labels;
-pub use name::{PoolName, RouteId, ServerId};
+pub use name::{NodeName, PoolName, RouteId, ServerId};
+pub use node::{Difference, Fleet, NodeState, NodeView, Opinion};
 pub use observed::{ProbeRun, SampledRequest};
 pub use quota::Quota;
 pub(crate) use scalar::scalar_visitor;

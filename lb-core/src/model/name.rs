@@ -1,4 +1,4 @@
-//! Names of servers, pools and routes. They appear in URLs, headers and logs, so their alphabet is small.
+//! Names of servers, pools, routes and nodes. They appear in URLs and logs, so their alphabet is small.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -127,10 +127,50 @@ impl fmt::Display for RouteId {
     }
 }
 
+/// The name of one of the balancers that share a database.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeName(Arc<str>);
+
+impl NodeName {
+    const LONGEST: usize = 96;
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// For a node that was given none: `lb-1:8900`.
+    pub fn derive(machine: &str, admin_port: u16) -> Self {
+        let named = format!("{machine}:{admin_port}").parse();
+        named.unwrap_or_else(|_| Self(format!("node:{admin_port}").into()))
+    }
+
+    /// For a node whose name another has taken.
+    #[must_use]
+    pub fn with_suffix(&self, number: u16) -> Self {
+        let stem = &self.0[..self.0.len().min(Self::LONGEST - "-ffff".len())];
+        Self(format!("{stem}-{number:04x}").into())
+    }
+}
+
+impl FromStr for NodeName {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        parse_name(text, "node name", Self::LONGEST).map(Self)
+    }
+}
+
+impl fmt::Display for NodeName {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+deserialize_from_str!(NodeName, deserialize_str, "a node name");
 deserialize_from_str!(RouteId, deserialize_str, "an id");
 deserialize_from_str!(ServerId, deserialize_str, "an id");
 deserialize_from_str!(PoolName, deserialize_str, "a pool name");
-serialize_as_text!(ServerId, PoolName, RouteId);
+serialize_as_text!(ServerId, PoolName, RouteId, NodeName);
 
 #[cfg(test)]
 mod tests {

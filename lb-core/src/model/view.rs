@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Count, Labels, PoolName, Quota, ServerId, ServerUrl, Span, Timestamp, Tuning, Weight,
+    Count, Labels, NodeName, PoolName, Quota, ServerId, ServerUrl, Span, Timestamp, Tuning, Weight,
     WhenExhausted,
 };
 
@@ -91,6 +91,9 @@ pub struct ServerView {
     /// It is in slow start, and gets less than its share.
     pub warming: bool,
     pub in_flight: u32,
+    /// For a draining server, the other nodes that have not yet finished with it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub busy_nodes: Vec<NodeName>,
     pub requests: u64,
     /// Requests that it refused, broke off or answered with a 5xx status.
     pub failures: u64,
@@ -108,6 +111,13 @@ pub struct ServerView {
     pub check: String,
     pub probing: Option<ProbeProgress>,
     pub registered_at: Timestamp,
+}
+
+impl ServerView {
+    /// Whether a request may still be in flight to it.
+    pub fn is_busy(&self) -> bool {
+        self.in_flight > 0 || !self.busy_nodes.is_empty()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -22,6 +22,7 @@ pub(super) enum Command {
     RegisterInPlace(Box<Registration>),
     Edit(ServerId, ServerPatch),
     Remove(ServerId),
+    Leave(ServerId),
     Pool(PoolName, PoolChange),
     Routes(RouteChange),
 }
@@ -40,6 +41,7 @@ pub(super) type Answers = Vec<(Reply, Result<Done, RegistryError>)>;
 enum Step {
     Put { before: Option<Arc<ServerRecord>>, after: Arc<ServerRecord>, cause: Cause },
     Delete { id: ServerId, before: Option<Arc<ServerRecord>>, reason: &'static str },
+    Leave(ServerId),
     Pool { record: PoolRecord, created: bool },
     Routes(Box<NewRoutes>),
 }
@@ -114,6 +116,18 @@ impl Batch {
                 state.catalog.check_removable(&id)?;
                 self.delete(state, id, "removed on request")
             }
+            Command::Leave(id) => {
+                state.catalog.require(&id)?;
+                // It asks again and again, and a new revision would make each node say so anew.
+                let is_touched =
+                    |step: &(Step, _)| matches!(&step.0, Step::Put { after, .. } if after.id == id);
+                if self.steps.iter().any(is_touched)
+                    || !state.entries.get(&id).is_some_and(|it| it.is_leaving)
+                {
+                    self.writes.push(Write::SetLeaving(id.clone(), true));
+                }
+                Step::Leave(id)
+            }
             Command::Pool(name, change) => {
                 let (record, created) = self.settings.pool(state, name, change)?;
                 self.writes.push(record.to_write());
@@ -134,6 +148,7 @@ impl Batch {
         self.writes.push(Write::PutServer(after.clone()));
         if before.is_some() && cause != Cause::Edited {
             self.writes.push(Write::SetEviction(after.id.clone(), None));
+            self.writes.push(Write::SetLeaving(after.id.clone(), false));
         }
         Step::Put { before, after, cause }
     }
@@ -162,6 +177,9 @@ impl Batch {
                     state.remove(&id, reason, now);
                     Done { server, ..Done::default() }
                 }
+                Step::Leave(id) => {
+                    Done { server: state.begin_leaving(&id, now), ..Done::default() }
+                }
                 Step::Pool { record, created } => {
                     state.edit_pool(record, now);
                     Done { created, ..Done::default() }
@@ -186,7 +204,7 @@ impl Batch {
             match step {
                 Step::Put { before, after, .. } => drop(state.catalog.set(&after.id, before)),
                 Step::Delete { id, before, .. } => drop(state.catalog.set(&id, before)),
-                Step::Pool { .. } | Step::Routes(_) => {}
+                Step::Leave(_) | Step::Pool { .. } | Step::Routes(_) => {}
             }
             answers.extend(reply.map(|reply| (reply, Err(error.clone().into()))));
         }

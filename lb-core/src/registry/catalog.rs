@@ -144,7 +144,7 @@ impl Catalog {
         }
     }
 
-    fn require(&self, id: &ServerId) -> Result<&ServerRecord, RegistryError> {
+    pub fn require(&self, id: &ServerId) -> Result<&ServerRecord, RegistryError> {
         self.get(id).map(Arc::as_ref).ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
     }
 }

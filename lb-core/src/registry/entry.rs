@@ -22,6 +22,10 @@ pub(super) struct Entry {
     pub watch: Option<Watch>,
     /// The server has asked for no more requests. Unlike a drain, this ends when it registers again.
     pub is_leaving: bool,
+    /// This node's probes would have evicted it, were there no other node to ask.
+    pub would_evict: bool,
+    /// What another node says of it counts only if that node knew of this revision.
+    pub revision: u64,
     /// What events have said so far. Workers change these facts without telling the registry.
     pub told_breaker_open: bool,
     pub told_drained: bool,
@@ -68,6 +72,8 @@ impl Entry {
         let mut entry = Self {
             backend,
             is_leaving: false,
+            would_evict: false,
+            revision: 0,
             told_breaker_open: false,
             told_drained: record.is_drained(),
             noted_use: Period::default(),
@@ -140,9 +146,22 @@ impl Entry {
     }
 
     pub fn end_watch(&mut self) {
-        self.probing = None;
+        (self.probing, self.would_evict) = (None, false);
         if let Some(watch) = self.watch.take() {
             watch.ended.cancel();
+        }
+    }
+
+    /// It has to pass a probe before it gets traffic again.
+    pub fn start_over(&mut self, policy: &HealthPolicy) {
+        self.life = Life::unproven(policy);
+        self.end_watch();
+    }
+
+    /// Has it probed before its backoff is over, if it is failing.
+    pub fn nudge(&self) {
+        if let (Some(watch), Life::Pending(_) | Life::Unhealthy(_)) = (&self.watch, &self.life) {
+            watch.nudge.notify_one();
         }
     }
 
@@ -182,6 +201,7 @@ impl Entry {
             breaker: self.backend.breaker_state(),
             warming: self.backend.is_usable() && self.backend.ramp.is_on(),
             in_flight: self.backend.in_flight(),
+            busy_nodes: Vec::new(),
             requests: self.backend.requests(),
             failures: self.backend.failures(),
             backup: record.is_backup(),

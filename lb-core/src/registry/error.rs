@@ -33,9 +33,20 @@ pub enum RegistryError {
     #[error("the balancer holds its limit of {MAX_POOLS} pools; join one that exists")]
     TooManyPools,
     #[error("nothing was changed, because {0}")]
-    Store(#[from] StoreError),
+    Store(StoreError),
+    #[error("the change may or may not have been made, because {0}; look, or send it again")]
+    Unconfirmed(StoreError),
     #[error("the balancer is shutting down; try again once it is back")]
     Stopped,
     #[error("a new process is taking over, and nothing was changed; try again")]
     Suspended,
+}
+
+impl From<StoreError> for RegistryError {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Unconfirmed { .. } => Self::Unconfirmed(error),
+            _ => Self::Store(error),
+        }
+    }
 }

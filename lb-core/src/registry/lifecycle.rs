@@ -28,20 +28,24 @@ pub(super) enum Cause {
 }
 
 impl State {
-    /// Takes a registration that changes nothing stored, so that leases live on while the
-    /// database is busy.
-    pub fn renew(&mut self, registration: &Registration, now: Now) -> Option<ServerView> {
+    /// The server that a registration speaks of, if it would change nothing that is stored.
+    pub fn unchanged_by(&self, registration: &Registration) -> Option<ServerId> {
         let record = self.catalog.find(registration)?;
-        let entry = self.entries.get_mut(&record.id)?;
+        let entry = self.entries.get(&record.id)?;
         let is_saved = Arc::ptr_eq(record, &entry.record) && !self.unsaved.contains(&record.id);
         let is_same = match record.source {
             Source::Registered => record.spec == registration.spec,
             Source::Config => record.registration.as_ref() == Some(&registration.spec),
         };
-        (is_saved && is_same && entry.eviction().is_none() && !entry.is_leaving).then(|| {
-            heard_from(entry, now);
-            entry.view(now)
-        })
+        (is_saved && is_same && entry.eviction().is_none() && !entry.is_leaving)
+            .then(|| record.id.clone())
+    }
+
+    /// Takes such a registration.
+    pub fn renew(&mut self, id: &ServerId, now: Now) -> Option<ServerView> {
+        let entry = self.entries.get_mut(id)?;
+        heard_from(entry, now);
+        self.server(id, now)
     }
 
     /// Puts a record that is now on disk into effect.
@@ -64,7 +68,7 @@ impl State {
             self.pools.join(&record, Haste::Now)
         });
         let policy = self.pools.policy_for(&record.spec);
-        let gate = self.gate.clone();
+        let (gate, revision) = (self.gate.clone(), self.revision());
         self.update(&id, now, |entry| {
             let moved = (&old.spec.url, &old.spec.pool) != (&record.spec.url, &pool);
             let was_evicted = entry.eviction().is_some();
@@ -82,8 +86,7 @@ impl State {
                 entry.restore_quota_use(used, now);
             }
             if moved || revived || undrained || is_back || probe_kind_changed {
-                entry.life = Life::unproven(&policy);
-                entry.end_watch();
+                entry.start_over(&policy);
             }
             // Whether a server can be evicted is settled when its watch starts.
             let has_new_source = old.source != record.source;
@@ -91,16 +94,21 @@ impl State {
                 entry.end_watch();
             }
             entry.set_policy(policy);
-            entry.record = record;
+            (entry.record, entry.revision) = (record, revision);
             if cause == Cause::Registered || revived || has_new_source {
                 heard_from(entry, now);
             }
         });
     }
 
-    /// Sends a server nothing new, at its own wish. Nothing is stored.
+    /// Sends a server nothing new, at its own wish.
     pub fn begin_leaving(&mut self, id: &ServerId, now: Now) -> Option<ServerView> {
-        self.update(id, now, |entry| entry.is_leaving = true);
+        let revision = self.revision();
+        self.update(id, now, |entry| {
+            if !std::mem::replace(&mut entry.is_leaving, true) {
+                entry.revision = revision;
+            }
+        });
         self.server(id, now)
     }
 
@@ -132,13 +140,12 @@ impl State {
             (Condition::Pending, _) => Life::Pending(reason),
             (Condition::Healthy, _) => Life::Healthy(reason),
             (Condition::Unhealthy, _) => Life::Unhealthy(reason),
-            (Condition::Evicted, _) => {
-                let pool = self.pools.get(&entry.record.spec.pool);
-                let in_outage = !pool.is_some_and(PoolState::has_usable_server);
-                Life::Evicted(Eviction { at: now.wall, reason, in_outage })
-            }
+            (Condition::Evicted, _) if self.fleet.is_some() => Life::Unhealthy(reason),
+            (Condition::Evicted, _) => self.evicted(entry, reason, now),
         };
         self.update(id, now, |entry| {
+            entry.would_evict =
+                report.condition == Condition::Evicted && report.passes_left.is_none();
             entry.life = life;
             entry.probing = (report.condition != Condition::Healthy).then(|| ProbeProgress {
                 failures: report.failures,
@@ -148,13 +155,18 @@ impl State {
             });
         });
     }
+
+    /// For failing its probes.
+    pub fn evicted(&self, entry: &Entry, reason: String, now: Now) -> Life {
+        let pool = self.pools.get(&entry.record.spec.pool);
+        let in_outage = !pool.is_some_and(PoolState::has_usable_server);
+        Life::Evicted(Eviction { at: now.wall, reason, in_outage })
+    }
 }
 
 fn heard_from(entry: &mut Entry, now: Now) {
     entry.renew_lease(now);
-    if let (Some(watch), Life::Pending(_) | Life::Unhealthy(_)) = (&entry.watch, &entry.life) {
-        watch.nudge.notify_one();
-    }
+    entry.nudge();
 }
 
 /// The differences that bear on traffic, such as "weight 1 → 5".

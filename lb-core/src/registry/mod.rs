@@ -3,6 +3,8 @@
 //! What a caller asks for is on disk before it takes effect or is acknowledged. What probes find
 //! takes effect at once and is saved afterwards, so a stuck database never keeps a dead server in
 //! rotation. Proxy workers see only [`Snapshot`]s and never take the registry's lock.
+//!
+//! With PostgreSQL each node has a registry of its own, and `fleet` keeps them alike.
 
 mod allowance;
 mod backend;
@@ -15,6 +17,7 @@ mod cookie;
 mod entry;
 mod error;
 mod events;
+mod fleet;
 mod gate;
 mod in_flight;
 mod lifecycle;
@@ -69,7 +72,7 @@ use crate::{
     model::{
         EventKind, PoolName, Registration, ServerId, ServerPatch, ServerView, Source, Timestamp,
     },
-    store::{CookieKey, Store, StoreError, Write},
+    store::{Store, StoreError, Write},
 };
 
 /// Callers past this many wait their turn before they are queued.
@@ -94,23 +97,13 @@ pub struct Registered {
 impl Registry {
     /// Loads the store, brings it in line with `config`, and starts the background tasks.
     pub async fn start(mut store: Store, config: &Config) -> Result<Self, StoreError> {
-        let stored = store.load().await?;
-        let mut writes = reconcile::reconcile(&stored, config, Now::read().wall);
-        let key = stored.cookie_key.unwrap_or_else(|| {
-            let key = CookieKey(rand::random());
-            writes.push(Write::SetCookieKey(key.clone()));
-            key
-        });
-        store.commit(&writes).await?;
-        for write in &writes {
-            if let Write::DeleteServer(id) = write {
-                tracing::warn!(
-                    "{id} is gone, with its edits: it is no longer in the file or flags"
-                );
-            }
-        }
+        let listener = store.shared().map(|database| database.listener());
+        let state = match store.shared() {
+            Some(database) => fleet::join(database, config).await?,
+            None => load_alone(&mut store, config).await?,
+        };
         let shared = Arc::new(Shared {
-            state: Mutex::new(State::new(store.load().await?, config, &key, Now::read())),
+            state: Mutex::new(state),
             store: Some(store).into(),
             snapshot: Arc::default(),
             latest_event: latest::Sender::new(0),
@@ -125,6 +118,9 @@ impl Registry {
         tasks.spawn(writer::write(shared.clone(), queue));
         tasks.spawn(writer::sweep(shared.clone()));
         tasks.spawn(writer::catch_up(shared.clone()));
+        if let Some(listener) = listener {
+            tasks.spawn(fleet::follow(shared.clone(), listener));
+        }
         tasks.close();
         Ok(Self { shared, commands, tasks })
     }
@@ -155,16 +151,25 @@ impl Registry {
         if let Some(address) = registration.spec.url.socket_addr() {
             self.gate().check(address, Source::Registered)?;
         }
-        if let Some(server) = self.shared.change(|state, now| state.renew(&registration, now)) {
+        // So that leases live on while the database is busy. A shared one has to be asked.
+        let renew = |state: &mut State, now| {
+            let id = state.unchanged_by(&registration).filter(|_| state.fleet.is_none())?;
+            state.renew(&id, now)
+        };
+        if let Some(server) = self.shared.change(renew) {
             return Ok(Registered { server, created: false });
         }
         let done = self.submit(command(Box::new(registration))).await?;
         Ok(Registered { server: done.server.ok_or(RegistryError::Stopped)?, created: done.created })
     }
 
-    /// Sends a server nothing new, until it registers again or is enabled. Nothing is stored.
-    pub fn begin_leaving(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
-        let server = self.shared.change(|state, now| state.begin_leaving(id, now));
+    /// Sends a server nothing new, until it registers again or is enabled. It is written only for
+    /// other nodes to read.
+    pub async fn begin_leaving(&self, id: &ServerId) -> Result<ServerView, RegistryError> {
+        let server = match self.is_shared() {
+            true => self.submit(Command::Leave(id.clone())).await?.server,
+            false => self.shared.change(|state, now| state.begin_leaving(id, now)),
+        };
         server.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
     }
 
@@ -229,6 +234,19 @@ impl Registry {
     pub fn report(&self, watch: &Watch, report: Report) {
         self.shared.change(|state, now| state.report(watch, report, now));
     }
+}
+
+async fn load_alone(store: &mut Store, config: &Config) -> Result<State, StoreError> {
+    let stored = store.load().await?;
+    let mut plan = reconcile::reconcile(&stored, config, Now::read().wall);
+    let key = plan.settle_key(&stored);
+    store.commit(&plan.writes).await?;
+    for write in &plan.writes {
+        if let Write::DeleteServer(id) = write {
+            tracing::warn!("{id} is gone, with its edits: it is no longer in the file or flags");
+        }
+    }
+    Ok(State::new(store.load().await?, config, &key, Now::read()))
 }
 
 struct Shared {

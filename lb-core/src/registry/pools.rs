@@ -35,7 +35,8 @@ pub(super) struct PoolState {
     /// The edits over the file.
     pub settings: PoolConfig,
     pub commons: Arc<Commons>,
-    pub members: BTreeMap<u64, ServerId>,
+    /// By position, which two servers from different nodes' files may share.
+    members: BTreeSet<(u64, ServerId)>,
     snapshot: Option<Arc<Pool>>,
     rests_until: Option<Instant>,
 }
@@ -107,6 +108,11 @@ impl Pools {
         self.pools.values()
     }
 
+    /// Those that hold an edit, or were created through the API.
+    pub fn records(&self) -> impl Iterator<Item = &PoolRecord> {
+        self.all().map(|pool| &pool.record).filter(|record| !record.is_blank())
+    }
+
     /// Marks a pool for a new snapshot, and creates it if need be.
     pub fn touch(&mut self, name: &PoolName, haste: Haste) -> &mut PoolState {
         let marked = self.stale.entry(name.clone()).or_insert(haste);
@@ -119,12 +125,14 @@ impl Pools {
     /// Returns what the pool's servers have in common.
     pub fn join(&mut self, record: &ServerRecord, haste: Haste) -> Arc<Commons> {
         let pool = self.touch(&record.spec.pool, haste);
-        pool.members.insert(record.position, record.id.clone());
+        pool.members.insert((record.position, record.id.clone()));
         pool.commons.clone()
     }
 
     pub fn leave(&mut self, record: &ServerRecord) {
-        self.touch(&record.spec.pool, Haste::Now).members.remove(&record.position);
+        self.touch(&record.spec.pool, Haste::Now)
+            .members
+            .remove(&(record.position, record.id.clone()));
     }
 
     pub fn policy_for(&self, spec: &ServerSpec) -> HealthPolicy {
@@ -163,7 +171,7 @@ impl Pools {
 
     /// Every server's id, by pool and then in the order of joining.
     pub fn members(&self) -> impl Iterator<Item = &ServerId> {
-        self.pools.values().flat_map(|pool| pool.members.values())
+        self.pools.values().flat_map(PoolState::members)
     }
 
     pub fn view(&self, pool: &PoolState, is_healthy: impl Fn(&ServerId) -> bool) -> PoolView {
@@ -173,7 +181,7 @@ impl Pools {
             tuning: pool.settings.tuning(),
             when_exhausted: pool.settings.when_exhausted.unwrap_or_default(),
             servers: pool.members.len(),
-            healthy: pool.members.values().filter(|id| is_healthy(id)).count(),
+            healthy: pool.members().filter(|id| is_healthy(id)).count(),
             routed: Route::any_reaches(self.routes.routes(), &pool.record.name)
                 || self.streamed.contains(&pool.record.name),
             edited: pool.record.edits.paths(),
@@ -205,7 +213,7 @@ impl Pools {
                 self.pools.remove(&name);
                 continue;
             }
-            let seats = pool.members.values().filter_map(&seat).collect();
+            let seats = pool.members().filter_map(&seat).collect();
             pool.snapshot = Some(Pool::new(&name, &pool.settings, seats, commons, &self.signer));
             pool.rests_until = rest_after(size).map(|rest| now + rest);
         }
@@ -216,6 +224,11 @@ impl Pools {
 }
 
 impl PoolState {
+    /// In the order of joining.
+    pub fn members(&self) -> impl Iterator<Item = &ServerId> {
+        self.members.iter().map(|(_, id)| id)
+    }
+
     pub fn has_usable_server(&self) -> bool {
         self.snapshot.as_ref().is_some_and(|pool| pool.has_usable_server())
     }

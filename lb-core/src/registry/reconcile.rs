@@ -1,17 +1,37 @@
 //! Brings what is stored in line with the file and flags, at a start or a reload.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use super::catalog::Catalog;
 use crate::{
     config::{Config, DeclaredServer, PoolConfig, RouteTable},
     model::{ServerEdits, ServerId, Source, Timestamp},
-    store::{Contents, PoolRecord, ServerRecord, Write},
+    store::{Contents, CookieKey, PoolRecord, ServerRecord, Write},
 };
 
-/// The writes after which the store holds exactly the declared servers that `config` has, and no
-/// edit to a field whose value in the file has changed since.
-pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> Vec<Write> {
+pub(super) struct Plan {
+    pub writes: Vec<Write>,
+    /// The file's servers, as they are stored afterwards.
+    pub declared: HashMap<ServerId, Arc<ServerRecord>>,
+}
+
+impl Plan {
+    /// The stored key, or else a new one, which it then writes.
+    pub fn settle_key(&mut self, stored: &Contents) -> CookieKey {
+        stored.cookie_key.clone().unwrap_or_else(|| {
+            let key = CookieKey(rand::random());
+            self.writes.push(Write::SetCookieKey(key.clone()));
+            key
+        })
+    }
+}
+
+/// After its writes the store holds exactly the declared servers that `config` has, and no edit to
+/// a field whose value in the file has changed since.
+pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> Plan {
     let mut catalog = Catalog::default();
     for (record, _) in &stored.servers {
         catalog.set(&record.id, Some(Arc::new(record.clone())));
@@ -37,22 +57,9 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> V
         }
     }
 
-    let withdrawn = catalog
-        .records()
-        .filter(|record| record.source == Source::Config && !declared_ids.contains(&record.id));
-    writes.extend(withdrawn.map(|record| match record.registration.clone() {
-        Some(spec) => {
-            let registered = ServerRecord {
-                source: Source::Registered,
-                spec,
-                drain: false,
-                registration: None,
-                ..(**record).clone()
-            };
-            Write::PutServer(Arc::new(registered))
-        }
-        None => Write::DeleteServer(record.id.clone()),
-    }));
+    let (declared, others): (Vec<_>, Vec<_>) =
+        catalog.records().partition(|record| declared_ids.contains(&record.id));
+    writes.extend(others.into_iter().filter_map(|record| withdrawal(record)));
 
     for pool in &stored.pools {
         let edits =
@@ -67,7 +74,25 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> V
             writes.push(Write::SetRoutes(Some(rebased).filter(RouteTable::is_edited)));
         }
     }
-    writes
+    let declared = declared.into_iter().map(|record| (record.id.clone(), record.clone()));
+    Plan { writes, declared: declared.collect() }
+}
+
+/// What becomes of a server that the file does not have, if it came from a file.
+pub(super) fn withdrawal(record: &ServerRecord) -> Option<Write> {
+    (record.source == Source::Config).then(|| match undeclared(record.clone()) {
+        Some(registered) => Write::PutServer(registered.into()),
+        None => Write::DeleteServer(record.id.clone()),
+    })
+}
+
+/// A record without all that came from a file. Nothing is left unless the server has registered.
+pub(super) fn undeclared(mut record: ServerRecord) -> Option<ServerRecord> {
+    if record.source == Source::Config {
+        record.spec = record.registration.take()?;
+        (record.source, record.drain) = (Source::Registered, false);
+    }
+    Some(record)
 }
 
 /// A server declared without an id takes over the one stored at its address, so it is not listed

@@ -7,8 +7,8 @@ use std::{
 };
 
 use super::{
-    Backend, Condition, Now, Registry, RegistryError, Watch, commons::Commons, lifecycle::Cause,
-    reconcile::reconcile, state::State,
+    Backend, Condition, Now, Registry, RegistryError, Watch, commons::Commons, fleet,
+    lifecycle::Cause, reconcile::reconcile, state::State,
 };
 use crate::{
     config::{Config, DeclaredServer, RouteTable},
@@ -31,8 +31,16 @@ impl Registry {
         let reload = tokio::spawn(async move {
             let mut store = shared.store.lock().await;
             let open = store.as_mut().ok_or(RegistryError::Stopped)?;
-            let writes = shared.lock().plan_reload(&config, Now::read())?;
-            open.commit(&writes).await?;
+            if shared.lock().is_suspended {
+                return Err(RegistryError::Suspended);
+            }
+            let writes = match open.shared() {
+                Some(database) => fleet::adopt(&shared, database, &config).await?,
+                None => {
+                    let writes = shared.lock().plan_reload(&config, Now::read());
+                    open.commit(&writes).await.map(|()| writes)?
+                }
+            };
             let lingering = shared.change(|state, now| state.reload(&config, writes, &proven, now));
             drop(store);
             tokio::time::sleep(LINGER).await;
@@ -88,22 +96,14 @@ impl State {
         specs.map(|spec| (spec.pool.clone(), spec.url.clone())).collect()
     }
 
-    pub(super) fn plan_reload(
-        &self,
-        config: &Config,
-        now: Now,
-    ) -> Result<Vec<Write>, RegistryError> {
-        if self.is_suspended {
-            return Err(RegistryError::Suspended);
-        }
-        let edited = self.pools.all().map(|pool| &pool.record).filter(|record| !record.is_blank());
+    pub(super) fn plan_reload(&self, config: &Config, now: Now) -> Vec<Write> {
         let stored = Contents {
             servers: self.catalog.records().map(|record| ((**record).clone(), None)).collect(),
-            pools: edited.cloned().collect(),
+            pools: self.pools.records().cloned().collect(),
             routes: Some(self.pools.routes()).filter(|routes| routes.is_edited()).cloned(),
             ..Contents::default()
         };
-        Ok(reconcile(&stored, config, now.wall))
+        reconcile(&stored, config, now.wall).writes
     }
 
     /// Takes `writes`, which are on disk by now. Returns the servers that have been told to linger.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Now, RegistryError, state::State};
+use super::{Now, RegistryError, pools::PoolState, state::State};
 use crate::{
     config::{Fields, MAX_POOLS, PoolEdits, Route, RouteChange, RouteTable},
     model::{EventKind, PoolName},
@@ -65,7 +65,7 @@ impl Staged {
             PoolChange::Remove => blank.clone(),
         };
         // Records keep empty pools alive, so they need a bound of their own.
-        let records = state.pools.all().filter(|pool| !pool.record.is_blank()).count();
+        let records = state.pools.records().count();
         if old.is_blank() && !record.is_blank() && records + self.pools.len() >= MAX_POOLS {
             return Err(RegistryError::TooManyPools);
         }
@@ -117,7 +117,7 @@ impl State {
 
     /// Servers keep their state: sending them all back to `pending` would be an outage.
     pub fn refresh_policies(&mut self, pool: &PoolName, now: Now) {
-        let members = self.pools.get(pool).into_iter().flat_map(|pool| pool.members.values());
+        let members = self.pools.get(pool).into_iter().flat_map(PoolState::members);
         for id in members.cloned().collect::<Vec<_>>() {
             let Some(entry) = self.entries.get(&id) else { continue };
             let policy = self.pools.policy_for(&entry.record.spec);

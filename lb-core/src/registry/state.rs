@@ -11,6 +11,7 @@ use super::{
     cookie::Signer,
     entry::{Entry, Life},
     events::EventLog,
+    fleet::Fleet,
     pools::{Haste, PoolState, Pools},
     sweep::Agenda,
 };
@@ -37,6 +38,8 @@ pub(super) struct State {
     pub is_suspended: bool,
     /// Why the latest write failed, if it did.
     pub store_trouble: Option<StoreError>,
+    /// Only if other nodes may share the database.
+    pub fleet: Option<Fleet>,
 }
 
 impl State {
@@ -54,6 +57,7 @@ impl State {
             gate: Gate::new(config),
             is_suspended: false,
             store_trouble: None,
+            fleet: None,
         };
         for pool in stored.pools {
             state.pools.edit(pool);
@@ -78,7 +82,8 @@ impl State {
         let commons = self.pools.join(&record, haste);
         let backend = Backend::new(id.clone(), record.spec.url.clone(), commons, self.gate.clone());
         self.entries.insert(id.clone(), Entry::new(record, policy, backend, life, now));
-        self.update(&id, now, |_| {});
+        let revision = self.revision();
+        self.update(&id, now, |entry| entry.revision = revision);
     }
 
     pub fn remove(&mut self, id: &ServerId, reason: &str, now: Now) {
@@ -135,7 +140,9 @@ impl State {
     }
 
     pub fn server(&self, id: &ServerId, now: Now) -> Option<ServerView> {
-        self.entries.get(id).map(|entry| entry.view(now))
+        self.entries
+            .get(id)
+            .map(|entry| ServerView { busy_nodes: self.busy_nodes(entry), ..entry.view(now) })
     }
 
     pub fn servers(&self, now: Now) -> Vec<ServerView> {

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, fs::File};
 
-use super::{Registry, RegistryError, state::State, writer};
+use super::{Registry, RegistryError, fleet, state::State, writer};
 use crate::{
     model::ServerId,
     store::{Contents, PoolRecord, Write},
@@ -21,7 +21,7 @@ impl Registry {
         Ok(lock)
     }
 
-    /// The servers that have asked to leave, which the database does not know.
+    /// The servers that have asked to leave, which SQLite does not know.
     pub fn leaving(&self) -> Vec<ServerId> {
         let state = self.shared.lock();
         state
@@ -37,6 +37,12 @@ impl Registry {
     pub async fn resume(&self) -> Result<(), RegistryError> {
         let mut store = self.shared.store.lock().await;
         let store = store.as_mut().ok_or(RegistryError::Stopped)?;
+        // Other nodes have gone on writing, so here it is this one that has to follow.
+        if let Some(database) = store.shared() {
+            database.reclaim_name();
+            self.shared.lock().is_suspended = false;
+            return Ok(fleet::report(&self.shared, database).await?);
+        }
         let stored = store.load().await;
         let writes = self.shared.change(|state, now| {
             state.is_suspended = false;
@@ -63,9 +69,11 @@ impl State {
         }
         writes.extend(found.into_keys().map(Write::DeleteServer));
         // A start only ever takes a pool's edits away.
-        let edited = self.pools.all().map(|pool| &pool.record).filter(|record| !record.is_blank());
         writes.extend(
-            edited.filter(|record| !stored.pools.contains(record)).map(PoolRecord::to_write),
+            self.pools
+                .records()
+                .filter(|record| !stored.pools.contains(record))
+                .map(PoolRecord::to_write),
         );
         let routes = Some(self.pools.routes()).filter(|routes| routes.is_edited());
         if routes != stored.routes.as_ref() {

@@ -45,31 +45,42 @@ impl Agenda {
 }
 
 impl State {
-    /// Evicts the servers whose lease has run out. Only registering again brings those back.
+    /// Evicts the servers whose lease has run out, unless it is the database that keeps the time.
     pub fn lapse_leases(&mut self, now: Now) {
-        if self.is_suspended || self.agenda.first_lapse.is_none_or(|first| now.instant < first) {
+        let is_due = self.agenda.first_lapse.is_some_and(|first| first <= now.instant);
+        if self.is_suspended || self.fleet.is_some() || !is_due {
             return;
         }
         let has_lapsed = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);
-        let lapsed: Vec<_> =
-            self.entries.values().filter(has_lapsed).map(|entry| entry.record.clone()).collect();
-        for record in &lapsed {
-            self.update(&record.id, now, |entry| {
-                entry.lease_ends = None;
-                let is_final = entry.eviction().is_some_and(|eviction| !eviction.in_outage);
-                if let Some(ttl) = record.spec.ttl.filter(|_| !is_final) {
-                    let reason = format!("lease lapsed: not registered again within {ttl}");
-                    entry.life = Life::Evicted(Eviction { at: now.wall, reason, in_outage: false });
-                }
-            });
-        }
+        let lapsed = self.entries.values().filter(has_lapsed).map(|entry| entry.record.id.clone());
+        lapsed.collect::<Vec<_>>().iter().for_each(|id| self.lapse(id, now));
         self.agenda.first_lapse = self.entries.values().filter_map(|entry| entry.lease_ends).min();
+    }
+
+    /// Only registering again brings the server back.
+    pub fn lapse(&mut self, id: &ServerId, now: Now) {
+        self.update(id, now, |entry| {
+            entry.lease_ends = None;
+            let is_final = entry.eviction().is_some_and(|eviction| !eviction.in_outage);
+            if let Some(ttl) = entry.record.spec.ttl.filter(|_| !is_final) {
+                let reason = format!("lease lapsed: not registered again within {ttl}");
+                entry.life = Life::Evicted(Eviction { at: now.wall, reason, in_outage: false });
+            }
+        });
+    }
+
+    /// Whether there is more than events to write, with no one asking.
+    pub fn has_chores(&self, now: Now) -> bool {
+        !self.unsaved.is_empty()
+            || !self.unsaved_use.is_empty()
+            || self.long_evicted(now).next().is_some()
+            || self.fleet.as_ref().is_some_and(|fleet| fleet.has_evictions)
     }
 
     /// Records what workers have brought about: breakers that tripped, and drains that are done.
     pub fn notice_traffic(&mut self, now: Now) {
         for pool in self.pools.all().filter(|pool| pool.commons.take_breaker_news()) {
-            self.agenda.restless.extend(pool.members.values().cloned());
+            self.agenda.restless.extend(pool.members().cloned());
         }
         self.agenda.restless.retain(|id| {
             let Some(entry) = self.entries.get_mut(id) else { return false };

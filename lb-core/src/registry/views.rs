@@ -5,7 +5,10 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use super::{Backend, Gate, Now, Registry, RegistryError, Totals, pools::PoolState, state::State};
 use crate::{
     config::{PoolConfig, RouteTable},
-    model::{Event, PoolName, PoolView, Registration, SampledPick, ServerId, ServerView},
+    model::{
+        Event, Fleet, NodeView, Opinion, PoolName, PoolView, Registration, SampledPick, ServerId,
+        ServerView,
+    },
     store::{ServerRecord, StoreError},
 };
 
@@ -90,6 +93,26 @@ impl Registry {
     /// Why the latest write to the database failed, if it did.
     pub fn store_trouble(&self) -> Option<StoreError> {
         self.shared.lock().store_trouble.clone()
+    }
+
+    /// Whether other nodes may share the database.
+    pub fn is_shared(&self) -> bool {
+        self.shared.lock().fleet.is_some()
+    }
+
+    /// Those that share the database, by name.
+    pub fn nodes(&self) -> Vec<NodeView> {
+        self.shared.lock().nodes()
+    }
+
+    /// The nodes, and where they differ.
+    pub fn fleet(&self) -> Fleet {
+        self.shared.lock().fleet_view()
+    }
+
+    /// What the live nodes make of a server.
+    pub fn opinions(&self, id: &ServerId) -> Vec<Opinion> {
+        self.shared.lock().opinions(id)
     }
 
     pub fn routes(&self) -> RouteTable {

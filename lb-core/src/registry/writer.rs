@@ -9,9 +9,10 @@ use tokio::{
 
 use super::{
     Now, RegistryError, Shared,
-    batch::{Batch, Command, Reply},
+    batch::{Answers, Batch, Command, Reply},
+    fleet,
 };
-use crate::store::Store;
+use crate::store::{Store, StoreError};
 
 /// The most commands that share a commit.
 const BATCH: usize = 512;
@@ -51,26 +52,41 @@ pub(super) async fn commit(
     commands: Vec<(Command, Reply)>,
 ) -> Result<(), RegistryError> {
     if shared.lock().is_suspended {
-        commands.into_iter().for_each(|(_, reply)| _ = reply.send(Err(RegistryError::Suspended)));
-        return Err(RegistryError::Suspended);
+        return Err(refuse(commands, RegistryError::Suspended));
+    }
+    if let Some(database) = store.shared() {
+        return fleet::commit(shared, database, commands).await;
     }
     let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
     let written = store.commit(&batch.writes).await;
     if !batch.writes.is_empty() {
-        let before = std::mem::replace(&mut shared.lock().store_trouble, written.clone().err());
-        match (before, &written) {
-            (None, Err(error)) => tracing::error!("{error}"),
-            (Some(_), Ok(())) => tracing::info!("the database can be written again"),
-            _ => {}
-        }
+        note_outcome(shared, written.as_ref().err());
     }
-    let answers = shared.change(|state, now| match &written {
+    answer(shared.change(|state, now| match &written {
         Ok(()) => batch.apply(state, now),
         Err(error) => batch.undo(state, error),
-    });
+    }));
+    Ok(written?)
+}
+
+pub(super) fn answer(answers: Answers) {
     // A caller that has gone away needs no answer.
     answers.into_iter().for_each(|(reply, answer)| _ = reply.send(answer));
-    Ok(written?)
+}
+
+pub(super) fn refuse(commands: Vec<(Command, Reply)>, error: RegistryError) -> RegistryError {
+    answer(commands.into_iter().map(|(_, reply)| (reply, Err(error.clone()))).collect());
+    error
+}
+
+/// Logs when trouble with the database begins, and when it ends.
+pub(super) fn note_outcome(shared: &Shared, trouble: Option<&StoreError>) {
+    let before = std::mem::replace(&mut shared.lock().store_trouble, trouble.cloned());
+    match (before, trouble) {
+        (None, Some(error)) => tracing::error!("{error}"),
+        (Some(_), None) => tracing::info!("the database can be written again"),
+        _ => {}
+    }
 }
 
 /// Runs apart from the writer, so that leases lapse on time while the database is stuck.
@@ -86,10 +102,9 @@ pub(super) async fn sweep(shared: Arc<Shared>) {
             if sweeps.is_multiple_of(SWEEPS_PER_QUOTA_SAVE) {
                 state.notice_quota_use();
             }
-            !state.unsaved.is_empty()
-                || !state.unsaved_use.is_empty()
-                || !state.events.is_saved()
-                || state.long_evicted(now).next().is_some()
+            // A shared database is tried often enough by the reports.
+            let is_away = state.fleet.is_some() && state.store_trouble.is_some();
+            !is_away && (state.has_chores(now) || !state.events.is_saved())
         });
         if has_chores {
             shared.chores.notify_one();

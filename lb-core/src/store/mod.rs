@@ -1,41 +1,105 @@
-//! The registry on disk. No other module holds SQL.
+//! The registry in a database. No other module holds SQL.
 
-mod backup;
+mod archive;
+mod columns;
 mod error;
-mod open;
-mod read;
+mod postgres;
 mod record;
-mod write;
+mod shared;
+mod sqlite;
 
-use std::{fs::File, path::PathBuf};
+use std::{fs::File, path::Path};
 
-pub use backup::BackupError;
+pub use archive::{Archive, ArchiveError};
 pub use error::StoreError;
+pub(crate) use postgres::{Listener, Postgres, Turn};
 pub use record::{Contents, CookieKey, Eviction, PoolRecord, QuotaUse, ServerRecord, Write};
-use sqlx::{Connection, SqliteConnection};
+pub use shared::Introduction;
+pub(crate) use shared::{About, Doubt, News, Outlook, Peer, Presence, Settings, SharedServer};
+pub use sqlite::BackupError;
+use sqlite::Sqlite;
 
-/// Rows of the table `settings`.
-const ROUTES: &str = "routes";
-const COOKIE_KEY: &str = "cookie_key";
+use crate::config::PostgresUrl;
 
-/// One SQLite database in WAL mode, held by this process alone.
-pub struct Store {
-    connection: SqliteConnection,
-    path: PathBuf,
-    /// Keeps a second balancer off the database. The system releases it however the process ends.
-    lock: Option<File>,
+/// An SQLite database, held by this process alone, or a PostgreSQL one that it shares with others.
+pub struct Store(Engine);
+
+enum Engine {
+    Sqlite(Sqlite),
+    Postgres(Box<Postgres>),
 }
 
 impl Store {
-    /// The lock on the database, for [`Self::take_over`] in another process. One in memory has none.
-    pub fn copy_lock(&self) -> Result<Option<File>, StoreError> {
-        let copy = self.lock.as_ref().map(File::try_clone).transpose();
-        copy.map_err(|error| StoreError::unavailable(&self.path, error))
+    /// Opens the SQLite database at `path`, creating or upgrading it as needed.
+    pub async fn open(path: &Path) -> Result<Self, StoreError> {
+        Self::take_over(path, None).await
     }
 
-    /// Folds the write-ahead log into the database file and lets go of it.
+    /// Like [`Self::open`], with the lock of a process that has stopped writing to the database.
+    pub async fn take_over(path: &Path, held: Option<File>) -> Result<Self, StoreError> {
+        Sqlite::open(path, held).await.map(Engine::Sqlite).map(Self)
+    }
+
+    /// A store that lasts only as long as the process.
+    pub async fn in_memory() -> Result<Self, StoreError> {
+        Sqlite::in_memory().await.map(Engine::Sqlite).map(Self)
+    }
+
+    /// Connects as one node of several, creating or upgrading the tables as needed.
+    pub async fn join(url: &PostgresUrl, node: Introduction) -> Result<Self, StoreError> {
+        Ok(Self(Engine::Postgres(Postgres::open(url, Some(node)).await?.into())))
+    }
+
+    /// Fails unless a node or an import has been there before. It changes nothing.
+    pub async fn check_set_up(url: &PostgresUrl) -> Result<(), StoreError> {
+        Postgres::attach(url).await?.close().await
+    }
+
+    /// Copies the SQLite database at `from` as of one moment, and holds up no writer. The copy is a
+    /// single file that only its owner may read, and it takes its name only once it is whole.
+    pub async fn back_up(from: &Path, to: &Path) -> Result<(), BackupError> {
+        sqlite::back_up(from, to).await
+    }
+
+    pub async fn load(&mut self) -> Result<Contents, StoreError> {
+        match &mut self.0 {
+            Engine::Sqlite(database) => database.load().await,
+            Engine::Postgres(database) => database.load().await,
+        }
+    }
+
+    /// Makes all of `writes` durable, or none.
+    pub async fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        match &mut self.0 {
+            _ if writes.is_empty() => Ok(()),
+            Engine::Sqlite(database) => database.commit(writes).await,
+            Engine::Postgres(database) => {
+                database.take_turn().await?.0.commit(writes).await.map(drop)
+            }
+        }
+    }
+
+    /// The lock on an SQLite file, for [`Self::take_over`] in another process.
+    pub fn copy_lock(&self) -> Result<Option<File>, StoreError> {
+        match &self.0 {
+            Engine::Sqlite(database) => database.copy_lock(),
+            Engine::Postgres(_) => Ok(None),
+        }
+    }
+
     pub async fn close(self) -> Result<(), StoreError> {
-        self.connection.close().await.map_err(|error| StoreError::from_sql(&self.path, &error))
+        match self.0 {
+            Engine::Sqlite(database) => database.close().await,
+            Engine::Postgres(database) => database.close().await,
+        }
+    }
+
+    /// `None` if no other node can write to it.
+    pub(crate) fn shared(&mut self) -> Option<&mut Postgres> {
+        match &mut self.0 {
+            Engine::Sqlite(_) => None,
+            Engine::Postgres(database) => Some(database),
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! What is stored.
+//! What is stored. PostgreSQL and exports hold these as JSON, so a field may be added but not renamed.
 
 use std::{fmt, sync::Arc};
 
@@ -11,7 +11,7 @@ use crate::{
     },
 };
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ServerRecord {
     pub id: ServerId,
     /// Grows with the order of joining.
@@ -49,7 +49,7 @@ impl ServerRecord {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Eviction {
     pub at: Timestamp,
     pub reason: String,
@@ -58,14 +58,14 @@ pub struct Eviction {
 }
 
 /// How much of its quota a server has had.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct QuotaUse {
     pub period_began: Timestamp,
     pub requests: u32,
 }
 
 /// What an operator has done to a pool.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolRecord {
     pub name: PoolName,
     pub edits: PoolEdits,
@@ -116,6 +116,8 @@ pub enum Write {
     PutServer(Arc<ServerRecord>),
     DeleteServer(ServerId),
     SetEviction(ServerId, Option<Eviction>),
+    /// For the other nodes. SQLite has none, and does not keep it.
+    SetLeaving(ServerId, bool),
     SetQuotaUse(ServerId, QuotaUse),
     PutPool(PoolRecord),
     DeletePool(PoolName),

@@ -27,6 +27,7 @@ impl Admin {
                 admin_url: self.listeners.dashboard_url(self.keyring().admin.is_some()),
                 needs_token: self.access.tokens().are_set(),
                 has_lab: self.lab.is_on(),
+                has_nodes: !frame.fleet.nodes.is_empty(),
                 is_signed_in: pass.is_signed_in(),
                 is_read_only: pass.role != Role::Admin,
             },
@@ -53,6 +54,7 @@ impl Admin {
                     self.fill_server(&mut board, frame, row);
                 }
             }
+            Screen::Nodes => board.fleet = frame.fleet.clone(),
             Screen::Requests => {
                 let requests = self.proxy.requests().into_iter().rev();
                 board.requests = requests
@@ -104,6 +106,7 @@ impl Admin {
         board.history = lock(&self.feed.rates).server_history(id);
         board.probes =
             self.registry.backend(id).map(|backend| backend.probes()).unwrap_or_default();
+        board.opinions = self.registry.opinions(id);
         board.events = self.recent_events(|event| event.kind.server() == Some(id));
         board.stubs = frame
             .stubs

@@ -4,11 +4,15 @@ use std::collections::HashMap;
 
 use lb_core::{
     balance::shares,
-    model::{BreakerState, PoolName, PoolView, ServerState, ServerView, Skip, Timestamp},
+    model::{BreakerState, Fleet, PoolName, PoolView, ServerState, ServerView, Skip, Timestamp},
 };
 use stub_sdk::StubInfo;
 
-use super::{rates::Rates, trouble, verdict::verdict};
+use super::{
+    rates::Rates,
+    trouble,
+    verdict::{among_nodes, verdict},
+};
 use crate::dashboard::data::{Point, PoolRow, Row, Verdict};
 
 #[derive(Default)]
@@ -18,6 +22,7 @@ pub struct Frame {
     pub verdict: Verdict,
     pub pools: Vec<Pool>,
     pub stubs: Vec<StubInfo>,
+    pub fleet: Fleet,
 }
 
 pub struct Pool {
@@ -32,6 +37,7 @@ impl Frame {
         pools: Vec<PoolView>,
         servers: Vec<ServerView>,
         stubs: Vec<StubInfo>,
+        fleet: Fleet,
         rates: &Rates,
     ) -> Self {
         let count = servers.len() as u32;
@@ -46,7 +52,8 @@ impl Frame {
         };
         let pools: Vec<_> = pools.into_iter().map(pool).collect();
         let latest = Point { healthy, servers: count, ..rates.latest };
-        Self { now, latest, verdict: verdict(&pools, &latest.figures), pools, stubs }
+        let verdict = among_nodes(verdict(&pools, &latest.figures), &fleet);
+        Self { now, latest, verdict, pools, stubs, fleet }
     }
 
     pub fn servers(&self) -> impl Iterator<Item = &Row> {
@@ -125,7 +132,14 @@ pub mod example {
             from_value(pool).unwrap()
         };
         let pools = names.into_iter().map(pool).collect();
-        Frame::new(Timestamp::default(), pools, servers, Vec::new(), &Rates::default())
+        Frame::new(
+            Timestamp::default(),
+            pools,
+            servers,
+            Vec::new(),
+            Fleet::default(),
+            &Rates::default(),
+        )
     }
 
     #[test]

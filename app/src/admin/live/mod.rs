@@ -75,8 +75,8 @@ impl Admin {
 
     fn frame(&self) -> Frame {
         let (pools, servers) = (self.registry.pools(), self.registry.servers());
-        let stubs = lock(&self.feed.stubs).clone();
-        Frame::new(SystemTime::now().into(), pools, servers, stubs, &lock(&self.feed.rates))
+        let (stubs, fleet) = (lock(&self.feed.stubs).clone(), self.registry.fleet());
+        Frame::new(SystemTime::now().into(), pools, servers, stubs, fleet, &lock(&self.feed.rates))
     }
 
     /// With no usable folder there are no stubs. Spawning one says what is wrong with it.

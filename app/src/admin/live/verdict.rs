@@ -1,6 +1,6 @@
 //! The one sentence that says whether all is well.
 
-use lb_core::model::ServerState;
+use lb_core::model::{Fleet, NodeState, ServerState};
 
 use super::{
     frame::Pool,
@@ -34,6 +34,27 @@ pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
         None => rehearsal.unwrap_or_else(|| calm(&real)),
     };
     Verdict { tone, text }
+}
+
+/// All is not well if it is so only for this node.
+pub fn among_nodes(own: Verdict, Fleet { nodes, differences, disputed }: &Fleet) -> Verdict {
+    let silent = nodes.iter().filter(|node| node.state == NodeState::Silent);
+    let silent = Vec::from_iter(silent.map(|node| node.name.clone()));
+    let fault = differences.iter().find_map(|difference| {
+        let view = difference.views.iter().find(|view| view.state == ServerState::Unhealthy)?;
+        let more = match disputed - 1 {
+            0 => String::new(),
+            more => format!(" (and the nodes disagree about {more} more)"),
+        };
+        let nodes = words::names(&view.nodes);
+        Some(format!("{} is unhealthy for {nodes}: {}{more}", difference.server, view.reason))
+    });
+    let silence =
+        || (!silent.is_empty()).then(|| format!("No word from {}", words::names(&silent)));
+    match fault.or_else(silence) {
+        Some(text) if own.tone > Tone::Warn => Verdict { tone: Tone::Warn, text },
+        _ => own,
+    }
 }
 
 fn is_drill(pool: &Pool) -> bool {

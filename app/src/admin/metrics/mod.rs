@@ -5,7 +5,7 @@ mod exposition;
 use std::{collections::HashMap, sync::atomic::Ordering::Relaxed};
 
 pub use exposition::Exposition;
-use lb_core::model::{BreakerState, ServerState, ServerView};
+use lb_core::model::{BreakerState, Fleet, NodeState, ServerState, ServerView};
 
 use super::{Admin, PANICS, Shared};
 
@@ -20,6 +20,7 @@ pub async fn scrape(admin: Shared) -> Exposition {
     tokio::task::block_in_place(|| {
         let servers = admin.registry.servers();
         process(&mut page, &admin);
+        nodes(&mut page, &admin);
         pools(&mut page, &admin, &servers);
         each_server(&mut page, &admin, &servers);
     });
@@ -56,6 +57,23 @@ fn process(page: &mut Exposition, admin: &Admin) {
         let labels = [("setting", &*certificate.setting), ("name", certificate.name())];
         page.sample(&labels, certificate.expires_at.unix_millis() / 1000);
     }
+}
+
+fn nodes(page: &mut Exposition, admin: &Admin) {
+    use NodeState::*;
+    let Fleet { nodes, disputed, .. } = admin.registry.fleet();
+    if nodes.is_empty() {
+        return;
+    }
+    page.family("steelyard_nodes", "Nodes that share the database, in each state.");
+    for state in [Live, Silent, Stopped, CutOff, Unknown] {
+        page.sample(
+            &[("state", state.as_str())],
+            nodes.iter().filter(|it| it.state == state).count(),
+        );
+    }
+    page.family("steelyard_disputed_servers", "Servers that only some nodes find healthy.");
+    page.sample(&[], disputed);
 }
 
 fn pools(page: &mut Exposition, admin: &Admin, servers: &[ServerView]) {

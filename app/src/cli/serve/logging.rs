@@ -13,7 +13,13 @@ use lb_core::{
 };
 use tracing::Level;
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{Layer, filter::Targets, fmt, prelude::*, reload};
+use tracing_subscriber::{
+    Layer,
+    filter::{LevelFilter, Targets},
+    fmt,
+    prelude::*,
+    reload,
+};
 
 use crate::admin::PANICS;
 
@@ -82,7 +88,9 @@ fn filter(config: LogConfig) -> Targets {
         LogLevel::Debug => Level::DEBUG,
     };
     let own = ["steelyard", "lb_core"].map(|name| (name, level));
-    Targets::new().with_default(level.min(Level::WARN)).with_targets(own)
+    let targets = Targets::new().with_default(level.min(Level::WARN)).with_targets(own);
+    // It quotes a line of ~/.pgpass that it cannot read, password and all.
+    targets.with_target("sqlx_postgres::options", LevelFilter::OFF)
 }
 
 pub async fn follow_events(registry: Registry) {

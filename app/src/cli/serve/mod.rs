@@ -23,13 +23,12 @@ use access_log::AccessLog;
 use error::StartError;
 use handover::{Predecessor, Upgrade};
 use lb_core::{
-    config::{AccessSink, Config, Workers},
-    model::EventKind,
+    config::{AccessSink, Config, Database, Workers},
+    model::{EventKind, NodeName},
 };
 use logging::Log;
 use rustix::process::Signal;
 use settings::Settings;
-pub use settings::database_file;
 pub use system::Signals;
 use tokio::{sync::mpsc, task::JoinHandle, time::sleep};
 
@@ -65,7 +64,8 @@ struct Running {
 /// The settings that a reload cannot change.
 struct Fixed {
     listeners: Listeners,
-    database: Option<PathBuf>,
+    database: Database,
+    node: Option<NodeName>,
     pid_file: Option<PathBuf>,
 }
 
@@ -74,6 +74,7 @@ impl Fixed {
         Self {
             listeners: *listeners,
             database: database.clone(),
+            node: config.node.clone(),
             pid_file: config.pid_file.clone(),
         }
     }
@@ -192,7 +193,6 @@ async fn run_out(grace: Duration) {
 /// `steelyard check`.
 pub fn check(file: &Path) -> Result<(), StartError> {
     let mut config = Config::load(file)?;
-    settings::database_file(config.database.as_deref())?;
     let listeners = Listeners {
         proxy: settings::proxy_address(config.listen, false),
         admin: settings::admin_address(config.admin.listen),

@@ -78,6 +78,7 @@ impl Fixed {
             ("listen", self.listeners.proxy != new.listeners.proxy),
             ("admin.listen", self.listeners.admin != new.listeners.admin),
             ("database", self.database != new.database),
+            ("node", self.node != new.node),
             ("pid_file", self.pid_file != new.pid_file),
         ];
         differences

@@ -3,10 +3,17 @@
 use std::{
     io::{self, Write},
     sync::{Arc, atomic::AtomicU64},
+    time::SystemTime,
 };
 
 use lb_core::{
-    config::AccessSink, health, net::Resolver, proxy::Proxy, registry::Registry, store::Store,
+    config::{AccessSink, Database},
+    health,
+    model::NodeName,
+    net::Resolver,
+    proxy::Proxy,
+    registry::Registry,
+    store::{Introduction, Store},
 };
 use tokio::sync::mpsc;
 
@@ -60,8 +67,9 @@ pub async fn start(
     settings.run_on(listeners, &entrances)?;
 
     let store = match &settings.database {
-        Some(path) => Store::take_over(path, inherited.lock).await?,
-        None => Store::in_memory().await?,
+        Database::Memory => Store::in_memory().await?,
+        Database::File(path) => Store::take_over(path, inherited.lock).await?,
+        Database::Postgres(url) => Store::join(url, introduce(&settings, listeners)).await?,
     };
     let registry = Registry::start(store, &settings.config).await?;
     if is_upgrade {
@@ -79,8 +87,7 @@ pub async fn start(
     let access_log = AccessLog::start(records, unwritten.clone())?;
     let (reload_requests, reloads) = mpsc::channel(WAITING_RELOADS);
     let file = settings.file.as_ref().map(std::path::absolute).transpose()?;
-    let database = settings.database.as_ref().map(|path| path.canonicalize()).transpose()?;
-    let process = Process::new(file, database, unwritten, reload_requests);
+    let process = Process::new(file, settings.database.located()?, unwritten, reload_requests);
     let admin = Admin::new(registry.clone(), proxy, listeners, settings.tokens.clone(), process);
     *admin.lab.inherited.lock().await = inherited.leashes;
     admin.follow(&settings.config);
@@ -121,14 +128,29 @@ pub async fn start(
     Ok(running)
 }
 
+fn introduce(settings: &Settings, listeners: Listeners) -> Introduction {
+    let machine = rustix::system::uname();
+    let usual = NodeName::derive(&machine.nodename().to_string_lossy(), listeners.admin.port());
+    Introduction {
+        name: settings.config.node.clone().unwrap_or(usual),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        listen: listeners.proxy.to_string(),
+        admin: listeners.admin.to_string(),
+        started_at: SystemTime::now().into(),
+    }
+}
+
 fn announce(settings: &Settings, admin: &Admin) {
     let listeners = admin.listeners;
     let others: String =
         admin.proxy.entrances().iter().map(|it| format!("\n{}", output::listener(it))).collect();
     let reach = |everywhere: bool| if everywhere { "  (and on every other address)" } else { "" };
     let database = match &settings.database {
-        Some(path) => path.display().to_string(),
-        None => "in memory, gone at exit".to_owned(),
+        Database::Memory => "in memory, gone at exit".to_owned(),
+        Database::File(path) => path.display().to_string(),
+        Database::Postgres(url) => {
+            format!("{url}\n  Node       {}", introduce(settings, listeners).name)
+        }
     };
     let access = if settings.tokens.are_set() { "by token" } else { "any program on this machine" };
     let text = format!(

@@ -9,7 +9,8 @@ mod place;
 
 pub use figures::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
 use lb_core::model::{
-    CertificateView, Event, ListenerView, ProbeRun, SampledPick, SampledRequest, Timestamp,
+    CertificateView, Event, Fleet, ListenerView, Opinion, ProbeRun, SampledPick, SampledRequest,
+    Timestamp,
 };
 use leptos::{
     prelude::*,
@@ -88,6 +89,8 @@ board! {
     roster: Vec<Member>,
     server: Option<Row>,
     probes: Vec<ProbeRun>,
+    opinions: Vec<Opinion>,
+    fleet: Fleet,
     requests: Vec<SampledRequest>,
     events: Paged<Event>,
     stubs: Vec<StubCard>,

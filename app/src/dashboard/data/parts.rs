@@ -14,6 +14,8 @@ pub struct Setup {
     pub admin_url: String,
     pub needs_token: bool,
     pub has_lab: bool,
+    /// Its database can be shared.
+    pub has_nodes: bool,
     pub is_signed_in: bool,
     pub is_read_only: bool,
 }

@@ -3,6 +3,7 @@
 mod events;
 mod flow;
 mod lab;
+mod nodes;
 mod overview;
 mod pool;
 mod pools;
@@ -23,6 +24,7 @@ pub fn page(live: Live, screen: Screen) -> AnyView {
         Screen::Pools => pools::page(live),
         Screen::Pool(name) => pool::page(live, name),
         Screen::Server(id) => server::page(live, id),
+        Screen::Nodes => nodes::page(live),
         Screen::Requests => requests::page(live),
         Screen::Events => events::page(live),
         Screen::Lab => lab::page(live),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use lb_core::model::{BreakerState, ProbeRun, ServerState, ServerView};
 use leptos::prelude::*;
 
-use super::{lab::stub_cards, missing};
+use super::{lab::stub_cards, missing, nodes::opinions};
 use crate::dashboard::{
     data::{Figures, Point, Row, Screen, Tone},
     live::Live,
@@ -86,6 +86,13 @@ fn details(live: Live, row: Memo<Row>) -> AnyView {
         <div class="columns">
             {panel("Probe history", check, live_view(move || probes(live)))}
             <div class="stack">
+                {when(
+                    move || !live.opinions.read().is_empty(),
+                    move || {
+                        let views = live_view(move || opinions(&live.opinions.read()));
+                        panel("As the nodes see it", link(Screen::Nodes.path(), "All nodes"), views)
+                    },
+                )}
                 {when(
                     move || !live.stubs.read().is_empty(),
                     move || panel("This server is a stub", nothing(), stub_cards(live)),

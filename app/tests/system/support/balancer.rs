@@ -13,7 +13,7 @@ use tokio::{
 use super::{Backend, Home, PATIENCE, soon, until, wire::Wire};
 
 /// Probes that follow each other quickly, yet have time enough on a busy machine.
-const QUICK: &str = "pools: {default: {health: \
+pub const QUICK: &str = "pools: {default: {health: \
     {interval: 50ms, timeout: 10s, backoff: {initial: 20ms, max: 80ms}}}}";
 
 pub struct Balancer {

@@ -3,14 +3,17 @@ mod balancer;
 pub mod frames;
 mod home;
 pub mod load;
+#[path = "../../../../lb-core/tests/support/postgres.rs"]
+mod postgres;
 pub mod tls;
 pub mod wire;
 
 use std::time::{Duration, Instant};
 
 pub use backend::{Backend, Port};
-pub use balancer::Balancer;
+pub use balancer::{Balancer, QUICK};
 pub use home::Home;
+pub use postgres::Postgres;
 
 /// How long any wait lasts before the test fails. No passing test comes near it.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -20,11 +20,11 @@ fn a_failed_write_changes_nothing() {
         edit("a", json!({"weight": 9})),
         Command::Remove(id("a")),
     ]);
-    let answers = batch.undo(&mut bench.state, &StoreError::InUse { path: "x".into() });
+    let answers = batch.undo(&mut bench.state, &StoreError::InUse { name: "x".into() });
     assert!(answers.iter().all(|(_, answer)| matches!(answer, Err(RegistryError::Store(_)))));
     assert_eq!(bench.state.servers(bench.now), before);
     assert!(bench.run([register(json!({"url": "c"}))]).remove(0).unwrap().created);
-    assert!(bench.state.renew(&registration(json!({"id": "a", "url": "a"})), bench.now).is_some());
+    assert!(bench.renew(&registration(json!({"id": "a", "url": "a"}))).is_some());
 }
 
 #[test]
@@ -58,7 +58,7 @@ fn a_lease_lapses_unless_it_is_renewed() {
     bench.probe("a", Condition::Healthy);
     for _ in 0..3 {
         bench.wait(HOUR);
-        bench.state.renew(&registration(body.clone()), bench.now).unwrap();
+        bench.renew(&registration(body.clone())).unwrap();
     }
     assert_eq!(bench.state_of("a"), Some(Healthy));
     bench.wait(2 * HOUR);

@@ -1,5 +1,6 @@
 //! The registry's rules, on its state alone and with the clock in the test's hands.
 
+mod fleet;
 mod lifecycle;
 mod limits;
 mod picking;
@@ -15,7 +16,7 @@ use super::{batch::Batch, reconcile::reconcile, *};
 use crate::{
     config::{Fields, PoolEdits, RouteRequest},
     model::{RegistrationInput, ServerState, ServerState::*, StrategyName},
-    store::{Contents, ServerRecord, Write},
+    store::{Contents, CookieKey, ServerRecord, Write},
 };
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -79,6 +80,11 @@ impl Bench {
         let answers = self.stage(commands).apply(&mut self.state, self.now);
         self.publish();
         answers.into_iter().map(|(_, answer)| answer).collect()
+    }
+
+    fn renew(&mut self, registration: &Registration) -> Option<ServerView> {
+        let id = self.state.unchanged_by(registration)?;
+        self.state.renew(&id, self.now)
     }
 
     fn publish(&mut self) {

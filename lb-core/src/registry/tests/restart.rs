@@ -9,6 +9,7 @@ fn restart(stored: &[ServerRecord], yaml: &str) -> (Vec<ServerRecord>, Vec<Strin
     let (mut put, mut deleted) = (Vec::new(), Vec::new());
     for write in
         reconcile(&Contents { servers, ..Contents::default() }, &config, Timestamp::default())
+            .writes
     {
         match write {
             Write::PutServer(record) => put.push((*record).clone()),

@@ -50,7 +50,8 @@ pub enum Word {
 pub struct Estate {
     /// As they were asked for.
     pub listeners: Listeners,
-    pub database: PathBuf,
+    /// An SQLite file. Without one there is no lock among the descriptors.
+    pub database: Option<PathBuf>,
     pub known: Knowledge,
     pub stubs: Vec<StubInfo>,
     pub others: Vec<Endpoint>,

@@ -2,7 +2,13 @@
 
 use std::{fs::File, io, net::TcpListener, os::fd::AsFd};
 
-use lb_core::{config::Config, health, net::Resolver, registry::Registry};
+use lb_core::{
+    config::{Config, Database},
+    health,
+    net::Resolver,
+    registry::Registry,
+    store::Store,
+};
 
 use super::line::{Estate, Knowledge, Line, VARIABLE, Word};
 use crate::{
@@ -31,20 +37,24 @@ impl Predecessor {
     }
 
     pub async fn inherit(&mut self, settings: &Settings) -> Result<Inheritance, StartError> {
+        let database = match settings.database.located() {
+            Ok(Database::File(path)) => Some(path),
+            Ok(Database::Postgres(url)) => Store::check_set_up(&url).await.map(|()| None)?,
+            _ => {
+                let advice = "the new one does not exist, and would start empty; make it with \
+                              `steelyard backup` or `steelyard import`";
+                return Err(StartError::setting("database", advice));
+            }
+        };
         self.0.send(&Word::Willing, &[]).await.map_err(StartError::Handover)?;
         let (estate, descriptors) =
             self.0.receive::<Estate>().await.map_err(StartError::Handover)?;
         let (mut descriptors, wanted) = (descriptors.into_iter(), settings.listeners);
-        let database = settings.database.as_ref().and_then(|path| path.canonicalize().ok());
-        if database.is_none() {
-            let advice = "the new one does not exist, and would start empty; make it with `steelyard backup`";
-            return Err(StartError::setting("database", advice));
-        }
         let mut next_if = |is_same: bool| descriptors.next().filter(|_| is_same);
         Ok(Inheritance {
             proxy: next_if(estate.listeners.proxy == wanted.proxy).map(Into::into),
             admin: next_if(estate.listeners.admin == wanted.admin).map(Into::into),
-            lock: next_if(Some(estate.database) == database).map(Into::into),
+            lock: estate.database.and_then(|old| next_if(Some(old) == database)).map(Into::into),
             known: estate.known,
             leashes: estate
                 .stubs
@@ -69,7 +79,10 @@ impl Knowledge {
     pub async fn apply(self, registry: &Registry, config: &Config) -> Result<(), StartError> {
         // No lease is to lapse while there is no one to renew it with.
         registry.suspend().await?;
-        self.leaving.iter().for_each(|id| _ = registry.begin_leaving(id));
+        // PostgreSQL has told this already.
+        for id in self.leaving.iter().filter(|_| !registry.is_shared()) {
+            let _ = registry.begin_leaving(id).await;
+        }
         registry.vouch(&self.healthy, "was healthy before the upgrade");
         let mut hopeful = config.clone();
         for (name, pool) in &mut hopeful.pools {

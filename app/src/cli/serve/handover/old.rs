@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use lb_core::model::ServerState;
+use lb_core::{config::Database, model::ServerState};
 use tokio::{
     process::{Child, Command},
     time::timeout,
@@ -78,7 +78,7 @@ impl Running {
     }
 
     fn start_heir(&self) -> Result<(Child, Line), Failure> {
-        if self.admin.process.database.is_none() {
+        if self.admin.process.database == Database::Memory {
             return Err(
                 "the database is in memory, and would be lost; restart with --database".into()
             );
@@ -108,11 +108,14 @@ impl Running {
         *is_paused = true;
         self.admin.process.enter(Phase::Replaced);
         self.door.close().await;
-        let lock = self.admin.registry.suspend().await?.ok_or("the database has no lock")?;
+        let lock = self.admin.registry.suspend().await?;
         let leashes = self.admin.lab.leashes().await?;
         let estate = Estate {
             listeners: self.started_with.listeners,
-            database: self.admin.process.database.clone().unwrap_or_default(),
+            database: match &self.admin.process.database {
+                Database::File(path) => Some(path.clone()),
+                _ => None,
+            },
             known: Knowledge {
                 healthy: self.admin.registry.addresses(ServerState::Healthy),
                 unhealthy: self.admin.registry.addresses(ServerState::Unhealthy),
@@ -121,9 +124,10 @@ impl Running {
             stubs: leashes.iter().map(|leash| leash.stub.clone()).collect(),
             others: self.sockets.others.endpoints(),
         };
-        let own = [self.sockets.proxy.as_fd(), self.sockets.admin.as_fd(), lock.as_fd()];
+        let own = [self.sockets.proxy.as_fd(), self.sockets.admin.as_fd()];
         let all: Vec<_> = own
             .into_iter()
+            .chain(lock.as_ref().map(AsFd::as_fd))
             .chain(leashes.iter().map(|leash| leash.pipe.as_fd()))
             .chain(self.sockets.others.descriptors())
             .collect();

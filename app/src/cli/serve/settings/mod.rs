@@ -3,12 +3,14 @@
 use std::{
     ffi::OsString,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    path::{Path, PathBuf},
+    path::PathBuf,
     str::FromStr,
 };
 
 use lb_core::{
-    config::{Config, DeclaredServer, Endpoint, ListenAddr, Reserved, Transport, Workers},
+    config::{
+        Config, Database, DeclaredServer, Endpoint, ListenAddr, Reserved, Transport, Workers,
+    },
     model::{FieldError, Host, InvalidValue, PoolName, Source, Switch},
     proxy::Entrance,
     registry::Gate,
@@ -27,8 +29,7 @@ pub struct Settings {
     /// As they are asked for. A port may be 0.
     pub listeners: Listeners,
     pub file: Option<PathBuf>,
-    /// `None` keeps the registry in memory.
-    pub database: Option<PathBuf>,
+    pub database: Database,
     pub workers: Workers,
     pub tokens: Tokens,
     pub demo: bool,
@@ -55,11 +56,8 @@ impl Settings {
         }
         // The demo's stubs must not end up in a real database that a variable or the file names.
         let database = match args.database {
-            None if demo => None,
-            flag => {
-                let named = flag.or_else(|| variables.path("STEELYARD_DATABASE"));
-                database_file(named.as_deref().or(config.database.as_deref()))?
-            }
+            None if demo => Database::Memory,
+            flag => variables.database(flag)?.or(config.database.clone()).unwrap_or_default(),
         };
         let listeners = Listeners {
             proxy: proxy_address(config.listen, demo),
@@ -98,6 +96,7 @@ fn lay_over(
     }
     lay!(args.listen, "STEELYARD_LISTEN", config.listen);
     lay!(args.admin, "STEELYARD_ADMIN", config.admin.listen);
+    config.node = variables.or(args.node.clone(), "STEELYARD_NODE")?.or(config.node.take());
     lay!(args.workers, "STEELYARD_WORKERS", config.workers);
     lay!(args.log_format, "STEELYARD_LOG_FORMAT", config.log.format);
     lay!(args.log_level, "STEELYARD_LOG_LEVEL", config.log.level);
@@ -188,24 +187,6 @@ pub fn reserve(
             StartError::setting(&format!("pool {}", spec.pool), barred.to_string())
         })
     })
-}
-
-/// The file that a path or a `sqlite:` URL names, or `None` for `:memory:`.
-pub fn database_file(named: Option<&Path>) -> Result<Option<PathBuf>, StartError> {
-    let path = named.unwrap_or(Path::new("steelyard.db"));
-    let text = path.to_str().unwrap_or_default();
-    let sqlite = text.strip_prefix("sqlite://").or_else(|| text.strip_prefix("sqlite:"));
-    match sqlite.map(|url| url.split('?').next().unwrap_or(url)) {
-        Some(":memory:") => Ok(None),
-        Some(file) => Ok(Some(file.into())),
-        None if text == ":memory:" => Ok(None),
-        // The URL is not repeated, since it may hold a password.
-        None if text.contains("://") => Err(StartError::setting(
-            "database",
-            "only SQLite is supported; give a file's path or a sqlite: URL",
-        )),
-        None => Ok(Some(path.to_owned())),
-    }
 }
 
 /// Values with commas or spaces between them.

@@ -10,7 +10,7 @@ fn the_defaults_are_as_documented() {
     let settings = resolve(ServeArgs::default(), &[("STEELYARD_LISTEN", "")]);
     assert_eq!(settings.listeners.proxy.to_string(), "0.0.0.0:8080");
     assert_eq!(settings.listeners.admin.to_string(), "127.0.0.1:8900");
-    assert_eq!(settings.database, Some("steelyard.db".into()));
+    assert_eq!(settings.database, Database::File("steelyard.db".into()));
 }
 
 #[test]
@@ -26,7 +26,7 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
     let settings = resolve(args, &variables);
     assert_eq!((settings.listeners.proxy.port(), settings.listeners.admin.port()), (3, 2));
     assert_eq!((settings.workers.get(), settings.config.servers().count()), (1, 2));
-    assert_eq!(settings.database, Some(folder.path().join("a.db")));
+    assert_eq!(settings.database, Database::File(folder.path().join("a.db")));
 }
 
 #[test]
@@ -35,6 +35,6 @@ fn the_demo_stays_on_loopback_and_out_of_the_real_database() {
     let settings = resolve(args, &[("STEELYARD_DATABASE", "real.db")]);
     assert_eq!(
         (settings.listeners.proxy.to_string(), settings.database),
-        ("127.0.0.1:8080".into(), None)
+        ("127.0.0.1:8080".into(), Database::Memory)
     );
 }

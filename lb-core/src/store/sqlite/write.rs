@@ -1,33 +1,35 @@
 //! Records into rows.
 
 use serde::Serialize;
-use sqlx::{Connection, Error, Sqlite, query::Query, sqlite::SqliteArguments};
+use sqlx::{Connection, Error, query::Query, sqlite::SqliteArguments};
 
-use super::{COOKIE_KEY, ROUTES, ServerRecord, Store, StoreError, Write};
-use crate::model::{Count, Source};
+use super::{COOKIE_KEY, ROUTES, Sqlite, explain};
+use crate::{
+    model::{Count, Source},
+    store::{ServerRecord, StoreError, Write, columns::to_json},
+};
 
-type Statement = Query<'static, Sqlite, SqliteArguments>;
+type Statement = Query<'static, sqlx::Sqlite, SqliteArguments>;
 
-impl Store {
-    /// Makes all of `writes` durable, or none.
+impl Sqlite {
     pub async fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        if writes.is_empty() {
-            return Ok(());
-        }
-        self.write_all(writes).await.map_err(|error| StoreError::from_sql(&self.path, &error))
+        self.write_all(writes).await.map_err(|error| explain(&self.path, &error))
     }
 
     async fn write_all(&mut self, writes: &[Write]) -> Result<(), Error> {
         let mut transaction = self.connection.begin_with("BEGIN IMMEDIATE").await?;
         for write in writes {
-            statement(write)?.execute(&mut *transaction).await?;
+            if let Some(statement) = statement(write)? {
+                statement.execute(&mut *transaction).await?;
+            }
         }
         transaction.commit().await
     }
 }
 
-fn statement(write: &Write) -> Result<Statement, Error> {
-    Ok(match write {
+fn statement(write: &Write) -> Result<Option<Statement>, Error> {
+    Ok(Some(match write {
+        Write::SetLeaving(..) => return Ok(None),
         Write::PutServer(record) => put_server(record)?,
         Write::DeleteServer(id) => {
             sqlx::query("DELETE FROM servers WHERE id = ?").bind(id.as_str())
@@ -53,7 +55,7 @@ fn statement(write: &Write) -> Result<Statement, Error> {
         Write::PutPool(pool) => {
             sqlx::query("INSERT OR REPLACE INTO pools (name, edits, created) VALUES (?, ?, ?)")
                 .bind(pool.name.as_str())
-                .bind(json(&pool.edits)?)
+                .bind(to_json(&pool.edits)?)
                 .bind(pool.created)
         }
         Write::DeletePool(name) => {
@@ -65,16 +67,16 @@ fn statement(write: &Write) -> Result<Statement, Error> {
         Write::AddEvents(events) => sqlx::query(
             "INSERT OR REPLACE INTO events (seq, event) SELECT value ->> 'seq', value FROM json_each(?)",
         )
-        .bind(json(events)?),
+        .bind(to_json(events)?),
         Write::ForgetEventsBefore(seq) => {
             sqlx::query("DELETE FROM events WHERE seq < ?").bind(seq.cast_signed())
         }
-    })
+    }))
 }
 
 fn put_setting(name: &str, value: &impl Serialize) -> Result<Statement, Error> {
     let query = sqlx::query("INSERT OR REPLACE INTO settings (name, value) VALUES (?, ?)");
-    Ok(query.bind(name).bind(json(value)?))
+    Ok(query.bind(name).bind(to_json(value)?))
 }
 
 /// An upsert rather than `OR REPLACE`, which would delete the row and its eviction with it.
@@ -110,17 +112,13 @@ fn put_server(record: &ServerRecord) -> Result<Statement, Error> {
     .bind(spec.max_connections.map(Count::get))
     .bind(record.drain)
     .bind(spec.ttl.map(|ttl| ttl.to_string()))
-    .bind(json(&spec.health)?)
-    .bind(json(&spec.labels)?)
+    .bind(to_json(&spec.health)?)
+    .bind(to_json(&spec.labels)?)
     .bind(edits.weight.map(|weight| weight.to_string()))
     .bind(edits.backup)
     .bind(edits.max_connections.map(Count::get))
     .bind(edits.drain)
-    .bind(json(&record.registration)?)
+    .bind(to_json(&record.registration)?)
     .bind(spec.quota.map(|quota| quota.to_string()))
     .bind(edits.quota.map(|quota| quota.to_string())))
-}
-
-fn json(value: &impl Serialize) -> Result<String, Error> {
-    serde_json::to_string(value).map_err(|error| Error::Encode(error.into()))
 }

@@ -1,18 +1,22 @@
-//! Rows into records. Values go through the same parsers as any other input.
+//! Rows into records.
 
 use std::str::FromStr;
 
 use serde::de::DeserializeOwned;
 use sqlx::{Error, Row, sqlite::SqliteRow};
 
-use super::{
-    COOKIE_KEY, Contents, Eviction, PoolRecord, QuotaUse, ROUTES, ServerRecord, Store, StoreError,
+use super::{COOKIE_KEY, ROUTES, Sqlite, explain};
+use crate::{
+    model::{Count, InvalidValue, ServerEdits, ServerSpec, Source, Timestamp},
+    store::{
+        Contents, Eviction, PoolRecord, QuotaUse, ServerRecord, StoreError,
+        columns::{from_json, from_text},
+    },
 };
-use crate::model::{Count, InvalidValue, ServerEdits, ServerSpec, Source, Timestamp};
 
-impl Store {
+impl Sqlite {
     pub async fn load(&mut self) -> Result<Contents, StoreError> {
-        self.read_all().await.map_err(|error| StoreError::from_sql(&self.path, &error))
+        self.read_all().await.map_err(|error| explain(&self.path, &error))
     }
 
     async fn read_all(&mut self) -> Result<Contents, Error> {
@@ -100,7 +104,7 @@ fn pool(row: &SqliteRow) -> Result<PoolRecord, Error> {
 }
 
 fn text<T: FromStr<Err = InvalidValue>>(row: &SqliteRow, column: &str) -> Result<T, Error> {
-    row.try_get::<&str, _>(column)?.parse().map_err(|error| unreadable(column, error))
+    from_text(row.try_get(column)?, column)
 }
 
 fn optional_text<T: FromStr<Err = InvalidValue>>(
@@ -112,13 +116,9 @@ fn optional_text<T: FromStr<Err = InvalidValue>>(
 
 fn count(row: &SqliteRow, column: &str) -> Result<Option<Count>, Error> {
     let number: Option<i64> = row.try_get(column)?;
-    number.map(|n| n.to_string().parse().map_err(|error| unreadable(column, error))).transpose()
+    number.map(|n| from_text(&n.to_string(), column)).transpose()
 }
 
 fn json<T: DeserializeOwned>(row: &SqliteRow, column: &str) -> Result<T, Error> {
-    serde_json::from_str(row.try_get(column)?).map_err(|error| unreadable(column, error))
-}
-
-fn unreadable(column: &str, error: impl std::error::Error + Send + Sync + 'static) -> Error {
-    Error::ColumnDecode { index: column.to_owned(), source: error.into() }
+    from_json(row.try_get(column)?, column)
 }

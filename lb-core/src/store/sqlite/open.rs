@@ -14,24 +14,19 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous},
 };
 
-use super::{Store, StoreError};
+use super::{Sqlite, StoreError, explain};
 
 pub(super) static MIGRATIONS: Migrator = sqlx::migrate!("../migrations/sqlite");
 
 /// Set by the first migration.
 const APPLICATION_ID: i64 = i32::from_be_bytes(*b"STYD") as i64;
 
-impl Store {
-    /// Opens the database at `path`, creating or upgrading it as needed.
-    pub async fn open(path: &Path) -> Result<Self, StoreError> {
-        Self::take_over(path, None).await
-    }
-
-    /// Like [`Self::open`], with the lock of a process that has stopped writing to the database.
-    pub async fn take_over(path: &Path, held: Option<File>) -> Result<Self, StoreError> {
+impl Sqlite {
+    /// `held` is the lock, if another process has passed it on.
+    pub async fn open(path: &Path, held: Option<File>) -> Result<Self, StoreError> {
         if create_if_missing(path)? == Found::Contents {
             let reader = read_only(path).await?;
-            reader.close().await.map_err(|error| StoreError::from_sql(path, &error))?;
+            reader.close().await.map_err(|error| explain(path, &error))?;
         }
         let lock = held.map_or_else(|| lock(path), Ok)?;
 
@@ -41,7 +36,6 @@ impl Store {
         Self::connect(options, path, Some(lock)).await
     }
 
-    /// A store that lasts only as long as the process.
     pub async fn in_memory() -> Result<Self, StoreError> {
         let options = SqliteConnectOptions::new().in_memory(true).disable_statement_logging();
         Self::connect(options, Path::new(":memory:"), None).await
@@ -52,13 +46,13 @@ impl Store {
         path: &Path,
         lock: Option<File>,
     ) -> Result<Self, StoreError> {
-        let sql_error = |error: sqlx::Error| StoreError::from_sql(path, &error);
+        let sql_error = |error: sqlx::Error| explain(path, &error);
         let mut connection = options.connect().await.map_err(sql_error)?;
         MIGRATIONS.run_direct(None, &mut connection, false).await.map_err(|error| match error {
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
                 sql_error(error)
             }
-            other => StoreError::damaged(path, other),
+            other => StoreError::damaged(path.display(), other),
         })?;
         Ok(Self { connection, path: path.to_owned(), lock })
     }
@@ -71,7 +65,7 @@ fn options(path: &Path) -> SqliteConnectOptions {
 
 /// A connection to a database that has been found to be whole, and ours.
 pub(super) async fn read_only(path: &Path) -> Result<SqliteConnection, StoreError> {
-    let sql_error = |error: sqlx::Error| StoreError::from_sql(path, &error);
+    let sql_error = |error: sqlx::Error| explain(path, &error);
     let mut reader = options(path).read_only(true).connect().await.map_err(sql_error)?;
     match inspect(&mut reader, path).await.map_err(sql_error).flatten() {
         Ok(()) => Ok(reader),
@@ -87,9 +81,10 @@ enum Found {
 
 fn create_if_missing(path: &Path) -> Result<Found, StoreError> {
     match path.metadata() {
-        Ok(found) if !found.is_file() => {
-            Err(StoreError::unavailable(path, "it is not a file; name a file, like steelyard.db"))
-        }
+        Ok(found) if !found.is_file() => Err(StoreError::unavailable(
+            path.display(),
+            "it is not a file; name a file, like steelyard.db",
+        )),
         Ok(found) if found.len() > 0 => Ok(Found::Contents),
         _ => open_private(path).map(|_| Found::Nothing).map_err(|error| file_error(path, &error)),
     }
@@ -108,17 +103,23 @@ fn lock(path: &Path) -> Result<File, StoreError> {
     let file = open_private(name.as_ref()).map_err(|error| file_error(path, &error))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(StoreError::InUse { path: path.to_owned() }),
+        Err(TryLockError::WouldBlock) => {
+            Err(StoreError::InUse { name: path.display().to_string() })
+        }
         Err(TryLockError::Error(error)) => Err(file_error(path, &error)),
     }
 }
 
 fn file_error(path: &Path, error: &io::Error) -> StoreError {
     match error.kind() {
-        io::ErrorKind::NotFound => {
-            StoreError::unavailable(path, "its folder does not exist; create the folder first")
-        }
-        kind => StoreError::unavailable(path, format!("{kind}; use a folder that is writable")),
+        io::ErrorKind::NotFound => StoreError::unavailable(
+            path.display(),
+            "its folder does not exist; create the folder first",
+        ),
+        kind => StoreError::unavailable(
+            path.display(),
+            format!("{kind}; use a folder that is writable"),
+        ),
     }
 }
 
@@ -129,7 +130,7 @@ async fn inspect(
 ) -> Result<Result<(), StoreError>, sqlx::Error> {
     let check: String = sqlx::query_scalar("PRAGMA quick_check(1)").fetch_one(&mut *reader).await?;
     if check != "ok" {
-        return Ok(Err(StoreError::damaged(path, check)));
+        return Ok(Err(StoreError::damaged(path.display(), check)));
     }
     let tables: Vec<String> =
         sqlx::query_scalar("SELECT name FROM sqlite_schema WHERE type = 'table'")
@@ -141,14 +142,14 @@ async fn inspect(
     }
     let owner: i64 = sqlx::query_scalar("PRAGMA application_id").fetch_one(&mut *reader).await?;
     if owner != APPLICATION_ID {
-        return Ok(Err(StoreError::Foreign { path: path.to_owned() }));
+        return Ok(Err(StoreError::Foreign { name: path.display().to_string() }));
     }
     let found: i64 = sqlx::query_scalar("SELECT coalesce(max(version), 0) FROM _sqlx_migrations")
         .fetch_one(reader)
         .await?;
     let known = MIGRATIONS.iter().map(|migration| migration.version).max().unwrap_or(0);
     if found > known {
-        return Ok(Err(StoreError::Newer { path: path.to_owned(), found, known }));
+        return Ok(Err(StoreError::Newer { name: path.display().to_string(), found, known }));
     }
     Ok(Ok(()))
 }

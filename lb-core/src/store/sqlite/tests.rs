@@ -1,39 +1,13 @@
-use std::{fs, path::Path, sync::Arc};
+use std::{fs, path::Path};
 
-use serde_json::{from_value, json};
 use sqlx::{ConnectOptions, Connection, sqlite::SqliteConnectOptions};
 
-use super::*;
+use super::open;
 use crate::{
-    config::{Config, PoolConfig, PoolEdits, RouteTable},
-    model::{Event, EventKind, RegistrationInput, ServerEdits, Source, StrategyName, Timestamp},
+    config::PoolConfig,
+    model::StrategyName,
+    store::{Store, StoreError, Write, tests::record_with_every_field},
 };
-
-fn record_with_every_field() -> ServerRecord {
-    let input: RegistrationInput = from_value(json!({
-        "url": "[::1]:3001", "pool": "api", "weight": 0.25, "backup": true, "max_connections": 7,
-        "quota": "1000/1d", "ttl": "90s", "health": {"path": "/up", "json": {"ok": true}},
-        "labels": {"note": "'); DROP TABLE servers; --"},
-    }))
-    .unwrap();
-    let spec = input.resolve([127, 0, 0, 1].into()).unwrap().spec;
-    ServerRecord {
-        id: "web-1".parse().unwrap(),
-        position: 4,
-        source: Source::Config,
-        registered_at: Timestamp::from_unix_millis(1_800_000_000_000),
-        registration: Some(spec.clone()),
-        spec,
-        drain: true,
-        edits: ServerEdits {
-            weight: Some(3.into()),
-            backup: Some(false),
-            max_connections: "9".parse().ok(),
-            quota: "5/min".parse().ok(),
-            drain: Some(false),
-        },
-    }
-}
 
 async fn database_with_one_server(path: &Path) {
     let mut store = Store::open(path).await.unwrap();
@@ -58,66 +32,6 @@ async fn refusal(path: &Path) -> StoreError {
     assert!(fs::read(path).unwrap() == before, "the file changed");
     assert!(error.to_string().contains(path.to_str().unwrap()), "{error}");
     error
-}
-
-#[tokio::test]
-async fn everything_written_is_read_back_after_reopening() {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("odd name?.db");
-    let record = Arc::new(record_with_every_field());
-    let eviction = Eviction {
-        at: Timestamp::from_unix_millis(5),
-        reason: "status 500".into(),
-        in_outage: true,
-    };
-    let patch = from_value(json!({"strategy": "p2c", "sticky": {"ttl": "1h"}})).unwrap();
-    let pool = PoolRecord {
-        name: "api".parse().unwrap(),
-        edits: PoolEdits::default().patched(&PoolConfig::default(), patch).unwrap(),
-        created: true,
-    };
-    let used = QuotaUse { period_began: Timestamp::from_unix_millis(6), requests: 7 };
-    let routes = Config::parse(b"routes: [{path: /a, pool: api}]").unwrap().routes;
-    let (routes, key) = (RouteTable::from_file(&routes), CookieKey([9; 32]));
-    let mut store = Store::open(&path).await.unwrap();
-    let writes = [
-        Write::PutServer(record.clone()),
-        Write::SetEviction(record.id.clone(), Some(eviction.clone())),
-        Write::PutServer(record.clone()),
-        Write::PutPool(pool.clone()),
-        Write::SetQuotaUse(record.id.clone(), used),
-        Write::SetRoutes(Some(routes.clone())),
-        Write::SetCookieKey(key.clone()),
-    ];
-    store.commit(&writes).await.unwrap();
-    store.close().await.unwrap();
-
-    let mut store = Store::open(&path).await.unwrap();
-    let servers = vec![((*record).clone(), Some(eviction))];
-    assert_eq!(
-        store.load().await.unwrap(),
-        Contents {
-            servers,
-            quota_use: vec![(record.id.clone(), used)],
-            pools: vec![pool.clone()],
-            routes: Some(routes),
-            cookie_key: Some(key.clone()),
-            events: Vec::new(),
-        }
-    );
-
-    let again = [
-        Write::DeleteServer(record.id.clone()),
-        Write::PutServer(record.clone()),
-        Write::DeletePool(pool.name),
-        Write::SetRoutes(None),
-    ];
-    store.commit(&again).await.unwrap();
-    let servers = vec![((*record).clone(), None)];
-    assert_eq!(
-        store.load().await.unwrap(),
-        Contents { servers, cookie_key: Some(key), ..Contents::default() }
-    );
 }
 
 #[tokio::test]
@@ -196,18 +110,4 @@ async fn one_balancer_holds_a_database_at_a_time() {
     assert!(matches!(refusal(&path).await, StoreError::InUse { .. }));
     first.close().await.unwrap();
     assert!(Store::open(&path).await.is_ok());
-}
-
-#[tokio::test]
-async fn events_come_back_whole_until_they_are_forgotten() {
-    let event = |seq| Event {
-        seq,
-        at: Timestamp::from_unix_millis(1_800_000_000_000),
-        pool: Default::default(),
-        kind: EventKind::PoolChanged { change: "'); \"a\" → \u{0}".to_owned() },
-    };
-    let mut store = Store::in_memory().await.unwrap();
-    let writes = [Write::AddEvents((1..=4).map(event).collect()), Write::ForgetEventsBefore(3)];
-    store.commit(&writes).await.unwrap();
-    assert_eq!(store.load().await.unwrap().events, [3, 4].map(event));
 }

@@ -1,0 +1,118 @@
+//! `/nodes`: the balancers that share the database, and where they see a server differently.
+
+use lb_core::model::{Difference, NodeState, NodeView, Opinion};
+use leptos::prelude::*;
+
+use crate::dashboard::{
+    data::{Screen, Tone},
+    live::Live,
+    widgets::{
+        badge, cell, empty, heading, link, list, live_view, note, nothing, panel, table, when,
+    },
+    words,
+};
+
+const COLUMNS: [&str; 7] = ["Node", "State", "#Healthy", "#Up for", "#Proxy", "#Admin", "#Version"];
+const ALONE: &str = "This balancer has its database to itself. To run several nodes with one \
+                     registry, start each with --database postgres://…";
+
+pub fn page(live: Live) -> AnyView {
+    let has_nodes = move || live.setup.read().has_nodes;
+    view! {
+        {heading("Nodes", nothing())}
+        {when(move || !has_nodes(), || view! { <p class="panel empty">{ALONE}</p> }.into_any())}
+        {when(has_nodes, move || fleet(live))}
+    }
+    .into_any()
+}
+
+fn fleet(live: Live) -> AnyView {
+    let rows = live_view(move || list(live.fleet.read().nodes.iter().map(|it| node(live, it))));
+    let count = live_view(move || {
+        let fleet = live.fleet.read();
+        let all = words::plural(fleet.disputed, "server", "servers");
+        match fleet.differences.len() {
+            0 => nothing(),
+            shown if shown < fleet.disputed => note(format!("The first {shown} of {all}")),
+            _ => note(all),
+        }
+    });
+    view! {
+        <div class="panel">{table("rows", &COLUMNS, rows)}</div>
+        {panel("Where their views differ", count, live_view(move || differences(live)))}
+    }
+    .into_any()
+}
+
+fn node(live: Live, node: &NodeView) -> AnyView {
+    let now = live.second.get();
+    let tone = match node.state {
+        NodeState::Live => Tone::Good,
+        NodeState::Silent => Tone::Bad,
+        NodeState::CutOff => Tone::Warn,
+        NodeState::Stopped | NodeState::Unknown => Tone::Quiet,
+    };
+    let remark = match (node.is_this, node.same_config) {
+        (true, _) => note("This node"),
+        (_, false) => note("Its pools or routes differ"),
+        _ => nothing(),
+    };
+    let if_running = |figure: String| match node.state {
+        NodeState::Live | NodeState::CutOff => figure,
+        _ => "–".to_owned(),
+    };
+    let [healthy, servers] = [node.healthy, node.servers].map(|it| words::count(it as u64));
+    view! {
+        <tr>
+            <th scope="row">{node.name.to_string()} {remark}</th>
+            <td>{badge(tone, &words::presence(node, now))}</td>
+            {cell("Healthy", if_running(format!("{healthy} of {servers}")))}
+            {cell("Up for", if_running(words::length(now.since(node.started_at))))}
+            {cell("Proxy", node.listen.clone())}
+            {cell("Admin", node.admin.clone())}
+            {cell("Version", node.version.clone())}
+        </tr>
+    }
+    .into_any()
+}
+
+fn differences(live: Live) -> AnyView {
+    let row = |Difference { server, pool, views }: &Difference| {
+        view! {
+            <tr>
+                <th scope="row">
+                    {link(Screen::Server(server.to_string()).path(), server.as_str())}
+                    {note(format!("In pool {pool}"))}
+                </th>
+                <td class="target">{opinions(views)}</td>
+            </tr>
+        }
+        .into_any()
+    };
+    let fleet = live.fleet.read();
+    match &fleet.differences[..] {
+        _ if fleet.nodes.iter().any(|node| node.state == NodeState::CutOff) => {
+            empty("That is not known while this node cannot use the database.")
+        }
+        [] => empty("The live nodes agree about every server."),
+        all => {
+            table("rows differences", &["Server", "As the nodes see it"], list(all.iter().map(row)))
+        }
+    }
+}
+
+pub fn opinions(views: &[Opinion]) -> AnyView {
+    let line = |view: &Opinion| {
+        view! {
+            <li>
+                {badge(Tone::of(view.state), view.state.as_str())}
+                <p>
+                    {format!("for {} ", words::names(&view.nodes))}
+                    <span class="reason">{words::grounds(view)}</span>
+                </p>
+            </li>
+        }
+        .into_any()
+    };
+    view! { <ul class="opinions">{list(views.iter().map(line))}</ul> }.into_any()
+}

@@ -1,0 +1,147 @@
+//! Losing a node, the database, or the way to it.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
+
+use serde_json::json;
+
+use super::{relay::Relay, *};
+use crate::support::load::Load;
+
+#[tokio::test]
+async fn under_load_a_node_is_killed_and_the_database_crashes_and_nothing_is_lost() {
+    let ((mut database, [one, two, three]), [a, b]) =
+        (three_nodes().await, ["a", "b"].map(Backend::start));
+    admit(&[&one, &two, &three], &a).await;
+    admit(&[&two, &three, &one], &b).await;
+    let (acknowledged, is_over) = (RefCell::new(BTreeSet::new()), Cell::new(false));
+    let registrar = async |name: &str, node: &Balancer| {
+        for n in (0..5000).take_while(|_| !is_over.get()) {
+            let id = format!("{name}-{n}");
+            let body = json!({"id": id, "url": "127.0.0.1:1", "pool": "idle", "health": "off"});
+            let Ok(reply) = node.request("POST /register").json(&body).send().await else { return };
+            match reply.status().as_u16() {
+                201 => _ = acknowledged.borrow_mut().insert(id),
+                status => assert_eq!(status, 503),
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    let more_are_acknowledged_by = async |name: &str| {
+        let count = || acknowledged.borrow().iter().filter(|id| id.starts_with(name)).count();
+        let so_far = count();
+        until("more are acknowledged", async || count() > so_far + 10).await;
+    };
+    let story = async |load: &Load| {
+        more_are_acknowledged_by("three").await;
+        three.signal(rustix::process::Signal::KILL);
+        more_are_acknowledged_by("one").await;
+        database.order("crash").await;
+        until("the outage is told", async || two.warnings().await.contains("changes are refused"))
+            .await;
+        load.goes_on().await;
+        database.order("start").await;
+        more_are_acknowledged_by("one").await;
+        more_are_acknowledged_by("two").await;
+        is_over.set(true);
+    };
+    let loaded = Load::during(&one.proxy, async |_| _ = Load::during(&two.proxy, story).await);
+    tokio::join!(
+        loaded,
+        registrar("one", &one),
+        registrar("two", &two),
+        registrar("three", &three)
+    );
+
+    let (three, acknowledged) = (three.crash_and_restart().await, acknowledged.take());
+    for node in [&one, &two, &three] {
+        until("it has every registration", async || {
+            let listed =
+                node.servers().await.into_iter().map(|it| it["id"].as_str().unwrap().to_owned());
+            acknowledged.is_subset(&listed.collect())
+        })
+        .await;
+        assert!(!node.home.log().contains(database.password()));
+    }
+}
+
+#[tokio::test]
+async fn with_the_database_down_all_but_writes_go_on_and_no_lease_lapses() {
+    let ((mut database, [one, two, _three]), [a, mut b]) =
+        (three_nodes().await, ["a", "b"].map(Backend::start));
+    let leased = json!({"id": "a", "url": a.url(), "ttl": "5s"});
+    admit(&[&one, &two], &b).await;
+    one.register(leased.clone()).await;
+    everywhere(&[&one, &two], "a", "state", "healthy").await;
+    database.order("stop").await;
+    let stopped = Instant::now();
+
+    b.stop().await;
+    everywhere(&[&one, &two], "b", "state", "unhealthy").await;
+    until("the lease would have lapsed", async || {
+        let (status, problem) = one.call("POST /register", &leased).await;
+        let detail = problem["detail"].as_str().unwrap();
+        assert!(
+            status == 503
+                && detail.starts_with("nothing was changed, because database postgres://lb@"),
+            "{detail}"
+        );
+        assert_eq!(two.get("/").await, (200, "a".to_owned()));
+        stopped.elapsed() > Duration::from_secs(6)
+    })
+    .await;
+    assert_eq!(one.server("b").await["state"], "unhealthy", "one node evicted it alone");
+    one.ok("POST /api/reload", "").await;
+    for path in ["/", "/nodes", "/api/status"] {
+        let page = one.request(&format!("GET {path}")).send().await.unwrap().text().await.unwrap();
+        assert!(page.contains("connection refused; check that PostgreSQL is running"), "{page}");
+        assert!(!page.contains(database.password()));
+    }
+
+    database.order("start").await;
+    until("writes work again", async || two.call("POST /register", &leased).await.0 == 200).await;
+    assert!(!one.history("a").await.concat().contains("evicted"));
+    everywhere(&[&one, &two], "b", "state", "evicted").await;
+    assert_eq!(two.warnings().await, "[]");
+    assert!(!one.home.log().contains(database.password()));
+}
+
+#[tokio::test]
+async fn a_node_that_loses_its_way_to_the_database_catches_up() {
+    let (database, [a, b]) = (Postgres::start().await, ["a", "b"].map(Backend::start));
+    let relay = Relay::to(&database.url).await;
+    let (one, two) = (node(&database.url, "one", "").await, node(&relay.url, "two", "").await);
+    admit(&[&one, &two], &a).await;
+    relay.cut(true);
+    admit(&[&one], &b).await;
+    one.ok("DELETE /api/servers/a", "").await;
+    let (status, problem) = two.call("POST /register", json!({"id": "a", "url": a.url()})).await;
+    assert!(
+        status == 503 && problem["detail"].to_string().contains("no answer in 5 s"),
+        "{problem}"
+    );
+    assert_eq!(
+        (two.get("/").await.1, two.fleet().await["nodes"][1]["state"].clone()),
+        ("a".into(), json!("cut_off"))
+    );
+
+    relay.cut(false);
+    everywhere(&[&two], "b", "state", "healthy").await;
+    assert_eq!(two.order(2).await, "bb");
+}
+
+#[tokio::test]
+async fn a_database_that_has_been_emptied_is_not_followed() {
+    let (mut database, a) = (Postgres::start().await, Backend::start("a"));
+    let one = node(&database.url, "one", "").await;
+    admit(&[&one], &a).await;
+    database.order("sql DROP SCHEMA public CASCADE; CREATE SCHEMA public").await;
+    until("the loss is told", async || one.warnings().await.contains("restore Steelyard's tables"))
+        .await;
+    let _two = node(&database.url, "two", "").await;
+    until("the stranger is told", async || one.warnings().await.contains("another registry")).await;
+    assert_eq!(one.get("/").await.1, "a");
+}

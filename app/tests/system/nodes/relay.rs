@@ -1,0 +1,52 @@
+//! The network between one node and the database.
+
+use tokio::{
+    io::copy_bidirectional,
+    net::{TcpListener, TcpStream},
+    sync::watch,
+    task::{JoinHandle, JoinSet},
+};
+
+/// While it is cut, it holds what it is sent and says nothing, as a lost route does.
+pub struct Relay {
+    /// The database's, by way of this.
+    pub url: String,
+    is_cut: watch::Sender<bool>,
+    task: JoinHandle<()>,
+}
+
+impl Relay {
+    pub async fn to(url: &str) -> Self {
+        let target = url.split(['@', '/']).nth(3).unwrap().to_owned();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = url.replace(&target, &listener.local_addr().unwrap().to_string());
+        let (is_cut, watching) = watch::channel(false);
+        let task = tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((mut near, _)) = listener.accept().await {
+                let (mut far, mut is_cut) =
+                    (TcpStream::connect(&target).await.unwrap(), watching.clone());
+                connections.spawn(async move {
+                    tokio::select! {
+                        biased;
+                        _ = is_cut.wait_for(|&is_cut| is_cut) => {}
+                        _ = copy_bidirectional(&mut near, &mut far) => return,
+                    }
+                    std::future::pending().await
+                });
+            }
+        });
+        Self { url, is_cut, task }
+    }
+
+    /// Connections that have been cut stay dead.
+    pub fn cut(&self, is_cut: bool) {
+        self.is_cut.send_replace(is_cut);
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}

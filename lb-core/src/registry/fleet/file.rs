@@ -1,0 +1,63 @@
+//! This node's config file, laid over what is stored. Nodes' files differ while a change rolls out,
+//! and a bad one must stay on the node that it was tried on.
+
+use std::{collections::HashMap, sync::Arc};
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
+use crate::{
+    config::{Config, PoolConfig, Route, RouteTable, to_fields},
+    model::{ServerEdits, ServerId, Source},
+    registry::reconcile::undeclared,
+    store::ServerRecord,
+};
+
+pub struct OwnFile {
+    pub digest: String,
+    pub declared: HashMap<ServerId, Arc<ServerRecord>>,
+    routes: Vec<Route>,
+}
+
+impl OwnFile {
+    pub fn new(config: &Config, declared: HashMap<ServerId, Arc<ServerRecord>>) -> Self {
+        Self { digest: digest(config), declared, routes: config.routes.clone() }
+    }
+
+    /// The server as this node has it. One that only another node's file has is not here at all.
+    pub fn server(&self, id: &ServerId, stored: Option<ServerRecord>) -> Option<ServerRecord> {
+        let Some(own) = self.declared.get(id).map(|own| (**own).clone()) else {
+            return undeclared(stored?);
+        };
+        let Some(stored) = stored else {
+            return Some(ServerRecord { edits: ServerEdits::default(), registration: None, ..own });
+        };
+        let registration = match stored.source {
+            Source::Registered => Some(stored.spec),
+            Source::Config => stored.registration,
+        };
+        Some(ServerRecord {
+            source: Source::Config,
+            spec: own.spec,
+            drain: own.drain,
+            registration,
+            ..stored
+        })
+    }
+
+    pub fn routes(&self, stored: Option<&RouteTable>) -> RouteTable {
+        stored.map_or_else(|| RouteTable::from_file(&self.routes), |it| it.rebased(&self.routes))
+    }
+}
+
+/// Of the pools and routes. Addresses and paths may well differ from node to node.
+pub(super) fn digest(config: &Config) -> String {
+    let mut hash = Sha256::new().chain_update(json!(config.routes).to_string());
+    for (name, pool) in &config.pools {
+        let settings = to_fields(&PoolConfig { tls: None, ..pool.clone() });
+        let servers = pool.servers.iter().map(|it| json!([it.id, it.spec, it.drain]));
+        hash.update(json!([name, settings, Vec::from_iter(servers)]).to_string());
+    }
+    URL_SAFE_NO_PAD.encode(&hash.finalize()[..12])
+}

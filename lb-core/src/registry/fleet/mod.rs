@@ -1,0 +1,51 @@
+//! One registry among several that share a database.
+//!
+//! Registrations, edits, evictions and leases are the database's, and each node follows it. The
+//! config file and what the probes find are each node's own.
+
+mod absorb;
+mod file;
+mod opinions;
+mod tasks;
+mod turn;
+
+pub(super) use file::OwnFile;
+pub(super) use tasks::{follow, report};
+pub(super) use turn::{adopt, commit, join};
+
+use super::state::State;
+use crate::{
+    model::{Difference, Timestamp},
+    store::Peer,
+};
+
+pub(super) struct Fleet {
+    file: OwnFile,
+    /// Up to which this node knows the database.
+    revision: u64,
+    /// This node is among them.
+    peers: Vec<Peer>,
+    heard_at: Timestamp,
+    disputed: usize,
+    differences: Vec<Difference>,
+    /// A lease has run out, or all nodes have given a server up.
+    pub has_evictions: bool,
+}
+
+impl Fleet {
+    pub fn new(file: OwnFile) -> Self {
+        let (revision, peers, heard_at, disputed, differences, has_evictions) = Default::default();
+        Self { file, revision, peers, heard_at, disputed, differences, has_evictions }
+    }
+}
+
+impl State {
+    /// 0 for a balancer that is alone.
+    pub fn revision(&self) -> u64 {
+        self.fleet.as_ref().map_or(0, |fleet| fleet.revision)
+    }
+
+    fn set_revision(&mut self, revision: u64) {
+        self.fleet.iter_mut().for_each(|fleet| fleet.revision = revision);
+    }
+}

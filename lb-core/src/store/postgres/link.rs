@@ -1,0 +1,110 @@
+//! The one connection that a node reads and writes on, made anew whenever anything goes wrong.
+
+use std::time::Duration;
+
+use sqlx::{ConnectOptions, Error, Executor, PgConnection, postgres::PgConnectOptions};
+use tokio::time::{Instant, timeout};
+
+use super::{read, trouble::explain};
+use crate::{
+    config::PostgresUrl,
+    store::{CookieKey, StoreError},
+};
+
+/// How long the database has to answer.
+pub(super) const AT_ONCE: Duration = Duration::from_secs(5);
+pub(super) const FOR_EVERYTHING: Duration = Duration::from_secs(30);
+/// Those who have queued behind a call that timed out are not made to wait as long again.
+const REST_AFTER_TIMEOUT: Duration = Duration::from_millis(250);
+
+pub(super) struct Link {
+    pub url: PostgresUrl,
+    pub options: PgConnectOptions,
+    /// Taken out while in use, so a call that fails or is cancelled leaves none.
+    session: Option<Session>,
+    timed_out: Option<(Instant, StoreError)>,
+    /// Tells the registry that this node has loaded from any other.
+    key: Option<CookieKey>,
+}
+
+/// A connection, and what holds only for as long as it does. The next may lead to a standby that has
+/// taken over, or to a restored backup.
+pub(super) struct Session {
+    pub connection: PgConnection,
+    /// Up to which the news has been read.
+    pub revision: Option<u64>,
+    pub has_reported: bool,
+    pub no_lapse_before: Option<Instant>,
+}
+
+impl Link {
+    pub fn new(url: &PostgresUrl) -> Result<Self, StoreError> {
+        // The driver's own error may quote the URL.
+        let advice =
+            "the URL's sslmode, port or hostaddr is not valid, or it is not UTF-8; correct it";
+        let mut options = PgConnectOptions::from_url(url.reveal())
+            .map_err(|_| StoreError::unavailable(url, advice))?
+            .disable_statement_logging();
+        if options.get_application_name().is_none() {
+            options = options.application_name("steelyard");
+        }
+        Ok(Self { url: url.clone(), options, session: None, timed_out: None, key: None })
+    }
+
+    pub fn session(&self) -> Option<&Session> {
+        self.session.as_ref()
+    }
+
+    pub fn forget_revision(&mut self) {
+        self.session.iter_mut().for_each(|session| session.revision = None);
+    }
+
+    pub fn expect_key(&mut self, key: Option<CookieKey>) {
+        self.key = key;
+    }
+
+    pub async fn take(&mut self) -> Result<Session, StoreError> {
+        if let Some(session) = self.session.take() {
+            return Ok(session);
+        }
+        if let Some((at, error)) = &self.timed_out
+            && at.elapsed() < REST_AFTER_TIMEOUT
+        {
+            return Err(error.clone());
+        }
+        let options = self.options.clone();
+        let mut connection = self.within(AT_ONCE, options.connect()).await?;
+        // To follow a database that has been emptied would be to drop every server.
+        if self.key.is_some() && self.within(AT_ONCE, read::key(&mut connection)).await? != self.key
+        {
+            let advice = "it holds another registry than the one that this node started with; \
+                          restore that one, or restart the node";
+            return Err(StoreError::unavailable(&self.url, advice));
+        }
+        Ok(Session { connection, revision: None, has_reported: false, no_lapse_before: None })
+    }
+
+    pub fn put_back(&mut self, session: Session) {
+        self.session = Some(session);
+    }
+
+    pub async fn within<T>(
+        &mut self,
+        limit: Duration,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, StoreError> {
+        let Ok(done) = timeout(limit, work).await else {
+            let seconds = limit.as_secs();
+            let advice =
+                format!("no answer in {seconds} s; check PostgreSQL, and the network to it");
+            let error = StoreError::unavailable(&self.url, advice);
+            return Err(self.timed_out.insert((Instant::now(), error)).1.clone());
+        };
+        done.map_err(|error| explain(&self.url, &error))
+    }
+}
+
+/// Any number of statements, in one round trip.
+pub(super) async fn run(connection: &mut PgConnection, sql: &'static str) -> Result<(), Error> {
+    connection.execute(sql).await.map(drop)
+}

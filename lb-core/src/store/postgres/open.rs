@@ -1,0 +1,105 @@
+//! Connecting for the first time, and the last.
+
+use std::time::Duration;
+
+use sqlx::{
+    Connection, Error, PgConnection,
+    migrate::{MigrateError, Migrator},
+};
+
+use super::{
+    Postgres,
+    link::{AT_ONCE, Link},
+    nodes::Member,
+    trouble::explain,
+};
+use crate::{
+    config::PostgresUrl,
+    store::{Introduction, StoreError},
+};
+
+/// It includes the wait for another node that is migrating.
+const MIGRATE_WITHIN: Duration = Duration::from_secs(120);
+
+/// The migrator holds an advisory lock, so of nodes that start together one does the work.
+fn migrations() -> Migrator {
+    let mut migrator = sqlx::migrate!("../migrations/postgres");
+    // The database may be another program's too.
+    migrator.dangerous_set_table_name("steelyard_migrations");
+    migrator
+}
+
+impl Postgres {
+    /// Creates or upgrades the tables as needed.
+    pub async fn open(url: &PostgresUrl, node: Option<Introduction>) -> Result<Self, StoreError> {
+        let (mut link, _) = inspect(url).await?;
+        let (mut session, migrator) = (link.take().await?, migrations());
+        let migrating =
+            async { Ok(migrator.run_direct(None, &mut session.connection, false).await) };
+        link.within(MIGRATE_WITHIN, migrating).await?.map_err(|error| match error {
+            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
+                explain(url, &error)
+            }
+            other => StoreError::damaged(url, other),
+        })?;
+        link.put_back(session);
+        Ok(Self { link, member: node.map(Member::new) })
+    }
+
+    /// For reading a registry that must be there already.
+    pub async fn attach(url: &PostgresUrl) -> Result<Self, StoreError> {
+        match inspect(url).await? {
+            (_, 0) => {
+                let advice =
+                    "it holds no registry; check its name, or fill it with `steelyard import`";
+                Err(StoreError::unavailable(url, advice))
+            }
+            (link, _) => Ok(Self { link, member: None }),
+        }
+    }
+
+    /// Tells the other nodes, if it still can, so that they need not wait for this one.
+    pub async fn close(mut self) -> Result<(), StoreError> {
+        if self.link.session().is_none() {
+            return Ok(());
+        }
+        let mut session = self.link.take().await?;
+        let closing = async {
+            if let Some(member) = &self.member {
+                member.sign_off(&mut session.connection).await?;
+            }
+            session.connection.close().await
+        };
+        self.link.within(AT_ONCE, closing).await
+    }
+}
+
+/// Returns the version of the tables too, which is 0 if there are none.
+async fn inspect(url: &PostgresUrl) -> Result<(Link, i64), StoreError> {
+    let mut link = Link::new(url)?;
+    let mut session = link.take().await?;
+    let (encoding, found) = link.within(AT_ONCE, survey(&mut session.connection)).await?;
+    let known = migrations().iter().map(|migration| migration.version).max().unwrap_or(0);
+    if found > known {
+        return Err(StoreError::Newer { name: url.to_string(), found, known });
+    }
+    if !matches!(&*encoding, "UTF8" | "SQL_ASCII") {
+        let advice = format!("its encoding is {encoding}; create one with `createdb -E UTF8`");
+        return Err(StoreError::unavailable(url, advice));
+    }
+    link.put_back(session);
+    Ok((link, found))
+}
+
+async fn survey(connection: &mut PgConnection) -> Result<(String, i64), Error> {
+    let (encoding, has_tables): (String, bool) = sqlx::query_as(
+        "SELECT current_setting('server_encoding'), to_regclass('steelyard_migrations') IS NOT NULL",
+    )
+    .fetch_one(&mut *connection)
+    .await?;
+    if !has_tables {
+        return Ok((encoding, 0));
+    }
+    let version = sqlx::query_scalar("SELECT coalesce(max(version), 0) FROM steelyard_migrations");
+    Ok((encoding, version.fetch_one(connection).await?))
+}

@@ -1,0 +1,134 @@
+//! Rows into records: all of them, or those that have changed.
+
+use std::str::FromStr;
+
+use serde::de::DeserializeOwned;
+use sqlx::{Error, PgConnection, Row, postgres::PgRow};
+
+use super::write::REVISIONS_KEPT;
+use crate::{
+    model::InvalidValue,
+    store::{
+        Contents, CookieKey, News, ServerRecord, Settings, SharedServer,
+        columns::{from_json, from_text},
+    },
+};
+
+/// What there is to read.
+pub(super) struct Head {
+    revision: u64,
+    /// `None` for everything.
+    after: Option<u64>,
+    has_settings: bool,
+}
+
+pub(super) async fn head(connection: &mut PgConnection, known: Option<u64>) -> Result<Head, Error> {
+    let (revision, has_settings): (i64, bool) = sqlx::query_as(
+        "SELECT revision, EXISTS (SELECT FROM steelyard_changes WHERE revision > $1 AND settings)
+         FROM steelyard_registry",
+    )
+    .bind(known.map(u64::cast_signed))
+    .fetch_one(connection)
+    .await?;
+    let revision = revision.cast_unsigned();
+    // Half, since more may be written and forgotten before the rest is read.
+    let after = known.filter(|&known| (known..known + REVISIONS_KEPT / 2).contains(&revision));
+    Ok(Head { revision, after, has_settings })
+}
+
+/// A row may be newer than the head. It is then read once more the next time, which does no harm.
+pub(super) async fn news(connection: &mut PgConnection, head: Head) -> Result<News, Error> {
+    let mut news =
+        News { revision: head.revision, is_whole: head.after.is_none(), ..News::default() };
+    let servers = match head.after {
+        Some(known) if known == head.revision => return Ok(news),
+        Some(known) => sqlx::query(
+            "SELECT id, record::text, eviction::text, leaving, server IS NOT NULL AS has_lease
+             FROM (SELECT DISTINCT unnest(servers) AS id FROM steelyard_changes WHERE revision > $1) c
+             LEFT JOIN steelyard_servers USING (id) LEFT JOIN steelyard_leases ON server = id",
+        )
+        .bind(known.cast_signed()),
+        None => sqlx::query(
+            "SELECT id, record::text, eviction::text, leaving, server IS NOT NULL AS has_lease
+             FROM steelyard_servers LEFT JOIN steelyard_leases ON server = id",
+        ),
+    };
+    let servers = servers.try_map(|row| Ok((text(&row, "id")?, server(&row)?)));
+    news.servers = servers.fetch_all(&mut *connection).await?;
+    if news.is_whole || head.has_settings {
+        news.settings = Some(settings(connection).await?);
+    }
+    Ok(news)
+}
+
+fn server(row: &PgRow) -> Result<Option<SharedServer>, Error> {
+    let Some(record) = optional_json::<ServerRecord>(row, "record")? else { return Ok(None) };
+    Ok(Some(SharedServer {
+        eviction: optional_json(row, "eviction")?,
+        has_lapsed: record.spec.ttl.is_some() && !row.try_get::<bool, _>("has_lease")?,
+        is_leaving: row.try_get("leaving")?,
+        record,
+    }))
+}
+
+async fn settings(connection: &mut PgConnection) -> Result<Settings, Error> {
+    let pools =
+        sqlx::query(r#"SELECT record::text FROM steelyard_pools ORDER BY name COLLATE "C""#)
+            .try_map(|row| json(&row, "record"))
+            .fetch_all(&mut *connection)
+            .await?;
+    let row =
+        sqlx::query("SELECT routes::text FROM steelyard_registry").fetch_one(connection).await?;
+    Ok(Settings { pools, routes: optional_json(&row, "routes")? })
+}
+
+pub(super) async fn key(connection: &mut PgConnection) -> Result<Option<CookieKey>, Error> {
+    let query = sqlx::query("SELECT cookie_key::text FROM steelyard_registry");
+    optional_json(&query.fetch_one(connection).await?, "cookie_key")
+}
+
+/// The events are those of `node`. If it has none, they are those of the node that was seen last.
+pub(super) async fn contents(
+    connection: &mut PgConnection,
+    node: Option<&str>,
+) -> Result<Contents, Error> {
+    let Settings { pools, routes } = settings(connection).await?;
+    let cookie_key = key(connection).await?;
+    let mut contents = Contents { pools, routes, cookie_key, ..Contents::default() };
+    let servers = sqlx::query(
+        r#"SELECT record::text, eviction::text, quota_use::text
+           FROM steelyard_servers ORDER BY id COLLATE "C""#,
+    );
+    for row in servers.fetch_all(&mut *connection).await? {
+        let record: ServerRecord = json(&row, "record")?;
+        let used = optional_json(&row, "quota_use")?;
+        contents.quota_use.extend(used.map(|used| (record.id.clone(), used)));
+        contents.servers.push((record, optional_json(&row, "eviction")?));
+    }
+    contents.servers.sort_by_key(|(record, _)| record.position);
+    contents.events = sqlx::query(
+        "SELECT event::text FROM steelyard_events
+         WHERE node = (SELECT name FROM steelyard_histories ORDER BY name = $1 DESC, seen_at DESC LIMIT 1)
+         ORDER BY seq",
+    )
+    .bind(node)
+    .try_map(|row| json(&row, "event"))
+    .fetch_all(connection)
+    .await?;
+    Ok(contents)
+}
+
+pub(super) fn text<T: FromStr<Err = InvalidValue>>(row: &PgRow, column: &str) -> Result<T, Error> {
+    from_text(row.try_get(column)?, column)
+}
+
+pub(super) fn json<T: DeserializeOwned>(row: &PgRow, column: &str) -> Result<T, Error> {
+    from_json(row.try_get(column)?, column)
+}
+
+pub(super) fn optional_json<T: DeserializeOwned>(
+    row: &PgRow,
+    column: &str,
+) -> Result<Option<T>, Error> {
+    row.try_get::<Option<&str>, _>(column)?.map(|text| from_json(text, column)).transpose()
+}

@@ -1,0 +1,36 @@
+//! A PostgreSQL server for one test. The store's tests and the system tests both include this file.
+
+use std::process::Stdio;
+
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines},
+    process::{ChildStdin, ChildStdout, Command},
+};
+
+/// Dropping it stops the server and deletes its files.
+pub struct Postgres {
+    pub url: String,
+    orders: ChildStdin,
+    answers: Lines<BufReader<ChildStdout>>,
+}
+
+impl Postgres {
+    pub async fn start() -> Self {
+        let mut script =
+            Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/throwaway-postgres"));
+        let child = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut answers = BufReader::new(child.stdout.unwrap()).lines();
+        let url = answers.next_line().await.unwrap().expect("PostgreSQL did not start");
+        Self { url, orders: child.stdin.unwrap(), answers }
+    }
+
+    /// `stop`, `crash`, `start`, or `sql` and a statement.
+    pub async fn order(&mut self, order: &str) {
+        self.orders.write_all(format!("{}\n", order.replace('\n', " ")).as_bytes()).await.unwrap();
+        assert_eq!(self.answers.next_line().await.unwrap().as_deref(), Some("ok"), "{order}");
+    }
+
+    pub fn password(&self) -> &str {
+        self.url.split([':', '@']).nth(2).unwrap()
+    }
+}
