@@ -34,7 +34,7 @@ lint: setup
 
 # Measure beside HAProxy and nginx. ARGS may name trials, such as: small large
 bench: build
-	@scripts/setup bench
+	@scripts/setup bench postgres
 	cargo run --locked --release -p bench -- "$(TARGET)/release/steelyard" $(ARGS)
 
 # Time one pick of each strategy. ARGS may hold a pattern, such as: latency/10000

@@ -7,6 +7,7 @@ mod admin;
 mod load;
 mod origin;
 mod peers;
+mod postgres;
 mod process;
 mod report;
 mod rig;

@@ -112,10 +112,15 @@ impl Peer {
 
 /// A Steelyard with no servers but those in its database.
 pub async fn bare_steelyard(rig: &Rig) -> Result<Proxy> {
+    steelyard_with(rig, &[]).await
+}
+
+/// The same, with further flags.
+pub async fn steelyard_with(rig: &Rig, flags: &[&str]) -> Result<Proxy> {
     let [port, admin] = free_ports()?;
     let mut command = steelyard(rig, "{}".to_owned(), Setup::default(), [port, admin, port])?;
     Ok(Proxy {
-        process: rig.site.serve(&mut command, admin, "/healthz").await?,
+        process: rig.site.serve(command.args(flags), admin, "/healthz").await?,
         port,
         front: port,
         admin,

@@ -4,6 +4,7 @@ mod cost;
 mod crowd;
 mod fronts;
 mod latency;
+mod nodes;
 mod overhead;
 mod registration;
 
@@ -46,6 +47,8 @@ pub enum Trial {
     Register,
     /// From a registration to the server's first request
     Join,
+    /// Three nodes that share a PostgreSQL
+    Nodes,
 }
 
 impl Trial {
@@ -70,6 +73,7 @@ impl Trial {
             Self::Servers => overhead::servers(rig).await,
             Self::Register => registration::many(rig).await,
             Self::Join => registration::first_request(rig).await,
+            Self::Nodes => nodes::share(rig).await,
         }
     }
 }

@@ -25,11 +25,13 @@ pub(super) enum Cause {
     Edited,
     /// The file has changed.
     Reloaded,
+    /// On another node, so no caller here has been told that it is in force.
+    Elsewhere,
 }
 
 impl State {
     /// The server that a registration speaks of, if it would change nothing that is stored.
-    pub fn unchanged_by(&self, registration: &Registration) -> Option<ServerId> {
+    pub fn unchanged_by(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
         let record = self.catalog.find(registration)?;
         let entry = self.entries.get(&record.id)?;
         let is_saved = Arc::ptr_eq(record, &entry.record) && !self.unsaved.contains(&record.id);
@@ -37,8 +39,8 @@ impl State {
             Source::Registered => record.spec == registration.spec,
             Source::Config => record.registration.as_ref() == Some(&registration.spec),
         };
-        (is_saved && is_same && entry.eviction().is_none() && !entry.is_leaving)
-            .then(|| record.id.clone())
+        let is_out = entry.eviction().is_some() || entry.would_evict || entry.is_leaving;
+        (is_saved && is_same && !is_out).then(|| record.clone())
     }
 
     /// Takes such a registration.
@@ -54,7 +56,8 @@ impl State {
         let Some(old) = self.entries.get(&id).map(|entry| entry.record.clone()) else {
             let kind = EventKind::Registered { server: id, url: record.spec.url.clone() };
             self.events.record(now.wall, &pool, kind);
-            return self.add(record, None, now);
+            let haste = if cause == Cause::Elsewhere { Haste::Soon } else { Haste::Now };
+            return self.add(record, None, haste, now);
         };
         if let Some(change) = describe_change(&old, &record) {
             self.events.record(
@@ -72,10 +75,10 @@ impl State {
         self.update(&id, now, |entry| {
             let moved = (&old.spec.url, &old.spec.pool) != (&record.spec.url, &pool);
             let was_evicted = entry.eviction().is_some();
-            let revived = was_evicted && cause != Cause::Edited;
+            let revived = was_evicted && !matches!(cause, Cause::Edited | Cause::Elsewhere);
             let undrained = !was_evicted && old.is_drained() && !record.is_drained();
             let is_back = matches!(cause, Cause::Registered | Cause::Enabled)
-                && std::mem::take(&mut entry.is_leaving);
+                && (std::mem::take(&mut entry.is_leaving) || entry.would_evict);
             // A reload keeps what is known of a server's health.
             let probe_kind_changed =
                 !was_evicted && cause != Cause::Reloaded && entry.policy.kind != policy.kind;

@@ -153,8 +153,8 @@ impl Registry {
         }
         // So that leases live on while the database is busy. A shared one has to be asked.
         let renew = |state: &mut State, now| {
-            let id = state.unchanged_by(&registration).filter(|_| state.fleet.is_none())?;
-            state.renew(&id, now)
+            let known = state.unchanged_by(&registration).filter(|_| state.fleet.is_none())?;
+            state.renew(&known.id, now)
         };
         if let Some(server) = self.shared.change(renew) {
             return Ok(Registered { server, created: false });

@@ -59,7 +59,14 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
 
     let (declared, others): (Vec<_>, Vec<_>) =
         catalog.records().partition(|record| declared_ids.contains(&record.id));
-    writes.extend(others.into_iter().filter_map(|record| withdrawal(record)));
+    for write in others.into_iter().filter_map(|record| withdrawal(record)) {
+        // As after a registration, which starts its lease.
+        let fresh = match &write {
+            Write::PutServer(record) => Some(Write::SetEviction(record.id.clone(), None)),
+            _ => None,
+        };
+        writes.extend([write].into_iter().chain(fresh));
+    }
 
     for pool in &stored.pools {
         let edits =

@@ -65,7 +65,7 @@ impl State {
         for (record, eviction) in stored.servers {
             let record = Arc::new(record);
             state.catalog.set(&record.id, Some(record.clone()));
-            state.add(record, eviction, now);
+            state.add(record, eviction, Haste::Now, now);
         }
         for (id, used) in stored.quota_use {
             state.entries.get(&id).inspect(|entry| entry.restore_quota_use(used, now));
@@ -73,12 +73,18 @@ impl State {
         state
     }
 
-    pub fn add(&mut self, record: Arc<ServerRecord>, eviction: Option<Eviction>, now: Now) {
+    /// `haste` is for one that gets traffic at once, as it does if it is not probed.
+    pub fn add(
+        &mut self,
+        record: Arc<ServerRecord>,
+        eviction: Option<Eviction>,
+        haste: Haste,
+        now: Now,
+    ) {
         let id = record.id.clone();
         let policy = self.pools.policy_for(&record.spec);
         let life = eviction.map_or_else(|| Life::unproven(&policy), Life::Evicted);
-        // Its registration is acknowledged as `healthy` only if it is not probed.
-        let haste = if matches!(life, Life::Healthy(_)) { Haste::Now } else { Haste::Soon };
+        let haste = if matches!(life, Life::Healthy(_)) { haste } else { Haste::Soon };
         let commons = self.pools.join(&record, haste);
         let backend = Backend::new(id.clone(), record.spec.url.clone(), commons, self.gate.clone());
         self.entries.insert(id.clone(), Entry::new(record, policy, backend, life, now));

@@ -50,7 +50,7 @@ pub(crate) struct Peer {
     pub is_this: bool,
     pub state: NodeState,
     pub silent_for: Duration,
-    /// It is live, or has not had time to show that since the database came back.
+    /// It has been heard from lately, or has not had time for that since the database came back.
     pub has_say: bool,
 }
 

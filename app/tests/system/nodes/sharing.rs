@@ -154,6 +154,33 @@ async fn a_new_file_changes_its_own_node_alone_and_edits_outlast_it() {
 }
 
 #[tokio::test]
+async fn an_edit_ends_only_when_no_node_has_the_file_that_it_was_made_over() {
+    let mut database = Postgres::start().await;
+    let yaml = |name: &str, strategy: &str| {
+        format!(
+            "{{database: '{}', node: {name}, pools: {{default: {{strategy: {strategy}}}}}}}",
+            database.url
+        )
+    };
+    let strategy =
+        async |node: &Balancer| node.ok("GET /api/pools/default", "").await["strategy"].clone();
+    let old = Home::new().serve(&yaml("old", "random")).await;
+    old.ok("PATCH /api/pools/default", json!({"strategy": "p2c"})).await;
+    let new = Home::new().serve(&yaml("new", "latency")).await;
+    new.add("later", "127.0.0.1:1").await;
+    everywhere(&[&old], "later", "id", "later").await;
+    assert_eq!([strategy(&old).await, strategy(&new).await], ["p2c", "p2c"]);
+
+    old.crash().await;
+    database
+        .order(
+            "sql UPDATE steelyard_nodes SET seen_at = now() - interval '2min' WHERE name = 'old'",
+        )
+        .await;
+    until("the new file applies", async || strategy(&new).await == "latency").await;
+}
+
+#[tokio::test]
 async fn an_upgrade_keeps_the_node_s_name_and_fails_no_request() {
     let ((_database, [mut one, two, _three]), a) = (three_nodes().await, Backend::start("a"));
     admit(&[&one, &two], &a).await;

@@ -59,7 +59,7 @@ impl State {
         if self.catalog.get(id).is_none_or(|known| **known != record) {
             let record = Arc::new(record);
             self.catalog.set(id, Some(record.clone()));
-            self.put(record, Cause::Edited, now);
+            self.put(record, Cause::Elsewhere, now);
         }
         let revision = self.revision();
         self.update(id, now, |entry| {

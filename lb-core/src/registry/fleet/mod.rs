@@ -4,23 +4,30 @@
 //! config file and what the probes find are each node's own.
 
 mod absorb;
+mod adopt;
 mod file;
 mod opinions;
 mod tasks;
 mod turn;
 
+use std::sync::Arc;
+
+pub(super) use adopt::{adopt, join};
 pub(super) use file::OwnFile;
 pub(super) use tasks::{follow, report};
-pub(super) use turn::{adopt, commit, join};
+pub(super) use turn::commit;
 
 use super::state::State;
 use crate::{
+    config::Config,
     model::{Difference, Timestamp},
     store::Peer,
 };
 
 pub(super) struct Fleet {
     file: OwnFile,
+    /// The same file whole, while not all that follows from it has been written.
+    held_back: Option<Arc<Config>>,
     /// Up to which this node knows the database.
     revision: u64,
     /// This node is among them.
@@ -35,7 +42,16 @@ pub(super) struct Fleet {
 impl Fleet {
     pub fn new(file: OwnFile) -> Self {
         let (revision, peers, heard_at, disputed, differences, has_evictions) = Default::default();
-        Self { file, revision, peers, heard_at, disputed, differences, has_evictions }
+        Self {
+            file,
+            held_back: None,
+            revision,
+            peers,
+            heard_at,
+            disputed,
+            differences,
+            has_evictions,
+        }
     }
 }
 
@@ -43,6 +59,14 @@ impl State {
     /// 0 for a balancer that is alone.
     pub fn revision(&self) -> u64 {
         self.fleet.as_ref().map_or(0, |fleet| fleet.revision)
+    }
+
+    /// Servers of this node's file that may have a lease for the nodes without it.
+    fn declared_and_registered(&self) -> Vec<String> {
+        let declared = self.fleet.iter().flat_map(|fleet| fleet.file.declared.keys());
+        let both =
+            declared.filter(|id| self.catalog.get(id).is_some_and(|it| it.registration.is_some()));
+        both.map(ToString::to_string).collect()
     }
 
     fn set_revision(&mut self, revision: u64) {

@@ -78,9 +78,7 @@ impl State {
     fn given_up(&self) -> impl Iterator<Item = &Entry> {
         self.entries.values().filter(|entry| {
             let agrees = |peer: &Peer| said(peer, entry).flatten().is_some_and(|it| it.would_evict);
-            entry.would_evict
-                && entry.state() == ServerState::Unhealthy
-                && self.others().all(agrees)
+            entry.would_evict && entry.eviction().is_none() && self.others().all(agrees)
         })
     }
 
@@ -98,7 +96,12 @@ impl State {
         if entry.state() != ServerState::Draining {
             return Vec::new();
         }
-        let busy = self.others().filter(|peer| said(peer, entry) != Some(None));
+        let is_done = |peer: &Peer| {
+            let word = said(peer, entry).map(|doubt| doubt.map(|it| it.state));
+            peer.state == NodeState::Stopped
+                || word.is_some_and(|it| it != Some(ServerState::Draining))
+        };
+        let busy = self.others().filter(|peer| !is_done(peer));
         let mut names = Vec::from_iter(busy.map(|peer| peer.introduction.name.clone()));
         names.sort();
         names
@@ -202,11 +205,11 @@ fn said<'a>(peer: &'a Peer, entry: &Entry) -> Option<Option<&'a Doubt>> {
 }
 
 fn doubt(entry: &Entry) -> Option<Doubt> {
-    let state = entry.state();
-    let is_news = match state {
-        ServerState::Pending | ServerState::Unhealthy => true,
-        ServerState::Draining => entry.backend.in_flight() > 0,
-        ServerState::Healthy | ServerState::Evicted => false,
+    let (state, is_news) = match entry.state() {
+        ServerState::Draining if entry.backend.in_flight() > 0 => (ServerState::Draining, true),
+        // One that is leaving is still probed.
+        ServerState::Draining => (ServerState::Unhealthy, entry.would_evict),
+        state => (state, matches!(state, ServerState::Pending | ServerState::Unhealthy)),
     };
     is_news.then(|| Doubt {
         state,

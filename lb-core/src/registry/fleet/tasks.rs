@@ -7,6 +7,7 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
+use super::adopt::settle;
 use crate::{
     registry::{Shared, writer::note_outcome},
     store::{Listener, Postgres, Store, StoreError},
@@ -56,6 +57,7 @@ pub(super) async fn catch_up(shared: &Shared, database: &mut Postgres) -> Result
 /// Tells the other nodes how this one sees the servers, and hears them.
 pub async fn report(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
     let exchange = async {
+        settle(shared, database).await?;
         catch_up(shared, database).await?;
         let presence = shared.lock().presence();
         Ok((database.report(&presence).await?, database.has_lapsed().await?))

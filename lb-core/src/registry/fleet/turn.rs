@@ -1,107 +1,19 @@
 //! Writing to a database that others write to: lock it, catch up, and only then decide.
 
-use std::collections::HashSet;
-
-use super::{
-    Fleet,
-    file::{OwnFile, digest},
-    tasks::catch_up,
-};
+use super::tasks::catch_up;
 use crate::{
-    config::Config,
-    model::NodeState,
     registry::{
         Now, RegistryError, Shared,
         batch::{Batch, Command, Done, Reply},
-        reconcile::{Plan, reconcile, withdrawal},
         state::State,
         writer::{answer, note_outcome, refuse},
     },
-    store::{About, Contents, Postgres, Presence, ServerRecord, StoreError, Turn, Write},
+    store::{Postgres, StoreError, Turn},
 };
 
 type Commands = Vec<(Command, Reply)>;
 
-/// A start.
-pub async fn join(database: &mut Postgres, config: &Config) -> Result<State, StoreError> {
-    let about = About { digest: digest(config), ..About::default() };
-    let peers = database.report(&Presence { about, ..Presence::default() }).await?;
-    let (mut turn, _) = database.take_turn().await?;
-    let stored = turn.load().await?;
-    let mut plan = reconcile(&stored, config, Now::read().wall);
-    let key = plan.settle_key(&stored);
-    write_plan(turn, &plan, &stored, config).await?;
-
-    let file = OwnFile::new(config, plan.declared);
-    let mut stored = database.load().await?;
-    let own = |(record, eviction): (ServerRecord, _)| {
-        Some((file.server(&record.id.clone(), Some(record))?, eviction))
-    };
-    stored.servers = stored.servers.into_iter().filter_map(own).collect();
-    stored.routes = Some(file.routes(stored.routes.as_ref()));
-    let mut state = State::new(stored, config, &key, Now::read());
-    state.fleet = Some(Fleet::new(file));
-    database.go_adrift();
-    state.absorb(database.news().await?, Now::read());
-    state.hear(peers, Now::read());
-    Ok(state)
-}
-
-/// A reload. Returns the changes to make in memory. One that leaves the pools and routes alone, as
-/// for new certificates, needs no database.
-pub async fn adopt(
-    shared: &Shared,
-    database: &mut Postgres,
-    config: &Config,
-) -> Result<Vec<Write>, StoreError> {
-    let new = digest(config);
-    if shared.lock().fleet.as_ref().is_some_and(|fleet| fleet.file.digest == new) {
-        return Ok(Vec::new());
-    }
-    let mut turn = take_turn(shared, database).await?;
-    let stored = turn.load().await?;
-    let plan = reconcile(&stored, config, Now::read().wall);
-    let revision = write_plan(turn, &plan, &stored, config).await?;
-
-    let (file, mut state) = (OwnFile::new(config, plan.declared), shared.lock());
-    let mut writes = plan.writes;
-    writes.retain(|write| matches!(write, Write::PutPool(_) | Write::DeletePool(_)));
-    writes.push(Write::SetRoutes(Some(file.routes(stored.routes.as_ref()))));
-    let changed = file.declared.values().filter(|it| state.catalog.get(&it.id) != Some(it));
-    writes.extend(changed.cloned().map(Write::PutServer));
-    let others = state.catalog.records().filter(|it| !file.declared.contains_key(&it.id));
-    writes.extend(others.filter_map(|record| withdrawal(record)));
-    state.set_revision(revision);
-    if let Some(fleet) = &mut state.fleet {
-        fleet.file = file;
-    }
-    // A server that this file has dropped may have been evicted meanwhile.
-    database.go_adrift();
-    Ok(writes)
-}
-
-/// While a live node has another file, edits to what this one lacks are kept for that node.
-async fn write_plan(
-    mut turn: Turn<'_>,
-    plan: &Plan,
-    stored: &Contents,
-    config: &Config,
-) -> Result<u64, StoreError> {
-    let (own, mut writes) = (digest(config), plan.writes.clone());
-    let peers = turn.peers().await?;
-    let mut others = peers.iter().filter(|peer| !peer.is_this && peer.state == NodeState::Live);
-    if others.any(|peer| peer.presence.about.digest != own) {
-        let edited = stored.servers.iter().filter(|(record, _)| !record.edits.fields().is_empty());
-        let edited = HashSet::<_>::from_iter(edited.map(|(record, _)| &record.id));
-        writes.retain(|write| match write {
-            Write::DeleteServer(id) => !edited.contains(id),
-            other => !matches!(other, Write::SetRoutes(_)),
-        });
-    }
-    turn.commit(&writes).await
-}
-
-async fn take_turn<'a>(
+pub(super) async fn take_turn<'a>(
     shared: &Shared,
     database: &'a mut Postgres,
 ) -> Result<Turn<'a>, StoreError> {
@@ -148,7 +60,8 @@ pub async fn commit(
 async fn prepare<'a>(shared: &Shared, database: &'a mut Postgres) -> Result<Turn<'a>, StoreError> {
     let mut turn = take_turn(shared, database).await?;
     if shared.lock().fleet.as_ref().is_some_and(|fleet| fleet.has_evictions) {
-        let (lapsed, peers) = (turn.take_lapsed().await?, turn.peers().await?);
+        let spared = shared.lock().declared_and_registered();
+        let (lapsed, peers) = (turn.take_lapsed(spared).await?, turn.peers().await?);
         shared.change(|state, now| {
             lapsed.iter().for_each(|id| state.lapse(id, now));
             state.hear(peers, now);
@@ -168,16 +81,19 @@ async fn renew(shared: &Shared, database: &mut Postgres, commands: Commands) -> 
         let state = shared.lock();
         commands.iter().map(|(command, _)| unchanged(&state, command)).collect()
     };
-    let ids = Vec::from_iter(known.iter().flatten());
-    if ids.is_empty() || database.is_adrift() {
+    let records = Vec::from_iter(known.iter().flatten().map(|record| &**record));
+    if records.is_empty() || database.is_adrift() {
         return commands;
     }
     // If this fails, the turn tries them again, and tells the callers.
-    let renewed = database.renew(&ids).await.unwrap_or_default();
+    let renewed = database.renew(&records).await.unwrap_or_default();
     let (mut rest, mut answers) = (Vec::new(), Vec::new());
     shared.change(|state, now| {
-        for ((command, reply), id) in commands.into_iter().zip(known) {
-            match id.filter(|id| renewed.contains(id)).and_then(|id| state.renew(&id, now)) {
+        for ((command, reply), record) in commands.into_iter().zip(known) {
+            match record
+                .filter(|it| renewed.contains(&it.id))
+                .and_then(|it| state.renew(&it.id, now))
+            {
                 None => rest.push((command, reply)),
                 server => answers.push((reply, Ok(Done { server, ..Done::default() }))),
             }

@@ -79,6 +79,23 @@ fn an_eviction_needs_a_current_word_from_every_node_that_has_a_say() {
 }
 
 #[test]
+fn registering_again_takes_this_node_s_word_back_and_leaving_does_not() {
+    let (mut bench, body) = (Bench::in_fleet(""), json!({"id": "a", "url": "a"}));
+    bench.run([register(body.clone())]);
+    bench.probe("a", Condition::Evicted);
+    assert!(bench.renew(&registration(body.clone())).is_none());
+    bench.run([register(body)]);
+    bench.hear(&[peer("x", 0, GIVEN_UP)]);
+    assert_eq!(bench.state_of("a"), Some(Pending));
+
+    bench.run([Command::Leave(id("a"))]);
+    bench.probe("a", Condition::Evicted);
+    assert!(bench.state.presence().outlook.0[&id("a")].would_evict);
+    bench.hear(&[peer("x", 0, GIVEN_UP)]);
+    assert_eq!(bench.state_of("a"), Some(Evicted));
+}
+
+#[test]
 fn a_node_that_finds_a_server_healthy_undoes_an_eviction_but_not_a_lapse() {
     let mut bench = Bench::in_fleet("");
     let stored = bench.stored(json!({"id": "a", "url": "a", "ttl": "1s"}));

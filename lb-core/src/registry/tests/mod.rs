@@ -83,8 +83,8 @@ impl Bench {
     }
 
     fn renew(&mut self, registration: &Registration) -> Option<ServerView> {
-        let id = self.state.unchanged_by(registration)?;
-        self.state.renew(&id, self.now)
+        let known = self.state.unchanged_by(registration)?;
+        self.state.renew(&known.id, self.now)
     }
 
     fn publish(&mut self) {

@@ -8,7 +8,10 @@ use std::{collections::HashSet, time::Duration};
 use tokio::time::Instant;
 
 use super::{Postgres, Turn, link::AT_ONCE, nodes::LONGEST_GAP, read::text};
-use crate::{model::ServerId, store::StoreError};
+use crate::{
+    model::ServerId,
+    store::{ServerRecord, StoreError},
+};
 
 /// How long an answer stands that no lease is near its end.
 const ASK_AGAIN_WITHIN: Duration = Duration::from_secs(10);
@@ -16,7 +19,10 @@ const ASK_AGAIN_WITHIN: Duration = Duration::from_secs(10);
 impl Postgres {
     /// Confirms registrations that change nothing, and renews their leases, without a turn. Those that
     /// it does not return need one: another node has changed them, or is changing them now.
-    pub async fn renew(&mut self, ids: &[&ServerId]) -> Result<HashSet<ServerId>, StoreError> {
+    pub async fn renew(
+        &mut self,
+        records: &[&ServerRecord],
+    ) -> Result<HashSet<ServerId>, StoreError> {
         let mut session = self.link.take().await?;
         let renewal = sqlx::query(
             "WITH same AS (SELECT id FROM steelyard_servers WHERE id = ANY($1) AND revision <= $2),
@@ -29,10 +35,13 @@ impl Postgres {
              )
              SELECT server AS id FROM renewed
              UNION ALL
-             SELECT id FROM same WHERE NOT EXISTS (SELECT FROM steelyard_leases WHERE server = id)",
+             SELECT id FROM same WHERE id = ANY($3)",
         )
-        .bind(Vec::from_iter(ids.iter().map(|id| id.as_str())))
+        .bind(Vec::from_iter(records.iter().map(|it| it.id.as_str())))
         .bind(session.revision.map(u64::cast_signed))
+        .bind(Vec::from_iter(
+            records.iter().filter(|it| it.spec.ttl.is_none()).map(|it| it.id.as_str()),
+        ))
         .try_map(|row| text(&row, "id"))
         .fetch_all(&mut session.connection);
         let renewed = self.link.within(AT_ONCE, renewal).await?;
@@ -62,16 +71,18 @@ impl Postgres {
 
 impl Turn<'_> {
     /// Ends the leases that have run out. A renewal either comes before this, or finds no lease.
-    pub async fn take_lapsed(&mut self) -> Result<Vec<ServerId>, StoreError> {
+    /// Those that are `spared` are left to the other nodes.
+    pub async fn take_lapsed(&mut self, spared: Vec<String>) -> Result<Vec<ServerId>, StoreError> {
         let lapse = sqlx::query(
             "DELETE FROM steelyard_leases USING steelyard_nodes
              WHERE name = $1 AND $2 AND seen_at > clock_timestamp() - $3
-               AND greatest(ends_at, steady_since + ttl) <= seen_at
+               AND greatest(ends_at, steady_since + ttl) <= seen_at AND server <> ALL($4)
              RETURNING server",
         )
         .bind(self.database.name())
         .bind(self.session.has_reported)
         .bind(LONGEST_GAP)
+        .bind(spared)
         .try_map(|row| text(&row, "server"))
         .fetch_all(&mut self.session.connection);
         self.database.link.within(AT_ONCE, lapse).await

@@ -74,6 +74,9 @@ impl Link {
         }
         let options = self.options.clone();
         let mut connection = self.within(AT_ONCE, options.connect()).await?;
+        // A plan that is kept from when the tables were empty would read all of them each time.
+        self.within(AT_ONCE, run(&mut connection, "SET plan_cache_mode = force_custom_plan"))
+            .await?;
         // To follow a database that has been emptied would be to drop every server.
         if self.key.is_some() && self.within(AT_ONCE, read::key(&mut connection)).await? != self.key
         {

@@ -28,6 +28,7 @@ use super::{Contents, News, StoreError, Write};
 const BEGIN_TURN: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '3s';
+    SET LOCAL tcp_user_timeout = '3s';
     SET LOCAL lock_timeout = '4s';
     SELECT set_config('synchronous_commit', 'on', true)
     WHERE current_setting('synchronous_commit') = 'off';
@@ -52,7 +53,8 @@ impl Postgres {
         let loading = async {
             let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
             let mut snapshot = session.connection.begin_with(begin).await?;
-            let contents = read::contents(&mut snapshot, node.as_deref()).await?;
+            let mut contents = read::contents(&mut snapshot).await?;
+            contents.events = read::events(&mut snapshot, node.as_deref()).await?;
             snapshot.commit().await.map(|()| contents)
         };
         let contents = self.link.within(FOR_EVERYTHING, loading).await?;
@@ -124,9 +126,9 @@ impl Postgres {
 }
 
 impl Turn<'_> {
+    /// All but the events.
     pub async fn load(&mut self) -> Result<Contents, StoreError> {
-        let node = self.database.name();
-        let contents = read::contents(&mut self.session.connection, node.as_deref());
+        let contents = read::contents(&mut self.session.connection);
         self.database.link.within(FOR_EVERYTHING, contents).await
     }
 

@@ -74,7 +74,7 @@ impl Turn<'_> {
         let mut peers =
             self.database.link.within(AT_ONCE, member.peers(&mut self.session.connection)).await?;
         if !self.session.has_reported {
-            peers.iter_mut().for_each(|peer| peer.has_say = peer.state != NodeState::Stopped);
+            peers.iter_mut().for_each(|peer| peer.has_say |= peer.state != NodeState::Stopped);
         }
         Ok(peers)
     }
@@ -232,7 +232,8 @@ impl Member {
         let silent_for =
             Duration::try_from_secs_f64(row.try_get("silent_for")?).unwrap_or_default();
         let (state, has_say) = match row.try_get("stopped")? {
-            true => (NodeState::Stopped, false),
+            // It may be restarting.
+            true => (NodeState::Stopped, silent_for < SILENT_AFTER),
             false if silent_for < SILENT_AFTER => (NodeState::Live, true),
             false => (NodeState::Silent, !row.try_get::<bool, _>("reader_is_steady")?),
         };

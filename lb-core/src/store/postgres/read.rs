@@ -7,7 +7,7 @@ use sqlx::{Error, PgConnection, Row, postgres::PgRow};
 
 use super::write::REVISIONS_KEPT;
 use crate::{
-    model::InvalidValue,
+    model::{Event, InvalidValue},
     store::{
         Contents, CookieKey, News, ServerRecord, Settings, SharedServer,
         columns::{from_json, from_text},
@@ -42,10 +42,14 @@ pub(super) async fn news(connection: &mut PgConnection, head: Head) -> Result<Ne
         News { revision: head.revision, is_whole: head.after.is_none(), ..News::default() };
     let servers = match head.after {
         Some(known) if known == head.revision => return Ok(news),
+        // Looked up one by one: while the table grows fast, the planner would rather read all of it.
         Some(known) => sqlx::query(
-            "SELECT id, record::text, eviction::text, leaving, server IS NOT NULL AS has_lease
+            "SELECT id, record::text, eviction::text, leaving,
+                 (SELECT true FROM steelyard_leases WHERE server = id) IS NOT NULL AS has_lease
              FROM (SELECT DISTINCT unnest(servers) AS id FROM steelyard_changes WHERE revision > $1) c
-             LEFT JOIN steelyard_servers USING (id) LEFT JOIN steelyard_leases ON server = id",
+             LEFT JOIN LATERAL (
+                 SELECT record, eviction, leaving FROM steelyard_servers WHERE id = c.id LIMIT 1
+             ) AS found ON true",
         )
         .bind(known.cast_signed()),
         None => sqlx::query(
@@ -87,11 +91,8 @@ pub(super) async fn key(connection: &mut PgConnection) -> Result<Option<CookieKe
     optional_json(&query.fetch_one(connection).await?, "cookie_key")
 }
 
-/// The events are those of `node`. If it has none, they are those of the node that was seen last.
-pub(super) async fn contents(
-    connection: &mut PgConnection,
-    node: Option<&str>,
-) -> Result<Contents, Error> {
+/// All but the events.
+pub(super) async fn contents(connection: &mut PgConnection) -> Result<Contents, Error> {
     let Settings { pools, routes } = settings(connection).await?;
     let cookie_key = key(connection).await?;
     let mut contents = Contents { pools, routes, cookie_key, ..Contents::default() };
@@ -106,7 +107,15 @@ pub(super) async fn contents(
         contents.servers.push((record, optional_json(&row, "eviction")?));
     }
     contents.servers.sort_by_key(|(record, _)| record.position);
-    contents.events = sqlx::query(
+    Ok(contents)
+}
+
+/// Those of `node`. If it has none, those of the node that was seen last.
+pub(super) async fn events(
+    connection: &mut PgConnection,
+    node: Option<&str>,
+) -> Result<Vec<Event>, Error> {
+    sqlx::query(
         "SELECT event::text FROM steelyard_events
          WHERE node = (SELECT name FROM steelyard_histories ORDER BY name = $1 DESC, seen_at DESC LIMIT 1)
          ORDER BY seq",
@@ -114,8 +123,7 @@ pub(super) async fn contents(
     .bind(node)
     .try_map(|row| json(&row, "event"))
     .fetch_all(connection)
-    .await?;
-    Ok(contents)
+    .await
 }
 
 pub(super) fn text<T: FromStr<Err = InvalidValue>>(row: &PgRow, column: &str) -> Result<T, Error> {

@@ -81,7 +81,6 @@ impl<'a> Changes<'a> {
         node: &str,
     ) -> Result<(), Error> {
         self.save_servers(to, revision.cast_signed()).await?;
-        self.save_leases(to).await?;
         self.save_settings(to).await?;
         self.save_events(to, node).await?;
         if !self.concern_others() {
@@ -107,16 +106,21 @@ impl<'a> Changes<'a> {
             delete.bind(Vec::from_iter(self.deleted.iter().copied())).execute(&mut *to).await?;
         }
         if !self.records.is_empty() {
-            sqlx::query(
-                "INSERT INTO steelyard_servers (id, revision, record)
-                 SELECT id, $3, record::json FROM unnest($1::text[], $2::text[]) AS new (id, record)
-                 ON CONFLICT (id) DO UPDATE SET revision = $3, record = excluded.record",
+            let new = sqlx::query_scalar(
+                "WITH saved AS (
+                     INSERT INTO steelyard_servers (id, revision, record)
+                     SELECT id, $3, record::json FROM unnest($1::text[], $2::text[]) AS new (id, record)
+                     ON CONFLICT (id) DO UPDATE SET revision = $3, record = excluded.record
+                 )
+                 SELECT given FROM unnest($1::text[]) AS given
+                 WHERE (SELECT true FROM steelyard_servers WHERE id = given) IS NULL",
             )
             .bind(keys(&self.records))
             .bind(self.records.values().map(to_json).collect::<Result<Vec<_>, _>>()?)
             .bind(revision)
-            .execute(&mut *to)
+            .fetch_all(&mut *to)
             .await?;
+            self.start_leases(to, BTreeSet::from_iter(new)).await?;
         }
         if !self.evictions.is_empty() {
             let update = sqlx::query(
@@ -144,14 +148,21 @@ impl<'a> Changes<'a> {
         Ok(())
     }
 
-    /// A record that comes with the end of any eviction is a registration, and renews the lease.
-    /// Any other is an edit, and leaves it as it is.
-    async fn save_leases(&self, to: &mut PgConnection) -> Result<(), Error> {
-        if self.records.is_empty() {
+    /// A record that is new, or comes with the end of any eviction, is a registration. Any other is an
+    /// edit, which leaves the lease as it is.
+    async fn start_leases(
+        &self,
+        to: &mut PgConnection,
+        new: BTreeSet<String>,
+    ) -> Result<(), Error> {
+        let is_registered = |id: &str| new.contains(id) || self.evictions.get(id) == Some(&None);
+        let registered = self.records.iter().filter(|(id, _)| is_registered(id));
+        let (ids, ttls): (Vec<_>, Vec<_>) = registered
+            .map(|(id, it)| (*id, it.spec.ttl.map(|ttl| ttl.get().as_secs_f64())))
+            .unzip();
+        if ids.is_empty() {
             return Ok(());
         }
-        let ttls = self.records.values().map(|it| it.spec.ttl.map(|ttl| ttl.get().as_secs_f64()));
-        let renewed = self.evictions.iter().filter(|(_, eviction)| eviction.is_none());
         let upsert = sqlx::query(
             "WITH new AS (
                  SELECT server, make_interval(secs => seconds) AS ttl
@@ -159,14 +170,12 @@ impl<'a> Changes<'a> {
              ), ended AS (
                  DELETE FROM steelyard_leases WHERE server IN (SELECT server FROM new WHERE ttl IS NULL)
              )
-             INSERT INTO steelyard_leases AS old (server, ttl, ends_at)
+             INSERT INTO steelyard_leases (server, ttl, ends_at)
              SELECT server, ttl, clock_timestamp() + ttl FROM new WHERE ttl IS NOT NULL
-             ON CONFLICT (server) DO UPDATE SET ttl = excluded.ttl, ends_at = excluded.ends_at
-             WHERE old.server = ANY($3)",
+             ON CONFLICT (server) DO UPDATE SET ttl = excluded.ttl, ends_at = excluded.ends_at",
         )
-        .bind(keys(&self.records))
-        .bind(Vec::from_iter(ttls))
-        .bind(Vec::from_iter(renewed.map(|(id, _)| *id)));
+        .bind(ids)
+        .bind(ttls);
         upsert.execute(to).await.map(drop)
     }
 

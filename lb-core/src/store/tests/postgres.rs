@@ -60,12 +60,15 @@ async fn a_lease_lapses_only_for_a_node_that_has_been_in_touch_for_all_of_it() {
     let (mut a, mut b) = (node(&server, "a").await, node(&server, "b").await);
     let id = record_with_every_field().id;
     write(&mut a, &everything().1[..1]).await;
-    assert!(b.renew(&[&id]).await.unwrap().is_empty(), "it has not read the server yet");
+    assert!(
+        b.renew(&[&record_with_every_field()]).await.unwrap().is_empty(),
+        "it has not read the server yet"
+    );
     b.news().await.unwrap();
     let lapsed = async |node: &mut Postgres| -> Vec<ServerId> {
         node.report(&Presence::default()).await.unwrap();
         let (mut turn, _) = node.take_turn().await.unwrap();
-        (turn.take_lapsed().await.unwrap(), turn.commit(&[]).await.unwrap()).0
+        (turn.take_lapsed(Vec::new()).await.unwrap(), turn.commit(&[]).await.unwrap()).0
     };
     let an_hour_passes = "sql UPDATE steelyard_leases SET ends_at = now() - interval '1h';
         UPDATE steelyard_nodes SET steady_since = now() - interval '1h', seen_at = now() + interval '1h'
@@ -73,7 +76,7 @@ async fn a_lease_lapses_only_for_a_node_that_has_been_in_touch_for_all_of_it() {
 
     server.order(an_hour_passes).await;
     assert_eq!(lapsed(&mut b).await, []);
-    assert_eq!(b.renew(&[&id]).await.unwrap().len(), 1);
+    assert_eq!(b.renew(&[&record_with_every_field()]).await.unwrap().len(), 1);
     assert_eq!(lapsed(&mut a).await, []);
 
     server.order(an_hour_passes).await;
@@ -81,6 +84,13 @@ async fn a_lease_lapses_only_for_a_node_that_has_been_in_touch_for_all_of_it() {
     assert_eq!(lapsed(&mut a).await, []);
     server.order(an_hour_passes).await;
     assert_eq!(lapsed(&mut a).await, [id]);
+
+    write(&mut b, &everything().1[..1]).await;
+    assert!(
+        a.news().await.unwrap().servers[0].1.as_ref().unwrap().has_lapsed,
+        "an edit renewed it"
+    );
+    assert!(a.renew(&[&record_with_every_field()]).await.unwrap().is_empty());
 }
 
 #[tokio::test]

@@ -1,0 +1,114 @@
+//! Three nodes and a PostgreSQL: how soon a change is everywhere, and how many they take.
+
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
+
+use futures_util::future::try_join_all;
+use serde_json::{Value, json};
+use tokio::time::sleep;
+
+use crate::{
+    Result, admin,
+    load::{self, Connection},
+    peers::{Proxy, steelyard_with},
+    postgres::Postgres,
+    report::{Report, Series, verdict},
+    rig::Rig,
+};
+
+const MANY: usize = 10_000;
+const CLIENTS_PER_NODE: usize = 11;
+const EDITS: usize = 200;
+const GIVE_UP_AFTER: Duration = Duration::from_secs(10);
+
+pub async fn share(rig: &Rig) -> Result<Report> {
+    let (database, mut nodes) = (Postgres::start()?, Vec::new());
+    for _ in 0..3 {
+        nodes.push(steelyard_with(rig, &["--database", &database.url]).await?);
+    }
+    let few = spread(&nodes, "first").await?;
+    let registering = register_all(&nodes, 201).await?;
+    for node in &nodes {
+        admin::until_healthy(node.admin, MANY).await?;
+    }
+    let renewing = register_all(&nodes, 200).await?;
+    let renewals = async {
+        loop {
+            register_all(&nodes, 200).await?;
+        }
+    };
+    let many = tokio::select! {
+        failed = renewals => failed,
+        times = spread(&nodes, "later") => times,
+    }?;
+    let row = |what: &str, millis: &Series| {
+        vec![
+            format!("ms until all nodes have a change, {what}"),
+            format!("{millis:.1}"),
+            format!("{:.1}", millis.most()),
+        ]
+    };
+    let rate = |what: &str, time: Duration| {
+        vec![
+            format!("{what} a second"),
+            format!("{:.0}", MANY as f64 / time.as_secs_f64()),
+            String::new(),
+        ]
+    };
+    Ok(Report {
+        title: "Three nodes and PostgreSQL",
+        columns: vec!["", "measured", "slowest"],
+        rows: vec![
+            row("at rest", &few),
+            row("while 10,000 leases are renewed flat out", &many),
+            rate("registrations", registering),
+            rate("renewals", renewing),
+        ],
+        verdict: verdict("The slowest change", few.most().max(many.most()), 500.0, " ms"),
+    })
+}
+
+/// Registers one server again and again, with a new weight and on the next node each time. Each is
+/// timed from its sending until every node shows it.
+async fn spread(nodes: &[Proxy], id: &str) -> Result<Series> {
+    let mut clients = try_join_all(nodes.iter().map(|node| Connection::open(node.admin))).await?;
+    let (path, mut times) = (format!("/api/servers/{id}"), Vec::new());
+    let body = |weight| json!({"id": id, "port": 1, "pool": id, "health": "off", "weight": weight});
+    clients[0].ask("POST", "/register", &body(0).to_string(), 201).await?;
+    for weight in 1..=EDITS {
+        sleep(Duration::from_millis(50)).await;
+        let began = Instant::now();
+        clients[weight % nodes.len()]
+            .ask("POST", "/register", &body(weight).to_string(), 200)
+            .await?;
+        for client in &mut clients {
+            while serde_json::from_slice::<Value>(client.get(&path).await?)?["weight"] != weight {
+                if began.elapsed() > GIVE_UP_AFTER {
+                    return Err("a change did not reach every node".into());
+                }
+                sleep(Duration::from_millis(1)).await;
+            }
+        }
+        times.push(began.elapsed());
+    }
+    Ok(Series::of(&times, |time| time.as_secs_f64() * 1000.0))
+}
+
+/// They are not probed, since the nodes share one core.
+async fn register_all(nodes: &[Proxy], status: u16) -> Result<Duration> {
+    let clients =
+        try_join_all(nodes.iter().map(|node| load::connect(node.admin, CLIENTS_PER_NODE)));
+    let (clients, next, began) =
+        (clients.await?.into_iter().flatten(), Cell::new(0), Instant::now());
+    let register = async |mut client: Connection| {
+        while let Some(n) = Some(next.replace(next.get() + 1)).filter(|&n| n < MANY) {
+            let server = json!({"id": format!("s{n}"), "port": 1, "health": "off", "ttl": "5m"});
+            client.ask("POST", "/register", &server.to_string(), status).await?;
+        }
+        Result::Ok(())
+    };
+    try_join_all(clients.map(register)).await?;
+    Ok(began.elapsed())
+}
