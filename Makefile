@@ -5,7 +5,7 @@ export PATH := $(PATH):/usr/sbin:$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/steelyar
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 CLIPPY := cargo clippy --locked
 
-.PHONY: run build test lint bench bench-picks setup
+.PHONY: run build dist test lint check-install soak fuzz-api bench bench-picks setup
 
 # Start the demo. More flags go in ARGS, as in: make run ARGS='--listen 8081'
 run: build
@@ -15,6 +15,10 @@ run: build
 build: setup
 	@echo "==> Building the release binaries. The first build takes several minutes."
 	cargo build --locked --release -p steelyard -p stub-sdk
+
+# Leave a tarball in target/dist.
+dist: build
+	@scripts/dist "$(TARGET)/release" "$(TARGET)/dist"
 
 test: setup
 	@scripts/setup node browser promtool peers postgres
@@ -32,10 +36,26 @@ lint: setup
 	cd end2end && npx eslint --max-warnings 0 .
 	shellcheck .ci/run scripts/*
 
+# Try the tarball, `cargo install` and the two library packages, as a stranger would get them.
+check-install: build
+	@scripts/setup node browser systemd
+	scripts/check-install tarball "$$(scripts/dist "$(TARGET)/release" "$(TARGET)/dist")"
+	scripts/check-install cargo
+	scripts/check-packages
+
+# Ten minutes of traffic, crashes and reloads. For another length: make soak ARGS='--duration 1h'
+soak: build
+	cargo run --locked --release -p bench --bin soak -- "$(TARGET)/release/steelyard" $(ARGS)
+
+# Run schemathesis against the OpenAPI document of a local instance. ARGS go to it.
+fuzz-api: build
+	@scripts/setup schemathesis
+	scripts/fuzz-api "$(TARGET)/release/steelyard" $(ARGS)
+
 # Measure beside HAProxy and nginx. ARGS may name trials, such as: small large
 bench: build
 	@scripts/setup bench postgres
-	cargo run --locked --release -p bench -- "$(TARGET)/release/steelyard" $(ARGS)
+	cargo run --locked --release -p bench --bin bench -- "$(TARGET)/release/steelyard" $(ARGS)
 
 # Time one pick of each strategy. ARGS may hold a pattern, such as: latency/10000
 bench-picks: setup

@@ -24,12 +24,15 @@ mod bundle {
 
     const TARGET: &str = "wasm32-unknown-unknown";
     /// All that the bundle is made from. A change to the server alone does not rebuild it.
-    const SOURCES: [&str; 7] = [
+    const SOURCES: [&str; 10] = [
         "src/lib.rs",
         "src/dashboard",
         "Cargo.toml",
         "../Cargo.toml",
         "../Cargo.lock",
+        "../lb-core/src/lib.rs",
+        "../lb-core/src/input.rs",
+        "../lb-core/src/input",
         "../lb-core/src/model",
         "../lb-core/src/balance",
     ];

@@ -8,19 +8,17 @@ mod load;
 mod origin;
 mod peers;
 mod postgres;
-mod process;
 mod report;
 mod rig;
 mod trials;
 
 use std::{path::PathBuf, process::ExitCode};
 
+use bench::{Result, process};
 use clap::{Parser, ValueEnum};
 use peers::Peer;
 use rig::Rig;
 use trials::Trial;
-
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 #[derive(Parser)]
 struct Options {

@@ -80,6 +80,10 @@ impl Running {
         Ok(CpuTime(threads))
     }
 
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count())
+    }
+
     pub fn resident_kib(&self) -> Result<f64> {
         let memory = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.0.id()))?;
         let line = memory.lines().find_map(|line| line.strip_prefix("Rss:")?.strip_suffix("kB"));

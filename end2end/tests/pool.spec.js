@@ -81,6 +81,35 @@ test("a refused edit shows the API's message, and draining the last server asks"
   await expect(page.getByRole("dialog")).toContainText("nowhere to go");
 });
 
+test("forms take input as people write it, and refuse it in the API's words", async ({ page, lab, provoked }) => {
+  provoked.push(/status of 400/);
+  const [balancer, { address }] = [await lab.serve(), await lab.python("")];
+  await open(page, `${balancer.admin}/pools/default`);
+  await page.getByText("Add a server").click();
+  for (const [written, advice] of [
+    [`ftp://${address}`, 'url: "ftp" is not a scheme here'],
+    ["127.0.0.1:70000", "use 1 to 65535"],
+  ]) {
+    await page.getByLabel("Address").fill(written);
+    await button(page, "Add").click();
+    await expect(page.getByRole("alert")).toContainText(advice, { ignoreCase: true });
+  }
+  await page.getByLabel("Address").fill(` HTTP://${address}/ `);
+  await page.getByLabel("Weight", { exact: true }).fill(" 5.0 ");
+  await button(page, "Add").click();
+  await expect(ids(page)).toHaveCount(1);
+  expect((await lab.api(balancer, "GET", "/api/servers")).servers).toMatchObject([{ url: `http://${address}`, weight: 5 }]);
+
+  await lab.stubctl("spawn", "--id", "a", "--no-register");
+  const { stderr } = await lab.tryStubctl("set", "a", "--delay", "10");
+  expect(stderr).toContain("write 10s for seconds or 10ms");
+  await link(page, "Lab").click();
+  await page.getByText("Other values").click();
+  await page.getByRole("textbox", { name: "Delay" }).fill("10");
+  await page.getByRole("textbox", { name: "Delay" }).press("Enter");
+  await expect(page.getByRole("alert")).toContainText("write 10s for seconds or 10ms");
+});
+
 test("live updates leave a field alone while it is typed in", async ({ page, lab }) => {
   const { balancer } = await start(page, lab);
   await link(page, "Weight").click();

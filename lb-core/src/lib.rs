@@ -4,6 +4,7 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `input` | private: parsers for what people write |
 //! | [`model`] | ids, weights, server specs, states and events |
 //! | [`balance`] | strategies, and pools for a program that does its own I/O |
 //! | `middleware` | client-side balancing for reqwest |
@@ -18,12 +19,15 @@
 //! `reqwest` feature adds `middleware`, and the default `server` feature all the rest.
 
 pub mod balance;
+mod input;
 pub mod model;
 
 #[cfg(feature = "server")]
 pub mod config;
 #[cfg(feature = "server")]
 pub mod health;
+#[cfg(all(test, feature = "server"))]
+mod layers;
 #[cfg(feature = "reqwest")]
 pub mod middleware;
 #[cfg(feature = "server")]
@@ -37,5 +41,5 @@ pub mod store;
 
 /// Makes the manual's examples doctests.
 #[cfg(all(doctest, feature = "server"))]
-#[doc = include_str!("../../docs/library.md")]
+#[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
 mod manual {}

@@ -6,7 +6,12 @@ use reqwest::{Client, Method, StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Error, StubId, StubInfo};
+use crate::{
+    Error, StubId, StubInfo,
+    input::{admin_url, decode_text, file_trouble, read_at_most},
+};
+
+const LARGEST_TOKEN_FILE: usize = 8192;
 
 /// Where a balancer's admin API listens. `8900` and `localhost:8900` will do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,15 +23,11 @@ impl FromStr for AdminUrl {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let text = text.trim();
-        let full = match text.trim_start_matches(':').parse::<u16>() {
-            Ok(port) => format!("http://127.0.0.1:{port}"),
-            Err(_) if text.contains("://") => text.to_owned(),
-            Err(_) => format!("http://{text}"),
-        };
-        match Url::parse(&full) {
-            Ok(url) if url.scheme() == "http" => Ok(Self(url.origin().ascii_serialization())),
-            _ => Err(Error::Invalid("an admin address is like http://127.0.0.1:8900".to_owned())),
+        match admin_url(text)?.to_string() {
+            url if url.starts_with("http://") => Ok(Self(url)),
+            _ => Err(Error::invalid(
+                "stubs speak plain HTTP, which a balancer on this machine takes too; use http://",
+            )),
         }
     }
 }
@@ -93,14 +94,18 @@ impl Balancer {
     /// the file that `STEELYARD_ADMIN_TOKEN_FILE` names.
     pub fn at(admin: &str) -> Result<Self, Error> {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
-        let in_file = || variable("STEELYARD_ADMIN_TOKEN_FILE").map(std::fs::read_to_string);
-        let token = variable("STEELYARD_ADMIN_TOKEN").map(Ok).or_else(in_file).transpose();
-        let token = token.map_err(|error| {
-            Error::invalid(format!(
-                "cannot read STEELYARD_ADMIN_TOKEN_FILE ({error}); check its path"
-            ))
-        })?;
-        let token = token.map(|token| token.trim_start_matches('\u{feff}').trim().to_owned());
+        let read = |path: String| {
+            let bytes = read_at_most(path.as_ref(), LARGEST_TOKEN_FILE).map_err(|error| {
+                let cause = file_trouble(&error);
+                Error::invalid(format!(
+                    "cannot read STEELYARD_ADMIN_TOKEN_FILE ({cause}); check its path"
+                ))
+            })?;
+            Ok::<_, Error>(decode_text(&bytes)?.into_owned())
+        };
+        let in_file = || variable("STEELYARD_ADMIN_TOKEN_FILE").map(read);
+        let token = variable("STEELYARD_ADMIN_TOKEN").map(Ok).or_else(in_file).transpose()?;
+        let token = token.map(|token| token.trim().to_owned());
         Ok(Self { admin: admin.parse()?, token: token.filter(|token| !token.is_empty()) })
     }
 

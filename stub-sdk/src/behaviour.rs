@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Body, Delay, Error, Fault, Health, Percent, Status};
+use crate::{Body, Delay, Error, Fault, Health, Percent, Status, input::Switch};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -118,11 +118,8 @@ impl Change {
     }
 }
 
-/// A form has only text.
 fn switch<'de, D: serde::Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
-    let value = serde_json::Value::deserialize(input)?;
-    let parsed = value.as_bool().or_else(|| value.as_str()?.parse().ok());
-    parsed.ok_or_else(|| serde::de::Error::custom("use true or false"))
+    Switch::deserialize(input).map(|switch| switch.0)
 }
 
 /// What is out of the ordinary, or else "normal".

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{AdminUrl, MAX_STUBS, StubId};
+use crate::{AdminUrl, InvalidValue, MAX_STUBS, StubId};
 
 /// Holds only text, so that a stub can hand its own failure to the program that started it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -47,5 +47,11 @@ pub enum Error {
 impl Error {
     pub(crate) fn invalid(advice: impl ToString) -> Self {
         Self::Invalid(advice.to_string())
+    }
+}
+
+impl From<InvalidValue> for Error {
+    fn from(error: InvalidValue) -> Self {
+        Self::invalid(error)
     }
 }

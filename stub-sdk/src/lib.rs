@@ -46,12 +46,15 @@ mod drill;
 mod error;
 mod folder;
 mod id;
+mod input;
 mod launch;
 mod load;
 mod process;
 mod protocol;
 mod run;
 mod stub;
+#[cfg(test)]
+mod tests;
 mod values;
 
 pub use balancer::{AdminUrl, Balancer};
@@ -61,6 +64,7 @@ pub use drill::{Drill, DrillReport, Incident, StepReport, Verdict};
 pub use error::Error;
 pub use folder::MAX_STUBS;
 pub use id::StubId;
+pub use input::{InvalidValue, Port};
 pub use load::{Amount, Load, LoadPath, LoadReport};
 pub use process::run_if_stub;
 pub use protocol::{LogLine, StubInfo};

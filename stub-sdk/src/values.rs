@@ -2,14 +2,15 @@
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use crate::Error;
+use crate::{
+    Error,
+    input::{deserialize_from_str, length, quoted, serialize_as_text, whole, words},
+};
 
 /// A final HTTP status, from 200 to 599.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-#[serde(try_from = "Written")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Status(u16);
 
 impl Status {
@@ -28,9 +29,9 @@ impl FromStr for Status {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        match text.trim().parse() {
-            Ok(status @ 200..=599) => Ok(Self(status)),
-            _ => Err(Error::Invalid("a status is a number from 200 to 599".to_owned())),
+        match whole(text) {
+            Some(status @ 200..=599) => Ok(Self(status)),
+            _ => Err(Error::invalid(format!("{} is not a status; use 200 to 599", quoted(text)))),
         }
     }
 }
@@ -42,9 +43,7 @@ impl fmt::Display for Status {
 }
 
 /// Up to 32 KiB of text.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-#[serde(try_from = "Written")]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Body(String);
 
 impl Body {
@@ -65,9 +64,7 @@ impl FromStr for Body {
 }
 
 /// A wait of up to ten minutes, written with its unit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-#[serde(try_from = "Written", into = "String")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Delay(Duration);
 
 impl Delay {
@@ -80,12 +77,7 @@ impl FromStr for Delay {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        match humantime::parse_duration(text.trim()) {
-            Ok(delay) if delay <= Duration::from_secs(600) => Ok(Self(delay)),
-            _ => Err(Error::Invalid(
-                "a length of time needs a unit, like 200ms or 2s, and is at most 10m".to_owned(),
-            )),
-        }
+        Ok(Self(length(text, Duration::ZERO..=Duration::from_secs(600), "up to 10m")?))
     }
 }
 
@@ -95,16 +87,8 @@ impl fmt::Display for Delay {
     }
 }
 
-impl From<Delay> for String {
-    fn from(delay: Delay) -> Self {
-        delay.to_string()
-    }
-}
-
 /// From 0% to 100%, in steps of 0.01%. The sign may be left out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-#[serde(try_from = "Written", into = "String")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Percent(u16);
 
 impl Percent {
@@ -120,7 +104,10 @@ impl FromStr for Percent {
     fn from_str(text: &str) -> Result<Self, Error> {
         match text.trim().trim_end_matches('%').trim().parse::<f64>() {
             Ok(percent @ (0.0 | 0.01..=100.0)) => Ok(Self((percent * 100.0).round() as u16)),
-            _ => Err(Error::invalid("a percentage is 0, or from 0.01% to 100%")),
+            _ => Err(Error::invalid(format!(
+                "{} is not a percentage; use 0, or 0.01% to 100%",
+                quoted(text)
+            ))),
         }
     }
 }
@@ -131,48 +118,17 @@ impl fmt::Display for Percent {
     }
 }
 
-impl From<Percent> for String {
-    fn from(percent: Percent) -> Self {
-        percent.to_string()
-    }
-}
-
-/// An enum that is written as one of a few words. The first is its default.
-macro_rules! words {
-    ($(#[$about:meta])* $name:ident, $advice:literal, {$($(#[$doc:meta])* $variant:ident = $word:literal),+ $(,)?}) => {
-        $(#[$about])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-        #[cfg_attr(feature = "schema", schemars(extend("enum" = [$($word),+])))]
-        #[serde(try_from = "Written", rename_all = "snake_case")]
-        pub enum $name {
-            #[default]
-            $($(#[$doc])* $variant),+
-        }
-
-        impl FromStr for $name {
-            type Err = Error;
-
-            fn from_str(text: &str) -> Result<Self, Error> {
-                match text.trim().to_ascii_lowercase().as_str() {
-                    $($word => Ok(Self::$variant),)+
-                    _ => Err(Error::invalid($advice)),
-                }
-            }
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-                f.write_str(match self { $(Self::$variant => $word),+ })
-            }
-        }
-    };
-}
+deserialize_from_str!(Status, deserialize_any, "a status from 200 to 599", u16);
+deserialize_from_str!(Body, deserialize_any, "text of up to 32 KiB");
+deserialize_from_str!(Delay, deserialize_any, "a length of time such as 200ms");
+deserialize_from_str!(Percent, deserialize_any, "a percentage such as 10%", f64);
+serialize_as_text!(Delay, Percent);
 
 words!(
     /// The answer to probes.
-    Health, "health is `pass`, `fail` or `hang`", {
+    Health, "pass, fail or hang", {
         /// 200.
+        #[default]
         Pass = "pass",
         /// 503.
         Fail = "fail",
@@ -183,7 +139,8 @@ words!(
 
 words!(
     /// A way to fail that no status can express.
-    Fault, "a fault is `none`, `hang`, `reset` or `cut`", {
+    Fault, "none, hang, reset or cut", {
+        #[default]
         None = "none",
         /// Reads the request, and never answers.
         Hang = "hang",
@@ -196,44 +153,10 @@ words!(
 
 words!(
     /// How a load's requests are spread over its keys.
-    Distribution, "a distribution is `uniform` or `zipf`", {
+    Distribution, "uniform or zipf", {
+        #[default]
         Uniform = "uniform",
         /// The nth key comes up in proportion to 1/n, as in most caches.
         Zipf = "zipf",
     }
 );
-
-/// A JSON or YAML value on its way to the same parser that the command line uses.
-#[derive(Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[cfg_attr(feature = "schema", schemars(inline, description = ""))]
-#[serde(untagged, expecting = "expected text or a number")]
-pub(crate) enum Written {
-    Text(String),
-    Number(serde_json::Number),
-}
-
-impl Written {
-    pub fn parse<T: FromStr>(self) -> Result<T, T::Err> {
-        match self {
-            Self::Text(text) => text.parse(),
-            Self::Number(number) => number.to_string().parse(),
-        }
-    }
-}
-
-macro_rules! parse_written {
-    ($($type:ty),+) => {$(
-        impl TryFrom<Written> for $type {
-            type Error = Error;
-
-            fn try_from(written: Written) -> Result<Self, Error> {
-                written.parse()
-            }
-        }
-    )+};
-}
-
-pub(crate) use parse_written;
-
-parse_written!(Status, Body, Delay, Percent, Health, Fault, Distribution);

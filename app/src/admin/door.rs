@@ -17,7 +17,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use rustix::process::{Resource, getrlimit};
+use lb_core::net::descriptor_limit;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -32,6 +32,8 @@ use super::Admin;
 const MOST_CONNECTIONS: u64 = 16_384;
 /// Also how long a connection may sit between requests.
 const HEAD_WITHIN: Duration = Duration::from_secs(30);
+/// A caller that stops reading would otherwise keep its place for good.
+const TAKEN_WITHIN: Duration = Duration::from_secs(60);
 const LARGEST_HEAD: usize = 64 * 1024;
 /// How long a request that is on its way has to arrive, once the door is closing.
 const LAST_CALL: Duration = Duration::from_millis(200);
@@ -55,7 +57,7 @@ impl Door {
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
         let door = Self { closing: closing.clone(), tasks: tasks.clone() };
         // A tenth of the descriptors, so that the proxy never goes short for them.
-        let tenth = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 10;
+        let tenth = descriptor_limit() / 10;
         let places = Arc::new(Semaphore::new(tenth.clamp(16, MOST_CONNECTIONS) as usize));
         door.tasks.spawn(async move {
             let next = async || (places.clone().acquire_owned().await, listener.accept().await);
@@ -105,6 +107,7 @@ async fn greet(
 ) -> io::Result<Stream> {
     const HANDSHAKE_RECORD: u8 = 22;
     stream.set_nodelay(true)?;
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, TAKEN_WITHIN.as_millis() as u32)?;
     let Some(tls) = tls else { return Ok(Either::Left(stream)) };
     let mut first = [0];
     stream.peek(&mut first).await?;

@@ -18,7 +18,9 @@ mod reply;
 mod router;
 mod routes;
 mod servers;
+mod stats;
 mod status;
+mod warnings;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -36,7 +38,8 @@ use lb_core::{
 pub use listeners::Listeners;
 use live::Feed;
 pub use process::{PANICS, Phase, Process, ReloadFailure, ReloadRequest, Reloaded};
-pub use status::{Stats, Status};
+pub use stats::Stats;
+pub use status::Status;
 
 /// What the handlers share.
 pub struct Admin {

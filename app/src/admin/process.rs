@@ -9,18 +9,12 @@ use std::{
     time::SystemTime,
 };
 
-use lb_core::{
-    config::Database,
-    model::{NodeState, Timestamp},
-};
+use lb_core::{config::Database, model::Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Admin, Role, lock};
-use crate::dashboard::words;
-
-const MOST_CERTIFICATES_NAMED: usize = 5;
+use super::{Admin, lock};
 
 /// Counted by the panic hook.
 pub static PANICS: AtomicU64 = AtomicU64::new(0);
@@ -58,9 +52,9 @@ pub struct Process {
     pub unwritten: Arc<AtomicU64>,
     pub(super) reloads: mpsc::Sender<ReloadRequest>,
     phase: Mutex<Phase>,
-    last_reload: Mutex<Result<Reloaded, ReloadFailure>>,
+    pub(super) last_reload: Mutex<Result<Reloaded, ReloadFailure>>,
     /// Why the last one failed. After one that succeeds, this process is gone.
-    failed_upgrade: Mutex<Option<String>>,
+    pub(super) failed_upgrade: Mutex<Option<String>>,
 }
 
 impl Process {
@@ -118,47 +112,6 @@ impl Reloaded {
 }
 
 impl Admin {
-    /// What an operator should put right, though requests are being served.
-    pub(super) fn warnings(&self, role: Role) -> Vec<String> {
-        let store = self.registry.store_trouble();
-        let store = store.map(|error| {
-            let meanwhile = match self.registry.is_shared() {
-                true => {
-                    ". Requests and probes go on from memory, and this node lets no lease lapse"
-                }
-                false => "",
-            };
-            format!("changes are refused, because {error}{meanwhile}")
-        });
-        let nodes = self.registry.nodes().into_iter();
-        let odd = nodes.filter(|node| node.state == NodeState::Live && !node.same_config);
-        let odd = Some(Vec::from_iter(odd.map(|node| node.name))).filter(|odd| !odd.is_empty());
-        let odd = odd.map(|odd| {
-            let nodes = words::names(&odd);
-            format!(
-                "the config file gives other pools or routes on {nodes}; give every node the same"
-            )
-        });
-        let reload = match &*lock(&self.process.last_reload) {
-            Ok(reloaded) => reloaded.warning(),
-            Err(failure) => {
-                let reason =
-                    if role == Role::Admin { &failure.reason } else { &failure.for_anyone };
-                Some(format!("the last reload failed, and changed nothing: {reason}"))
-            }
-        };
-        let upgrade = lock(&self.process.failed_upgrade).clone();
-        let upgrade = upgrade
-            .map(|why| format!("the last upgrade failed, so this is the old process: {why}"));
-        let (keyring, now) = (self.keyring(), SystemTime::now().into());
-        let certificates = keyring
-            .certificates
-            .iter()
-            .filter_map(|it| it.warning(now))
-            .take(MOST_CERTIFICATES_NAMED);
-        store.into_iter().chain(reload).chain(upgrade).chain(odd).chain(certificates).collect()
-    }
-
     pub(super) fn unlogged(&self) -> u64 {
         self.proxy.unlogged() + self.process.unwritten.load(Relaxed)
     }

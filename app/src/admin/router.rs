@@ -22,7 +22,7 @@ use super::{
     openapi::{Document, Signature},
     page, pools,
     problem::{self, Problem},
-    register, routes, servers, status,
+    register, routes, servers, stats, status,
 };
 
 const LAB: &str = "Lab";
@@ -70,7 +70,7 @@ fn list_api(api: &mut Api) {
     api.add(Read, "GET /api/status", status::status, "Describe the process");
     api.add(Read, "GET /api/nodes", status::nodes, "List the nodes, and where their views differ");
     api.add(Admin, "POST /api/reload", status::reload, "Apply the config file and the token files");
-    api.add(Read, "GET /api/stats", status::stats, "Give totals, percentiles and bytes");
+    api.add(Read, "GET /api/stats", stats::stats, "Give totals, percentiles and bytes");
     api.add(Read, "GET /api/requests", status::requests, "List a sample of recent requests");
     api.add(Read, "GET /api/events", status::events, "List the latest events");
     api.add(Read, "GET /api/openapi.json", openapi, "Give this document");

@@ -7,7 +7,7 @@ use clap::Args;
 use http_body_util::{BodyExt, Limited};
 use hyper_util::rt::TokioIo;
 use lb_core::{
-    config::{ClientTls, PoolTls, Protocol},
+    config::{ClientTls, PoolTls, Protocol, admin_url},
     model::{FieldError, InvalidValue, Scheme, ServerUrl},
     net,
 };
@@ -29,24 +29,28 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(30);
 #[derive(Args)]
 #[command(next_help_heading = "The balancer")]
 pub struct Connection {
-    /// Its admin address
-    #[arg(long, global = true, value_name = "URL", env = "STEELYARD_ADMIN")]
-    #[arg(default_value = "http://127.0.0.1:8900", value_parser = admin_url)]
-    pub admin: ServerUrl,
+    /// Its admin address [default: $STEELYARD_ADMIN, or http://127.0.0.1:8900]
+    #[arg(long, global = true, value_name = "URL", env = "STEELYARD_ADMIN", hide_env = true)]
+    #[arg(default_value = "", hide_default_value = true, value_parser = AdminAddress::parse)]
+    pub admin: AdminAddress,
     /// A file that holds its token [default: from STEELYARD_ADMIN_TOKEN or a lesser token's variable]
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// For an https:// address, the certificate of its CA [default: the system's roots]
-    #[arg(long, global = true, value_name = "FILE", env = "STEELYARD_CA")]
+    /// For an https:// address, the certificate of its CA [default: $STEELYARD_CA, or the system's roots]
+    #[arg(long, global = true, value_name = "FILE")]
     ca: Option<PathBuf>,
 }
 
-/// A port alone will do. An empty variable counts as not set.
-fn admin_url(text: &str) -> Result<ServerUrl, InvalidValue> {
-    let text = if text.is_empty() { "8900" } else { text.trim() };
-    match text.trim_start_matches(':').parse::<u16>() {
-        Ok(port) => format!("127.0.0.1:{port}").parse(),
-        Err(_) => text.parse(),
+#[derive(Clone)]
+pub struct AdminAddress {
+    pub url: ServerUrl,
+    /// False if it is the usual one only because nothing names another.
+    pub is_named: bool,
+}
+
+impl AdminAddress {
+    fn parse(text: &str) -> Result<Self, InvalidValue> {
+        Ok(Self { url: admin_url(text)?, is_named: !text.trim().is_empty() })
     }
 }
 
@@ -94,7 +98,7 @@ impl Api {
     }
 
     pub fn admin(&self) -> &ServerUrl {
-        &self.connection.admin
+        &self.connection.admin.url
     }
 
     /// Read at each call, so that a command which runs for long follows a file that changes.
@@ -149,8 +153,8 @@ impl Api {
     }
 
     pub async fn connect(&self) -> Result<Stream, ApiError> {
-        let (admin, settings) =
-            (self.admin(), PoolTls { ca: self.connection.ca.clone(), ..PoolTls::default() });
+        let ca = self.connection.ca.clone().or_else(|| environment().path("STEELYARD_CA"));
+        let (admin, settings) = (self.admin(), PoolTls { ca, ..PoolTls::default() });
         let tls = (admin.scheme() == Scheme::Https).then(|| ClientTls::load(&settings));
         let tls = tls.transpose().map_err(|error| error.in_field("--ca"))?;
         let connecting = async {

@@ -15,6 +15,7 @@ use super::{
     backup::BackupArgs,
     join::JoinArgs,
     servers::ServersArgs,
+    variables::Several,
 };
 
 /// An HTTP load balancer that servers join by themselves.
@@ -88,8 +89,8 @@ pub struct ServeArgs {
     #[arg(long, short, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// A static server of pool `default`; repeat it for more
-    #[arg(long, value_name = "URL", value_delimiter = ',')]
-    pub backend: Vec<ServerUrl>,
+    #[arg(long, value_name = "URL")]
+    pub backend: Vec<Several<ServerUrl>>,
     /// The strategy of pool `default`, such as least-connections, latency or ip-hash
     /// [default: smooth-weighted-round-robin]
     #[arg(long, value_name = "NAME")]

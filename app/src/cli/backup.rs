@@ -61,12 +61,12 @@ pub async fn run(args: BackupArgs) -> Result<(), Failure> {
 
 /// The database of the balancer that is running. If none is, the usual one here.
 async fn in_use(connection: Connection) -> Result<Database, Failure> {
-    if !is_loopback(&connection.admin.authority()) {
+    if !is_loopback(&connection.admin.url.authority()) {
         let advice =
             "a backup reads the database's file; run it on the balancer's machine, with --database";
         return Err(advice.into());
     }
-    let was_named = std::env::args_os().any(|word| word.as_encoded_bytes().starts_with(b"--admin"));
+    let was_named = connection.admin.is_named;
     match connection.acting_as(Role::Reader).get::<Status>("/api/status").await {
         Ok(status) => Ok(status.database.map_or(Ok(Database::Memory), |it| it.parse())?),
         Err(ApiError::Away { .. }) if !was_named => Ok(Database::default()),

@@ -2,22 +2,20 @@
 
 use std::{
     ffi::OsString,
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
     str::FromStr,
 };
 
 use lb_core::{
-    config::{Database, decode_text},
+    config::{Database, decode_text, read_at_most},
     model::{FieldError, InvalidValue, file_trouble},
 };
 
 use crate::admin::{Role, Token};
 
-const LARGEST_TOKEN_FILE: u64 = 8192;
+const LARGEST_TOKEN_FILE: usize = 8192;
 
-/// A variable that is empty counts as not set.
+/// A variable that is empty or blank counts as not set.
 pub struct Variables<F>(pub F);
 
 pub fn environment() -> Variables<impl Fn(&str) -> Option<OsString>> {
@@ -26,7 +24,9 @@ pub fn environment() -> Variables<impl Fn(&str) -> Option<OsString>> {
 
 impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
     pub fn path(&self, name: &str) -> Option<PathBuf> {
-        self.0(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+        self.0(name)
+            .filter(|value| !value.as_encoded_bytes().trim_ascii().is_empty())
+            .map(PathBuf::from)
     }
 
     /// The flag's value if there is one, or else the variable's.
@@ -65,14 +65,30 @@ impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
 
 /// An error names the `setting` and not the path, which may be a token in the wrong place.
 pub fn read_token(path: &Path, setting: &str) -> Result<Token, FieldError> {
-    let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(LARGEST_TOKEN_FILE).read_to_end(&mut bytes));
-    let read = read.map_err(|error| {
+    let read = read_at_most(path, LARGEST_TOKEN_FILE).map_err(|error| {
         let cause = file_trouble(&error);
         InvalidValue::new(format!(
             "its file cannot be read ({cause}); give the path of one that holds the token"
         ))
     });
-    read.and_then(|_| decode_text(&bytes)?.parse()).map_err(|error| error.in_field(setting))
+    read.and_then(|bytes| decode_text(&bytes)?.parse()).map_err(|error| error.in_field(setting))
+}
+
+/// One value or more, with commas or spaces between them.
+#[derive(Clone, Debug)]
+pub struct Several<T>(pub Vec<T>);
+
+impl<T: FromStr<Err = InvalidValue>> FromStr for Several<T> {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let values =
+            text.split(|c: char| c == ',' || c.is_whitespace()).filter(|it| !it.is_empty());
+        match values.map(str::parse).collect::<Result<Vec<T>, _>>()? {
+            values if values.is_empty() => {
+                Err(InvalidValue::new("it lists nothing; give a value, or leave it out"))
+            }
+            values => Ok(Self(values)),
+        }
+    }
 }

@@ -3,6 +3,7 @@
 //! The server builds a [`data::Board`] for the page that a viewer is on, and `pages` draw it. What
 //! calls the browser is in `browser`. It runs only from effects and events, so never on the server.
 
+mod action;
 mod browser;
 pub mod data;
 mod live;

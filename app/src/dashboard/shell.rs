@@ -3,9 +3,10 @@
 use leptos::{html, prelude::*};
 
 use super::{
+    action::Action,
     browser,
     data::{Screen, Tone},
-    live::{Action, Link, Live},
+    live::{Link, Live},
     pages,
     widgets::{each, text, when},
     words,

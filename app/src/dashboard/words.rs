@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use lb_core::model::{
-    BreakerState, NodeName, NodeState, NodeView, Opinion, ServerState, ServerView, Source,
-    Timestamp,
+    BreakerState, NodeName, NodeState, NodeView, Opinion, PoolView, ServerState, ServerView,
+    Source, Timestamp,
 };
 
 /// `1,234,567`
@@ -31,6 +31,15 @@ pub fn percent(share: f64) -> String {
         99.5..99.999 => "99%".to_owned(),
         percent => format!("{}%", number(percent)),
     }
+}
+
+/// A dash if there is none.
+pub fn share(share: Option<f64>) -> String {
+    share.map_or("–".to_owned(), percent)
+}
+
+pub fn healthy(pool: &PoolView) -> String {
+    format!("{} of {} healthy", count(pool.healthy as u64), count(pool.servers as u64))
 }
 
 pub fn millis(millis: f64) -> String {

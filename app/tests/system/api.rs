@@ -21,7 +21,7 @@ async fn every_way_of_writing_a_registration_means_the_same_server() {
         utf16,
         format!(r#"{{"url": " HTTP://127.0.0.1:{port}/ ", "weight": "5"}}"#).into(),
         format!(r#"{{"host": "127.0.0.1", "port": "{port}", "weight": 5.0, "id": null}}"#).into(),
-        format!(r#"{{"host": "http://127.0.0.1", "port": {port}, "weight": 5}}"#).into(),
+        format!(r#"{{"host": "http://127.0.0.1", "port": {port}.0, "weight": 5}}"#).into(),
         format!(r#"{{"port": {port}, "weight": 5, "labels": {{"version": 2, "new": true}}}}"#)
             .into(),
         format!("url=http%3A%2F%2F127.0.0.1%3A{port}&weight=5&id=").into(),

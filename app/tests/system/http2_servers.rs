@@ -58,6 +58,19 @@ async fn a_grpc_call_that_fails_after_a_body_brings_its_status_to_either_kind_of
 }
 
 #[tokio::test]
+async fn a_clients_trailers_claim_nothing_that_its_head_could_not() {
+    let balancer = Balancer::with_pool("protocol: h2").await;
+    let mut puppet = Puppet::join(&balancer, "p", 100).await;
+    let mut client = balancer.connect().await;
+    client.say("POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n").await;
+    client.say("0\r\nx-real-ip: 10.0.0.1\r\nx-sum: 7\r\n\r\n").await;
+    let (_, mut request, _reply) = puppet.next().await;
+    while soon(request.body_mut().data()).await.is_some() {}
+    let trailers = soon(request.body_mut().trailers()).await.unwrap().unwrap();
+    assert_eq!(Vec::from_iter(trailers.keys()), ["x-sum"]);
+}
+
+#[tokio::test]
 async fn a_post_that_an_http_2_server_refused_unread_goes_to_another() {
     for (reason, status) in [(Reason::REFUSED_STREAM, 200), (Reason::INTERNAL_ERROR, 502)] {
         let balancer = Balancer::with_pool("protocol: h2").await;

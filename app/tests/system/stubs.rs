@@ -127,6 +127,15 @@ async fn with_stubs_off_nothing_of_the_lab_works() {
 }
 
 #[tokio::test]
+async fn a_reload_that_turns_the_lab_off_ends_the_balancers_own_stubs() {
+    let balancer = Home::new().serve("").await;
+    balancer.ok("POST /api/stubs", "").await;
+    balancer.reload("stubs: false").await;
+    assert!(balancer.servers().await.is_empty());
+    assert_eq!(stubs(&balancer.home).ids().await.unwrap(), []);
+}
+
+#[tokio::test]
 async fn a_clean_stop_takes_the_balancers_own_stubs_out_of_their_pool() {
     let mut balancer = Balancer::start().await;
     balancer.ok("POST /api/stubs", "id=own").await;

@@ -70,6 +70,25 @@ async fn a_flow_stays_with_its_server_through_a_reload_and_a_drain() {
 }
 
 #[tokio::test]
+async fn a_flow_leaves_a_server_that_is_removed_or_whose_lease_lapses() {
+    let (balancer, at) = stream("idle_timeout: 1h").await;
+    let mut servers = Vec::new();
+    for letter in ['a', 'b', 'c'] {
+        servers.push(Echo::join(&balancer, letter, None).await);
+    }
+    let one = client(at).await;
+    assert_eq!(ask(&one, b"?").await, 'a');
+    balancer.ok("DELETE /api/servers/a", "").await;
+    let second = ask(&one, b"?").await;
+    assert_ne!(second, 'a');
+
+    let url = &balancer.server(&second.to_string()).await["url"];
+    balancer.register(json!({"id": second, "pool": "dns", "url": url, "ttl": "50ms"})).await;
+    balancer.until_state(&second.to_string(), "evicted").await;
+    assert!(!['a', second].contains(&ask(&one, b"?").await));
+}
+
+#[tokio::test]
 async fn an_idle_flow_ends_and_its_client_is_balanced_anew() {
     let (balancer, at) = stream("idle_timeout: 2s").await;
     let _servers = (Echo::join(&balancer, 'a', None).await, Echo::join(&balancer, 'b', None).await);

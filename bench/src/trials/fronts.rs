@@ -16,7 +16,9 @@ use crate::{
 const MOST_ROUNDS: u32 = 15;
 
 pub async fn compare(rig: &Rig, title: &'static str, front: Front) -> Result<Report> {
-    make_certificate(rig)?;
+    if front == Front::Https {
+        make_certificate(rig)?;
+    }
     let (usual, mut rows, mut verdicts) = (Load { front, ..USUAL_LOAD }, Vec::new(), Vec::new());
     for (name, load) in [
         ("128-byte replies", usual),

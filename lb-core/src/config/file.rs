@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::{
     AccessLogConfig, AdminConfig, Config, ConfigError, Database, DeclaredServer, Grace, Keyring,
     ListenAddr, LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, Stream,
-    TlsConfig, TrustedProxies, Workers,
+    TlsConfig, TrustedProxies, Workers, yaml,
 };
 use crate::model::{
     Count, HealthSettings, InvalidValue, Labels, NodeName, PoolName, Quota, ServerId, ServerSpec,
@@ -15,24 +15,7 @@ use crate::model::{
 };
 
 pub(super) fn parse(text: &str) -> Result<Config, ConfigError> {
-    let options = serde_saphyr::options! {
-        with_snippet: false,
-        // `off` and `no` stay words, for the value's own parser to judge.
-        strict_booleans: true,
-        // A thousand servers may well share one anchor.
-        budget: serde_saphyr::budget! { enforce_alias_anchor_ratio: false },
-    };
-    let mut track = serde_path_to_error::Track::new();
-    let parsed = serde_saphyr::with_deserializer_from_str_with_options(text, options, |yaml| {
-        Option::<File>::deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track))
-    });
-    match parsed {
-        Ok(file) => Ok(file.unwrap_or_default().into()),
-        Err(error) => {
-            let path = track.path().to_string();
-            Err(ConfigError::from_yaml(&error, path.trim_end_matches(['.', '?'])))
-        }
-    }
+    Ok(yaml::parse::<File>(text)?.unwrap_or_default().into())
 }
 
 #[derive(Default, Deserialize)]

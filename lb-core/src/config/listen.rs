@@ -6,7 +6,7 @@ use std::{
     str::FromStr,
 };
 
-use crate::model::{InvalidValue, deserialize_from_str, quoted};
+use crate::model::{InvalidValue, deserialize_from_str, quoted, whole};
 
 /// An address to listen on: `127.0.0.1:8080`, `localhost:8080`, `[::]:8080`, `:8080` or `8080`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,8 +73,8 @@ impl FromStr for Workers {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match text.trim().parse::<NonZeroUsize>() {
-            Ok(count) if count.get() <= Self::MAX => Ok(Self(count)),
+        match whole::<NonZeroUsize>(text) {
+            Some(count) if count.get() <= Self::MAX => Ok(Self(count)),
             _ if text.trim().eq_ignore_ascii_case("auto") => Ok(Self::available()),
             _ => Err(InvalidValue::new(format!(
                 "{} is not a number of workers; use 1 to {}, or auto",

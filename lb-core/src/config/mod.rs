@@ -3,8 +3,6 @@
 mod access;
 mod address_rule;
 mod database;
-mod error;
-mod fields;
 mod file;
 mod list;
 mod listen;
@@ -13,15 +11,12 @@ mod pool;
 mod rate_limit;
 mod route;
 mod stream;
-mod text;
 mod timeouts;
 mod tls;
 mod trust;
-mod words;
 
 use std::{
     collections::{BTreeMap, HashSet},
-    io::Read,
     path::{Path, PathBuf},
     time::SystemTime,
 };
@@ -29,8 +24,6 @@ use std::{
 pub use access::{AdminConfig, RegisterConfig, Reserved};
 pub use address_rule::{AddressRule, Barred};
 pub use database::{Database, PostgresUrl};
-pub use error::ConfigError;
-pub use fields::{Fields, from_fields, to_fields};
 pub use listen::{ListenAddr, Workers};
 pub use operation::{
     AccessFormat, AccessLogConfig, AccessSink, Grace, LogConfig, LogFormat, LogLevel,
@@ -45,11 +38,15 @@ pub use route::{
     HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,
 };
 pub use stream::{Endpoint, MAX_STREAMS, Service, Stream, Transport};
-pub use text::decode_text;
 pub use timeouts::{TimeoutSettings, Timeouts};
 pub use tls::{CertificateFiles, ClientTls, Keyring, PoolTls, Redirect, TlsConfig, TlsVersion};
 pub use trust::{Network, TrustedProxies};
 
+pub use crate::input::{
+    ADMIN_PORT, Fields, FileError as ConfigError, admin_url, decode_text, from_fields,
+    read_at_most, to_fields,
+};
+use crate::input::{words, yaml};
 use crate::model::{
     Count, FieldError, InvalidValue, NodeName, PoolName, ServerId, ServerSpec, ServerUrl, Switch,
 };
@@ -59,7 +56,7 @@ pub const MAX_SERVERS: usize = 20_000;
 /// The most pools that one balancer holds.
 pub const MAX_POOLS: usize = 1_000;
 pub const MAX_ROUTES: usize = 1_000;
-const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
+const MAX_FILE_BYTES: usize = 4 * 1024 * 1024;
 
 /// What the file says. `None` leaves a setting to flags, variables and defaults.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -112,14 +109,9 @@ impl DeclaredServer {
 impl Config {
     /// Reads a file. A relative path in it is taken from the file's own folder.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| ConfigError::unreadable(&error).in_file(path))?;
-        if bytes.len() as u64 > MAX_FILE_BYTES {
-            let advice = "is over 4 MiB; let servers register instead of listing them all";
-            return Err(ConfigError::new(advice).in_file(path));
-        }
+        let if_too_large = "is over 4 MiB; let servers register instead of listing them all";
+        let bytes = read_at_most(path, MAX_FILE_BYTES)
+            .map_err(|error| ConfigError::unreadable(&error, if_too_large).in_file(path))?;
         let mut config = Self::parse(&bytes).map_err(|error| error.in_file(path))?;
         config.start_paths_at(path.parent().unwrap_or(Path::new("")));
         config.keyring =
@@ -156,7 +148,9 @@ impl Config {
         let text = decode_text(bytes).map_err(ConfigError::new)?;
         let mut config = file::parse(&text)?;
         config.provide_for_streams();
-        config.check().map_err(ConfigError::new)?;
+        config.check().map_err(|error| {
+            ConfigError::new(&error).at_line(yaml::line_of(&text, &error.field))
+        })?;
         Ok(config)
     }
 

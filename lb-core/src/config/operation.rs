@@ -8,7 +8,7 @@ use std::{
 
 use serde::Deserialize;
 
-use super::words::words;
+use super::words;
 use crate::model::{
     InvalidValue, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand,
 };

@@ -105,7 +105,7 @@ impl<'de> Deserialize<'de> for RateLimits {
     }
 }
 
-crate::model::schema::written_as!(
+crate::input::schema::written_as!(
     RateLimits,
     "one limit or a list",
     RateLimitKeys,

@@ -8,7 +8,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, ListenAddr, Route, words::words};
+use super::{Config, ListenAddr, Route, words};
 use crate::model::{Count, FieldError, InvalidValue, PoolName, ProbeKind, Span, Switch};
 
 pub const MAX_STREAMS: usize = 128;

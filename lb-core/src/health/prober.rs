@@ -35,7 +35,7 @@ pub async fn watch_servers(registry: Registry, resolver: Resolver) {
                 let mut was_healthy = false;
                 let report = |report: Report| {
                     let is_healthy = report.condition == Condition::Healthy;
-                    // Nearly every report says that all is still well, which needs no lock.
+                    // Nearly every report says that all is still well, which the registry need not hear.
                     if !(std::mem::replace(&mut was_healthy, is_healthy) && is_healthy) {
                         registry.report(&watch, report);
                     }

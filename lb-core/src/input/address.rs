@@ -8,10 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{
-    InvalidValue, Scheme, quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use super::{InvalidValue, Scheme, deserialize_from_str, quoted, serialize_as_text, whole};
 
 /// An IP address or a lower-case DNS name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -82,9 +79,15 @@ impl FromStr for Port {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        text.trim().parse().map(Self).map_err(|_| {
+        whole(text).map(Self).ok_or_else(|| {
             InvalidValue::new(format!("{} is not a port; use 1 to 65535", quoted(text)))
         })
+    }
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 
@@ -149,7 +152,7 @@ impl ServerUrl {
 }
 
 /// Splits a URL, or the part of one that people write, into its scheme, host and port, as it has them.
-pub(super) fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), InvalidValue> {
+pub(crate) fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), InvalidValue> {
     let refuse = |problem: &str| Err(InvalidValue::new(format!("{} {problem}", quoted(text))));
     if text.contains('@') {
         // Not quoted, since it may hold a password.
@@ -207,12 +210,11 @@ impl fmt::Display for ServerUrl {
 }
 
 deserialize_from_str!(ServerUrl, deserialize_str, "a URL such as http://127.0.0.1:3001");
-serialize_as_text!(ServerUrl);
+deserialize_from_str!(Host, deserialize_str, "a host name");
+serialize_as_text!(ServerUrl, Host);
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
     #[test]
@@ -257,15 +259,6 @@ mod tests {
     fn a_password_is_not_repeated() {
         for url in ["http://ann:hunter2@a:80", "https://ann:hunter2@a:80"] {
             assert!(!url.parse::<ServerUrl>().unwrap_err().to_string().contains("hunter2"));
-        }
-    }
-
-    proptest! {
-        #[test]
-        fn what_parses_prints_and_parses_back(text in r"(https?://|tcp://)?[\[\]a-c0-2:./ é]{0,12}") {
-            if let Ok(url) = text.parse::<ServerUrl>() {
-                prop_assert_eq!(url.to_string().parse(), Ok(url));
-            }
         }
     }
 }

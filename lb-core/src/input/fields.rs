@@ -3,16 +3,21 @@
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 
-use crate::model::{FieldError, unknown_key};
+use super::{FieldError, unknown_key};
 
 pub type Fields = Map<String, Value>;
 
 /// An error names the field, and for an unknown key the nearest one.
 pub fn from_fields<T: DeserializeOwned>(fields: Fields) -> Result<T, FieldError> {
-    serde_path_to_error::deserialize(Value::Object(fields)).map_err(|error| {
+    from_value(&Value::Object(fields), "body")
+}
+
+/// `whole` is the field that an error names if it is about the value itself.
+pub(crate) fn from_value<T: DeserializeOwned>(value: &Value, whole: &str) -> Result<T, FieldError> {
+    serde_path_to_error::deserialize(value).map_err(|error| {
         let field = match error.path().iter().next() {
             Some(_) => error.path().to_string().chars().take(100).collect(),
-            None => "body".to_owned(),
+            None => whole.to_owned(),
         };
         FieldError { field, message: with_advice(&error.inner().to_string()) }
     })

@@ -1,25 +1,29 @@
-//! One line that says where the file is wrong and what to write instead.
+//! One line that says where a file is wrong and what to write instead.
 
 use std::{fmt, io, path::Path};
 
 use serde_saphyr::Error as YamlError;
 
-use crate::model::unknown_key;
+use super::unknown_key;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub struct ConfigError {
+pub struct FileError {
     file: Option<String>,
     line: Option<u64>,
     message: String,
 }
 
-impl ConfigError {
-    pub(super) fn new(message: impl ToString) -> Self {
+impl FileError {
+    pub(crate) fn new(message: impl ToString) -> Self {
         Self { file: None, line: None, message: message.to_string() }
     }
 
-    pub(super) fn in_file(self, path: &Path) -> Self {
+    pub(crate) fn in_file(self, path: &Path) -> Self {
         Self { file: Some(path.display().to_string()), ..self }
+    }
+
+    pub(crate) fn at_line(self, line: Option<u64>) -> Self {
+        Self { line, ..self }
     }
 
     /// The file and the line, if it is about one line.
@@ -27,8 +31,9 @@ impl ConfigError {
         Some(format!("{}:{}", self.file.as_ref()?, self.line?))
     }
 
-    pub(super) fn unreadable(error: &io::Error) -> Self {
+    pub(crate) fn unreadable(error: &io::Error, if_too_large: &str) -> Self {
         Self::new(match error.kind() {
+            io::ErrorKind::FileTooLarge => if_too_large.to_owned(),
             io::ErrorKind::NotFound => "no such file; check the path".to_owned(),
             io::ErrorKind::IsADirectory => "is a folder; name the YAML file in it".to_owned(),
             io::ErrorKind::PermissionDenied => "may not be read; check its permissions".to_owned(),
@@ -37,7 +42,7 @@ impl ConfigError {
     }
 
     /// `path` leads to the value that was being read, like `pools.api.health.interval`.
-    pub(super) fn from_yaml(error: &YamlError, path: &str) -> Self {
+    pub(crate) fn from_yaml(error: &YamlError, path: &str) -> Self {
         let (path, problem) = match error.original_error() {
             YamlError::SerdeUnknownField { field, expected, .. } => {
                 let section = path.strip_suffix(field.as_str()).unwrap_or(path);
@@ -47,8 +52,8 @@ impl ConfigError {
             YamlError::MultipleDocuments { .. } => {
                 ("", "holds more than one YAML document; remove the `---` between them".to_owned())
             }
-            YamlError::Budget { .. } => {
-                ("", "is nested or repeated too much to be read; simplify it".to_owned())
+            YamlError::Budget { .. } | YamlError::AliasReplayLimitExceeded { .. } => {
+                ("", TOO_MUCH.to_owned())
             }
             other => (path, in_yaml_terms(&other.render_with_formatter(&PLAIN_WORDS))),
         };
@@ -58,6 +63,7 @@ impl ConfigError {
     }
 }
 
+const TOO_MUCH: &str = "is nested or repeated too much to be read; simplify it";
 const PLAIN_WORDS: serde_saphyr::UserMessageFormatter = serde_saphyr::UserMessageFormatter;
 
 fn in_yaml_terms(message: &str) -> String {
@@ -65,12 +71,13 @@ fn in_yaml_terms(message: &str) -> String {
     match problem {
         "expected mapping start" => "expected `key: value` lines, with a space after each colon",
         "expected sequence start" => "expected a list, written [a, b] or one `- item` a line",
+        "recursion limit exceeded" => TOO_MUCH,
         other => other,
     }
     .to_owned()
 }
 
-impl fmt::Display for ConfigError {
+impl fmt::Display for FileError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match (&self.file, self.line) {
             (Some(file), Some(line)) => write!(f, "{file}:{line}: ")?,

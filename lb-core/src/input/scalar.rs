@@ -12,11 +12,11 @@ use super::{InvalidValue, quoted};
 /// where YAML must hand over `1.10` as written. A last argument is its form in JSON, if not text.
 macro_rules! deserialize_from_str {
     ($type:ty, $method:ident, $expected:literal $(, $form:ty)?) => {
-        $crate::model::schema::written_as!($type, $expected, $($form,)? String);
+        $crate::input::schema::written_as!($type, $expected, $($form,)? String);
 
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                input.$method($crate::model::scalar_visitor($expected))
+                input.$method($crate::input::scalar_visitor($expected))
             }
         }
     };
@@ -37,7 +37,7 @@ pub(crate) use {deserialize_from_str, serialize_as_text};
 
 pub(crate) fn scalar_visitor<'de, T>(expected: &'static str) -> impl de::Visitor<'de, Value = T>
 where
-    T: FromStr<Err = InvalidValue>,
+    T: FromStr<Err: fmt::Display>,
 {
     ScalarVisitor { expected, parsed: PhantomData }
 }
@@ -47,7 +47,7 @@ struct ScalarVisitor<T> {
     parsed: PhantomData<T>,
 }
 
-impl<T: FromStr<Err = InvalidValue>> de::Visitor<'_> for ScalarVisitor<T> {
+impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for ScalarVisitor<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -75,6 +75,12 @@ impl<T: FromStr<Err = InvalidValue>> de::Visitor<'_> for ScalarVisitor<T> {
     }
 }
 
+/// Some languages write every number with a fraction, so `5.0` will do.
+pub(crate) fn whole<T: FromStr>(text: &str) -> Option<T> {
+    let text = text.trim();
+    text.strip_suffix(".0").unwrap_or(text).parse().ok()
+}
+
 /// A whole number from 1 to a million.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Count(NonZeroU32);
@@ -91,8 +97,8 @@ impl FromStr for Count {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match text.trim().parse::<NonZeroU32>() {
-            Ok(count) if count.get() <= Self::MAX => Ok(Self(count)),
+        match whole::<NonZeroU32>(text) {
+            Some(count) if count.get() <= Self::MAX => Ok(Self(count)),
             _ => Err(InvalidValue::new(format!(
                 "{} is not a count; use a whole number from 1 to {}",
                 quoted(text),

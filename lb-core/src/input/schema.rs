@@ -1,8 +1,8 @@
 //! JSON Schemas, behind the `schema` feature, for the values that have parsers of their own.
 
-/// Implements `JsonSchema` for a type that may be written in any of these forms.
-macro_rules! written_as {
-    ($type:ty $(where $parameter:ident)?, $about:expr, $($form:ty),+) => {
+/// Implements `JsonSchema` with this schema, which is written out wherever the type is used.
+macro_rules! described {
+    ($type:ty $(where $parameter:ident)?, |$generator:ident| $schema:expr) => {
         #[cfg(feature = "schema")]
         impl$(<$parameter: schemars::JsonSchema>)? schemars::JsonSchema for $type {
             fn inline_schema() -> bool {
@@ -13,14 +13,23 @@ macro_rules! written_as {
                 std::any::type_name::<Self>().into()
             }
 
-            fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
-                $crate::model::schema::any_of($about, [$(generator.subschema_for::<$form>()),+].into())
+            fn json_schema($generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                $schema
             }
         }
     };
 }
 
-pub(crate) use written_as;
+/// The same, for a type that may be written in any of these forms.
+macro_rules! written_as {
+    ($type:ty $(where $parameter:ident)?, $about:expr, $($form:ty),+) => {
+        $crate::input::schema::described!($type $(where $parameter)?, |generator| {
+            $crate::input::schema::any_of($about, [$(generator.subschema_for::<$form>()),+].into())
+        });
+    };
+}
+
+pub(crate) use {described, written_as};
 
 #[cfg(feature = "schema")]
 pub(crate) fn any_of(about: &str, forms: Vec<schemars::Schema>) -> schemars::Schema {

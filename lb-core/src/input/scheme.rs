@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use super::{InvalidValue, quoted, scalar::deserialize_from_str};
+use super::{InvalidValue, deserialize_from_str, quoted};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Scheme {
@@ -46,4 +46,4 @@ impl fmt::Display for Scheme {
 }
 
 deserialize_from_str!(Scheme, deserialize_str, "http, https, tcp or udp");
-super::scalar::serialize_as_text!(Scheme);
+super::serialize_as_text!(Scheme);

@@ -1,10 +1,24 @@
 //! Text as editors and shells save it.
 
-use std::borrow::Cow;
+use std::{
+    borrow::Cow,
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::model::InvalidValue;
+use super::InvalidValue;
+
+/// Stops reading at a file that is longer than `most`, and calls it `FileTooLarge`.
+pub fn read_at_most(path: &Path, most: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    match File::open(path)?.take(most as u64 + 1).read_to_end(&mut bytes)? {
+        length if length > most => Err(io::ErrorKind::FileTooLarge.into()),
+        _ => Ok(bytes),
+    }
+}
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, InvalidValue> {

@@ -65,9 +65,12 @@ impl Explanation {
 
     /// The first reason given for a server is the one that stays.
     pub fn skip(&mut self, server: &Arc<str>, why: Skip) {
+        if self.skipped.iter().any(|skipped| skipped.server == *server) {
+            return;
+        }
         if self.skipped.len() == Self::LISTED {
             self.unlisted_skipped += 1;
-        } else if self.skipped.iter().all(|skipped| skipped.server != *server) {
+        } else {
             self.skipped.push(Skipped { server: server.clone(), why });
         }
     }

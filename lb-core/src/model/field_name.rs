@@ -4,10 +4,7 @@ use std::{cmp::Ordering, fmt, str::FromStr};
 
 use http::HeaderName;
 
-use super::{
-    InvalidValue, quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use super::{InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// Kept in lower case.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use serde::{Serialize, Serializer};
 
-use super::{InvalidValue, quoted, scalar::deserialize_from_str};
+use super::{InvalidValue, deserialize_from_str, quoted};
 
 /// Above 0 and at most 1, written `0.2` or `20%`. Kept in millionths, so a fifth of ten is two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -21,6 +21,10 @@ impl Labels {
         self.0.get(key).map(String::as_str)
     }
 
+    pub fn mark_a_stub(&self) -> bool {
+        self.get("stub") == Some("true")
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(key, value)| (key.as_str(), value.as_str()))
     }

@@ -3,7 +3,6 @@
 //! Each kind of value has one parser, its `FromStr`. Flags, variables, the file and the API all go
 //! through it, so they accept the same spellings and give the same advice.
 
-mod address;
 mod edit;
 mod event;
 mod explanation;
@@ -11,15 +10,11 @@ mod exposure;
 mod field_name;
 mod fraction;
 mod health;
-mod invalid;
 mod labels;
 mod name;
 mod node;
 mod observed;
 mod quota;
-mod scalar;
-pub(crate) mod schema;
-mod scheme;
 mod shorthand;
 mod spec;
 mod strategy;
@@ -28,7 +23,6 @@ mod tuning;
 mod view;
 mod weight;
 
-pub use address::{Host, Port, ServerUrl};
 pub use edit::{ServerEdits, ServerPatch};
 pub use event::{Event, EventKind};
 pub use explanation::{Candidate, Explanation, SampledPick, Skip, Skipped};
@@ -39,16 +33,14 @@ pub use health::{
     Backoff, BackoffSettings, HealthPolicy, HealthSettings, HttpProbe, JsonFields, ProbeHeaders,
     ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,
 };
-pub use invalid::{FieldError, InvalidValue, file_trouble, quoted, unknown_key};
 pub use labels::Labels;
 pub use name::{NodeName, PoolName, RouteId, ServerId};
 pub use node::{Difference, Fleet, NodeState, NodeView, Opinion};
 pub use observed::{ProbeRun, SampledRequest};
 pub use quota::Quota;
-pub(crate) use scalar::scalar_visitor;
-pub use scalar::{Count, Switch};
-pub use scheme::Scheme;
 pub(crate) use shorthand::either_form;
+#[cfg(feature = "server")]
+pub(crate) use shorthand::{Shorthand, deserialize_shorthand};
 pub use spec::{Registration, RegistrationInput, ServerSpec};
 pub use strategy::{CustomName, StrategyName};
 pub use time::{Span, Timestamp};
@@ -56,8 +48,10 @@ pub use tuning::{Tuning, WhenExhausted};
 pub use view::{BreakerState, PoolView, ProbeProgress, ServerState, ServerView, Source, Traffic};
 pub use weight::Weight;
 
-#[cfg(feature = "server")]
-pub(crate) use {
-    scalar::{deserialize_from_str, serialize_as_text},
-    shorthand::{Shorthand, deserialize_shorthand},
+pub use crate::input::{
+    Count, FieldError, Host, InvalidValue, Port, Scheme, ServerUrl, Switch, file_trouble, quoted,
+    unknown_key,
+};
+pub(crate) use crate::input::{
+    deserialize_from_str, length, nearest, serialize_as_text, split_url, whole,
 };

@@ -2,10 +2,7 @@
 
 use std::{fmt, str::FromStr, sync::Arc};
 
-use super::{
-    InvalidValue, ServerUrl, quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use super::{InvalidValue, ServerUrl, deserialize_from_str, quoted, serialize_as_text};
 
 fn parse_name(text: &str, what: &str, longest: usize) -> Result<Arc<str>, InvalidValue> {
     let name = text.trim();

@@ -2,10 +2,7 @@
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use super::{
-    InvalidValue, Span, quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use super::{InvalidValue, Span, deserialize_from_str, quoted, serialize_as_text};
 
 /// A number of requests in a length of time, written `1000/1d` or `60/min`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

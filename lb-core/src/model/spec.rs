@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, Quota, Scheme,
-    ServerId, ServerUrl, Span, Switch, Weight, address::split_url,
+    ServerId, ServerUrl, Span, Switch, Weight, split_url,
 };
 
 /// A server as its registration or the config file describes it, before an operator's edits.

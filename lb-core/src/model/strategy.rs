@@ -6,12 +6,7 @@ use std::{
     sync::{PoisonError, RwLock},
 };
 
-use super::{
-    InvalidValue,
-    invalid::nearest,
-    quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use super::{InvalidValue, deserialize_from_str, nearest, quoted, serialize_as_text};
 
 /// The names that the program has added. They are known to the parser, so a file, a flag and the
 /// API all take them, and still catch a slip.

@@ -6,10 +6,7 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use super::{
-    InvalidValue, quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use super::{InvalidValue, deserialize_from_str, length, quoted, serialize_as_text};
 
 /// A length of time from 1 ms to 30 days, written with its unit: `500ms`, `2s`, `1m 30s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,18 +25,7 @@ impl FromStr for Span {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let text = text.trim();
-        let problem = match humantime::parse_duration(text) {
-            Ok(length) if (Self::SHORTEST..=Self::LONGEST).contains(&length) => {
-                return Ok(Self(length));
-            }
-            Ok(_) => "is out of range; use 1ms to 30d".to_owned(),
-            Err(_) if text.len() < 12 && text.parse::<f64>().is_ok_and(|n| n > 0.0) => {
-                format!("needs a unit; write {text}s for seconds or {text}ms for milliseconds")
-            }
-            Err(_) => "is not a length of time; write one like 500ms, 2s or 5m".to_owned(),
-        };
-        Err(InvalidValue::new(format!("{} {problem}", quoted(text))))
+        length(text, Self::SHORTEST..=Self::LONGEST, "1ms to 30d").map(Self)
     }
 }
 

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use http::HeaderName;
 use serde::{Deserialize, Serialize};
 
-use super::{FieldName, Fraction, InvalidValue, quoted, scalar::deserialize_from_str};
+use super::{FieldName, Fraction, InvalidValue, deserialize_from_str, quoted};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]

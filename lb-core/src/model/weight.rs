@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use serde::{Serialize, Serializer};
 
-use super::{InvalidValue, quoted, scalar::deserialize_from_str};
+use super::{InvalidValue, deserialize_from_str, quoted};
 
 /// A weight from 0 to a million, kept in thousandths so that rotations are exact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,6 +1,6 @@
 //! Socket errors in the words that state changes carry, and whose fault they are.
 
-use std::{error::Error, io, time::Duration};
+use std::{error::Error, io, net::SocketAddr, time::Duration};
 
 use rustix::io::Errno;
 
@@ -10,6 +10,12 @@ pub(crate) fn is_local(error: &io::Error) -> bool {
         Errno::from_io_error(error),
         Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM | Errno::ADDRNOTAVAIL)
     )
+}
+
+/// What for IPv4 means that local ports have run out, for IPv6 means that it is turned off.
+pub(super) fn in_reaching(address: SocketAddr, error: io::Error) -> io::Error {
+    let is_off = address.is_ipv6() && error.kind() == io::ErrorKind::AddrNotAvailable;
+    if is_off { io::ErrorKind::NetworkUnreachable.into() } else { error }
 }
 
 /// In a few plain words.

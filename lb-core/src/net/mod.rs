@@ -36,18 +36,19 @@ pub(crate) async fn connect(
         let part = deadline.duration_since(Instant::now()) / left;
         failure = match timeout(part, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => return Ok((stream, address)),
-            // For IPv4 this means that local ports have run out, but here that IPv6 is turned off.
-            Ok(Err(error))
-                if address.is_ipv6() && error.kind() == io::ErrorKind::AddrNotAvailable =>
-            {
-                io::ErrorKind::NetworkUnreachable.into()
-            }
-            Ok(Err(error)) if fault::is_local(&error) => return Err(error),
-            Ok(Err(error)) => error,
+            Ok(Err(error)) => match fault::in_reaching(address, error) {
+                error if fault::is_local(&error) => return Err(error),
+                error => error,
+            },
             Err(_) => too_slow(),
         };
     }
     Err(failure)
+}
+
+/// The most files and sockets that this process may have open.
+pub fn descriptor_limit() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// The most bytes in a message's head, from a client or a server.

@@ -12,7 +12,10 @@ use tokio::{io::Interest, net::UdpSocket, time::timeout};
 use super::fault;
 use crate::registry::Backend;
 
-pub(crate) struct Link(UdpSocket);
+pub(crate) struct Link {
+    socket: UdpSocket,
+    pub address: SocketAddr,
+}
 
 impl Link {
     /// Nothing tells which of a name's addresses listens, so it takes the first, and IPv4 before IPv6.
@@ -31,13 +34,13 @@ impl Link {
             SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
         };
         let socket = UdpSocket::bind(any).await?;
-        socket.connect(address).await?;
-        Ok(Self(socket))
+        socket.connect(address).await.map_err(|error| fault::in_reaching(address, error))?;
+        Ok(Self { socket, address })
     }
 
     /// Never waits. The error may be about an earlier datagram.
     pub fn send(&self, datagram: &[u8]) -> io::Result<()> {
-        Ok(rustix::net::send(&self.0, datagram, SendFlags::empty()).map(drop)?)
+        Ok(rustix::net::send(&self.socket, datagram, SendFlags::empty()).map(drop)?)
     }
 
     /// Waits for a datagram or a refusal. `receive` is to read it without waiting.
@@ -45,7 +48,7 @@ impl Link {
         &self,
         mut receive: impl FnMut(&UdpSocket) -> io::Result<T>,
     ) -> io::Result<T> {
-        self.0.async_io(Interest::READABLE | Interest::ERROR, || receive(&self.0)).await
+        self.socket.async_io(Interest::READABLE | Interest::ERROR, || receive(&self.socket)).await
     }
 }
 

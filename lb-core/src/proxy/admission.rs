@@ -5,9 +5,7 @@ use std::sync::{
     atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed},
 };
 
-use rustix::process::{Resource, getrlimit};
-
-use crate::model::Count;
+use crate::{model::Count, net::descriptor_limit};
 
 const USUAL_LIMIT: u64 = 100_000;
 /// Clients past the limit that are being told so. Any more are closed without a word.
@@ -36,8 +34,7 @@ impl Admission {
     /// With no limit given, it leaves each client a descriptor for its server, and a fifth of all
     /// for probes, the admin side and those turned away.
     pub fn set_limit(&self, limit: Option<Count>) {
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let usual = (descriptors / 5 * 2).min(USUAL_LIMIT) as u32;
+        let usual = (descriptor_limit() / 5 * 2).min(USUAL_LIMIT) as u32;
         self.limit.store(limit.map_or(usual, Count::get), Relaxed);
     }
 

@@ -17,7 +17,7 @@ use super::{
     message::{self, Outbound, REQUEST_ID},
     refusal::{self, Refusal},
     relay::{Exchange, ReplyBody},
-    tail::Trace,
+    trace::Trace,
     tunnel::Tunnel,
     upload::{Progress, Upload},
     worker::Worker,

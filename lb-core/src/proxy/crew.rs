@@ -15,7 +15,7 @@ use std::{
 };
 
 use tokio::{
-    runtime::{Builder, LocalOptions},
+    runtime::{Builder, LocalOptions, RuntimeMetrics},
     sync::watch,
 };
 use tokio_util::task::TaskTracker;
@@ -67,6 +67,8 @@ struct Roster {
 struct Post {
     counters: Arc<Counters>,
     has_thread: bool,
+    /// While a shift lasts.
+    runtime: Option<RuntimeMetrics>,
 }
 
 impl Crew {
@@ -87,6 +89,16 @@ impl Crew {
 
     pub fn counters(&self) -> Vec<Arc<Counters>> {
         self.roster().posts.iter().map(|post| post.counters.clone()).collect()
+    }
+
+    pub fn tasks(&self) -> usize {
+        let roster = self.roster();
+        roster
+            .posts
+            .iter()
+            .flat_map(|post| &post.runtime)
+            .map(RuntimeMetrics::num_alive_tasks)
+            .sum()
     }
 
     pub fn wanted(&self) -> usize {
@@ -204,6 +216,7 @@ impl Crew {
         drop(roster);
         let runtime =
             Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
+        self.roster().posts[number].runtime = Some(runtime.metrics());
         let shift = async {
             let (orders, shared) = (self.orders.subscribe(), self.shared.clone());
             let shift = Shift { number, door: Door::new(listener)?, orders, counters, shared };
@@ -212,6 +225,7 @@ impl Crew {
             Ok(())
         };
         let ended = catch_unwind(AssertUnwindSafe(|| runtime.block_on(shift)));
+        self.roster().posts[number].runtime = None;
         // This closes whatever connections are left.
         runtime.shutdown_background();
         ended.unwrap_or_else(|_| Err(io::Error::other("it panicked")))

@@ -4,7 +4,7 @@ use http::Response;
 use tokio::time::Instant;
 
 use super::{
-    attempt::Failure, client::Call, message::Outbound, refusal::Refusal, tail::Trace,
+    attempt::Failure, client::Call, message::Outbound, refusal::Refusal, trace::Trace,
     upload::Upload, upstream::Upstream,
 };
 use crate::{

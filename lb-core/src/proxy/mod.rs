@@ -7,7 +7,7 @@
 //! Its way leads from `client` through `answer`, `forward` and `attempt` to `upstream`. `message`
 //! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them. `door` accepts
 //! connections, `wire` is a socket on either side, and `crew` keeps the workers running.
-//! `entrance` does the handshakes that come first, and `stream` carries what is not HTTP.
+//! `greeting` does the handshakes that come first, and `stream` carries what is not HTTP.
 
 mod access;
 mod admission;
@@ -18,6 +18,7 @@ mod crew;
 mod door;
 mod entrance;
 mod forward;
+mod greeting;
 mod limiter;
 mod message;
 mod refusal;
@@ -25,6 +26,7 @@ mod relay;
 mod shared;
 mod stream;
 mod tail;
+mod trace;
 mod traffic;
 mod tunnel;
 mod upload;
@@ -116,6 +118,11 @@ impl Proxy {
     /// Those that accept connections.
     pub fn workers(&self) -> usize {
         self.crew.wanted()
+    }
+
+    /// About one for each connection, and a few for each worker.
+    pub fn tasks(&self) -> usize {
+        self.crew.tasks()
     }
 
     /// How often a worker has died.

@@ -11,7 +11,7 @@ use tokio::task::spawn_local;
 
 use super::{
     BodyError,
-    tail::Receipt,
+    trace::Receipt,
     upload::{Progress, Upload},
     upstream::Upstream,
     vigil::Busy,

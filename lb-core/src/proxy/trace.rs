@@ -15,28 +15,12 @@ use tokio::time::Instant;
 use super::{access::Draft, client::Client, refusal::Refusal, worker::Worker};
 use crate::{
     model::{SampledRequest, ServerId},
-    registry::{Backend, Pace, Pool, Recent, micros},
+    registry::{Backend, Pool, micros},
 };
 
 const LONGEST_PATH: usize = 200;
 const LONGEST_METHOD: usize = 20;
 const MOST_TRIED: usize = 8;
-
-/// The sample, which all workers share.
-pub(super) struct Tail {
-    /// Two allowances, so that a rare failure is not crowded out by successes.
-    plain: Pace<100>,
-    troubled: Pace<100>,
-    pub recent: Recent<SampledRequest, 500>,
-    epoch: Instant,
-}
-
-impl Default for Tail {
-    fn default() -> Self {
-        let (plain, troubled, recent) = Default::default();
-        Self { plain, troubled, recent, epoch: Instant::now() }
-    }
-}
 
 /// One request's way so far. It allocates only when a server fails. Dropped with no answer, it
 /// notes that the client has given up.
@@ -150,9 +134,9 @@ impl<'a> Trace<'a> {
         self.waits_for.set(None);
         self.failed_attempts.update(|count| count + 1);
         let mut tried = self.tried.borrow_mut();
-        if tried.len() < MOST_TRIED {
-            tried.push(server.id().clone());
-        }
+        // The last is the one that the access log names.
+        tried.truncate(MOST_TRIED - 1);
+        tried.push(server.id().clone());
     }
 
     pub fn answered(
@@ -190,6 +174,7 @@ impl<'a> Trace<'a> {
             (record.status, record.error, record.server) = (status, refusal, server());
             record.pool = self.pool().map(|pool| pool.name().clone());
             record.retries = self.retries(record.server.as_ref());
+            record.server = record.server.take().or_else(|| self.tried.borrow().last().cloned());
         });
         Some(draft)
     }
@@ -203,8 +188,7 @@ impl<'a> Trace<'a> {
         server: impl FnOnce() -> Option<ServerId>,
     ) -> Option<u64> {
         let (tail, failed) = (&self.worker.shared.tail, self.failed_attempts.get());
-        let pace = if has_failed || failed > 0 { &tail.troubled } else { &tail.plain };
-        if !pace.is_due((now - tail.epoch).as_millis() as u64) {
+        if !tail.wants(has_failed || failed > 0, now) {
             return None;
         }
         let server = server();
@@ -216,7 +200,7 @@ impl<'a> Trace<'a> {
             status,
             micros: micros(now - self.began),
             pool: self.pool.get().map(|pool| pool.name().clone()),
-            tried: self.tried.take(),
+            tried: self.tried.borrow().clone(),
             retries: self.retries(server.as_ref()),
             server,
             refusal: refusal.map(str::to_owned),

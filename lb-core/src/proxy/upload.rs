@@ -157,7 +157,7 @@ impl State {
             let is_broken = self.progress == Progress::Broken;
             return Poll::Ready(is_broken.then(|| Err("the request was given up".into())));
         };
-        let Poll::Ready(polled) = body.poll_frame(context) else {
+        let Poll::Ready(mut polled) = body.poll_frame(context) else {
             self.waiting = Some(context.waker().clone());
             return Poll::Pending;
         };
@@ -171,7 +171,10 @@ impl State {
                 self.source.take().map_or((), |(_, busy)| busy.vigil().leave_unread())
             }
         }
-        if let Some(Ok(frame)) = &polled {
+        if let Some(Ok(frame)) = &mut polled {
+            if let Some(trailers) = frame.trailers_mut() {
+                super::message::vet_trailers(trailers);
+            }
             self.record(frame);
         }
         Poll::Ready(polled)

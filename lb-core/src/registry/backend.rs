@@ -38,6 +38,8 @@ pub struct Backend {
     pub(super) lingers: AtomicBool,
     /// It is still probed, so it is one to try when no server is healthy.
     enabled: AtomicBool,
+    /// It gets nothing new, but keeps the UDP flows that it has.
+    is_draining: AtomicBool,
     /// A worker's verdict, which acts before the registry has heard of it.
     tripped: AtomicBool,
     trip_reason: ArcSwapOption<String>,
@@ -75,6 +77,7 @@ impl Backend {
             lingers: AtomicBool::new(false),
             admitted: AtomicBool::new(false),
             enabled: AtomicBool::new(false),
+            is_draining: AtomicBool::new(false),
             tripped: AtomicBool::new(false),
             trip_reason: ArcSwapOption::empty(),
             news: Notify::new(),
@@ -142,8 +145,16 @@ impl Backend {
         self.admitted.load(SeqCst)
     }
 
-    pub(crate) fn is_enabled(&self) -> bool {
+    pub(super) fn is_enabled(&self) -> bool {
         self.enabled.load(SeqCst)
+    }
+
+    pub(crate) fn is_draining(&self) -> bool {
+        self.is_draining.load(SeqCst)
+    }
+
+    pub(super) fn set_draining(&self, is_draining: bool) {
+        self.is_draining.store(is_draining, SeqCst);
     }
 
     pub fn breaker_state(&self) -> BreakerState {

@@ -135,8 +135,7 @@ impl Batch {
             }
             Command::Routes(change) => {
                 let new = self.settings.routes(state, change)?;
-                self.writes
-                    .push(Write::SetRoutes(new.table.is_edited().then(|| new.table.clone())));
+                self.writes.push(Write::SetRoutes(new.table.if_edited()));
                 Step::Routes(Box::new(new))
             }
         })

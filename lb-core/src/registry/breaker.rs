@@ -39,7 +39,10 @@ impl Phase {
     fn with_trial(self, now: u64, settings: &config::Breaker) -> Option<Self> {
         match self {
             Self::Open { until } if now >= until => Some(Self::HalfOpen { running: 1, passed: 0 }),
-            Self::HalfOpen { running, passed } if running + passed < settings.trials => {
+            // `trials` may have been lowered to what has passed, and only a trial can close it.
+            Self::HalfOpen { running, passed }
+                if running == 0 || running + passed < settings.trials =>
+            {
                 Some(Self::HalfOpen { running: running + 1, passed })
             }
             _ => None,
@@ -120,7 +123,7 @@ impl Breaker {
             }
             _ => None,
         });
-        self.phase() == Phase::Closed { failures: limit }
+        matches!(self.phase(), Phase::Closed { failures } if failures >= limit)
     }
 
     pub fn open(&self, now: u64, settings: &config::Breaker) {
@@ -149,6 +152,19 @@ mod tests {
         }
         let due: Vec<_> = (0..6).map(|_| breaker.count_failure(&settings)).collect();
         assert_eq!(due, [false, false, false, false, true, true]);
+    }
+
+    #[test]
+    fn it_follows_limits_that_are_lowered_on_the_way() {
+        let (breaker, usual) = (Breaker::default(), config::Breaker::default());
+        let lower = config::Breaker { failures: Some(2), trials: 1, ..usual };
+        assert!((0..4).all(|_| !breaker.count_failure(&usual)) && breaker.count_failure(&lower));
+        breaker.open(0, &usual);
+        for settings in [&usual, &lower] {
+            assert!(breaker.start_trial(10_000, settings));
+            breaker.end_trial(Verdict::Passed, 10_000, settings);
+        }
+        assert!(breaker.is_closed());
     }
 
     #[test]

@@ -13,9 +13,9 @@ const FREE_EACH_SECOND: u32 = 10;
 
 /// A count that belongs to one second, and starts again in a later one.
 #[derive(Debug, Default)]
-struct Tally(AtomicU64);
+struct Second(AtomicU64);
 
-impl Tally {
+impl Second {
     /// Adds one and returns the count before it.
     fn add(&self, second: u32) -> u32 {
         let fresh = u64::from(second) << 32;
@@ -32,9 +32,9 @@ impl Tally {
 }
 
 #[derive(Debug, Default)]
-struct Recent([Tally; WINDOW]);
+struct Window([Second; WINDOW]);
 
-impl Recent {
+impl Window {
     fn add(&self, second: u32) {
         self.0[second as usize % WINDOW].add(second);
     }
@@ -47,9 +47,9 @@ impl Recent {
 
 #[derive(Debug, Default)]
 pub(super) struct Budget {
-    requests: Recent,
-    retries: Recent,
-    free: Tally,
+    requests: Window,
+    retries: Window,
+    free: Second,
 }
 
 impl Budget {

@@ -222,6 +222,7 @@ impl Entry {
 impl Drop for Entry {
     fn drop(&mut self) {
         self.end_watch();
+        self.backend.set_draining(false);
         self.backend.withdraw(false);
     }
 }

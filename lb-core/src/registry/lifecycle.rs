@@ -84,6 +84,7 @@ impl State {
                 !was_evicted && cause != Cause::Reloaded && entry.policy.kind != policy.kind;
             if let Some(commons) = commons.filter(|_| moved) {
                 let used = entry.quota_use(now);
+                entry.backend.set_draining(false);
                 entry.backend.withdraw(false);
                 entry.backend = Backend::new(id.clone(), record.spec.url.clone(), commons, gate);
                 entry.restore_quota_use(used, now);

@@ -35,6 +35,7 @@ mod snapshot;
 mod state;
 mod succession;
 mod sweep;
+mod timers;
 mod views;
 mod waiting;
 mod watch;
@@ -116,8 +117,8 @@ impl Registry {
         let (commands, queue) = mpsc::channel(QUEUE);
         let tasks = TaskTracker::new();
         tasks.spawn(writer::write(shared.clone(), queue));
-        tasks.spawn(writer::sweep(shared.clone()));
-        tasks.spawn(writer::catch_up(shared.clone()));
+        tasks.spawn(timers::sweep(shared.clone()));
+        tasks.spawn(timers::publish_put_off(shared.clone()));
         if let Some(listener) = listener {
             tasks.spawn(fleet::follow(shared.clone(), listener));
         }

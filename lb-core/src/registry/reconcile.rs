@@ -7,7 +7,7 @@ use std::{
 
 use super::catalog::Catalog;
 use crate::{
-    config::{Config, DeclaredServer, PoolConfig, RouteTable},
+    config::{Config, DeclaredServer, PoolConfig},
     model::{ServerEdits, ServerId, Source, Timestamp},
     store::{Contents, CookieKey, PoolRecord, ServerRecord, Write},
 };
@@ -78,7 +78,7 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
     if let Some(routes) = &stored.routes {
         let rebased = routes.rebased(&config.routes);
         if rebased != *routes {
-            writes.push(Write::SetRoutes(Some(rebased).filter(RouteTable::is_edited)));
+            writes.push(Write::SetRoutes(rebased.if_edited()));
         }
     }
     let declared = declared.into_iter().map(|record| (record.id.clone(), record.clone()));

@@ -100,7 +100,7 @@ impl State {
         let stored = Contents {
             servers: self.catalog.records().map(|record| ((**record).clone(), None)).collect(),
             pools: self.pools.records().cloned().collect(),
-            routes: Some(self.pools.routes()).filter(|routes| routes.is_edited()).cloned(),
+            routes: self.pools.routes().if_edited(),
             ..Contents::default()
         };
         reconcile(&stored, config, now.wall).writes
@@ -124,7 +124,7 @@ impl State {
 
         self.events.record(now.wall, &PoolName::default(), EventKind::Reloaded);
         let changed_pools = self.pools.set_files(config);
-        let mut routes = Some(self.pools.routes()).filter(|routes| routes.is_edited()).cloned();
+        let mut routes = self.pools.routes().if_edited();
         for write in writes {
             match write {
                 Write::PutServer(record) => {
@@ -137,7 +137,7 @@ impl State {
                 }
                 Write::PutPool(record) => self.edit_pool(record, now),
                 Write::DeletePool(name) => {
-                    self.edit_pool(PoolRecord { name, ..PoolRecord::default() }, now);
+                    self.edit_pool(PoolRecord::blank(name), now);
                 }
                 Write::SetRoutes(rebased) => routes = rebased,
                 _ => {}

@@ -44,7 +44,7 @@ impl Staged {
     ) -> Result<(PoolRecord, bool), RegistryError> {
         let known = state.pools.get(&name);
         let declared = known.and_then(|pool| pool.file.as_ref());
-        let blank = PoolRecord { name: name.clone(), ..PoolRecord::default() };
+        let blank = PoolRecord::blank(name.clone());
         let old = self.pools.get(&name).or(known.map(|pool| &pool.record)).unwrap_or(&blank);
         let has_servers = state.catalog.has_pool(&name);
         let exists = declared.is_some() || has_servers || !old.is_blank();
@@ -65,8 +65,9 @@ impl Staged {
             PoolChange::Remove => blank.clone(),
         };
         // Records keep empty pools alive, so they need a bound of their own.
-        let records = state.pools.records().count();
-        if old.is_blank() && !record.is_blank() && records + self.pools.len() >= MAX_POOLS {
+        let untouched = state.pools.records().filter(|it| !self.pools.contains_key(&it.name));
+        let records = untouched.chain(self.pools.values()).filter(|it| !it.is_blank()).count();
+        if old.is_blank() && !record.is_blank() && records >= MAX_POOLS {
             return Err(RegistryError::TooManyPools);
         }
         self.pools.insert(record.name.clone(), record.clone());

@@ -112,11 +112,18 @@ impl State {
         entry.backend.set_source(entry.record.source);
         let to = entry.state();
 
-        match to {
-            ServerState::Healthy => entry.backend.admit(now.instant),
-            _ => entry.backend.withdraw(entry.needs_probes()),
+        // Its flows must find it either usable or draining, also once it is enabled and pending.
+        let is_draining = to == ServerState::Draining;
+        if to == ServerState::Healthy {
+            entry.backend.admit(now.instant);
         }
-        entry.told_drained &= to == ServerState::Draining;
+        if to != ServerState::Pending {
+            entry.backend.set_draining(is_draining);
+        }
+        if to != ServerState::Healthy {
+            entry.backend.withdraw(entry.needs_probes());
+        }
+        entry.told_drained &= is_draining;
         if !entry.needs_probes() {
             entry.end_watch();
             self.unwatched.remove(id);

@@ -1,11 +1,8 @@
-//! The registry's background tasks: one owns the database, the others watch the clock.
+//! The task that owns the database.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use tokio::{
-    sync::mpsc,
-    time::{MissedTickBehavior, sleep_until},
-};
+use tokio::sync::mpsc;
 
 use super::{
     Now, RegistryError, Shared,
@@ -16,9 +13,6 @@ use crate::store::{Store, StoreError};
 
 /// The most commands that share a commit.
 const BATCH: usize = 512;
-const SWEEP_EVERY: Duration = Duration::from_millis(200);
-/// A crash forgets the requests that quotas have counted in this many sweeps.
-const SWEEPS_PER_QUOTA_SAVE: u64 = 5;
 
 /// Commits whatever has queued up during the previous commit, so a burst costs few disk syncs.
 pub(super) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Command, Reply)>) {
@@ -86,37 +80,5 @@ pub(super) fn note_outcome(shared: &Shared, trouble: Option<&StoreError>) {
         (None, Some(error)) => tracing::error!("{error}"),
         (Some(_), None) => tracing::info!("the database can be written again"),
         _ => {}
-    }
-}
-
-/// Runs apart from the writer, so that leases lapse on time while the database is stuck.
-pub(super) async fn sweep(shared: Arc<Shared>) {
-    let mut ticks = tokio::time::interval(SWEEP_EVERY);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut sweeps = 0_u64;
-    while shared.stop.run_until_cancelled(ticks.tick()).await.is_some() {
-        sweeps += 1;
-        let has_chores = shared.change(|state, now| {
-            state.lapse_leases(now);
-            state.notice_traffic(now);
-            if sweeps.is_multiple_of(SWEEPS_PER_QUOTA_SAVE) {
-                state.notice_quota_use();
-            }
-            // A shared database is tried often enough by the reports.
-            let is_away = state.fleet.is_some() && state.store_trouble.is_some();
-            !is_away && (state.has_chores(now) || !state.events.is_saved())
-        });
-        if has_chores {
-            shared.chores.notify_one();
-        }
-    }
-}
-
-/// Publishes the snapshots that large pools have put off.
-pub(super) async fn catch_up(shared: Arc<Shared>) {
-    while shared.stop.run_until_cancelled(shared.put_off.notified()).await.is_some() {
-        let Some(due) = shared.lock().pools.next_rebuild() else { continue };
-        sleep_until(due).await;
-        shared.change(|_, _| {});
     }
 }

@@ -154,8 +154,10 @@ impl Archive {
         if let Some(twice) = records().find(|record| !ids.insert(&record.id)) {
             return Err(format!("server {} is in it twice", twice.id));
         }
-        if self.servers.len() > MAX_SERVERS || self.pools.len() > MAX_POOLS {
-            return Err(format!("it has over {MAX_SERVERS} servers or {MAX_POOLS} pools"));
+        // A config file is taken whole, however many have registered before it.
+        let (most_servers, most_pools) = (2 * MAX_SERVERS, 2 * MAX_POOLS);
+        if self.servers.len() > most_servers || self.pools.len() > most_pools {
+            return Err(format!("it has over {most_servers} servers or {most_pools} pools"));
         }
         let mut numbers =
             records().map(|it| it.position).chain(self.events.iter().map(|it| it.seq));

@@ -74,6 +74,10 @@ pub struct PoolRecord {
 }
 
 impl PoolRecord {
+    pub fn blank(name: PoolName) -> Self {
+        Self { name, ..Self::default() }
+    }
+
     pub fn is_blank(&self) -> bool {
         self.edits.is_empty() && !self.created
     }

@@ -5,11 +5,11 @@ use std::{fmt, str::FromStr};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::script::{listed, names, typed};
+use super::step::{listed, names, slip, typed};
 use crate::{
     Delay, Error, LoadReport, Percent, StubId,
+    input::{FieldError, deserialize_from_str, whole},
     load::brief,
-    values::{Written, parse_written},
 };
 
 #[derive(Clone, Debug)]
@@ -47,8 +47,7 @@ impl Standing {
 }
 
 /// The most requests that may fail.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "Written")]
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Failed {
     Count(u64),
     Share(Percent),
@@ -61,14 +60,13 @@ impl FromStr for Failed {
         if text.contains('%') {
             return text.parse().map(Self::Share);
         }
-        text.trim()
-            .parse()
+        whole(text)
             .map(Self::Count)
-            .map_err(|_| Error::invalid("`failed` is a count like 0, or a share like 1%"))
+            .ok_or_else(|| Error::invalid("`failed` is a count like 0, or a share like 1%"))
     }
 }
 
-parse_written!(Failed);
+deserialize_from_str!(Failed, deserialize_any, "a count or a share", u64);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "keys such as {out: a, within: 2s}")]
@@ -83,7 +81,7 @@ struct Keys {
 }
 
 impl Expectation {
-    pub fn parse(argument: &Value) -> Result<Self, String> {
+    pub fn parse(argument: &Value) -> Result<Self, FieldError> {
         let Keys { r#in, out, evicted, within, r#for, failed, p99 } = typed(argument)?;
         let named = [(r#in, Standing::In), (out, Standing::Out), (evicted, Standing::Evicted)];
         let named: Vec<_> =
@@ -96,9 +94,9 @@ impl Expectation {
                 lasts: r#for.unwrap_or_default(),
             }),
             ([], true) if within.or(r#for).is_none() => Ok(Self::Requests { failed, p99 }),
-            _ => Err("expect one of `in`, `out` or `evicted`, with `within` and `for`; \
-                      or else `failed` and `p99`"
-                .to_owned()),
+            _ => Err(slip(
+                "use one of `in`, `out` or `evicted`, with `within` and `for`; or else `failed` and `p99`",
+            )),
         }
     }
 }

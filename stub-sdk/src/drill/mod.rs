@@ -5,13 +5,14 @@ mod perform;
 mod report;
 mod script;
 mod stage;
+mod step;
 mod traffic;
 
 use std::path::Path;
 
 pub use report::{DrillReport, Incident, StepReport, Verdict};
-use script::Step;
 use serde_json::{Map, Value};
+use step::Step;
 
 use crate::{Balancer, Error, Run, StubBuilder};
 
@@ -33,6 +34,7 @@ pub struct Drill {
     /// The balancer judges these.
     pool: Map<String, Value>,
     steps: Vec<Step>,
+    source: script::Source,
 }
 
 impl Drill {
@@ -62,8 +64,7 @@ impl Drill {
         if is_name && !path.is_file() {
             return Self::shipped(&path.to_string_lossy())?.parse();
         }
-        let drill = script::read(path).and_then(|text| text.parse());
-        drill.map_err(|error| Error::invalid(format!("{}: {error}", path.display())))
+        script::read(path)
     }
 
     /// The most requests a second that it sends.

@@ -13,8 +13,8 @@ use tokio::{
 use super::{
     Drill, DrillReport, Incident, Verdict,
     expect::{Expectation, Standing, judge},
-    script::Step,
     stage::{Lookout, Stage},
+    step::Step,
     traffic::Traffic,
 };
 use crate::{Balancer, Change, Delay, Error, StubBuilder, StubId, load::brief, run::Runner};
@@ -38,7 +38,7 @@ pub(super) async fn perform(
     let mut stage = Stage::new(Lookout { balancer, pool: pool.clone() }, stubs);
     let played = async {
         // Not cut short by a stop, so that all which it makes is known and can be cleared.
-        let traffic = Traffic::new(stage.set_up(&drill.pool).await?, reports.clone())?;
+        let traffic = Traffic::new(stage.set_up(drill).await?, reports.clone())?;
         let mut play = Play { stage: &mut stage, traffic, reports, stopwatches: HashMap::new() };
         let verdict = tokio::select! {
             verdict = play.all(&drill.steps) => verdict,

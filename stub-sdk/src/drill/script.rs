@@ -1,51 +1,87 @@
 //! A drill's YAML, checked as a whole before anything is started.
 
-use std::{collections::HashMap, fmt, fs::File, io::Read, path::Path, str::FromStr};
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    str::FromStr,
+    sync::Arc,
+};
 
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::{Drill, expect::Expectation};
-use crate::{Behaviour, Change, Delay, Error, Load, MAX_STUBS, StubId};
+use super::{
+    Drill,
+    expect::Expectation,
+    step::{Step, slip},
+};
+use crate::{
+    Error, MAX_STUBS, StubId,
+    input::{FieldError, FileError, decode_text, read_at_most, yaml},
+};
 
 const LARGEST: usize = 64 * 1024;
+const TOO_LARGE: &str = "a drill is at most 64 KiB; split it";
 const MOST_STEPS: usize = 500;
-/// Leaves room in a stub's id for the pool's name.
-const LONGEST_NAME: usize = 20;
 
-#[derive(Clone, Debug)]
-pub(super) enum Step {
-    Spawn(Vec<StubId>),
-    /// With no `duration`, it runs until the next load or the end.
-    Load {
-        load: Load,
-        is_timed: bool,
-    },
-    Wait(Delay),
-    /// With no change, it is a crash.
-    Break(StubId, Option<Change>),
-    Set(StubId, Change),
-    Mend(StubId),
-    Drain(StubId),
-    Remove(StubId),
-    Expect(Expectation),
-}
-
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "keys such as `name` and `steps`")]
 struct Script {
     name: Option<String>,
     about: Option<String>,
     pool: Option<Map<String, Value>>,
-    steps: Vec<Value>,
+    steps: Option<Vec<Value>>,
 }
 
-pub(super) fn read(path: &Path) -> Result<String, Error> {
-    let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(LARGEST as u64 + 1).read_to_end(&mut bytes));
-    read.map_err(|error| Error::invalid(format!("cannot be read ({})", error.kind())))?;
-    String::from_utf8(bytes).map_err(|_| Error::invalid("is not UTF-8; save it as that"))
+/// What a drill was read from, for errors to point at.
+#[derive(Clone, Debug)]
+pub(super) struct Source {
+    file: Option<PathBuf>,
+    yaml: Arc<str>,
+}
+
+impl Source {
+    fn refuse(&self, error: FileError) -> Error {
+        Error::invalid(self.file.iter().fold(error, |error, file| error.in_file(file)))
+    }
+
+    /// `path` is like `pool.health.interval`.
+    pub fn refuse_at(&self, path: &str, advice: String) -> Error {
+        self.refuse(FileError::new(advice).at_line(yaml::line_of(&self.yaml, path)))
+    }
+
+    fn drill(self) -> Result<Drill, Error> {
+        let script = yaml::parse::<Script>(&self.yaml).map_err(|error| self.refuse(error))?;
+        let Script { name, about, pool, steps } = script.unwrap_or_default();
+        let steps = steps.filter(|steps| (1..=MOST_STEPS).contains(&steps.len()));
+        let advice = || self.refuse_at("steps", format!("a drill has 1 to {MOST_STEPS} steps"));
+        let (steps, mut cast) = (steps.ok_or_else(advice)?, Cast::default());
+        let steps = steps.iter().enumerate().map(|(index, step)| {
+            let step =
+                Step::parse(step).and_then(|step| cast.follow(&step).map_err(slip).map(|()| step));
+            step.map_err(|FieldError { field, message }| {
+                let place = format!("step {}: {field}", index + 1);
+                let advice = format!("{}: {message}", place.trim_end_matches(": "));
+                self.refuse_at(&format!("steps[{index}].{field}"), advice)
+            })
+        });
+        let line = |text: String| text.trim().replace(char::is_control, " ");
+        Ok(Drill {
+            steps: steps.collect::<Result<_, _>>()?,
+            name: name.map_or_else(|| "drill".to_owned(), line),
+            about: about.map(line).unwrap_or_default(),
+            pool: pool.unwrap_or_default(),
+            source: self,
+        })
+    }
+}
+
+pub(super) fn read(path: &Path) -> Result<Drill, Error> {
+    let refuse = |error: FileError| Error::invalid(error.in_file(path));
+    let bytes = read_at_most(path, LARGEST)
+        .map_err(|error| refuse(FileError::unreadable(&error, TOO_LARGE)))?;
+    let yaml = decode_text(&bytes).map_err(|error| refuse(FileError::new(error)))?;
+    Source { file: Some(path.to_owned()), yaml: yaml.into() }.drill()
 }
 
 impl FromStr for Drill {
@@ -53,91 +89,9 @@ impl FromStr for Drill {
 
     fn from_str(yaml: &str) -> Result<Self, Error> {
         if yaml.len() > LARGEST {
-            return Err(Error::invalid("a drill is at most 64 KiB"));
+            return Err(Error::invalid(TOO_LARGE));
         }
-        let options = serde_saphyr::options! { with_snippet: false, strict_booleans: true };
-        let script: Script =
-            serde_saphyr::from_str_with_options(yaml.trim_start_matches('\u{feff}'), options)
-                .map_err(Error::invalid)?;
-        if !(1..=MOST_STEPS).contains(&script.steps.len()) {
-            return Err(Error::invalid(format!("a drill has 1 to {MOST_STEPS} steps")));
-        }
-        let mut cast = Cast::default();
-        let steps = (1..).zip(script.steps).map(|(number, step)| {
-            let step = Step::parse(step).and_then(|step| cast.follow(&step).map(|()| step));
-            step.map_err(|problem| Error::invalid(format!("step {number}: {problem}")))
-        });
-        let line = |text: String| text.trim().replace(char::is_control, " ");
-        Ok(Self {
-            steps: steps.collect::<Result<_, _>>()?,
-            name: script.name.map_or_else(|| "drill".to_owned(), line),
-            about: script.about.map(line).unwrap_or_default(),
-            pool: script.pool.unwrap_or_default(),
-        })
-    }
-}
-
-impl Step {
-    fn parse(step: Value) -> Result<Self, String> {
-        const VERBS: &str = "spawn, load, wait, break, set, mend, drain, remove or expect";
-        let only =
-            step.as_object().filter(|keys| keys.len() == 1).and_then(|keys| keys.iter().next());
-        let (verb, argument) =
-            only.ok_or(format!("write one key, like `wait: 1s`; use {VERBS}"))?;
-        Ok(match verb.as_str() {
-            "spawn" => Self::Spawn(names(argument)?),
-            "load" if argument.get("path").or(argument.get("host")).is_some() => {
-                return Err(
-                    "a drill's load goes to its own pool; leave out `path` and `host`".to_owned()
-                );
-            }
-            "load" if argument.is_null() => Self::Load { load: Load::default(), is_timed: false },
-            "load" => {
-                Self::Load { load: typed(argument)?, is_timed: argument.get("duration").is_some() }
-            }
-            "wait" => Self::Wait(typed(argument)?),
-            "break" if !argument.is_object() => Self::Break(name(argument)?, None),
-            "break" => {
-                stub_and_change(argument).map(|(stub, change)| Self::Break(stub, Some(change)))?
-            }
-            "set" => stub_and_change(argument).map(|(stub, change)| Self::Set(stub, change))?,
-            "mend" => Self::Mend(name(argument)?),
-            "drain" => Self::Drain(name(argument)?),
-            "remove" => Self::Remove(name(argument)?),
-            "expect" => Self::Expect(Expectation::parse(argument)?),
-            other => return Err(format!("{other:?} is not a step; use {VERBS}")),
-        })
-    }
-
-    pub fn rate(&self) -> Option<u32> {
-        let Self::Load { load, .. } = self else { return None };
-        Some(load.rate.get())
-    }
-}
-
-pub(super) fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
-    T::deserialize(value).map_err(|error| error.to_string())
-}
-
-fn name(value: &Value) -> Result<StubId, String> {
-    let name =
-        value.as_str().filter(|name| name.len() <= LONGEST_NAME).and_then(|name| name.parse().ok());
-    name.ok_or(format!("{value} cannot name a stub; use a word of up to {LONGEST_NAME} letters and digits, like `a`"))
-}
-
-/// One name, or a list of them.
-pub(super) fn names(value: &Value) -> Result<Vec<StubId>, String> {
-    match value.as_array() {
-        Some(list) if !list.is_empty() => list.iter().map(name).collect(),
-        _ => Ok(vec![name(value)?]),
-    }
-}
-
-fn stub_and_change(argument: &Value) -> Result<(StubId, Change), String> {
-    let mut keys = argument.as_object().cloned().unwrap_or_default();
-    match keys.remove("stub") {
-        Some(stub) if !keys.is_empty() => Ok((name(&stub)?, typed(&keys.into())?)),
-        _ => Err("name a stub and what changes, like {stub: a, delay: 2s}".to_owned()),
+        Source { file: None, yaml: yaml.trim_start_matches('\u{feff}').into() }.drill()
     }
 }
 
@@ -198,31 +152,6 @@ impl Cast {
     }
 }
 
-pub(super) fn listed(names: &[StubId]) -> String {
-    names.iter().map(StubId::as_str).collect::<Vec<_>>().join(", ")
-}
-
-impl fmt::Display for Step {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let effect = |change: &Change| change.clone().applied_to(&Behaviour::default());
-        match self {
-            Self::Spawn(names) => write!(f, "spawn {}", listed(names)),
-            Self::Load { load, is_timed } => {
-                write!(f, "send {} requests a second", load.rate)?;
-                if *is_timed { write!(f, " for {}", load.duration) } else { Ok(()) }
-            }
-            Self::Wait(time) => write!(f, "wait {time}"),
-            Self::Break(name, None) => write!(f, "crash {name}"),
-            Self::Break(name, Some(change)) => write!(f, "break {name}: {}", effect(change)),
-            Self::Set(name, change) => write!(f, "set {name}: {}", effect(change)),
-            Self::Mend(name) => write!(f, "mend {name}"),
-            Self::Drain(name) => write!(f, "drain {name}"),
-            Self::Remove(name) => write!(f, "remove {name}"),
-            Self::Expect(expectation) => write!(f, "expect {expectation}"),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -231,14 +160,15 @@ mod tests {
     fn a_slip_is_refused_with_its_step_and_its_fix() {
         for (steps, advice) in [
             ("", "1 to 500 steps"),
-            ("spawn: a, brake: a", "step 2: \"brake\" is not a step"),
+            ("spawn: a, brake: a", "step 2: unknown key \"brake\"; did you mean `break`?"),
             ("spawn: 3", "cannot name a stub"),
             ("spawn: [a, a]", "a stub a already"),
             ("break: a", "spawn it first"),
             ("spawn: a, break: a, set: {stub: a, status: 500}", "mend it first"),
             ("spawn: a, break: {stub: a}", "what changes"),
-            ("spawn: a, break: {stub: a, dealy: 1s}", "unknown field `dealy`"),
-            ("wait: 10", "needs a unit"),
+            ("spawn: a, break: {stub: a, dealy: 1s}", "did you mean `delay`?"),
+            ("spawn: a, break: {stubb: a, delay: 1s}", "did you mean `stub`?"),
+            ("wait: 10", "write 10s for seconds or 10ms"),
             ("load: {rate: 0}", "from 1 to 50000"),
             ("load: {path: /real}", "its own pool"),
             ("expect: {failed: 0}", "add a `load` step"),
@@ -248,6 +178,61 @@ mod tests {
         ] {
             let error = format!("steps: [{steps}]").parse::<Drill>().unwrap_err().to_string();
             assert!(error.contains(advice), "{steps}: {error}");
+        }
+    }
+
+    fn from_file(bytes: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("mine.yaml");
+        std::fs::write(&path, bytes).unwrap();
+        let steps =
+            Drill::find(&path).map(|drill| drill.steps.iter().map(Step::to_string).collect());
+        steps.map_err(|error| {
+            error.to_string().replace(&format!("{}/", folder.path().display()), "")
+        })
+    }
+
+    const CLEAN: &str =
+        "pool:\nsteps:\n  - spawn: &a a\n  - load:\n  - set:\n      stub: *a\n      delay: 1s\n";
+
+    #[test]
+    fn the_way_an_editor_saved_the_file_makes_no_difference() {
+        let marked = format!("\u{feff}{}", CLEAN.replace('\n', "\r\n"));
+        let utf16 = Vec::from_iter(marked.encode_utf16().flat_map(u16::to_le_bytes));
+        for bytes in [CLEAN.into(), marked.into_bytes(), utf16] {
+            assert_eq!(
+                from_file(bytes).unwrap(),
+                ["spawn a", "send 100 requests a second", "set a: delay 1s"]
+            );
+        }
+    }
+
+    #[test]
+    fn a_misspelt_key_is_shown_with_its_file_its_line_and_the_nearest_key() {
+        for (right, wrong, place) in [
+            ("pool", "pol", "mine.yaml:1: "),
+            ("load", "lod", "mine.yaml:4: step 2: "),
+            ("delay", "dealy", "mine.yaml:7: step 3: set.dealy: "),
+        ] {
+            let expected = format!("{place}unknown key {wrong:?}; did you mean `{right}`?");
+            assert_eq!(from_file(CLEAN.replace(right, wrong)), Err(expected));
+        }
+    }
+
+    #[test]
+    fn a_file_that_is_too_large_too_deep_or_repeated_without_end_is_refused() {
+        let level = |n| format!("&l{n} [{}]", vec![format!("*l{}", n - 1); 10].join(", "));
+        let laughs = Vec::from_iter((1..30).map(level)).join(", ");
+        for (text, advice) in [
+            (" ".repeat(LARGEST + 1), "at most 64 KiB"),
+            (format!("steps: {}", "[".repeat(60_000)), "nested or repeated too much"),
+            (
+                format!("steps: [&l0 {}, {laughs}]", "ha".repeat(20_000)),
+                "nested or repeated too much",
+            ),
+        ] {
+            let refusal = from_file(text).unwrap_err();
+            assert!(refusal.contains(advice), "{refusal}");
         }
     }
 }

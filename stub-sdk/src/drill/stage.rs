@@ -3,9 +3,10 @@
 use std::{collections::HashMap, time::Duration};
 
 use reqwest::Method;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
+use super::Drill;
 use crate::{Balancer, Change, Error, Stub, StubBuilder, StubId};
 
 /// How often the balancer is asked about a server, and so how exact the times are.
@@ -63,15 +64,17 @@ impl Stage {
     }
 
     /// Gives the URL that leads to the pool.
-    pub async fn set_up(&mut self, settings: &Map<String, Value>) -> Result<String, Error> {
+    pub async fn set_up(&mut self, drill: &Drill) -> Result<String, Error> {
         let Lookout { balancer, pool } = &self.lookout;
         let proxy = balancer.proxy_url().await?;
         balancer
-            .call(Method::PUT, &format!("/api/pools/{pool}"), Some(settings.clone().into()))
+            .call(Method::PUT, &format!("/api/pools/{pool}"), Some(drill.pool.clone().into()))
             .await
             .map_err(|error| match error {
                 Error::BalancerRefused { detail, .. } => {
-                    Error::invalid(format!("the drill's `pool` is refused: {detail}"))
+                    let field = detail.split(':').next().unwrap_or_default();
+                    let advice = format!("the drill's `pool` is refused: {detail}");
+                    drill.source.refuse_at(&format!("pool.{field}"), advice)
                 }
                 other => other,
             })?;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Delay, Distribution, Error,
-    values::{Written, parse_written},
+    input::{deserialize_from_str, quoted, scalar_visitor, whole},
 };
 
 /// GET requests at a steady rate, each with a key in its path and in `X-Hash-Key`.
@@ -65,9 +65,8 @@ impl Load {
 }
 
 /// A whole number from 1 to `MOST`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-#[serde(try_from = "Written")]
 pub struct Amount<const MOST: u32>(u32);
 
 impl<const MOST: u32> Amount<MOST> {
@@ -80,17 +79,20 @@ impl<const MOST: u32> FromStr for Amount<MOST> {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let number = text.trim().trim_end_matches("/s").parse().ok();
-        let advice = || Error::invalid(format!("use a whole number from 1 to {MOST}"));
+        let number = whole(text.trim().trim_end_matches("/s"));
+        let advice = || {
+            Error::invalid(format!(
+                "{} is not a count; use a whole number from 1 to {MOST}",
+                quoted(text)
+            ))
+        };
         number.filter(|number| (1..=MOST).contains(number)).map(Self).ok_or_else(advice)
     }
 }
 
-impl<const MOST: u32> TryFrom<Written> for Amount<MOST> {
-    type Error = Error;
-
-    fn try_from(written: Written) -> Result<Self, Error> {
-        written.parse()
+impl<'de, const MOST: u32> Deserialize<'de> for Amount<MOST> {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(scalar_visitor("a whole number"))
     }
 }
 
@@ -102,9 +104,7 @@ impl<const MOST: u32> fmt::Display for Amount<MOST> {
 
 /// A path and query, in which `{key}` stands for the request's key. It starts with a slash, so it
 /// cannot change the host that it is added to.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-#[serde(try_from = "Written")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LoadPath(String);
 
 impl LoadPath {
@@ -132,7 +132,7 @@ impl fmt::Display for LoadPath {
     }
 }
 
-parse_written!(LoadPath);
+deserialize_from_str!(LoadPath, deserialize_str, "a path such as /users/{key}");
 
 #[cfg(test)]
 mod tests {

@@ -1,6 +1,6 @@
 //! `/api/load` and `/api/drill`. Their traffic goes to this balancer's own listener and nowhere else.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use axum::{Json, http::StatusCode};
 use lb_core::model::{FieldError, InvalidValue};
@@ -11,6 +11,7 @@ use stub_sdk::{Drill, DrillReport, Load, LoadReport, Run, Stub};
 use crate::admin::{
     Shared,
     input::Input,
+    lock,
     problem::Problem,
     reply::{Reply, Started},
 };
@@ -31,7 +32,7 @@ impl<R> Default for Slot<R> {
 
 impl<R: Clone + Send + Sync + 'static> Slot<R> {
     pub fn latest(&self) -> Option<Run<R>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.0).clone()
     }
 
     pub async fn stop(&self) {
@@ -42,7 +43,7 @@ impl<R: Clone + Send + Sync + 'static> Slot<R> {
     }
 
     fn start(&self, start: impl FnOnce() -> Result<Run<R>, stub_sdk::Error>) -> Starting<R> {
-        let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut latest = lock(&self.0);
         if latest.as_ref().is_some_and(|run| !run.has_ended()) {
             return Err(Problem::new(
                 StatusCode::CONFLICT,

@@ -56,12 +56,8 @@ fn branch(Pool { row, servers }: &Pool) -> Branch {
             &rows,
         ),
     }));
-    let note = format!(
-        "{} of {} healthy",
-        words::count(row.view.healthy as u64),
-        words::count(row.view.servers as u64)
-    );
-    let note = if row.view.routed { note } else { "no route leads here".to_owned() };
+    let note =
+        if row.view.routed { words::healthy(&row.view) } else { "no route leads here".to_owned() };
     Branch { pool: node(name, note, screen.path(), row.tone, &all), servers: nodes }
 }
 

@@ -25,7 +25,7 @@ static SCRIPTS: LazyLock<Vec<Script>> = LazyLock::new(|| {
 
 pub async fn fill(board: &mut Board, frame: &Frame, lab: &Lab) {
     let Ok(stubs) = lab.stubs() else { return };
-    let labelled = frame.servers().filter(|row| row.view.labels.get("stub").is_some());
+    let labelled = frame.servers().filter(|row| row.view.labels.mark_a_stub());
     let listed: HashMap<_, _> = labelled.map(|row| (row.view.url.to_string(), row)).collect();
     board.stubs =
         frame.stubs.iter().map(|stub| card(stub, listed.get(&stub.url).copied())).collect();
@@ -44,11 +44,10 @@ pub async fn fill(board: &mut Board, frame: &Frame, lab: &Lab) {
 }
 
 pub fn card(stub: &StubInfo, row: Option<&Row>) -> StubCard {
-    let Behaviour { status, delay, jitter, errors, fault, health, .. } = &stub.behaviour;
-    let settings: [(_, &dyn ToString); 6] = [
+    let Behaviour { status, delay, errors, fault, health, .. } = &stub.behaviour;
+    let settings: [(_, &dyn ToString); 5] = [
         ("status", status),
         ("delay", delay),
-        ("jitter", jitter),
         ("errors", errors),
         ("fault", fault),
         ("health", health),

@@ -81,7 +81,7 @@ impl Admin {
 
     /// With no usable folder there are no stubs. Spawning one says what is wrong with it.
     async fn list_stubs(&self) {
-        let Ok(stubs) = self.lab.stubs() else { return };
+        let Ok(stubs) = self.lab.stubs() else { return lock(&self.feed.stubs).clear() };
         let mut asked = tokio::task::JoinSet::new();
         for (place, id) in stubs.ids().await.unwrap_or_default().into_iter().enumerate() {
             let known = lock(&self.feed.stubs).iter().find(|stub| stub.id == id).cloned();

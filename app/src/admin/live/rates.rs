@@ -113,6 +113,12 @@ impl Rates {
             track.latest = track.window.push(Counts::of(backend));
             if is_point {
                 push_within(&mut track.history, track.latest, POINTS);
+                // What is missing reads as no traffic, so a server that has gone quiet holds none.
+                while track.history.pop_front_if(|oldest| *oldest == Figures::default()).is_some() {
+                }
+                if track.history.is_empty() {
+                    track.history.shrink_to_fit();
+                }
             }
             self.servers.insert(backend.id().clone(), track);
         }

@@ -32,6 +32,7 @@ const LARGEST_MESSAGE: usize = 8192;
 const PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Wish {
     page: Option<String>,
     /// The `seq` of the last event that a script has seen.
@@ -52,7 +53,8 @@ pub async fn open(
 ) -> Result<Response, Problem> {
     let upgrade = upgrade.map_err(|_| Problem::bad_request("open /ws with a WebSocket client"))?;
     if admin.feed.viewers() >= MOST_VIEWERS {
-        let advice = format!("{MOST_VIEWERS} dashboards are open, which is the limit; close some");
+        let advice =
+            format!("{MOST_VIEWERS} viewers are connected, which is the limit; close some");
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, advice));
     }
     let viewer = match wish.page {

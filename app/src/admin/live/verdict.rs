@@ -59,7 +59,7 @@ pub fn among_nodes(own: Verdict, Fleet { nodes, differences, disputed }: &Fleet)
 
 fn is_drill(pool: &Pool) -> bool {
     pool.row.view.name.as_str().starts_with("drill-")
-        && pool.servers.iter().all(|row| row.view.labels.get("stub").is_some())
+        && pool.servers.iter().all(|row| row.view.labels.mark_a_stub())
 }
 
 fn servers_in_trouble(pools: &[&Pool]) -> Option<(Tone, String)> {

@@ -30,6 +30,7 @@ pub async fn scrape(admin: Shared) -> Exposition {
 #[rustfmt::skip]
 fn process(page: &mut Exposition, admin: &Admin) {
     let (traffic, proxy) = (admin.proxy.traffic(), &admin.proxy);
+    let tasks = proxy.tasks() + tokio::runtime::Handle::current().metrics().num_alive_tasks();
     let version = [("version", env!("CARGO_PKG_VERSION"))];
     page.family("steelyard_build_info", "The version that is running.").sample(&version, 1);
     for (name, value, help) in [
@@ -37,6 +38,7 @@ fn process(page: &mut Exposition, admin: &Admin) {
         ("steelyard_workers", proxy.workers() as u64, "Workers that accept connections."),
         ("steelyard_worker_restarts_total", proxy.worker_restarts(), "Workers that have died."),
         ("steelyard_panics_total", PANICS.load(Relaxed), "Panics, each of which is a bug."),
+        ("steelyard_tasks", tasks as u64, "Asynchronous tasks that are alive."),
         ("steelyard_connections", traffic.connections, "Open client connections."),
         ("steelyard_failed_handshakes_total", traffic.failed_handshakes, "Connections that ended in TLS or PROXY."),
         ("steelyard_udp_flows", traffic.flows, "Open UDP flows."),

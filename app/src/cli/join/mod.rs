@@ -5,6 +5,7 @@ mod lease;
 
 use std::{
     ffi::OsString,
+    net::Ipv4Addr,
     os::unix::process::ExitStatusExt,
     process::{ExitCode, ExitStatus},
     time::Duration,
@@ -13,7 +14,10 @@ use std::{
 use child::Child;
 pub use child::tether;
 use clap::Args;
-use lb_core::model::{Port, Scheme, Span};
+use lb_core::{
+    config::from_fields,
+    model::{Port, RegistrationInput, Scheme, Span},
+};
 use lease::Lease;
 use rustix::process::Signal;
 use serde_json::json;
@@ -76,6 +80,9 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     (body["host"], body["port"], body["ttl"]) =
         (json!(args.host), json!(args.port.get()), json!(args.ttl));
     body["scheme"] = json!(args.scheme);
+    // The balancer may be away for now, and later refusals do not stop the command.
+    let fields = body.as_object().cloned().unwrap_or_default();
+    from_fields::<RegistrationInput>(fields)?.resolve(Ipv4Addr::LOCALHOST.into())?;
     let mut lease = Lease::new(api, body, args.ttl.get());
     let (mut stops, mut others) = (Signals::catch(&STOPS)?, Signals::catch(&PASSED_ON)?);
     let mut child = Child::spawn(&args.command, args.port.get())?;

@@ -1,6 +1,7 @@
 //! `steelyard serve`: start the parts, follow signals, and stop them in order.
 
 mod access_log;
+mod check;
 mod demo;
 mod entrances;
 mod error;
@@ -12,18 +13,14 @@ mod start;
 mod supervisor;
 mod system;
 
-use std::{
-    net::TcpListener,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{net::TcpListener, path::PathBuf, sync::Arc, time::Duration};
 
 use access_log::AccessLog;
+pub use check::check;
 use error::StartError;
 use handover::{Predecessor, Upgrade};
 use lb_core::{
-    config::{AccessSink, Config, Database, Workers},
+    config::{Config, Database, Workers},
     model::{EventKind, NodeName},
 };
 use logging::Log;
@@ -32,11 +29,7 @@ use settings::Settings;
 pub use system::Signals;
 use tokio::{sync::mpsc, task::JoinHandle, time::sleep};
 
-use super::{
-    args::ServeArgs,
-    output::{complain, say},
-    variables::environment,
-};
+use super::args::ServeArgs;
 use crate::{
     admin::{Admin, Door, Listeners, Phase, ReloadRequest},
     dashboard::words,
@@ -59,6 +52,7 @@ struct Running {
     events: JoinHandle<()>,
     access_log: AccessLog,
     log: Log,
+    pid_file: supervisor::PidFile,
 }
 
 /// The settings that a reload cannot change.
@@ -115,7 +109,7 @@ async fn serve(args: ServeArgs) -> Result<(), StartError> {
             Some(caller) = running.reloads.recv() => drop(caller.send(running.reload().await)),
             order = orders.next() => match order {
                 Signal::HUP => _ = running.reload().await,
-                Signal::USR2 => match running.upgrade(&mut stops).await? {
+                Signal::USR2 => match running.upgrade(&mut stops).await {
                     Upgrade::Done => break Phase::Replaced,
                     Upgrade::Interrupted => break Phase::Stopping,
                     Upgrade::Failed(why) => {
@@ -140,8 +134,7 @@ impl Running {
     }
 
     async fn end(self, phase: Phase, stops: &mut Signals) {
-        let Self { admin, config, sockets, reloads, events, mut access_log, started_with, .. } =
-            self;
+        let Self { admin, config, sockets, reloads, events, mut access_log, pid_file, .. } = self;
         admin.process.enter(phase);
         // The proxy's sockets are to close with the workers' copies.
         drop((sockets, reloads));
@@ -166,7 +159,7 @@ impl Running {
         }
         admin.registry.stop().await;
         access_log.close().await;
-        supervisor::remove_pid(started_with.pid_file.as_deref());
+        drop(pid_file);
     }
 }
 
@@ -188,32 +181,4 @@ async fn run_out(grace: Duration) {
     );
     sleep(grace - quietly).await;
     tracing::warn!("requests were still in flight after {length}, and are cut off");
-}
-
-/// `steelyard check`.
-pub fn check(file: &Path) -> Result<(), StartError> {
-    let mut config = Config::load(file)?;
-    let listeners = Listeners {
-        proxy: settings::proxy_address(config.listen, false),
-        admin: settings::admin_address(config.admin.listen),
-    };
-    settings::reserve(listeners, &[], &mut config)?;
-    config.warnings().for_each(|warning| complain("warning", warning));
-    // Only warnings, since a file is often checked away from where it is used.
-    if let Err(error) = settings::tokens(&config, &environment()) {
-        complain("warning", error);
-    }
-    if let AccessSink::File(path) = &config.access_log.sink
-        && !std::path::absolute(path)?.parent().is_some_and(Path::is_dir)
-    {
-        complain("warning", format!("access_log: the folder of {} does not exist", path.display()));
-    }
-    say(format_args!(
-        "{} is valid (pools: {}, servers: {}, routes: {})",
-        file.display(),
-        config.pools.len(),
-        config.servers().count(),
-        config.routes.len()
-    ));
-    Ok(())
 }

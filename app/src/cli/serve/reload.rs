@@ -19,6 +19,11 @@ impl From<StartError> for ReloadFailure {
 impl Running {
     pub async fn reload(&mut self) -> Result<Reloaded, ReloadFailure> {
         let outcome = self.try_reload().await;
+        // With the lab off, nothing else could end them.
+        if self.config.stubs == Some(false) {
+            self.admin.lab.stop_runs().await;
+            self.admin.end_own_stubs().await;
+        }
         match &outcome {
             Ok(reloaded) => _ = reloaded.warning().inspect(|warning| tracing::warn!("{warning}")),
             Err(failure) => {

@@ -76,7 +76,7 @@ pub async fn start(
         inherited.known.apply(&registry, &settings.config).await?;
     }
     tokio::spawn(health::watch_servers(registry.clone(), Resolver::default()));
-    supervisor::write_pid(settings.config.pid_file.as_deref())?;
+    let pid_file = supervisor::PidFile::write(settings.config.pid_file.clone())?;
 
     let proxy =
         Proxy::start(sockets.proxy.try_clone()?, settings.workers, &settings.config, &registry)?;
@@ -122,6 +122,7 @@ pub async fn start(
         events: tokio::spawn(logging::follow_events(registry)),
         access_log,
         log,
+        pid_file,
     };
     running.finish_applying();
     supervisor::notify("READY=1");

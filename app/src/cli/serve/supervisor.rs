@@ -3,25 +3,36 @@
 use std::{
     fs, io,
     os::unix::net::{SocketAddr, UnixDatagram},
-    path::Path,
+    path::PathBuf,
 };
 
 use super::error::StartError;
 
-pub fn write_pid(path: Option<&Path>) -> Result<(), StartError> {
-    let Some(path) = path else { return Ok(()) };
-    // Renamed into place, so that no one reads it empty.
-    let draft = path.with_added_extension("new");
-    let written = fs::write(&draft, own_pid()).and_then(|()| fs::rename(&draft, path));
-    written.map_err(|error| StartError::Write { what: "pid file", path: path.to_owned(), error })
+/// Removed when dropped, unless a process which has taken over has claimed it.
+pub struct PidFile(Option<PathBuf>);
+
+impl PidFile {
+    pub fn write(path: Option<PathBuf>) -> Result<Self, StartError> {
+        let file = Self(path);
+        file.claim().map(|()| file)
+    }
+
+    pub fn claim(&self) -> Result<(), StartError> {
+        let Some(path) = &self.0 else { return Ok(()) };
+        // Renamed into place, so that no one reads it empty.
+        let draft = path.with_added_extension("new");
+        let written = fs::write(&draft, own_pid()).and_then(|()| fs::rename(&draft, path));
+        written.map_err(|error| StartError::Write { what: "pid file", path: path.clone(), error })
+    }
 }
 
-/// Leaves that of a process which has taken over.
-pub fn remove_pid(path: Option<&Path>) {
-    if let Some(path) =
-        path.filter(|path| fs::read_to_string(path).is_ok_and(|pid| pid == own_pid()))
-    {
-        let _ = fs::remove_file(path);
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        if let Some(path) = &self.0
+            && fs::read_to_string(path).is_ok_and(|pid| pid == own_pid())
+        {
+            let _ = fs::remove_file(path);
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use leptos::{prelude::*, task::spawn_local};
 use serde::Deserialize;
 use web_sys::{FormData, HtmlFormElement, UrlSearchParams};
 
-use crate::dashboard::live::{Action, Live};
+use crate::dashboard::{action::Action, live::Live};
 
 #[derive(Default, Deserialize)]
 struct Problem {

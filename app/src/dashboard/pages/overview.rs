@@ -4,8 +4,9 @@ use leptos::prelude::*;
 
 use super::flow::flow;
 use crate::dashboard::{
+    action::Action,
     data::{Row, Screen},
-    live::{Action, Live},
+    live::Live,
     widgets::{
         chart::{Chart, LATENCY, chart},
         controls::button,

@@ -84,14 +84,7 @@ fn certificates(live: Live) -> AnyView {
 }
 
 pub fn health(PoolRow { view, tone, .. }: &PoolRow) -> AnyView {
-    badge(
-        *tone,
-        &format!(
-            "{} of {} healthy",
-            words::count(view.healthy as u64),
-            words::count(view.servers as u64)
-        ),
-    )
+    badge(*tone, &words::healthy(view))
 }
 
 fn row(row: &PoolRow) -> AnyView {

@@ -119,13 +119,12 @@ fn condition(live: Live, row: &Row) -> AnyView {
         BreakerState::Open => "open",
         BreakerState::HalfOpen => "half-open",
     };
-    let percent = |share: &Option<f64>| share.map_or("–".to_owned(), words::percent);
     let mut known = vec![("In this state for", words::length(now.since(view.since)))];
     known.extend(prospects(view, live));
     known.extend([
         ("Breaker", breaker.to_owned()),
         ("Weight", view.weight.to_string()),
-        ("Gets / should get", format!("{} / {}", percent(share), percent(due))),
+        ("Gets / should get", format!("{} / {}", words::share(*share), words::share(*due))),
         ("In flight", words::count(view.in_flight.into())),
         ("Requests", words::count(view.requests)),
         ("Failures", words::count(view.failures)),

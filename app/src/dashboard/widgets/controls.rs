@@ -9,9 +9,10 @@ use web_sys::HtmlFormElement;
 
 use super::{list, live_view, nothing, text};
 use crate::dashboard::{
+    action::Action,
     browser,
     data::{PAGE, Paged},
-    live::{Action, Live},
+    live::Live,
     words,
 };
 
@@ -100,7 +101,7 @@ fn form_at(
     .into_any()
 }
 
-/// Left blank, it is not sent.
+/// Left blank, it counts as absent.
 pub fn field(label: &'static str, name: &'static str, example: &'static str) -> AnyView {
     view! {
         <label>
@@ -153,7 +154,7 @@ pub fn filter(live: Live, hint: &'static str) -> AnyView {
                 name="q"
                 aria-label="Filter"
                 placeholder=hint
-                maxlength="100"
+                maxlength="200"
                 autocomplete="off"
                 value=applied.get_untracked()
                 prop:value=move || typed.get().unwrap_or_else(|| applied.get())

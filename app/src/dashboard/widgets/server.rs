@@ -4,10 +4,7 @@ use lb_core::model::{ServerState, ServerView, Source};
 use leptos::prelude::*;
 
 use super::{badge, controls::button, list, live_view};
-use crate::dashboard::{
-    data::Row,
-    live::{Action, Live},
-};
+use crate::dashboard::{action::Action, data::Row, live::Live};
 
 pub fn standing(row: &Row) -> AnyView {
     let (tone, standing) = row.standing();

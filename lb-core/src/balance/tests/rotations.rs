@@ -78,6 +78,8 @@ fn total(weights: &[u16]) -> usize {
 }
 
 proptest! {
+    #![proptest_config(crate::input::mangle::seeded(256))]
+
     #[test]
     fn smooth_gives_the_order_of_the_plain_rule(
         weights in prop_oneof![vec(1..6_u16, 1..40), vec(1..u16::MAX, 1..40)],

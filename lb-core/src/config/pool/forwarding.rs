@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{Breaker, Queue, Retry, SlowStart, Sticky};
 use crate::{
-    config::{Timeouts, words::words},
+    config::{Timeouts, words},
     model::{
         InvalidValue, ProbeHost, WhenExhausted, deserialize_from_str, quoted, serialize_as_text,
     },

@@ -179,7 +179,7 @@ impl Serialize for HeaderRule {
     }
 }
 
-crate::model::schema::written_as!(HeaderRule, HeaderRule::EXPECTED, String, RegexKey);
+crate::input::schema::written_as!(HeaderRule, HeaderRule::EXPECTED, String, RegexKey);
 deserialize_shorthand!(HeaderRule);
 deserialize_from_str!(HostPattern, deserialize_str, "a host name");
 deserialize_from_str!(RouteMethod, deserialize_str, "an HTTP method");

@@ -49,6 +49,11 @@ impl RouteTable {
         &self.routes
     }
 
+    /// Only then is it stored.
+    pub fn if_edited(&self) -> Option<Self> {
+        self.is_edited().then(|| self.clone())
+    }
+
     pub fn is_edited(&self) -> bool {
         *self != Self::from_file(&self.file)
     }

@@ -1,3 +1,6 @@
+mod mangled;
+mod manual;
+
 use std::net::Ipv4Addr;
 
 use super::*;
@@ -115,7 +118,10 @@ fn a_bad_value_is_shown_with_its_line_key_and_fix() {
 #[test]
 fn a_server_listed_twice_is_refused() {
     let twice = refusal("pools: {a: {servers: [web:80, 'http://WEB/']}}");
-    assert!(twice.starts_with("pools.a.servers[1]: http://web:80 is listed twice"), "{twice}");
+    assert!(
+        twice.starts_with("line 1: pools.a.servers[1]: http://web:80 is listed twice"),
+        "{twice}"
+    );
     let same_id = "pools: {a: {servers: [{url: x, id: s}]}, b: {servers: [{url: y, id: s}]}}";
     assert!(refusal(same_id).contains("id s is used twice"));
 }
@@ -146,26 +152,33 @@ fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
 }
 
 #[test]
-fn every_example_in_the_manual_is_valid_and_the_stated_defaults_are_true() {
-    let examples = |page: &'static str| {
-        page.split("```yaml\n").skip(1).map(|rest| parse(rest.split("```").next().unwrap()))
+fn a_file_that_is_too_large_too_deep_or_repeated_without_end_is_refused() {
+    let expecting = |json: &str| format!("pools: {{a: {{health: {{json: {{{json}}}}}}}}}");
+    let laughs = |first: &str| {
+        let level = |n| format!("l{n}: &l{n} [{}]", vec![format!("*l{}", n - 1); 10].join(", "));
+        format!("l0: &l0 {first}, {}", Vec::from_iter((1..30).map(level)).join(", "))
     };
-    let failure = include_str!("../../../docs/failure.md");
-    let stated = examples(failure).next().unwrap();
-    let name = &PoolName::default();
-    assert_eq!(stated.pools[name].forwarding(name), Forwarding::default());
-    let strategies = include_str!("../../../docs/strategies.md");
-    let stated = &examples(strategies).next().unwrap().pools[name];
-    assert_eq!(stated.tuning(), PoolConfig::default().tuning());
-    assert_eq!(stated.forwarding(name), Forwarding::default());
-    for page in [
-        failure,
-        strategies,
-        include_str!("../../../docs/configuration.md"),
-        include_str!("../../../docs/health.md"),
-        include_str!("../../../docs/proxying.md"),
-        include_str!("../../../docs/routing.md"),
+    let deep_block = String::from_iter((0..2000).map(|depth| format!("{:depth$}a:\n", "")));
+    for text in [
+        expecting(&laughs("ha")),
+        expecting(&laughs(&"ha".repeat(500_000))),
+        expecting(&format!("a: {}", "[".repeat(1_000_000))),
+        format!("pools:\n a:\n  health:\n   json:\n    {}", deep_block.replace('\n', "\n    ")),
     ] {
-        assert_ne!(examples(page).count(), 0);
+        let refusal = refusal(&text);
+        assert!(refusal.contains("nested or repeated too much"), "{refusal}");
     }
+    assert!(refusal(&expecting("a: &a [*a]")).contains("ecursive"));
+    let stored_too_deep = expecting(&format!("a: {}{}", "[".repeat(20), "]".repeat(20)));
+    assert!(refusal(&stored_too_deep).contains("keep to 16 levels"));
+    let endless = Config::load("/dev/zero".as_ref()).unwrap_err().to_string();
+    assert!(endless.contains("is over 4 MiB"), "{endless}");
+}
+
+#[test]
+fn the_most_servers_fit_in_a_file_and_may_share_an_anchor() {
+    let server = |n| format!("  - {{<<: *usual, url: 'a:{n}', labels: {{zone: z, rack: r}}}}\n");
+    let servers = String::from_iter((2..=MAX_SERVERS).map(server));
+    let text = format!("pools:\n a:\n  servers:\n  - &usual {{url: 'a:1', weight: 2}}\n{servers}");
+    assert_eq!(parse(&text).servers().count(), MAX_SERVERS);
 }

@@ -17,10 +17,9 @@ use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use serde::{Deserialize, Serialize};
 pub use verifying::ClientTls;
 
-use super::{ListenAddr, words::words};
+use super::{ListenAddr, words};
 use crate::model::{
     Host, InvalidValue, Port, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand,
-    serialize_as_text,
 };
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
@@ -132,6 +131,3 @@ impl PoolTls {
         self.ca.iter_mut().chain(&mut self.cert).chain(&mut self.key)
     }
 }
-
-deserialize_from_str!(Host, deserialize_str, "a host name");
-serialize_as_text!(Host);

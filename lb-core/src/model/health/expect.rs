@@ -5,10 +5,7 @@ use std::{fmt, ops::RangeInclusive, str::FromStr};
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::{Map, Value};
 
-use crate::model::{
-    InvalidValue, quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use crate::model::{InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// A set of status codes, written `200`, `2xx`, `200-399`, or a list of those.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,7 +81,7 @@ impl fmt::Display for Statuses {
 }
 
 serialize_as_text!(Statuses);
-crate::model::schema::written_as!(Statuses, "one status or several", StatusRange, Vec<StatusRange>);
+crate::input::schema::written_as!(Statuses, "one status or several", StatusRange, Vec<StatusRange>);
 
 impl<'de> Deserialize<'de> for Statuses {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
@@ -132,10 +129,26 @@ impl TryFrom<Map<String, Value>> for JsonFields {
     type Error = InvalidValue;
 
     fn try_from(fields: Map<String, Value>) -> Result<Self, InvalidValue> {
+        // JSON is read only to a certain depth, and these are stored some levels down.
+        if fields.values().any(|value| is_deeper(value, 16)) {
+            return Err(InvalidValue::new(
+                "the expected fields are nested too deeply; keep to 16 levels",
+            ));
+        }
         if serde_json::to_string(&fields).is_ok_and(|text| text.len() <= 2048) {
             return Ok(Self(fields));
         }
         Err(InvalidValue::new("the expected fields are too long; keep them within 2 KiB"))
+    }
+}
+
+fn is_deeper(value: &Value, levels: usize) -> bool {
+    let goes_on = |inner| is_deeper(inner, levels - 1);
+    match value {
+        _ if levels == 0 => true,
+        Value::Object(keys) => keys.values().any(goes_on),
+        Value::Array(list) => list.iter().any(goes_on),
+        _ => false,
     }
 }
 

@@ -9,10 +9,7 @@ use http::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::model::{
-    FieldName, InvalidValue, quoted,
-    scalar::{deserialize_from_str, serialize_as_text},
-};
+use crate::model::{FieldName, InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// A path with an optional query.
 #[derive(Clone, Debug, PartialEq, Eq)]

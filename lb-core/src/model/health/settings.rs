@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::{JsonFields, ProbeHeaders, ProbeHost, ProbeMethod, ProbePath, Statuses};
 use crate::model::{
-    Count, InvalidValue, Span, quoted,
-    scalar::deserialize_from_str,
+    Count, InvalidValue, Span, deserialize_from_str, quoted,
     shorthand::{Shorthand, deserialize_shorthand},
 };
 
@@ -52,7 +51,7 @@ pub struct BackoffSettings {
 /// Also written as one word: `off`, `tcp`, or a path.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[cfg_attr(feature = "schema", schemars(rename = "Health", transform = crate::model::schema::or_word))]
+#[cfg_attr(feature = "schema", schemars(rename = "Health", transform = crate::input::schema::or_word))]
 #[serde(remote = "Self", deny_unknown_fields)]
 pub struct HealthSettings {
     #[serde(rename = "type")]

@@ -137,6 +137,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::input::mangle::seeded(256))]
+
         #[test]
         fn any_input_ends_the_same_whole_as_byte_by_byte(body in "([012a;: ]|\r\n|\r|\n){0,16}") {
             let outcome = |size| decode_in_parts(body.as_bytes(), size);

@@ -11,4 +11,4 @@ mod trailers;
 pub(super) use origin::{REQUEST_ID, request_id};
 pub(super) use reply::{for_client, is_grpc};
 pub(super) use request::Outbound;
-pub(super) use trailers::write_trailers;
+pub(super) use trailers::{vet_trailers, write_trailers};

@@ -1,7 +1,7 @@
-//! A request's trailers, as HTTP/1.1 writes them.
+//! A request's trailers.
 
 use http::{
-    HeaderMap,
+    HeaderMap, HeaderName,
     header::{CONTENT_LENGTH, HOST},
 };
 
@@ -9,14 +9,17 @@ use super::origin;
 use crate::{config::is_hop_by_hop, net::fields::write_field};
 
 /// Some servers merge trailers into the head, so they may hold nothing that the head could not.
-pub(in crate::proxy) fn write_trailers(trailers: &HeaderMap, output: &mut Vec<u8>) {
-    for (name, value) in trailers {
-        if !is_hop_by_hop(name)
-            && !origin::is_claim(name)
-            && !matches!(*name, CONTENT_LENGTH | HOST)
-        {
-            write_field(name, value, output);
-        }
+pub(in crate::proxy) fn vet_trailers(trailers: &mut HeaderMap) {
+    let is_barred = |name: &&HeaderName| {
+        is_hop_by_hop(name) || origin::is_claim(name) || matches!(**name, CONTENT_LENGTH | HOST)
+    };
+    for name in Vec::from_iter(trailers.keys().filter(is_barred).cloned()) {
+        trailers.remove(name);
     }
+}
+
+/// As HTTP/1.1 has them.
+pub(in crate::proxy) fn write_trailers(trailers: &HeaderMap, output: &mut Vec<u8>) {
+    trailers.iter().for_each(|(name, value)| write_field(name, value, output));
     output.extend_from_slice(b"\r\n");
 }

@@ -26,7 +26,7 @@ use crate::{
         preamble::{self, Ends},
         udp::{self, Link},
     },
-    proxy::tail::{Receipt, Trace},
+    proxy::trace::{Receipt, Trace},
     registry::InFlight,
 };
 
@@ -50,7 +50,8 @@ pub(super) struct Flow {
 /// Why a flow needs another server.
 enum Parting {
     Refused(io::Error),
-    Unhealthy,
+    /// The server has failed, left or moved.
+    Gone,
 }
 
 impl Flow {
@@ -76,7 +77,7 @@ impl Flow {
             let carried = self.carry(&link, &mut hold, receipt, &mut unsent, &mut search.tried);
             match worker.hang_up.run_until_cancelled(carried).await.flatten() {
                 Some(Parting::Refused(error)) => _ = search.give_up_on(&mut hold, &error),
-                Some(Parting::Unhealthy) => {}
+                Some(Parting::Gone) => {}
                 None => break,
             }
         }
@@ -153,9 +154,9 @@ impl Flow {
                     Some(datagram) => {
                         moved.set(Instant::now());
                         (*latest, is_due) = (Some(datagram.bytes.clone()), true);
-                        // One that is drained or removed is not probed, and keeps its flows.
-                        if was_usable && !backend.is_usable() && backend.is_enabled() {
-                            return Some(Parting::Unhealthy);
+                        let is_out = was_usable && !backend.is_usable() && !backend.is_draining();
+                        if is_out || !backend.is_at(link.address) {
+                            return Some(Parting::Gone);
                         }
                     }
                     None if self.table.strong_count() > 0 => return None,

@@ -11,7 +11,7 @@ use std::{io, net::IpAddr, sync::Arc};
 use tokio::time::Instant;
 
 use super::{
-    attempt::why_unconnected, forward::MOST_CONNECT_TIMEOUTS, refusal::Refusal, tail::Trace,
+    attempt::why_unconnected, forward::MOST_CONNECT_TIMEOUTS, refusal::Refusal, trace::Trace,
     worker::Worker,
 };
 use crate::{

@@ -13,7 +13,7 @@ use crate::{
     config::{ProxyProtocol, Stream},
     proxy::{
         client::Client,
-        tail::{Receipt, Trace},
+        trace::{Receipt, Trace},
         upstream::Dial,
         vigil::Vigil,
         wire::Wire,

@@ -10,7 +10,6 @@ use std::{
 
 use bytes::Bytes;
 use lru::LruCache;
-use rustix::process::{Resource, getrlimit};
 use tokio::{sync::mpsc, task::spawn_local, time::Instant};
 
 pub(in crate::proxy) use super::port::prepare;
@@ -65,7 +64,7 @@ pub(in crate::proxy) async fn listen(
     stream: Stream,
 ) -> io::Result<()> {
     // Each flow has a socket.
-    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let descriptors = crate::net::descriptor_limit();
     let most = stream.max_flows.map_or((descriptors / 20).min(32_768) as u32, Count::get) as usize;
     let relay = Rc::new(Relay { worker, port: Port::new(socket)?, stream, waiting: Rc::default() });
     let (table, mut buffer) =

@@ -2,7 +2,7 @@
 
 use std::{
     io::{BufRead, BufReader, Read, Write},
-    net::{TcpListener as Listener, TcpStream as Client},
+    net::{SocketAddr, TcpListener as Listener, TcpStream as Client},
     sync::{atomic::Ordering::Relaxed, mpsc::sync_channel},
     thread,
 };
@@ -11,6 +11,7 @@ use allocation_counter::{AllocationInfo, measure};
 use tokio::{
     runtime::LocalRuntime,
     sync::{Notify, oneshot},
+    time::sleep,
 };
 
 use super::*;

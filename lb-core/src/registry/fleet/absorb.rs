@@ -30,8 +30,7 @@ impl State {
     fn absorb_settings(&mut self, Settings { mut pools, routes }: Settings, now: Now) {
         let stored = HashSet::<_>::from_iter(pools.iter().map(|pool| pool.name.clone()));
         let gone = self.pools.records().filter(|record| !stored.contains(&record.name));
-        pools
-            .extend(gone.map(|old| PoolRecord { name: old.name.clone(), ..PoolRecord::default() }));
+        pools.extend(gone.map(|old| PoolRecord::blank(old.name.clone())));
         for record in pools {
             if self.pools.get(&record.name).is_none_or(|pool| pool.record != record) {
                 self.edit_pool(record, now);

@@ -60,7 +60,8 @@ pub async fn report(shared: &Shared, database: &mut Postgres) -> Result<(), Stor
         settle(shared, database).await?;
         catch_up(shared, database).await?;
         let presence = shared.lock().presence();
-        Ok((database.report(&presence).await?, database.has_lapsed().await?))
+        let spared = || shared.lock().declared_and_registered();
+        Ok((database.report(&presence).await?, database.has_lapsed(spared).await?))
     };
     let heard = exchange.await;
     note_outcome(shared, heard.as_ref().err());

@@ -50,14 +50,17 @@ impl Postgres {
     }
 
     /// Whether [`Turn::take_lapsed`] would find any.
-    pub async fn has_lapsed(&mut self) -> Result<bool, StoreError> {
+    pub async fn has_lapsed(
+        &mut self,
+        spared: impl FnOnce() -> Vec<String>,
+    ) -> Result<bool, StoreError> {
         let (mut session, now) = (self.link.take().await?, Instant::now());
         if session.no_lapse_before.is_none_or(|first| first <= now) {
             let first = sqlx::query_scalar(
                 "SELECT extract(epoch FROM min(greatest(ends_at, steady_since + ttl)) - max(seen_at))::float8
-                 FROM steelyard_leases, steelyard_nodes WHERE name = $1",
+                 FROM steelyard_leases, steelyard_nodes WHERE name = $1 AND server <> ALL($2)",
             );
-            let first = first.bind(self.name()).fetch_one(&mut session.connection);
+            let first = first.bind(self.name()).bind(spared()).fetch_one(&mut session.connection);
             let seconds: Option<f64> = self.link.within(AT_ONCE, first).await?;
             let wait = seconds.map(|it| Duration::try_from_secs_f64(it).unwrap_or_default());
             session.no_lapse_before =

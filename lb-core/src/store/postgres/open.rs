@@ -23,7 +23,7 @@ const MIGRATE_WITHIN: Duration = Duration::from_secs(120);
 
 /// The migrator holds an advisory lock, so of nodes that start together one does the work.
 fn migrations() -> Migrator {
-    let mut migrator = sqlx::migrate!("../migrations/postgres");
+    let mut migrator = sqlx::migrate!("./migrations/postgres");
     // The database may be another program's too.
     migrator.dangerous_set_table_name("steelyard_migrations");
     migrator

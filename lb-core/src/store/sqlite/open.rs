@@ -16,7 +16,7 @@ use sqlx::{
 
 use super::{Sqlite, StoreError, explain};
 
-pub(super) static MIGRATIONS: Migrator = sqlx::migrate!("../migrations/sqlite");
+pub(super) static MIGRATIONS: Migrator = sqlx::migrate!("./migrations/sqlite");
 
 /// Set by the first migration.
 const APPLICATION_ID: i64 = i32::from_be_bytes(*b"STYD") as i64;

@@ -1,16 +1,17 @@
 //! The command line.
 
-use std::{num::NonZeroU16, path::PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use stub_sdk::{
     AdminUrl, Amount, Body, Change, Delay, Distribution, Fault, Health, Load, LoadPath, MAX_STUBS,
-    Percent, Status, StubId,
+    Percent, Port, Status, StubId,
 };
 
 /// Spawn and steer stub servers, to rehearse failures behind a Steelyard balancer.
 #[derive(Parser)]
 #[command(
+    name = "stubctl",
     version,
     after_help = "A balancer's token is read from STEELYARD_ADMIN_TOKEN or STEELYARD_ADMIN_TOKEN_FILE."
 )]
@@ -59,6 +60,8 @@ pub enum Command {
         #[arg(long, requires = "drill")]
         print: bool,
     },
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -72,7 +75,7 @@ pub struct SpawnArgs {
     pub id: Option<StubId>,
     /// The stub's port; several count up from it [default: any free port]
     #[arg(long)]
-    pub port: Option<NonZeroU16>,
+    pub port: Option<Port>,
     /// The pool to join [default: default]
     #[arg(long, value_name = "NAME", conflicts_with = "no_register")]
     pub pool: Option<String>,

@@ -10,7 +10,7 @@ use std::{
 };
 
 use args::{Cli, Command, KillArgs, SpawnArgs};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use output::Output;
 use stub_sdk::{Balancer, Error, Stub, StubBuilder, StubId, StubInfo, Stubs};
 
@@ -43,20 +43,26 @@ fn main() -> ExitCode {
 }
 
 async fn run(cli: Cli) -> Result<(), Failure> {
-    let stubs = Stubs::open()?;
     let output = Output { json: cli.json };
     let balancer = Balancer::at(&cli.admin.to_string())?;
     match cli.command {
         Command::Spawn(args) => spawn(args, &balancer, output).await?,
-        Command::Kill(args) => kill(&stubs, args, &balancer, output).await?,
+        Command::Kill(args) => kill(&Stubs::open()?, args, &balancer, output).await?,
         Command::Load(args) => rehearse::load(args, &balancer, output).await?,
         Command::Drill { drill, print } => {
             rehearse::drill(drill.as_deref(), print, &balancer, output).await?
         }
-        Command::List => output.stubs(&stubs.list().await?)?,
-        Command::Set { id, change } => output.stub(&stubs.set(&id, change.into()).await?)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "stubctl", &mut script);
+            io::stdout().write_all(&script)?;
+        }
+        Command::List => output.stubs(&Stubs::open()?.list().await?)?,
+        Command::Set { id, change } => {
+            output.stub(&Stubs::open()?.set(&id, change.into()).await?)?
+        }
         Command::Logs { id, follow } => {
-            let mut logs = stubs.logs(&id, follow).await?;
+            let mut logs = Stubs::open()?.logs(&id, follow).await?;
             while let Some(line) = logs.next().await? {
                 output.log_line(&line)?;
             }

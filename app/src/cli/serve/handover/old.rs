@@ -46,10 +46,10 @@ pub enum Upgrade {
 }
 
 impl Running {
-    pub async fn upgrade(&mut self, stops: &mut Signals) -> io::Result<Upgrade> {
+    pub async fn upgrade(&mut self, stops: &mut Signals) -> Upgrade {
         let (mut heir, line) = match self.start_heir() {
             Ok(started) => started,
-            Err(failure) => return Ok(Upgrade::Failed(failure)),
+            Err(failure) => return Upgrade::Failed(failure),
         };
         let (pid, mut is_paused) = (heir.id().unwrap_or_default(), false);
         let outcome = tokio::select! {
@@ -62,7 +62,7 @@ impl Running {
         if let Upgrade::Done = outcome {
             supervisor::notify(&format!("MAINPID={pid}"));
             tracing::info!("process {pid} has taken over, and this one drains");
-            return Ok(outcome);
+            return outcome;
         }
         // It must be gone before this process writes again. This fails only if it is.
         let _ = heir.kill().await;
@@ -71,10 +71,19 @@ impl Running {
                 tracing::error!("the database may hold the new process's settings: {error}");
             }
             self.admin.process.enter(Phase::Serving);
-            self.door = Door::open(&self.sockets.admin, &self.admin, self.router.clone())?;
-            let _ = supervisor::write_pid(self.started_with.pid_file.as_deref());
+            // It fails only for lack of descriptors, which is no reason to stop proxying.
+            self.door = loop {
+                match Door::open(&self.sockets.admin, &self.admin, self.router.clone()) {
+                    Ok(door) => break door,
+                    Err(error) => tracing::error!("the admin side cannot open again yet: {error}"),
+                }
+                if timeout(Duration::from_secs(1), stops.next()).await.is_ok() {
+                    return Upgrade::Interrupted;
+                }
+            };
+            let _ = self.pid_file.claim();
         }
-        Ok(outcome)
+        outcome
     }
 
     fn start_heir(&self) -> Result<(Child, Line), Failure> {

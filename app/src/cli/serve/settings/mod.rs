@@ -4,14 +4,14 @@ use std::{
     ffi::OsString,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
-    str::FromStr,
 };
 
 use lb_core::{
     config::{
-        Config, Database, DeclaredServer, Endpoint, ListenAddr, Reserved, Transport, Workers,
+        ADMIN_PORT, Config, Database, DeclaredServer, Endpoint, ListenAddr, Reserved, Transport,
+        Workers,
     },
-    model::{FieldError, Host, InvalidValue, PoolName, Source, Switch},
+    model::{FieldError, Host, PoolName, Source, Switch},
     proxy::Entrance,
     registry::Gate,
 };
@@ -21,7 +21,7 @@ use crate::{
     admin::{Listeners, Role, Tokens},
     cli::{
         args::ServeArgs,
-        variables::{Variables, read_token},
+        variables::{Several, Variables, read_token},
     },
 };
 
@@ -115,11 +115,13 @@ fn lay_over(
 
     let pool = config.pools.entry(PoolName::default()).or_default();
     lay!(args.strategy, "STEELYARD_STRATEGY", pool.strategy);
-    let flagged = (!args.backend.is_empty()).then(|| Several(args.backend.clone()));
+    let flagged = Vec::from_iter(args.backend.iter().flat_map(|urls| urls.0.clone()));
+    let source = if flagged.is_empty() { "STEELYARD_BACKEND" } else { "--backend" };
+    let flagged = (!flagged.is_empty()).then_some(Several(flagged));
     if let Some(Several(urls)) = variables.or(flagged, "STEELYARD_BACKEND")? {
         pool.servers = urls.into_iter().map(DeclaredServer::new).collect();
     }
-    config.check().map_err(|error| FieldError { field: "--backend".to_owned(), ..error })
+    config.check().map_err(|error| FieldError { field: source.to_owned(), ..error })
 }
 
 pub fn tokens(
@@ -145,7 +147,7 @@ pub fn proxy_address(given: Option<ListenAddr>, demo: bool) -> SocketAddr {
 }
 
 pub fn admin_address(given: Option<ListenAddr>) -> SocketAddr {
-    given.unwrap_or(ListenAddr::port(8900)).or_ip(Ipv4Addr::LOCALHOST)
+    given.unwrap_or(ListenAddr::port(ADMIN_PORT)).or_ip(Ipv4Addr::LOCALHOST)
 }
 
 /// The listeners must differ from each other and from every declared server. `entrances` may be
@@ -187,19 +189,6 @@ pub fn reserve(
             StartError::setting(&format!("pool {}", spec.pool), barred.to_string())
         })
     })
-}
-
-/// Values with commas or spaces between them.
-struct Several<T>(Vec<T>);
-
-impl<T: FromStr<Err = InvalidValue>> FromStr for Several<T> {
-    type Err = InvalidValue;
-
-    fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let values =
-            text.split(|c: char| c == ',' || c.is_whitespace()).filter(|it| !it.is_empty());
-        values.map(str::parse).collect::<Result<_, _>>().map(Self)
-    }
 }
 
 #[cfg(test)]

@@ -7,8 +7,9 @@ use leptos::{html, prelude::*};
 pub use stubs::stub_cards;
 
 use crate::dashboard::{
+    action::Action,
     data::Screen,
-    live::{Action, Live},
+    live::Live,
     widgets::{
         controls::{blank_form, field},
         empty, heading, link, list, live_view, note, panel, text, time, when,

@@ -3,8 +3,9 @@
 use leptos::prelude::*;
 
 use crate::dashboard::{
+    action::Action,
     data::{Progress, Script, Tone},
-    live::{Action, Live},
+    live::Live,
     widgets::{
         controls::{button, field, folded, form, options},
         facts, list, live_view, note, nothing, panel, tally,

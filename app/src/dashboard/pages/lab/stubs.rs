@@ -3,8 +3,9 @@
 use leptos::prelude::*;
 
 use crate::dashboard::{
+    action::Action,
     data::{Screen, StubCard, Tone},
-    live::{Action, Live},
+    live::Live,
     widgets::{
         badge,
         controls::{blank_form, button, field, folded},

@@ -9,7 +9,8 @@ use leptos::{ev::SubmitEvent, prelude::*};
 
 use super::{missing, pools::health};
 use crate::dashboard::{
-    live::{Action, Live},
+    action::Action,
+    live::Live,
     widgets::{controls::options, heading, live_view, nothing, when},
 };
 

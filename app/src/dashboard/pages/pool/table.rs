@@ -4,8 +4,9 @@ use lb_core::model::ServerState;
 use leptos::{ev, prelude::*};
 
 use crate::dashboard::{
+    action::Action,
     data::{Paged, Row, Screen, WINDOW_SECONDS},
-    live::{Action, Live},
+    live::Live,
     widgets::{
         bar, cell,
         controls::{blank_form, field, filter, folded, pager},
@@ -121,21 +122,20 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
         view! {
             {server::standing(&row)}
             <p class="note reason">{reason.to_owned()}</p>
-            <p class="note outlook">{outlook}</p>
+            <p class="note">{outlook}</p>
         }
         .into_any()
     });
     let figures = live_view(move || {
         let (Row { view, figures, due, share, .. }, scale) =
             (&*row.read(), scale(&live.servers.read().rows));
-        let percent = |share: &Option<f64>| share.map_or("–".to_owned(), words::percent);
         view! {
             <td class="share" data-label="Share: gets / should get">
                 <div>
                     {bar(share.unwrap_or(0.0) / scale, due.map(|due| due / scale))}
                     <span>
-                        <b>{percent(share)}</b>
-                        {format!(" / {}", percent(due))}
+                        <b>{words::share(*share)}</b>
+                        {format!(" / {}", words::share(*due))}
                     </span>
                 </div>
             </td>

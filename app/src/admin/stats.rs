@@ -1,0 +1,68 @@
+//! `/api/stats`.
+
+use axum::Json;
+use lb_core::model::Traffic;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Shared;
+use crate::dashboard::data::WINDOW_SECONDS;
+
+/// Since the process started, but for `recent`.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Stats {
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    pub statuses: Statuses,
+    pub latency_ms: Percentiles,
+    pub recent: Recent,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Statuses {
+    /// With 101.
+    #[serde(rename = "2xx")]
+    good: u64,
+    #[serde(rename = "3xx")]
+    moved: u64,
+    /// With clients that left before any reply.
+    #[serde(rename = "4xx")]
+    refused: u64,
+    #[serde(rename = "5xx")]
+    failed: u64,
+}
+
+/// From the end of a request's head to the start of its reply. `null` with no requests.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Percentiles {
+    pub p50: Option<f64>,
+    pub p95: Option<f64>,
+    pub p99: Option<f64>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Recent {
+    pub seconds: u32,
+    pub requests_per_second: f64,
+    /// From 0 to 1.
+    pub failed_share: f64,
+    pub latency_ms: Percentiles,
+}
+
+pub async fn stats(admin: Shared) -> Json<Stats> {
+    let (replies, recent) = (admin.proxy.replies(), admin.recent_figures());
+    let [good, moved, refused, failed] = replies.statuses;
+    let percentiles = |[p50, p95, p99]: [Option<f64>; 3]| Percentiles { p50, p95, p99 };
+    let millis = |percent| replies.percentile(percent).map(|micros| f64::from(micros) / 1000.0);
+    Json(Stats {
+        traffic: admin.proxy.traffic(),
+        statuses: Statuses { good, moved, refused, failed },
+        latency_ms: percentiles([50, 95, 99].map(millis)),
+        recent: Recent {
+            seconds: WINDOW_SECONDS,
+            requests_per_second: recent.rate(),
+            failed_share: recent.failed_share(),
+            latency_ms: percentiles([0, 1, 2].map(|rank| recent.millis(rank))),
+        },
+    })
+}

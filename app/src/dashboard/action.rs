@@ -1,0 +1,39 @@
+//! A call to the API that a control makes, and the question that may come before it.
+
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Action {
+    pub method: &'static str,
+    pub path: String,
+    /// A form.
+    pub body: String,
+    pub question: Option<Question>,
+    pub after_success: Option<Arc<dyn Fn() + Send + Sync>>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Question {
+    /// The title, and the words on the button that says yes.
+    pub deed: String,
+    pub consequence: String,
+}
+
+impl Action {
+    pub fn new(method: &'static str, path: impl Into<String>) -> Self {
+        Self { method, path: path.into(), body: String::new(), question: None, after_success: None }
+    }
+
+    pub fn field(mut self, key: &str, value: &str) -> Self {
+        self.body = form_urlencoded::Serializer::new(self.body).append_pair(key, value).finish();
+        self
+    }
+
+    pub fn ask(self, deed: String, consequence: &str) -> Self {
+        Self { question: Some(Question { deed, consequence: consequence.to_owned() }), ..self }
+    }
+
+    pub fn then(self, next: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { after_success: Some(Arc::new(next)), ..self }
+    }
+}

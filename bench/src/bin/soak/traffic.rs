@@ -1,0 +1,99 @@
+//! The clients. Each makes one exchange after another, and checks all that comes back.
+
+use std::time::Duration;
+
+use bench::Result;
+use futures_util::{SinkExt, StreamExt, future::join_all};
+use reqwest::{Client, RequestBuilder};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_tungstenite::{
+    connect_async,
+    tungstenite::{Message, client::IntoClientRequest},
+};
+
+use crate::{balancer::Balancer, ledger::Ledger, live};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+const BETWEEN_EXCHANGES: Duration = Duration::from_millis(15);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Get,
+    /// Of up to 100 KB, so that only some can be sent again.
+    Post,
+    NewConnection,
+    Stream,
+    WebSocket,
+    /// The client hangs up in the middle of a stream.
+    Abandoned,
+}
+
+const CLIENTS: [(Kind, usize); 6] = {
+    use Kind::*;
+    [(Get, 24), (Post, 8), (NewConnection, 4), (Stream, 16), (WebSocket, 16), (Abandoned, 2)]
+};
+
+pub async fn send(balancer: &Balancer, ledger: &Ledger, end: Instant) -> Result<()> {
+    let client = &Client::builder().no_proxy().build()?;
+    let kinds = CLIENTS.into_iter().flat_map(|(kind, count)| std::iter::repeat_n(kind, count));
+    let clients = join_all(kinds.map(async |kind| {
+        while Instant::now() < end {
+            let (id, began) = (ledger.open(kind), Instant::now());
+            let outcome = timeout(PATIENCE, exchange(client, &balancer.proxy, kind, id)).await;
+            if let Err(error) = outcome.unwrap_or_else(|late| Err(late.into())) {
+                ledger.note_failure(id, began, format!("{error:?}"));
+            }
+            sleep(BETWEEN_EXCHANGES).await;
+        }
+    }));
+    tokio::join!(clients, watch(&balancer.admin, end)).1
+}
+
+async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result<()> {
+    let send = async |request: RequestBuilder| {
+        request.header("x-request-id", id).send().await?.error_for_status()
+    };
+    let (page, stream) =
+        (format!("http://{proxy}/page/{id}"), format!("http://{proxy}{}", live::STREAM));
+    let (request, start) = match kind {
+        Kind::Get => (client.get(page), "hello from ".to_owned()),
+        Kind::Post => {
+            (client.post(page).body(vec![b'x'; id * 7919 % 100_000]), "hello from ".to_owned())
+        }
+        Kind::NewConnection => {
+            (client.get(page).header("connection", "close"), "hello from ".to_owned())
+        }
+        Kind::Stream => (client.get(stream), live::EVENT.repeat(live::EVENTS)),
+        Kind::Abandoned => return Ok(send(client.get(stream)).await?.chunk().await.map(drop)?),
+        Kind::WebSocket => return converse(proxy, id).await,
+    };
+    let body = send(request).await?.text().await?;
+    if body.starts_with(&start) { Ok(()) } else { Err(format!("the body was {body:?}").into()) }
+}
+
+async fn converse(proxy: &str, id: usize) -> Result<()> {
+    let mut request = format!("ws://{proxy}{}", live::SOCKET).into_client_request()?;
+    request.headers_mut().insert("x-request-id", id.into());
+    let (mut socket, _) = connect_async(request).await?;
+    for turn in 0..live::EVENTS {
+        let said = Message::binary(vec![turn as u8; 1 + turn * 500]);
+        socket.send(said.clone()).await?;
+        if socket.next().await.transpose()? != Some(said) {
+            return Err("the echo was missing or wrong".into());
+        }
+        sleep(live::PAUSE).await;
+    }
+    Ok(socket.close(None).await?)
+}
+
+/// A dashboard that goes from page to page, each time with a new socket.
+async fn watch(admin: &str, end: Instant) -> Result<()> {
+    let pages = ["/", "/pools/default", "/requests", "/events"].into_iter().cycle();
+    for page in pages.take_while(|_| Instant::now() < end) {
+        let (mut socket, _) = connect_async(format!("ws://{admin}/ws?page={page}")).await?;
+        for _ in 0..10 {
+            timeout(PATIENCE, socket.next()).await?.ok_or("a dashboard's socket was closed")??;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! Every parser, given input that is nearly right: none panics, and what is printed parses back.
+
+use std::{fmt::Debug, net::Ipv4Addr};
+
+use proptest::{collection::vec, prelude::any};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+
+use super::manual;
+use crate::{
+    config::*,
+    input::mangle::{self, for_all, prints_back},
+    model::*,
+};
+
+#[test]
+fn single_values() {
+    prints_back::<Span>(&["500ms", "1m 30s", "1.5h", "30d"]);
+    prints_back::<Timestamp>(&["2030-01-31T12:00:00Z", "1970-01-01T00:00:00.125Z"]);
+    prints_back::<Weight>(&["5", "0.001", "1000000", "0"]);
+    prints_back::<Fraction>(&["0.25", "12.5 %", "1"]);
+    prints_back::<Count>(&["1", "1000000"]);
+    prints_back::<Port>(&["80", "65535.0"]);
+    prints_back::<Quota>(&["1000/1d", "60/min", "5 per 1m 30s"]);
+    prints_back::<Host>(&["web-1.internal", "10.0.0.5", "[::ffff:10.0.0.5]"]);
+    prints_back::<Scheme>(&["http", "UDP://"]);
+    prints_back::<ServerUrl>(&["127.0.0.1:3001", "HTTPS://web/", "tcp://[::1]:53"]);
+    prints_back::<ServerId>(&["web-1", "a@b:1"]);
+    prints_back::<PoolName>(&["default"]);
+    prints_back::<RouteId>(&["file-1"]);
+    prints_back::<NodeName>(&["lb-1:8900"]);
+    prints_back::<FieldName>(&["X-Hash-Key"]);
+    prints_back::<StrategyName>(&["Least_Connections", "roundrobin", "p2c"]);
+    prints_back::<Network>(&["10.0.0.0/8", "fd00::1"]);
+    prints_back::<LogLevel>(&["Warning"]);
+}
+
+#[test]
+fn an_admin_address() {
+    let examples = ["8900", "*:8900", "https://lb.internal:8900/lab"].map(String::from);
+    for_all(2000, mangle::text(examples.into()), |text| {
+        if let Ok(url) = admin_url(&text) {
+            assert_eq!(admin_url(&url.to_string()), Ok(url));
+        }
+    });
+}
+
+/// As the database keeps it.
+fn assert_is_stored_whole<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: T) {
+    assert_eq!(serde_json::from_str::<T>(&serde_json::to_string(&value).unwrap()).unwrap(), value);
+}
+
+fn fields<T: DeserializeOwned>(value: Value) -> Result<T, FieldError> {
+    from_fields(value.as_object().cloned().unwrap())
+}
+
+#[test]
+fn every_key_of_a_pool_a_route_and_a_registration() {
+    let file = manual::every_key();
+    let (pool, route) = (file["pools"]["default"].clone(), file["routes"][0].clone());
+    let mut server = pool["servers"][0].clone();
+    server.as_object_mut().unwrap().remove("drain");
+    (server["ttl"], server["pool"], server["health"]) =
+        (json!("30s"), json!("api"), pool["health"].clone());
+    let register = |body| fields::<RegistrationInput>(body)?.resolve(Ipv4Addr::LOCALHOST.into());
+    let address = json!({"host": "http://web", "port": 3001, "scheme": "http"});
+
+    fields::<PoolConfig>(pool.clone()).unwrap();
+    for_all(4000, mangle::json(pool), |pool| {
+        if let Ok(pool) = fields::<PoolConfig>(pool) {
+            assert_is_stored_whole(PoolConfig { servers: Vec::new(), ..pool });
+        }
+    });
+    fields::<Route>(route.clone()).unwrap();
+    for_all(3000, mangle::json(route), |route| {
+        drop(fields::<Route>(route).map(assert_is_stored_whole))
+    });
+    for body in [server, address] {
+        register(body.clone()).unwrap();
+        for_all(2000, mangle::json(body), |body| {
+            drop(register(body).map(|it| assert_is_stored_whole(it.spec)))
+        });
+    }
+}
+
+#[test]
+fn a_whole_file() {
+    let is_read_or_refused_in_a_line = |bytes: &[u8]| {
+        if let Err(refusal) = Config::parse(bytes) {
+            assert!(!refusal.to_string().contains('\n'), "{refusal}");
+        }
+    };
+    let (keys, examples) = (manual::every_key(), manual::examples());
+    for_all(1500, mangle::json(keys), |file| {
+        is_read_or_refused_in_a_line(file.to_string().as_bytes())
+    });
+    let examples = examples.into_iter().map(|(_, yaml)| yaml).collect();
+    for_all(2000, mangle::text(examples), |yaml| is_read_or_refused_in_a_line(yaml.as_bytes()));
+    for_all(2000, vec(any::<u8>(), 0..40), |bytes| is_read_or_refused_in_a_line(&bytes));
+}

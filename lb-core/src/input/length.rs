@@ -1,0 +1,25 @@
+//! Lengths of time, which always need their unit.
+
+use std::{ops::RangeInclusive, time::Duration};
+
+use super::{InvalidValue, quoted};
+
+/// `range_in_words` is like "1ms to 30d".
+pub(crate) fn length(
+    text: &str,
+    range: RangeInclusive<Duration>,
+    range_in_words: &str,
+) -> Result<Duration, InvalidValue> {
+    let text = text.trim();
+    let problem = match humantime::parse_duration(text) {
+        Ok(length) if range.contains(&length) => return Ok(length),
+        Ok(_) => format!("is out of range; use {range_in_words}"),
+        Err(_)
+            if text.len() < 12 && text.parse::<f64>().is_ok_and(|n| n > 0.0 && n.is_finite()) =>
+        {
+            format!("needs a unit; write {text}s for seconds or {text}ms for milliseconds")
+        }
+        Err(_) => "is not a length of time; write one like 500ms, 2s or 5m".to_owned(),
+    };
+    Err(InvalidValue::new(format!("{} {problem}", quoted(text))))
+}

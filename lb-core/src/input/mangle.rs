@@ -1,0 +1,131 @@
+//! For property tests: input that is nearly right, which gets further into a parser than noise does.
+
+use std::{fmt, str::FromStr};
+
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::{Index, select},
+    test_runner::{RngSeed, TestRunner},
+};
+use serde_json::Value;
+
+const SCRAPS: &[&str] = &[
+    "",
+    " ",
+    "\t",
+    "\r\n",
+    "\0",
+    "\u{feff}",
+    "é",
+    "ß",
+    "İ",
+    "💥",
+    "-",
+    "+",
+    ".",
+    "..",
+    ",",
+    ":",
+    "::",
+    "/",
+    "://",
+    "[",
+    "]",
+    "{",
+    "}",
+    "*",
+    "&",
+    "%",
+    "%2F",
+    "@",
+    "#",
+    "?",
+    ";",
+    "'",
+    "\"",
+    "\\",
+    "0",
+    "1",
+    "9",
+    ".0",
+    "65536",
+    "4294967296",
+    "18446744073709551615",
+    "e308",
+    "NaN",
+    "inf",
+    "s",
+    "ms",
+    "ns",
+    "d",
+    "y",
+    "x",
+    "X",
+];
+
+/// The same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
+pub fn seeded(cases: u32) -> ProptestConfig {
+    let usual = ProptestConfig::with_cases(cases);
+    let rng_seed =
+        if usual.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { usual.rng_seed };
+    ProptestConfig { rng_seed, failure_persistence: None, ..usual }
+}
+
+/// `check` is to panic at a case that is wrong.
+pub fn for_all<T: fmt::Debug>(cases: u32, input: impl Strategy<Value = T>, check: impl Fn(T)) {
+    let outcome = TestRunner::new(seeded(cases)).run(&input, |case| {
+        check(case);
+        Ok(())
+    });
+    outcome.unwrap();
+}
+
+/// One of `examples`, with up to three stretches of it replaced.
+pub fn text(examples: Vec<String>) -> impl Strategy<Value = String> {
+    let scrap = prop_oneof![9 => select(SCRAPS).prop_map(str::to_owned), 1 => ".{0,8}"];
+    (select(examples), vec((any::<Index>(), 0..3_usize, scrap), 0..4)).prop_map(|(text, edits)| {
+        let mut letters = Vec::from_iter(text.chars());
+        for (place, length, scrap) in edits {
+            let start = place.index(letters.len() + 1);
+            letters.splice(start..letters.len().min(start + length), scrap.chars());
+        }
+        letters.into_iter().collect()
+    })
+}
+
+/// `example`, with one of its scalars mangled.
+pub fn json(example: Value) -> impl Strategy<Value = Value> {
+    select(scalars(&example, "")).prop_flat_map(move |(pointer, scalar)| {
+        let example = example.clone();
+        (text(vec![scalar]), any::<bool>()).prop_map(move |(text, is_bare)| {
+            let (mut whole, bare) = (example.clone(), text.parse().ok().filter(|_| is_bare));
+            *whole.pointer_mut(&pointer).unwrap() = bare.unwrap_or(Value::String(text));
+            whole
+        })
+    })
+}
+
+fn scalars(value: &Value, at: &str) -> Vec<(String, String)> {
+    let below = |step: &dyn fmt::Display, inner| scalars(inner, &format!("{at}/{step}"));
+    match value {
+        Value::Object(keys) => keys.iter().flat_map(|(key, inner)| below(key, inner)).collect(),
+        Value::Array(list) => (0..).zip(list).flat_map(|(n, inner)| below(&n, inner)).collect(),
+        Value::String(text) => vec![(at.to_owned(), text.clone())],
+        other => vec![(at.to_owned(), other.to_string())],
+    }
+}
+
+/// What parses is printed as text that parses to the same, and what does not gets one short line.
+pub fn prints_back<T>(examples: &[&str])
+where
+    T: FromStr<Err: fmt::Display> + fmt::Display + fmt::Debug + PartialEq,
+{
+    let parse = |text: &str| text.parse::<T>().map_err(|error| error.to_string());
+    examples.iter().for_each(|example| drop(parse(example).unwrap()));
+    let examples = examples.iter().map(|example| example.to_string()).collect();
+    for_all(2000, text(examples), |text| match parse(&text) {
+        Ok(value) => assert_eq!(parse(&value.to_string()), Ok(value)),
+        Err(refusal) => assert!(refusal.len() < 800 && !refusal.contains('\n'), "{refusal}"),
+    });
+}

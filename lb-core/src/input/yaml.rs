@@ -1,0 +1,102 @@
+//! YAML, read within bounds, and the line that a value is on.
+
+use std::fmt;
+
+use serde::{Deserialize, Deserializer, de};
+use serde_saphyr::Spanned;
+
+use super::FileError;
+
+/// An empty document is `None`.
+pub(crate) fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError> {
+    let options = serde_saphyr::options! {
+        with_snippet: false,
+        // `off` and `no` stay words, for the value's own parser to judge.
+        strict_booleans: true,
+        // Room for the most servers, all of which may share one anchor. What aliases repeat counts too.
+        budget: serde_saphyr::budget! {
+            enforce_alias_anchor_ratio: false,
+            max_nodes: 1_000_000,
+            max_merge_keys: 50_000,
+        },
+    };
+    let mut track = serde_path_to_error::Track::new();
+    let parsed = serde_saphyr::with_deserializer_from_str_with_options(text, options, |yaml| {
+        Option::deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track))
+    });
+    parsed.map_err(|error| {
+        FileError::from_yaml(&error, track.path().to_string().trim_end_matches(['.', '?']))
+    })
+}
+
+/// For what is found wrong after parsing. `path` is like `pools.api.servers[1]`, and is followed as
+/// far as it leads.
+pub(crate) fn line_of(text: &str, mut path: &str) -> Option<u64> {
+    let (mut outline, mut line) = (parse::<Outline>(text).ok()??, None);
+    let is_whole_step = |rest: &str| rest.is_empty() || rest.starts_with(['.', '[']);
+    loop {
+        // The longest, since a name may hold a dot.
+        let steps = outline.0.into_iter();
+        let steps = steps.filter(|(step, ..)| path.strip_prefix(step).is_some_and(is_whole_step));
+        let Some((step, at, inner)) = steps.max_by_key(|(step, ..)| step.len()) else {
+            return line;
+        };
+        (path, line, outline) = (path[step.len()..].trim_start_matches('.'), Some(at), inner);
+    }
+}
+
+/// Each key or `[index]` of a value, with its line and what it holds.
+#[derive(Default)]
+struct Outline(Vec<(String, u64, Outline)>);
+
+impl<'de> Deserialize<'de> for Outline {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(Self::default())
+    }
+}
+
+macro_rules! hold_nothing {
+    ($($visit:ident($($scalar:ty)?)),+) => {$(
+        fn $visit<E>(self $(, _: $scalar)?) -> Result<Self, E> {
+            Ok(self)
+        }
+    )+};
+}
+
+impl<'de> de::Visitor<'de> for Outline {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("any value")
+    }
+
+    hold_nothing!(visit_unit(), visit_none(), visit_bool(bool), visit_str(&str));
+    hold_nothing!(visit_i64(i64), visit_u64(u64), visit_f64(f64));
+
+    fn visit_seq<L: de::SeqAccess<'de>>(mut self, mut list: L) -> Result<Self, L::Error> {
+        while let Some(item) = list.next_element::<Spanned<Self>>()? {
+            self.0.push((format!("[{}]", self.0.len()), item.referenced.line(), item.value));
+        }
+        Ok(self)
+    }
+
+    fn visit_map<M: de::MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
+        while let Some((key, value)) = map.next_entry::<Spanned<String>, Self>()? {
+            self.0.push((key.value, key.referenced.line(), value));
+        }
+        Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_leads_to_its_line_or_to_the_last_one_on_its_way() {
+        let text = "a: 1\na.b:\n  - x\n  - c:\n    7: [0.5, true]\n";
+        let lines =
+            ["a", "a.b[0]", "a.b[1].7[1]", "a.b[1].z", "ab"].map(|path| line_of(text, path));
+        assert_eq!(lines, [Some(1), Some(3), Some(5), Some(4), None]);
+    }
+}

@@ -1,0 +1,143 @@
+//! One step of a drill: reading it, and saying what it does.
+
+use std::fmt;
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::expect::Expectation;
+use crate::{
+    Behaviour, Change, Delay, InvalidValue, Load, StubId,
+    input::{FieldError, from_value, nearest, unknown_key},
+};
+
+const VERBS: [&str; 9] =
+    ["spawn", "load", "wait", "break", "set", "mend", "drain", "remove", "expect"];
+/// Leaves room in a stub's id for the pool's name.
+const LONGEST_NAME: usize = 20;
+
+#[derive(Clone, Debug)]
+pub(super) enum Step {
+    Spawn(Vec<StubId>),
+    /// With no `duration`, it runs until the next load or the end.
+    Load {
+        load: Load,
+        is_timed: bool,
+    },
+    Wait(Delay),
+    /// With no change, it is a crash.
+    Break(StubId, Option<Change>),
+    Set(StubId, Change),
+    Mend(StubId),
+    Drain(StubId),
+    Remove(StubId),
+    Expect(Expectation),
+}
+
+impl Step {
+    /// An error's field is the way to the slip from the step, like `break.delay`.
+    pub fn parse(step: &Value) -> Result<Self, FieldError> {
+        let only =
+            step.as_object().filter(|keys| keys.len() == 1).and_then(|keys| keys.iter().next());
+        let advice = || slip(format!("write one key, like `wait: 1s`; use {}", VERBS.join(", ")));
+        let (verb, argument) = only.ok_or_else(advice)?;
+        Self::of(verb, argument).map_err(|error| match (&*error.field, VERBS.contains(&&**verb)) {
+            (_, false) => error,
+            ("", _) => FieldError { field: verb.clone(), ..error },
+            (inner, _) => FieldError { field: format!("{verb}.{inner}"), ..error },
+        })
+    }
+
+    fn of(verb: &str, argument: &Value) -> Result<Self, FieldError> {
+        Ok(match verb {
+            "spawn" => Self::Spawn(names(argument)?),
+            "load" if argument.get("path").or(argument.get("host")).is_some() => {
+                return Err(slip(
+                    "a drill's load goes to its own pool; leave out `path` and `host`",
+                ));
+            }
+            "load" => Self::Load {
+                load: typed::<Option<Load>>(argument)?.unwrap_or_default(),
+                is_timed: argument.get("duration").is_some(),
+            },
+            "wait" => Self::Wait(typed(argument)?),
+            "break" if !argument.is_object() => Self::Break(name(argument)?, None),
+            "break" => {
+                stub_and_change(argument).map(|(stub, change)| Self::Break(stub, Some(change)))?
+            }
+            "set" => stub_and_change(argument).map(|(stub, change)| Self::Set(stub, change))?,
+            "mend" => Self::Mend(name(argument)?),
+            "drain" => Self::Drain(name(argument)?),
+            "remove" => Self::Remove(name(argument)?),
+            "expect" => Self::Expect(Expectation::parse(argument)?),
+            other => return Err(slip(unknown_key(other, &VERBS))),
+        })
+    }
+
+    pub fn rate(&self) -> Option<u32> {
+        let Self::Load { load, .. } = self else { return None };
+        Some(load.rate.get())
+    }
+}
+
+/// An error about a value as a whole.
+pub(super) fn slip(advice: impl Into<String>) -> FieldError {
+    InvalidValue::new(advice).in_field("")
+}
+
+pub(super) fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, FieldError> {
+    from_value(value, "")
+}
+
+fn name(value: &Value) -> Result<StubId, FieldError> {
+    let name =
+        value.as_str().filter(|name| name.len() <= LONGEST_NAME).and_then(|name| name.parse().ok());
+    name.ok_or_else(|| {
+        let value: String = value.to_string().chars().take(60).collect();
+        slip(format!("{value} cannot name a stub; use a word of up to {LONGEST_NAME} letters and digits, like `a`"))
+    })
+}
+
+/// One name, or a list of them.
+pub(super) fn names(value: &Value) -> Result<Vec<StubId>, FieldError> {
+    match value.as_array() {
+        Some(list) if !list.is_empty() => list.iter().map(name).collect(),
+        _ => Ok(vec![name(value)?]),
+    }
+}
+
+fn stub_and_change(argument: &Value) -> Result<(StubId, Change), FieldError> {
+    let mut keys = argument.as_object().cloned().unwrap_or_default();
+    let stub = keys.remove("stub");
+    let misspelt = keys.keys().find(|key| *key != "status" && nearest(key, &["stub"]).is_some());
+    match (stub, misspelt) {
+        (Some(stub), _) if !keys.is_empty() => Ok((name(&stub)?, typed(&keys.into())?)),
+        (None, Some(key)) => Err(InvalidValue::new(unknown_key(key, &["stub"])).in_field(key)),
+        _ => Err(slip("name a stub and what changes, like {stub: a, delay: 2s}")),
+    }
+}
+
+pub(super) fn listed(names: &[StubId]) -> String {
+    names.iter().map(StubId::as_str).collect::<Vec<_>>().join(", ")
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let effect = |change: &Change| change.clone().applied_to(&Behaviour::default());
+        match self {
+            Self::Spawn(names) => write!(f, "spawn {}", listed(names)),
+            Self::Load { load, is_timed } => {
+                write!(f, "send {} requests a second", load.rate)?;
+                if *is_timed { write!(f, " for {}", load.duration) } else { Ok(()) }
+            }
+            Self::Wait(time) => write!(f, "wait {time}"),
+            Self::Break(name, None) => write!(f, "crash {name}"),
+            Self::Break(name, Some(change)) => write!(f, "break {name}: {}", effect(change)),
+            Self::Set(name, change) => write!(f, "set {name}: {}", effect(change)),
+            Self::Mend(name) => write!(f, "mend {name}"),
+            Self::Drain(name) => write!(f, "drain {name}"),
+            Self::Remove(name) => write!(f, "remove {name}"),
+            Self::Expect(expectation) => write!(f, "expect {expectation}"),
+        }
+    }
+}

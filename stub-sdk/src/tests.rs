@@ -1,0 +1,94 @@
+//! Every parser and message, given input that is nearly right: none panics, and what is printed
+//! parses back.
+
+use futures_util::FutureExt;
+use proptest::{collection::vec, prelude::any};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+
+use crate::{
+    input::mangle::{self, for_all, prints_back},
+    protocol::{LONGEST_LINE, Orders, Request, encode, receive},
+    *,
+};
+
+#[test]
+fn single_values() {
+    prints_back::<Status>(&["200", "599"]);
+    prints_back::<Delay>(&["0", "200ms", "9m 59s", "1.5s"]);
+    prints_back::<Percent>(&["0", "0.01%", "12.5 %", "100"]);
+    prints_back::<Health>(&["Pass"]);
+    prints_back::<Fault>(&["reset"]);
+    prints_back::<Distribution>(&["zipf"]);
+    prints_back::<Amount<50_000>>(&["1", "50000/s"]);
+    prints_back::<LoadPath>(&["/users/{key}?a=b"]);
+    prints_back::<StubId>(&["stub-1"]);
+    prints_back::<AdminUrl>(&["8900", "http://localhost:8900/"]);
+}
+
+fn received<T: DeserializeOwned>(mut line: &[u8]) -> Option<T> {
+    receive(&mut line).now_or_never().unwrap().ok()?
+}
+
+/// A message that is understood is sent on as one line, which says the same when it has arrived.
+fn passes_on<T: Serialize + DeserializeOwned>(example: Value) {
+    let check = |bytes: &[u8]| {
+        let line = encode(&received::<T>(bytes)?).unwrap();
+        assert_eq!(line.iter().position(|&byte| byte == b'\n'), Some(line.len() - 1));
+        assert_eq!(encode(&received::<T>(&line).unwrap()).unwrap(), line);
+        Some(())
+    };
+    assert!(check(example.to_string().as_bytes()).is_some(), "{example}");
+    for_all(1000, mangle::text(vec![example.to_string()]), |text| _ = check(text.as_bytes()));
+    for_all(2000, mangle::json(example), |value| _ = check(value.to_string().as_bytes()));
+    for_all(200, vec(any::<u8>(), 0..40), |bytes| _ = check(&bytes));
+}
+
+#[test]
+fn every_message() {
+    let behaviour = json!({
+        "status": 503, "body": "a\nb", "delay": "1s", "jitter": "5ms", "errors": "10%",
+        "fault": "cut", "health": "fail",
+    });
+    let mut info = json!({"id": "a", "pid": 7, "port": 1, "url": "u", "admin": "8900", "pool": "p", "requests": 2});
+    info.as_object_mut().unwrap().extend(behaviour.as_object().cloned().unwrap());
+    let join = json!({"balancer": {"admin": "8900", "token": "t"}, "pool": "p", "weight": "2", "beside_real_servers": true});
+
+    passes_on::<Request>(json!("info"));
+    passes_on::<Request>(json!({"set": behaviour}));
+    passes_on::<Request>(json!({"set": {"normal": "yes"}}));
+    passes_on::<Request>(json!({"logs": {"last": 10, "follow": true}}));
+    passes_on::<Orders>(
+        json!({"folder": "f", "id": "a", "port": 0, "behaviour": behaviour, "join": join, "leashed": true}),
+    );
+    passes_on::<Result<StubInfo, Error>>(json!({"Ok": info}));
+    passes_on::<Result<StubInfo, Error>>(json!({"Err": {"Port": {"port": 80, "cause": "in use"}}}));
+    passes_on::<LogLine>(json!({"at": "2030-01-31T12:00:00Z", "text": "GET /"}));
+}
+
+#[test]
+fn the_longest_body_fits_in_a_line_and_a_line_without_end_is_refused() {
+    let longest = Change::new().body(&"\0".repeat(32 * 1024)).checked().unwrap();
+    assert_eq!(received::<Change>(&encode(&longest).unwrap()), Some(longest));
+    for endless in [b' ', b'['] {
+        let line = [&vec![endless; LONGEST_LINE as usize][..], b"1\n"].concat();
+        assert_eq!(received::<Value>(&line), None);
+    }
+}
+
+#[test]
+fn a_drill() {
+    let manual =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/drills.md")).unwrap();
+    let documented = manual.split("```yaml\n").skip(1).flat_map(|rest| rest.split("```").next());
+    let examples = Vec::from_iter(
+        Drill::SHIPPED.map(|(_, yaml)| yaml).into_iter().chain(documented).map(String::from),
+    );
+    assert!(examples.len() > Drill::SHIPPED.len());
+    examples.iter().for_each(|yaml| drop(yaml.parse::<Drill>().unwrap()));
+    for_all(3000, mangle::text(examples), |yaml| {
+        if let Err(refusal) = yaml.parse::<Drill>() {
+            assert!(!refusal.to_string().contains('\n'), "{refusal}");
+        }
+    });
+}
