@@ -84,7 +84,7 @@ impl Change {
 
     /// From 0 to 100.
     pub fn errors(mut self, percent: f64) -> Self {
-        self.errors = self.parsed(percent);
+        self.errors = self.parsed(format!("{percent}%"));
         self
     }
 

@@ -17,6 +17,7 @@ fn single_values() {
     prints_back::<Status>(&["200", "599"]);
     prints_back::<Delay>(&["0", "200ms", "9m 59s", "1.5s"]);
     prints_back::<Percent>(&["0", "0.01%", "12.5 %", "100"]);
+    assert!("0.25".parse::<Percent>().unwrap_err().to_string().ends_with("write 0.25% or 25%"));
     prints_back::<Health>(&["Pass"]);
     prints_back::<Fault>(&["reset"]);
     prints_back::<Distribution>(&["zipf"]);

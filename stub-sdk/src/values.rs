@@ -87,7 +87,7 @@ impl fmt::Display for Delay {
     }
 }
 
-/// From 0% to 100%, in steps of 0.01%. The sign may be left out.
+/// From 0% to 100%, in steps of 0.01%. From 1% up, the sign may be left out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Percent(u16);
 
@@ -103,6 +103,12 @@ impl FromStr for Percent {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         match text.trim().trim_end_matches('%').trim().parse::<f64>() {
+            // Elsewhere that is a fraction.
+            Ok(number @ 0.0001..1.0) if !text.contains('%') => Err(Error::invalid(format!(
+                "{} could be read in two ways; write {number}% or {}%",
+                quoted(text),
+                (number * 1e4).round() / 100.0
+            ))),
             Ok(percent @ (0.0 | 0.01..=100.0)) => Ok(Self((percent * 100.0).round() as u16)),
             _ => Err(Error::invalid(format!(
                 "{} is not a percentage; use 0, or 0.01% to 100%",

@@ -97,6 +97,7 @@ pub struct ServeArgs {
     pub strategy: Option<StrategyName>,
     /// Proxy threads [default: one for each available CPU]
     #[arg(long, value_name = "N")]
+    #[arg(allow_negative_numbers = true)]
     pub workers: Option<Workers>,
     /// text or json [default: text]
     #[arg(long, value_name = "FORMAT")]

@@ -85,6 +85,7 @@ pub struct Traits {
     backup: bool,
     /// The most requests in flight to it
     #[arg(long, value_name = "N")]
+    #[arg(allow_negative_numbers = true)]
     max_connections: Option<Count>,
     /// The path to probe, or tcp or off [default: as its pool]
     #[arg(long, value_name = "PATH")]

@@ -9,7 +9,7 @@ use crate::model::{Candidate, Explanation};
 pub(super) type Dice = rand::rngs::Xoshiro256PlusPlus;
 
 /// Draws that may meet ineligible members before all of them are gone through.
-const DRAWS: usize = 8;
+pub(super) const DRAWS: usize = 8;
 
 /// How the members stand at the moment of a pick.
 pub(crate) trait Conditions {

@@ -168,11 +168,20 @@ impl Config {
             pool.tls.as_ref().is_some_and(|tls| tls.verify == Some(Switch(false)))
         };
         let unverified = self.pools.iter().filter(move |(_, pool)| trusts_anyone(pool));
+        let unweighted = self.pools.iter().filter_map(|(name, pool)| {
+            let strategy = pool.strategy.filter(|strategy| strategy.ignores_weights())?;
+            let mut weights = pool.servers.iter().map(|it| it.spec.weight).filter(|it| !it.is_zero());
+            let first = weights.next()?;
+            weights.any(|weight| weight != first).then(|| {
+                format!("pool {name} has weights, which {strategy} ignores; a weighted strategy heeds them")
+            })
+        });
         let now = SystemTime::now().into();
         (unrouted.map(|name| format!("pool {name} gets no traffic, since no route leads to it")))
             .chain(unverified.map(|(name, _)| {
                 format!("pool {name} does not verify its servers, so anyone can pose as one")
             }))
+            .chain(unweighted)
             .chain(self.keyring.certificates.iter().filter_map(move |it| it.warning(now)))
     }
 

@@ -158,6 +158,9 @@ pub(crate) fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port
         // Not quoted, since it may hold a password.
         return Err(InvalidValue::new("the URL holds a user name; give only its host and port"));
     }
+    if text.trim().starts_with("unix:/") {
+        return refuse("is a Unix socket; have the server listen on a port of 127.0.0.1");
+    }
     let (scheme, rest) = match text.trim().split_once("://") {
         None => (None, text.trim()),
         Some((scheme, rest)) => (Some(scheme.parse()?), rest),
@@ -242,6 +245,7 @@ mod tests {
             ("a:0", "1 to 65535"),
             ("a:70000", "1 to 65535"),
             ("a:80/health", "has a path"),
+            ("unix:/run/a.sock", "Unix socket"),
             ("3001", "has no host"),
             (":3001", "has no host"),
             ("", "has no host"),

@@ -69,9 +69,19 @@ const PLAIN_WORDS: serde_saphyr::UserMessageFormatter = serde_saphyr::UserMessag
 fn in_yaml_terms(message: &str) -> String {
     let problem = message.rsplit_once(" at line ").map_or(message, |(problem, _)| problem);
     match problem {
-        "expected mapping start" => "expected `key: value` lines, with a space after each colon",
+        "expected mapping start" => {
+            "expected `key: value` lines, with a plain space after each colon"
+        }
         "expected sequence start" => "expected a list, written [a, b] or one `- item` a line",
         "recursion limit exceeded" => TOO_MUCH,
+        tabs if tabs.starts_with("tabs disallowed") => "is indented with a tab; YAML needs spaces",
+        "unexpected character: ``'" => "has a backtick; remove the ``` lines around the YAML",
+        "reference to unknown value" => {
+            "`*` names no anchor; put a value that begins with it in quotes"
+        }
+        list if list.starts_with("invalid type: sequence") => {
+            return format!("{list}; put a value that begins with `[` in quotes");
+        }
         other => other,
     }
     .to_owned()

@@ -79,6 +79,12 @@ impl StrategyName {
         Self::with(&CUSTOM.read().unwrap_or_else(PoisonError::into_inner))
     }
 
+    /// Any weight above 0 is the same to it.
+    pub const fn ignores_weights(self) -> bool {
+        use StrategyName::*;
+        matches!(self, RoundRobin | Random | LeastConnections | P2c | Latency)
+    }
+
     fn with(custom: &[&'static str]) -> Vec<Self> {
         let custom = custom.iter().map(|&name| Self::Custom(CustomName(name)));
         Self::ALL.into_iter().chain(custom).collect()

@@ -41,6 +41,7 @@ const PASSED_ON: [Signal; 4] = [Signal::HUP, Signal::QUIT, Signal::USR1, Signal:
 pub struct JoinArgs {
     /// The port that the command listens on. It is also given to it as $PORT
     #[arg(long, short)]
+    #[arg(allow_negative_numbers = true)]
     port: Port,
     /// Where the balancer reaches it [default: the address that it sees this call come from]
     #[arg(long)]

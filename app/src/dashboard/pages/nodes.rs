@@ -108,7 +108,7 @@ pub fn opinions(views: &[Opinion]) -> AnyView {
                 {badge(Tone::of(view.state), view.state.as_str())}
                 <p>
                     {format!("for {} ", words::names(&view.nodes))}
-                    <span class="reason">{words::grounds(view)}</span>
+                    <span class="note reason">{words::grounds(view)}</span>
                 </p>
             </li>
         }

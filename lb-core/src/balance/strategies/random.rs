@@ -5,12 +5,9 @@ use std::sync::Arc;
 use rand_distr::{Distribution, weighted::WeightedAliasIndex};
 
 use crate::{
-    balance::{Criterion, Member, Strategy, Turn},
+    balance::{Criterion, Member, Strategy, Turn, turn::DRAWS},
     model::Tuning,
 };
-
-/// Draws that may meet ineligible members before all of them are gone through.
-const DRAWS: usize = 8;
 
 #[derive(Clone)]
 pub struct Random;

@@ -116,6 +116,17 @@ fn a_bad_value_is_shown_with_its_line_key_and_fix() {
 }
 
 #[test]
+fn weights_under_a_strategy_that_ignores_them_get_a_warning() {
+    let warnings = |strategy, weight| {
+        let servers = format!("[a, {{url: b, weight: {weight}}}]");
+        parse(&format!("pools: {{default: {{strategy: {strategy}, servers: {servers}}}}}"))
+            .warnings()
+            .count()
+    };
+    assert_eq!([warnings("leastconn", 3), warnings("leastconn", 0), warnings("wlc", 3)], [1, 0, 0]);
+}
+
+#[test]
 fn a_server_listed_twice_is_refused() {
     let twice = refusal("pools: {a: {servers: [web:80, 'http://WEB/']}}");
     assert!(
@@ -138,6 +149,10 @@ fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
 
     for (text, advice) in [
         ("pools: {a: {retry: {statuses: [404]}}}", "only a 5xx"),
+        ("pools:\n\ta:", "YAML needs spaces"),
+        ("```yaml\nstubs: off", "remove the ```"),
+        ("listen: *:8080", "in quotes"),
+        ("listen: [::]:8080", "in quotes"),
         ("pools: {a: {retry: 1}}", "or a section such as"),
         ("pools: {a: {timeouts: {response: 30}}}", "needs a unit"),
         ("pools: {a: {timeouts: {conect: 1s}}}", "did you mean `connect`?"),

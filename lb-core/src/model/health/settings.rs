@@ -26,10 +26,10 @@ impl FromStr for ProbeKind {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         match text.trim().to_ascii_lowercase().as_str() {
-            "http" | "on" | "true" => Ok(Self::Http),
+            "http" | "on" | "true" | "yes" => Ok(Self::Http),
             "tcp" => Ok(Self::Tcp),
             "udp" => Ok(Self::Udp),
-            "off" | "none" | "false" => Ok(Self::Off),
+            "off" | "none" | "false" | "no" => Ok(Self::Off),
             _ => Err(InvalidValue::new(format!(
                 "{} is not a kind of probe; use http, tcp, udp or off (a path starts with /)",
                 quoted(text)

@@ -1,6 +1,6 @@
 //! A client that speaks HTTP/1.0 or 1.1.
 
-use std::{future::poll_fn, pin::Pin, rc::Rc, task::Poll, time::Duration};
+use std::{cell::Cell, future::poll_fn, pin::Pin, rc::Rc, task::Poll, time::Duration};
 
 use http::Request;
 use hyper::{server::conn::http1, service::service_fn};
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     net::{LARGEST_HEAD, MOST_FIELDS},
-    proxy::{admission::Place, answer::answer, refusal::Refusal},
+    proxy::{answer::answer, refusal::Refusal},
 };
 
 /// A client that has only closed its sending side cannot be told from one that has gone. Its request
@@ -22,6 +22,24 @@ const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
 /// cost. So this many connections of a worker keep it between requests, for this long.
 const MOST_WARM: u32 = 128;
 const WARM_FOR: Duration = Duration::from_secs(1);
+
+/// One of a worker's [`MOST_WARM`] places, until dropped.
+struct Warmth<'a>(&'a Cell<u32>);
+
+impl<'a> Warmth<'a> {
+    fn take(taken: &'a Cell<u32>) -> Option<Self> {
+        (taken.get() < MOST_WARM).then(|| {
+            taken.update(|count| count + 1);
+            Self(taken)
+        })
+    }
+}
+
+impl Drop for Warmth<'_> {
+    fn drop(&mut self) {
+        self.0.update(|count| count - 1);
+    }
+}
 
 /// Why hyper's part is over.
 enum End {
@@ -109,13 +127,15 @@ async fn converse(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> (End,
             context.waker().wake_by_ref();
         }
         if is_between_requests(line) {
-            warmth = warmth.take().or_else(|| Place::take(&client.worker.warm, MOST_WARM));
+            warmth = warmth.take().or_else(|| Warmth::take(&client.worker.warm));
             if warmth.is_none() {
                 return Poll::Ready(End::Idle);
             }
             let until = line.vigil.moved() + WARM_FOR;
             return line.vigil.poll_until(context, until).map(|()| End::Idle);
         }
+        // A long reply must not keep the place from connections that are between requests.
+        warmth = None;
         let Some(deadline) = deadline(line, longest_head) else { return Poll::Pending };
         line.vigil.poll_until(context, deadline).map(|()| End::OutOfTime)
     })

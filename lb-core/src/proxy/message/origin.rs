@@ -30,14 +30,15 @@ static VIA_HTTP_2: HeaderValue = HeaderValue::from_static("2 steelyard");
 /// No one chains this many on purpose, so a request that has passed them is going in circles.
 const MOST_STEELYARDS: usize = 10;
 const LONGEST_ID: usize = 200;
-const HEX: &[u8; 16] = b"0123456789abcdef";
 
 /// A trusted proxy's id for the request, or else a new one of 32 hex digits.
 pub(in crate::proxy) fn request_id(headers: &HeaderMap, client: &Client) -> HeaderValue {
     let given = client.is_trusted().then(|| headers.get(&REQUEST_ID)).flatten();
     given.filter(|id| (1..=LONGEST_ID).contains(&id.len())).cloned().unwrap_or_else(|| {
         let random: [u8; 16] = client.worker.rng.borrow_mut().random::<u128>().to_le_bytes();
-        let digits = random.map(|byte| [byte >> 4, byte & 15].map(|half| HEX[usize::from(half)]));
+        // Their order is of no account, and in this one all sixteen are made at once.
+        let digit = |half: u8| half + if half < 10 { b'0' } else { b'a' - 10 };
+        let digits = [random.map(|byte| digit(byte >> 4)), random.map(|byte| digit(byte & 15))];
         HeaderValue::from_bytes(digits.as_flattened()).unwrap_or(HeaderValue::from_static("0"))
     })
 }

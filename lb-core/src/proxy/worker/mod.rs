@@ -8,7 +8,7 @@ use std::{
     cell::{Cell, RefCell},
     panic::resume_unwind,
     rc::Rc,
-    sync::{Arc, atomic::AtomicU32},
+    sync::Arc,
     time::Duration,
 };
 
@@ -35,7 +35,7 @@ pub(super) struct Worker {
     pub upstreams: Rc<Upstreams>,
     pub rng: RefCell<StdRng>,
     /// Counts the connections that keep their buffers between requests.
-    pub warm: Arc<AtomicU32>,
+    pub warm: Cell<u32>,
     /// Replies now tell their clients to close.
     pub stopping: Cell<bool>,
     /// Idle connections close now, and the others after their request.
@@ -65,7 +65,7 @@ impl Worker {
             upstreams: Upstreams::new(outbox.clone()),
             outbox,
             rng: RefCell::new(rand::make_rng()),
-            warm: Arc::default(),
+            warm: Cell::new(0),
             stopping: Cell::new(false),
             is_hanging_up: Cell::new(false),
             hang_up: CancellationToken::new(),

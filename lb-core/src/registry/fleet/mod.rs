@@ -9,6 +9,7 @@ mod file;
 mod opinions;
 mod tasks;
 mod turn;
+mod views;
 
 use std::sync::Arc;
 

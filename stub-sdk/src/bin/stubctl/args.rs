@@ -75,6 +75,7 @@ pub struct SpawnArgs {
     pub id: Option<StubId>,
     /// The stub's port; several count up from it [default: any free port]
     #[arg(long)]
+    #[arg(allow_negative_numbers = true)]
     pub port: Option<Port>,
     /// The pool to join [default: default]
     #[arg(long, value_name = "NAME", conflicts_with = "no_register")]
@@ -119,6 +120,7 @@ pub struct ChangeArgs {
     jitter: Option<Delay>,
     /// The part of its replies that are 500, such as 10%
     #[arg(long, value_name = "PERCENT")]
+    #[arg(allow_negative_numbers = true)]
     errors: Option<Percent>,
     /// Never answer, reset the connection, or cut the body off half way
     #[arg(long, value_name = "none|hang|reset|cut")]
@@ -147,12 +149,14 @@ pub struct LoadArgs {
     pub url: Option<String>,
     /// Requests a second
     #[arg(short, long, value_name = "N", default_value_t = Load::default().rate)]
+    #[arg(allow_negative_numbers = true)]
     rate: Amount<50_000>,
     /// For how long, up to 10m
     #[arg(short, long, value_name = "TIME", default_value_t = Load::default().duration)]
     duration: Delay,
     /// How many different keys there are
     #[arg(long, value_name = "N", default_value_t = Load::default().keys)]
+    #[arg(allow_negative_numbers = true)]
     keys: Amount<1_000_000>,
     /// How the requests are spread over the keys
     #[arg(long, value_name = "uniform|zipf", default_value_t)]
