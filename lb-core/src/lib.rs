@@ -26,7 +26,8 @@ pub mod model;
 pub mod config;
 #[cfg(feature = "server")]
 pub mod health;
-#[cfg(all(test, feature = "server"))]
+#[cfg(test)]
+#[cfg(feature = "server")]
 mod layers;
 #[cfg(feature = "reqwest")]
 pub mod middleware;
