@@ -53,5 +53,5 @@ pub use crate::input::{
     unknown_key,
 };
 pub(crate) use crate::input::{
-    deserialize_from_str, length, nearest, serialize_as_text, split_url, whole,
+    deserialize_from_str, length, nearest, serialize_as_text, split_url,
 };
