@@ -22,17 +22,27 @@ const SILENCE: Duration = Duration::from_secs(2);
 
 /// Registers `count` backup servers. Returns the time to each acknowledgement, in order.
 pub async fn register_spares(admin: u16, origin: &Origin, count: usize) -> Result<Vec<Duration>> {
-    let mut clients = load::connect(admin, REGISTERING_CLIENTS).await?;
+    let clients = load::connect(admin, REGISTERING_CLIENTS).await?;
+    let server = |n| json!({"id": format!("s{n}"), "port": origin.spare(n), "backup": true});
+    register(clients, count, server, 201).await
+}
+
+/// The same for any servers, which the clients share out between them. Each must get `status`.
+pub async fn register(
+    clients: impl IntoIterator<Item = Connection>,
+    count: usize,
+    server: impl Fn(usize) -> Value,
+    status: u16,
+) -> Result<Vec<Duration>> {
     let (next, acknowledged, began) = (Cell::new(0), RefCell::new(Vec::new()), Instant::now());
-    let register = async |client: &mut Connection| {
+    let register = async |mut client: Connection| {
         while let Some(n) = Some(next.replace(next.get() + 1)).filter(|&n| n < count) {
-            let server = json!({"id": format!("s{n}"), "port": origin.spare(n), "backup": true});
-            client.ask("POST", "/register", &server.to_string(), 201).await?;
+            client.ask("POST", "/register", &server(n).to_string(), status).await?;
             acknowledged.borrow_mut().push(began.elapsed());
         }
         Result::Ok(())
     };
-    try_join_all(clients.iter_mut().map(register)).await?;
+    try_join_all(clients.into_iter().map(register)).await?;
     Ok(acknowledged.take())
 }
 

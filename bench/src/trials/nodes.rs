@@ -1,9 +1,6 @@
 //! Three nodes and a PostgreSQL: how soon a change is everywhere, and how many they take.
 
-use std::{
-    cell::Cell,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
@@ -100,15 +97,7 @@ async fn spread(nodes: &[Proxy], id: &str) -> Result<Series> {
 async fn register_all(nodes: &[Proxy], status: u16) -> Result<Duration> {
     let clients =
         try_join_all(nodes.iter().map(|node| load::connect(node.admin, CLIENTS_PER_NODE)));
-    let (clients, next, began) =
-        (clients.await?.into_iter().flatten(), Cell::new(0), Instant::now());
-    let register = async |mut client: Connection| {
-        while let Some(n) = Some(next.replace(next.get() + 1)).filter(|&n| n < MANY) {
-            let server = json!({"id": format!("s{n}"), "port": 1, "health": "off", "ttl": "5m"});
-            client.ask("POST", "/register", &server.to_string(), status).await?;
-        }
-        Result::Ok(())
-    };
-    try_join_all(clients.map(register)).await?;
-    Ok(began.elapsed())
+    let server = |n| json!({"id": format!("s{n}"), "port": 1, "health": "off", "ttl": "5m"});
+    let times = admin::register(clients.await?.into_iter().flatten(), MANY, server, status).await?;
+    Ok(*times.last().ok_or("nothing was registered")?)
 }

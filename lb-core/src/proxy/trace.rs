@@ -171,10 +171,11 @@ impl<'a> Trace<'a> {
     ) -> Option<Box<Draft>> {
         let mut draft = self.draft.take()?;
         draft.amend(|record| {
-            (record.status, record.error, record.server) = (status, refusal, server());
+            let server = server();
+            (record.status, record.error) = (status, refusal);
             record.pool = self.pool().map(|pool| pool.name().clone());
-            record.retries = self.retries(record.server.as_ref());
-            record.server = record.server.take().or_else(|| self.tried.borrow().last().cloned());
+            record.retries = self.retries(server.as_ref());
+            record.server = server.or_else(|| self.tried.borrow().last().cloned());
         });
         Some(draft)
     }

@@ -42,7 +42,10 @@ pub(super) struct Source {
 
 impl Source {
     fn refuse(&self, error: FileError) -> Error {
-        Error::invalid(self.file.iter().fold(error, |error, file| error.in_file(file)))
+        Error::invalid(match &self.file {
+            Some(file) => error.in_file(file),
+            None => error,
+        })
     }
 
     /// `path` is like `pool.health.interval`.

@@ -23,7 +23,8 @@ const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
 const MOST_WARM: u32 = 128;
 const WARM_FOR: Duration = Duration::from_secs(1);
 
-/// One of a worker's [`MOST_WARM`] places, until dropped.
+/// One of a worker's [`MOST_WARM`] places, until dropped. It is taken at every request, so unlike
+/// a connection's `Place` it costs no atomic.
 struct Warmth<'a>(&'a Cell<u32>);
 
 impl<'a> Warmth<'a> {
