@@ -19,6 +19,7 @@
 //! `reqwest` feature adds `middleware`, and the default `server` feature all the rest.
 
 pub mod balance;
+#[path = "../../lb-input/src/lib.rs"]
 mod input;
 pub mod model;
 
