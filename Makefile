@@ -36,7 +36,7 @@ lint: setup
 	cd end2end && npx eslint --max-warnings 0 .
 	shellcheck .ci/run scripts/*
 
-# Try the tarball, `cargo install` and the two library packages, as a stranger would get them.
+# Try the tarball, `cargo install` and the library packages, as a stranger would get them.
 check-install: build
 	@scripts/setup node browser systemd
 	scripts/check-install tarball "$$(scripts/dist "$(TARGET)/release" "$(TARGET)/dist")"

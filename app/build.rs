@@ -30,9 +30,9 @@ mod bundle {
         "Cargo.toml",
         "../Cargo.toml",
         "../Cargo.lock",
+        "../lb-input/Cargo.toml",
+        "../lb-input/src",
         "../lb-core/src/lib.rs",
-        "../lb-core/src/input.rs",
-        "../lb-core/src/input",
         "../lb-core/src/model",
         "../lb-core/src/balance",
     ];

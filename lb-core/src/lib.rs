@@ -4,7 +4,6 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `input` | private: parsers for what people write |
 //! | [`model`] | ids, weights, server specs, states and events |
 //! | [`balance`] | strategies, and pools for a program that does its own I/O |
 //! | `middleware` | client-side balancing for reqwest |
@@ -19,8 +18,6 @@
 //! `reqwest` feature adds `middleware`, and the default `server` feature all the rest.
 
 pub mod balance;
-#[path = "../../lb-input/src/lib.rs"]
-mod input;
 pub mod model;
 
 #[cfg(feature = "server")]

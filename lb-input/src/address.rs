@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{InvalidValue, Scheme, deserialize_from_str, quoted, serialize_as_text, whole};
+use crate::{InvalidValue, Scheme, deserialize_from_str, quoted, serialize_as_text, whole};
 
 /// An IP address or a lower-case DNS name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -152,7 +152,7 @@ impl ServerUrl {
 }
 
 /// Splits a URL, or the part of one that people write, into its scheme, host and port, as it has them.
-pub(crate) fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), InvalidValue> {
+pub fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), InvalidValue> {
     let refuse = |problem: &str| Err(InvalidValue::new(format!("{} {problem}", quoted(text))));
     if text.contains('@') {
         // Not quoted, since it may hold a password.

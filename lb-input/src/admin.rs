@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::{InvalidValue, Scheme, ServerUrl, quoted};
+use crate::{InvalidValue, Scheme, ServerUrl, quoted};
 
 pub const ADMIN_PORT: u16 = 8900;
 

@@ -3,7 +3,7 @@
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 
-use super::{FieldError, unknown_key};
+use crate::{FieldError, unknown_key};
 
 pub type Fields = Map<String, Value>;
 
@@ -13,7 +13,7 @@ pub fn from_fields<T: DeserializeOwned>(fields: Fields) -> Result<T, FieldError>
 }
 
 /// `whole` is the field that an error names if it is about the value itself.
-pub(crate) fn from_value<T: DeserializeOwned>(value: &Value, whole: &str) -> Result<T, FieldError> {
+pub fn from_value<T: DeserializeOwned>(value: &Value, whole: &str) -> Result<T, FieldError> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let field = match error.path().iter().next() {
             Some(_) => error.path().to_string().chars().take(100).collect(),

@@ -4,7 +4,7 @@ use std::{fmt, io, path::Path};
 
 use serde_saphyr::Error as YamlError;
 
-use super::unknown_key;
+use crate::unknown_key;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct FileError {
@@ -13,25 +13,34 @@ pub struct FileError {
     message: String,
 }
 
-impl FileError {
-    pub(crate) fn new(message: impl ToString) -> Self {
+/// Builds a [`FileError`]. These are not inherent methods, because `lb-core` re-exports the type
+/// and would then have to keep them stable.
+pub trait FileErrorExt {
+    fn new(message: impl ToString) -> Self;
+
+    fn in_file(self, path: &Path) -> Self;
+
+    fn at_line(self, line: Option<u64>) -> Self;
+
+    /// Describes a failed read. `if_too_large` is the message for a file that is over its limit.
+    fn unreadable(error: &io::Error, if_too_large: &str) -> Self;
+}
+
+#[doc(hidden)]
+impl FileErrorExt for FileError {
+    fn new(message: impl ToString) -> Self {
         Self { file: None, line: None, message: message.to_string() }
     }
 
-    pub(crate) fn in_file(self, path: &Path) -> Self {
+    fn in_file(self, path: &Path) -> Self {
         Self { file: Some(path.display().to_string()), ..self }
     }
 
-    pub(crate) fn at_line(self, line: Option<u64>) -> Self {
+    fn at_line(self, line: Option<u64>) -> Self {
         Self { line, ..self }
     }
 
-    /// The file and the line, if it is about one line.
-    pub fn place(&self) -> Option<String> {
-        Some(format!("{}:{}", self.file.as_ref()?, self.line?))
-    }
-
-    pub(crate) fn unreadable(error: &io::Error, if_too_large: &str) -> Self {
+    fn unreadable(error: &io::Error, if_too_large: &str) -> Self {
         Self::new(match error.kind() {
             io::ErrorKind::FileTooLarge => if_too_large.to_owned(),
             io::ErrorKind::NotFound => "no such file; check the path".to_owned(),
@@ -39,6 +48,13 @@ impl FileError {
             io::ErrorKind::PermissionDenied => "may not be read; check its permissions".to_owned(),
             _ => format!("cannot be read: {error}"),
         })
+    }
+}
+
+impl FileError {
+    /// The file and the line, if it is about one line.
+    pub fn place(&self) -> Option<String> {
+        Some(format!("{}:{}", self.file.as_ref()?, self.line?))
     }
 
     /// `path` leads to the value that was being read, like `pools.api.health.interval`.

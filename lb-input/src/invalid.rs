@@ -50,7 +50,7 @@ pub fn unknown_key(key: &str, known: &[&str]) -> String {
 }
 
 /// The word among `known` that `word` is most likely a slip for.
-pub(crate) fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
+pub fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     known
         .iter()

@@ -2,10 +2,10 @@
 
 use std::{ops::RangeInclusive, time::Duration};
 
-use super::{InvalidValue, quoted};
+use crate::{InvalidValue, quoted};
 
 /// `range_in_words` is like "1ms to 30d".
-pub(crate) fn length(
+pub fn length(
     text: &str,
     range: RangeInclusive<Duration>,
     range_in_words: &str,

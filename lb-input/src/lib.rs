@@ -1,43 +1,43 @@
-//! Reading what people write: one parser for each kind of value, and the words for a refusal.
+//! The input parsers that `lb-core` and `stub-sdk` share: addresses, durations, numbers and YAML.
 //!
-//! `stub-sdk` compiles these same files through a symbolic link, so that both crates read input
-//! alike and neither depends on the other. They may therefore use nothing else of this crate.
+//! **This is an internal crate. Do not depend on it.** Its API can change in any release, so both
+//! libraries require its exact version. The items that `lb-core` re-exports are stable at their
+//! paths in `lb-core`.
+//!
+//! Each kind of value has one parser. Flags, config files, drills and the API therefore accept the
+//! same spellings and give the same error messages, although neither library depends on the other.
+//!
+//! The macros expand in the calling crate. That crate needs `serde`, and a `schema` feature that
+//! turns on `schemars` and `lb-input/schema`.
 
 mod address;
-#[cfg(feature = "server")]
 mod admin;
-#[cfg(feature = "server")]
+#[cfg(feature = "documents")]
 mod fields;
-#[cfg(feature = "server")]
+#[cfg(feature = "documents")]
 mod file_error;
 mod invalid;
 mod length;
-#[cfg(test)]
-pub(crate) mod mangle;
+#[cfg(feature = "test-util")]
+pub mod mangle;
 mod scalar;
-pub(crate) mod schema;
+pub mod schema;
 mod scheme;
-#[cfg(feature = "server")]
+#[cfg(feature = "documents")]
 mod text;
-#[cfg(feature = "server")]
 mod words;
-#[cfg(feature = "server")]
-pub(crate) mod yaml;
+#[cfg(feature = "documents")]
+pub mod yaml;
 
-pub(crate) use address::split_url;
-pub use address::{Host, Port, ServerUrl};
-pub(crate) use invalid::nearest;
-pub use invalid::{FieldError, InvalidValue, file_trouble, quoted, unknown_key};
-pub(crate) use length::length;
-pub use scalar::{Count, Switch};
-pub(crate) use scalar::{deserialize_from_str, scalar_visitor, serialize_as_text, whole};
+pub use address::{Host, Port, ServerUrl, split_url};
+pub use admin::{ADMIN_PORT, admin_url};
+pub use invalid::{FieldError, InvalidValue, file_trouble, nearest, quoted, unknown_key};
+pub use length::length;
+pub use scalar::{Count, Switch, scalar_visitor, whole};
 pub use scheme::Scheme;
-#[cfg(feature = "server")]
-pub(crate) use words::words;
-#[cfg(feature = "server")]
+#[cfg(feature = "documents")]
 pub use {
-    admin::{ADMIN_PORT, admin_url},
-    fields::{Fields, from_fields, to_fields},
-    file_error::FileError,
+    fields::{Fields, from_fields, from_value, to_fields},
+    file_error::{FileError, FileErrorExt},
     text::{decode_text, read_at_most},
 };

@@ -78,7 +78,7 @@ pub fn for_all<T: fmt::Debug>(cases: u32, input: impl Strategy<Value = T>, check
         check(case);
         Ok(())
     });
-    outcome.unwrap();
+    outcome.expect("the property holds for every case");
 }
 
 /// One of `examples`, with up to three stretches of it replaced.
@@ -100,7 +100,8 @@ pub fn json(example: Value) -> impl Strategy<Value = Value> {
         let example = example.clone();
         (text(vec![scalar]), any::<bool>()).prop_map(move |(text, is_bare)| {
             let (mut whole, bare) = (example.clone(), text.parse().ok().filter(|_| is_bare));
-            *whole.pointer_mut(&pointer).unwrap() = bare.unwrap_or(Value::String(text));
+            *whole.pointer_mut(&pointer).expect("the pointer comes from this value") =
+                bare.unwrap_or(Value::String(text));
             whole
         })
     })
@@ -122,7 +123,7 @@ where
     T: FromStr<Err: fmt::Display> + fmt::Display + fmt::Debug + PartialEq,
 {
     let parse = |text: &str| text.parse::<T>().map_err(|error| error.to_string());
-    examples.iter().for_each(|example| drop(parse(example).unwrap()));
+    examples.iter().for_each(|example| drop(parse(example).expect("the example is valid")));
     let examples = examples.iter().map(|example| example.to_string()).collect();
     for_all(2000, text(examples), |text| match parse(&text) {
         Ok(value) => assert_eq!(parse(&value.to_string()), Ok(value)),

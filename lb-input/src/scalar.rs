@@ -4,25 +4,27 @@ use std::{fmt, marker::PhantomData, num::NonZeroU32, str::FromStr};
 
 use serde::{Serialize, de};
 
-use super::{InvalidValue, quoted};
+use crate::{InvalidValue, quoted};
 
 /// Implements `Deserialize` through `FromStr`.
 ///
 /// `deserialize_any` suits values that may be written as numbers. `deserialize_str` suits text,
 /// where YAML must hand over `1.10` as written. A last argument is its form in JSON, if not text.
+#[macro_export]
 macro_rules! deserialize_from_str {
     ($type:ty, $method:ident, $expected:literal $(, $form:ty)?) => {
-        $crate::input::schema::written_as!($type, $expected, $($form,)? String);
+        $crate::written_as!($type, $expected, $($form,)? String);
 
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                input.$method($crate::input::scalar_visitor($expected))
+                input.$method($crate::scalar_visitor($expected))
             }
         }
     };
 }
 
 /// Implements `Serialize` through `Display`.
+#[macro_export]
 macro_rules! serialize_as_text {
     ($($type:ty),+) => {$(
         impl serde::Serialize for $type {
@@ -33,9 +35,7 @@ macro_rules! serialize_as_text {
     )+};
 }
 
-pub(crate) use {deserialize_from_str, serialize_as_text};
-
-pub(crate) fn scalar_visitor<'de, T>(expected: &'static str) -> impl de::Visitor<'de, Value = T>
+pub fn scalar_visitor<'de, T>(expected: &'static str) -> impl de::Visitor<'de, Value = T>
 where
     T: FromStr<Err: fmt::Display>,
 {
@@ -76,7 +76,7 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for ScalarVisitor<T> {
 }
 
 /// Some languages write every number with a fraction, so `5.0` will do.
-pub(crate) fn whole<T: FromStr>(text: &str) -> Option<T> {
+pub fn whole<T: FromStr>(text: &str) -> Option<T> {
     let text = text.trim();
     text.strip_suffix(".0").unwrap_or(text).parse().ok()
 }

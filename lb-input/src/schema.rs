@@ -1,6 +1,7 @@
 //! JSON Schemas, behind the `schema` feature, for the values that have parsers of their own.
 
 /// Implements `JsonSchema` with this schema, which is written out wherever the type is used.
+#[macro_export]
 macro_rules! described {
     ($type:ty $(where $parameter:ident)?, |$generator:ident| $schema:expr) => {
         #[cfg(feature = "schema")]
@@ -21,18 +22,17 @@ macro_rules! described {
 }
 
 /// The same, for a type that may be written in any of these forms.
+#[macro_export]
 macro_rules! written_as {
     ($type:ty $(where $parameter:ident)?, $about:expr, $($form:ty),+) => {
-        $crate::input::schema::described!($type $(where $parameter)?, |generator| {
-            $crate::input::schema::any_of($about, [$(generator.subschema_for::<$form>()),+].into())
+        $crate::described!($type $(where $parameter)?, |generator| {
+            $crate::schema::any_of($about, [$(generator.subschema_for::<$form>()),+].into())
         });
     };
 }
 
-pub(crate) use {described, written_as};
-
 #[cfg(feature = "schema")]
-pub(crate) fn any_of(about: &str, forms: Vec<schemars::Schema>) -> schemars::Schema {
+pub fn any_of(about: &str, forms: Vec<schemars::Schema>) -> schemars::Schema {
     let mut schema = match &forms[..] {
         [only] => only.clone(),
         _ => schemars::json_schema!({"anyOf": forms}),
@@ -43,6 +43,6 @@ pub(crate) fn any_of(about: &str, forms: Vec<schemars::Schema>) -> schemars::Sch
 
 /// For a section that may also be written as one word.
 #[cfg(feature = "schema")]
-pub(crate) fn or_word(schema: &mut schemars::Schema) {
+pub fn or_word(schema: &mut schemars::Schema) {
     schema.insert("type".to_owned(), ["object", "string", "boolean"].into());
 }

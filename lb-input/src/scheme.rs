@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use super::{InvalidValue, deserialize_from_str, quoted};
+use crate::{InvalidValue, deserialize_from_str, quoted};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Scheme {
@@ -46,4 +46,4 @@ impl fmt::Display for Scheme {
 }
 
 deserialize_from_str!(Scheme, deserialize_str, "http, https, tcp or udp");
-super::serialize_as_text!(Scheme);
+crate::serialize_as_text!(Scheme);

@@ -9,7 +9,7 @@ use std::{
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::InvalidValue;
+use crate::InvalidValue;
 
 /// Stops reading at a file that is longer than `most`, and calls it `FileTooLarge`.
 pub fn read_at_most(path: &Path, most: usize) -> io::Result<Vec<u8>> {

@@ -2,10 +2,14 @@
 
 /// An enum that is written as one of a few words, in any case. A variant's first word is the one
 /// that is printed.
+#[macro_export]
 macro_rules! words {
+    (@error) => { $crate::InvalidValue };
+    (@error $error:ty) => { $error };
     (
         $(#[$about:meta])* $name:ident, $choices:literal,
         {$($(#[$mark:meta])* $variant:ident = $word:literal $(| $alias:literal)*),+ $(,)?}
+        $(, error = $error:ty)?
     ) => {
         $(#[$about])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -14,13 +18,13 @@ macro_rules! words {
         }
 
         impl std::str::FromStr for $name {
-            type Err = $crate::input::InvalidValue;
+            type Err = $crate::words!(@error $($error)?);
 
-            fn from_str(text: &str) -> Result<Self, $crate::input::InvalidValue> {
+            fn from_str(text: &str) -> Result<Self, <Self as std::str::FromStr>::Err> {
                 match text.trim().to_ascii_lowercase().as_str() {
                     $($word $(| $alias)* => Ok(Self::$variant),)+
                     _ => {
-                        let text = $crate::input::quoted(text);
+                        let text = $crate::quoted(text);
                         Err(Self::Err::new(format!("{text} is not known; use {}", $choices)))
                     }
                 }
@@ -35,15 +39,13 @@ macro_rules! words {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                input.deserialize_any($crate::input::scalar_visitor($choices))
+                input.deserialize_any($crate::scalar_visitor($choices))
             }
         }
 
-        $crate::input::serialize_as_text!($name);
-        $crate::input::schema::described!($name, |_generator| {
+        $crate::serialize_as_text!($name);
+        $crate::described!($name, |_generator| {
             schemars::json_schema!({"type": "string", "enum": [$($word),+]})
         });
     };
 }
-
-pub(crate) use words;

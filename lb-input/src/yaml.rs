@@ -5,10 +5,10 @@ use std::fmt;
 use serde::{Deserialize, Deserializer, de};
 use serde_saphyr::Spanned;
 
-use super::FileError;
+use crate::FileError;
 
 /// An empty document is `None`.
-pub(crate) fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError> {
+pub fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError> {
     let options = serde_saphyr::options! {
         with_snippet: false,
         // `off` and `no` stay words, for the value's own parser to judge.
@@ -31,7 +31,7 @@ pub(crate) fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, Fi
 
 /// For what is found wrong after parsing. `path` is like `pools.api.servers[1]`, and is followed as
 /// far as it leads.
-pub(crate) fn line_of(text: &str, mut path: &str) -> Option<u64> {
+pub fn line_of(text: &str, mut path: &str) -> Option<u64> {
     let (mut outline, mut line) = (parse::<Outline>(text).ok()??, None);
     let is_whole_step = |rest: &str| rest.is_empty() || rest.starts_with(['.', '[']);
     loop {

@@ -2,14 +2,12 @@
 
 use std::{collections::HashSet, fmt, str::FromStr, time::Duration};
 
+use lb_input::{admin_url, decode_text, file_trouble, read_at_most};
 use reqwest::{Client, Method, StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{
-    Error, StubId, StubInfo,
-    input::{admin_url, decode_text, file_trouble, read_at_most},
-};
+use crate::{Error, StubId, StubInfo};
 
 const LARGEST_TOKEN_FILE: usize = 8192;
 
@@ -23,7 +21,7 @@ impl FromStr for AdminUrl {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        match admin_url(text)?.to_string() {
+        match admin_url(text).map_err(Error::invalid)?.to_string() {
             url if url.starts_with("http://") => Ok(Self(url)),
             _ => Err(Error::invalid(
                 "stubs speak plain HTTP, which a balancer on this machine takes too; use http://",
@@ -101,7 +99,7 @@ impl Balancer {
                     "cannot read STEELYARD_ADMIN_TOKEN_FILE ({cause}); check its path"
                 ))
             })?;
-            Ok::<_, Error>(decode_text(&bytes)?.into_owned())
+            decode_text(&bytes).map(String::from).map_err(Error::invalid)
         };
         let in_file = || variable("STEELYARD_ADMIN_TOKEN_FILE").map(read);
         let token = variable("STEELYARD_ADMIN_TOKEN").map(Ok).or_else(in_file).transpose()?;

@@ -2,9 +2,10 @@
 
 use std::{fmt, str::FromStr, time::Duration};
 
+use lb_input::Switch;
 use serde::{Deserialize, Serialize};
 
-use crate::{Body, Delay, Error, Fault, Health, Percent, Status, input::Switch};
+use crate::{Body, Delay, Error, Fault, Health, Percent, Status};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]

@@ -46,7 +46,6 @@ mod drill;
 mod error;
 mod folder;
 mod id;
-mod input;
 mod launch;
 mod load;
 mod process;
@@ -56,6 +55,7 @@ mod stub;
 #[cfg(test)]
 mod tests;
 mod values;
+mod wrappers;
 
 pub use balancer::{AdminUrl, Balancer};
 pub use behaviour::{Behaviour, Change};
@@ -64,10 +64,10 @@ pub use drill::{Drill, DrillReport, Incident, StepReport, Verdict};
 pub use error::Error;
 pub use folder::MAX_STUBS;
 pub use id::StubId;
-pub use input::{InvalidValue, Port};
 pub use load::{Amount, Load, LoadPath, LoadReport};
 pub use process::run_if_stub;
 pub use protocol::{LogLine, StubInfo};
 pub use run::Run;
 pub use stub::{Stub, StubBuilder};
 pub use values::{Body, Delay, Distribution, Fault, Health, Percent, Status};
+pub use wrappers::{InvalidValue, Port};

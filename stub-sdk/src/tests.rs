@@ -2,12 +2,12 @@
 //! parses back.
 
 use futures_util::FutureExt;
+use lb_input::mangle::{self, for_all, prints_back};
 use proptest::{collection::vec, prelude::any};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use crate::{
-    input::mangle::{self, for_all, prints_back},
     protocol::{LONGEST_LINE, Orders, Request, encode, receive},
     *,
 };

@@ -2,12 +2,10 @@
 
 use std::{fmt, str::FromStr, time::Duration};
 
+use lb_input::{deserialize_from_str, length, quoted, serialize_as_text, whole, words};
 use serde::Serialize;
 
-use crate::{
-    Error,
-    input::{deserialize_from_str, length, quoted, serialize_as_text, whole, words},
-};
+use crate::{Error, InvalidValue};
 
 /// A final HTTP status, from 200 to 599.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -77,7 +75,8 @@ impl FromStr for Delay {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        Ok(Self(length(text, Duration::ZERO..=Duration::from_secs(600), "up to 10m")?))
+        let range = Duration::ZERO..=Duration::from_secs(600);
+        length(text, range, "up to 10m").map(Self).map_err(Error::invalid)
     }
 }
 
@@ -140,7 +139,8 @@ words!(
         Fail = "fail",
         /// No answer at all.
         Hang = "hang",
-    }
+    },
+    error = InvalidValue
 );
 
 words!(
@@ -154,7 +154,8 @@ words!(
         Reset = "reset",
         /// Sends half of the body, and closes the connection.
         Cut = "cut",
-    }
+    },
+    error = InvalidValue
 );
 
 words!(
@@ -164,5 +165,6 @@ words!(
         Uniform = "uniform",
         /// The nth key comes up in proportion to 1/n, as in most caches.
         Zipf = "zipf",
-    }
+    },
+    error = InvalidValue
 );

@@ -6,7 +6,7 @@ use std::{
     str::FromStr,
 };
 
-use crate::input::{InvalidValue, deserialize_from_str, quoted, whole};
+use lb_input::{InvalidValue, deserialize_from_str, quoted, whole};
 
 /// An address to listen on: `127.0.0.1:8080`, `localhost:8080`, `[::]:8080`, `:8080` or `8080`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -21,6 +21,8 @@ use std::{
     time::SystemTime,
 };
 
+use lb_input::{FileErrorExt, words, yaml};
+
 pub use access::{AdminConfig, RegisterConfig, Reserved};
 pub use address_rule::{AddressRule, Barred};
 pub use database::{Database, PostgresUrl};
@@ -42,11 +44,11 @@ pub use timeouts::{TimeoutSettings, Timeouts};
 pub use tls::{CertificateFiles, ClientTls, Keyring, PoolTls, Redirect, TlsConfig, TlsVersion};
 pub use trust::{Network, TrustedProxies};
 
-pub use crate::input::{
+pub use lb_input::{
     ADMIN_PORT, Fields, FileError as ConfigError, admin_url, decode_text, from_fields,
     read_at_most, to_fields,
 };
-use crate::input::{words, yaml};
+
 use crate::model::{
     Count, FieldError, InvalidValue, NodeName, PoolName, ServerId, ServerSpec, ServerUrl, Switch,
 };

@@ -105,12 +105,7 @@ impl<'de> Deserialize<'de> for RateLimits {
     }
 }
 
-crate::input::schema::written_as!(
-    RateLimits,
-    "one limit or a list",
-    RateLimitKeys,
-    Vec<RateLimitKeys>
-);
+lb_input::written_as!(RateLimits, "one limit or a list", RateLimitKeys, Vec<RateLimitKeys>);
 
 struct OneOrList;
 

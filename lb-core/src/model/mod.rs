@@ -48,10 +48,8 @@ pub use tuning::{Tuning, WhenExhausted};
 pub use view::{BreakerState, PoolView, ProbeProgress, ServerState, ServerView, Source, Traffic};
 pub use weight::Weight;
 
-pub use crate::input::{
+pub use lb_input::{
     Count, FieldError, Host, InvalidValue, Port, Scheme, ServerUrl, Switch, file_trouble, quoted,
     unknown_key,
 };
-pub(crate) use crate::input::{
-    deserialize_from_str, length, nearest, serialize_as_text, split_url,
-};
+pub(crate) use lb_input::{deserialize_from_str, length, nearest, serialize_as_text, split_url};

@@ -2,15 +2,12 @@
 
 use std::{fmt, str::FromStr};
 
+use lb_input::{FieldError, deserialize_from_str, whole};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::step::{listed, names, slip, typed};
-use crate::{
-    Delay, Error, LoadReport, Percent, StubId,
-    input::{FieldError, deserialize_from_str, whole},
-    load::brief,
-};
+use crate::{Delay, Error, LoadReport, Percent, StubId, load::brief};
 
 #[derive(Clone, Debug)]
 pub(super) enum Expectation {

@@ -7,6 +7,7 @@ use std::{
     sync::Arc,
 };
 
+use lb_input::{FieldError, FileError, FileErrorExt, decode_text, read_at_most, yaml};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
@@ -15,10 +16,7 @@ use super::{
     expect::Expectation,
     step::{Step, slip},
 };
-use crate::{
-    Error, MAX_STUBS, StubId,
-    input::{FieldError, FileError, decode_text, read_at_most, yaml},
-};
+use crate::{Error, MAX_STUBS, StubId};
 
 const LARGEST: usize = 64 * 1024;
 const TOO_LARGE: &str = "a drill is at most 64 KiB; split it";

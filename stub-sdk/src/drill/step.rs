@@ -2,14 +2,12 @@
 
 use std::fmt;
 
+use lb_input::{FieldError, InvalidValue, from_value, nearest, unknown_key};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::expect::Expectation;
-use crate::{
-    Behaviour, Change, Delay, InvalidValue, Load, StubId,
-    input::{FieldError, from_value, nearest, unknown_key},
-};
+use crate::{Behaviour, Change, Delay, Load, StubId};
 
 const VERBS: [&str; 9] =
     ["spawn", "load", "wait", "break", "set", "mend", "drain", "remove", "expect"];

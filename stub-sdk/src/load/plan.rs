@@ -2,13 +2,11 @@
 
 use std::{fmt, str::FromStr};
 
+use lb_input::{deserialize_from_str, quoted, scalar_visitor, whole};
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Delay, Distribution, Error,
-    input::{deserialize_from_str, quoted, scalar_visitor, whole},
-};
+use crate::{Delay, Distribution, Error};
 
 /// GET requests at a steady rate, each with a key in its path and in `X-Hash-Key`.
 ///

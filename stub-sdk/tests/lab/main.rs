@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod behaviours;
+mod distinct_types;
 mod load;
 mod processes;
 mod support;

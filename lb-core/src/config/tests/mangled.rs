@@ -2,16 +2,13 @@
 
 use std::{fmt::Debug, net::Ipv4Addr};
 
+use lb_input::mangle::{self, for_all, prints_back};
 use proptest::{collection::vec, prelude::any};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use super::manual;
-use crate::{
-    config::*,
-    input::mangle::{self, for_all, prints_back},
-    model::*,
-};
+use crate::{config::*, model::*};
 
 #[test]
 fn single_values() {

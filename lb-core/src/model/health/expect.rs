@@ -81,7 +81,7 @@ impl fmt::Display for Statuses {
 }
 
 serialize_as_text!(Statuses);
-crate::input::schema::written_as!(Statuses, "one status or several", StatusRange, Vec<StatusRange>);
+lb_input::written_as!(Statuses, "one status or several", StatusRange, Vec<StatusRange>);
 
 impl<'de> Deserialize<'de> for Statuses {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
