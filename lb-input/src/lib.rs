@@ -12,27 +12,27 @@
 
 mod address;
 mod admin;
+mod duration;
+mod error;
 #[cfg(feature = "documents")]
 mod fields;
 #[cfg(feature = "documents")]
 mod file_error;
-mod invalid;
-mod length;
 #[cfg(feature = "test-util")]
-pub mod mangle;
+pub mod fuzz;
+mod keyword;
 mod scalar;
 pub mod schema;
 mod scheme;
 #[cfg(feature = "documents")]
 mod text;
-mod words;
 #[cfg(feature = "documents")]
 pub mod yaml;
 
 pub use address::{Host, Port, ServerUrl, split_url};
 pub use admin::{ADMIN_PORT, admin_url};
-pub use invalid::{FieldError, InvalidValue, file_trouble, nearest, quoted, unknown_key};
-pub use length::length;
+pub use duration::length;
+pub use error::{FieldError, InvalidValue, file_trouble, nearest, quoted, unknown_key};
 pub use scalar::{Count, Switch, scalar_visitor, whole};
 pub use scheme::Scheme;
 #[cfg(feature = "documents")]

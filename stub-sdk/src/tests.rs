@@ -2,7 +2,7 @@
 //! parses back.
 
 use futures_util::FutureExt;
-use lb_input::mangle::{self, for_all, prints_back};
+use lb_input::fuzz::{self, for_all, prints_back};
 use proptest::{collection::vec, prelude::any};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -40,8 +40,8 @@ fn passes_on<T: Serialize + DeserializeOwned>(example: Value) {
         Some(())
     };
     assert!(check(example.to_string().as_bytes()).is_some(), "{example}");
-    for_all(1000, mangle::text(vec![example.to_string()]), |text| _ = check(text.as_bytes()));
-    for_all(2000, mangle::json(example), |value| _ = check(value.to_string().as_bytes()));
+    for_all(1000, fuzz::text(vec![example.to_string()]), |text| _ = check(text.as_bytes()));
+    for_all(2000, fuzz::json(example), |value| _ = check(value.to_string().as_bytes()));
     for_all(200, vec(any::<u8>(), 0..40), |bytes| _ = check(&bytes));
 }
 
@@ -87,7 +87,7 @@ fn a_drill() {
     );
     assert!(examples.len() > Drill::SHIPPED.len());
     examples.iter().for_each(|yaml| drop(yaml.parse::<Drill>().unwrap()));
-    for_all(3000, mangle::text(examples), |yaml| {
+    for_all(3000, fuzz::text(examples), |yaml| {
         if let Err(refusal) = yaml.parse::<Drill>() {
             assert!(!refusal.to_string().contains('\n'), "{refusal}");
         }

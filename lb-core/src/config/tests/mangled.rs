@@ -2,7 +2,7 @@
 
 use std::{fmt::Debug, net::Ipv4Addr};
 
-use lb_input::mangle::{self, for_all, prints_back};
+use lb_input::fuzz::{self, for_all, prints_back};
 use proptest::{collection::vec, prelude::any};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -35,7 +35,7 @@ fn single_values() {
 #[test]
 fn an_admin_address() {
     let examples = ["8900", "*:8900", "https://lb.internal:8900/lab"].map(String::from);
-    for_all(2000, mangle::text(examples.into()), |text| {
+    for_all(2000, fuzz::text(examples.into()), |text| {
         if let Ok(url) = admin_url(&text) {
             assert_eq!(admin_url(&url.to_string()), Ok(url));
         }
@@ -63,18 +63,18 @@ fn every_key_of_a_pool_a_route_and_a_registration() {
     let address = json!({"host": "http://web", "port": 3001, "scheme": "http"});
 
     fields::<PoolConfig>(pool.clone()).unwrap();
-    for_all(4000, mangle::json(pool), |pool| {
+    for_all(4000, fuzz::json(pool), |pool| {
         if let Ok(pool) = fields::<PoolConfig>(pool) {
             assert_is_stored_whole(PoolConfig { servers: Vec::new(), ..pool });
         }
     });
     fields::<Route>(route.clone()).unwrap();
-    for_all(3000, mangle::json(route), |route| {
+    for_all(3000, fuzz::json(route), |route| {
         drop(fields::<Route>(route).map(assert_is_stored_whole))
     });
     for body in [server, address] {
         register(body.clone()).unwrap();
-        for_all(2000, mangle::json(body), |body| {
+        for_all(2000, fuzz::json(body), |body| {
             drop(register(body).map(|it| assert_is_stored_whole(it.spec)))
         });
     }
@@ -88,10 +88,10 @@ fn a_whole_file() {
         }
     };
     let (keys, examples) = (manual::every_key(), manual::examples());
-    for_all(1500, mangle::json(keys), |file| {
+    for_all(1500, fuzz::json(keys), |file| {
         is_read_or_refused_in_a_line(file.to_string().as_bytes())
     });
     let examples = examples.into_iter().map(|(_, yaml)| yaml).collect();
-    for_all(2000, mangle::text(examples), |yaml| is_read_or_refused_in_a_line(yaml.as_bytes()));
+    for_all(2000, fuzz::text(examples), |yaml| is_read_or_refused_in_a_line(yaml.as_bytes()));
     for_all(2000, vec(any::<u8>(), 0..40), |bytes| is_read_or_refused_in_a_line(&bytes));
 }
