@@ -24,7 +24,7 @@ mod bundle {
 
     const TARGET: &str = "wasm32-unknown-unknown";
     /// All that the bundle is made from. A change to the server alone does not rebuild it.
-    const SOURCES: [&str; 10] = [
+    const SOURCES: [&str; 11] = [
         "src/lib.rs",
         "src/dashboard",
         "Cargo.toml",
@@ -33,6 +33,7 @@ mod bundle {
         "../lb-input/Cargo.toml",
         "../lb-input/src",
         "../lb-core/src/lib.rs",
+        "../lb-core/src/compat",
         "../lb-core/src/model",
         "../lb-core/src/balance",
     ];

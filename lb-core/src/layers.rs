@@ -49,7 +49,7 @@ fn each_module_uses_only_those_above_it() {
     for file in sources(&source) {
         let module = file.strip_prefix(&source).unwrap().with_extension("");
         let module = module.iter().next().unwrap().to_str().unwrap();
-        if ["lib", "layers"].contains(&module) {
+        if ["lib", "layers", "compat"].contains(&module) {
             continue;
         }
         let place = order.iter().position(|name| *name == module).expect(module);

@@ -18,6 +18,7 @@
 //! `reqwest` feature adds `middleware`, and the default `server` feature all the rest.
 
 pub mod balance;
+mod compat;
 pub mod model;
 
 #[cfg(feature = "server")]

@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use crate::{InvalidValue, Scheme, deserialize_from_str, quoted, serialize_as_text, whole};
+use crate::{InvalidValue, Scheme, deserialize_from_str, parse_integer, quoted, serialize_as_text};
 
 /// An IP address or a lower-case DNS name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -79,7 +79,7 @@ impl FromStr for Port {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        whole(text).map(Self).ok_or_else(|| {
+        parse_integer(text).map(Self).ok_or_else(|| {
             InvalidValue::new(format!("{} is not a port; use 1 to 65535", quoted(text)))
         })
     }
@@ -116,7 +116,7 @@ impl ServerUrl {
     }
 
     /// Without the scheme, if that is plain HTTP.
-    pub fn brief(&self) -> String {
+    pub fn short_form(&self) -> String {
         if self.scheme == Scheme::Http { self.authority() } else { self.to_string() }
     }
 
@@ -143,7 +143,7 @@ impl ServerUrl {
 
     /// Servers often report the address they bound, `0.0.0.0`, which stands for `machine`.
     #[must_use]
-    pub fn seen_from(self, machine: IpAddr) -> Self {
+    pub fn replace_unspecified_host(self, machine: IpAddr) -> Self {
         match self.host {
             Host::Ip(ip) if ip.is_unspecified() => Self { host: Host::Ip(machine), ..self },
             _ => self,

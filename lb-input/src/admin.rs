@@ -19,7 +19,9 @@ pub fn admin_url(text: &str) -> Result<ServerUrl, InvalidValue> {
         _ => origin.parse(),
     }?;
     match url.scheme() {
-        Scheme::Http | Scheme::Https => Ok(url.seen_from(Ipv4Addr::LOCALHOST.into())),
+        Scheme::Http | Scheme::Https => {
+            Ok(url.replace_unspecified_host(Ipv4Addr::LOCALHOST.into()))
+        }
         _ => Err(InvalidValue::new(format!(
             "{} is not an admin address; write one like http://127.0.0.1:{ADMIN_PORT}",
             quoted(text)

@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, time::Duration};
 use crate::{InvalidValue, quoted};
 
 /// `range_in_words` is like "1ms to 30d".
-pub fn length(
+pub fn parse_duration(
     text: &str,
     range: RangeInclusive<Duration>,
     range_in_words: &str,

@@ -34,7 +34,7 @@ pub fn quoted(text: &str) -> String {
 }
 
 /// Why a file cannot be used, in plain words.
-pub fn file_trouble(error: &std::io::Error) -> String {
+pub fn describe_io_error(error: &std::io::Error) -> String {
     match error.kind() {
         std::io::ErrorKind::NotFound => "no such file or folder".to_owned(),
         kind => kind.to_string(),
@@ -43,14 +43,14 @@ pub fn file_trouble(error: &std::io::Error) -> String {
 
 /// The message for a key that is not among `known`, with the nearest one that is.
 pub fn unknown_key(key: &str, known: &[&str]) -> String {
-    match nearest(key, known) {
+    match closest_match(key, known) {
         Some(meant) => format!("unknown key {}; did you mean `{meant}`?", quoted(key)),
         None => format!("unknown key {}; the keys here are {}", quoted(key), known.join(", ")),
     }
 }
 
 /// The word among `known` that `word` is most likely a slip for.
-pub fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
+pub fn closest_match<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     known
         .iter()

@@ -53,7 +53,7 @@ impl FileErrorExt for FileError {
 
 impl FileError {
     /// The file and the line, if it is about one line.
-    pub fn place(&self) -> Option<String> {
+    pub fn location(&self) -> Option<String> {
         Some(format!("{}:{}", self.file.as_ref()?, self.line?))
     }
 

@@ -65,7 +65,7 @@ const SCRAPS: &[&str] = &[
 ];
 
 /// The same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
-pub fn seeded(cases: u32) -> ProptestConfig {
+pub fn config(cases: u32) -> ProptestConfig {
     let usual = ProptestConfig::with_cases(cases);
     let rng_seed =
         if usual.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { usual.rng_seed };
@@ -74,7 +74,7 @@ pub fn seeded(cases: u32) -> ProptestConfig {
 
 /// `check` is to panic at a case that is wrong.
 pub fn for_all<T: fmt::Debug>(cases: u32, input: impl Strategy<Value = T>, check: impl Fn(T)) {
-    let outcome = TestRunner::new(seeded(cases)).run(&input, |case| {
+    let outcome = TestRunner::new(config(cases)).run(&input, |case| {
         check(case);
         Ok(())
     });
@@ -118,7 +118,7 @@ fn scalars(value: &Value, at: &str) -> Vec<(String, String)> {
 }
 
 /// What parses is printed as text that parses to the same, and what does not gets one short line.
-pub fn prints_back<T>(examples: &[&str])
+pub fn assert_round_trips<T>(examples: &[&str])
 where
     T: FromStr<Err: fmt::Display> + fmt::Display + fmt::Debug + PartialEq,
 {

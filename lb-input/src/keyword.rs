@@ -3,7 +3,7 @@
 /// An enum that is written as one of a few words, in any case. A variant's first word is the one
 /// that is printed.
 #[macro_export]
-macro_rules! words {
+macro_rules! keyword_enum {
     (@error) => { $crate::InvalidValue };
     (@error $error:ty) => { $error };
     (
@@ -18,7 +18,7 @@ macro_rules! words {
         }
 
         impl std::str::FromStr for $name {
-            type Err = $crate::words!(@error $($error)?);
+            type Err = $crate::keyword_enum!(@error $($error)?);
 
             fn from_str(text: &str) -> Result<Self, <Self as std::str::FromStr>::Err> {
                 match text.trim().to_ascii_lowercase().as_str() {
@@ -44,7 +44,7 @@ macro_rules! words {
         }
 
         $crate::serialize_as_text!($name);
-        $crate::described!($name, |_generator| {
+        $crate::impl_schema!($name, |_generator| {
             schemars::json_schema!({"type": "string", "enum": [$($word),+]})
         });
     };

@@ -12,6 +12,7 @@
 
 mod address;
 mod admin;
+mod compat;
 mod duration;
 mod error;
 #[cfg(feature = "documents")]
@@ -31,9 +32,9 @@ pub mod yaml;
 
 pub use address::{Host, Port, ServerUrl, split_url};
 pub use admin::{ADMIN_PORT, admin_url};
-pub use duration::length;
-pub use error::{FieldError, InvalidValue, file_trouble, nearest, quoted, unknown_key};
-pub use scalar::{Count, Switch, scalar_visitor, whole};
+pub use duration::parse_duration;
+pub use error::{FieldError, InvalidValue, closest_match, describe_io_error, quoted, unknown_key};
+pub use scalar::{Count, Switch, parse_integer, scalar_visitor};
 pub use scheme::Scheme;
 #[cfg(feature = "documents")]
 pub use {

@@ -13,7 +13,7 @@ use crate::{InvalidValue, quoted};
 #[macro_export]
 macro_rules! deserialize_from_str {
     ($type:ty, $method:ident, $expected:literal $(, $form:ty)?) => {
-        $crate::written_as!($type, $expected, $($form,)? String);
+        $crate::impl_schema_any_of!($type, $expected, $($form,)? String);
 
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
@@ -76,7 +76,7 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for ScalarVisitor<T> {
 }
 
 /// Some languages write every number with a fraction, so `5.0` will do.
-pub fn whole<T: FromStr>(text: &str) -> Option<T> {
+pub fn parse_integer<T: FromStr>(text: &str) -> Option<T> {
     let text = text.trim();
     text.strip_suffix(".0").unwrap_or(text).parse().ok()
 }
@@ -97,7 +97,7 @@ impl FromStr for Count {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match whole::<NonZeroU32>(text) {
+        match parse_integer::<NonZeroU32>(text) {
             Some(count) if count.get() <= Self::MAX => Ok(Self(count)),
             _ => Err(InvalidValue::new(format!(
                 "{} is not a count; use a whole number from 1 to {}",

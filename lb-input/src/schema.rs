@@ -2,7 +2,7 @@
 
 /// Implements `JsonSchema` with this schema, which is written out wherever the type is used.
 #[macro_export]
-macro_rules! described {
+macro_rules! impl_schema {
     ($type:ty $(where $parameter:ident)?, |$generator:ident| $schema:expr) => {
         #[cfg(feature = "schema")]
         impl$(<$parameter: schemars::JsonSchema>)? schemars::JsonSchema for $type {
@@ -23,9 +23,9 @@ macro_rules! described {
 
 /// The same, for a type that may be written in any of these forms.
 #[macro_export]
-macro_rules! written_as {
+macro_rules! impl_schema_any_of {
     ($type:ty $(where $parameter:ident)?, $about:expr, $($form:ty),+) => {
-        $crate::described!($type $(where $parameter)?, |generator| {
+        $crate::impl_schema!($type $(where $parameter)?, |generator| {
             $crate::schema::any_of($about, [$(generator.subschema_for::<$form>()),+].into())
         });
     };
@@ -43,6 +43,6 @@ pub fn any_of(about: &str, forms: Vec<schemars::Schema>) -> schemars::Schema {
 
 /// For a section that may also be written as one word.
 #[cfg(feature = "schema")]
-pub fn or_word(schema: &mut schemars::Schema) {
+pub fn allow_shorthand(schema: &mut schemars::Schema) {
     schema.insert("type".to_owned(), ["object", "string", "boolean"].into());
 }

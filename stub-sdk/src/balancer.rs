@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, fmt, str::FromStr, time::Duration};
 
-use lb_input::{admin_url, decode_text, file_trouble, read_at_most};
+use lb_input::{admin_url, decode_text, describe_io_error, read_at_most};
 use reqwest::{Client, Method, StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -94,7 +94,7 @@ impl Balancer {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let read = |path: String| {
             let bytes = read_at_most(path.as_ref(), LARGEST_TOKEN_FILE).map_err(|error| {
-                let cause = file_trouble(&error);
+                let cause = describe_io_error(&error);
                 Error::invalid(format!(
                     "cannot read STEELYARD_ADMIN_TOKEN_FILE ({cause}); check its path"
                 ))

@@ -2,7 +2,7 @@
 //! parses back.
 
 use futures_util::FutureExt;
-use lb_input::fuzz::{self, for_all, prints_back};
+use lb_input::fuzz::{self, assert_round_trips, for_all};
 use proptest::{collection::vec, prelude::any};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -14,17 +14,17 @@ use crate::{
 
 #[test]
 fn single_values() {
-    prints_back::<Status>(&["200", "599"]);
-    prints_back::<Delay>(&["0", "200ms", "9m 59s", "1.5s"]);
-    prints_back::<Percent>(&["0", "0.01%", "12.5 %", "100"]);
+    assert_round_trips::<Status>(&["200", "599"]);
+    assert_round_trips::<Delay>(&["0", "200ms", "9m 59s", "1.5s"]);
+    assert_round_trips::<Percent>(&["0", "0.01%", "12.5 %", "100"]);
     assert!("0.25".parse::<Percent>().unwrap_err().to_string().ends_with("write 0.25% or 25%"));
-    prints_back::<Health>(&["Pass"]);
-    prints_back::<Fault>(&["reset"]);
-    prints_back::<Distribution>(&["zipf"]);
-    prints_back::<Amount<50_000>>(&["1", "50000/s"]);
-    prints_back::<LoadPath>(&["/users/{key}?a=b"]);
-    prints_back::<StubId>(&["stub-1"]);
-    prints_back::<AdminUrl>(&["8900", "http://localhost:8900/"]);
+    assert_round_trips::<Health>(&["Pass"]);
+    assert_round_trips::<Fault>(&["reset"]);
+    assert_round_trips::<Distribution>(&["zipf"]);
+    assert_round_trips::<Amount<50_000>>(&["1", "50000/s"]);
+    assert_round_trips::<LoadPath>(&["/users/{key}?a=b"]);
+    assert_round_trips::<StubId>(&["stub-1"]);
+    assert_round_trips::<AdminUrl>(&["8900", "http://localhost:8900/"]);
 }
 
 fn received<T: DeserializeOwned>(mut line: &[u8]) -> Option<T> {

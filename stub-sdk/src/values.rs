@@ -2,7 +2,9 @@
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use lb_input::{deserialize_from_str, length, quoted, serialize_as_text, whole, words};
+use lb_input::{
+    deserialize_from_str, keyword_enum, parse_duration, parse_integer, quoted, serialize_as_text,
+};
 use serde::Serialize;
 
 use crate::{Error, InvalidValue};
@@ -27,7 +29,7 @@ impl FromStr for Status {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        match whole(text) {
+        match parse_integer(text) {
             Some(status @ 200..=599) => Ok(Self(status)),
             _ => Err(Error::invalid(format!("{} is not a status; use 200 to 599", quoted(text)))),
         }
@@ -76,7 +78,7 @@ impl FromStr for Delay {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let range = Duration::ZERO..=Duration::from_secs(600);
-        length(text, range, "up to 10m").map(Self).map_err(Error::invalid)
+        parse_duration(text, range, "up to 10m").map(Self).map_err(Error::invalid)
     }
 }
 
@@ -129,7 +131,7 @@ deserialize_from_str!(Delay, deserialize_any, "a length of time such as 200ms");
 deserialize_from_str!(Percent, deserialize_any, "a percentage such as 10%", f64);
 serialize_as_text!(Delay, Percent);
 
-words!(
+keyword_enum!(
     /// The answer to probes.
     Health, "pass, fail or hang", {
         /// 200.
@@ -143,7 +145,7 @@ words!(
     error = InvalidValue
 );
 
-words!(
+keyword_enum!(
     /// A way to fail that no status can express.
     Fault, "none, hang, reset or cut", {
         #[default]
@@ -158,7 +160,7 @@ words!(
     error = InvalidValue
 );
 
-words!(
+keyword_enum!(
     /// How a load's requests are spread over its keys.
     Distribution, "uniform or zipf", {
         #[default]

@@ -7,7 +7,7 @@ use std::{
 };
 
 use clap::Args;
-use lb_core::{config::Database, model::file_trouble, store::Archive};
+use lb_core::{config::Database, model::describe_io_error, store::Archive};
 
 use super::{
     Failure,
@@ -52,7 +52,7 @@ pub async fn export(ExportArgs { file, source, force }: ExportArgs) -> Result<()
         None => io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()),
     };
     written.map_err(|error| {
-        let cause = file_trouble(&error);
+        let cause = describe_io_error(&error);
         format!("cannot write the export ({cause}); check where it goes, and the free space there")
     })?;
     complain("exported", format_args!("{} from {database}", summary(&archive)));
@@ -71,7 +71,7 @@ pub async fn import(ImportArgs { file, target, replace }: ImportArgs) -> Result<
     };
     let mut bytes = Vec::new();
     input.and_then(|input| input.take(LARGEST_EXPORT).read_to_end(&mut bytes)).map_err(
-        |error| format!("{name} cannot be read ({}); check the path", file_trouble(&error)),
+        |error| format!("{name} cannot be read ({}); check the path", describe_io_error(&error)),
     )?;
     let archive = Archive::parse(&bytes).map_err(|error| format!("{name} {error}"))?;
     archive.import(&database, replace).await?;

@@ -8,7 +8,7 @@ use std::{
 
 use lb_core::{
     config::{Database, decode_text, read_at_most},
-    model::{FieldError, InvalidValue, file_trouble},
+    model::{FieldError, InvalidValue, describe_io_error},
 };
 
 use crate::admin::{Role, Token};
@@ -66,7 +66,7 @@ impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
 /// An error names the `setting` and not the path, which may be a token in the wrong place.
 pub fn read_token(path: &Path, setting: &str) -> Result<Token, FieldError> {
     let read = read_at_most(path, LARGEST_TOKEN_FILE).map_err(|error| {
-        let cause = file_trouble(&error);
+        let cause = describe_io_error(&error);
         InvalidValue::new(format!(
             "its file cannot be read ({cause}); give the path of one that holds the token"
         ))

@@ -46,7 +46,7 @@ impl<'de, T: Deserialize<'de> + FromStr<Err = InvalidValue>> Deserialize<'de> fo
     }
 }
 
-lb_input::written_as!(OneOrMore<T> where T, "one value or a list", T, Vec<T>);
+lb_input::impl_schema_any_of!(OneOrMore<T> where T, "one value or a list", T, Vec<T>);
 
 struct TextOrList<T>(PhantomData<T>);
 

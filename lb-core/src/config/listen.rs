@@ -6,7 +6,7 @@ use std::{
     str::FromStr,
 };
 
-use lb_input::{InvalidValue, deserialize_from_str, quoted, whole};
+use lb_input::{InvalidValue, deserialize_from_str, parse_integer, quoted};
 
 /// An address to listen on: `127.0.0.1:8080`, `localhost:8080`, `[::]:8080`, `:8080` or `8080`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +73,7 @@ impl FromStr for Workers {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match whole::<NonZeroUsize>(text) {
+        match parse_integer::<NonZeroUsize>(text) {
             Some(count) if count.get() <= Self::MAX => Ok(Self(count)),
             _ if text.trim().eq_ignore_ascii_case("auto") => Ok(Self::available()),
             _ => Err(InvalidValue::new(format!(

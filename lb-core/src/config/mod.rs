@@ -21,7 +21,7 @@ use std::{
     time::SystemTime,
 };
 
-use lb_input::{FileErrorExt, words, yaml};
+use lb_input::{FileErrorExt, keyword_enum, yaml};
 
 pub use access::{AdminConfig, RegisterConfig, Reserved};
 pub use address_rule::{AddressRule, Barred};
@@ -103,7 +103,7 @@ pub struct DeclaredServer {
 impl DeclaredServer {
     /// A server of weight 1 in the default pool.
     pub fn new(url: ServerUrl) -> Self {
-        let url = url.seen_from(std::net::Ipv4Addr::LOCALHOST.into());
+        let url = url.replace_unspecified_host(std::net::Ipv4Addr::LOCALHOST.into());
         Self { id: None, spec: ServerSpec::new(url), drain: false }
     }
 }

@@ -8,19 +8,19 @@ use std::{
 
 use serde::Deserialize;
 
-use super::words;
+use super::keyword_enum;
 use crate::model::{
     InvalidValue, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand,
 };
 
-words!(LogFormat, "text or json", { #[default] Text = "text" | "plain", Json = "json" });
-words!(LogLevel, "error, warn, info or debug", {
+keyword_enum!(LogFormat, "text or json", { #[default] Text = "text" | "plain", Json = "json" });
+keyword_enum!(LogLevel, "error, warn, info or debug", {
     Error = "error",
     Warn = "warn" | "warning",
     #[default] Info = "info",
     Debug = "debug",
 });
-words!(AccessFormat, "json, combined or csv", {
+keyword_enum!(AccessFormat, "json, combined or csv", {
     #[default] Json = "json" | "jsonl" | "ndjson",
     Combined = "combined",
     Csv = "csv",

@@ -105,7 +105,7 @@ impl<'de> Deserialize<'de> for RateLimits {
     }
 }
 
-lb_input::written_as!(RateLimits, "one limit or a list", RateLimitKeys, Vec<RateLimitKeys>);
+lb_input::impl_schema_any_of!(RateLimits, "one limit or a list", RateLimitKeys, Vec<RateLimitKeys>);
 
 struct OneOrList;
 

@@ -8,12 +8,12 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, ListenAddr, Route, words};
+use super::{Config, ListenAddr, Route, keyword_enum};
 use crate::model::{Count, FieldError, InvalidValue, PoolName, ProbeKind, Span, Switch};
 
 pub const MAX_STREAMS: usize = 128;
 
-words!(Transport, "tcp or udp", { #[default] Tcp = "tcp", Udp = "udp" });
+keyword_enum!(Transport, "tcp or udp", { #[default] Tcp = "tcp", Udp = "udp" });
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]

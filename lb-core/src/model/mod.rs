@@ -49,7 +49,11 @@ pub use view::{BreakerState, PoolView, ProbeProgress, ServerState, ServerView, S
 pub use weight::Weight;
 
 pub use lb_input::{
-    Count, FieldError, Host, InvalidValue, Port, Scheme, ServerUrl, Switch, file_trouble, quoted,
-    unknown_key,
+    Count, FieldError, Host, InvalidValue, Port, Scheme, ServerUrl, Switch, describe_io_error,
+    quoted, unknown_key,
 };
-pub(crate) use lb_input::{deserialize_from_str, length, nearest, serialize_as_text, split_url};
+pub(crate) use lb_input::{
+    closest_match, deserialize_from_str, parse_duration, serialize_as_text, split_url,
+};
+
+pub use crate::compat::model::*;

@@ -90,7 +90,7 @@ impl RegistrationInput {
             }
         };
         let spec = ServerSpec {
-            url: url.seen_from(caller),
+            url: url.replace_unspecified_host(caller),
             pool: self.pool.unwrap_or_default(),
             weight: self.weight.unwrap_or_default(),
             backup: self.backup.unwrap_or_default().0,

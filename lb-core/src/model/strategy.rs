@@ -6,7 +6,7 @@ use std::{
     sync::{PoisonError, RwLock},
 };
 
-use super::{InvalidValue, deserialize_from_str, nearest, quoted, serialize_as_text};
+use super::{InvalidValue, closest_match, deserialize_from_str, quoted, serialize_as_text};
 
 /// The names that the program has added. They are known to the parser, so a file, a flag and the
 /// API all take them, and still catch a slip.
@@ -135,7 +135,7 @@ impl FromStr for StrategyName {
         let known = Self::known();
         Self::find(text, &known).ok_or_else(|| {
             let names: Vec<_> = known.into_iter().map(Self::as_str).collect();
-            let advice = match nearest(text, &names) {
+            let advice = match closest_match(text, &names) {
                 Some(meant) => format!("did you mean {meant}?"),
                 None => format!("use one of {}", names.join(", ")),
             };

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use super::{InvalidValue, deserialize_from_str, length, quoted, serialize_as_text};
+use super::{InvalidValue, deserialize_from_str, parse_duration, quoted, serialize_as_text};
 
 /// A length of time from 1 ms to 30 days, written with its unit: `500ms`, `2s`, `1m 30s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +25,7 @@ impl FromStr for Span {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        length(text, Self::SHORTEST..=Self::LONGEST, "1ms to 30d").map(Self)
+        parse_duration(text, Self::SHORTEST..=Self::LONGEST, "1ms to 30d").map(Self)
     }
 }
 

@@ -186,7 +186,7 @@ mod tests {
     use super::*;
 
     proptest::proptest! {
-        #![proptest_config(lb_input::fuzz::seeded(256))]
+        #![proptest_config(lb_input::fuzz::config(256))]
 
         #[test]
         fn any_time_reads_back_within_7_percent(micros in 64_u32..500_000_000, shift in 0_u32..23) {

@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use lb_input::{FieldError, deserialize_from_str, whole};
+use lb_input::{FieldError, deserialize_from_str, parse_integer};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -57,7 +57,7 @@ impl FromStr for Failed {
         if text.contains('%') {
             return text.parse().map(Self::Share);
         }
-        whole(text)
+        parse_integer(text)
             .map(Self::Count)
             .ok_or_else(|| Error::invalid("`failed` is a count like 0, or a share like 1%"))
     }

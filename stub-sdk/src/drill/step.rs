@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use lb_input::{FieldError, InvalidValue, from_value, nearest, unknown_key};
+use lb_input::{FieldError, InvalidValue, closest_match, from_value, unknown_key};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -107,7 +107,8 @@ pub(super) fn names(value: &Value) -> Result<Vec<StubId>, FieldError> {
 fn stub_and_change(argument: &Value) -> Result<(StubId, Change), FieldError> {
     let mut keys = argument.as_object().cloned().unwrap_or_default();
     let stub = keys.remove("stub");
-    let misspelt = keys.keys().find(|key| *key != "status" && nearest(key, &["stub"]).is_some());
+    let misspelt =
+        keys.keys().find(|key| *key != "status" && closest_match(key, &["stub"]).is_some());
     match (stub, misspelt) {
         (Some(stub), _) if !keys.is_empty() => Ok((name(&stub)?, typed(&keys.into())?)),
         (None, Some(key)) => Err(InvalidValue::new(unknown_key(key, &["stub"])).in_field(key)),

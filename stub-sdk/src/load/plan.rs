@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use lb_input::{deserialize_from_str, quoted, scalar_visitor, whole};
+use lb_input::{deserialize_from_str, parse_integer, quoted, scalar_visitor};
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
@@ -77,7 +77,7 @@ impl<const MOST: u32> FromStr for Amount<MOST> {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let number = whole(text.trim().trim_end_matches("/s"));
+        let number = parse_integer(text.trim().trim_end_matches("/s"));
         let advice = || {
             Error::invalid(format!(
                 "{} is not a count; use a whole number from 1 to {MOST}",

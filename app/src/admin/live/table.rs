@@ -29,7 +29,7 @@ pub fn servers(rows: &[Row], place: &Place) -> Paged<Row> {
         let text = || {
             view.labels
                 .iter()
-                .fold(format!("{} {}", view.id, view.url.brief()), |text, (key, value)| {
+                .fold(format!("{} {}", view.id, view.url.short_form()), |text, (key, value)| {
                     format!("{text} {key}={value}")
                 })
         };

@@ -4,7 +4,7 @@ use std::{io, net::SocketAddr, path::PathBuf};
 
 use lb_core::{
     config::ConfigError,
-    model::{FieldError, InvalidValue, file_trouble},
+    model::{FieldError, InvalidValue, describe_io_error},
     registry::RegistryError,
     store::StoreError,
 };
@@ -20,7 +20,7 @@ pub enum StartError {
     /// The field is the flag, variable or key that holds the value.
     #[error(transparent)]
     Setting(#[from] FieldError),
-    #[error("cannot write the {what} {} ({}); check its folder and its permissions", path.display(), file_trouble(error))]
+    #[error("cannot write the {what} {} ({}); check its folder and its permissions", path.display(), describe_io_error(error))]
     Write { what: &'static str, path: PathBuf, error: io::Error },
     #[error("cannot take over from the running process: {0}")]
     Handover(io::Error),
@@ -42,7 +42,7 @@ impl StartError {
     pub fn for_anyone(&self) -> String {
         match self {
             Self::Config(error) => error
-                .place()
+                .location()
                 .map(|place| format!("{place} is not valid; `steelyard check` says why")),
             _ => None,
         }

@@ -62,7 +62,7 @@ fn details(live: Live, row: Memo<Row>) -> AnyView {
         view! {
             {server::standing(&row)}
             <p class="note">
-                {row.view.url.brief()}" in pool "
+                {row.view.url.short_form()}" in pool "
                 {link(Screen::Pool(pool.clone()).path(), &pool)}
             </p>
             {server::tags(&row.view)}

@@ -65,7 +65,7 @@ fn a_sampler_follows_changes_of_weight() {
 }
 
 proptest! {
-    #![proptest_config(lb_input::fuzz::seeded(256))]
+    #![proptest_config(lb_input::fuzz::config(256))]
 
     #[test]
     fn a_sampler_never_draws_a_weight_of_zero(changes in vec((0..13_usize, 0..2_u16), 1..60)) {

@@ -107,7 +107,7 @@ fn shares_hold_when_many_threads_pick_at_once() {
 }
 
 proptest! {
-    #![proptest_config(lb_input::fuzz::seeded(64))]
+    #![proptest_config(lb_input::fuzz::config(64))]
 
     #[test]
     fn only_an_eligible_server_with_weight_is_picked_and_one_is_found_if_there_is_any(

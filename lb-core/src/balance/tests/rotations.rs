@@ -78,7 +78,7 @@ fn total(weights: &[u16]) -> usize {
 }
 
 proptest! {
-    #![proptest_config(lb_input::fuzz::seeded(256))]
+    #![proptest_config(lb_input::fuzz::config(256))]
 
     #[test]
     fn smooth_gives_the_order_of_the_plain_rule(

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::{Breaker, Queue, Retry, SlowStart, Sticky};
 use crate::{
-    config::{Timeouts, words},
+    config::{Timeouts, keyword_enum},
     model::{
         InvalidValue, ProbeHost, WhenExhausted, deserialize_from_str, quoted, serialize_as_text,
     },
@@ -29,7 +29,7 @@ pub struct Forwarding {
     pub send_proxy: ProxyProtocol,
 }
 
-words!(ProxyProtocol, "v1, v2 or off", {
+keyword_enum!(ProxyProtocol, "v1, v2 or off", {
     #[default] Off = "off" | "false" | "no",
     V1 = "v1" | "1",
     V2 = "v2" | "2",

@@ -66,4 +66,4 @@ impl<K: Serialize> Serialize for Section<K> {
     }
 }
 
-lb_input::written_as!(Section<K> where K, "on, off, or a section", K, Switch);
+lb_input::impl_schema_any_of!(Section<K> where K, "on, off, or a section", K, Switch);

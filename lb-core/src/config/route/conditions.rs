@@ -179,7 +179,7 @@ impl Serialize for HeaderRule {
     }
 }
 
-lb_input::written_as!(HeaderRule, HeaderRule::EXPECTED, String, RegexKey);
+lb_input::impl_schema_any_of!(HeaderRule, HeaderRule::EXPECTED, String, RegexKey);
 deserialize_shorthand!(HeaderRule);
 deserialize_from_str!(HostPattern, deserialize_str, "a host name");
 deserialize_from_str!(RouteMethod, deserialize_str, "an HTTP method");

@@ -87,7 +87,7 @@ fn stripping_leaves_the_rest_as_it_was_sent_but_for_dot_segments() {
 }
 
 proptest! {
-    #![proptest_config(lb_input::fuzz::seeded(256))]
+    #![proptest_config(lb_input::fuzz::config(256))]
 
     #[test]
     fn what_is_left_after_stripping_never_leads_upwards(

@@ -2,7 +2,7 @@
 
 use std::{fmt::Debug, net::Ipv4Addr};
 
-use lb_input::fuzz::{self, for_all, prints_back};
+use lb_input::fuzz::{self, assert_round_trips, for_all};
 use proptest::{collection::vec, prelude::any};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -12,24 +12,24 @@ use crate::{config::*, model::*};
 
 #[test]
 fn single_values() {
-    prints_back::<Span>(&["500ms", "1m 30s", "1.5h", "30d"]);
-    prints_back::<Timestamp>(&["2030-01-31T12:00:00Z", "1970-01-01T00:00:00.125Z"]);
-    prints_back::<Weight>(&["5", "0.001", "1000000", "0"]);
-    prints_back::<Fraction>(&["0.25", "12.5 %", "1"]);
-    prints_back::<Count>(&["1", "1000000"]);
-    prints_back::<Port>(&["80", "65535.0"]);
-    prints_back::<Quota>(&["1000/1d", "60/min", "5 per 1m 30s"]);
-    prints_back::<Host>(&["web-1.internal", "10.0.0.5", "[::ffff:10.0.0.5]"]);
-    prints_back::<Scheme>(&["http", "UDP://"]);
-    prints_back::<ServerUrl>(&["127.0.0.1:3001", "HTTPS://web/", "tcp://[::1]:53"]);
-    prints_back::<ServerId>(&["web-1", "a@b:1"]);
-    prints_back::<PoolName>(&["default"]);
-    prints_back::<RouteId>(&["file-1"]);
-    prints_back::<NodeName>(&["lb-1:8900"]);
-    prints_back::<FieldName>(&["X-Hash-Key"]);
-    prints_back::<StrategyName>(&["Least_Connections", "roundrobin", "p2c"]);
-    prints_back::<Network>(&["10.0.0.0/8", "fd00::1"]);
-    prints_back::<LogLevel>(&["Warning"]);
+    assert_round_trips::<Span>(&["500ms", "1m 30s", "1.5h", "30d"]);
+    assert_round_trips::<Timestamp>(&["2030-01-31T12:00:00Z", "1970-01-01T00:00:00.125Z"]);
+    assert_round_trips::<Weight>(&["5", "0.001", "1000000", "0"]);
+    assert_round_trips::<Fraction>(&["0.25", "12.5 %", "1"]);
+    assert_round_trips::<Count>(&["1", "1000000"]);
+    assert_round_trips::<Port>(&["80", "65535.0"]);
+    assert_round_trips::<Quota>(&["1000/1d", "60/min", "5 per 1m 30s"]);
+    assert_round_trips::<Host>(&["web-1.internal", "10.0.0.5", "[::ffff:10.0.0.5]"]);
+    assert_round_trips::<Scheme>(&["http", "UDP://"]);
+    assert_round_trips::<ServerUrl>(&["127.0.0.1:3001", "HTTPS://web/", "tcp://[::1]:53"]);
+    assert_round_trips::<ServerId>(&["web-1", "a@b:1"]);
+    assert_round_trips::<PoolName>(&["default"]);
+    assert_round_trips::<RouteId>(&["file-1"]);
+    assert_round_trips::<NodeName>(&["lb-1:8900"]);
+    assert_round_trips::<FieldName>(&["X-Hash-Key"]);
+    assert_round_trips::<StrategyName>(&["Least_Connections", "roundrobin", "p2c"]);
+    assert_round_trips::<Network>(&["10.0.0.0/8", "fd00::1"]);
+    assert_round_trips::<LogLevel>(&["Warning"]);
 }
 
 #[test]

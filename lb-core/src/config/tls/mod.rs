@@ -17,7 +17,7 @@ use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use serde::{Deserialize, Serialize};
 pub use verifying::ClientTls;
 
-use super::{ListenAddr, words};
+use super::{ListenAddr, keyword_enum};
 use crate::model::{
     Host, InvalidValue, Port, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand,
 };
@@ -48,7 +48,7 @@ impl TlsConfig {
     }
 }
 
-words!(TlsVersion, "1.2 or 1.3", { #[default] V12 = "1.2" | "tls1.2" | "tlsv1.2", V13 = "1.3" | "tls1.3" | "tlsv1.3" });
+keyword_enum!(TlsVersion, "1.2 or 1.3", { #[default] V12 = "1.2" | "tls1.2" | "tlsv1.2", V13 = "1.3" | "tls1.3" | "tlsv1.3" });
 
 /// Whether plain requests are sent to HTTPS.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use x509_parser::{certificate::X509Certificate, extensions::GeneralName, parse_x
 use super::{CertificateFiles, PROVIDER};
 use crate::{
     config::decode_text,
-    model::{InvalidValue, Timestamp, file_trouble},
+    model::{InvalidValue, Timestamp, describe_io_error},
 };
 
 const LARGEST_FILE: u64 = 4 * 1024 * 1024;
@@ -91,7 +91,7 @@ fn read_text(path: &Path) -> Result<String, InvalidValue> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut bytes));
     read.map_err(|error| {
-        about(path, &format!("cannot be read ({}); check it", file_trouble(&error)))
+        about(path, &format!("cannot be read ({}); check it", describe_io_error(&error)))
     })?;
     let text = decode_text(&bytes).map_err(|_| {
         about(path, "is not PEM; convert DER with `openssl x509` or `pkey`, and PKCS#12 with `openssl pkcs12`")

@@ -81,7 +81,7 @@ impl fmt::Display for Statuses {
 }
 
 serialize_as_text!(Statuses);
-lb_input::written_as!(Statuses, "one status or several", StatusRange, Vec<StatusRange>);
+lb_input::impl_schema_any_of!(Statuses, "one status or several", StatusRange, Vec<StatusRange>);
 
 impl<'de> Deserialize<'de> for Statuses {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {

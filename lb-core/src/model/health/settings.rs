@@ -51,7 +51,7 @@ pub struct BackoffSettings {
 /// Also written as one word: `off`, `tcp`, or a path.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[cfg_attr(feature = "schema", schemars(rename = "Health", transform = lb_input::schema::or_word))]
+#[cfg_attr(feature = "schema", schemars(rename = "Health", transform = lb_input::schema::allow_shorthand))]
 #[serde(remote = "Self", deny_unknown_fields)]
 pub struct HealthSettings {
     #[serde(rename = "type")]

@@ -137,7 +137,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(lb_input::fuzz::seeded(256))]
+        #![proptest_config(lb_input::fuzz::config(256))]
 
         #[test]
         fn any_input_ends_the_same_whole_as_byte_by_byte(body in "([012a;: ]|\r\n|\r|\n){0,16}") {

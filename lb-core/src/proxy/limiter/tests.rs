@@ -87,7 +87,7 @@ fn an_address_that_is_refused_adds_no_keys() {
 }
 
 proptest! {
-    #![proptest_config(lb_input::fuzz::seeded(256))]
+    #![proptest_config(lb_input::fuzz::config(256))]
 
     #[test]
     fn a_window_never_passes_more_than_its_limit_nor_refuses_well_within_it(

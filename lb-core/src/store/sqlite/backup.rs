@@ -5,7 +5,7 @@ use std::{fs::File, io, path::Path};
 use sqlx::Connection;
 
 use super::{StoreError, open::read_only};
-use crate::model::file_trouble;
+use crate::model::describe_io_error;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BackupError {
@@ -16,7 +16,7 @@ pub enum BackupError {
 }
 
 pub async fn back_up(from: &Path, to: &Path) -> Result<(), BackupError> {
-    let failed = |error: io::Error| BackupError::Copy(file_trouble(&error));
+    let failed = |error: io::Error| BackupError::Copy(describe_io_error(&error));
     let to = std::path::absolute(to).map_err(failed)?;
     let folder = to.parent().unwrap_or(Path::new("/"));
     let mut reader = read_only(from).await?;

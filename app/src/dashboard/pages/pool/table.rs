@@ -110,7 +110,7 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     let identity = live_view(move || {
         let view = &row.read().view;
         view! {
-            {note(view.url.brief())}
+            {note(view.url.short_form())}
             {server::tags(view)}
         }
         .into_any()
