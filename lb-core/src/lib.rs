@@ -25,9 +25,13 @@ pub mod model;
 pub mod config;
 #[cfg(feature = "server")]
 pub mod health;
+#[cfg(feature = "server")]
+mod http;
 #[cfg(test)]
 #[cfg(feature = "server")]
 mod layers;
+#[cfg(feature = "server")]
+pub mod metrics;
 #[cfg(feature = "reqwest")]
 pub mod middleware;
 #[cfg(feature = "server")]
@@ -38,6 +42,8 @@ pub mod proxy;
 pub mod registry;
 #[cfg(feature = "server")]
 pub mod store;
+#[cfg(feature = "server")]
+pub mod upstream;
 
 /// Makes the manual's examples doctests.
 #[cfg(all(doctest, feature = "server"))]

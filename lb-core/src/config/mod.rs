@@ -35,7 +35,6 @@ pub use pool::{
     Queue, QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
 };
 pub use rate_limit::{Counted, Metering, RateLimit, RateLimits};
-pub(crate) use route::is_hop_by_hop;
 pub use route::{
     HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,
 };

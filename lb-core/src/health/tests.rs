@@ -11,7 +11,11 @@ use super::{
 };
 use crate::{
     model::{HealthPolicy, ProbeKind},
-    registry::{Backend, Condition, Condition::*, Report, Watch},
+    registry::{
+        Condition::{self, *},
+        Report, Watch,
+    },
+    upstream::Backend,
 };
 
 fn watch(condition: Condition) -> Watch {

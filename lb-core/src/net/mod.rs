@@ -1,30 +1,28 @@
 //! Reaching servers, in one way for requests and for probes.
 
-pub(crate) mod fault;
-pub(crate) mod fields;
-mod names;
-pub(crate) mod preamble;
-pub(crate) mod reply;
+mod dns;
+pub(crate) mod error;
+pub(crate) mod proxy_protocol;
 pub(crate) mod tls;
 pub(crate) mod udp;
 
 use std::{io, net::SocketAddr, time::Duration};
 
-pub use fault::describe;
-pub use names::{Lookup, Resolver};
+pub use dns::{Lookup, Resolver};
+pub use error::describe;
 use tokio::{
     net::TcpStream,
     time::{Instant, timeout, timeout_at},
 };
 
-use crate::registry::Backend;
+use crate::upstream::Backend;
 
 /// Tries the server's addresses in turn, each with its part of the time that is left.
 pub(crate) async fn connect(
     backend: &Backend,
     within: Duration,
 ) -> io::Result<(TcpStream, SocketAddr)> {
-    let too_slow = || fault::timed_out(within);
+    let too_slow = || error::timed_out(within);
     let deadline = Instant::now() + within;
     let addresses = timeout_at(deadline, backend.addresses()).await.map_err(|_| too_slow())?;
     let mut failure = io::Error::other("host name not found");
@@ -36,8 +34,8 @@ pub(crate) async fn connect(
         let part = deadline.duration_since(Instant::now()) / left;
         failure = match timeout(part, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => return Ok((stream, address)),
-            Ok(Err(error)) => match fault::in_reaching(address, error) {
-                error if fault::is_local(&error) => return Err(error),
+            Ok(Err(error)) => match error::in_reaching(address, error) {
+                error if error::is_local(&error) => return Err(error),
                 error => error,
             },
             Err(_) => too_slow(),
@@ -50,8 +48,3 @@ pub(crate) async fn connect(
 pub fn descriptor_limit() -> u64 {
     rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
 }
-
-/// The most bytes in a message's head, from a client or a server.
-pub(crate) const LARGEST_HEAD: usize = 128 * 1024;
-/// The most fields in it.
-pub(crate) const MOST_FIELDS: usize = 1024;

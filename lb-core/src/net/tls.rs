@@ -12,7 +12,7 @@ use rustls::{
 use crate::{
     config::{ClientTls, PoolTls, Protocol},
     model::{InvalidValue, Scheme},
-    registry::Backend,
+    upstream::Backend,
 };
 
 static USUAL: LazyLock<Result<ClientTls, InvalidValue>> =

@@ -9,8 +9,8 @@ use std::{
 use rustix::net::SendFlags;
 use tokio::{io::Interest, net::UdpSocket, time::timeout};
 
-use super::fault;
-use crate::registry::Backend;
+use super::error;
+use crate::upstream::Backend;
 
 pub(crate) struct Link {
     socket: UdpSocket,
@@ -21,7 +21,7 @@ impl Link {
     /// Nothing tells which of a name's addresses listens, so it takes the first, and IPv4 before IPv6.
     pub async fn open(backend: &Backend, within: Duration) -> io::Result<Self> {
         let addresses =
-            timeout(within, backend.addresses()).await.map_err(|_| fault::timed_out(within))?;
+            timeout(within, backend.addresses()).await.map_err(|_| error::timed_out(within))?;
         let is_barred = |address| backend.may_be_at(address).is_err();
         let best = addresses
             .iter()
@@ -34,7 +34,7 @@ impl Link {
             SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
         };
         let socket = UdpSocket::bind(any).await?;
-        socket.connect(address).await.map_err(|error| fault::in_reaching(address, error))?;
+        socket.connect(address).await.map_err(|error| error::in_reaching(address, error))?;
         Ok(Self { socket, address })
     }
 

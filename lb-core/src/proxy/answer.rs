@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     config::Timeouts,
-    registry::{Backend, Destination},
+    upstream::{Backend, Destination},
 };
 
 static BACKEND_SERVER: HeaderName = HeaderName::from_static("x-backend-server");

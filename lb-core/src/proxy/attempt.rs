@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     config::{Protocol, ProxyProtocol},
-    net::fault,
-    registry::Backend,
+    net::error,
+    upstream::Backend,
 };
 
 /// Each holds the reply for the client, should the request end here.
@@ -32,11 +32,11 @@ pub(super) enum Failure {
 
 /// Takes the server out of rotation, unless the fault is the balancer's own.
 pub(super) fn why_unconnected(error: &io::Error, backend: &Backend, kept: &Upstreams) -> Refusal {
-    if fault::is_local(error) {
+    if error::is_local(error) {
         kept.close_idle();
         return Refusal::Overloaded;
     }
-    backend.trip(fault::describe(error));
+    backend.trip(error::describe(error));
     if error.kind() == io::ErrorKind::TimedOut {
         Refusal::ConnectTimeout
     } else {

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     config::{Protocol, Timeouts},
-    registry::{InFlight, Pin, Pool, Unavailable, Wish},
+    upstream::{InFlight, Pin, Pool, Unavailable, Wish},
 };
 
 /// A refused connection costs no time, but each of these costs the client a whole timeout.

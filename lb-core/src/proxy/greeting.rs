@@ -12,7 +12,7 @@ use super::{
     wire::{Wire, is_not_tls},
     worker::Worker,
 };
-use crate::{config::Service, net::preamble};
+use crate::{config::Service, net::proxy_protocol};
 
 const HEADER_WITHIN: Duration = Duration::from_secs(10);
 
@@ -57,7 +57,7 @@ async fn greet(
         (tls, is_asked && rules.trusted_proxies.contains(peer.ip().to_canonical()))
     });
     let told = if expects_header {
-        let read = timeout(HEADER_WITHIN, preamble::read(&mut socket)).await;
+        let read = timeout(HEADER_WITHIN, proxy_protocol::read(&mut socket)).await;
         read.ok().and_then(Result::ok).ok_or_else(|| io::Error::other("it sent no PROXY header"))?
     } else {
         None

@@ -54,8 +54,9 @@ use shared::{Rules, Shared};
 
 use crate::{
     config::{Config, Workers},
+    metrics::Totals,
     model::{ListenerView, SampledRequest, Scheme, Traffic},
-    registry::{Registry, Totals},
+    registry::Registry,
 };
 
 /// How long a request that is already on the wire has to arrive, once the proxy is stopping.

@@ -8,7 +8,7 @@ use http::{
 };
 
 use super::relay::ReplyBody;
-use crate::registry::Unavailable;
+use crate::upstream::Unavailable;
 
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 

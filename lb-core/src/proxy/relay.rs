@@ -16,7 +16,7 @@ use super::{
     upstream::Upstream,
     vigil::Busy,
 };
-use crate::registry::InFlight;
+use crate::upstream::InFlight;
 
 /// What must be held until a request is over.
 pub(super) struct Exchange {

@@ -15,7 +15,8 @@ use rustls::ServerConfig;
 use super::{AccessRecord, admission::Admission, limiter::Limiter, tail::Tail};
 use crate::{
     config::{AccessSink, Config, RateLimits, Redirect, TrustedProxies},
-    registry::{Registry, Snapshot},
+    registry::Registry,
+    upstream::Snapshot,
 };
 
 pub(super) struct Shared {

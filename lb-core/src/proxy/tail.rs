@@ -3,8 +3,8 @@
 use tokio::time::Instant;
 
 use crate::{
+    metrics::{Pace, Recent},
     model::SampledRequest,
-    registry::{Pace, Recent},
 };
 
 /// All workers share it.

@@ -14,8 +14,9 @@ use tokio::time::Instant;
 
 use super::{access::Draft, client::Client, refusal::Refusal, worker::Worker};
 use crate::{
+    metrics::micros,
     model::{SampledRequest, ServerId},
-    registry::{Backend, Pool, micros},
+    upstream::{Backend, Pool},
 };
 
 const LONGEST_PATH: usize = 200;

@@ -9,8 +9,9 @@ use std::{
 };
 
 use crate::{
+    metrics::{Meter, Totals},
     model::{SampledRequest, Traffic},
-    registry::{Meter, Pool, Totals},
+    upstream::Pool,
 };
 
 /// Aligned so that no two workers write to one cache line.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncWriteExt, copy_bidirectional};
 
 use super::{client::Socket, vigil::Busy, wire::Wire};
-use crate::registry::InFlight;
+use crate::upstream::InFlight;
 
 pub(super) struct Tunnel {
     pub server: Wire,

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Backend, Condition, Now, Watch, allowance::Period, pool::Seat};
+use super::{Condition, Now, Watch};
 use crate::{
     balance::Member,
     model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
     store::{Eviction, QuotaUse, ServerRecord},
+    upstream::{Backend, Seat, quota::Period},
 };
 
 pub(super) struct Entry {

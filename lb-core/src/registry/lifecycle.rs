@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Addresses, Backend, Condition, Now, Report, Watch,
+    Addresses, Condition, Now, Report, Watch,
     entry::{Entry, Life},
     pools::{Haste, PoolState},
     state::State,
@@ -14,6 +14,7 @@ use crate::{
         Source,
     },
     store::{Eviction, ServerRecord},
+    upstream::Backend,
 };
 
 /// Why a record was written.

@@ -6,38 +6,22 @@
 //!
 //! With PostgreSQL each node has a registry of its own, and `fleet` keeps them alike.
 
-mod allowance;
-mod backend;
 mod batch;
-mod breaker;
-mod budget;
 mod catalog;
-mod commons;
-mod cookie;
 mod entry;
 mod error;
 mod events;
 mod fleet;
-mod gate;
-mod in_flight;
 mod lifecycle;
-mod meter;
-mod picks;
-mod pool;
 mod pools;
-mod probe_log;
 mod reconcile;
 mod reload;
-mod sampling;
 mod settings;
-mod slow_start;
-mod snapshot;
 mod state;
 mod succession;
 mod sweep;
 mod timers;
 mod views;
-mod waiting;
 mod watch;
 mod writer;
 
@@ -47,18 +31,10 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-pub use backend::Backend;
 use batch::{Command, Done, Reply};
 pub use error::RegistryError;
-pub use gate::Gate;
-pub use in_flight::InFlight;
-pub(crate) use meter::{Meter, micros};
-pub use meter::{Reading, Totals};
-pub use pool::{Pin, Pool, Unavailable, Wish};
 pub use reload::Addresses;
-pub(crate) use sampling::{Pace, Recent};
 pub use settings::PoolChange;
-pub use snapshot::{Destination, Snapshot};
 use state::State;
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch as latest},
@@ -74,6 +50,10 @@ use crate::{
         EventKind, PoolName, Registration, ServerId, ServerPatch, ServerView, Source, Timestamp,
     },
     store::{Store, StoreError, Write},
+};
+pub use crate::{
+    metrics::{Reading, Totals},
+    upstream::{Backend, Destination, Gate, InFlight, Pin, Pool, Snapshot, Unavailable, Wish},
 };
 
 /// Callers past this many wait their turn before they are queued.

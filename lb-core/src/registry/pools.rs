@@ -6,26 +6,17 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
-    time::Duration,
 };
 
 use tokio::time::Instant;
 
-use super::{Pool, Snapshot, commons::Commons, cookie::Signer, pool::Seat, snapshot::Way};
 use crate::{
     config::{Config, PoolConfig, Route, RouteTable},
     model::{HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec},
     store::{PoolRecord, ServerRecord},
+    upstream::rest_after,
+    upstream::{Commons, Pool, Seat, Signer, Snapshot, Way},
 };
-
-const NEVER_RESTS_UP_TO: usize = 100;
-const REST_PER_SERVER: Duration = Duration::from_micros(10);
-
-/// A large pool rests after work that goes through all its servers, such as a rebuild. So a wave of
-/// servers coming up takes time in proportion to their number.
-pub(super) fn rest_after(servers: usize) -> Option<Duration> {
-    (servers > NEVER_RESTS_UP_TO).then(|| REST_PER_SERVER * servers as u32)
-}
 
 #[derive(Default)]
 pub(super) struct PoolState {

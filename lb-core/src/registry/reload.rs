@@ -7,13 +7,14 @@ use std::{
 };
 
 use super::{
-    Backend, Condition, Now, Registry, RegistryError, Watch, commons::Commons, fleet,
-    lifecycle::Cause, reconcile::reconcile, state::State,
+    Condition, Now, Registry, RegistryError, Watch, fleet, lifecycle::Cause, reconcile::reconcile,
+    state::State,
 };
 use crate::{
     config::{Config, DeclaredServer, RouteTable},
     model::{EventKind, HealthPolicy, PoolName, ServerId, ServerState, ServerUrl, Source},
     store::{Contents, PoolRecord, Write},
+    upstream::{Backend, Commons},
 };
 
 /// Far longer than a request takes from reading a snapshot to picking from it.

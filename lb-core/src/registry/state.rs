@@ -6,9 +6,8 @@ use std::{
 };
 
 use super::{
-    Backend, Gate, Now, Snapshot, Watch,
+    Now, Watch,
     catalog::Catalog,
-    cookie::Signer,
     entry::{Entry, Life},
     events::EventLog,
     fleet::Fleet,
@@ -19,6 +18,7 @@ use crate::{
     config::{Config, RouteTable},
     model::{EventKind, PoolView, ServerId, ServerState, ServerView},
     store::{Contents, CookieKey, Eviction, ServerRecord, StoreError},
+    upstream::{Backend, Gate, Signer, Snapshot},
 };
 
 pub(super) struct State {

@@ -2,14 +2,16 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use super::{Backend, Gate, Now, Registry, RegistryError, Totals, pools::PoolState, state::State};
+use super::{Now, Registry, RegistryError, pools::PoolState, state::State};
 use crate::{
     config::{PoolConfig, RouteTable},
+    metrics::Totals,
     model::{
         Event, Fleet, NodeView, Opinion, PoolName, PoolView, Registration, SampledPick, ServerId,
         ServerView,
     },
     store::{ServerRecord, StoreError},
+    upstream::{Backend, Gate},
 };
 
 /// What the clients of one pool have got.

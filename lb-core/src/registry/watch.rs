@@ -6,8 +6,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::Backend;
-use crate::model::HealthPolicy;
+use crate::{model::HealthPolicy, upstream::Backend};
 
 /// What the probes say of a server. Draining is the operator's word, and not part of this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

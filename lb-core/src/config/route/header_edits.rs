@@ -4,22 +4,17 @@ use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE},
+    header::{CONTENT_LENGTH, EXPECT, HOST},
 };
 use serde::{Deserialize, Serialize};
 
 use crate::{
     config::list::OneOrMore,
+    http::headers::is_hop_by_hop,
     model::{FieldName, InvalidValue, ProbeHost, deserialize_from_str, quoted, serialize_as_text},
 };
 
 const MOST_SET: usize = 64;
-
-/// Whether the field speaks of one connection, and so does not pass to the next (RFC 9110 §7.6.1).
-pub fn is_hop_by_hop(name: &HeaderName) -> bool {
-    matches!(*name, CONNECTION | TE | TRANSFER_ENCODING | UPGRADE)
-        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
-}
 
 /// None of them changes how a message is framed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

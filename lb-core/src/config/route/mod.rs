@@ -8,8 +8,8 @@ mod table;
 use std::{cell::OnceCell, collections::BTreeMap, net::IpAddr, sync::Arc};
 
 use conditions::{HeaderRule, HostPattern, Pattern, RouteMethod};
+pub use header_edits::HeaderEdits;
 use header_edits::HeaderText;
-pub use header_edits::{HeaderEdits, is_hop_by_hop};
 use http::{HeaderMap, HeaderValue, Method, header::UPGRADE};
 pub use path::PathPrefix;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};

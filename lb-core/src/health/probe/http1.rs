@@ -10,9 +10,9 @@ use http::{
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Failure, Line};
-use crate::net::{
-    fields::write_field,
-    reply::{self, Decoder, Framing, Garbled},
+use crate::http::{
+    codec::{self, Decoder, Framing, Garbled},
+    headers::write_field,
 };
 
 const READ: usize = 4096;
@@ -27,8 +27,8 @@ pub(super) async fn ask(
     stream.flush().await?;
     let (mut input, mut hop) = (Bytes::new(), HeaderMap::new());
     let mut reply = loop {
-        match reply::parse_head(&mut input, &mut hop, HeaderMap::new)? {
-            Some(reply) if reply::is_interim(&reply) => {}
+        match codec::parse_head(&mut input, &mut hop, HeaderMap::new)? {
+            Some(reply) if codec::is_interim(&reply) => {}
             Some(reply) => break reply,
             None if read_more(&mut stream, &mut input).await? => {}
             None => return Err(Garbled.into()),

@@ -16,8 +16,9 @@ use super::Probe;
 use crate::{
     config::{Protocol, Transport},
     model::{HealthPolicy, HttpProbe, ProbeKind, Scheme, quoted},
-    net::{self, fault, preamble, udp},
-    registry::{Backend, Watch},
+    net::{self, error, proxy_protocol, udp},
+    registry::Watch,
+    upstream::Backend,
 };
 
 /// How much of a reply is searched for `body_contains` and `json`.
@@ -47,7 +48,9 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
         if backend.protocol() == Protocol::Http2 || backend.url().scheme() == Scheme::Https {
             stream.set_nodelay(true)?;
         }
-        stream.write_all(&preamble::write(backend.send_proxy(), Transport::Tcp, None)).await?;
+        stream
+            .write_all(&proxy_protocol::write(backend.send_proxy(), Transport::Tcp, None))
+            .await?;
         // Boxed, since this future is part of every server's task.
         match net::tls::terms(backend, backend.protocol())? {
             Some((config, name)) => {
@@ -64,14 +67,14 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
         Ok(outcome) => {
             outcome.unwrap_or_else(|failure| explain(&*failure, watch.backend.protocol()))
         }
-        Err(_) => Probe::Fail(fault::no_answer_in(limit)),
+        Err(_) => Probe::Fail(error::no_answer_in(limit)),
     }
 }
 
 /// No datagram is sure to be answered, so silence passes. A closed port says so within a round trip.
 async fn knock(backend: &Backend, limit: Duration) -> Result<Probe, Failure> {
     let link = udp::Link::open(backend, limit).await?;
-    link.send(&preamble::write(backend.send_proxy(), Transport::Udp, None))?;
+    link.send(&proxy_protocol::write(backend.send_proxy(), Transport::Udp, None))?;
     let heard = timeout(limit / 4, link.when_heard(|socket| udp::receive(socket, &mut [0]))).await;
     Ok(heard.ok().transpose().map(|_| Probe::Pass)?)
 }
@@ -143,9 +146,9 @@ fn body_mismatch(check: &HttpProbe, body: &[u8]) -> Option<String> {
 }
 
 fn explain(failure: &(dyn Error + 'static), protocol: Protocol) -> Probe {
-    match (fault::behind::<io::Error>(failure), protocol) {
-        (Some(socket), _) if fault::is_local(socket) => Probe::NotSent,
-        (Some(socket), _) => Probe::Fail(fault::describe(socket)),
+    match (error::behind::<io::Error>(failure), protocol) {
+        (Some(socket), _) if error::is_local(socket) => Probe::NotSent,
+        (Some(socket), _) => Probe::Fail(error::describe(socket)),
         (None, Protocol::Http1) => Probe::Fail("no valid HTTP/1 reply".to_owned()),
         (None, Protocol::Http2) => Probe::Fail("no valid HTTP/2 reply".to_owned()),
     }

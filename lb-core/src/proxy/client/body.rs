@@ -16,7 +16,7 @@ use http::{
 use hyper::body::{Body, Frame, Incoming};
 
 use super::Interim;
-use crate::{net::fields::lists, proxy::BodyError};
+use crate::{http::headers::lists, proxy::BodyError};
 
 /// A client that waits for 100 Continue gets it when the body is first polled.
 pub(in crate::proxy) enum ClientBody {

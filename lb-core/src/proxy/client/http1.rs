@@ -11,7 +11,7 @@ use super::{
     Call, Client, ClientBody, KEEP_ALIVE, Line, Socket, closing, head_scan::HeadScan, socket::Room,
 };
 use crate::{
-    net::{LARGEST_HEAD, MOST_FIELDS},
+    http::{LARGEST_HEAD, MOST_FIELDS},
     proxy::{answer::answer, refusal::Refusal},
 };
 

@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{Client, KEEP_ALIVE, Socket, stream};
 use crate::{
-    net::LARGEST_HEAD,
+    http::LARGEST_HEAD,
     proxy::{MOST_STREAMS, STREAM_WINDOW, vigil::Vigil},
 };
 

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use http::{Response, StatusCode};
 
-use crate::net::{LARGEST_HEAD, fields::write_field};
+use crate::http::{LARGEST_HEAD, headers::write_field};
 
 /// h2 would queue any number for a client that is not reading.
 const MOST_ON_A_STREAM: u32 = 16;

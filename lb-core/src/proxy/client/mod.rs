@@ -30,7 +30,7 @@ use super::{
     wire::{Tag, Wire},
     worker::Worker,
 };
-use crate::{config::Redirect, net::preamble::Ends};
+use crate::{config::Redirect, net::proxy_protocol::Ends};
 
 /// How long a connection may sit between requests.
 const KEEP_ALIVE: Duration = Duration::from_secs(75);

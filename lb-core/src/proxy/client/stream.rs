@@ -20,7 +20,8 @@ use tokio::time::timeout;
 
 use super::{Call, Client, ClientBody, Interim};
 use crate::{
-    net::{fault, fields::remove_hop_by_hop},
+    http::headers::remove_hop_by_hop,
+    net::error,
     proxy::{
         answer::answer,
         relay::ReplyBody,
@@ -105,7 +106,7 @@ async fn send_body(
             Poll::Pending => Pin::new(&mut *body).poll_frame(context).map(Ok),
         });
         let frame = next.await?.transpose().map_err(|error| {
-            let reason = fault::behind::<h2::Error>(&*error).and_then(h2::Error::reason);
+            let reason = error::behind::<h2::Error>(&*error).and_then(h2::Error::reason);
             // These two would tell the client that all is well, or that it may safely send again.
             let is_fit =
                 |reason: &Reason| ![Reason::NO_ERROR, Reason::REFUSED_STREAM].contains(reason);

@@ -9,7 +9,7 @@ use http::{
 use rand::RngExt;
 
 use crate::{
-    net::fields::members,
+    http::headers::members,
     proxy::{client::Client, refusal::Refusal},
 };
 

@@ -6,7 +6,7 @@ use http::{
 };
 
 use super::Outbound;
-use crate::net::fields::{collapse_length, remove_hop_by_hop};
+use crate::http::headers::{collapse_length, remove_hop_by_hop};
 
 /// Says whether the reply is one that can be passed on. One in HTTP/1 has lost the fields of its hop
 /// in parsing, but for the `Upgrade` of a 101.

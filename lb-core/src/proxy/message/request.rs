@@ -19,10 +19,10 @@ use super::{
     spare_map,
 };
 use crate::{
-    config::{HostHeader, is_hop_by_hop},
-    net::fields::{self, lists, members, write_field},
+    config::HostHeader,
+    http::headers::{self, is_hop_by_hop, lists, members, write_field},
     proxy::{client::Call, refusal::Refusal, upload::RequestBody},
-    registry::Backend,
+    upstream::Backend,
 };
 
 pub(in crate::proxy) struct Outbound<'a> {
@@ -66,7 +66,7 @@ impl<'a> Outbound<'a> {
         let mut has_cookies = false;
         for (name, value) in &request.headers {
             match *name {
-                CONNECTION if fields::names_no_field(value.as_bytes()) => has_connection = true,
+                CONNECTION if headers::names_no_field(value.as_bytes()) => has_connection = true,
                 COOKIE => has_cookies = true,
                 EXPECT | MAX_FORWARDS => has_hop_fields = true,
                 _ if is_hop_by_hop(name) => has_hop_fields = true,
@@ -119,7 +119,7 @@ impl<'a> Outbound<'a> {
             if had_length || members(headers, &TRANSFER_ENCODING).filter(is_chunked).count() > 1 {
                 return Err(Refusal::AmbiguousLength);
             }
-            if !fields::is_only_chunked(headers) {
+            if !headers::is_only_chunked(headers) {
                 return Err(Refusal::UnknownCoding);
             }
         }
@@ -144,7 +144,7 @@ impl<'a> Outbound<'a> {
                 HeaderValue::from_bytes(&offers.join(&b", "[..])).ok().filter(|v| !v.is_empty());
         }
         self.takes_trailers = lists(headers, &TE, "trailers");
-        fields::remove_hop_by_hop(headers);
+        headers::remove_hop_by_hop(headers);
         Ok(())
     }
 

@@ -10,7 +10,7 @@ use crate::{
     balance::KeySource,
     config::{PathPrefix, RouteRequest},
     proxy::refusal::Refusal,
-    registry::{Destination, Snapshot},
+    upstream::{Destination, Snapshot},
 };
 
 impl Outbound<'_> {

@@ -6,7 +6,7 @@ use http::{
 };
 
 use super::origin;
-use crate::{config::is_hop_by_hop, net::fields::write_field};
+use crate::http::headers::{is_hop_by_hop, write_field};
 
 /// Some servers merge trailers into the head, so they may hold nothing that the head could not.
 pub(in crate::proxy) fn vet_trailers(trailers: &mut HeaderMap) {

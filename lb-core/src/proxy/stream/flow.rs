@@ -23,11 +23,11 @@ use super::{
 use crate::{
     config::Transport,
     net::{
-        preamble::{self, Ends},
+        proxy_protocol::{self, Ends},
         udp::{self, Link},
     },
     proxy::trace::{Receipt, Trace},
-    registry::InFlight,
+    upstream::InFlight,
 };
 
 /// How long replies are still passed on once the listener has gone, as at an upgrade.
@@ -103,7 +103,7 @@ impl Flow {
         let Self { relay, ends, moved, .. } = self;
         let (backend, counters) = (hold.backend().clone(), &relay.worker.counters);
         let (header, was_usable) = (
-            preamble::write(backend.send_proxy(), Transport::Udp, Some(*ends)),
+            proxy_protocol::write(backend.send_proxy(), Transport::Udp, Some(*ends)),
             backend.is_usable(),
         );
         let (mut patience, mut is_listening) = (relay.stream.idle_timeout(), true);

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     balance::KeySource,
     model::PoolName,
-    registry::{Backend, InFlight, Pool, Wish},
+    upstream::{Backend, InFlight, Pool, Wish},
 };
 
 /// One client's search for a server.

@@ -18,7 +18,7 @@ use nix::{
 };
 use tokio::{io::Interest, net::UdpSocket};
 
-use crate::net::preamble::Ends;
+use crate::net::proxy_protocol::Ends;
 
 /// Room for a burst while the worker is busy. The system may allow less.
 const RECEIVE_BUFFER: usize = 4 * 1024 * 1024;

@@ -18,7 +18,7 @@ use crate::{
         vigil::Vigil,
         wire::Wire,
     },
-    registry::InFlight,
+    upstream::InFlight,
 };
 
 pub(in crate::proxy) async fn serve(client: Rc<Client>, wire: Wire, stream: &Stream) {

@@ -17,7 +17,7 @@ use super::{flow::Flow, port::Port};
 use crate::{
     config::Stream,
     model::Count,
-    net::preamble::Ends,
+    net::proxy_protocol::Ends,
     proxy::{admission::Place, worker::Worker},
 };
 

@@ -17,12 +17,12 @@ use tokio::{
 use crate::{
     config::{ClientTls, Protocol, Transport},
     model::Scheme,
-    net::{self, fault, preamble},
+    net::{self, error, proxy_protocol},
     proxy::{
         client::Client,
         wire::{Outbox, Wire},
     },
-    registry::Backend,
+    upstream::Backend,
 };
 
 pub(in crate::proxy) struct Dial<'a> {
@@ -66,7 +66,7 @@ impl Dial<'_> {
         stream.set_nodelay(true)?;
         let mut wire = Wire::new(stream, self.outbox);
         if let Some(client) = self.client {
-            wire.write_all(&preamble::write(
+            wire.write_all(&proxy_protocol::write(
                 self.backend.send_proxy(),
                 Transport::Tcp,
                 client.ends(),
@@ -85,7 +85,7 @@ impl Dial<'_> {
         if let Some((config, name)) = net::tls::terms(self.backend, protocol)? {
             let tls = ClientConnection::new(config, name).map_err(io::Error::other)?;
             let shaken = timeout_at(deadline, Box::pin(wire.secure(tls.into()))).await;
-            shaken.map_err(|_| fault::timed_out(self.within))??;
+            shaken.map_err(|_| error::timed_out(self.within))??;
         }
         Ok((wire, to))
     }

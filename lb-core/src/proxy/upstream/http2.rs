@@ -29,7 +29,8 @@ use tokio::{
 use super::{Dial, NoReply, dial::Destination};
 use crate::{
     config::Protocol,
-    net::{LARGEST_HEAD, fault},
+    http::LARGEST_HEAD,
+    net::error,
     proxy::{BodyError, MOST_STREAMS, STREAM_WINDOW, upload::RequestBody},
 };
 
@@ -77,7 +78,7 @@ impl Connection {
                 return Err(io::Error::other("no valid HTTP/2 reply"));
             }
             if Instant::now() >= deadline {
-                return Err(fault::timed_out(within));
+                return Err(error::timed_out(within));
             }
             sleep(pause).await;
             pause += pause / 4;
@@ -142,7 +143,7 @@ impl Stream {
 }
 
 fn why<T>(failure: &TrySendError<T>) -> NoReply {
-    let Some(error) = fault::behind::<h2::Error>(failure.error()) else {
+    let Some(error) = error::behind::<h2::Error>(failure.error()) else {
         return if failure.message().is_some() { NoReply::Unseen } else { NoReply::Closed };
     };
     match (error.is_remote(), error.reason()) {

@@ -11,7 +11,7 @@ use super::{Dial, Link, Upstream, http1, http2};
 use crate::{
     config::Protocol,
     proxy::{client::Client, wire::Outbox},
-    registry::Backend,
+    upstream::Backend,
 };
 
 const MOST_IDLE_PER_SERVER: usize = 512;

@@ -26,7 +26,7 @@ use super::{
     upload::{RequestBody, Upload},
     wire::Wire,
 };
-use crate::registry::Backend;
+use crate::upstream::Backend;
 
 /// Why a request that had a connection got no reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,7 +13,7 @@ use tokio::{
 use super::Worker;
 use crate::{
     config::{Service, Transport},
-    net::fault,
+    net::error,
     proxy::{
         Entrance,
         admission::{Place, Ticket},
@@ -77,7 +77,7 @@ impl Worker {
         loop {
             match door.accept().await {
                 Ok((stream, peer)) => self.take(stream, peer, entrance),
-                Err(error) if fault::is_local(&error) => {
+                Err(error) if error::is_local(&error) => {
                     self.upstreams.close_idle();
                     sleep(ACCEPT_PAUSE).await;
                 }

@@ -22,7 +22,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Dial, NoReply, dial::Destination};
 use crate::{
     config::Protocol,
-    net::reply::{self, Decoder, Framing, Garbled},
+    http::codec::{self, Decoder, Framing, Garbled},
     proxy::{BodyError, client::Interim, message::spare_map, upload::RequestBody, wire::Wire},
 };
 
@@ -194,9 +194,9 @@ impl Reader {
                 .ok_or(on_close)?;
             on_close = NoReply::Failed;
             while let Some(response) =
-                reply::parse_head(&mut self.input, &mut self.hop_fields, spare_map::take)?
+                codec::parse_head(&mut self.input, &mut self.hop_fields, spare_map::take)?
             {
-                if !reply::is_interim(&response) {
+                if !codec::is_interim(&response) {
                     return Ok(response);
                 }
                 if let Some(interim) = interim {

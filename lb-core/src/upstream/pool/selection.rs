@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Pin, Pool, Seat, Tier, screen::Screen};
+use super::{Pin, Pool, Tier, eligibility::Screen};
 use crate::{
     model::{Candidate, Explanation, Skip, WhenExhausted},
-    registry::InFlight,
+    upstream::{InFlight, Seat},
 };
 
 /// How many servers in slow start may pass up one request, in case they all are.
@@ -21,7 +21,7 @@ pub struct Wish<'a> {
     /// See [`Pool::key_source`].
     pub key: Option<&'a [u8]>,
     pub pin: Option<Pin>,
-    /// The [keys](crate::registry::Backend::key) of the servers that it must not go to again.
+    /// The [keys](crate::upstream::Backend::key) of the servers that it must not go to again.
     pub tried: &'a [u64],
 }
 

@@ -5,12 +5,16 @@ use std::time::Duration;
 
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING},
+    header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGRADE},
 };
 
-use crate::config::is_hop_by_hop;
-
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+
+/// Whether the field speaks of one connection, and so does not pass to the next (RFC 9110 §7.6.1).
+pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(*name, CONNECTION | TE | TRANSFER_ENCODING | UPGRADE)
+        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+}
 
 /// The members of a comma-separated field, across all of its lines.
 pub(crate) fn members<'a>(

@@ -3,25 +3,21 @@
 //! A strategy is built over the servers that were healthy at the time, so dead ones cost a pick
 //! nothing. Each [`Backend`] is still asked at pick time, so one that fails is out at once.
 
-mod choice;
-mod pins;
-mod screen;
-mod seat;
+mod affinity;
+mod eligibility;
+mod member;
+mod selection;
 
 use std::sync::Arc;
 
-pub use choice::{Unavailable, Wish};
-pub use pins::Pin;
-use pins::Pins;
-pub(super) use seat::Seat;
-use seat::Tier;
+pub use affinity::Pin;
+use affinity::Pins;
+pub(crate) use member::Seat;
+use member::Tier;
+pub use selection::{Unavailable, Wish};
 use tokio::time::Instant;
 
-use super::{
-    Backend,
-    commons::{Commons, Tally},
-    cookie::Signer,
-};
+use super::{Backend, Commons, Signer, pool_shared::Tally};
 use crate::{
     balance::KeySource,
     config::{Forwarding, PoolConfig},
@@ -45,7 +41,7 @@ pub struct Pool {
 
 impl Pool {
     /// Rotations go on from where they stand in the pool's previous snapshot.
-    pub(super) fn new(
+    pub(crate) fn new(
         name: &PoolName,
         settings: &PoolConfig,
         seats: Vec<Seat>,
@@ -118,11 +114,11 @@ impl Pool {
     }
 
     /// The servers that are healthy and have a weight.
-    pub(super) fn serving(&self) -> impl Iterator<Item = &Arc<Backend>> {
+    pub(crate) fn serving(&self) -> impl Iterator<Item = &Arc<Backend>> {
         self.offered().map(|seat| &seat.backend).filter(|backend| backend.is_usable())
     }
 
-    pub(super) fn has_usable_server(&self) -> bool {
+    pub(crate) fn has_usable_server(&self) -> bool {
         self.serving().next().is_some()
     }
 

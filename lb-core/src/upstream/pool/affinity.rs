@@ -5,14 +5,11 @@ use std::{collections::HashMap, time::SystemTime};
 use http::{HeaderMap, HeaderValue, header::COOKIE};
 use tokio::time::Instant;
 
-use super::{Pool, Seat, screen::Screen};
+use super::{Pool, eligibility::Screen};
 use crate::{
     config::Sticky,
     model::{PoolName, Timestamp},
-    registry::{
-        Backend,
-        cookie::{Signer, Ticket},
-    },
+    upstream::{Backend, Seat, Signer, signer::Ticket},
 };
 
 /// A browser may hold one of the same name from a parent domain or another pool too.
@@ -84,7 +81,7 @@ impl Pool {
     }
 
     /// Whether the server that `pin` names could take a request, now or once it has room.
-    pub(in crate::registry) fn honours(&self, pin: Pin, now: Instant) -> bool {
+    pub(crate) fn honours(&self, pin: Pin, now: Instant) -> bool {
         let screen = Screen::new(self, &[], self.commons.millis(now));
         // A primary that is full counts too: the request that fills it may be this client's own.
         let has_turn = |seat: &Seat| screen.is_candidate(seat);

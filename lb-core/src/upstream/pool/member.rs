@@ -6,11 +6,11 @@ use super::Pool;
 use crate::{
     balance::{Member, Picker},
     model::{Count, Quota, ServerState},
-    registry::Backend,
+    upstream::Backend,
 };
 
 /// One server, as of the snapshot.
-pub(in crate::registry) struct Seat {
+pub(crate) struct Seat {
     pub member: Member,
     pub backend: Arc<Backend>,
     pub state: ServerState,

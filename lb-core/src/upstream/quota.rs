@@ -19,10 +19,10 @@ const MOST_COUNTED: u32 = (1 << COUNT_BITS) - 1;
 const HEAD_START: u64 = 1 << 32;
 
 #[derive(Debug, Default)]
-pub(super) struct Allowance(AtomicU64);
+pub(crate) struct Allowance(AtomicU64);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Period {
+pub(crate) struct Period {
     began: u64,
     requests: u32,
 }

@@ -52,7 +52,7 @@ impl Phase {
 
 /// How a request ended, as far as its server is concerned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     Passed,
     Failed,
     /// It says nothing of the server, as when the client hung up.
@@ -60,7 +60,7 @@ pub(super) enum Verdict {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Breaker(AtomicU64);
+pub(crate) struct Breaker(AtomicU64);
 
 impl Breaker {
     fn phase(&self) -> Phase {

@@ -29,7 +29,7 @@ impl Gate {
         Arc::new(Self { rule, machine: ArcSwapOption::empty() })
     }
 
-    pub(super) fn reload(&self, config: &Config) {
+    pub(crate) fn reload(&self, config: &Config) {
         self.rule.store(Arc::new(AddressRule::of(config)));
     }
 

@@ -11,12 +11,9 @@ use httparse::{Header, ParserConfig, Status};
 use hyper::ext::ReasonPhrase;
 
 use super::{Decoder, Garbled};
-use crate::{
-    config::is_hop_by_hop,
-    net::{
-        LARGEST_HEAD, MOST_FIELDS,
-        fields::{self, is_only_chunked, lists, members},
-    },
+use crate::http::{
+    LARGEST_HEAD, MOST_FIELDS,
+    headers::{self, is_hop_by_hop, is_only_chunked, lists, members},
 };
 
 /// Values share an input of up to this size. An HTTP/2 client's connection keeps some for long.
@@ -58,7 +55,7 @@ pub(crate) fn parse_head(
         if is_hop_by_hop(&name) { &mut *hop } else { &mut *headers }.append(name, value);
     }
     if !hop.is_empty() {
-        fields::named_by_connection(hop).for_each(|name| _ = headers.remove(name));
+        headers::named_by_connection(hop).for_each(|name| _ = headers.remove(name));
     }
 
     let unusual =
@@ -123,7 +120,7 @@ impl Framing {
             keeps_alive |= lists(hop, &CONNECTION, "keep-alive");
             keeps_alive &= !lists(hop, &CONNECTION, "close");
             is_coded = hop.contains_key(TRANSFER_ENCODING);
-            server_keeps = fields::keep_alive_hint(hop);
+            server_keeps = headers::keep_alive_hint(hop);
         }
         if is_coded && (is_old || !is_only_chunked(hop)) {
             return Err(Garbled);
@@ -157,7 +154,7 @@ fn length(headers: &mut HeaderMap) -> Result<Option<u64>, Garbled> {
     let agreed = lengths.next().filter(|&first| lengths.all(|other| other == first));
     let length = agreed.and_then(number).ok_or(Garbled)?;
     drop(lengths);
-    fields::collapse_length(headers);
+    headers::collapse_length(headers);
     Ok(Some(length))
 }
 

@@ -13,12 +13,12 @@ use http::{HeaderValue, uri};
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    Gate, Meter, Reading, Totals, allowance::Allowance, breaker::Breaker, commons::Commons,
-    probe_log::ProbeLog, slow_start::Ramp,
+    Commons, Gate, breaker::Breaker, probe_log::ProbeLog, quota::Allowance, slow_start::Ramp,
 };
 use crate::{
     balance::Load,
     config::{Barred, ClientTls, HostHeader, Protocol, ProxyProtocol},
+    metrics::{Meter, Reading, Totals},
     model::{BreakerState, ProbeRun, Scheme, ServerId, ServerUrl, Source},
 };
 
@@ -35,7 +35,7 @@ pub struct Backend {
     /// The registry's verdict: the server is `healthy`.
     admitted: AtomicBool,
     /// A reload may have withdrawn it, but requests that go by the last snapshot can still have it.
-    pub(super) lingers: AtomicBool,
+    pub(crate) lingers: AtomicBool,
     /// It is still probed, so it is one to try when no server is healthy.
     enabled: AtomicBool,
     /// It gets nothing new, but keeps the UDP flows that it has.
@@ -45,17 +45,17 @@ pub struct Backend {
     trip_reason: ArcSwapOption<String>,
     /// Announces a trip or new addresses.
     news: Notify,
-    pub(super) commons: Arc<Commons>,
-    pub(super) breaker: Breaker,
-    pub(super) ramp: Ramp,
-    pub(super) load: Load,
-    pub(super) allowance: Allowance,
+    pub(crate) commons: Arc<Commons>,
+    pub(crate) breaker: Breaker,
+    pub(crate) ramp: Ramp,
+    pub(crate) load: Load,
+    pub(crate) allowance: Allowance,
     /// What sticky cookies know it by, once its pool has them.
-    pub(super) tag: OnceLock<u64>,
-    pub(super) requests: AtomicU64,
-    pub(super) failures: AtomicU64,
+    pub(crate) tag: OnceLock<u64>,
+    pub(crate) requests: AtomicU64,
+    pub(crate) failures: AtomicU64,
     /// Made at its first reply, so that idle servers stay small.
-    pub(super) meter: OnceLock<Box<Meter>>,
+    pub(crate) meter: OnceLock<Box<Meter>>,
     pub(crate) probe_log: ProbeLog,
 }
 
@@ -141,11 +141,11 @@ impl Backend {
         (self.admitted.load(SeqCst) || self.lingers.load(SeqCst)) && !self.tripped.load(SeqCst)
     }
 
-    pub(super) fn is_admitted(&self) -> bool {
+    pub(crate) fn is_admitted(&self) -> bool {
         self.admitted.load(SeqCst)
     }
 
-    pub(super) fn is_enabled(&self) -> bool {
+    pub(crate) fn is_enabled(&self) -> bool {
         self.enabled.load(SeqCst)
     }
 
@@ -153,7 +153,7 @@ impl Backend {
         self.is_draining.load(SeqCst)
     }
 
-    pub(super) fn set_draining(&self, is_draining: bool) {
+    pub(crate) fn set_draining(&self, is_draining: bool) {
         self.is_draining.store(is_draining, SeqCst);
     }
 
@@ -193,7 +193,7 @@ impl Backend {
         self.when(|| self.addresses.load_full()).await
     }
 
-    pub(super) fn set_source(&self, source: Source) {
+    pub(crate) fn set_source(&self, source: Source) {
         self.is_declared.store(source == Source::Config, Relaxed);
     }
 
@@ -204,7 +204,7 @@ impl Backend {
     }
 
     /// Takes the server out if a new rule bars it, since connections that are kept ask no one.
-    pub(super) fn trip_if_barred(&self) {
+    pub(crate) fn trip_if_barred(&self) {
         let known = self.addresses.load_full().unwrap_or_default();
         let verdicts = known.iter().map(|&address| self.may_be_at(address));
         if let Some(Err(barred)) = verdicts.reduce(Result::or) {
@@ -259,7 +259,7 @@ impl Backend {
     }
 
     /// Puts the server into rotation with a clean slate, unless it is there already.
-    pub(super) fn admit(&self, now: Instant) {
+    pub(crate) fn admit(&self, now: Instant) {
         if !self.admitted.load(SeqCst) {
             self.tripped.store(false, SeqCst);
             self.breaker.reset();
@@ -269,12 +269,12 @@ impl Backend {
         }
     }
 
-    pub(super) fn withdraw(&self, stays_enabled: bool) {
+    pub(crate) fn withdraw(&self, stays_enabled: bool) {
         self.admitted.store(false, SeqCst);
         self.enabled.store(stays_enabled, SeqCst);
     }
 
-    pub(super) fn end_ramp_if_due(&self, now: Instant) {
+    pub(crate) fn end_ramp_if_due(&self, now: Instant) {
         self.ramp.end_if_due(self.commons.millis(now));
     }
 }

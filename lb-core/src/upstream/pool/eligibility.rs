@@ -1,9 +1,10 @@
 //! Which servers may take a given request, and why the others may not.
 
-use super::{Pool, Seat, Tier};
+use super::{Pool, Tier};
 use crate::{
     balance::Conditions,
     model::{ServerState, Skip, WhenExhausted},
+    upstream::Seat,
 };
 
 #[derive(Clone, Copy)]

@@ -17,7 +17,7 @@ use crate::config::Queue;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
-pub(super) struct Waiting {
+pub(crate) struct Waiting {
     count: AtomicU32,
     /// Wakes waiters in the order that they came.
     freed: Notify,

@@ -6,8 +6,10 @@ use std::{
     time::Duration,
 };
 
-use super::micros;
-use crate::model::{ProbeRun, Timestamp};
+use crate::{
+    metrics::micros,
+    model::{ProbeRun, Timestamp},
+};
 
 const KEPT: usize = 20;
 

@@ -1,9 +1,9 @@
 //! Reading a server's HTTP/1 reply, for requests and probes alike. No I/O.
 
-mod decode;
+mod body;
 mod head;
 
-pub(crate) use decode::Decoder;
+pub(crate) use body::Decoder;
 pub(crate) use head::{Framing, is_interim, parse_head};
 
 /// The server sent something that is not HTTP.

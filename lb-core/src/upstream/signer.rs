@@ -14,13 +14,13 @@ use crate::{
 const SIGNATURE_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Ticket {
+pub(crate) struct Ticket {
     pub tag: u64,
     pub issued: Timestamp,
 }
 
 #[derive(Clone)]
-pub(super) struct Signer(Hmac<Sha256>);
+pub(crate) struct Signer(Hmac<Sha256>);
 
 impl Signer {
     pub fn new(key: &CookieKey) -> Self {

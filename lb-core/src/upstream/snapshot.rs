@@ -25,7 +25,7 @@ pub struct Snapshot {
 }
 
 /// A route, and where its split stands. It lasts for as long as the route stays as it is.
-pub(super) struct Way {
+pub(crate) struct Way {
     pub route: Route,
     pools: Vec<PoolName>,
     split: Option<Picker>,
@@ -59,7 +59,7 @@ impl Way {
 }
 
 impl Snapshot {
-    pub(super) fn new(ways: Vec<Arc<Way>>, pools: BTreeMap<PoolName, Arc<Pool>>) -> Self {
+    pub(crate) fn new(ways: Vec<Arc<Way>>, pools: BTreeMap<PoolName, Arc<Pool>>) -> Self {
         let routes_by_header = ways.iter().any(|way| way.route.has_header_rules());
         let mut snapshot = Self { ways, pools, routes_by_header, ..Self::default() };
         let routed = snapshot.ways.iter().flat_map(|way| {

@@ -11,24 +11,34 @@ use std::{
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::time::Instant;
 
-use super::{
-    Backend, Meter, Pool, budget::Budget, picks::Picks, pools::rest_after, waiting::Waiting,
+use super::{Backend, Pool, pick_log::Picks, queue::Waiting, retry_budget::Budget};
+use crate::{
+    config::{ClientTls, Forwarding, SlowStart},
+    metrics::Meter,
 };
-use crate::config::{ClientTls, Forwarding, SlowStart};
 
 /// With no `slow_start` set, a pool with this many requests in flight counts as under load.
 const BUSY: u32 = 8;
 const USUAL_SLOW_START: Duration = Duration::from_secs(10);
 
+const NEVER_RESTS_UP_TO: usize = 100;
+const REST_PER_SERVER: Duration = Duration::from_micros(10);
+
+/// A large pool rests after work that goes through all its servers, such as a rebuild. So a wave of
+/// servers coming up takes time in proportion to their number.
+pub(crate) fn rest_after(servers: usize) -> Option<Duration> {
+    (servers > NEVER_RESTS_UP_TO).then(|| REST_PER_SERVER * servers as u32)
+}
+
 #[derive(Debug)]
 pub(crate) struct Commons {
-    pub(super) forwarding: ArcSwap<Forwarding>,
+    pub(crate) forwarding: ArcSwap<Forwarding>,
     /// `None` leaves it to the system's roots.
-    pub(super) tls: ArcSwapOption<ClientTls>,
-    pub(super) budget: Budget,
-    pub(super) waiting: Waiting,
-    pub(super) picks: Picks,
-    pub(super) tally: Tally,
+    pub(crate) tls: ArcSwapOption<ClientTls>,
+    pub(crate) budget: Budget,
+    pub(crate) waiting: Waiting,
+    pub(crate) picks: Picks,
+    pub(crate) tally: Tally,
     /// Weak, so that a request which lasts for hours keeps no old list of servers alive.
     latest: ArcSwap<Weak<Pool>>,
     opening_breaker: Mutex<()>,
@@ -67,25 +77,25 @@ impl Default for Commons {
 }
 
 impl Commons {
-    pub(super) fn millis(&self, now: Instant) -> u64 {
+    pub(crate) fn millis(&self, now: Instant) -> u64 {
         now.duration_since(self.epoch).as_millis() as u64
     }
 
-    pub(super) fn second(&self, now: Instant) -> u32 {
+    pub(crate) fn second(&self, now: Instant) -> u32 {
         now.duration_since(self.epoch).as_secs() as u32
     }
 
-    pub(super) fn publish(&self, pool: &Arc<Pool>) {
+    pub(crate) fn publish(&self, pool: &Arc<Pool>) {
         self.latest.store(Arc::new(Arc::downgrade(pool)));
     }
 
-    pub(super) fn latest(&self) -> Option<Arc<Pool>> {
+    pub(crate) fn latest(&self) -> Option<Arc<Pool>> {
         self.latest.load().upgrade()
     }
 
     /// Opens the breaker, unless more than half of the pool would then be out. Requests that fail
     /// on every server say more about the requests than about the servers.
-    pub(super) fn open_breaker(&self, backend: &Backend, now: Instant) {
+    pub(crate) fn open_breaker(&self, backend: &Backend, now: Instant) {
         // If another worker is deciding, this server's next failure asks again.
         let (Ok(_alone), Some(pool)) = (self.opening_breaker.try_lock(), self.latest()) else {
             return;
@@ -98,12 +108,12 @@ impl Commons {
     }
 
     /// Whether a breaker has opened since the last call.
-    pub(super) fn take_breaker_news(&self) -> bool {
+    pub(crate) fn take_breaker_news(&self) -> bool {
         self.has_breaker_news.swap(false, SeqCst)
     }
 
     /// How long a server that joins now takes to reach its full share.
-    pub(super) fn slow_start(&self, now: Instant) -> Option<Duration> {
+    pub(crate) fn slow_start(&self, now: Instant) -> Option<Duration> {
         let has_traffic = self.budget.recent_requests(self.second(now)) > 0;
         let pool = self.latest().filter(|pool| has_traffic && pool.has_usable_server())?;
         match pool.forwarding().slow_start {

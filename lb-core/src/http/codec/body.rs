@@ -5,7 +5,7 @@ use httparse::Status;
 use hyper::body::Frame;
 
 use super::{Garbled, head};
-use crate::net::{LARGEST_HEAD, MOST_FIELDS};
+use crate::http::{LARGEST_HEAD, MOST_FIELDS};
 
 /// What comes next. A number is the bytes that are still to come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

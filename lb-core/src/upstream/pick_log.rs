@@ -2,11 +2,13 @@
 
 use std::time::SystemTime;
 
-use super::{Pace, Recent};
-use crate::model::{Explanation, SampledPick};
+use crate::{
+    metrics::{Pace, Recent},
+    model::{Explanation, SampledPick},
+};
 
 #[derive(Debug, Default)]
-pub(super) struct Picks {
+pub(crate) struct Picks {
     pace: Pace<250>,
     recent: Recent<SampledPick, 32>,
 }

@@ -15,7 +15,7 @@ const WHOLE: u64 = 1000;
 const LEAST: u64 = WHOLE / 10;
 
 #[derive(Debug, Default)]
-pub(super) struct Ramp {
+pub(crate) struct Ramp {
     from: AtomicU64,
     /// 0 when there is no ramp.
     length: AtomicU64,

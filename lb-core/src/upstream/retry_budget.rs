@@ -46,7 +46,7 @@ impl Window {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Budget {
+pub(crate) struct Budget {
     requests: Window,
     retries: Window,
     free: Second,

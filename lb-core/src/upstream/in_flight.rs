@@ -25,7 +25,7 @@ pub struct InFlight {
 impl InFlight {
     /// Starts a request, unless the server already has `limit` of them, or is not `still_welcome`
     /// once it has been counted.
-    pub(super) fn start(
+    pub(crate) fn start(
         backend: &Arc<Backend>,
         limit: Option<Count>,
         is_trial: bool,

@@ -1,0 +1,9 @@
+//! The rules of HTTP that requests and probes share. No I/O.
+
+pub(crate) mod codec;
+pub(crate) mod headers;
+
+/// The most bytes in a message's head, from a client or a server.
+pub(crate) const LARGEST_HEAD: usize = 128 * 1024;
+/// The most header fields in a message's head.
+pub(crate) const MOST_FIELDS: usize = 1024;

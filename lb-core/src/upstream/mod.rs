@@ -1,0 +1,29 @@
+//! Pools and servers as a request reads them: which server to pick, and what each has in flight.
+//!
+//! The registry builds these types and publishes them in a [`Snapshot`]. Proxy workers only read
+//! the snapshot and update atomics in it, so a request never waits for the registry's lock.
+
+mod address_policy;
+mod backend;
+mod breaker;
+mod in_flight;
+mod pick_log;
+mod pool;
+mod pool_shared;
+mod probe_log;
+mod queue;
+pub(crate) mod quota;
+mod retry_budget;
+mod signer;
+mod slow_start;
+mod snapshot;
+
+pub use address_policy::Gate;
+pub use backend::Backend;
+pub use in_flight::InFlight;
+pub(crate) use pool::Seat;
+pub use pool::{Pin, Pool, Unavailable, Wish};
+pub(crate) use pool_shared::{Commons, rest_after};
+pub(crate) use signer::Signer;
+pub(crate) use snapshot::Way;
+pub use snapshot::{Destination, Snapshot};
