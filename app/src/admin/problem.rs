@@ -6,7 +6,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use lb_core::{
-    config::{Barred, RouteError},
+    config::{AddressDenied, RouteError},
     model::FieldError,
     registry::RegistryError,
 };
@@ -77,9 +77,9 @@ impl IntoResponse for Problem {
     }
 }
 
-impl From<Barred> for Problem {
-    fn from(barred: Barred) -> Self {
-        let is_slip = matches!(barred, Barred::Own(_));
+impl From<AddressDenied> for Problem {
+    fn from(barred: AddressDenied) -> Self {
+        let is_slip = matches!(barred, AddressDenied::Own(_));
         let status = if is_slip { StatusCode::BAD_REQUEST } else { StatusCode::FORBIDDEN };
         Self::new(status, format!("url: {barred}")).about("url")
     }
@@ -101,7 +101,7 @@ impl From<RegistryError> for Problem {
             Declared(_) | IdDeclared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
             PoolDeclared(_) | PoolInUse(_) | Route(_) => StatusCode::CONFLICT,
             Invalid(error) => return error.into(),
-            Barred(barred) => return barred.into(),
+            AddressDenied(barred) => return barred.into(),
             IdInOtherPool(_) => return Self::forbidden(error).about("id"),
             Store(_) | Unconfirmed(_) | Stopped | Suspended => StatusCode::SERVICE_UNAVAILABLE,
         };

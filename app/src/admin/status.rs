@@ -3,7 +3,9 @@
 use axum::{Extension, Json, http::StatusCode};
 use lb_core::{
     config::Database,
-    model::{CertificateView, Event, FieldError, Fleet, ListenerView, SampledRequest, Timestamp},
+    model::{
+        CertificateView, ClusterView, Event, FieldError, ListenerView, SampledRequest, Timestamp,
+    },
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -58,7 +60,7 @@ pub async fn status(admin: Shared, pass: Extension<Pass>) -> Json<Status> {
     })
 }
 
-pub async fn nodes(admin: Shared) -> Json<Fleet> {
+pub async fn nodes(admin: Shared) -> Json<ClusterView> {
     Json(admin.registry.fleet())
 }
 

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, time::Duration};
 use axum::http::Method;
 use clap::{Args, Subcommand};
 use lb_core::model::{
-    Count, InvalidValue, PoolName, ServerId, ServerState, ServerUrl, ServerView, Source, Span,
-    Weight,
+    ConfigDuration, Count, InvalidValue, PoolName, ServerId, ServerState, ServerUrl, ServerView,
+    Source, Weight,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -59,7 +59,7 @@ enum Action {
         wait: bool,
         /// Give up waiting after this long, like 30s
         #[arg(long, value_name = "TIME", requires = "wait")]
-        timeout: Option<Span>,
+        timeout: Option<ConfigDuration>,
     },
     /// Put a drained or evicted one back
     Enable { id: ServerId },
@@ -177,7 +177,7 @@ async fn list(api: &Api, pool: Option<PoolName>, json: bool) -> Result<(), Failu
 async fn until_drained(
     api: &Api,
     mut server: ServerView,
-    timeout: Option<Span>,
+    timeout: Option<ConfigDuration>,
 ) -> Result<ServerView, Failure> {
     let began = Instant::now();
     while server.is_busy() {

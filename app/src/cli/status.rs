@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use axum::http::Method;
-use lb_core::model::{CertificateView, Fleet, NodeView, PoolView, Timestamp};
+use lb_core::model::{CertificateView, ClusterView, NodeView, PoolView, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -29,7 +29,7 @@ pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failu
     let status: Status = api.get("/api/status").await?;
     let (stats, Pools { pools }): (Stats, _) =
         (api.get("/api/stats").await?, api.get("/api/pools").await?);
-    let fleet: Fleet = api.get("/api/nodes").await?;
+    let fleet: ClusterView = api.get("/api/nodes").await?;
     if json {
         let mut whole = json!(status);
         whole["nodes"] = json!(fleet.nodes);
@@ -70,7 +70,7 @@ pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failu
     Ok(())
 }
 
-fn show_fleet(Fleet { nodes, disputed, differences }: &Fleet, now: Timestamp) {
+fn show_fleet(ClusterView { nodes, disputed, differences }: &ClusterView, now: Timestamp) {
     let node = |it: &NodeView| {
         [
             format!("{}{}", it.name, if it.is_this { " (this)" } else { "" }),

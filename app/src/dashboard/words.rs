@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use lb_core::model::{
-    BreakerState, NodeName, NodeState, NodeView, Opinion, PoolView, ServerState, ServerView,
+    BreakerState, NodeName, NodeState, NodeVerdict, NodeView, PoolView, ServerState, ServerView,
     Source, Timestamp,
 };
 
@@ -107,7 +107,7 @@ pub fn presence(node: &NodeView, now: Timestamp) -> String {
 }
 
 /// Why some nodes see a server as they do.
-pub fn grounds(view: &Opinion) -> String {
+pub fn grounds(view: &NodeVerdict) -> String {
     let verdict = if view.would_evict { " (evicted once all nodes agree)" } else { "" };
     format!("{}{verdict}", view.reason)
 }

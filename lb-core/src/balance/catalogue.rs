@@ -15,14 +15,14 @@ static CUSTOM: RwLock<Vec<(StrategyName, Factory)>> = RwLock::new(Vec::new());
 /// `build` is called whenever a pool's members change.
 ///
 /// ```
-/// use lb_core::balance::{self, Pool, Server, Strategy, Turn};
+/// use lb_core::balance::{self, Pool, Server, Strategy, PickContext};
 ///
 /// /// Sends everything to the first server that can take it.
 /// #[derive(Clone)]
 /// struct First;
 ///
 /// impl Strategy for First {
-///     fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+///     fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
 ///         let chosen = (0..turn.members().len()).find(|&index| turn.is_eligible(index))?;
 ///         turn.note_all(chosen, |index| index as f64);
 ///         Some(chosen)

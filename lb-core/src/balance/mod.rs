@@ -29,6 +29,7 @@
 mod catalogue;
 mod ceiling;
 mod load;
+mod pick_context;
 mod picker;
 mod pool;
 mod position;
@@ -37,10 +38,11 @@ mod shares;
 mod shuffle;
 mod strategies;
 mod strategy;
-mod turn;
 
 pub use catalogue::register;
 pub(crate) use load::Load;
+pub use pick_context::PickContext;
+pub(crate) use pick_context::{Conditions, Eligible};
 pub(crate) use picker::Picker;
 pub use pool::{Counter, Lease, Pool, PoolBuilder, Pools, Query, Server, SharedRotation};
 pub use position::{Position, Rotation};
@@ -48,8 +50,8 @@ pub use sampler::Sampler;
 pub use shares::shares;
 pub use shuffle::weighted_shuffle;
 pub use strategy::{Criterion, KeySource, Member, Strategy};
-pub use turn::Turn;
-pub(crate) use turn::{Conditions, Eligible};
+
+pub use crate::compat::balance::*;
 
 #[cfg(test)]
 mod tests;

@@ -5,9 +5,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use rand::{RngExt, SeedableRng};
 
 use super::{
-    KeySource, Member, Rotation, Strategy, Turn, catalogue,
+    KeySource, Member, PickContext, Rotation, Strategy, catalogue,
     ceiling::{Ceiling, weight_limit},
-    turn::{Conditions, Dice},
+    pick_context::{Conditions, Dice},
 };
 use crate::model::{Explanation, Fraction, Skip, StrategyName, Tuning, Weight};
 
@@ -142,7 +142,7 @@ impl Picker {
     ) -> Option<usize> {
         let members = &self.members[..];
         let mut turn =
-            Turn { members, conditions, ceiling: ceiling.as_ref(), key, dice, explanation };
+            PickContext { members, conditions, ceiling: ceiling.as_ref(), key, dice, explanation };
         let mut chosen = ask(&mut **strategy, &mut turn);
         // The ceiling yields when only servers that are over it are left.
         if chosen.is_none() && turn.ceiling.take().is_some() {
@@ -177,7 +177,7 @@ impl Picker {
 
 /// A choice that is not eligible is replaced. Another thread may have just filled that server, and
 /// a program's own strategy may be wrong.
-fn ask(strategy: &mut dyn Strategy, turn: &mut Turn<'_>) -> Option<usize> {
+fn ask(strategy: &mut dyn Strategy, turn: &mut PickContext<'_>) -> Option<usize> {
     if let Some(explanation) = &mut turn.explanation {
         explanation.candidates.clear();
         explanation.unlisted_candidates = 0;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dyn_clone::DynClone;
 use http::HeaderName;
 
-use super::{Position, Turn};
+use super::{PickContext, Position};
 use crate::model::{Labels, Weight};
 
 /// A server as a strategy sees it.
@@ -21,20 +21,20 @@ pub struct Member {
 ///
 /// A strategy is built for one list of [`Member`]s: never empty, in the order of joining, and with
 /// no weight of 0. It is built anew when the list changes. What changes from request to request, it
-/// learns from the [`Turn`].
+/// learns from the [`PickContext`].
 ///
 /// Threads that pick at the same instant each use a clone, so it needs no locking of its own. Keep
 /// large tables behind an [`Arc`].
 pub trait Strategy: DynClone + Send + Sync {
-    /// The index of an [eligible](Turn::is_eligible) member, or `None` if there is none.
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize>;
+    /// The index of an [eligible](PickContext::is_eligible) member, or `None` if there is none.
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize>;
 
     /// The words for an [`Explanation`](crate::model::Explanation).
     fn criterion(&self) -> Criterion {
         Criterion { rule: "The program's own strategy chose.", measure: "figure" }
     }
 
-    /// The part of a request that [`Turn::key`] is to hold.
+    /// The part of a request that [`PickContext::key`] is to hold.
     fn key_source(&self) -> Option<KeySource> {
         None
     }
@@ -60,7 +60,7 @@ dyn_clone::clone_trait_object!(Strategy);
 pub struct Criterion {
     /// How the choice is made, in a sentence.
     pub rule: &'static str,
-    /// What the figures given to [`Turn::note`] are.
+    /// What the figures given to [`PickContext::note`] are.
     pub measure: &'static str,
 }
 

@@ -1,3 +1,14 @@
-//! Released names that have been replaced. Each is re-exported at its released path.
+//! The names that released versions of this crate had, so that their users' programs still compile.
+//!
+//! Each file here is re-exported by the module of the same name. Nothing else in the crate uses them.
+//!
+//! An old name is a deprecated type alias where that is possible. An enum, or a tuple struct with a
+//! public field, is re-exported instead: an alias would break `use Old::*` and `Old(value)`. The
+//! compiler does not warn about a deprecated re-export, but the documentation marks it.
 
-pub(crate) mod model;
+pub mod balance;
+#[cfg(feature = "server")]
+pub mod config;
+pub mod model;
+#[cfg(feature = "server")]
+pub mod store;

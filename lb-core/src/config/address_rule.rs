@@ -14,7 +14,7 @@ pub struct AddressRule {
 
 /// Why a server may not be at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Barred {
+pub enum AddressDenied {
     /// The proxy's address would make a loop, and the admin one would be made public.
     #[error("{0} is the balancer itself; give the address of a server")]
     Own(SocketAddr),
@@ -38,7 +38,7 @@ impl AddressRule {
         address: SocketAddr,
         source: Source,
         is_of_this_machine: impl Fn(IpAddr) -> bool,
-    ) -> Result<(), Barred> {
+    ) -> Result<(), AddressDenied> {
         let ip = reached(address.ip());
         let is_own = |listener: &SocketAddr| {
             let bound = listener.ip().to_canonical();
@@ -47,7 +47,7 @@ impl AddressRule {
                     || (bound.is_unspecified() && (ip.is_loopback() || is_of_this_machine(ip))))
         };
         if self.listeners.iter().any(is_own) {
-            return Err(Barred::Own(address));
+            return Err(AddressDenied::Own(address));
         }
         let mut holders = self.allow.iter().flatten().filter(|network| network.contains(ip));
         // A wide network such as 0.0.0.0/0 is not written with link-local addresses in mind.
@@ -55,9 +55,11 @@ impl AddressRule {
         match source {
             Source::Config => Ok(()),
             _ if is_link_local(ip) => {
-                holders.any(is_meant).then_some(()).ok_or(Barred::LinkLocal(ip))
+                holders.any(is_meant).then_some(()).ok_or(AddressDenied::LinkLocal(ip))
             }
-            _ if self.allow.is_some() && holders.next().is_none() => Err(Barred::Unlisted(ip)),
+            _ if self.allow.is_some() && holders.next().is_none() => {
+                Err(AddressDenied::Unlisted(ip))
+            }
             Source::Registered => Ok(()),
         }
     }
@@ -91,9 +93,9 @@ mod tests {
         };
         match rule.check(address.parse().unwrap(), source, |ip| ip == IpAddr::from([10, 0, 0, 1])) {
             Ok(()) => "fine",
-            Err(Barred::Own(_)) => "own",
-            Err(Barred::LinkLocal(_)) => "link-local",
-            Err(Barred::Unlisted(_)) => "unlisted",
+            Err(AddressDenied::Own(_)) => "own",
+            Err(AddressDenied::LinkLocal(_)) => "link-local",
+            Err(AddressDenied::Unlisted(_)) => "unlisted",
         }
     }
 

@@ -24,7 +24,7 @@ use std::{
 use lb_input::{FileErrorExt, keyword_enum, yaml};
 
 pub use access::{AdminConfig, RegisterConfig, Reserved};
-pub use address_rule::{AddressRule, Barred};
+pub use address_rule::{AddressDenied, AddressRule};
 pub use database::{Database, PostgresUrl};
 pub use listen::{ListenAddr, Workers};
 pub use operation::{
@@ -34,7 +34,7 @@ pub use pool::{
     Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, Protocol, ProxyProtocol,
     Queue, QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
 };
-pub use rate_limit::{Counted, Metering, RateLimit, RateLimits};
+pub use rate_limit::{RateLimit, RateLimitAlgorithm, RateLimitKey, RateLimits};
 pub use route::{
     HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,
 };
@@ -43,6 +43,7 @@ pub use timeouts::{TimeoutSettings, Timeouts};
 pub use tls::{CertificateFiles, ClientTls, Keyring, PoolTls, Redirect, TlsConfig, TlsVersion};
 pub use trust::{Network, TrustedProxies};
 
+pub use crate::compat::config::*;
 pub use lb_input::{
     ADMIN_PORT, Fields, FileError as ConfigError, admin_url, decode_text, from_fields,
     read_at_most, to_fields,

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::keyword_enum;
 use crate::model::{
-    InvalidValue, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand,
+    ConfigDuration, InvalidValue, Shorthand, Switch, deserialize_from_str, deserialize_shorthand,
 };
 
 keyword_enum!(LogFormat, "text or json", { #[default] Text = "text" | "plain", Json = "json" });
@@ -105,17 +105,17 @@ deserialize_shorthand!(AccessLogConfig);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a section such as {stop: 30s, upgrade: 1h}")]
 pub struct Grace {
-    stop: Option<Span>,
-    upgrade: Option<Span>,
+    stop: Option<ConfigDuration>,
+    upgrade: Option<ConfigDuration>,
 }
 
 impl Grace {
     pub fn at_stop(self) -> Duration {
-        self.stop.map_or(Duration::from_secs(30), Span::get)
+        self.stop.map_or(Duration::from_secs(30), ConfigDuration::get)
     }
 
     /// Longer, since no one is waiting for the old process.
     pub fn at_upgrade(self) -> Duration {
-        self.upgrade.map_or(Duration::from_secs(60 * 60), Span::get)
+        self.upgrade.map_or(Duration::from_secs(60 * 60), ConfigDuration::get)
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::to_fields;
 use crate::model::{
-    Count, FieldName, InvalidValue, Quota, deserialize_from_str, quoted, serialize_as_text,
+    Count, HeaderName, InvalidValue, Quota, deserialize_from_str, quoted, serialize_as_text,
 };
 
 const MOST_LIMITS: usize = 8;
@@ -18,14 +18,14 @@ pub struct RateLimits(Vec<RateLimit>);
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "RateLimitKeys")]
 pub struct RateLimit {
-    pub counts: Counted,
-    pub meter: Metering,
+    pub counts: RateLimitKey,
+    pub meter: RateLimitAlgorithm,
     written: RateLimitKeys,
 }
 
 /// Whose requests are counted together.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Counted {
+pub enum RateLimitKey {
     Client,
     /// A request without the header is counted by its address.
     Header(http::HeaderName),
@@ -33,7 +33,7 @@ pub enum Counted {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Metering {
+pub enum RateLimitAlgorithm {
     /// Holds `burst` tokens, and gains one `every` so often.
     Bucket { every: Duration, burst: u32 },
     /// Lets no more than `most` pass in any time of this `length`.
@@ -45,7 +45,7 @@ pub enum Metering {
 #[serde(deny_unknown_fields, expecting = "a limit such as {rate: 10/s, burst: 20}")]
 struct RateLimitKeys {
     per: Option<Per>,
-    header: Option<FieldName>,
+    header: Option<HeaderName>,
     rate: Option<Rate>,
     burst: Option<Count>,
     window: Option<Rate>,
@@ -56,19 +56,19 @@ impl TryFrom<RateLimitKeys> for RateLimit {
 
     fn try_from(keys: RateLimitKeys) -> Result<Self, Self::Error> {
         let counts = match (keys.per, &keys.header) {
-            (None | Some(Per::Header), Some(name)) => Counted::Header(name.0.clone()),
-            (None | Some(Per::Client), None) => Counted::Client,
-            (Some(Per::Route), None) => Counted::Everyone,
+            (None | Some(Per::Header), Some(name)) => RateLimitKey::Header(name.0.clone()),
+            (None | Some(Per::Client), None) => RateLimitKey::Client,
+            (Some(Per::Route), None) => RateLimitKey::Everyone,
             (Some(Per::Header), None) => return Err("say which header, like `header: x-api-key`"),
             (Some(_), Some(_)) => return Err("`header` goes only with `per: header`; remove one"),
         };
         let meter = match (keys.rate, keys.burst, keys.window) {
-            (Some(Rate(rate)), burst, None) => Metering::Bucket {
+            (Some(Rate(rate)), burst, None) => RateLimitAlgorithm::Bucket {
                 every: (rate.period() / rate.requests()).max(Duration::from_nanos(1)),
                 burst: burst.map_or(rate.requests(), Count::get),
             },
             (None, None, Some(Rate(rate))) => {
-                Metering::Window { most: rate.requests(), length: rate.period() }
+                RateLimitAlgorithm::Window { most: rate.requests(), length: rate.period() }
             }
             (None, _, None) => return Err("add a `rate` like 10/s, or a `window` like 100/min"),
             (None, Some(_), Some(_)) => {
@@ -202,10 +202,10 @@ mod tests {
     fn limits_are_read_as_people_write_them_and_print_back() {
         let limits = parse("[{rate: 10r/s}, {header: X-Key, window: 100 per minute}]").unwrap();
         let meters: Vec<_> = limits.iter().map(|limit| limit.meter).collect();
-        let bucket = Metering::Bucket { every: Duration::from_millis(100), burst: 10 };
+        let bucket = RateLimitAlgorithm::Bucket { every: Duration::from_millis(100), burst: 10 };
         assert_eq!(
             meters,
-            [bucket, Metering::Window { most: 100, length: Duration::from_secs(60) }]
+            [bucket, RateLimitAlgorithm::Window { most: 100, length: Duration::from_secs(60) }]
         );
         assert_eq!(parse(&serde_json::to_string(&limits).unwrap()), Ok(limits));
     }

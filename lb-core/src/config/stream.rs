@@ -9,7 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Config, ListenAddr, Route, keyword_enum};
-use crate::model::{Count, FieldError, InvalidValue, PoolName, ProbeKind, Span, Switch};
+use crate::model::{ConfigDuration, Count, FieldError, InvalidValue, PoolName, ProbeKind, Switch};
 
 pub const MAX_STREAMS: usize = 128;
 
@@ -22,7 +22,7 @@ pub struct Stream {
     protocol: Option<Transport>,
     listen: ListenAddr,
     pub pool: PoolName,
-    idle_timeout: Option<Span>,
+    idle_timeout: Option<ConfigDuration>,
     proxy_protocol: Option<Switch>,
     pub max_flows: Option<Count>,
 }
@@ -34,7 +34,7 @@ impl Stream {
 
     pub fn idle_timeout(&self) -> Duration {
         let usual = if self.transport() == Transport::Tcp { 60 * 60 } else { 30 };
-        self.idle_timeout.map_or(Duration::from_secs(usual), Span::get)
+        self.idle_timeout.map_or(Duration::from_secs(usual), ConfigDuration::get)
     }
 
     /// Connections from trusted proxies begin with a PROXY header.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::Span;
+use crate::model::ConfigDuration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timeouts {
@@ -36,21 +36,21 @@ impl Default for Timeouts {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, expecting = "a section such as {connect: 3s, response: 60s}")]
 pub struct TimeoutSettings {
-    request_head: Option<Span>,
-    connect: Option<Span>,
-    response: Option<Span>,
-    idle: Option<Span>,
-    tunnel: Option<Span>,
+    request_head: Option<ConfigDuration>,
+    connect: Option<ConfigDuration>,
+    response: Option<ConfigDuration>,
+    idle: Option<ConfigDuration>,
+    tunnel: Option<ConfigDuration>,
 }
 
 impl TimeoutSettings {
     pub fn over(self, base: Timeouts) -> Timeouts {
         Timeouts {
-            request_head: self.request_head.map_or(base.request_head, Span::get),
-            connect: self.connect.map_or(base.connect, Span::get),
-            response: self.response.map_or(base.response, Span::get),
-            idle: self.idle.map_or(base.idle, Span::get),
-            tunnel: self.tunnel.map_or(base.tunnel, Span::get),
+            request_head: self.request_head.map_or(base.request_head, ConfigDuration::get),
+            connect: self.connect.map_or(base.connect, ConfigDuration::get),
+            response: self.response.map_or(base.response, ConfigDuration::get),
+            idle: self.idle.map_or(base.idle, ConfigDuration::get),
+            tunnel: self.tunnel.map_or(base.tunnel, ConfigDuration::get),
         }
     }
 }

@@ -7,8 +7,8 @@ mod edit;
 mod event;
 mod explanation;
 mod exposure;
-mod field_name;
 mod fraction;
+mod header_name;
 mod health;
 mod labels;
 mod name;
@@ -27,15 +27,15 @@ pub use edit::{ServerEdits, ServerPatch};
 pub use event::{Event, EventKind};
 pub use explanation::{Candidate, Explanation, SampledPick, Skip, Skipped};
 pub use exposure::{CertificateView, ListenerView};
-pub use field_name::FieldName;
 pub use fraction::Fraction;
+pub use header_name::HeaderName;
 pub use health::{
     Backoff, BackoffSettings, HealthPolicy, HealthSettings, HttpProbe, JsonFields, ProbeHeaders,
     ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,
 };
 pub use labels::Labels;
 pub use name::{NodeName, PoolName, RouteId, ServerId};
-pub use node::{Difference, Fleet, NodeState, NodeView, Opinion};
+pub use node::{ClusterView, Disagreement, NodeState, NodeVerdict, NodeView};
 pub use observed::{ProbeRun, SampledRequest};
 pub use quota::Quota;
 pub(crate) use shorthand::either_form;
@@ -43,7 +43,7 @@ pub(crate) use shorthand::either_form;
 pub(crate) use shorthand::{Shorthand, deserialize_shorthand};
 pub use spec::{Registration, RegistrationInput, ServerSpec};
 pub use strategy::{CustomName, StrategyName};
-pub use time::{Span, Timestamp};
+pub use time::{ConfigDuration, Timestamp};
 pub use tuning::{Tuning, WhenExhausted};
 pub use view::{BreakerState, PoolView, ProbeProgress, ServerState, ServerView, Source, Traffic};
 pub use weight::Weight;

@@ -7,13 +7,14 @@ use super::{NodeName, PoolName, ServerId, ServerState, Timestamp};
 /// Empty for a balancer that has its database to itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-pub struct Fleet {
+#[cfg_attr(feature = "schema", schemars(rename = "Fleet"))]
+pub struct ClusterView {
     /// By name.
     pub nodes: Vec<NodeView>,
     /// How many servers some live nodes find healthy, and others do not.
     pub disputed: usize,
     /// The first 100 of those, by id.
-    pub differences: Vec<Difference>,
+    pub differences: Vec<Disagreement>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,17 +65,19 @@ impl NodeState {
 /// A server that the live nodes do not see alike.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-pub struct Difference {
+#[cfg_attr(feature = "schema", schemars(rename = "Difference"))]
+pub struct Disagreement {
     pub server: ServerId,
     pub pool: PoolName,
     /// The one that the fewest hold comes first.
-    pub views: Vec<Opinion>,
+    pub views: Vec<NodeVerdict>,
 }
 
 /// What some nodes make of a server.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-pub struct Opinion {
+#[cfg_attr(feature = "schema", schemars(rename = "Opinion"))]
+pub struct NodeVerdict {
     pub nodes: Vec<NodeName>,
     pub state: ServerState,
     /// Empty if it is healthy.

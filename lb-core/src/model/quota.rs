@@ -2,13 +2,13 @@
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use super::{InvalidValue, Span, deserialize_from_str, quoted, serialize_as_text};
+use super::{ConfigDuration, InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// A number of requests in a length of time, written `1000/1d` or `60/min`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Quota {
     requests: u32,
-    period: Span,
+    period: ConfigDuration,
 }
 
 impl Quota {

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port, Quota, Scheme,
-    ServerId, ServerUrl, Span, Switch, Weight, split_url,
+    ConfigDuration, Count, FieldError, HealthSettings, Host, InvalidValue, Labels, PoolName, Port,
+    Quota, Scheme, ServerId, ServerUrl, Switch, Weight, split_url,
 };
 
 /// A server as its registration or the config file describes it, before an operator's edits.
@@ -22,7 +22,7 @@ pub struct ServerSpec {
     /// Laid over the pool's settings.
     pub health: HealthSettings,
     /// The registration lapses unless it is repeated within this time.
-    pub ttl: Option<Span>,
+    pub ttl: Option<ConfigDuration>,
     pub labels: Labels,
 }
 
@@ -67,7 +67,7 @@ pub struct RegistrationInput {
     max_connections: Option<Count>,
     quota: Option<Quota>,
     health: Option<HealthSettings>,
-    ttl: Option<Span>,
+    ttl: Option<ConfigDuration>,
     labels: Option<Labels>,
 }
 

@@ -10,9 +10,9 @@ use super::{InvalidValue, deserialize_from_str, parse_duration, quoted, serializ
 
 /// A length of time from 1 ms to 30 days, written with its unit: `500ms`, `2s`, `1m 30s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span(Duration);
+pub struct ConfigDuration(Duration);
 
-impl Span {
+impl ConfigDuration {
     const SHORTEST: Duration = Duration::from_millis(1);
     const LONGEST: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
@@ -21,7 +21,7 @@ impl Span {
     }
 }
 
-impl FromStr for Span {
+impl FromStr for ConfigDuration {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
@@ -29,7 +29,7 @@ impl FromStr for Span {
     }
 }
 
-impl fmt::Display for Span {
+impl fmt::Display for ConfigDuration {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         humantime::format_duration(self.0).fmt(f)
     }
@@ -85,9 +85,9 @@ impl fmt::Display for Timestamp {
     }
 }
 
-deserialize_from_str!(Span, deserialize_any, "a length of time such as 2s");
+deserialize_from_str!(ConfigDuration, deserialize_any, "a length of time such as 2s");
 deserialize_from_str!(Timestamp, deserialize_str, "an RFC 3339 time");
-serialize_as_text!(Span, Timestamp);
+serialize_as_text!(ConfigDuration, Timestamp);
 
 #[cfg(test)]
 mod tests {
@@ -95,18 +95,18 @@ mod tests {
 
     #[test]
     fn a_bare_number_is_asked_for_its_unit() {
-        let error = serde_json::from_str::<Span>("10").unwrap_err().to_string();
+        let error = serde_json::from_str::<ConfigDuration>("10").unwrap_err().to_string();
         assert!(error.contains("write 10s for seconds or 10ms"), "{error}");
     }
 
     #[test]
     fn spans_parse_back_from_their_print() {
         for text in ["1ms", "1.5s", "90 seconds", "30d"] {
-            let span: Span = text.parse().unwrap();
+            let span: ConfigDuration = text.parse().unwrap();
             assert_eq!(span.to_string().parse(), Ok(span));
         }
         for bad in ["0s", "0", "-1s", "31d", "soon", "99999999999999999999999h"] {
-            assert!(bad.parse::<Span>().is_err(), "{bad}");
+            assert!(bad.parse::<ConfigDuration>().is_err(), "{bad}");
         }
     }
 

@@ -2,10 +2,9 @@
 
 use std::str::FromStr;
 
-use http::HeaderName;
 use serde::{Deserialize, Serialize};
 
-use super::{FieldName, Fraction, InvalidValue, deserialize_from_str, quoted};
+use super::{Fraction, HeaderName, InvalidValue, deserialize_from_str, quoted};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -20,7 +19,7 @@ pub struct Tuning {
     /// For `frequency-random`: the part of the requests that the heavy servers share.
     pub frequency: Fraction,
     /// For `header-hash`.
-    pub hash_header: FieldName,
+    pub hash_header: HeaderName,
 }
 
 impl Default for Tuning {
@@ -30,7 +29,7 @@ impl Default for Tuning {
             max_share: Fraction::WHOLE,
             threshold: Fraction::percent(20),
             frequency: Fraction::percent(80),
-            hash_header: FieldName(HeaderName::from_static("x-hash-key")),
+            hash_header: HeaderName(http::HeaderName::from_static("x-hash-key")),
         }
     }
 }

@@ -5,8 +5,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Count, Labels, NodeName, PoolName, Quota, ServerId, ServerUrl, Span, Timestamp, Tuning, Weight,
-    WhenExhausted,
+    ConfigDuration, Count, Labels, NodeName, PoolName, Quota, ServerId, ServerUrl, Timestamp,
+    Tuning, Weight, WhenExhausted,
 };
 
 /// Where a server is in its life. Only a healthy one gets new requests.
@@ -102,7 +102,7 @@ pub struct ServerView {
     pub quota: Option<Quota>,
     /// The requests left in the quota's present period.
     pub quota_left: Option<u32>,
-    pub ttl: Option<Span>,
+    pub ttl: Option<ConfigDuration>,
     pub labels: Labels,
     pub source: Source,
     /// The fields that hold an operator's edit.

@@ -7,8 +7,8 @@ use crate::{
     config::{PoolConfig, RouteTable},
     metrics::Totals,
     model::{
-        Event, Fleet, NodeView, Opinion, PoolName, PoolView, Registration, SampledPick, ServerId,
-        ServerView,
+        ClusterView, Event, NodeVerdict, NodeView, PoolName, PoolView, Registration, SampledPick,
+        ServerId, ServerView,
     },
     store::{ServerRecord, StoreError},
     upstream::{Backend, Gate},
@@ -108,12 +108,12 @@ impl Registry {
     }
 
     /// The nodes, and where they differ.
-    pub fn fleet(&self) -> Fleet {
+    pub fn fleet(&self) -> ClusterView {
         self.shared.lock().fleet_view()
     }
 
     /// What the live nodes make of a server.
-    pub fn opinions(&self, id: &ServerId) -> Vec<Opinion> {
+    pub fn opinions(&self, id: &ServerId) -> Vec<NodeVerdict> {
         self.shared.lock().opinions(id)
     }
 

@@ -14,9 +14,11 @@ pub use archive::{Archive, ArchiveError};
 pub use error::StoreError;
 pub(crate) use postgres::{Listener, Postgres, Turn};
 pub use record::{Contents, CookieKey, Eviction, PoolRecord, QuotaUse, ServerRecord, Write};
-pub use shared::Introduction;
+pub use shared::NodeInfo;
 pub(crate) use shared::{About, Doubt, News, Outlook, Peer, Presence, Settings, SharedServer};
 pub use sqlite::BackupError;
+
+pub use crate::compat::store::*;
 use sqlite::Sqlite;
 
 use crate::config::PostgresUrl;
@@ -46,7 +48,7 @@ impl Store {
     }
 
     /// Connects as one node of several, creating or upgrading the tables as needed.
-    pub async fn join(url: &PostgresUrl, node: Introduction) -> Result<Self, StoreError> {
+    pub async fn join(url: &PostgresUrl, node: NodeInfo) -> Result<Self, StoreError> {
         Ok(Self(Engine::Postgres(Postgres::open(url, Some(node)).await?.into())))
     }
 

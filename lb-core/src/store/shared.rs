@@ -16,7 +16,7 @@ use crate::{
 
 /// What a node says of itself when it joins.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Introduction {
+pub struct NodeInfo {
     pub name: NodeName,
     pub version: String,
     pub listen: String,
@@ -45,7 +45,7 @@ pub(crate) struct Presence {
 /// The last report of any node.
 #[derive(Clone, Debug)]
 pub(crate) struct Peer {
-    pub introduction: Introduction,
+    pub introduction: NodeInfo,
     pub presence: Presence,
     pub is_this: bool,
     pub state: NodeState,

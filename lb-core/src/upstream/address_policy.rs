@@ -10,7 +10,7 @@ use std::{
 use arc_swap::{ArcSwap, ArcSwapOption};
 
 use crate::{
-    config::{AddressRule, Barred, Config},
+    config::{AddressDenied, AddressRule, Config},
     model::Source,
 };
 
@@ -33,15 +33,15 @@ impl Gate {
         self.rule.store(Arc::new(AddressRule::of(config)));
     }
 
-    pub fn check(&self, address: SocketAddr, source: Source) -> Result<(), Barred> {
+    pub fn check(&self, address: SocketAddr, source: Source) -> Result<(), AddressDenied> {
         self.rule.load().check(address, source, |ip| self.is_of_this_machine(ip))
     }
 
     /// For the addresses of one name. One that is allowed will do, unless another is the balancer.
-    pub fn check_all(&self, addresses: &[SocketAddr], source: Source) -> Result<(), Barred> {
+    pub fn check_all(&self, addresses: &[SocketAddr], source: Source) -> Result<(), AddressDenied> {
         let verdicts = addresses.iter().map(|&address| self.check(address, source));
-        let rank = |verdict: &Result<(), Barred>| match verdict {
-            Err(Barred::Own(_)) => 0,
+        let rank = |verdict: &Result<(), AddressDenied>| match verdict {
+            Err(AddressDenied::Own(_)) => 0,
             Ok(()) => 1,
             Err(_) => 2,
         };

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     balance::Load,
-    config::{Barred, ClientTls, HostHeader, Protocol, ProxyProtocol},
+    config::{AddressDenied, ClientTls, HostHeader, Protocol, ProxyProtocol},
     metrics::{Meter, Reading, Totals},
     model::{BreakerState, ProbeRun, Scheme, ServerId, ServerUrl, Source},
 };
@@ -197,7 +197,7 @@ impl Backend {
         self.is_declared.store(source == Source::Config, Relaxed);
     }
 
-    pub fn may_be_at(&self, address: SocketAddr) -> Result<(), Barred> {
+    pub fn may_be_at(&self, address: SocketAddr) -> Result<(), AddressDenied> {
         let source =
             if self.is_declared.load(Relaxed) { Source::Config } else { Source::Registered };
         self.gate.check(address, source)

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::HeaderName;
 use lb_core::{
-    balance::{self, KeySource, Strategy, Turn},
+    balance::{self, KeySource, PickContext, Strategy},
     model::PoolName,
     net::Resolver,
 };
@@ -16,7 +16,7 @@ use crate::{Balancer, ask, server};
 struct SameZone;
 
 impl Strategy for SameZone {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         let (members, zone) = (turn.members(), turn.key());
         let is_near = |index: usize| {
             let mut labels = members[index].labels.iter();

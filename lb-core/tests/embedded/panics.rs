@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::HeaderName;
 use lb_core::{
-    balance::{self, KeySource, Strategy, Turn},
+    balance::{self, KeySource, PickContext, Strategy},
     net::Resolver,
 };
 use tokio::{io::AsyncWriteExt, task::JoinSet, time::timeout};
@@ -15,7 +15,7 @@ use crate::{Balancer, ask, read_head, server};
 struct Brittle;
 
 impl Strategy for Brittle {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         assert!(turn.key().is_none(), "a bug in a strategy");
         (0..turn.members().len()).find(|&index| turn.is_eligible(index))
     }

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use lb_core::{
     balance::shares,
-    model::{BreakerState, Fleet, PoolName, PoolView, ServerState, ServerView, Skip, Timestamp},
+    model::{
+        BreakerState, ClusterView, PoolName, PoolView, ServerState, ServerView, Skip, Timestamp,
+    },
 };
 use stub_sdk::StubInfo;
 
@@ -22,7 +24,7 @@ pub struct Frame {
     pub verdict: Verdict,
     pub pools: Vec<Pool>,
     pub stubs: Vec<StubInfo>,
-    pub fleet: Fleet,
+    pub fleet: ClusterView,
 }
 
 pub struct Pool {
@@ -37,7 +39,7 @@ impl Frame {
         pools: Vec<PoolView>,
         servers: Vec<ServerView>,
         stubs: Vec<StubInfo>,
-        fleet: Fleet,
+        fleet: ClusterView,
         rates: &Rates,
     ) -> Self {
         let count = servers.len() as u32;
@@ -137,7 +139,7 @@ pub mod example {
             pools,
             servers,
             Vec::new(),
-            Fleet::default(),
+            ClusterView::default(),
             &Rates::default(),
         )
     }

@@ -1,6 +1,6 @@
 //! The one sentence that says whether all is well.
 
-use lb_core::model::{Fleet, NodeState, ServerState};
+use lb_core::model::{ClusterView, NodeState, ServerState};
 
 use super::{
     frame::Pool,
@@ -37,7 +37,10 @@ pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
 }
 
 /// All is not well if it is so only for this node.
-pub fn among_nodes(own: Verdict, Fleet { nodes, differences, disputed }: &Fleet) -> Verdict {
+pub fn among_nodes(
+    own: Verdict,
+    ClusterView { nodes, differences, disputed }: &ClusterView,
+) -> Verdict {
     let silent = nodes.iter().filter(|node| node.state == NodeState::Silent);
     let silent = Vec::from_iter(silent.map(|node| node.name.clone()));
     let fault = differences.iter().find_map(|difference| {

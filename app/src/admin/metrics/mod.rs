@@ -5,7 +5,7 @@ mod exposition;
 use std::{collections::HashMap, sync::atomic::Ordering::Relaxed};
 
 pub use exposition::Exposition;
-use lb_core::model::{BreakerState, Fleet, NodeState, ServerState, ServerView};
+use lb_core::model::{BreakerState, ClusterView, NodeState, ServerState, ServerView};
 
 use super::{Admin, PANICS, Shared};
 
@@ -63,7 +63,7 @@ fn process(page: &mut Exposition, admin: &Admin) {
 
 fn nodes(page: &mut Exposition, admin: &Admin) {
     use NodeState::*;
-    let Fleet { nodes, disputed, .. } = admin.registry.fleet();
+    let ClusterView { nodes, disputed, .. } = admin.registry.fleet();
     if nodes.is_empty() {
         return;
     }

@@ -16,7 +16,7 @@ pub use child::tether;
 use clap::Args;
 use lb_core::{
     config::from_fields,
-    model::{Port, RegistrationInput, Scheme, Span},
+    model::{ConfigDuration, Port, RegistrationInput, Scheme},
 };
 use lease::Lease;
 use rustix::process::Signal;
@@ -53,13 +53,13 @@ pub struct JoinArgs {
     traits: Traits,
     /// How long the registration lasts if it is not renewed
     #[arg(long, value_name = "TIME", default_value = "15s")]
-    ttl: Span,
+    ttl: ConfigDuration,
     /// How long requests in flight have to finish, after SIGTERM or Ctrl-C
     #[arg(long, value_name = "TIME", default_value = "30s")]
-    drain_timeout: Span,
+    drain_timeout: ConfigDuration,
     /// How long the command then has to end, before it is killed
     #[arg(long, value_name = "TIME", default_value = "10s")]
-    stop_timeout: Span,
+    stop_timeout: ConfigDuration,
     /// The server to run, and its arguments
     #[arg(required = true, last = true)]
     command: Vec<OsString>,

@@ -13,7 +13,7 @@ use lb_core::{
     net::Resolver,
     proxy::Proxy,
     registry::Registry,
-    store::{Introduction, Store},
+    store::{NodeInfo, Store},
 };
 use tokio::sync::mpsc;
 
@@ -129,10 +129,10 @@ pub async fn start(
     Ok(running)
 }
 
-fn introduce(settings: &Settings, listeners: Listeners) -> Introduction {
+fn introduce(settings: &Settings, listeners: Listeners) -> NodeInfo {
     let machine = rustix::system::uname();
     let usual = NodeName::derive(&machine.nodename().to_string_lossy(), listeners.admin.port());
-    Introduction {
+    NodeInfo {
         name: settings.config.node.clone().unwrap_or(usual),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         listen: listeners.proxy.to_string(),

@@ -9,8 +9,8 @@ mod place;
 
 pub use figures::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
 use lb_core::model::{
-    CertificateView, Event, Fleet, ListenerView, Opinion, ProbeRun, SampledPick, SampledRequest,
-    Timestamp,
+    CertificateView, ClusterView, Event, ListenerView, NodeVerdict, ProbeRun, SampledPick,
+    SampledRequest, Timestamp,
 };
 use leptos::{
     prelude::*,
@@ -89,8 +89,8 @@ board! {
     roster: Vec<Member>,
     server: Option<Row>,
     probes: Vec<ProbeRun>,
-    opinions: Vec<Opinion>,
-    fleet: Fleet,
+    opinions: Vec<NodeVerdict>,
+    fleet: ClusterView,
     requests: Vec<SampledRequest>,
     events: Paged<Event>,
     stubs: Vec<StubCard>,

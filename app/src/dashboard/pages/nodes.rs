@@ -1,6 +1,6 @@
 //! `/nodes`: the balancers that share the database, and where they see a server differently.
 
-use lb_core::model::{Difference, NodeState, NodeView, Opinion};
+use lb_core::model::{Disagreement, NodeState, NodeVerdict, NodeView};
 use leptos::prelude::*;
 
 use crate::dashboard::{
@@ -77,7 +77,7 @@ fn node(live: Live, node: &NodeView) -> AnyView {
 }
 
 fn differences(live: Live) -> AnyView {
-    let row = |Difference { server, pool, views }: &Difference| {
+    let row = |Disagreement { server, pool, views }: &Disagreement| {
         view! {
             <tr>
                 <th scope="row">
@@ -101,8 +101,8 @@ fn differences(live: Live) -> AnyView {
     }
 }
 
-pub fn opinions(views: &[Opinion]) -> AnyView {
-    let line = |view: &Opinion| {
+pub fn opinions(views: &[NodeVerdict]) -> AnyView {
+    let line = |view: &NodeVerdict| {
         view! {
             <li>
                 {badge(Tone::of(view.state), view.state.as_str())}

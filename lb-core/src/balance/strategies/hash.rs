@@ -18,7 +18,7 @@ use std::{
 use rand::RngExt;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::balance::{Criterion, KeySource, Member, Strategy, Turn};
+use crate::balance::{Criterion, KeySource, Member, PickContext, Strategy};
 
 const SLOT_BITS: u32 = 17;
 /// More would share out a large pool more evenly, but its table would outgrow the processor's cache.
@@ -68,7 +68,7 @@ impl Hash {
 }
 
 impl Strategy for Hash {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         // Requests with no key are spread by weight, rather than all sent to one server.
         let slot = turn.key().map_or_else(|| turn.rng().random(), xxh3_64) as u32 % SLOTS;
         let known = self.winners.get(slot as usize).map(|&winner| usize::from(winner));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::random::Odds;
 use crate::{
-    balance::{Criterion, Position, Strategy, Turn},
+    balance::{Criterion, PickContext, Position, Strategy},
     model::Weight,
 };
 
@@ -39,7 +39,7 @@ struct Exact {
 
 impl Exact {
     /// One bit for each of the members that tie for the lowest load.
-    fn least_loaded(&self, turn: &mut Turn<'_>) -> u128 {
+    fn least_loaded(&self, turn: &mut PickContext<'_>) -> u128 {
         let (mut tied, mut lowest) = (0, f64::INFINITY);
         for (index, &weight) in self.weights.iter().enumerate() {
             if turn.is_eligible(index) {
@@ -56,7 +56,7 @@ impl Exact {
 }
 
 impl Strategy for Exact {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         let tied = self.least_loaded(turn);
         let (mut earned, mut richest) = (0, None);
         for index in (0..self.weights.len()).filter(|index| tied >> index & 1 == 1) {
@@ -96,7 +96,7 @@ struct Sampled {
 }
 
 impl Strategy for Sampled {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         let mut drawn = [usize::MAX; SAMPLE];
         let mut best: Option<(usize, f64)> = None;
         for draw in 0..SAMPLE {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand_distr::{Distribution, weighted::WeightedAliasIndex};
 
 use crate::{
-    balance::{Criterion, Member, Strategy, Turn, turn::DRAWS},
+    balance::{Criterion, Member, PickContext, Strategy, pick_context::DRAWS},
     model::Tuning,
 };
 
@@ -13,7 +13,7 @@ use crate::{
 pub struct Random;
 
 impl Strategy for Random {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         let (chosen, count) = (turn.random_eligible(None)?, turn.members().len());
         turn.note_all(chosen, |_| 100.0 / count as f64);
         Some(chosen)
@@ -64,7 +64,7 @@ pub fn frequency_chances(weights: &[f64], tuning: &Tuning) -> Vec<f64> {
 }
 
 impl Strategy for WeightedRandom {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         let chosen = self.odds.draw(turn)?;
         turn.note_all(chosen, |index| 100.0 * self.odds.weights[index] / self.odds.total);
         Some(chosen)
@@ -92,7 +92,7 @@ impl Odds {
         self.weights[index]
     }
 
-    pub fn draw(&self, turn: &mut Turn<'_>) -> Option<usize> {
+    pub fn draw(&self, turn: &mut PickContext<'_>) -> Option<usize> {
         for table in self.table.iter().cycle().take(DRAWS) {
             let index = table.sample(turn.rng());
             if turn.is_eligible(index) {

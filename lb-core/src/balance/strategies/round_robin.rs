@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::common_divisor;
-use crate::balance::{Criterion, Member, Position, Strategy, Turn};
+use crate::balance::{Criterion, Member, PickContext, Position, Strategy};
 
 #[derive(Clone)]
 pub struct RoundRobin {
@@ -57,7 +57,7 @@ impl RoundRobin {
 }
 
 impl Strategy for RoundRobin {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         let mut in_turn = (self.cursor..self.weights.len()).chain(0..self.cursor);
         let chosen = in_turn.find(|&index| turn.is_eligible(index))?;
         while self.cursor != chosen {

@@ -3,7 +3,7 @@
 //! A tie goes to the first drawn. Were it to go to the older server, an idle pool would never use
 //! its newest.
 
-use crate::balance::{Criterion, Strategy, Turn};
+use crate::balance::{Criterion, PickContext, Strategy};
 
 /// What a server is taken to need while its very first replies are awaited.
 const UNKNOWN_MS: f64 = 1000.0;
@@ -15,7 +15,7 @@ pub enum TwoChoices {
 }
 
 impl TwoChoices {
-    fn judge(self, turn: &mut Turn<'_>, index: usize) -> f64 {
+    fn judge(self, turn: &mut PickContext<'_>, index: usize) -> f64 {
         let in_flight = f64::from(turn.in_flight(index));
         let cost = match self {
             Self::InFlight => in_flight,
@@ -30,7 +30,7 @@ impl TwoChoices {
 }
 
 impl Strategy for TwoChoices {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         let first = turn.random_eligible(None)?;
         let second = turn.random_eligible(Some(first));
         let cost = self.judge(turn, first);

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::*;
-use crate::balance::{Counter, SharedRotation, Strategy, Turn, register};
+use crate::balance::{Counter, PickContext, SharedRotation, Strategy, register};
 
 #[test]
 fn a_backup_is_picked_only_when_no_primary_can_be() {
@@ -63,7 +63,7 @@ fn a_programs_strategy_cannot_send_a_request_to_a_server_that_is_out() {
     #[derive(Clone)]
     struct Stubborn(usize);
     impl Strategy for Stubborn {
-        fn pick(&mut self, _: &mut Turn<'_>) -> Option<usize> {
+        fn pick(&mut self, _: &mut PickContext<'_>) -> Option<usize> {
             Some(self.0)
         }
     }

@@ -15,7 +15,7 @@ pub use sticky::{Sticky, StickyKeys};
 
 use super::{DeclaredServer, PoolTls, TimeoutSettings, Timeouts};
 use crate::model::{
-    FieldName, Fraction, HealthSettings, PoolName, StrategyName, Switch, Tuning, WhenExhausted,
+    Fraction, HeaderName, HealthSettings, PoolName, StrategyName, Switch, Tuning, WhenExhausted,
 };
 
 /// `None` leaves a key at its default.
@@ -32,7 +32,7 @@ pub struct PoolConfig {
     pub health: HealthSettings,
     pub threshold: Option<Fraction>,
     pub frequency: Option<Fraction>,
-    pub hash_header: Option<FieldName>,
+    pub hash_header: Option<HeaderName>,
     pub invert_weights: Option<Switch>,
     pub max_share: Option<Fraction>,
     pub when_exhausted: Option<WhenExhausted>,

@@ -5,7 +5,9 @@ use std::{fmt, str::FromStr, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use super::section::{Keys, Section};
-use crate::model::{Count, InvalidValue, Span, Statuses, deserialize_from_str, serialize_as_text};
+use crate::model::{
+    ConfigDuration, Count, InvalidValue, Statuses, deserialize_from_str, serialize_as_text,
+};
 
 /// For requests that a server may have seen. One that was never sent always goes to another.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,7 +69,7 @@ impl Default for Breaker {
 #[serde(deny_unknown_fields)]
 pub struct BreakerKeys {
     failures: Option<Count>,
-    open_for: Option<Span>,
+    open_for: Option<ConfigDuration>,
     trials: Option<Count>,
 }
 
@@ -81,7 +83,7 @@ impl From<&Section<BreakerKeys>> for Breaker {
         let Some(keys) = section.keys() else { return Self { failures: None, ..usual } };
         Self {
             failures: keys.failures.map(Count::get).or(usual.failures),
-            open_for: keys.open_for.map_or(usual.open_for, Span::get),
+            open_for: keys.open_for.map_or(usual.open_for, ConfigDuration::get),
             trials: keys.trials.map_or(usual.trials, Count::get),
         }
     }
@@ -105,7 +107,7 @@ impl Default for Queue {
 #[serde(deny_unknown_fields)]
 pub struct QueueKeys {
     size: Option<Count>,
-    timeout: Option<Span>,
+    timeout: Option<ConfigDuration>,
 }
 
 impl Keys for QueueKeys {
@@ -118,7 +120,7 @@ impl From<&Section<QueueKeys>> for Queue {
         let Some(keys) = section.keys() else { return Self { size: 0, ..usual } };
         Self {
             size: keys.size.map_or(usual.size, Count::get),
-            timeout: keys.timeout.map_or(usual.timeout, Span::get),
+            timeout: keys.timeout.map_or(usual.timeout, ConfigDuration::get),
         }
     }
 }
@@ -141,7 +143,7 @@ impl FromStr for SlowStart {
         match text.trim().to_ascii_lowercase().as_str() {
             "auto" | "on" | "true" => Ok(Self::Auto),
             "off" | "false" | "0" | "0s" => Ok(Self::Off),
-            _ => text.parse().map(|time: Span| Self::Over(time.get())),
+            _ => text.parse().map(|time: ConfigDuration| Self::Over(time.get())),
         }
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::section::Keys;
-use crate::model::{InvalidValue, PoolName, Span, Switch, deserialize_from_str, quoted};
+use crate::model::{ConfigDuration, InvalidValue, PoolName, Switch, deserialize_from_str, quoted};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sticky {
@@ -22,7 +22,7 @@ pub struct Sticky {
 #[serde(deny_unknown_fields)]
 pub struct StickyKeys {
     name: Option<CookieName>,
-    ttl: Option<Span>,
+    ttl: Option<ConfigDuration>,
     secure: Option<Switch>,
     http_only: Option<Switch>,
     same_site: Option<SameSite>,
@@ -30,7 +30,7 @@ pub struct StickyKeys {
 
 impl StickyKeys {
     pub(super) fn resolve(&self, pool: &PoolName) -> Sticky {
-        let ttl = self.ttl.map(Span::get);
+        let ttl = self.ttl.map(ConfigDuration::get);
         let attributes = [
             Some("Path=/".to_owned()),
             ttl.map(|ttl| format!("Max-Age={}", ttl.as_millis().div_ceil(1000))),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue,
+    HeaderMap, HeaderValue,
     header::{CONTENT_LENGTH, EXPECT, HOST},
 };
 use serde::{Deserialize, Serialize};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     config::list::OneOrMore,
     http::headers::is_hop_by_hop,
-    model::{FieldName, InvalidValue, ProbeHost, deserialize_from_str, quoted, serialize_as_text},
+    model::{HeaderName, InvalidValue, ProbeHost, deserialize_from_str, quoted, serialize_as_text},
 };
 
 const MOST_SET: usize = 64;
@@ -30,12 +30,12 @@ pub struct HeaderEdits(Keys);
     expecting = "a section such as {set: {x-env: prod}, remove: [server]}"
 )]
 struct Keys {
-    set: Option<BTreeMap<FieldName, HeaderText>>,
-    remove: Option<OneOrMore<FieldName>>,
+    set: Option<BTreeMap<HeaderName, HeaderText>>,
+    remove: Option<OneOrMore<HeaderName>>,
 }
 
 impl HeaderEdits {
-    pub fn sets(&self, name: &HeaderName) -> bool {
+    pub fn sets(&self, name: &http::HeaderName) -> bool {
         self.0.set.iter().flatten().any(|(set, _)| set.0 == name)
     }
 
@@ -55,7 +55,7 @@ impl HeaderEdits {
 }
 
 impl Keys {
-    fn removed(&self) -> impl Iterator<Item = &HeaderName> {
+    fn removed(&self) -> impl Iterator<Item = &http::HeaderName> {
         self.remove.iter().flat_map(OneOrMore::iter).map(|name| &name.0)
     }
 }
@@ -71,8 +71,9 @@ impl TryFrom<Keys> for HeaderEdits {
         if let Some((_, host)) = set().find(|(name, _)| name.0 == HOST) {
             host.to_string().parse::<ProbeHost>()?;
         }
-        let frames =
-            |name: &&HeaderName| is_hop_by_hop(name) || matches!(**name, CONTENT_LENGTH | EXPECT);
+        let frames = |name: &&http::HeaderName| {
+            is_hop_by_hop(name) || matches!(**name, CONTENT_LENGTH | EXPECT)
+        };
         let touched = set().map(|(name, _)| &name.0).chain(keys.removed()).find(frames);
         if let Some(name) = touched.or_else(|| keys.removed().find(|name| **name == HOST)) {
             return Err(InvalidValue::new(format!(

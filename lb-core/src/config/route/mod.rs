@@ -16,7 +16,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub use table::{RouteChange, RouteError, RouteTable};
 
 use super::{Network, RateLimits, TimeoutSettings, list::OneOrMore, to_fields};
-use crate::model::{FieldName, PoolName, RouteId, Switch, Weight};
+use crate::model::{HeaderName, PoolName, RouteId, Switch, Weight};
 
 /// Matches a request that meets every condition it has. Of a condition's values, any one will do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ pub struct Route {
     path: Option<PathPrefix>,
     regex: Option<Pattern>,
     method: Option<OneOrMore<RouteMethod>>,
-    headers: Option<BTreeMap<FieldName, HeaderRule>>,
+    headers: Option<BTreeMap<HeaderName, HeaderRule>>,
     client: Option<OneOrMore<Network>>,
     pool: Option<PoolName>,
     split: Option<BTreeMap<PoolName, Weight>>,

@@ -12,7 +12,7 @@ use crate::{config::*, model::*};
 
 #[test]
 fn single_values() {
-    assert_round_trips::<Span>(&["500ms", "1m 30s", "1.5h", "30d"]);
+    assert_round_trips::<ConfigDuration>(&["500ms", "1m 30s", "1.5h", "30d"]);
     assert_round_trips::<Timestamp>(&["2030-01-31T12:00:00Z", "1970-01-01T00:00:00.125Z"]);
     assert_round_trips::<Weight>(&["5", "0.001", "1000000", "0"]);
     assert_round_trips::<Fraction>(&["0.25", "12.5 %", "1"]);
@@ -26,7 +26,7 @@ fn single_values() {
     assert_round_trips::<PoolName>(&["default"]);
     assert_round_trips::<RouteId>(&["file-1"]);
     assert_round_trips::<NodeName>(&["lb-1:8900"]);
-    assert_round_trips::<FieldName>(&["X-Hash-Key"]);
+    assert_round_trips::<HeaderName>(&["X-Hash-Key"]);
     assert_round_trips::<StrategyName>(&["Least_Connections", "roundrobin", "p2c"]);
     assert_round_trips::<Network>(&["10.0.0.0/8", "fd00::1"]);
     assert_round_trips::<LogLevel>(&["Warning"]);

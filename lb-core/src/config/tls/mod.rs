@@ -19,7 +19,8 @@ pub use verifying::ClientTls;
 
 use super::{ListenAddr, keyword_enum};
 use crate::model::{
-    Host, InvalidValue, Port, Shorthand, Span, Switch, deserialize_from_str, deserialize_shorthand,
+    ConfigDuration, Host, InvalidValue, Port, Shorthand, Switch, deserialize_from_str,
+    deserialize_shorthand,
 };
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
@@ -32,14 +33,14 @@ pub struct TlsConfig {
     #[serde(default)]
     pub certificates: Vec<CertificateFiles>,
     pub min_version: Option<TlsVersion>,
-    handshake_timeout: Option<Span>,
+    handshake_timeout: Option<ConfigDuration>,
     pub redirect: Option<Redirect>,
     proxy_protocol: Option<Switch>,
 }
 
 impl TlsConfig {
     pub fn handshake_timeout(&self) -> Duration {
-        self.handshake_timeout.map_or(Duration::from_secs(10), Span::get)
+        self.handshake_timeout.map_or(Duration::from_secs(10), ConfigDuration::get)
     }
 
     /// Connections from trusted proxies begin with a PROXY header.

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use super::{
     HealthSettings, JsonFields, ProbeHeaders, ProbeKind, ProbeMethod, ProbePath, Statuses,
 };
-use crate::model::{Count, Scheme, ServerSpec, Span};
+use crate::model::{ConfigDuration, Count, Scheme, ServerSpec};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HealthPolicy {
@@ -49,8 +49,8 @@ impl HealthPolicy {
     }
 
     pub fn resolve(server: &HealthSettings, pool: &HealthSettings) -> Self {
-        let span = |key: fn(&HealthSettings) -> Option<Span>, seconds: u64| {
-            key(server).or(key(pool)).map_or(Duration::from_secs(seconds), Span::get)
+        let span = |key: fn(&HealthSettings) -> Option<ConfigDuration>, seconds: u64| {
+            key(server).or(key(pool)).map_or(Duration::from_secs(seconds), ConfigDuration::get)
         };
         let count = |key: fn(&HealthSettings) -> Option<Count>, default: u32| {
             key(server).or(key(pool)).map_or(default, Count::get)

@@ -9,7 +9,7 @@ use http::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::model::{FieldName, InvalidValue, deserialize_from_str, quoted, serialize_as_text};
+use crate::model::{HeaderName, InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// A path with an optional query.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -131,7 +131,7 @@ impl TryFrom<BTreeMap<String, String>> for ProbeHeaders {
             return Err(InvalidValue::new("the headers are too long; keep them within 8 KiB"));
         }
         let checked = written.into_iter().map(|(name, value)| {
-            let problem = match name.parse::<FieldName>()?.0 {
+            let problem = match name.parse::<HeaderName>()?.0 {
                 CONTENT_LENGTH | TRANSFER_ENCODING => {
                     "describes a body, and a probe has none; leave it out"
                 }

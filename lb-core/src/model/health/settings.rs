@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::{JsonFields, ProbeHeaders, ProbeHost, ProbeMethod, ProbePath, Statuses};
 use crate::model::{
-    Count, InvalidValue, Span, deserialize_from_str, quoted,
+    ConfigDuration, Count, InvalidValue, deserialize_from_str, quoted,
     shorthand::{Shorthand, deserialize_shorthand},
 };
 
@@ -44,8 +44,8 @@ deserialize_from_str!(ProbeKind, deserialize_any, "http, tcp, udp or off");
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, expecting = "`initial` and `max`")]
 pub struct BackoffSettings {
-    pub initial: Option<Span>,
-    pub max: Option<Span>,
+    pub initial: Option<ConfigDuration>,
+    pub max: Option<ConfigDuration>,
 }
 
 /// Also written as one word: `off`, `tcp`, or a path.
@@ -63,8 +63,8 @@ pub struct HealthSettings {
     pub statuses: Option<Statuses>,
     pub body_contains: Option<String>,
     pub json: Option<JsonFields>,
-    pub interval: Option<Span>,
-    pub timeout: Option<Span>,
+    pub interval: Option<ConfigDuration>,
+    pub timeout: Option<ConfigDuration>,
     pub healthy_after: Option<Count>,
     pub unhealthy_after: Option<Count>,
     pub backoff: Option<BackoffSettings>,

@@ -16,7 +16,7 @@ use record::Record;
 use tokio::time::Instant;
 
 use crate::{
-    config::{Counted, RateLimit},
+    config::{RateLimit, RateLimitKey},
     model::RouteId,
 };
 
@@ -64,9 +64,9 @@ impl Limiter {
         // So a caller who is over the limit on its address adds no record by header, and one who is
         // over a limit of its own never draws on a shared one.
         let turn = |(_, limit): &Placed| match limit.counts {
-            Counted::Client => 0,
-            Counted::Header(_) => 1,
-            Counted::Everyone => 2,
+            RateLimitKey::Client => 0,
+            RateLimitKey::Header(_) => 1,
+            RateLimitKey::Everyone => 2,
         };
         let limits = (0..3).flat_map(move |due| limits.clone().filter(move |it| turn(it) == due));
         let refusal = limits.clone().enumerate().find_map(|(index, placed)| {
@@ -94,11 +94,13 @@ impl Limiter {
     ) -> (MutexGuard<'_, LruCache<u64, Record>>, u64) {
         let (route, RateLimit { counts, meter, .. }) = placed;
         let value = match counts {
-            Counted::Header(name) => caller.headers.get(name).filter(|value| !value.is_empty()),
+            RateLimitKey::Header(name) => {
+                caller.headers.get(name).filter(|value| !value.is_empty())
+            }
             _ => None,
         };
-        let address =
-            (value.is_none() && *counts != Counted::Everyone).then(|| subscriber(caller.address));
+        let address = (value.is_none() && *counts != RateLimitKey::Everyone)
+            .then(|| subscriber(caller.address));
         let key = self.hasher.hash_one((route, counts, meter, value, address));
         let table = if value.is_some() { &self.by_header } else { &self.by_address };
         let shard = table.0[key as usize % SHARDS].lock();

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::config::Metering;
+use crate::config::RateLimitAlgorithm;
 
 /// A window of up to this many requests knows the time of each. A larger one keeps them in this many
 /// groups, and a group counts until its last request is out of the window.
@@ -29,12 +29,12 @@ pub(super) struct Group {
 }
 
 impl Record {
-    pub fn new(meter: Metering) -> Self {
+    pub fn new(meter: RateLimitAlgorithm) -> Self {
         match meter {
-            Metering::Bucket { every, burst } => {
+            RateLimitAlgorithm::Bucket { every, burst } => {
                 Self::Bucket { every: every.as_nanos() as u64, burst, full_at: 0 }
             }
-            Metering::Window { most, length } => {
+            RateLimitAlgorithm::Window { most, length } => {
                 let length = length.as_nanos() as u64;
                 Self::Window { most, length, held: 0, groups: VecDeque::new() }
             }

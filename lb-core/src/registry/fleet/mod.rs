@@ -21,7 +21,7 @@ pub(super) use turn::commit;
 use super::state::State;
 use crate::{
     config::Config,
-    model::{Difference, Timestamp},
+    model::{Disagreement, Timestamp},
     store::Peer,
 };
 
@@ -35,7 +35,7 @@ pub(super) struct Fleet {
     peers: Vec<Peer>,
     heard_at: Timestamp,
     disputed: usize,
-    differences: Vec<Difference>,
+    differences: Vec<Disagreement>,
     /// A lease has run out, or all nodes have given a server up.
     pub has_evictions: bool,
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    model::{Difference, NodeName, NodeState, ServerState},
+    model::{Disagreement, NodeName, NodeState, ServerState},
     registry::{Now, entry::Entry, state::State},
     store::{About, Doubt, Outlook, Peer, Presence},
 };
@@ -47,7 +47,7 @@ impl State {
             }
         }
         let disputed = self.disputed();
-        let difference = |entry: &&Entry| Difference {
+        let difference = |entry: &&Entry| Disagreement {
             server: entry.record.id.clone(),
             pool: entry.record.spec.pool.clone(),
             views: self.opinions(&entry.record.id),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::opinions::said;
 use crate::{
     model::{
-        self, NodeName, NodeState, NodeView, Opinion, ServerId, ServerState, Source, Timestamp,
+        self, NodeName, NodeState, NodeVerdict, NodeView, ServerId, ServerState, Source, Timestamp,
     },
     registry::{entry::Entry, state::State},
     store::{Doubt, Peer},
@@ -44,14 +44,14 @@ impl State {
         BTreeMap::from_iter(disputed.map(|entry| (&entry.record.id, entry))).into_values().collect()
     }
 
-    pub fn opinions(&self, id: &ServerId) -> Vec<Opinion> {
+    pub fn opinions(&self, id: &ServerId) -> Vec<NodeVerdict> {
         let mut holders = HashMap::<Option<&Doubt>, Vec<NodeName>>::new();
         for (name, doubt) in self.entries.get(id).into_iter().flat_map(|it| self.words_on(it)) {
             holders.entry(doubt).or_default().push(name.clone());
         }
         let opinion = |(doubt, mut nodes): (Option<&Doubt>, Vec<NodeName>)| {
             nodes.sort();
-            Opinion {
+            NodeVerdict {
                 nodes,
                 state: doubt.map_or(ServerState::Healthy, |it| it.state),
                 reason: doubt.map(|it| it.reason.clone()).unwrap_or_default(),
@@ -95,10 +95,10 @@ impl State {
         nodes
     }
 
-    pub fn fleet_view(&self) -> model::Fleet {
+    pub fn fleet_view(&self) -> model::ClusterView {
         let current = self.fleet.as_ref().filter(|_| self.store_trouble.is_none());
         let (disputed, differences) =
             current.map(|it| (it.disputed, it.differences.clone())).unwrap_or_default();
-        model::Fleet { nodes: self.nodes(), disputed, differences }
+        model::ClusterView { nodes: self.nodes(), disputed, differences }
     }
 }

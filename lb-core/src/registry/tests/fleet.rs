@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     model::NodeState,
-    store::{Doubt, Eviction, Introduction, News, Outlook, Peer, Presence, SharedServer},
+    store::{Doubt, Eviction, News, NodeInfo, Outlook, Peer, Presence, SharedServer},
 };
 
 impl Bench {
@@ -43,13 +43,7 @@ fn peer(name: &str, revision: u64, doubt: Option<(ServerState, bool)>) -> Peer {
     let outlook = Arc::new(Outlook(doubt.map(|it| (id("a"), it.into())).into_iter().collect()));
     let (version, listen, admin, started_at) = Default::default();
     Peer {
-        introduction: Introduction {
-            name: name.parse().unwrap(),
-            version,
-            listen,
-            admin,
-            started_at,
-        },
+        introduction: NodeInfo { name: name.parse().unwrap(), version, listen, admin, started_at },
         presence: Presence { outlook, revision, ..Presence::default() },
         is_this: false,
         state: NodeState::Live,

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     model::{NodeName, NodeState},
-    store::{About, Introduction, Outlook, Peer, Presence, StoreError, columns::to_json},
+    store::{About, NodeInfo, Outlook, Peer, Presence, StoreError, columns::to_json},
 };
 
 /// A longer time between two of a node's reports is a break.
@@ -26,7 +26,7 @@ const MOST_NODES: i64 = 1000;
 const REST_PER_DOUBT: Duration = Duration::from_millis(1);
 
 pub(super) struct Member {
-    introduction: Introduction,
+    introduction: NodeInfo,
     process: i64,
     /// It has just started, and the row of its name is its predecessor's.
     takes_over: bool,
@@ -46,7 +46,7 @@ struct Told {
 #[derive(Serialize, Deserialize)]
 struct Card {
     #[serde(flatten)]
-    introduction: Introduction,
+    introduction: NodeInfo,
     #[serde(flatten)]
     about: About,
 }
@@ -99,7 +99,7 @@ impl Turn<'_> {
 }
 
 impl Member {
-    pub fn new(introduction: Introduction) -> Self {
+    pub fn new(introduction: NodeInfo) -> Self {
         let (told, heard, tidy_at) = (None, HashMap::new(), Instant::now() + TIDY_EVERY);
         Self { introduction, process: rand::random(), takes_over: true, told, heard, tidy_at }
     }

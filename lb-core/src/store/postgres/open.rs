@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     config::PostgresUrl,
-    store::{Introduction, StoreError},
+    store::{NodeInfo, StoreError},
 };
 
 /// It includes the wait for another node that is migrating.
@@ -31,7 +31,7 @@ fn migrations() -> Migrator {
 
 impl Postgres {
     /// Creates or upgrades the tables as needed.
-    pub async fn open(url: &PostgresUrl, node: Option<Introduction>) -> Result<Self, StoreError> {
+    pub async fn open(url: &PostgresUrl, node: Option<NodeInfo>) -> Result<Self, StoreError> {
         let (mut link, _) = inspect(url).await?;
         let (mut session, migrator) = (link.take().await?, migrations());
         let migrating =

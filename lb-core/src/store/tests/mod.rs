@@ -62,9 +62,9 @@ async fn after(database: &Database, writes: &[Write]) -> Contents {
     (store.load().await.unwrap(), store.close().await.unwrap()).0
 }
 
-fn introduction(name: &str) -> Introduction {
+fn introduction(name: &str) -> NodeInfo {
     let (version, listen, admin, started_at) = Default::default();
-    Introduction { name: name.parse().unwrap(), version, listen, admin, started_at }
+    NodeInfo { name: name.parse().unwrap(), version, listen, admin, started_at }
 }
 
 pub(super) fn record_with_every_field() -> ServerRecord {

@@ -15,7 +15,7 @@ use std::{cmp::Reverse, sync::Arc};
 use tournament::{Entrant, Tournament};
 
 use super::common_divisor;
-use crate::balance::{Criterion, Member, Position, Strategy, Turn};
+use crate::balance::{Criterion, Member, PickContext, Position, Strategy};
 
 /// Turns that may go to ineligible servers before the choice is left to chance. Without a limit, a
 /// heavy server that is full would be passed over a million times for each pick.
@@ -69,7 +69,7 @@ impl Smooth {
 }
 
 impl Strategy for Smooth {
-    fn pick(&mut self, turn: &mut Turn<'_>) -> Option<usize> {
+    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
         for _ in 0..MOST_PASSED_OVER {
             self.picks += 1;
             let richest = self.firsts.winner(self.picks);

@@ -36,7 +36,7 @@ impl<F: Fn(usize) -> bool> Conditions for Eligible<F> {
 }
 
 /// All that a [`Strategy`](super::Strategy) may ask during one pick. Members go by their index.
-pub struct Turn<'a> {
+pub struct PickContext<'a> {
     pub(super) members: &'a [Member],
     pub(super) conditions: &'a dyn Conditions,
     pub(super) ceiling: Option<&'a Ceiling>,
@@ -45,7 +45,7 @@ pub struct Turn<'a> {
     pub(super) explanation: Option<&'a mut Explanation>,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> PickContext<'a> {
     pub fn members(&self) -> &'a [Member] {
         self.members
     }

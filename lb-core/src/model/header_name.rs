@@ -2,15 +2,13 @@
 
 use std::{cmp::Ordering, fmt, str::FromStr};
 
-use http::HeaderName;
-
 use super::{InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// Kept in lower case.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FieldName(pub HeaderName);
+pub struct HeaderName(pub http::HeaderName);
 
-impl FromStr for FieldName {
+impl FromStr for HeaderName {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
@@ -24,23 +22,23 @@ impl FromStr for FieldName {
     }
 }
 
-impl Ord for FieldName {
+impl Ord for HeaderName {
     fn cmp(&self, other: &Self) -> Ordering {
         self.0.as_str().cmp(other.0.as_str())
     }
 }
 
-impl PartialOrd for FieldName {
+impl PartialOrd for HeaderName {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl fmt::Display for FieldName {
+impl fmt::Display for HeaderName {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
-deserialize_from_str!(FieldName, deserialize_str, "a header name");
-serialize_as_text!(FieldName);
+deserialize_from_str!(HeaderName, deserialize_str, "a header name");
+serialize_as_text!(HeaderName);
