@@ -84,7 +84,10 @@ async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Pr
         && !is_known()
         && let Ok(Ok(found)) = timeout(LOOK_UP_WITHIN, lookup_host(url.authority())).await
     {
-        admin.registry.gate().check_all(&found.collect::<Vec<_>>(), Source::Registered)?;
+        admin
+            .registry
+            .address_policy()
+            .check_all(&found.collect::<Vec<_>>(), Source::Registered)?;
     }
     Ok(())
 }

@@ -100,7 +100,7 @@ pub(super) async fn follow<F: Future<Output = Probe>>(
             }
         };
         let outcome = tokio::select! {
-            reason = watch.backend.tripped(), if is_healthy => {
+            reason = watch.backend.wait_unreachable(), if is_healthy => {
                 Some(health.connect_failed(reason, policy, &mut rng))
             }
             (probe, was_due) = next_probe, if !is_healthy || policy.kind != ProbeKind::Off => {

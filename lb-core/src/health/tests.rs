@@ -24,7 +24,7 @@ fn watch(condition: Condition) -> Watch {
             "a".parse().unwrap(),
             "a".parse().unwrap(),
             Arc::default(),
-            crate::registry::Gate::new(&Default::default()),
+            crate::upstream::AddressPolicy::new(&Default::default()),
         ),
         policy: Arc::default(),
         condition,
@@ -126,7 +126,7 @@ async fn a_refused_request_starts_the_backoff_even_with_checks_off() {
     let watch = Watch { policy: Arc::new(policy.into()), ..watch(Healthy) };
     let refuse = async {
         sleep(Duration::from_secs(100)).await;
-        watch.backend.trip("connection refused".into());
+        watch.backend.mark_unreachable("connection refused".into());
     };
     let (reports, ()) = tokio::join!(live(&watch, 400, |_| false), refuse);
     assert_eq!((reports[0].0, reports[0].1.reason.as_deref()), (100.0, Some("connection refused")));

@@ -4,6 +4,6 @@ pub(crate) mod codec;
 pub(crate) mod headers;
 
 /// The most bytes in a message's head, from a client or a server.
-pub(crate) const LARGEST_HEAD: usize = 128 * 1024;
+pub(crate) const MAX_HEAD_BYTES: usize = 128 * 1024;
 /// The most header fields in a message's head.
-pub(crate) const MOST_FIELDS: usize = 1024;
+pub(crate) const MAX_HEADERS: usize = 1024;

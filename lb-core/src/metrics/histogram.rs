@@ -1,4 +1,4 @@
-//! Replies counted by status and by how long they took. Counting takes no lock.
+//! A histogram of response times, with counts by status class. Recording takes no lock.
 
 use std::{
     array::from_fn,
@@ -6,15 +6,15 @@ use std::{
     time::Duration,
 };
 
-/// The first two digits of the buckets' edges, the same in each power of ten. They make a percentile
-/// right to within 7%, and put an edge at each round time, such as 250 ms.
+/// The first two digits of the bucket boundaries, repeated in each power of ten. With them a
+/// percentile is accurate to 7%, and round times such as 250 ms fall on a boundary.
 const EDGES: [u8; 24] = [
     10, 11, 12, 13, 14, 15, 16, 18, 20, 22, 25, 28, 30, 33, 36, 40, 45, 50, 55, 60, 65, 72, 80, 90,
 ];
-/// From 10 µs to a quarter of an hour. Replies beyond these share the first and the last.
+/// The buckets span 10 µs to 15 minutes. Times outside that go into the first or the last bucket.
 const BUCKETS: usize = 8 * EDGES.len();
 
-/// The index among [`EDGES`], by a time's first two digits.
+/// Maps the first two digits of a time to an index in [`EDGES`].
 const STEP: [u8; 100] = {
     let (mut steps, mut digits) = ([0; 100], 11);
     while digits < 100 {
@@ -27,44 +27,45 @@ const STEP: [u8; 100] = {
 };
 
 #[derive(Debug)]
-pub(crate) struct Meter {
+pub(crate) struct Histogram {
     statuses: [AtomicU64; 4],
     micros: AtomicU64,
     buckets: [AtomicU64; BUCKETS],
 }
 
-/// Counts since the start.
+/// A histogram's counts since the process started.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Totals {
-    /// Replies below 300, then 3xx, 4xx and 5xx.
+pub struct HistogramTotals {
+    /// Responses below 300, then 3xx, 4xx and 5xx.
     pub statuses: [u64; 4],
-    /// The times of all replies together.
+    /// The sum of all response times.
     pub micros: u64,
     buckets: [u64; BUCKETS],
 }
 
-/// Counts that are half the size and wrap round, so only the difference between two readings means anything.
+/// A histogram's counts in 32 bits, which halves their size. The counts wrap, so only the
+/// difference between two snapshots is meaningful.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Reading {
-    /// Replies below 300, then 3xx, 4xx and 5xx.
+pub struct HistogramSnapshot {
+    /// Responses below 300, then 3xx, 4xx and 5xx.
     pub statuses: [u32; 4],
     buckets: [u32; BUCKETS],
 }
 
-impl Default for Meter {
+impl Default for Histogram {
     fn default() -> Self {
         let (statuses, micros) = Default::default();
         Self { statuses, micros, buckets: from_fn(|_| AtomicU64::new(0)) }
     }
 }
 
-impl Meter {
+impl Histogram {
     pub fn record(&self, status: u16, took: Duration) {
         self.add(status, took, |count, more| _ = count.fetch_add(more, Relaxed));
     }
 
-    /// For a meter that only one thread writes to, which needs no locked instruction.
-    pub fn record_alone(&self, status: u16, took: Duration) {
+    /// Like [`Self::record`], but avoids locked instructions. Only one thread may write.
+    pub fn record_single_writer(&self, status: u16, took: Duration) {
         self.add(status, took, |count, more| count.store(count.load(Relaxed) + more, Relaxed));
     }
 
@@ -75,26 +76,26 @@ impl Meter {
         add(&self.buckets[bucket(micros)], 1);
     }
 
-    pub fn totals(&self) -> Totals {
-        Totals {
+    pub fn totals(&self) -> HistogramTotals {
+        HistogramTotals {
             statuses: from_fn(|class| self.statuses[class].load(Relaxed)),
             micros: self.micros.load(Relaxed),
             buckets: from_fn(|bucket| self.buckets[bucket].load(Relaxed)),
         }
     }
 
-    pub fn read(&self) -> Reading {
-        self.totals().reading()
+    pub fn snapshot(&self) -> HistogramSnapshot {
+        self.totals().snapshot()
     }
 }
 
-impl Default for Totals {
+impl Default for HistogramTotals {
     fn default() -> Self {
         Self { statuses: [0; 4], micros: 0, buckets: [0; BUCKETS] }
     }
 }
 
-impl Totals {
+impl HistogramTotals {
     #[must_use]
     pub fn plus(&self, other: &Self) -> Self {
         Self {
@@ -104,33 +105,37 @@ impl Totals {
         }
     }
 
-    pub fn reading(&self) -> Reading {
+    pub fn snapshot(&self) -> HistogramSnapshot {
         let wrapped = |count: u64| count as u32;
-        Reading { statuses: self.statuses.map(wrapped), buckets: self.buckets.map(wrapped) }
+        HistogramSnapshot {
+            statuses: self.statuses.map(wrapped),
+            buckets: self.buckets.map(wrapped),
+        }
     }
 
     pub fn count(&self) -> u64 {
         self.buckets.iter().sum()
     }
 
-    /// The replies that took at most this long. Exact if it starts with 1, 2.5 or 5.
+    /// How many responses took at most `micros`. The count is exact if `micros` is 1, 2.5 or 5
+    /// times a power of ten.
     pub fn within(&self, micros: u32) -> u64 {
         self.buckets[..=bucket(micros)].iter().sum()
     }
 
-    /// The microseconds within which `percent` of the replies began, if there were any.
+    /// The given percentile in microseconds, or `None` if there were no responses.
     pub fn percentile(&self, percent: u8) -> Option<u32> {
         percentile(self.buckets.iter().copied(), percent)
     }
 }
 
-impl Default for Reading {
+impl Default for HistogramSnapshot {
     fn default() -> Self {
         Self { statuses: [0; 4], buckets: [0; BUCKETS] }
     }
 }
 
-impl Reading {
+impl HistogramSnapshot {
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
         self.combine(earlier, u32::wrapping_sub)
@@ -148,7 +153,7 @@ impl Reading {
         }
     }
 
-    /// The microseconds within which `percent` of the replies began, if there were any.
+    /// The given percentile in microseconds, or `None` if there were no responses.
     pub fn percentile(&self, percent: u8) -> Option<u32> {
         percentile(self.buckets.iter().copied().map(u64::from), percent)
     }
@@ -190,24 +195,24 @@ mod tests {
 
         #[test]
         fn any_time_reads_back_within_7_percent(micros in 64_u32..500_000_000, shift in 0_u32..23) {
-            let (meter, micros) = (Meter::default(), (micros >> shift).max(64));
-            meter.record(200, Duration::from_micros(micros.into()));
-            let read = meter.read().percentile(50).unwrap();
-            assert!(f64::from(read.abs_diff(micros)) < 0.07 * f64::from(micros), "{read}");
+            let (histogram, micros) = (Histogram::default(), (micros >> shift).max(64));
+            histogram.record(200, Duration::from_micros(micros.into()));
+            let median = histogram.snapshot().percentile(50).unwrap();
+            assert!(f64::from(median.abs_diff(micros)) < 0.07 * f64::from(micros), "{median}");
         }
     }
 
     #[test]
     fn a_difference_holds_only_the_replies_in_between() {
-        let meter = Meter::default();
-        meter.record(200, Duration::MAX);
-        let before = meter.read();
+        let histogram = Histogram::default();
+        histogram.record(200, Duration::MAX);
+        let before = histogram.snapshot();
         assert_eq!(before.since(&before).percentile(50), None);
         for status in [101, 204, 302, 404, 503, 999].into_iter().cycle().take(96) {
-            meter.record(status, Duration::from_millis(1));
+            histogram.record(status, Duration::from_millis(1));
         }
-        (0..4).for_each(|_| meter.record(200, Duration::from_secs(1)));
-        let between = meter.read().since(&before);
+        (0..4).for_each(|_| histogram.record(200, Duration::from_secs(1)));
+        let between = histogram.snapshot().since(&before);
         assert_eq!(between.statuses, [36, 16, 16, 32]);
         let millis =
             [50, 95, 99].map(|percent| (between.percentile(percent).unwrap() + 500) / 1000);
@@ -215,12 +220,12 @@ mod tests {
     }
 
     #[test]
-    fn a_round_time_parts_the_replies_exactly() {
-        let meter = Meter::default();
+    fn a_round_time_is_an_exact_bucket_boundary() {
+        let histogram = Histogram::default();
         for micros in [0, 2499, 2500, 2501, 10_000_000, 10_000_001] {
-            meter.record(200, Duration::from_micros(micros));
+            histogram.record(200, Duration::from_micros(micros));
         }
-        let totals = meter.totals();
+        let totals = histogram.totals();
         assert_eq!([1000, 2500, 5000, 10_000_000].map(|edge| totals.within(edge)), [1, 3, 4, 5]);
         assert_eq!((totals.count(), totals.micros), (6, 20_007_501));
     }

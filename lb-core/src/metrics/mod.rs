@@ -3,6 +3,6 @@
 mod histogram;
 mod sampling;
 
-pub(crate) use histogram::{Meter, micros};
-pub use histogram::{Reading, Totals};
-pub(crate) use sampling::{Pace, Recent};
+pub(crate) use histogram::{Histogram, micros};
+pub use histogram::{HistogramSnapshot, HistogramTotals};
+pub(crate) use sampling::{RecentSamples, SampleLimiter};

@@ -1,4 +1,4 @@
-//! Keeping a few of many things, without ever making a request wait.
+//! Rate-limited sampling of requests and picks. It never makes a request wait.
 
 use std::{
     collections::VecDeque,
@@ -8,44 +8,45 @@ use std::{
     },
 };
 
-/// Someone who tries a quiet balancer by hand sees every request.
+/// With this burst, someone who tries an idle balancer by hand sees every request.
 const BURST: u64 = 16;
-const IN_A_ROW: u64 = 4;
+const RUN_LENGTH: u64 = 4;
 
-/// Lets one through for each `EVERY_MS`, after a burst.
+/// A token bucket that allows one sample per `INTERVAL_MS`, after an initial burst.
 #[derive(Debug, Default)]
-pub(crate) struct Pace<const EVERY_MS: u64> {
-    /// The time by which the samples so far will have been earned.
-    earned_at: AtomicU64,
+pub(crate) struct SampleLimiter<const INTERVAL_MS: u64> {
+    /// The time at which the bucket will be full again.
+    full_at: AtomicU64,
 }
 
-impl<const EVERY_MS: u64> Pace<EVERY_MS> {
-    /// `now` is in milliseconds on any one clock.
+impl<const INTERVAL_MS: u64> SampleLimiter<INTERVAL_MS> {
+    /// Whether to take a sample. `now` is in milliseconds, always on the same clock.
     pub fn is_due(&self, now: u64) -> bool {
-        // Samples come a few in a row, at a beat that fits no round rate. Evenly spaced ones would
-        // keep meeting the same server of a rotation.
-        let now = now - now % (IN_A_ROW * EVERY_MS - 7);
-        let spend = |at: u64| (at < now + BURST * EVERY_MS).then(|| at.max(now) + EVERY_MS);
-        self.earned_at.fetch_update(Relaxed, Relaxed, spend).is_ok()
+        // Tokens are released a few at a time, at an interval that is not a round number. Evenly
+        // spaced samples would keep hitting the same server of a round robin.
+        let now = now - now % (RUN_LENGTH * INTERVAL_MS - 7);
+        let spend = |at: u64| (at < now + BURST * INTERVAL_MS).then(|| at.max(now) + INTERVAL_MS);
+        self.full_at.fetch_update(Relaxed, Relaxed, spend).is_ok()
     }
 }
 
-/// The last `KEPT` samples, and how many there have been.
+/// The last `CAPACITY` samples, and the total number recorded.
 #[derive(Debug)]
-pub(crate) struct Recent<T, const KEPT: usize>(Mutex<(VecDeque<T>, u64)>);
+pub(crate) struct RecentSamples<T, const CAPACITY: usize>(Mutex<(VecDeque<T>, u64)>);
 
-impl<T, const KEPT: usize> Default for Recent<T, KEPT> {
+impl<T, const CAPACITY: usize> Default for RecentSamples<T, CAPACITY> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<T: Clone, const KEPT: usize> Recent<T, KEPT> {
-    /// Gives `sample` its number. Drops it rather than wait for a reader.
+impl<T: Clone, const CAPACITY: usize> RecentSamples<T, CAPACITY> {
+    /// Calls `sample` with the next sequence number, stores the result, and returns the number.
+    /// If another thread holds the lock, the sample is skipped.
     pub fn record(&self, sample: impl FnOnce(u64) -> T) -> Option<u64> {
         let mut guard = self.0.try_lock().ok()?;
         let (samples, count) = &mut *guard;
-        if samples.len() == KEPT {
+        if samples.len() == CAPACITY {
             samples.pop_front();
         }
         *count += 1;
@@ -53,14 +54,14 @@ impl<T: Clone, const KEPT: usize> Recent<T, KEPT> {
         Some(*count)
     }
 
-    /// Changes the sample with this number, if it is still kept and no one is reading.
+    /// Changes the sample with this number, if it is still stored and the lock is free.
     pub fn amend(&self, number: u64, change: impl FnOnce(&mut T)) {
         let Ok(mut guard) = self.0.try_lock() else { return };
         let (samples, count) = &mut *guard;
         samples.iter_mut().nth_back((*count - number) as usize).map(change);
     }
 
-    /// Oldest first.
+    /// The stored samples, oldest first.
     pub fn all(&self) -> Vec<T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).0.iter().cloned().collect()
     }
@@ -71,9 +72,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_steady_rotation_is_sampled_fairly_and_at_the_pace() {
-        let (pace, mut sampled) = (Pace::<100>::default(), [0; 10]);
-        for request in (0..10_000).filter(|request| pace.is_due(request * 10)) {
+    fn a_steady_rotation_is_sampled_fairly_and_at_the_rate() {
+        let (limiter, mut sampled) = (SampleLimiter::<100>::default(), [0; 10]);
+        for request in (0..10_000).filter(|request| limiter.is_due(request * 10)) {
             sampled[request as usize % 10] += 1;
         }
         assert!(sampled.iter().all(|count| (85..=115).contains(count)), "{sampled:?}");

@@ -34,7 +34,7 @@ impl Resolver {
             let mut found = (self.look_up)(backend.url()).await.unwrap_or_default();
             found.truncate(MOST_ADDRESSES);
             // A server that failed at its old address need not sit out its backoff at the new one.
-            if backend.resolved(found) && !backend.is_usable() {
+            if backend.set_addresses(found) && !backend.is_usable() {
                 watch.nudge.notify_one();
             }
             sleep(self.every).await;

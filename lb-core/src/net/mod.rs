@@ -27,7 +27,7 @@ pub(crate) async fn connect(
     let addresses = timeout_at(deadline, backend.addresses()).await.map_err(|_| too_slow())?;
     let mut failure = io::Error::other("host name not found");
     for (left, &address) in (1..=addresses.len() as u32).rev().zip(addresses.iter()) {
-        if let Err(barred) = backend.may_be_at(address) {
+        if let Err(barred) = backend.check_address(address) {
             failure = io::Error::other(barred);
             continue;
         }

@@ -22,13 +22,13 @@ impl Link {
     pub async fn open(backend: &Backend, within: Duration) -> io::Result<Self> {
         let addresses =
             timeout(within, backend.addresses()).await.map_err(|_| error::timed_out(within))?;
-        let is_barred = |address| backend.may_be_at(address).is_err();
+        let is_barred = |address| backend.check_address(address).is_err();
         let best = addresses
             .iter()
             .copied()
             .min_by_key(|&address| (is_barred(address), address.is_ipv6()));
         let address = best.ok_or_else(|| io::Error::other("host name not found"))?;
-        backend.may_be_at(address).map_err(io::Error::other)?;
+        backend.check_address(address).map_err(io::Error::other)?;
         let any: SocketAddr = match address {
             SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
             SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),

@@ -92,7 +92,7 @@ fn keep_to_limits(
     });
     verdict.map_err(|wait| {
         worker.counters.rate_limited.increment();
-        to.pool.tally().rate_limited.fetch_add(1, Relaxed);
+        to.pool.counters().rate_limited.fetch_add(1, Relaxed);
         Refusal::RateLimited { seconds: refusal::seconds(wait) }
     })
 }
@@ -119,7 +119,7 @@ async fn relay(
         let snapshot = call.client.worker.shared.snapshots.load();
         let to = request.route(&snapshot, vigil.moved()).ok_or(Refusal::NoServer)?;
         // Before the route's edits, which may remove the cookies.
-        let pin = to.pool.pin(request.headers(), SystemTime::now);
+        let pin = to.pool.affinity(request.headers(), SystemTime::now);
         let pool = trace.pool.get_or_init(|| to.pool.clone());
         keep_to_limits(&call.client.worker, &request, &to, vigil.moved())?;
         request.send_to(&to)?;
@@ -140,7 +140,9 @@ async fn relay(
         response.headers_mut().insert(&BACKEND_SERVER, server);
     }
     reply_edits.inspect(|edits| edits.apply(response.headers_mut()));
-    if let Some(cookie) = pool.cookie(in_flight.backend(), pin, vigil.moved(), SystemTime::now) {
+    if let Some(cookie) =
+        pool.affinity_cookie(in_flight.backend(), pin, vigil.moved(), SystemTime::now)
+    {
         response.headers_mut().append(SET_COOKIE, cookie);
     }
     vigil.set_patience(Some(timeouts.idle));

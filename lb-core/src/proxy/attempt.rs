@@ -36,7 +36,7 @@ pub(super) fn why_unconnected(error: &io::Error, backend: &Backend, kept: &Upstr
         kept.close_idle();
         return Refusal::Overloaded;
     }
-    backend.trip(error::describe(error));
+    backend.mark_unreachable(error::describe(error));
     if error.kind() == io::ErrorKind::TimedOut {
         Refusal::ConnectTimeout
     } else {

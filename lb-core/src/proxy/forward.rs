@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     config::{Protocol, Timeouts},
-    upstream::{InFlight, Pin, Pool, Unavailable, Wish},
+    upstream::{Affinity, InFlight, PickRequest, Pool, Unavailable},
 };
 
 /// A refused connection costs no time, but each of these costs the client a whole timeout.
@@ -21,7 +21,7 @@ pub(super) struct Forward<'a> {
     pub upload: &'a Upload,
     pub pool: &'a Pool,
     pub timeouts: &'a Timeouts,
-    pub pin: Option<Pin>,
+    pub pin: Option<Affinity>,
     pub trace: &'a Trace<'a>,
 }
 
@@ -54,7 +54,7 @@ impl Forward<'_> {
         self.upload
             .keep_copy(self.request.method.is_idempotent() || self.protocol() == Protocol::Http2);
         let mut history = History::default();
-        let mut in_flight = self.pool.acquire(self.wish(&[]), now).await?;
+        let mut in_flight = self.pool.acquire(self.pick_request(&[]), now).await?;
         loop {
             self.trace.goes_to(in_flight.backend());
             let failure =
@@ -85,9 +85,9 @@ impl Forward<'_> {
         }
     }
 
-    fn wish<'a>(&'a self, tried: &'a [u64]) -> Wish<'a> {
+    fn pick_request<'a>(&'a self, tried: &'a [u64]) -> PickRequest<'a> {
         let key = self.pool.key_source().and_then(|source| self.request.key(source));
-        Wish { key, pin: self.pin, tried }
+        PickRequest { key, pin: self.pin, tried }
     }
 
     /// An upgrade exists only in HTTP/1.1, whatever else the pool's servers speak.
@@ -194,6 +194,6 @@ impl Forward<'_> {
         if !self.has_next_server(history, now) {
             return Err(Unavailable::NoServer);
         }
-        self.pool.acquire(self.wish(&history.tried), now).await
+        self.pool.acquire(self.pick_request(&history.tried), now).await
     }
 }

@@ -54,7 +54,7 @@ use shared::{Rules, Shared};
 
 use crate::{
     config::{Config, Workers},
-    metrics::Totals,
+    metrics::HistogramTotals,
     model::{ListenerView, SampledRequest, Scheme, Traffic},
     registry::Registry,
 };
@@ -139,12 +139,12 @@ impl Proxy {
     }
 
     /// The replies that clients have got, each timed from the end of its request's head.
-    pub fn replies(&self) -> Totals {
+    pub fn replies(&self) -> HistogramTotals {
         traffic::totals(&self.crew.counters(), |worker| &worker.replies)
     }
 
     /// Those of [`Self::replies`] that belong to no pool, such as to a malformed request.
-    pub fn unrouted(&self) -> Totals {
+    pub fn unrouted(&self) -> HistogramTotals {
         traffic::totals(&self.crew.counters(), |worker| &worker.unrouted)
     }
 

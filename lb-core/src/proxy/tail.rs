@@ -3,16 +3,16 @@
 use tokio::time::Instant;
 
 use crate::{
-    metrics::{Pace, Recent},
+    metrics::{RecentSamples, SampleLimiter},
     model::SampledRequest,
 };
 
 /// All workers share it.
 pub(super) struct Tail {
     /// Two allowances, so that a rare failure is not crowded out by successes.
-    plain: Pace<100>,
-    troubled: Pace<100>,
-    pub recent: Recent<SampledRequest, 500>,
+    plain: SampleLimiter<100>,
+    troubled: SampleLimiter<100>,
+    pub recent: RecentSamples<SampledRequest, 500>,
     epoch: Instant,
 }
 

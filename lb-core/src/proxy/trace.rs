@@ -126,7 +126,7 @@ impl<'a> Trace<'a> {
         self.waits_for.set(Some(server.key()));
         if let Some(pool) = self.pool.get().filter(|_| self.failed_attempts.get() > 0) {
             self.worker.counters.retries.increment();
-            pool.tally().retries.fetch_add(1, Relaxed);
+            pool.counters().retries.fetch_add(1, Relaxed);
         }
     }
 

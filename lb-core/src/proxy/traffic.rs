@@ -9,7 +9,7 @@ use std::{
 };
 
 use crate::{
-    metrics::{Meter, Totals},
+    metrics::{Histogram, HistogramTotals},
     model::{SampledRequest, Traffic},
     upstream::Pool,
 };
@@ -30,9 +30,9 @@ pub(super) struct Counters {
     pub unlogged: Counter,
     pub failed_handshakes: Counter,
     pub dropped_datagrams: Counter,
-    pub replies: Meter,
+    pub replies: Histogram,
     /// Those of the replies that belong to no pool.
-    pub unrouted: Meter,
+    pub unrouted: Histogram,
 }
 
 impl Counters {
@@ -50,8 +50,8 @@ impl Counters {
     }
 
     fn measure(&self, status: u16, took: Duration, pool: Option<&Pool>) {
-        self.replies.record_alone(status, took);
-        pool.map_or(&self.unrouted, |pool| &pool.tally().replies).record(status, took);
+        self.replies.record_single_writer(status, took);
+        pool.map_or(&self.unrouted, |pool| &pool.counters().replies).record(status, took);
     }
 }
 
@@ -90,6 +90,9 @@ pub(super) fn sum(workers: &[Arc<Counters>]) -> Traffic {
     }
 }
 
-pub(super) fn totals(workers: &[Arc<Counters>], meter: fn(&Counters) -> &Meter) -> Totals {
-    workers.iter().fold(Totals::default(), |sum, worker| sum.plus(&meter(worker).totals()))
+pub(super) fn totals(
+    workers: &[Arc<Counters>],
+    meter: fn(&Counters) -> &Histogram,
+) -> HistogramTotals {
+    workers.iter().fold(HistogramTotals::default(), |sum, worker| sum.plus(&meter(worker).totals()))
 }

@@ -9,7 +9,7 @@ use crate::{
     balance::Member,
     model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
     store::{Eviction, QuotaUse, ServerRecord},
-    upstream::{Backend, Seat, quota::Period},
+    upstream::{Backend, PoolMember, quota::QuotaPeriod},
 };
 
 pub(super) struct Entry {
@@ -31,7 +31,7 @@ pub(super) struct Entry {
     pub told_breaker_open: bool,
     pub told_drained: bool,
     /// The use of its quota, as last marked for saving.
-    pub noted_use: Period,
+    pub noted_use: QuotaPeriod,
 }
 
 /// A [`Condition`] with its reason.
@@ -77,7 +77,7 @@ impl Entry {
             revision: 0,
             told_breaker_open: false,
             told_drained: record.is_drained(),
-            noted_use: Period::default(),
+            noted_use: QuotaPeriod::default(),
             record,
             policy: Arc::new(policy),
             life,
@@ -166,8 +166,8 @@ impl Entry {
         }
     }
 
-    pub fn seat(&self) -> Seat {
-        Seat {
+    pub fn member(&self) -> PoolMember {
+        PoolMember {
             member: Member {
                 name: self.record.id.as_arc().clone(),
                 weight: self.record.weight(),
@@ -182,15 +182,15 @@ impl Entry {
     }
 
     pub fn quota_use(&self, now: Now) -> QuotaUse {
-        self.backend.allowance.save(self.backend.commons.millis(now.instant), now.wall)
+        self.backend.quota.save(self.backend.pool_shared.millis(now.instant), now.wall)
     }
 
     pub fn restore_quota_use(&self, used: QuotaUse, now: Now) {
-        self.backend.allowance.restore(used, self.backend.commons.millis(now.instant), now.wall);
+        self.backend.quota.restore(used, self.backend.pool_shared.millis(now.instant), now.wall);
     }
 
     pub fn view(&self, now: Now) -> ServerView {
-        let (record, millis) = (&self.record, self.backend.commons.millis(now.instant));
+        let (record, millis) = (&self.record, self.backend.pool_shared.millis(now.instant));
         ServerView {
             id: record.id.clone(),
             url: record.spec.url.clone(),
@@ -200,7 +200,7 @@ impl Entry {
             reason: self.reason().to_owned(),
             since: self.since,
             breaker: self.backend.breaker_state(),
-            warming: self.backend.is_usable() && self.backend.ramp.is_on(),
+            warming: self.backend.is_usable() && self.backend.slow_start.is_active(),
             in_flight: self.backend.in_flight(),
             busy_nodes: Vec::new(),
             requests: self.backend.requests(),
@@ -208,7 +208,7 @@ impl Entry {
             backup: record.is_backup(),
             max_connections: record.max_connections(),
             quota: record.quota(),
-            quota_left: record.quota().map(|quota| self.backend.allowance.left(quota, millis)),
+            quota_left: record.quota().map(|quota| self.backend.quota.remaining(quota, millis)),
             ttl: record.spec.ttl,
             labels: record.spec.labels.clone(),
             source: record.source,

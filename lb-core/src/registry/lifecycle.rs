@@ -67,12 +67,12 @@ impl State {
                 EventKind::ServerChanged { server: id.clone(), change },
             );
         }
-        let commons = (old != record).then(|| {
+        let pool_shared = (old != record).then(|| {
             self.pools.leave(&old);
             self.pools.join(&record, Haste::Now)
         });
         let policy = self.pools.policy_for(&record.spec);
-        let (gate, revision) = (self.gate.clone(), self.revision());
+        let (address_policy, revision) = (self.address_policy.clone(), self.revision());
         self.update(&id, now, |entry| {
             let moved = (&old.spec.url, &old.spec.pool) != (&record.spec.url, &pool);
             let was_evicted = entry.eviction().is_some();
@@ -83,11 +83,12 @@ impl State {
             // A reload keeps what is known of a server's health.
             let probe_kind_changed =
                 !was_evicted && cause != Cause::Reloaded && entry.policy.kind != policy.kind;
-            if let Some(commons) = commons.filter(|_| moved) {
+            if let Some(pool_shared) = pool_shared.filter(|_| moved) {
                 let used = entry.quota_use(now);
                 entry.backend.set_draining(false);
                 entry.backend.withdraw(false);
-                entry.backend = Backend::new(id.clone(), record.spec.url.clone(), commons, gate);
+                entry.backend =
+                    Backend::new(id.clone(), record.spec.url.clone(), pool_shared, address_policy);
                 entry.restore_quota_use(used, now);
             }
             if moved || revived || undrained || is_back || probe_kind_changed {

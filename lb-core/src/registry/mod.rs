@@ -44,16 +44,14 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 pub use views::PoolTotals;
 pub use watch::{Condition, Report, Watch};
 
+pub use crate::compat::registry::*;
 use crate::{
     config::{Config, Route, RouteChange},
     model::{
         EventKind, PoolName, Registration, ServerId, ServerPatch, ServerView, Source, Timestamp,
     },
     store::{Store, StoreError, Write},
-};
-pub use crate::{
-    metrics::{Reading, Totals},
-    upstream::{Backend, Destination, Gate, InFlight, Pin, Pool, Snapshot, Unavailable, Wish},
+    upstream,
 };
 
 /// Callers past this many wait their turn before they are queued.
@@ -130,7 +128,7 @@ impl Registry {
         registration: Registration,
     ) -> Result<Registered, RegistryError> {
         if let Some(address) = registration.spec.url.socket_addr() {
-            self.gate().check(address, Source::Registered)?;
+            self.address_policy().check(address, Source::Registered)?;
         }
         // So that leases live on while the database is busy. A shared one has to be asked.
         let renew = |state: &mut State, now| {
@@ -202,7 +200,7 @@ impl Registry {
         self.shared.latest_event.subscribe()
     }
 
-    pub fn snapshots(&self) -> Arc<ArcSwap<Snapshot>> {
+    pub fn snapshots(&self) -> Arc<ArcSwap<upstream::Snapshot>> {
         self.shared.snapshot.clone()
     }
 
@@ -234,7 +232,7 @@ struct Shared {
     state: Mutex<State>,
     /// Held from staging a change until it is in effect. `None` once it is closed.
     store: tokio::sync::Mutex<Option<Store>>,
-    snapshot: Arc<ArcSwap<Snapshot>>,
+    snapshot: Arc<ArcSwap<upstream::Snapshot>>,
     latest_event: latest::Sender<u64>,
     watches: Notify,
     chores: Notify,

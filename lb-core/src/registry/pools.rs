@@ -14,8 +14,8 @@ use crate::{
     config::{Config, PoolConfig, Route, RouteTable},
     model::{HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec},
     store::{PoolRecord, ServerRecord},
-    upstream::rest_after,
-    upstream::{Commons, Pool, Seat, Signer, Snapshot, Way},
+    upstream::rebuild_delay,
+    upstream::{CompiledRoute, CookieSigner, Pool, PoolMember, PoolShared, Snapshot},
 };
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub(super) struct PoolState {
     pub record: PoolRecord,
     /// The edits over the file.
     pub settings: PoolConfig,
-    pub commons: Arc<Commons>,
+    pub pool_shared: Arc<PoolShared>,
     /// By position, which two servers from different nodes' files may share.
     members: BTreeSet<(u64, ServerId)>,
     snapshot: Option<Arc<Pool>>,
@@ -35,11 +35,11 @@ pub(super) struct PoolState {
 pub(super) struct Pools {
     pools: BTreeMap<PoolName, PoolState>,
     routes: RouteTable,
-    ways: Vec<Arc<Way>>,
+    ways: Vec<Arc<CompiledRoute>>,
     has_new_ways: bool,
     /// Those that a stream leads to.
     streamed: BTreeSet<PoolName>,
-    signer: Signer,
+    signer: CookieSigner,
     /// Changed since their last snapshot.
     stale: BTreeMap<PoolName, Haste>,
 }
@@ -52,7 +52,7 @@ pub(super) enum Haste {
 }
 
 impl Pools {
-    pub fn new(config: &Config, routes: RouteTable, signer: Signer) -> Self {
+    pub fn new(config: &Config, routes: RouteTable, signer: CookieSigner) -> Self {
         let (pools, table, ways, streamed, stale) = Default::default();
         let mut pools =
             Self { pools, routes: table, ways, has_new_ways: false, streamed, signer, stale };
@@ -81,13 +81,13 @@ impl Pools {
             differs
         });
         for (name, pool) in &self.pools {
-            pool.commons.tls.store(config.keyring.pools.get(name).cloned());
+            pool.pool_shared.tls.store(config.keyring.pools.get(name).cloned());
         }
         self.streamed = config.streams.iter().map(|stream| stream.pool.clone()).collect();
         changed.into_iter().collect()
     }
 
-    pub fn signer(&self) -> &Signer {
+    pub fn signer(&self) -> &CookieSigner {
         &self.signer
     }
 
@@ -114,10 +114,10 @@ impl Pools {
     }
 
     /// Returns what the pool's servers have in common.
-    pub fn join(&mut self, record: &ServerRecord, haste: Haste) -> Arc<Commons> {
+    pub fn join(&mut self, record: &ServerRecord, haste: Haste) -> Arc<PoolShared> {
         let pool = self.touch(&record.spec.pool, haste);
         pool.members.insert((record.position, record.id.clone()));
-        pool.commons.clone()
+        pool.pool_shared.clone()
     }
 
     pub fn leave(&mut self, record: &ServerRecord) {
@@ -142,7 +142,7 @@ impl Pools {
         for error in left_out {
             tracing::warn!("pool {name} runs without a stored edit, which is kept: {error}");
         }
-        pool.commons.forwarding.store(Arc::new(pool.settings.forwarding(name)));
+        pool.pool_shared.forwarding.store(Arc::new(pool.settings.forwarding(name)));
         std::mem::replace(&mut pool.record, record)
     }
 
@@ -154,7 +154,7 @@ impl Pools {
         let old: HashMap<_, _> = self.ways.iter().map(|way| (&way.route.id, way)).collect();
         let way = |route: &Route| match old.get(&route.id) {
             Some(&way) if way.route == *route => way.clone(),
-            _ => Way::new(route),
+            _ => CompiledRoute::new(route),
         };
         self.ways = routes.routes().iter().map(way).collect();
         (self.routes, self.has_new_ways) = (routes, true);
@@ -188,7 +188,7 @@ impl Pools {
     pub fn snapshot(
         &mut self,
         now: Instant,
-        seat: impl Fn(&ServerId) -> Option<Seat>,
+        member: impl Fn(&ServerId) -> Option<PoolMember>,
     ) -> Option<Snapshot> {
         let is_due = |name: &PoolName, haste: &mut Haste| {
             *haste == Haste::Now || !self.pools.get(name).is_some_and(|pool| pool.may_rest(now))
@@ -199,14 +199,15 @@ impl Pools {
         }
         for name in due {
             let Some(pool) = self.pools.get_mut(&name) else { continue };
-            let (size, commons) = (pool.members.len(), pool.commons.clone());
+            let (size, pool_shared) = (pool.members.len(), pool.pool_shared.clone());
             if pool.file.is_none() && size == 0 && pool.record.is_blank() {
                 self.pools.remove(&name);
                 continue;
             }
-            let seats = pool.members().filter_map(&seat).collect();
-            pool.snapshot = Some(Pool::new(&name, &pool.settings, seats, commons, &self.signer));
-            pool.rests_until = rest_after(size).map(|rest| now + rest);
+            let members = pool.members().filter_map(&member).collect();
+            pool.snapshot =
+                Some(Pool::new(&name, &pool.settings, members, pool_shared, &self.signer));
+            pool.rests_until = rebuild_delay(size).map(|rest| now + rest);
         }
         let pools = self.pools.iter();
         let pools = pools.filter_map(|(name, pool)| Some((name.clone(), pool.snapshot.clone()?)));

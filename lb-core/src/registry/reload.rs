@@ -14,7 +14,7 @@ use crate::{
     config::{Config, DeclaredServer, RouteTable},
     model::{EventKind, HealthPolicy, PoolName, ServerId, ServerState, ServerUrl, Source},
     store::{Contents, PoolRecord, Write},
-    upstream::{Backend, Commons},
+    upstream::{Backend, PoolShared},
 };
 
 /// Far longer than a request takes from reading a snapshot to picking from it.
@@ -45,7 +45,7 @@ impl Registry {
             let lingering = shared.change(|state, now| state.reload(&config, writes, &proven, now));
             drop(store);
             tokio::time::sleep(LINGER).await;
-            lingering.iter().for_each(|backend| backend.lingers.store(false, SeqCst));
+            lingering.iter().for_each(|backend| backend.is_lingering.store(false, SeqCst));
             Ok(())
         });
         reload.await.map_err(|_| RegistryError::Stopped)?
@@ -60,16 +60,20 @@ impl Registry {
         for (name, file) in &config.pools {
             let known = state.pools.get(name).map(|pool| pool.record.edits.surviving(file));
             let settings = known.unwrap_or_default().over(file).0;
-            let commons = Arc::new(Commons::default());
-            commons.forwarding.store(Arc::new(settings.forwarding(name)));
-            commons.tls.store(config.keyring.pools.get(name).cloned());
+            let pool_shared = Arc::new(PoolShared::default());
+            pool_shared.forwarding.store(Arc::new(settings.forwarding(name)));
+            pool_shared.tls.store(config.keyring.pools.get(name).cloned());
             for DeclaredServer { spec, .. } in file.servers.iter().filter(|server| !server.drain) {
                 if judged.contains(&(name.clone(), spec.url.clone())) {
                     continue;
                 }
                 let id = ServerId::derive(name, &spec.url, |_| false);
-                let backend =
-                    Backend::new(id, spec.url.clone(), commons.clone(), state.gate.clone());
+                let backend = Backend::new(
+                    id,
+                    spec.url.clone(),
+                    pool_shared.clone(),
+                    state.address_policy.clone(),
+                );
                 backend.set_source(Source::Config);
                 let policy = Arc::new(HealthPolicy::of(spec, &settings.health));
                 watches
@@ -121,7 +125,7 @@ impl State {
             entry.record.source == Source::Config && entry.state() == ServerState::Healthy
         });
         let lingering: Vec<_> = serving.map(|entry| entry.backend.clone()).collect();
-        lingering.iter().for_each(|backend| backend.lingers.store(true, SeqCst));
+        lingering.iter().for_each(|backend| backend.is_lingering.store(true, SeqCst));
 
         self.events.record(now.wall, &PoolName::default(), EventKind::Reloaded);
         let changed_pools = self.pools.set_files(config);
@@ -152,8 +156,8 @@ impl State {
         let routes = routes.unwrap_or_else(|| RouteTable::from_file(&config.routes));
         self.replace_routes(routes, "by the config file".to_owned(), now);
         self.vouch(proven, "passed its first probe", now);
-        self.gate.reload(config);
-        self.entries.values().for_each(|entry| entry.backend.trip_if_barred());
+        self.address_policy.reload(config);
+        self.entries.values().for_each(|entry| entry.backend.enforce_address_policy());
         lingering
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     config::{Config, RouteTable},
     model::{EventKind, PoolView, ServerId, ServerState, ServerView},
     store::{Contents, CookieKey, Eviction, ServerRecord, StoreError},
-    upstream::{Backend, Gate, Signer, Snapshot},
+    upstream::{AddressPolicy, Backend, CookieSigner, Snapshot},
 };
 
 pub(super) struct State {
@@ -33,7 +33,7 @@ pub(super) struct State {
     /// Servers that need probing and that the prober has not been given yet.
     pub unwatched: BTreeSet<ServerId>,
     pub agenda: Agenda,
-    pub gate: Arc<Gate>,
+    pub address_policy: Arc<AddressPolicy>,
     /// Another process has the database, and gets the registrations.
     pub is_suspended: bool,
     /// Why the latest write failed, if it did.
@@ -48,13 +48,13 @@ impl State {
         let mut state = Self {
             catalog: Catalog::default(),
             entries: HashMap::new(),
-            pools: Pools::new(config, routes, Signer::new(key)),
+            pools: Pools::new(config, routes, CookieSigner::new(key)),
             events: EventLog::new(stored.events, now.wall),
             unsaved: BTreeSet::new(),
             unsaved_use: BTreeSet::new(),
             unwatched: BTreeSet::new(),
             agenda: Agenda::default(),
-            gate: Gate::new(config),
+            address_policy: AddressPolicy::new(config),
             is_suspended: false,
             store_trouble: None,
             fleet: None,
@@ -85,8 +85,13 @@ impl State {
         let policy = self.pools.policy_for(&record.spec);
         let life = eviction.map_or_else(|| Life::unproven(&policy), Life::Evicted);
         let haste = if matches!(life, Life::Healthy(_)) { haste } else { Haste::Soon };
-        let commons = self.pools.join(&record, haste);
-        let backend = Backend::new(id.clone(), record.spec.url.clone(), commons, self.gate.clone());
+        let pool_shared = self.pools.join(&record, haste);
+        let backend = Backend::new(
+            id.clone(),
+            record.spec.url.clone(),
+            pool_shared,
+            self.address_policy.clone(),
+        );
         self.entries.insert(id.clone(), Entry::new(record, policy, backend, life, now));
         let revision = self.revision();
         self.update(&id, now, |entry| entry.revision = revision);
@@ -149,7 +154,7 @@ impl State {
 
     /// A new snapshot, if a pool's servers or settings have changed since the last.
     pub fn snapshot(&mut self, now: Now) -> Option<Snapshot> {
-        self.pools.snapshot(now.instant, |id| self.entries.get(id).map(Entry::seat))
+        self.pools.snapshot(now.instant, |id| self.entries.get(id).map(Entry::member))
     }
 
     pub fn server(&self, id: &ServerId, now: Now) -> Option<ServerView> {

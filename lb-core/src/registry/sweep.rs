@@ -79,12 +79,12 @@ impl State {
 
     /// Records what workers have brought about: breakers that tripped, and drains that are done.
     pub fn notice_traffic(&mut self, now: Now) {
-        for pool in self.pools.all().filter(|pool| pool.commons.take_breaker_news()) {
+        for pool in self.pools.all().filter(|pool| pool.pool_shared.take_breaker_opened()) {
             self.agenda.restless.extend(pool.members().cloned());
         }
         self.agenda.restless.retain(|id| {
             let Some(entry) = self.entries.get_mut(id) else { return false };
-            entry.backend.end_ramp_if_due(now.instant);
+            entry.backend.end_slow_start_if_due(now.instant);
             let mut tell = |kind| self.events.record(now.wall, &entry.record.spec.pool, kind);
             let is_open = entry.backend.breaker_state() != BreakerState::Closed;
             match (std::mem::replace(&mut entry.told_breaker_open, is_open), is_open) {
@@ -97,7 +97,7 @@ impl State {
                 tell(EventKind::Drained { server: id.clone() });
                 entry.told_drained = true;
             }
-            is_open || is_draining || entry.backend.ramp.is_on()
+            is_open || is_draining || entry.backend.slow_start.is_active()
         });
     }
 
@@ -106,7 +106,7 @@ impl State {
         for (id, entry) in
             self.entries.iter_mut().filter(|(_, entry)| entry.record.quota().is_some())
         {
-            let period = entry.backend.allowance.period();
+            let period = entry.backend.quota.period();
             if std::mem::replace(&mut entry.noted_use, period) != period {
                 self.unsaved_use.insert(id.clone());
             }

@@ -5,20 +5,20 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use super::{Now, Registry, RegistryError, pools::PoolState, state::State};
 use crate::{
     config::{PoolConfig, RouteTable},
-    metrics::Totals,
+    metrics::HistogramTotals,
     model::{
         ClusterView, Event, NodeVerdict, NodeView, PoolName, PoolView, Registration, SampledPick,
         ServerId, ServerView,
     },
     store::{ServerRecord, StoreError},
-    upstream::{Backend, Gate},
+    upstream::{AddressPolicy, Backend},
 };
 
 /// What the clients of one pool have got.
 #[derive(Clone, Debug)]
 pub struct PoolTotals {
     pub name: PoolName,
-    pub replies: Totals,
+    pub replies: HistogramTotals,
     pub retries: u64,
     pub rate_limited: u64,
 }
@@ -56,9 +56,9 @@ impl Registry {
     pub fn pool_totals(&self) -> Vec<PoolTotals> {
         let totals = |pool: &PoolState| PoolTotals {
             name: pool.record.name.clone(),
-            replies: pool.commons.tally.replies.totals(),
-            retries: pool.commons.tally.retries.load(Relaxed),
-            rate_limited: pool.commons.tally.rate_limited.load(Relaxed),
+            replies: pool.pool_shared.counters.replies.totals(),
+            retries: pool.pool_shared.counters.retries.load(Relaxed),
+            rate_limited: pool.pool_shared.counters.rate_limited.load(Relaxed),
         };
         self.shared.lock().pools.all().map(totals).collect()
     }
@@ -70,7 +70,7 @@ impl Registry {
 
     /// A sample of the pool's recent picks, oldest first.
     pub fn picks(&self, name: &PoolName) -> Result<Vec<SampledPick>, RegistryError> {
-        self.read_pool(name, |_, pool| pool.commons.picks.recent())
+        self.read_pool(name, |_, pool| pool.pool_shared.pick_log.recent())
     }
 
     fn read_pool<T>(
@@ -83,8 +83,8 @@ impl Registry {
         Ok(read(&state, pool))
     }
 
-    pub fn gate(&self) -> Arc<Gate> {
-        self.shared.lock().gate.clone()
+    pub fn address_policy(&self) -> Arc<AddressPolicy> {
+        self.shared.lock().address_policy.clone()
     }
 
     /// A secret for `purpose` that lasts as long as the database.

@@ -1,5 +1,7 @@
-//! The address rule in force. It is asked at each registration, and before each connection to a
-//! server, so a host name cannot lead past it later.
+//! Which addresses a server may have.
+//!
+//! The policy is checked at registration, and again before each connection. So a host name that
+//! later resolves to a denied address is refused too.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -14,19 +16,19 @@ use crate::{
     model::Source,
 };
 
-/// A floating address can come to this machine at any time.
-const RELIST_AFTER: Duration = Duration::from_secs(2);
+/// How long this machine's addresses are cached. A floating IP can move here at any time.
+const LOCAL_ADDRESSES_TTL: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
-pub struct Gate {
+pub struct AddressPolicy {
     rule: ArcSwap<AddressRule>,
-    machine: ArcSwapOption<(Instant, Vec<IpAddr>)>,
+    local_addresses: ArcSwapOption<(Instant, Vec<IpAddr>)>,
 }
 
-impl Gate {
+impl AddressPolicy {
     pub fn new(config: &Config) -> Arc<Self> {
         let rule = ArcSwap::from_pointee(AddressRule::of(config));
-        Arc::new(Self { rule, machine: ArcSwapOption::empty() })
+        Arc::new(Self { rule, local_addresses: ArcSwapOption::empty() })
     }
 
     pub(crate) fn reload(&self, config: &Config) {
@@ -34,24 +36,26 @@ impl Gate {
     }
 
     pub fn check(&self, address: SocketAddr, source: Source) -> Result<(), AddressDenied> {
-        self.rule.load().check(address, source, |ip| self.is_of_this_machine(ip))
+        self.rule.load().check(address, source, |ip| self.is_local(ip))
     }
 
-    /// For the addresses of one name. One that is allowed will do, unless another is the balancer.
+    /// Checks the addresses of one host name. The name passes if any address is allowed, unless
+    /// one of them is the balancer's own.
     pub fn check_all(&self, addresses: &[SocketAddr], source: Source) -> Result<(), AddressDenied> {
-        let verdicts = addresses.iter().map(|&address| self.check(address, source));
-        let rank = |verdict: &Result<(), AddressDenied>| match verdict {
+        let results = addresses.iter().map(|&address| self.check(address, source));
+        let rank = |result: &Result<(), AddressDenied>| match result {
             Err(AddressDenied::Own(_)) => 0,
             Ok(()) => 1,
             Err(_) => 2,
         };
-        verdicts.min_by_key(rank).unwrap_or(Ok(()))
+        results.min_by_key(rank).unwrap_or(Ok(()))
     }
 
-    /// Trying to bind the address would not tell: `ip_nonlocal_bind` lets any be bound.
-    fn is_of_this_machine(&self, ip: IpAddr) -> bool {
-        let known = self.machine.load_full();
-        if let Some(fresh) = known.as_ref().filter(|known| known.0.elapsed() < RELIST_AFTER) {
+    /// Lists the interfaces. A trial bind would not work, since `ip_nonlocal_bind` allows any address.
+    fn is_local(&self, ip: IpAddr) -> bool {
+        let known = self.local_addresses.load_full();
+        if let Some(fresh) = known.as_ref().filter(|known| known.0.elapsed() < LOCAL_ADDRESSES_TTL)
+        {
             return fresh.1.contains(&ip);
         }
         let Ok(interfaces) = if_addrs::get_if_addrs() else {
@@ -59,7 +63,7 @@ impl Gate {
         };
         let listed: Vec<_> = interfaces.iter().map(if_addrs::Interface::ip).collect();
         let is_listed = listed.contains(&ip);
-        self.machine.store(Some(Arc::new((Instant::now(), listed))));
+        self.local_addresses.store(Some(Arc::new((Instant::now(), listed))));
         is_listed
     }
 }

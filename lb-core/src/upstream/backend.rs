@@ -1,4 +1,4 @@
-//! The part of a server that proxy workers touch. They never wait for it.
+//! The state of one server that requests read and update. None of it takes a lock.
 
 use std::{
     net::SocketAddr,
@@ -13,49 +13,52 @@ use http::{HeaderValue, uri};
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    Commons, Gate, breaker::Breaker, probe_log::ProbeLog, quota::Allowance, slow_start::Ramp,
+    AddressPolicy, PoolShared, breaker::Breaker, probe_log::ProbeLog, quota::QuotaCounter,
+    slow_start::SlowStart,
 };
 use crate::{
     balance::Load,
     config::{AddressDenied, ClientTls, HostHeader, Protocol, ProxyProtocol},
-    metrics::{Meter, Reading, Totals},
+    metrics::{Histogram, HistogramSnapshot, HistogramTotals},
     model::{BreakerState, ProbeRun, Scheme, ServerId, ServerUrl, Source},
 };
 
-/// One server at one URL in one pool. It outlives snapshots, and is replaced when it moves.
+/// One server at one URL in one pool. A `Backend` outlives snapshots, and is replaced only when
+/// the server moves to another URL or pool.
 #[derive(Debug)]
 pub struct Backend {
     key: u64,
     id: ServerId,
     url: ServerUrl,
-    /// What the URL's host stands for. Empty if a name was not found, and unset until it is known.
+    /// The addresses of the URL's host. `None` until the first DNS look-up ends, and empty if the
+    /// name was not found.
     addresses: ArcSwapOption<Vec<SocketAddr>>,
-    gate: Arc<Gate>,
-    is_declared: AtomicBool,
-    /// The registry's verdict: the server is `healthy`.
-    admitted: AtomicBool,
-    /// A reload may have withdrawn it, but requests that go by the last snapshot can still have it.
-    pub(crate) lingers: AtomicBool,
-    /// It is still probed, so it is one to try when no server is healthy.
-    enabled: AtomicBool,
-    /// It gets nothing new, but keeps the UDP flows that it has.
+    address_policy: Arc<AddressPolicy>,
+    is_from_config: AtomicBool,
+    /// The registry considers the server `healthy`.
+    is_admitted: AtomicBool,
+    /// A reload has removed the server, but requests that read the previous snapshot may still use it.
+    pub(crate) is_lingering: AtomicBool,
+    /// The server is still probed, so `when_exhausted: any` may use it.
+    is_enabled: AtomicBool,
+    /// The server gets no new requests, but keeps its UDP flows.
     is_draining: AtomicBool,
-    /// A worker's verdict, which acts before the registry has heard of it.
-    tripped: AtomicBool,
-    trip_reason: ArcSwapOption<String>,
-    /// Announces a trip or new addresses.
-    news: Notify,
-    pub(crate) commons: Arc<Commons>,
-    pub(crate) breaker: Breaker,
-    pub(crate) ramp: Ramp,
-    pub(crate) load: Load,
-    pub(crate) allowance: Allowance,
-    /// What sticky cookies know it by, once its pool has them.
-    pub(crate) tag: OnceLock<u64>,
-    pub(crate) requests: AtomicU64,
-    pub(crate) failures: AtomicU64,
-    /// Made at its first reply, so that idle servers stay small.
-    pub(crate) meter: OnceLock<Box<Meter>>,
+    /// A worker could not connect. This takes effect for all workers before the registry knows.
+    is_unreachable: AtomicBool,
+    unreachable_reason: ArcSwapOption<String>,
+    /// Signals that the server has become unreachable, or has new addresses.
+    changed: Notify,
+    pub(crate) pool_shared: Arc<PoolShared>,
+    pub(super) breaker: Breaker,
+    pub(crate) slow_start: SlowStart,
+    pub(super) load: Load,
+    pub(crate) quota: QuotaCounter,
+    /// Identifies the server in sticky cookies. Set only if its pool uses them.
+    pub(super) server_tag: OnceLock<u64>,
+    pub(super) requests: AtomicU64,
+    pub(super) failures: AtomicU64,
+    /// Allocated at the first response, so that idle servers stay small.
+    pub(super) histogram: OnceLock<Box<Histogram>>,
     pub(crate) probe_log: ProbeLog,
 }
 
@@ -63,8 +66,8 @@ impl Backend {
     pub(crate) fn new(
         id: ServerId,
         url: ServerUrl,
-        commons: Arc<Commons>,
-        gate: Arc<Gate>,
+        pool_shared: Arc<PoolShared>,
+        address_policy: Arc<AddressPolicy>,
     ) -> Arc<Self> {
         static NEXT_KEY: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
@@ -72,29 +75,30 @@ impl Backend {
             addresses: ArcSwapOption::from_pointee(url.socket_addr().map(|address| vec![address])),
             id,
             url,
-            gate,
-            is_declared: AtomicBool::new(false),
-            lingers: AtomicBool::new(false),
-            admitted: AtomicBool::new(false),
-            enabled: AtomicBool::new(false),
+            address_policy,
+            is_from_config: AtomicBool::new(false),
+            is_lingering: AtomicBool::new(false),
+            is_admitted: AtomicBool::new(false),
+            is_enabled: AtomicBool::new(false),
             is_draining: AtomicBool::new(false),
-            tripped: AtomicBool::new(false),
-            trip_reason: ArcSwapOption::empty(),
-            news: Notify::new(),
-            commons,
+            is_unreachable: AtomicBool::new(false),
+            unreachable_reason: ArcSwapOption::empty(),
+            changed: Notify::new(),
+            pool_shared,
             breaker: Breaker::default(),
-            ramp: Ramp::default(),
+            slow_start: SlowStart::default(),
             load: Load::default(),
-            allowance: Allowance::default(),
-            tag: OnceLock::new(),
+            quota: QuotaCounter::default(),
+            server_tag: OnceLock::new(),
             requests: AtomicU64::new(0),
             failures: AtomicU64::new(0),
-            meter: OnceLock::new(),
+            histogram: OnceLock::new(),
             probe_log: ProbeLog::default(),
         })
     }
 
-    /// Unique in this process, so a connection filed under it never reaches another server.
+    /// A number that is unique in this process, so a connection that is pooled under it never
+    /// reaches another server.
     pub fn key(&self) -> u64 {
         self.key
     }
@@ -108,7 +112,7 @@ impl Backend {
     }
 
     pub fn protocol(&self) -> Protocol {
-        self.commons.forwarding.load().protocol
+        self.pool_shared.forwarding.load().protocol
     }
 
     pub fn http_scheme(&self) -> uri::Scheme {
@@ -116,37 +120,39 @@ impl Backend {
     }
 
     pub fn send_proxy(&self) -> ProxyProtocol {
-        self.commons.forwarding.load().send_proxy
+        self.pool_shared.forwarding.load().send_proxy
     }
 
-    /// Its pool's own TLS settings, if it has any.
+    /// The TLS settings of the server's pool, if the pool has its own.
     pub fn tls(&self) -> Option<Arc<ClientTls>> {
-        self.commons.tls.load_full()
+        self.pool_shared.tls.load_full()
     }
 
-    /// The `Host` of a request that has none from a client, such as a probe.
+    /// The `Host` header for a request that does not come from a client, such as a probe.
     pub fn host_header(&self) -> HeaderValue {
-        match &self.commons.forwarding.load().host_header {
+        match &self.pool_shared.forwarding.load().host_header {
             HostHeader::Fixed(host) => host.clone(),
             _ => self.own_host(),
         }
     }
 
+    /// The server's own host and port, as a `Host` header.
     pub fn own_host(&self) -> HeaderValue {
         // An authority is always a valid value.
         self.url.authority().parse().unwrap_or(HeaderValue::from_static(""))
     }
 
     pub fn is_usable(&self) -> bool {
-        (self.admitted.load(SeqCst) || self.lingers.load(SeqCst)) && !self.tripped.load(SeqCst)
+        (self.is_admitted.load(SeqCst) || self.is_lingering.load(SeqCst))
+            && !self.is_unreachable.load(SeqCst)
     }
 
     pub(crate) fn is_admitted(&self) -> bool {
-        self.admitted.load(SeqCst)
+        self.is_admitted.load(SeqCst)
     }
 
     pub(crate) fn is_enabled(&self) -> bool {
-        self.enabled.load(SeqCst)
+        self.is_enabled.load(SeqCst)
     }
 
     pub(crate) fn is_draining(&self) -> bool {
@@ -173,108 +179,111 @@ impl Backend {
         self.failures.load(Relaxed)
     }
 
-    /// Its replies so far, each timed from the last byte of its request.
-    pub fn reading(&self) -> Reading {
-        self.meter.get().map(|meter| meter.read()).unwrap_or_default()
+    /// The server's responses so far, each timed from the last byte of its request.
+    pub fn histogram(&self) -> HistogramSnapshot {
+        self.histogram.get().map(|histogram| histogram.snapshot()).unwrap_or_default()
     }
 
-    /// The same, in counts that never wrap. `None` until its first reply.
-    pub fn totals(&self) -> Option<Totals> {
-        self.meter.get().map(|meter| meter.totals())
+    /// Like [`Self::histogram`], in counts that never wrap. `None` until the first response.
+    pub fn totals(&self) -> Option<HistogramTotals> {
+        self.histogram.get().map(|histogram| histogram.totals())
     }
 
-    /// Newest first.
+    /// The latest probe results, newest first.
     pub fn probes(&self) -> Vec<ProbeRun> {
         self.probe_log.runs()
     }
 
-    /// Waits for the first look-up of a host name. Later ones never hold a caller up.
+    /// The server's addresses. Waits for the first DNS look-up, but never for a later one.
     pub async fn addresses(&self) -> Arc<Vec<SocketAddr>> {
-        self.when(|| self.addresses.load_full()).await
+        self.wait_for(|| self.addresses.load_full()).await
     }
 
     pub(crate) fn set_source(&self, source: Source) {
-        self.is_declared.store(source == Source::Config, Relaxed);
+        self.is_from_config.store(source == Source::Config, Relaxed);
     }
 
-    pub fn may_be_at(&self, address: SocketAddr) -> Result<(), AddressDenied> {
+    /// Whether the address policy allows a connection to this server at `address`.
+    pub fn check_address(&self, address: SocketAddr) -> Result<(), AddressDenied> {
         let source =
-            if self.is_declared.load(Relaxed) { Source::Config } else { Source::Registered };
-        self.gate.check(address, source)
+            if self.is_from_config.load(Relaxed) { Source::Config } else { Source::Registered };
+        self.address_policy.check(address, source)
     }
 
-    /// Takes the server out if a new rule bars it, since connections that are kept ask no one.
-    pub(crate) fn trip_if_barred(&self) {
+    /// Takes the server out of rotation if a new policy denies all its addresses. Without this,
+    /// requests would go on using its pooled connections.
+    pub(crate) fn enforce_address_policy(&self) {
         let known = self.addresses.load_full().unwrap_or_default();
-        let verdicts = known.iter().map(|&address| self.may_be_at(address));
-        if let Some(Err(barred)) = verdicts.reduce(Result::or) {
-            self.trip(barred.to_string());
+        let results = known.iter().map(|&address| self.check_address(address));
+        if let Some(Err(denied)) = results.reduce(Result::or) {
+            self.mark_unreachable(denied.to_string());
         }
     }
 
-    /// False once the host name has stopped standing for `address`.
-    pub fn is_at(&self, address: SocketAddr) -> bool {
+    /// False once the host name no longer resolves to `address`.
+    pub fn resolves_to(&self, address: SocketAddr) -> bool {
         self.url.socket_addr().is_some()
             || self.addresses.load().as_ref().is_some_and(|known| known.contains(&address))
     }
 
-    /// Whether a connection that has been kept may carry another request.
-    pub fn is_still_at(&self, address: SocketAddr) -> bool {
-        // A rule that bars a server also trips it, but `when_exhausted` can look past that.
-        self.is_at(address) && (self.is_usable() || self.may_be_at(address).is_ok())
+    /// Whether a pooled connection to `address` may carry another request.
+    pub fn can_reuse(&self, address: SocketAddr) -> bool {
+        // A denied server is also marked unreachable, but `when_exhausted: any` ignores that mark.
+        self.resolves_to(address) && (self.is_usable() || self.check_address(address).is_ok())
     }
 
-    /// Records a look-up, and says whether it found an address that is new. One that finds nothing
-    /// leaves the last addresses in place, so a resolver's outage takes no server down.
-    pub fn resolved(&self, found: Vec<SocketAddr>) -> bool {
-        let has_news = found.iter().any(|&address| !self.is_at(address));
+    /// Stores the result of a DNS look-up, and returns whether it has a new address. An empty
+    /// result keeps the previous addresses, so that a DNS outage takes no server down.
+    pub fn set_addresses(&self, found: Vec<SocketAddr>) -> bool {
+        let has_new_address = found.iter().any(|&address| !self.resolves_to(address));
         if !found.is_empty() || self.addresses.load().is_none() {
             self.addresses.store(Some(Arc::new(found)));
-            self.news.notify_waiters();
+            self.changed.notify_waiters();
         }
-        has_news
+        has_new_address
     }
 
     /// Takes the server out of rotation at once, because a request could not connect to it.
-    pub fn trip(&self, reason: String) {
-        self.trip_reason.store(Some(Arc::new(reason)));
-        self.tripped.store(true, SeqCst);
-        self.news.notify_waiters();
+    pub fn mark_unreachable(&self, reason: String) {
+        self.unreachable_reason.store(Some(Arc::new(reason)));
+        self.is_unreachable.store(true, SeqCst);
+        self.changed.notify_waiters();
     }
 
-    /// Waits until the server is tripped, and gives the reason.
-    pub async fn tripped(&self) -> String {
-        let reason = || self.trip_reason.load().as_deref().cloned();
-        self.when(|| self.tripped.load(SeqCst).then(reason)?).await
+    /// Waits until the server is marked unreachable, and returns the reason.
+    pub async fn wait_unreachable(&self) -> String {
+        let reason = || self.unreachable_reason.load().as_deref().cloned();
+        self.wait_for(|| self.is_unreachable.load(SeqCst).then(reason)?).await
     }
 
-    async fn when<T>(&self, known: impl Fn() -> Option<T>) -> T {
+    async fn wait_for<T>(&self, known: impl Fn() -> Option<T>) -> T {
         loop {
-            let news = self.news.notified();
+            let changed = self.changed.notified();
             if let Some(value) = known() {
                 return value;
             }
-            news.await;
+            changed.await;
         }
     }
 
-    /// Puts the server into rotation with a clean slate, unless it is there already.
+    /// Puts the server into rotation with a closed breaker, unless it is in rotation already.
     pub(crate) fn admit(&self, now: Instant) {
-        if !self.admitted.load(SeqCst) {
-            self.tripped.store(false, SeqCst);
+        if !self.is_admitted.load(SeqCst) {
+            self.is_unreachable.store(false, SeqCst);
             self.breaker.reset();
-            self.ramp.start(self.commons.millis(now), self.commons.slow_start(now));
-            self.enabled.store(true, SeqCst);
-            self.admitted.store(true, SeqCst);
+            self.slow_start
+                .start(self.pool_shared.millis(now), self.pool_shared.slow_start_duration(now));
+            self.is_enabled.store(true, SeqCst);
+            self.is_admitted.store(true, SeqCst);
         }
     }
 
     pub(crate) fn withdraw(&self, stays_enabled: bool) {
-        self.admitted.store(false, SeqCst);
-        self.enabled.store(stays_enabled, SeqCst);
+        self.is_admitted.store(false, SeqCst);
+        self.is_enabled.store(stays_enabled, SeqCst);
     }
 
-    pub(crate) fn end_ramp_if_due(&self, now: Instant) {
-        self.ramp.end_if_due(self.commons.millis(now));
+    pub(crate) fn end_slow_start_if_due(&self, now: Instant) {
+        self.slow_start.end_if_due(self.pool_shared.millis(now));
     }
 }

@@ -1,7 +1,7 @@
 //! A circuit breaker, for a server that passes its probes but fails its requests.
 //!
 //! The whole state is one atomic word, so workers share it without a lock. Times are milliseconds
-//! on any one clock.
+//! on the pool's clock.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -15,7 +15,7 @@ enum Phase {
 }
 
 impl Phase {
-    /// Two bits of tag. Counts stay far below the 31 bits that each gets.
+    /// The low two bits hold the variant. Each count gets 31 bits, which is far more than it needs.
     fn pack(self) -> u64 {
         match self {
             Self::Closed { failures } => u64::from(failures) << 2,
@@ -35,11 +35,12 @@ impl Phase {
         }
     }
 
-    /// The phase once one more trial has started, if one may.
+    /// The phase after one more trial request has started, or `None` if no trial may start now.
     fn with_trial(self, now: u64, settings: &config::Breaker) -> Option<Self> {
         match self {
             Self::Open { until } if now >= until => Some(Self::HalfOpen { running: 1, passed: 0 }),
-            // `trials` may have been lowered to what has passed, and only a trial can close it.
+            // An edit may lower `trials` to the number that have passed. One more trial is then
+            // needed, because only the end of a trial closes the breaker.
             Self::HalfOpen { running, passed }
                 if running == 0 || running + passed < settings.trials =>
             {
@@ -52,22 +53,22 @@ impl Phase {
 
 /// How a request ended, as far as its server is concerned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(super) enum Outcome {
     Passed,
     Failed,
-    /// It says nothing of the server, as when the client hung up.
-    Void,
+    /// The request says nothing about the server, for example because the client disconnected.
+    Inconclusive,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Breaker(AtomicU64);
+pub(super) struct Breaker(AtomicU64);
 
 impl Breaker {
     fn phase(&self) -> Phase {
         Phase::unpack(self.0.load(Relaxed))
     }
 
-    /// Says whether `next` gave a phase to move to.
+    /// Moves to the phase that `next` returns. Returns false if `next` returned `None`.
     fn update(&self, next: impl Fn(Phase) -> Option<Phase>) -> bool {
         self.0
             .fetch_update(Relaxed, Relaxed, |word| next(Phase::unpack(word)).map(Phase::pack))
@@ -94,15 +95,15 @@ impl Breaker {
         self.update(|phase| phase.with_trial(now, settings))
     }
 
-    pub fn end_trial(&self, verdict: Verdict, now: u64, settings: &config::Breaker) {
+    pub fn end_trial(&self, outcome: Outcome, now: u64, settings: &config::Breaker) {
         self.update(|phase| {
             let Phase::HalfOpen { running, passed } = phase else { return None };
             let running = running.saturating_sub(1);
-            Some(match verdict {
-                Verdict::Failed => open(now, settings),
-                Verdict::Passed if passed + 1 >= settings.trials => Phase::Closed { failures: 0 },
-                Verdict::Passed => Phase::HalfOpen { running, passed: passed + 1 },
-                Verdict::Void => Phase::HalfOpen { running, passed },
+            Some(match outcome {
+                Outcome::Failed => open(now, settings),
+                Outcome::Passed if passed + 1 >= settings.trials => Phase::Closed { failures: 0 },
+                Outcome::Passed => Phase::HalfOpen { running, passed: passed + 1 },
+                Outcome::Inconclusive => Phase::HalfOpen { running, passed },
             })
         });
     }
@@ -114,7 +115,8 @@ impl Breaker {
         });
     }
 
-    /// Says whether the breaker is now due to open. That is left to the pool, which limits how many do.
+    /// Returns whether the breaker should now open. The pool opens it, because the pool limits
+    /// how many breakers are open at once.
     pub fn count_failure(&self, settings: &config::Breaker) -> bool {
         let Some(limit) = settings.failures else { return false };
         self.update(|phase| match phase {
@@ -162,7 +164,7 @@ mod tests {
         breaker.open(0, &usual);
         for settings in [&usual, &lower] {
             assert!(breaker.start_trial(10_000, settings));
-            breaker.end_trial(Verdict::Passed, 10_000, settings);
+            breaker.end_trial(Outcome::Passed, 10_000, settings);
         }
         assert!(breaker.is_closed());
     }
@@ -174,16 +176,16 @@ mod tests {
         breaker.open(0, &settings);
         assert_eq!((trials_at(9_999), trials_at(10_000)), (0, 3));
 
-        breaker.end_trial(Verdict::Passed, 10_000, &settings);
-        breaker.end_trial(Verdict::Failed, 11_000, &settings);
-        breaker.end_trial(Verdict::Passed, 11_000, &settings);
+        breaker.end_trial(Outcome::Passed, 10_000, &settings);
+        breaker.end_trial(Outcome::Failed, 11_000, &settings);
+        breaker.end_trial(Outcome::Passed, 11_000, &settings);
         assert_eq!((trials_at(20_999), trials_at(21_000)), (0, 3));
 
-        for verdict in [Verdict::Passed, Verdict::Void, Verdict::Passed] {
-            breaker.end_trial(verdict, 21_000, &settings);
+        for outcome in [Outcome::Passed, Outcome::Inconclusive, Outcome::Passed] {
+            breaker.end_trial(outcome, 21_000, &settings);
         }
         assert_eq!((breaker.state(), trials_at(21_000)), (BreakerState::HalfOpen, 1));
-        breaker.end_trial(Verdict::Passed, 21_000, &settings);
+        breaker.end_trial(Outcome::Passed, 21_000, &settings);
         assert!(breaker.is_closed());
     }
 }

@@ -1,4 +1,4 @@
-//! One request's hold on a server.
+//! A guard that counts one request as in flight to a server.
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -8,36 +8,37 @@ use std::{
 use http::StatusCode;
 use tokio::time::Instant;
 
-use super::{Backend, breaker::Verdict};
+use super::{Backend, breaker::Outcome};
 use crate::model::Count;
 
-/// Counts one request against a server until dropped, however the request ends. Dropped without a
-/// verdict, it says nothing of the server.
+/// Counts one request against a server until it is dropped. If it is dropped before
+/// [`Self::succeeded`] or [`Self::failed`], the request does not affect the server's breaker.
 #[derive(Debug)]
 pub struct InFlight {
     backend: Arc<Backend>,
-    /// One of a half-open breaker's trials, and not judged yet.
+    /// The request is a trial of a half-open breaker, and its outcome is not known yet.
     is_trial: bool,
+    /// The server has not begun its response.
     is_waiting: bool,
-    is_judged: bool,
+    has_outcome: bool,
 }
 
 impl InFlight {
-    /// Starts a request, unless the server already has `limit` of them, or is not `still_welcome`
-    /// once it has been counted.
-    pub(crate) fn start(
+    /// Counts a request. Returns `None` if the server already has `limit` requests, or if
+    /// `is_still_eligible`, which is called after counting, returns false.
+    pub(super) fn start(
         backend: &Arc<Backend>,
         limit: Option<Count>,
         is_trial: bool,
-        still_welcome: impl FnOnce() -> bool,
+        is_still_eligible: impl FnOnce() -> bool,
     ) -> Option<Self> {
         if !backend.load.start(limit.map_or(u32::MAX, Count::get)) {
-            end_trial(backend, is_trial, Verdict::Void);
+            end_trial(backend, is_trial, Outcome::Inconclusive);
             return None;
         }
         let request =
-            Self { backend: backend.clone(), is_trial, is_waiting: true, is_judged: false };
-        still_welcome().then(|| {
+            Self { backend: backend.clone(), is_trial, is_waiting: true, has_outcome: false };
+        is_still_eligible().then(|| {
             backend.requests.fetch_add(1, Relaxed);
             request
         })
@@ -47,37 +48,39 @@ impl InFlight {
         &self.backend
     }
 
-    /// The server has begun a reply. A good one passes a trial, which must not last as long as a
-    /// stream does.
+    /// Records the response head. A status below 500 passes a breaker trial at once, so that a
+    /// long stream does not keep the breaker half open.
     pub fn answered(&mut self, status: StatusCode, took: Duration, now: Instant) {
-        self.backend.meter.get_or_init(Box::default).record(status.as_u16(), took);
+        self.backend.histogram.get_or_init(Box::default).record(status.as_u16(), took);
         if status.is_server_error() {
             return self.failed();
         }
-        self.backend.load.record(took, self.backend.commons.millis(now));
+        self.backend.load.record(took, self.backend.pool_shared.millis(now));
         self.stop_waiting();
-        end_trial(&self.backend, std::mem::take(&mut self.is_trial), Verdict::Passed);
+        end_trial(&self.backend, std::mem::take(&mut self.is_trial), Outcome::Passed);
     }
 
-    /// The reply is complete.
+    /// Records that the whole response has arrived.
     pub fn succeeded(&mut self) {
-        if !std::mem::replace(&mut self.is_judged, true) {
+        if !std::mem::replace(&mut self.has_outcome, true) {
             self.backend.breaker.count_success();
         }
     }
 
+    /// Counts a failure against the server, which may open its breaker.
     pub fn failed(&mut self) {
-        if std::mem::replace(&mut self.is_judged, true) {
+        if std::mem::replace(&mut self.has_outcome, true) {
             return;
         }
         self.stop_waiting();
-        let (Backend { failures, breaker, commons, load, .. }, now) =
+        let (Backend { failures, breaker, pool_shared, load, .. }, now) =
             (&*self.backend, Instant::now());
-        load.record_failure(commons.millis(now));
+        load.record_failure(pool_shared.millis(now));
         failures.fetch_add(1, Relaxed);
-        end_trial(&self.backend, std::mem::take(&mut self.is_trial), Verdict::Failed);
-        if breaker.count_failure(&commons.forwarding.load().breaker) && self.backend.is_usable() {
-            commons.open_breaker(&self.backend, now);
+        end_trial(&self.backend, std::mem::take(&mut self.is_trial), Outcome::Failed);
+        if breaker.count_failure(&pool_shared.forwarding.load().breaker) && self.backend.is_usable()
+        {
+            pool_shared.open_breaker(&self.backend, now);
         }
     }
 
@@ -88,17 +91,17 @@ impl InFlight {
     }
 }
 
-fn end_trial(backend: &Backend, is_trial: bool, verdict: Verdict) {
+fn end_trial(backend: &Backend, is_trial: bool, outcome: Outcome) {
     if is_trial {
-        let now = backend.commons.millis(Instant::now());
-        backend.breaker.end_trial(verdict, now, &backend.commons.forwarding.load().breaker);
+        let now = backend.pool_shared.millis(Instant::now());
+        backend.breaker.end_trial(outcome, now, &backend.pool_shared.forwarding.load().breaker);
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        end_trial(&self.backend, self.is_trial, Verdict::Void);
+        end_trial(&self.backend, self.is_trial, Outcome::Inconclusive);
         self.backend.load.end(self.is_waiting);
-        self.backend.commons.waiting.wake_next();
+        self.backend.pool_shared.queue.wake_next();
     }
 }

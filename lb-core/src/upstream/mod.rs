@@ -18,12 +18,12 @@ mod signer;
 mod slow_start;
 mod snapshot;
 
-pub use address_policy::Gate;
+pub use address_policy::AddressPolicy;
 pub use backend::Backend;
 pub use in_flight::InFlight;
-pub(crate) use pool::Seat;
-pub use pool::{Pin, Pool, Unavailable, Wish};
-pub(crate) use pool_shared::{Commons, rest_after};
-pub(crate) use signer::Signer;
-pub(crate) use snapshot::Way;
+pub(crate) use pool::PoolMember;
+pub use pool::{Affinity, PickRequest, Pool, Unavailable};
+pub(crate) use pool_shared::{PoolShared, rebuild_delay};
+pub(crate) use signer::CookieSigner;
+pub(crate) use snapshot::CompiledRoute;
 pub use snapshot::{Destination, Snapshot};

@@ -3,20 +3,20 @@
 use std::time::SystemTime;
 
 use crate::{
-    metrics::{Pace, Recent},
+    metrics::{RecentSamples, SampleLimiter},
     model::{Explanation, SampledPick},
 };
 
 #[derive(Debug, Default)]
-pub(crate) struct Picks {
-    pace: Pace<250>,
-    recent: Recent<SampledPick, 32>,
+pub(crate) struct PickLog {
+    limiter: SampleLimiter<250>,
+    recent: RecentSamples<SampledPick, 32>,
 }
 
-impl Picks {
-    /// Whether this pick is to be explained.
+impl PickLog {
+    /// Whether the pick at `now` should be sampled.
     pub fn is_due(&self, now: u64) -> bool {
-        self.pace.is_due(now)
+        self.limiter.is_due(now)
     }
 
     pub fn record(&self, explanation: Explanation, attempt: usize, exhausted: bool) {
@@ -24,7 +24,7 @@ impl Picks {
         self.recent.record(|seq| SampledPick { seq, at, attempt, exhausted, explanation });
     }
 
-    /// Oldest first.
+    /// The sampled picks, oldest first.
     pub fn recent(&self) -> Vec<SampledPick> {
         self.recent.all()
     }

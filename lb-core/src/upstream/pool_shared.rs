@@ -1,4 +1,4 @@
-//! What the servers of one pool share, across all of its snapshots.
+//! The state of one pool that lasts from one snapshot to the next.
 
 use std::{
     sync::{
@@ -11,72 +11,75 @@ use std::{
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::time::Instant;
 
-use super::{Backend, Pool, pick_log::Picks, queue::Waiting, retry_budget::Budget};
+use super::{Backend, Pool, pick_log::PickLog, queue::WaitQueue, retry_budget::RetryBudget};
 use crate::{
     config::{ClientTls, Forwarding, SlowStart},
-    metrics::Meter,
+    metrics::Histogram,
 };
 
-/// With no `slow_start` set, a pool with this many requests in flight counts as under load.
-const BUSY: u32 = 8;
-const USUAL_SLOW_START: Duration = Duration::from_secs(10);
+/// If `slow_start` is not set, it applies only while a pool has this many requests in flight.
+const MIN_BUSY_IN_FLIGHT: u32 = 8;
+const DEFAULT_SLOW_START: Duration = Duration::from_secs(10);
 
-const NEVER_RESTS_UP_TO: usize = 100;
-const REST_PER_SERVER: Duration = Duration::from_micros(10);
+const MAX_SERVERS_WITHOUT_DELAY: usize = 100;
+const REBUILD_DELAY_PER_SERVER: Duration = Duration::from_micros(10);
 
-/// A large pool rests after work that goes through all its servers, such as a rebuild. So a wave of
-/// servers coming up takes time in proportion to their number.
-pub(crate) fn rest_after(servers: usize) -> Option<Duration> {
-    (servers > NEVER_RESTS_UP_TO).then(|| REST_PER_SERVER * servers as u32)
+/// How long a large pool waits before it repeats work that visits all its servers, such as a
+/// snapshot rebuild. Many changes then share one rebuild, so starting N servers does not cost N².
+pub(crate) fn rebuild_delay(servers: usize) -> Option<Duration> {
+    (servers > MAX_SERVERS_WITHOUT_DELAY).then(|| REBUILD_DELAY_PER_SERVER * servers as u32)
 }
 
 #[derive(Debug)]
-pub(crate) struct Commons {
+pub(crate) struct PoolShared {
     pub(crate) forwarding: ArcSwap<Forwarding>,
-    /// `None` leaves it to the system's roots.
+    /// With `None`, servers' certificates are checked against the system's root certificates.
     pub(crate) tls: ArcSwapOption<ClientTls>,
-    pub(crate) budget: Budget,
-    pub(crate) waiting: Waiting,
-    pub(crate) picks: Picks,
-    pub(crate) tally: Tally,
-    /// Weak, so that a request which lasts for hours keeps no old list of servers alive.
+    pub(super) retry_budget: RetryBudget,
+    pub(super) queue: WaitQueue,
+    pub(crate) pick_log: PickLog,
+    pub(crate) counters: PoolCounters,
+    /// The pool in the newest snapshot. The reference is weak, so that a request which lasts for
+    /// hours does not keep an old list of servers alive.
     latest: ArcSwap<Weak<Pool>>,
     opening_breaker: Mutex<()>,
-    has_breaker_news: AtomicBool,
-    /// Whether the pool is under load, and until when that answer stands.
+    has_breaker_opened: AtomicBool,
+    /// Caches whether the pool is under load, with the time at which that answer expires.
     is_busy: Mutex<Option<(bool, Instant)>>,
     epoch: Instant,
 }
 
-/// What a pool's clients have got.
+/// Counts what a pool's clients have received.
 #[derive(Debug, Default)]
-pub(crate) struct Tally {
-    pub replies: Meter,
+pub(crate) struct PoolCounters {
+    pub replies: Histogram,
     pub retries: AtomicU64,
     pub rate_limited: AtomicU64,
 }
 
-impl Default for Commons {
+impl Default for PoolShared {
     fn default() -> Self {
-        let (forwarding, budget, waiting, picks, latest, opening_breaker) = Default::default();
-        let (has_breaker_news, is_busy) = Default::default();
+        let (forwarding, retry_budget, queue, pick_log, latest, opening_breaker) =
+            Default::default();
+        let (has_breaker_opened, is_busy) = Default::default();
         Self {
             forwarding,
             tls: ArcSwapOption::empty(),
-            budget,
-            waiting,
-            picks,
-            tally: Tally::default(),
+            retry_budget,
+            queue,
+            pick_log,
+            counters: PoolCounters::default(),
             latest,
             opening_breaker,
-            has_breaker_news,
+            has_breaker_opened,
             is_busy,
             epoch: Instant::now(),
         }
     }
 }
 
-impl Commons {
+impl PoolShared {
+    /// `now` on the pool's own clock, which breakers, quotas and slow start use.
     pub(crate) fn millis(&self, now: Instant) -> u64 {
         now.duration_since(self.epoch).as_millis() as u64
     }
@@ -93,33 +96,33 @@ impl Commons {
         self.latest.load().upgrade()
     }
 
-    /// Opens the breaker, unless more than half of the pool would then be out. Requests that fail
-    /// on every server say more about the requests than about the servers.
+    /// Opens the server's breaker, unless more than half of the pool's breakers would then be open.
+    /// When requests fail on every server, the requests are the likelier cause.
     pub(crate) fn open_breaker(&self, backend: &Backend, now: Instant) {
-        // If another worker is deciding, this server's next failure asks again.
-        let (Ok(_alone), Some(pool)) = (self.opening_breaker.try_lock(), self.latest()) else {
+        // If another worker holds the lock, the server's next failure comes here again.
+        let (Ok(_guard), Some(pool)) = (self.opening_breaker.try_lock(), self.latest()) else {
             return;
         };
         let open = pool.serving().filter(|server| !server.breaker.is_closed()).count();
         if (open + 1) * 2 <= pool.serving().count() {
             backend.breaker.open(self.millis(now), &pool.forwarding().breaker);
-            self.has_breaker_news.store(true, SeqCst);
+            self.has_breaker_opened.store(true, SeqCst);
         }
     }
 
     /// Whether a breaker has opened since the last call.
-    pub(crate) fn take_breaker_news(&self) -> bool {
-        self.has_breaker_news.swap(false, SeqCst)
+    pub(crate) fn take_breaker_opened(&self) -> bool {
+        self.has_breaker_opened.swap(false, SeqCst)
     }
 
     /// How long a server that joins now takes to reach its full share.
-    pub(crate) fn slow_start(&self, now: Instant) -> Option<Duration> {
-        let has_traffic = self.budget.recent_requests(self.second(now)) > 0;
+    pub(crate) fn slow_start_duration(&self, now: Instant) -> Option<Duration> {
+        let has_traffic = self.retry_budget.recent_requests(self.second(now)) > 0;
         let pool = self.latest().filter(|pool| has_traffic && pool.has_usable_server())?;
         match pool.forwarding().slow_start {
             SlowStart::Off => None,
             SlowStart::Over(time) => Some(time),
-            SlowStart::Auto => self.is_busy(&pool, now).then_some(USUAL_SLOW_START),
+            SlowStart::Auto => self.is_busy(&pool, now).then_some(DEFAULT_SLOW_START),
         }
     }
 
@@ -131,6 +134,11 @@ impl Commons {
         let (servers, in_flight) = pool
             .serving()
             .fold((0, 0), |(servers, sum), next| (servers + 1, sum + next.in_flight()));
-        known.insert((in_flight >= BUSY, now + rest_after(servers).unwrap_or_default())).0
+        known
+            .insert((
+                in_flight >= MIN_BUSY_IN_FLIGHT,
+                now + rebuild_delay(servers).unwrap_or_default(),
+            ))
+            .0
     }
 }

@@ -1,4 +1,5 @@
-//! One server's latest probes. Equal results in a row take one place, so a failure stays in view.
+//! One server's latest probes. Consecutive equal results share one entry, so that many passes do
+//! not push out a failure.
 
 use std::{
     collections::VecDeque,
@@ -11,7 +12,7 @@ use crate::{
     model::{ProbeRun, Timestamp},
 };
 
-const KEPT: usize = 20;
+const MAX_RUNS: usize = 20;
 
 #[derive(Debug, Default)]
 pub(crate) struct ProbeLog(Mutex<VecDeque<ProbeRun>>);
@@ -25,7 +26,7 @@ impl ProbeLog {
                 (run.last_at, run.count, run.micros) = (at, run.count.saturating_add(1), micros)
             }
             None => {
-                runs.truncate(KEPT - 1);
+                runs.truncate(MAX_RUNS - 1);
                 let failure = failure.map(str::to_owned);
                 runs.push_front(ProbeRun { first_at: at, last_at: at, count: 1, failure, micros });
             }
@@ -43,7 +44,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn equal_results_share_a_place_and_flapping_is_bounded() {
+    fn equal_results_share_an_entry_and_flapping_is_bounded() {
         let log = ProbeLog::default();
         let record = |failure| log.record(Timestamp::default(), failure, Duration::ZERO);
         [None, None, Some("status 503"), Some("refused"), Some("refused")]
@@ -51,6 +52,6 @@ mod tests {
             .for_each(record);
         assert_eq!(Vec::from_iter(log.runs().iter().map(|run| run.count)), [2, 1, 2]);
         [None, Some("refused")].into_iter().cycle().take(99).for_each(record);
-        assert_eq!((log.runs().len(), log.runs().remove(0).failure), (KEPT, None));
+        assert_eq!((log.runs().len(), log.runs().remove(0).failure), (MAX_RUNS, None));
     }
 }

@@ -1,4 +1,4 @@
-//! The queue of requests that found every server full, shared by all workers.
+//! The queue of requests that found every server at its `max_connections`. All workers share it.
 
 use std::{
     pin::pin,
@@ -13,17 +13,17 @@ use tokio::{
 
 use crate::config::Queue;
 
-/// Room also comes without a request ending, as when a server joins.
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// Waiters also poll, because capacity can appear without a request ending: a server may join.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
-pub(crate) struct Waiting {
+pub(super) struct WaitQueue {
     count: AtomicU32,
-    /// Wakes waiters in the order that they came.
+    /// Wakes waiters in the order of their arrival.
     freed: Notify,
 }
 
-impl Waiting {
+impl WaitQueue {
     pub fn is_empty(&self) -> bool {
         self.count.load(SeqCst) == 0
     }
@@ -34,21 +34,24 @@ impl Waiting {
         }
     }
 
-    /// Calls `attempt` at each turn until it gives something. `None` means that the queue was full
-    /// or the wait too long.
+    /// Calls `attempt` after each wake-up until it returns a value. Returns `None` if the queue is
+    /// full or the wait times out.
     pub async fn wait<T>(&self, queue: Queue, mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
         let ahead =
             self.count.fetch_update(SeqCst, SeqCst, |n| (n < queue.size).then(|| n + 1)).ok()?;
-        let _place = Place(self);
+        let _slot = QueueSlot(self);
         let deadline = Instant::now() + queue.timeout;
-        let mut turn = pin!(self.freed.notified());
-        turn.as_mut().enable();
-        // A request that ended just before this one queued has woken no one.
+        let mut notified = pin!(self.freed.notified());
+        notified.as_mut().enable();
+        // A request may have ended just before this one queued, and then it woke no waiter.
         let mut found = if ahead == 0 { attempt() } else { None };
         while found.is_none() && Instant::now() < deadline {
-            if timeout_at(deadline.min(Instant::now() + LOOK_EVERY), turn.as_mut()).await.is_ok() {
-                turn.set(self.freed.notified());
-                turn.as_mut().enable();
+            if timeout_at(deadline.min(Instant::now() + POLL_INTERVAL), notified.as_mut())
+                .await
+                .is_ok()
+            {
+                notified.set(self.freed.notified());
+                notified.as_mut().enable();
             }
             found = attempt();
         }
@@ -56,9 +59,9 @@ impl Waiting {
     }
 }
 
-struct Place<'a>(&'a Waiting);
+struct QueueSlot<'a>(&'a WaitQueue);
 
-impl Drop for Place<'_> {
+impl Drop for QueueSlot<'_> {
     fn drop(&mut self) {
         self.0.count.fetch_sub(1, SeqCst);
     }

@@ -1,21 +1,21 @@
 //! A pool's retry budget: a fifth of its recent requests, plus ten a second.
 //!
 //! When most requests fail, retrying them all would multiply the load on servers that are already
-//! in trouble. Times are whole seconds on any one clock.
+//! in trouble. Times are whole seconds on the pool's clock.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// The seconds for which a request earns its pool retries.
-const WINDOW: usize = 10;
+/// How long a request counts towards the budget.
+const WINDOW_SECONDS: usize = 10;
 const REQUESTS_PER_RETRY: u64 = 5;
-/// Lets a quiet pool retry at all.
-const FREE_EACH_SECOND: u32 = 10;
+/// Without this minimum, a pool with little traffic could not retry at all.
+const MIN_RETRIES_PER_SECOND: u32 = 10;
 
-/// A count that belongs to one second, and starts again in a later one.
+/// A count for one second. It restarts from zero when it is used for a later second.
 #[derive(Debug, Default)]
-struct Second(AtomicU64);
+struct SecondCounter(AtomicU64);
 
-impl Second {
+impl SecondCounter {
     /// Adds one and returns the count before it.
     fn add(&self, second: u32) -> u32 {
         let fresh = u64::from(second) << 32;
@@ -32,27 +32,27 @@ impl Second {
 }
 
 #[derive(Debug, Default)]
-struct Window([Second; WINDOW]);
+struct Window([SecondCounter; WINDOW_SECONDS]);
 
 impl Window {
     fn add(&self, second: u32) {
-        self.0[second as usize % WINDOW].add(second);
+        self.0[second as usize % WINDOW_SECONDS].add(second);
     }
 
     fn total(&self, second: u32) -> u64 {
-        let oldest = second.saturating_sub(WINDOW as u32 - 1);
-        self.0.iter().map(|tally| tally.since(oldest)).sum()
+        let oldest = second.saturating_sub(WINDOW_SECONDS as u32 - 1);
+        self.0.iter().map(|counter| counter.since(oldest)).sum()
     }
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Budget {
+pub(super) struct RetryBudget {
     requests: Window,
     retries: Window,
-    free: Second,
+    minimum: SecondCounter,
 }
 
-impl Budget {
+impl RetryBudget {
     pub fn count_request(&self, second: u32) {
         self.requests.add(second);
     }
@@ -61,9 +61,10 @@ impl Budget {
         self.requests.total(second)
     }
 
-    /// Workers that ask at the same instant may each get the last one.
+    /// Takes one retry, if the budget allows it. Workers that ask at the same instant may each
+    /// get the last retry.
     pub fn spend(&self, second: u32) -> bool {
-        if self.free.add(second) < FREE_EACH_SECOND {
+        if self.minimum.add(second) < MIN_RETRIES_PER_SECOND {
             return true;
         }
         let has_earned =
@@ -81,7 +82,7 @@ mod tests {
 
     #[test]
     fn when_everything_fails_retries_are_a_fifth_plus_ten_a_second() {
-        let budget = Budget::default();
+        let budget = RetryBudget::default();
         for second in 0..60 {
             let granted = (0..1000).filter(|_| {
                 budget.count_request(second);
@@ -94,7 +95,7 @@ mod tests {
     #[test]
     fn recent_traffic_pays_for_a_burst_and_old_traffic_does_not() {
         for (second, granted) in [(9, 1010), (10, 10)] {
-            let budget = Budget::default();
+            let budget = RetryBudget::default();
             (0..5000).for_each(|_| budget.count_request(0));
             assert_eq!((0..5000).filter(|_| budget.spend(second)).count(), granted);
         }

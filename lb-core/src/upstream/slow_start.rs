@@ -1,7 +1,8 @@
-//! Slow start: a server that has just joined takes a growing part of the turns that it is offered.
+//! Slow start: a server that has just joined accepts a growing share of the requests that the
+//! strategy offers it.
 //!
-//! Declining turns works under any strategy, and needs no change of weight. Times are milliseconds
-//! on any one clock.
+//! Declining requests works under any strategy, and needs no change of weight. Times are
+//! milliseconds on the pool's clock.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
@@ -10,48 +11,51 @@ use std::{
 
 use xxhash_rust::xxh3::xxh3_64;
 
-const WHOLE: u64 = 1000;
-/// The part that it starts with. Some traffic is what warms it up.
-const LEAST: u64 = WHOLE / 10;
+const FULL_SHARE: u64 = 1000;
+/// The share at the start. A server needs some traffic to warm up.
+const MIN_SHARE: u64 = FULL_SHARE / 10;
 
 #[derive(Debug, Default)]
-pub(crate) struct Ramp {
-    from: AtomicU64,
-    /// 0 when there is no ramp.
-    length: AtomicU64,
-    /// Parts of turns saved up. Each whole one is a turn taken.
-    saved: AtomicU64,
+pub(crate) struct SlowStart {
+    started_at: AtomicU64,
+    /// 0 when the server is not in slow start.
+    duration: AtomicU64,
+    /// Each offer adds the current share. The server accepts whenever the sum passes a full share.
+    credit: AtomicU64,
 }
 
-impl Ramp {
-    pub fn start(&self, now: u64, length: Option<Duration>) {
-        self.from.store(now, Relaxed);
-        self.length.store(length.map_or(0, |length| length.as_millis() as u64), Relaxed);
+impl SlowStart {
+    pub fn start(&self, now: u64, duration: Option<Duration>) {
+        self.started_at.store(now, Relaxed);
+        self.duration.store(duration.map_or(0, |duration| duration.as_millis() as u64), Relaxed);
     }
 
-    pub fn is_on(&self) -> bool {
-        self.length.load(Relaxed) > 0
+    pub fn is_active(&self) -> bool {
+        self.duration.load(Relaxed) > 0
     }
 
     pub fn end_if_due(&self, now: u64) {
-        if self.is_on() && self.part(now) == WHOLE {
-            self.length.store(0, Relaxed);
+        if self.is_active() && self.share(now) == FULL_SHARE {
+            self.duration.store(0, Relaxed);
         }
     }
 
-    /// With a `key`, it goes by that, so that each key moves to the server once and stays.
-    pub fn takes_turn(&self, now: u64, key: Option<&[u8]>) -> bool {
-        match (self.part(now), key) {
-            (WHOLE, _) => true,
-            (part, Some(key)) => xxh3_64(key) % WHOLE < part,
-            (part, None) => self.saved.fetch_add(part, Relaxed) % WHOLE + part >= WHOLE,
+    /// Whether the server accepts this request. With a hash `key` the answer depends on the key, so
+    /// that each key moves to the server once and then stays.
+    pub fn accepts(&self, now: u64, key: Option<&[u8]>) -> bool {
+        match (self.share(now), key) {
+            (FULL_SHARE, _) => true,
+            (share, Some(key)) => xxh3_64(key) % FULL_SHARE < share,
+            (share, None) => {
+                self.credit.fetch_add(share, Relaxed) % FULL_SHARE + share >= FULL_SHARE
+            }
         }
     }
 
-    fn part(&self, now: u64) -> u64 {
-        let age = now.saturating_sub(self.from.load(Relaxed));
-        (age * WHOLE)
-            .checked_div(self.length.load(Relaxed))
-            .map_or(WHOLE, |p| p.clamp(LEAST, WHOLE))
+    fn share(&self, now: u64) -> u64 {
+        let age = now.saturating_sub(self.started_at.load(Relaxed));
+        (age * FULL_SHARE)
+            .checked_div(self.duration.load(Relaxed))
+            .map_or(FULL_SHARE, |p| p.clamp(MIN_SHARE, FULL_SHARE))
     }
 }

@@ -1,4 +1,5 @@
-//! The routes and pools as proxy workers read them: immutable, and replaced whole on a change.
+//! The routes and pools as proxy workers read them: immutable, and replaced as a whole
+//! on every change.
 
 use std::{
     collections::BTreeMap,
@@ -17,15 +18,15 @@ use crate::{
 
 #[derive(Default)]
 pub struct Snapshot {
-    ways: Vec<Arc<Way>>,
+    routes: Vec<Arc<CompiledRoute>>,
     pools: BTreeMap<PoolName, Arc<Pool>>,
     default_pool: PoolName,
-    longest_request_head: Duration,
-    routes_by_header: bool,
+    max_request_head_timeout: Duration,
+    has_header_rules: bool,
 }
 
-/// A route, and where its split stands. It lasts for as long as the route stays as it is.
-pub(crate) struct Way {
+/// A route with the state of its traffic split. It is reused until the route changes.
+pub(crate) struct CompiledRoute {
     pub route: Route,
     pools: Vec<PoolName>,
     split: Option<Picker>,
@@ -34,12 +35,12 @@ pub(crate) struct Way {
 /// Where a request goes.
 pub struct Destination<'a> {
     pub pool: &'a Arc<Pool>,
-    /// `None` if it matched none.
+    /// `None` if no route matched.
     pub route: Option<&'a Route>,
     pub timeouts: Timeouts,
 }
 
-impl Way {
+impl CompiledRoute {
     pub fn new(route: &Route) -> Arc<Self> {
         let member = |(pool, weight): (&PoolName, _)| Member {
             name: pool.as_str().into(),
@@ -59,66 +60,82 @@ impl Way {
 }
 
 impl Snapshot {
-    pub(crate) fn new(ways: Vec<Arc<Way>>, pools: BTreeMap<PoolName, Arc<Pool>>) -> Self {
-        let routes_by_header = ways.iter().any(|way| way.route.has_header_rules());
-        let mut snapshot = Self { ways, pools, routes_by_header, ..Self::default() };
-        let routed = snapshot.ways.iter().flat_map(|way| {
-            way.pools.iter().filter_map(|name| snapshot.to(name, Some(&way.route)))
+    pub(crate) fn new(
+        routes: Vec<Arc<CompiledRoute>>,
+        pools: BTreeMap<PoolName, Arc<Pool>>,
+    ) -> Self {
+        let has_header_rules = routes.iter().any(|compiled| compiled.route.has_header_rules());
+        let mut snapshot = Self { routes, pools, has_header_rules, ..Self::default() };
+        let routed = snapshot.routes.iter().flat_map(|compiled| {
+            compiled
+                .pools
+                .iter()
+                .filter_map(|name| snapshot.destination(name, Some(&compiled.route)))
         });
-        let limits = routed.chain(snapshot.to(&snapshot.default_pool, None));
+        let limits = routed.chain(snapshot.destination(&snapshot.default_pool, None));
         let longest = limits.map(|destination| destination.timeouts.request_head).max();
-        snapshot.longest_request_head = longest.unwrap_or(Timeouts::default().request_head);
+        snapshot.max_request_head_timeout = longest.unwrap_or(Timeouts::default().request_head);
         snapshot
     }
 
-    /// Follows the first route that matches, or else leads to pool `default`. `None` if the pool
-    /// does not exist.
+    /// Finds the first route that matches. If none does, the request goes to the pool `default`.
+    /// Returns `None` if the chosen pool does not exist.
     pub fn route(&self, request: &RouteRequest, now: Instant) -> Option<Destination<'_>> {
-        let Some(index) = Route::first_match(self.ways.iter().map(|way| &way.route), request)
+        let Some(index) =
+            Route::first_match(self.routes.iter().map(|compiled| &compiled.route), request)
         else {
-            return self.to(&self.default_pool, None);
+            return self.destination(&self.default_pool, None);
         };
-        let way = &self.ways[index];
-        let share = way.split.as_ref().and_then(|split| self.share(way, split, request, now));
-        self.to(way.pools.get(share.unwrap_or(0))?, Some(&way.route))
+        let compiled = &self.routes[index];
+        let pick_split = compiled
+            .split
+            .as_ref()
+            .and_then(|split| self.pick_split(compiled, split, request, now));
+        self.destination(compiled.pools.get(pick_split.unwrap_or(0))?, Some(&compiled.route))
     }
 
     pub fn pool(&self, name: &PoolName) -> Option<&Arc<Pool>> {
         self.pools.get(name)
     }
 
-    /// How long to wait for a request head, whose route is not known until it has come.
-    pub fn longest_request_head(&self) -> Duration {
-        self.longest_request_head
+    /// The longest `request_head` timeout of any route. It applies while a head is being read,
+    /// because the route is not known until the head is complete.
+    pub fn max_request_head_timeout(&self) -> Duration {
+        self.max_request_head_timeout
     }
 
     /// Whether any route has a condition on a header.
-    pub fn routes_by_header(&self) -> bool {
-        self.routes_by_header
+    pub fn has_header_rules(&self) -> bool {
+        self.has_header_rules
     }
 
-    /// A sticky client stays with its pool. A pool with no healthy server passes its share to the
-    /// others, so a canary that dies fails no one.
-    fn share(
+    /// Picks a pool of a split. A sticky client stays with its pool. A pool with no healthy server
+    /// passes its share to the others, so a canary that dies fails no request.
+    fn pick_split(
         &self,
-        way: &Way,
+        compiled: &CompiledRoute,
         split: &Picker,
         request: &RouteRequest,
         now: Instant,
     ) -> Option<usize> {
-        let pool = |index: usize| self.pools.get(&way.pools[index]);
+        let pool = |index: usize| self.pools.get(&compiled.pools[index]);
         let holds_client = |pool: &Arc<Pool>| {
-            pool.pin(request.headers, SystemTime::now).is_some_and(|pin| pool.honours(pin, now))
+            pool.affinity(request.headers, SystemTime::now)
+                .is_some_and(|affinity| pool.can_honour(affinity, now))
         };
         let among = |fits: &dyn Fn(&Arc<Pool>) -> bool| {
             split.pick(&Eligible(|index| pool(index).is_some_and(fits)), None, None)
         };
-        ((0..way.pools.len()).find(|&index| pool(index).is_some_and(holds_client)))
+        ((0..compiled.pools.len()).find(|&index| pool(index).is_some_and(holds_client)))
             .or_else(|| among(&|pool| pool.has_usable_server()))
             .or_else(|| among(&|_| true))
     }
 
-    fn to<'a>(&'a self, pool: &PoolName, route: Option<&'a Route>) -> Option<Destination<'a>> {
+    fn destination<'a>(
+        &'a self,
+        pool: &PoolName,
+        route: Option<&'a Route>,
+    ) -> Option<Destination<'a>> {
         let pool = self.pools.get(pool)?;
         let own = route.and_then(|route| route.timeouts);
         let timeouts = pool.forwarding().timeouts;

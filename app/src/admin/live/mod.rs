@@ -107,7 +107,7 @@ async fn read_counters(admin: Arc<Admin>) {
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         seconds.tick().await;
-        let (backends, whole) = (admin.registry.backends(), admin.proxy.replies().reading());
+        let (backends, whole) = (admin.registry.backends(), admin.proxy.replies().snapshot());
         lock(&admin.feed.rates).record(
             SystemTime::now().into(),
             whole,

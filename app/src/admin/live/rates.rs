@@ -6,8 +6,9 @@ use std::{
 };
 
 use lb_core::{
+    metrics::HistogramSnapshot,
     model::{ServerId, Timestamp},
-    registry::{Backend, Reading},
+    upstream::Backend,
 };
 
 use crate::dashboard::data::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
@@ -39,7 +40,7 @@ struct Track {
 struct Counts {
     requests: u32,
     failures: u32,
-    replies: Reading,
+    replies: HistogramSnapshot,
 }
 
 impl Counts {
@@ -47,7 +48,7 @@ impl Counts {
         Self {
             requests: backend.requests() as u32,
             failures: backend.failures() as u32,
-            replies: backend.reading(),
+            replies: backend.histogram(),
         }
     }
 
@@ -90,7 +91,7 @@ impl Rates {
     pub fn record(
         &mut self,
         at: Timestamp,
-        replies: Reading,
+        replies: HistogramSnapshot,
         cut_off: u64,
         backends: &[Arc<Backend>],
     ) {
@@ -165,7 +166,7 @@ mod tests {
 
     #[test]
     fn figures_cover_five_seconds_and_history_fifteen_minutes_also_when_counters_wrap() {
-        let (mut rates, mut replies) = (Rates::default(), Reading::default());
+        let (mut rates, mut replies) = (Rates::default(), HistogramSnapshot::default());
         replies.statuses[0] = u32::MAX - 9 * 700;
         for second in 0..=1000 {
             replies.statuses = [replies.statuses[0].wrapping_add(9), 0, 0, second];

@@ -9,7 +9,7 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use lb_core::registry::Totals;
+use lb_core::metrics::HistogramTotals;
 
 const EDGES_IN_MICROS: [u32; 16] = [
     500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
@@ -44,13 +44,13 @@ impl Exposition {
         self.line("", labels, value);
     }
 
-    pub fn by_status(&mut self, labels: &Labels, replies: &Totals) {
+    pub fn by_status(&mut self, labels: &Labels, replies: &HistogramTotals) {
         for (code, count) in ["2xx", "3xx", "4xx", "5xx"].into_iter().zip(replies.statuses) {
             self.sample(&[labels, &[("code", code)]].concat(), count);
         }
     }
 
-    pub fn histogram(&mut self, labels: &Labels, replies: &Totals) {
+    pub fn histogram(&mut self, labels: &Labels, replies: &HistogramTotals) {
         let seconds = |micros: u64| micros as f64 / 1e6;
         let finite =
             EDGES_IN_MICROS.map(|edge| (seconds(edge.into()).to_string(), replies.within(edge)));

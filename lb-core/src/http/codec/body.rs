@@ -5,7 +5,7 @@ use httparse::Status;
 use hyper::body::Frame;
 
 use super::{Garbled, head};
-use crate::http::{LARGEST_HEAD, MOST_FIELDS};
+use crate::http::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 /// What comes next. A number is the bytes that are still to come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +24,7 @@ impl Decoder {
     /// body is done.
     pub fn decode(&mut self, input: &mut Bytes) -> Result<Option<Frame<Bytes>>, Garbled> {
         while !input.is_empty() {
-            let needs_more = if input.len() < LARGEST_HEAD { Ok(None) } else { Err(Garbled) };
+            let needs_more = if input.len() < MAX_HEAD_BYTES { Ok(None) } else { Err(Garbled) };
             *self = match *self {
                 Self::Done => break,
                 Self::UntilClose => return Ok(Some(Frame::data(std::mem::take(input)))),
@@ -49,7 +49,7 @@ impl Decoder {
                 }
                 Self::ChunkEnd => return Err(Garbled),
                 Self::Trailers => {
-                    let mut room = vec![httparse::EMPTY_HEADER; MOST_FIELDS];
+                    let mut room = vec![httparse::EMPTY_HEADER; MAX_HEADERS];
                     let parsed = httparse::parse_headers(input, &mut room).map_err(|_| Garbled)?;
                     let Status::Complete((length, parsed)) = parsed else { return needs_more };
                     let copy = Bytes::copy_from_slice(&input[..length]);
@@ -121,7 +121,7 @@ mod tests {
 
     #[test]
     fn malformed_chunks_are_refused() {
-        let endless = format!("1;{}", "x".repeat(LARGEST_HEAD));
+        let endless = format!("1;{}", "x".repeat(MAX_HEAD_BYTES));
         for body in [
             "\r\n",
             "x\r\n",

@@ -12,7 +12,7 @@ use hyper::ext::ReasonPhrase;
 
 use super::{Decoder, Garbled};
 use crate::http::{
-    LARGEST_HEAD, MOST_FIELDS,
+    MAX_HEAD_BYTES, MAX_HEADERS,
     headers::{self, is_hop_by_hop, is_only_chunked, lists, members},
 };
 
@@ -26,7 +26,7 @@ pub(crate) fn parse_head(
     hop: &mut HeaderMap,
     empty_map: fn() -> HeaderMap,
 ) -> Result<Option<Response<()>>, Garbled> {
-    let mut room = [const { MaybeUninit::uninit() }; MOST_FIELDS];
+    let mut room = [const { MaybeUninit::uninit() }; MAX_HEADERS];
     let mut head = httparse::Response::new(&mut []);
     // Two old forms that a gateway is to mend rather than refuse (RFC 9112 §5).
     let status = ParserConfig::default()
@@ -34,8 +34,8 @@ pub(crate) fn parse_head(
         .allow_spaces_after_header_name_in_responses(true)
         .parse_response_with_uninit_headers(&mut head, input, &mut room);
     let length = match status {
-        Ok(Status::Complete(length)) if length <= LARGEST_HEAD => length,
-        Ok(Status::Partial) if input.len() < LARGEST_HEAD => return Ok(None),
+        Ok(Status::Complete(length)) if length <= MAX_HEAD_BYTES => length,
+        Ok(Status::Partial) if input.len() < MAX_HEAD_BYTES => return Ok(None),
         _ => return Err(Garbled),
     };
     let mut response = Response::new(());

@@ -11,7 +11,7 @@ use super::{
     Call, Client, ClientBody, KEEP_ALIVE, Line, Socket, closing, head_scan::HeadScan, socket::Room,
 };
 use crate::{
-    http::{LARGEST_HEAD, MOST_FIELDS},
+    http::{MAX_HEAD_BYTES, MAX_HEADERS},
     proxy::{answer::answer, refusal::Refusal},
 };
 
@@ -97,10 +97,10 @@ async fn converse(client: &Rc<Client>, line: &Rc<Line>, socket: Socket) -> (End,
     builder.half_close(true);
     let wire = socket.stream.clone();
     if line.room.get() == Room::Large {
-        builder.max_headers(MOST_FIELDS);
+        builder.max_headers(MAX_HEADERS);
     }
     let mut connection =
-        builder.max_header_size(LARGEST_HEAD).serve_connection(TokioIo::new(socket), service);
+        builder.max_header_size(MAX_HEAD_BYTES).serve_connection(TokioIo::new(socket), service);
 
     let (mut is_hanging_up, mut has_seen_close) = (false, false);
     let mut warmth = None;

@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{Client, KEEP_ALIVE, Socket, stream};
 use crate::{
-    http::LARGEST_HEAD,
+    http::MAX_HEAD_BYTES,
     proxy::{MOST_STREAMS, STREAM_WINDOW, vigil::Vigil},
 };
 
@@ -22,7 +22,7 @@ pub(super) async fn serve(client: Rc<Client>, socket: Socket) {
     let vigil = socket.vigil.clone();
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MOST_STREAMS)
-        .max_header_list_size(LARGEST_HEAD as u32)
+        .max_header_list_size(MAX_HEAD_BYTES as u32)
         .initial_window_size(STREAM_WINDOW)
         // Room for all, so that a stream whose server is slow holds up no other.
         .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)

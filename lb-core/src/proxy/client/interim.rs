@@ -12,7 +12,7 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use http::{Response, StatusCode};
 
-use crate::http::{LARGEST_HEAD, headers::write_field};
+use crate::http::{MAX_HEAD_BYTES, headers::write_field};
 
 /// h2 would queue any number for a client that is not reading.
 const MOST_ON_A_STREAM: u32 = 16;
@@ -69,7 +69,7 @@ impl Interim {
 
     fn queue_for_socket(&self, reply: &Response<()>) {
         let mut unsent = self.unsent.borrow_mut();
-        if self.is_mid_write.get() || unsent.len() >= LARGEST_HEAD {
+        if self.is_mid_write.get() || unsent.len() >= MAX_HEAD_BYTES {
             return;
         }
         let reason = reply.status().canonical_reason().unwrap_or_default();

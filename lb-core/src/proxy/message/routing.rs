@@ -23,7 +23,7 @@ impl Outbound<'_> {
     }
 
     pub fn route<'a>(&mut self, snapshot: &'a Snapshot, now: Instant) -> Option<Destination<'a>> {
-        if snapshot.routes_by_header() {
+        if snapshot.has_header_rules() {
             self.merge_this_hop();
         }
         let request = RouteRequest {

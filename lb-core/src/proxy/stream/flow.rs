@@ -155,7 +155,7 @@ impl Flow {
                         moved.set(Instant::now());
                         (*latest, is_due) = (Some(datagram.bytes.clone()), true);
                         let is_out = was_usable && !backend.is_usable() && !backend.is_draining();
-                        if is_out || !backend.is_at(link.address) {
+                        if is_out || !backend.resolves_to(link.address) {
                             return Some(Parting::Gone);
                         }
                     }

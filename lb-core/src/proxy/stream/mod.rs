@@ -17,7 +17,7 @@ use super::{
 use crate::{
     balance::KeySource,
     model::PoolName,
-    upstream::{Backend, InFlight, Pool, Wish},
+    upstream::{Backend, InFlight, PickRequest, Pool},
 };
 
 /// One client's search for a server.
@@ -46,8 +46,9 @@ impl Search<'_> {
             let key =
                 (pool.key_source() == Some(&KeySource::ClientAddress)).then_some(&address[..]);
             pool.count_request(Instant::now());
-            let chosen =
-                pool.acquire(Wish { key, pin: None, tried: &self.tried }, Instant::now()).await;
+            let chosen = pool
+                .acquire(PickRequest { key, pin: None, tried: &self.tried }, Instant::now())
+                .await;
             let mut hold = chosen.map_err(|why| failure.unwrap_or(why.into()))?;
             self.trace.goes_to(hold.backend());
             match connect(&pool, hold.backend()).await {

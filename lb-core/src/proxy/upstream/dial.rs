@@ -54,7 +54,7 @@ impl Destination {
     pub fn still_holds(&self, backend: &Backend) -> bool {
         let has_same_tls =
             || backend.tls().as_ref().map(Arc::as_ptr) == self.tls.as_ref().map(Arc::as_ptr);
-        backend.is_still_at(self.address)
+        backend.can_reuse(self.address)
             && (backend.url().scheme() != Scheme::Https || has_same_tls())
     }
 }

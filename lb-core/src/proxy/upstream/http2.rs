@@ -29,7 +29,7 @@ use tokio::{
 use super::{Dial, NoReply, dial::Destination};
 use crate::{
     config::Protocol,
-    http::LARGEST_HEAD,
+    http::MAX_HEAD_BYTES,
     net::error,
     proxy::{BodyError, MOST_STREAMS, STREAM_WINDOW, upload::RequestBody},
 };
@@ -58,7 +58,7 @@ impl Connection {
             .initial_max_send_streams(0)
             .timer(TokioTimer::new())
             .keep_alive_interval(PING_EVERY)
-            .max_header_list_size(LARGEST_HEAD as u32)
+            .max_header_list_size(MAX_HEAD_BYTES as u32)
             .initial_stream_window_size(STREAM_WINDOW)
             // Room for all, so that a stream whose client is slow holds up no other.
             .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)

@@ -74,7 +74,7 @@ impl Worker {
     }
 
     pub fn longest_request_head(&self) -> Duration {
-        self.shared.snapshots.load().longest_request_head()
+        self.shared.snapshots.load().max_request_head_timeout()
     }
 
     /// `read` must not ask for the rules again.

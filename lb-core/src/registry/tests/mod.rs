@@ -17,6 +17,7 @@ use crate::{
     config::{Fields, PoolEdits, RouteRequest},
     model::{RegistrationInput, ServerState, ServerState::*, StrategyName},
     store::{Contents, CookieKey, ServerRecord, Write},
+    upstream::{InFlight, PickRequest, Pool, Snapshot},
 };
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -143,11 +144,11 @@ impl Bench {
     }
 
     fn pick(&self) -> Option<InFlight> {
-        self.pool().pick(Wish::default(), self.now.instant).ok()
+        self.pool().pick(PickRequest::default(), self.now.instant).ok()
     }
 
     fn refusal(&self) -> Option<Unavailable> {
-        self.pool().pick(Wish::default(), self.now.instant).err()
+        self.pool().pick(PickRequest::default(), self.now.instant).err()
     }
 
     fn picks(&self, count: usize) -> String {

@@ -9,7 +9,7 @@ fn backups_serve_only_when_no_other_server_can() {
     assert_eq!(bench.picks(3), "aaa");
     let held = bench.pick().unwrap();
     assert_eq!(bench.picks(2), "bb");
-    held.backend().trip("connection refused".into());
+    held.backend().mark_unreachable("connection refused".into());
     drop(held);
     assert_eq!(bench.picks(2), "bb");
 }
@@ -22,7 +22,7 @@ fn shares_hold_when_many_threads_pick_at_once() {
     std::thread::scope(|threads| {
         for _ in 0..4 {
             threads.spawn(|| {
-                (0..20_000).for_each(|_| drop(pool.pick(Wish::default(), now).unwrap()));
+                (0..20_000).for_each(|_| drop(pool.pick(PickRequest::default(), now).unwrap()));
             });
         }
     });
@@ -103,7 +103,7 @@ async fn the_queue_is_first_come_first_served_and_bounded_in_size_and_time() {
     bench.run([edit("a", json!({"max_connections": 1}))]);
     let start = Instant::now();
     let request = async || {
-        let outcome = bench.pool().acquire(Wish::default(), Instant::now()).await;
+        let outcome = bench.pool().acquire(PickRequest::default(), Instant::now()).await;
         let waited = start.elapsed().as_secs();
         if outcome.is_ok() {
             tokio::time::sleep(Duration::from_millis(2050)).await;
@@ -123,8 +123,9 @@ fn under_a_hash_slow_start_moves_each_key_once() {
     let mut moved = Vec::new();
     for most in [80, 300, 550] {
         let is_at_b = |key: &u32| {
-            let wish = Wish { key: Some(&key.to_le_bytes()), ..Wish::default() };
-            bench.pool().pick(wish, bench.now.instant).unwrap().backend().id() == &id("b")
+            let pick_request =
+                PickRequest { key: Some(&key.to_le_bytes()), ..PickRequest::default() };
+            bench.pool().pick(pick_request, bench.now.instant).unwrap().backend().id() == &id("b")
         };
         let at_b: Vec<_> = (0..1000).filter(is_at_b).collect();
         assert!((moved.len() + 1..most).contains(&at_b.len()), "{}", at_b.len());
@@ -144,8 +145,8 @@ fn only_a_few_picks_a_second_are_explained_and_the_others_allocate_nothing() {
         assert_eq!(allocations.count_total, 0, "{strategy}");
         bench.wait(Duration::from_secs(1));
         bench.picks(100);
-        let commons = &bench.state.pools.get(&PoolName::default()).unwrap().commons;
-        assert_eq!(commons.picks.recent().len(), 16 + 4);
+        let pool_shared = &bench.state.pools.get(&PoolName::default()).unwrap().pool_shared;
+        assert_eq!(pool_shared.pick_log.recent().len(), 16 + 4);
     }
 }
 

@@ -22,11 +22,14 @@ impl Browser {
     /// The server that answers, in upper case if its reply sets the cookie.
     fn visit(&mut self, bench: &Bench) -> String {
         let clock = || UNIX_EPOCH + Duration::from_millis(bench.now.wall.unix_millis());
-        let pin = bench.pool().pin(&self.cookies, clock);
-        let request =
-            bench.pool().pick(Wish { pin, ..Wish::default() }, bench.now.instant).unwrap();
+        let pin = bench.pool().affinity(&self.cookies, clock);
+        let request = bench
+            .pool()
+            .pick(PickRequest { pin, ..PickRequest::default() }, bench.now.instant)
+            .unwrap();
         let id = request.backend().id().to_string();
-        let Some(cookie) = bench.pool().cookie(request.backend(), pin, bench.now.instant, clock)
+        let Some(cookie) =
+            bench.pool().affinity_cookie(request.backend(), pin, bench.now.instant, clock)
         else {
             return id;
         };

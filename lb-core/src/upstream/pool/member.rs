@@ -1,4 +1,4 @@
-//! A pool's servers, and the groups of them that a strategy runs over.
+//! A pool's servers, and the tiers (primaries, backups) that a strategy chooses within.
 
 use std::sync::Arc;
 
@@ -9,8 +9,9 @@ use crate::{
     upstream::Backend,
 };
 
-/// One server, as of the snapshot.
-pub(crate) struct Seat {
+/// One server, with its settings and state at the time of the snapshot.
+pub(crate) struct PoolMember {
+    /// What the strategy knows of the server.
     pub member: Member,
     pub backend: Arc<Backend>,
     pub state: ServerState,
@@ -20,32 +21,33 @@ pub(crate) struct Seat {
 }
 
 pub(super) struct Tier {
-    /// The index among the pool's seats of each of the picker's members.
-    pub seats: Vec<usize>,
+    /// For each of the picker's members, its index in the pool's `members`.
+    pub indexes: Vec<usize>,
     pub picker: Arc<Picker>,
 }
 
 impl Tier {
-    /// `None` if no server with a weight belongs.
+    /// Returns `None` if no server with a weight above 0 belongs to the tier. `before` is the same
+    /// tier in the previous snapshot, whose picker is reused if nothing has changed.
     pub fn new(
         pool: &Pool,
-        belongs: impl Fn(&Seat) -> bool,
+        belongs: impl Fn(&PoolMember) -> bool,
         before: Option<(&Pool, &Self)>,
     ) -> Option<Self> {
         let takes_part = |&index: &usize| {
-            belongs(&pool.seats[index]) && !pool.seats[index].member.weight.is_zero()
+            belongs(&pool.members[index]) && !pool.members[index].member.weight.is_zero()
         };
-        let seats: Vec<_> = (0..pool.seats.len()).filter(takes_part).collect();
-        let members = || seats.iter().map(|&index| &pool.seats[index].member);
+        let indexes: Vec<_> = (0..pool.members.len()).filter(takes_part).collect();
+        let members = || indexes.iter().map(|&index| &pool.members[index].member);
         if let Some((old, tier)) = before
             && (old.strategy, &old.tuning) == (pool.strategy, &pool.tuning)
-            && members().eq(old.seats_in(tier).map(|seat| &seat.member))
+            && members().eq(old.members_in(tier).map(|member| &member.member))
         {
-            return Some(Self { seats, picker: tier.picker.clone() });
+            return Some(Self { indexes, picker: tier.picker.clone() });
         }
         let members = members().cloned().collect();
         let picker = Picker::new(pool.strategy, &pool.tuning, members, rand::random())?;
         before.inspect(|(_, tier)| picker.continue_from(&tier.picker));
-        Some(Self { seats, picker: Arc::new(picker) })
+        Some(Self { indexes, picker: Arc::new(picker) })
     }
 }

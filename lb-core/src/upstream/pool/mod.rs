@@ -1,7 +1,8 @@
 //! One pool in a snapshot.
 //!
-//! A strategy is built over the servers that were healthy at the time, so dead ones cost a pick
-//! nothing. Each [`Backend`] is still asked at pick time, so one that fails is out at once.
+//! The strategy is built over the servers that were healthy when the snapshot was made, so dead
+//! servers add no cost to a pick. Each pick still checks the [`Backend`]'s own state, so a server
+//! that has failed since then is skipped at once.
 
 mod affinity;
 mod eligibility;
@@ -10,14 +11,14 @@ mod selection;
 
 use std::sync::Arc;
 
-pub use affinity::Pin;
-use affinity::Pins;
-pub(crate) use member::Seat;
+pub use affinity::Affinity;
+use affinity::StickySessions;
+pub(crate) use member::PoolMember;
 use member::Tier;
-pub use selection::{Unavailable, Wish};
+pub use selection::{PickRequest, Unavailable};
 use tokio::time::Instant;
 
-use super::{Backend, Commons, Signer, pool_shared::Tally};
+use super::{Backend, CookieSigner, PoolShared, pool_shared::PoolCounters};
 use crate::{
     balance::KeySource,
     config::{Forwarding, PoolConfig},
@@ -30,52 +31,58 @@ pub struct Pool {
     tuning: Tuning,
     forwarding: Arc<Forwarding>,
     /// Every server, usable or not, in the order of joining.
-    seats: Vec<Seat>,
+    members: Vec<PoolMember>,
     primaries: Option<Tier>,
     backups: Option<Tier>,
-    /// For `when_exhausted: any`.
+    /// Every server that is still probed, healthy or not. Only for `when_exhausted: any`.
     last_resorts: Option<Tier>,
-    pins: Option<Pins>,
-    commons: Arc<Commons>,
+    sessions: Option<StickySessions>,
+    pool_shared: Arc<PoolShared>,
 }
 
 impl Pool {
-    /// Rotations go on from where they stand in the pool's previous snapshot.
+    /// Round-robin strategies continue from their position in the pool's previous snapshot.
     pub(crate) fn new(
         name: &PoolName,
         settings: &PoolConfig,
-        seats: Vec<Seat>,
-        commons: Arc<Commons>,
-        signer: &Signer,
+        members: Vec<PoolMember>,
+        pool_shared: Arc<PoolShared>,
+        signer: &CookieSigner,
     ) -> Arc<Self> {
-        let forwarding = commons.forwarding.load_full();
+        let forwarding = pool_shared.forwarding.load_full();
         let mut pool = Self {
             name: name.clone(),
             strategy: settings.strategy.unwrap_or_default(),
             tuning: settings.tuning(),
-            pins: forwarding.sticky.clone().map(|sticky| Pins::new(sticky, signer, name, &seats)),
+            sessions: forwarding
+                .sticky
+                .clone()
+                .map(|sticky| StickySessions::new(sticky, signer, name, &members)),
             forwarding,
-            seats,
+            members,
             primaries: None,
             backups: None,
             last_resorts: None,
-            commons,
+            pool_shared,
         };
-        let previous = pool.commons.latest();
+        let previous = pool.pool_shared.latest();
         let before = |tier: fn(&Self) -> &Option<Tier>| {
             previous.as_deref().and_then(|old| Some((old, tier(old).as_ref()?)))
         };
-        let is_healthy = |seat: &Seat| seat.state == ServerState::Healthy;
-        pool.primaries =
-            Tier::new(&pool, |seat| is_healthy(seat) && !seat.backup, before(|p| &p.primaries));
+        let is_healthy = |member: &PoolMember| member.state == ServerState::Healthy;
+        pool.primaries = Tier::new(
+            &pool,
+            |member| is_healthy(member) && !member.backup,
+            before(|p| &p.primaries),
+        );
         pool.backups =
-            Tier::new(&pool, |seat| is_healthy(seat) && seat.backup, before(|p| &p.backups));
+            Tier::new(&pool, |member| is_healthy(member) && member.backup, before(|p| &p.backups));
         if pool.forwarding.when_exhausted == WhenExhausted::Any {
-            let is_enabled = |seat: &Seat| seat.backend.is_enabled();
+            let is_enabled = |member: &PoolMember| member.backend.is_enabled();
             pool.last_resorts = Tier::new(&pool, is_enabled, before(|p| &p.last_resorts));
         }
         let pool = Arc::new(pool);
-        pool.commons.publish(&pool);
+        pool.pool_shared.publish(&pool);
         pool
     }
 
@@ -84,18 +91,21 @@ impl Pool {
     }
 
     pub fn server_with_key(&self, key: u64) -> Option<&ServerId> {
-        self.seats.iter().find(|seat| seat.backend.key() == key).map(|seat| seat.backend.id())
+        self.members
+            .iter()
+            .find(|member| member.backend.key() == key)
+            .map(|member| member.backend.id())
     }
 
-    pub(crate) fn tally(&self) -> &Tally {
-        &self.commons.tally
+    pub(crate) fn counters(&self) -> &PoolCounters {
+        &self.pool_shared.counters
     }
 
     pub fn forwarding(&self) -> &Forwarding {
         &self.forwarding
     }
 
-    /// The part of a request that the strategy wants as a [`Wish::key`].
+    /// Which part of a request the strategy needs as [`PickRequest::key`], if any.
     pub fn key_source(&self) -> Option<&KeySource> {
         self.healthy_tiers().chain(&self.last_resorts).next()?.picker.key_source()
     }
@@ -104,18 +114,18 @@ impl Pool {
         self.primaries.iter().chain(&self.backups)
     }
 
-    fn seats_in<'a>(&'a self, tier: &'a Tier) -> impl Iterator<Item = &'a Seat> {
-        tier.seats.iter().map(|&index| &self.seats[index])
+    fn members_in<'a>(&'a self, tier: &'a Tier) -> impl Iterator<Item = &'a PoolMember> {
+        tier.indexes.iter().map(|&index| &self.members[index])
     }
 
-    /// The seats that a strategy can offer.
-    fn offered(&self) -> impl Iterator<Item = &Seat> {
-        self.healthy_tiers().flat_map(|tier| self.seats_in(tier))
+    /// The members that a strategy chooses from.
+    fn healthy_members(&self) -> impl Iterator<Item = &PoolMember> {
+        self.healthy_tiers().flat_map(|tier| self.members_in(tier))
     }
 
     /// The servers that are healthy and have a weight.
     pub(crate) fn serving(&self) -> impl Iterator<Item = &Arc<Backend>> {
-        self.offered().map(|seat| &seat.backend).filter(|backend| backend.is_usable())
+        self.healthy_members().map(|member| &member.backend).filter(|backend| backend.is_usable())
     }
 
     pub(crate) fn has_usable_server(&self) -> bool {
@@ -124,11 +134,11 @@ impl Pool {
 
     /// Counts a request towards the retry budget.
     pub fn count_request(&self, now: Instant) {
-        self.commons.budget.count_request(self.commons.second(now));
+        self.pool_shared.retry_budget.count_request(self.pool_shared.second(now));
     }
 
     /// Takes one retry from the budget, if there is one.
     pub fn spend_retry(&self, now: Instant) -> bool {
-        self.commons.budget.spend(self.commons.second(now))
+        self.pool_shared.retry_budget.spend(self.pool_shared.second(now))
     }
 }

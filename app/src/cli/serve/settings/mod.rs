@@ -13,7 +13,7 @@ use lb_core::{
     },
     model::{FieldError, Host, PoolName, Source, Switch},
     proxy::Entrance,
-    registry::Gate,
+    upstream::AddressPolicy,
 };
 
 use super::{demo, error::StartError};
@@ -173,7 +173,7 @@ pub fn reserve(
     let bound = entrances.iter().map(|entrance| entrance.view().address);
     let addresses = all.iter().map(|(_, endpoint)| endpoint.address).chain(bound).collect();
     config.reserved = Reserved { listeners: addresses, cookie: Some(listeners.session_cookie()) };
-    let gate = Gate::new(config);
+    let gate = AddressPolicy::new(config);
     config.servers().try_for_each(|DeclaredServer { spec, .. }| {
         // Other names are judged once they have been looked up.
         let ips: Vec<IpAddr> = match spec.url.host() {
