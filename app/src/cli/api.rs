@@ -160,7 +160,7 @@ impl Api {
         let connecting = async {
             let stream = TcpStream::connect(admin.authority()).await?;
             let Some(tls) = tls else { return Ok(Either::Left(stream)) };
-            let (config, name) = tls.terms(admin.host(), Protocol::Http1)?;
+            let (config, name) = tls.client_config(admin.host(), Protocol::Http1)?;
             TlsConnector::from(config).connect(name, stream).await.map(Either::Right)
         };
         let connected = timeout(CONNECT_WITHIN, connecting)

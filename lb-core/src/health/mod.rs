@@ -3,6 +3,7 @@
 //! [`Health`] is the pure state machine. [`watch_servers`] runs one task a server that feeds it
 //! with probes, so a server that hangs delays no other.
 
+mod dns;
 mod machine;
 mod probe;
 mod prober;

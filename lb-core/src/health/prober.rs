@@ -8,7 +8,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Health, Probe, probe::probe};
+use super::{Health, Probe, dns::refresh_addresses, probe::probe};
 use crate::{
     model::ProbeKind,
     net::Resolver,
@@ -44,7 +44,7 @@ pub async fn watch_servers(registry: Registry, resolver: Resolver) {
                 let rng = rand::make_rng::<rand::rngs::SmallRng>();
                 tokio::select! {
                     () = watch.ended.cancelled() => {}
-                    () = resolver.keep_fresh(&watch) => {}
+                    () = refresh_addresses(&resolver, &watch) => {}
                     () = follow(&watch, times, || logged_probe(&watch), report, rng) => {}
                 }
             });

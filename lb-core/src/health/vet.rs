@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{Probe, probe::probe};
+use super::{Probe, dns::refresh_addresses, probe::probe};
 use crate::{
     config::Config,
     model::ProbeKind,
@@ -28,7 +28,7 @@ pub async fn vet(registry: &Registry, resolver: &Resolver, config: &Config) -> A
                     let is_probed = watch.policy.load().kind != ProbeKind::Off;
                     let passed = is_probed
                         && tokio::select! {
-                            () = resolver.keep_fresh(&watch) => false,
+                            () = refresh_addresses(&resolver, &watch) => false,
                             result = probe(&watch) => result == Probe::Pass,
                         };
                     passed.then(|| (pool, watch.backend.url().clone()))

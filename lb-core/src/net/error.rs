@@ -1,10 +1,10 @@
-//! Socket errors in the words that state changes carry, and whose fault they are.
+//! Classifies socket errors, and describes them for events and logs.
 
 use std::{error::Error, io, net::SocketAddr, time::Duration};
 
 use rustix::io::Errno;
 
-/// Whether this machine ran out of something, which says nothing about the server.
+/// Whether this machine ran out of descriptors, ports or memory. The server is not to blame then.
 pub(crate) fn is_local(error: &io::Error) -> bool {
     matches!(
         Errno::from_io_error(error),
@@ -12,13 +12,14 @@ pub(crate) fn is_local(error: &io::Error) -> bool {
     )
 }
 
-/// What for IPv4 means that local ports have run out, for IPv6 means that it is turned off.
-pub(super) fn in_reaching(address: SocketAddr, error: io::Error) -> io::Error {
+/// Interprets an error from `connect`. `EADDRNOTAVAIL` means that local ports have run out for
+/// IPv4, but for IPv6 it means that IPv6 is turned off.
+pub(crate) fn from_connect(address: SocketAddr, error: io::Error) -> io::Error {
     let is_off = address.is_ipv6() && error.kind() == io::ErrorKind::AddrNotAvailable;
     if is_off { io::ErrorKind::NetworkUnreachable.into() } else { error }
 }
 
-/// In a few plain words.
+/// Describes the error in a few plain words.
 pub fn describe(error: &io::Error) -> String {
     if let Some(failure) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
         return super::tls::describe(failure);
@@ -29,8 +30,10 @@ pub fn describe(error: &io::Error) -> String {
     }
 }
 
-/// The cause of type `T` behind an HTTP library's error, if there is one.
-pub(crate) fn behind<'a, T: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a T> {
+/// Searches the error and its sources for an error of type `T`.
+pub(crate) fn find_source<'a, T: Error + 'static>(
+    error: &'a (dyn Error + 'static),
+) -> Option<&'a T> {
     std::iter::successors(Some(error), |&error| error.source())
         .find_map(|error| error.downcast_ref())
 }
@@ -39,7 +42,7 @@ pub(crate) fn timed_out(timeout: Duration) -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, no_answer_in(timeout))
 }
 
-/// "no answer in 1 s"
+/// For example, "no answer in 1 s".
 pub(crate) fn no_answer_in(timeout: Duration) -> String {
     match timeout.as_millis() {
         millis @ ..1000 => format!("no answer in {millis} ms"),

@@ -1,52 +1,25 @@
-//! Beginning TLS with a server, and saying why that failed.
+//! Explains why a TLS handshake with a server failed, and how to fix it.
 
-use std::{
-    io,
-    sync::{Arc, LazyLock},
-};
-
-use rustls::{
-    AlertDescription as Alert, CertificateError as Flaw, ClientConfig, Error, pki_types::ServerName,
-};
-
-use crate::{
-    config::{ClientTls, PoolTls, Protocol},
-    model::{InvalidValue, Scheme},
-    upstream::Backend,
-};
-
-static USUAL: LazyLock<Result<ClientTls, InvalidValue>> =
-    LazyLock::new(|| ClientTls::load(&PoolTls::default()));
-
-/// `None` for a server that is not `https://`.
-pub(crate) fn terms(
-    backend: &Backend,
-    protocol: Protocol,
-) -> io::Result<Option<(Arc<ClientConfig>, ServerName<'static>)>> {
-    if backend.url().scheme() != Scheme::Https {
-        return Ok(None);
-    }
-    let own = backend.tls();
-    let tls = own.as_deref().map_or_else(|| USUAL.as_ref().map_err(io::Error::other), Ok)?;
-    tls.terms(backend.url().host(), protocol).map(Some)
-}
+use rustls::{AlertDescription as Alert, CertificateError, Error};
 
 pub(super) fn describe(error: &Error) -> String {
-    let words = match error {
-        Error::InvalidCertificate(Flaw::UnknownIssuer | Flaw::BadSignature) => {
-            "its certificate is from an unknown CA; give that as the pool's `tls.ca`"
-        }
-        Error::InvalidCertificate(Flaw::NotValidForName | Flaw::NotValidForNameContext { .. }) => {
-            "its certificate is for another name; give that as the pool's `tls.server_name`"
-        }
-        Error::InvalidCertificate(Flaw::Expired | Flaw::ExpiredContext { .. }) => {
-            "its certificate has expired"
-        }
-        // rustls passes these two on only as text.
-        Error::InvalidCertificate(flaw) if flaw.to_string().contains("CaUsedAsEndEntity") => {
+    let message = match error {
+        Error::InvalidCertificate(
+            CertificateError::UnknownIssuer | CertificateError::BadSignature,
+        ) => "its certificate is from an unknown CA; give that as the pool's `tls.ca`",
+        Error::InvalidCertificate(
+            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+        ) => "its certificate is for another name; give that as the pool's `tls.server_name`",
+        Error::InvalidCertificate(
+            CertificateError::Expired | CertificateError::ExpiredContext { .. },
+        ) => "its certificate has expired",
+        // rustls reports these two only as text.
+        Error::InvalidCertificate(cause) if cause.to_string().contains("CaUsedAsEndEntity") => {
             "its certificate is self-signed; give it as the pool's `tls.ca`"
         }
-        Error::InvalidCertificate(flaw) if flaw.to_string().contains("UnsupportedCertVersion") => {
+        Error::InvalidCertificate(cause)
+            if cause.to_string().contains("UnsupportedCertVersion") =>
+        {
             "its certificate is X.509 version 1; issue it with a subjectAltName"
         }
         Error::AlertReceived(Alert::CertificateRequired) => {
@@ -61,5 +34,5 @@ pub(super) fn describe(error: &Error) -> String {
         Error::InvalidMessage(_) => "it does not speak TLS; use http://",
         other => return format!("TLS failed: {other}"),
     };
-    words.to_owned()
+    message.to_owned()
 }

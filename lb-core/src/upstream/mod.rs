@@ -6,6 +6,7 @@
 mod address_policy;
 mod backend;
 mod breaker;
+mod connect;
 mod in_flight;
 mod pick_log;
 mod pool;

@@ -84,8 +84,8 @@ impl ClientTls {
         Ok(Self { http1: offering("http/1.1"), http2: offering("h2"), server_name, identity })
     }
 
-    /// What a connection to `host` starts from.
-    pub fn terms(
+    /// The settings and the server name for a handshake with `host`.
+    pub fn client_config(
         &self,
         host: &Host,
         protocol: Protocol,

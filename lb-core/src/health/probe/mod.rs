@@ -16,7 +16,7 @@ use super::Probe;
 use crate::{
     config::{Protocol, Transport},
     model::{HealthPolicy, HttpProbe, ProbeKind, Scheme, quoted},
-    net::{self, error, proxy_protocol, udp},
+    net::{error, proxy_protocol, udp},
     registry::Watch,
     upstream::Backend,
 };
@@ -44,7 +44,7 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
             _ => {}
         }
         // Always a new connection: a kept one would pass for a server that accepts no more.
-        let (mut stream, _) = net::connect(backend, limit).await?;
+        let (mut stream, _) = backend.connect_tcp(limit).await?;
         if backend.protocol() == Protocol::Http2 || backend.url().scheme() == Scheme::Https {
             stream.set_nodelay(true)?;
         }
@@ -52,7 +52,7 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
             .write_all(&proxy_protocol::write(backend.send_proxy(), Transport::Tcp, None))
             .await?;
         // Boxed, since this future is part of every server's task.
-        match net::tls::terms(backend, backend.protocol())? {
+        match backend.tls_client_config(backend.protocol())? {
             Some((config, name)) => {
                 Box::pin(async {
                     let stream = TlsConnector::from(config).connect(name, stream).await?;
@@ -73,9 +73,10 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
 
 /// No datagram is sure to be answered, so silence passes. A closed port says so within a round trip.
 async fn knock(backend: &Backend, limit: Duration) -> Result<Probe, Failure> {
-    let link = udp::Link::open(backend, limit).await?;
+    let link = backend.connect_udp(limit).await?;
     link.send(&proxy_protocol::write(backend.send_proxy(), Transport::Udp, None))?;
-    let heard = timeout(limit / 4, link.when_heard(|socket| udp::receive(socket, &mut [0]))).await;
+    let heard =
+        timeout(limit / 4, link.when_readable(|socket| udp::receive(socket, &mut [0]))).await;
     Ok(heard.ok().transpose().map(|_| Probe::Pass)?)
 }
 
@@ -146,7 +147,7 @@ fn body_mismatch(check: &HttpProbe, body: &[u8]) -> Option<String> {
 }
 
 fn explain(failure: &(dyn Error + 'static), protocol: Protocol) -> Probe {
-    match (error::behind::<io::Error>(failure), protocol) {
+    match (error::find_source::<io::Error>(failure), protocol) {
         (Some(socket), _) if error::is_local(socket) => Probe::NotSent,
         (Some(socket), _) => Probe::Fail(error::describe(socket)),
         (None, Protocol::Http1) => Probe::Fail("no valid HTTP/1 reply".to_owned()),

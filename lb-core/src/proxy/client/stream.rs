@@ -106,7 +106,7 @@ async fn send_body(
             Poll::Pending => Pin::new(&mut *body).poll_frame(context).map(Ok),
         });
         let frame = next.await?.transpose().map_err(|error| {
-            let reason = error::behind::<h2::Error>(&*error).and_then(h2::Error::reason);
+            let reason = error::find_source::<h2::Error>(&*error).and_then(h2::Error::reason);
             // These two would tell the client that all is well, or that it may safely send again.
             let is_fit =
                 |reason: &Reason| ![Reason::NO_ERROR, Reason::REFUSED_STREAM].contains(reason);

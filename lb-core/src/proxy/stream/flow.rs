@@ -24,7 +24,7 @@ use crate::{
     config::Transport,
     net::{
         proxy_protocol::{self, Ends},
-        udp::{self, Link},
+        udp::{self, UdpConnection},
     },
     proxy::trace::{Receipt, Trace},
     upstream::InFlight,
@@ -64,7 +64,7 @@ impl Flow {
         let (mut receipt, mut unsent) = (None, None);
         loop {
             let opened = search.find(async |pool, backend| {
-                Link::open(backend, pool.forwarding().timeouts.connect).await
+                backend.connect_udp(pool.forwarding().timeouts.connect).await
             });
             let (link, mut hold) = match Box::pin(opened).await {
                 Ok(found) => found,
@@ -94,7 +94,7 @@ impl Flow {
     /// `None` when the flow is over. `latest` is sent first, and is what the next server is to get.
     async fn carry(
         &mut self,
-        link: &Link,
+        link: &UdpConnection,
         hold: &mut InFlight,
         receipt: &mut Receipt,
         latest: &mut Option<Bytes>,
@@ -132,7 +132,7 @@ impl Flow {
             let next =
                 async { if is_listening { self.inbox.recv().await } else { pending().await } };
             tokio::select! {
-                heard = link.when_heard(pass_back) => match heard {
+                heard = link.when_readable(pass_back) => match heard {
                     Ok(passed) => {
                         moved.set(Instant::now());
                         passed.map_or_else(|| counters.dropped_datagrams.increment(), |length| {

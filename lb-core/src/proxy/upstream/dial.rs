@@ -17,7 +17,7 @@ use tokio::{
 use crate::{
     config::{ClientTls, Protocol, Transport},
     model::Scheme,
-    net::{self, error, proxy_protocol},
+    net::{error, proxy_protocol},
     proxy::{
         client::Client,
         wire::{Outbox, Wire},
@@ -62,7 +62,7 @@ impl Destination {
 impl Dial<'_> {
     /// With no TLS, whatever the server's scheme.
     pub async fn bare(&self) -> io::Result<(Wire, Destination)> {
-        let (stream, address) = net::connect(self.backend, self.within).await?;
+        let (stream, address) = self.backend.connect_tcp(self.within).await?;
         stream.set_nodelay(true)?;
         let mut wire = Wire::new(stream, self.outbox);
         if let Some(client) = self.client {
@@ -82,7 +82,7 @@ impl Dial<'_> {
     pub async fn for_http(&self, protocol: Protocol) -> io::Result<(Wire, Destination)> {
         let deadline = Instant::now() + self.within;
         let (wire, to) = self.bare().await?;
-        if let Some((config, name)) = net::tls::terms(self.backend, protocol)? {
+        if let Some((config, name)) = self.backend.tls_client_config(protocol)? {
             let tls = ClientConnection::new(config, name).map_err(io::Error::other)?;
             let shaken = timeout_at(deadline, Box::pin(wire.secure(tls.into()))).await;
             shaken.map_err(|_| error::timed_out(self.within))??;

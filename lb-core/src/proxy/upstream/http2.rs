@@ -143,7 +143,7 @@ impl Stream {
 }
 
 fn why<T>(failure: &TrySendError<T>) -> NoReply {
-    let Some(error) = error::behind::<h2::Error>(failure.error()) else {
+    let Some(error) = error::find_source::<h2::Error>(failure.error()) else {
         return if failure.message().is_some() { NoReply::Unseen } else { NoReply::Closed };
     };
     match (error.is_remote(), error.reason()) {

@@ -1,0 +1,19 @@
+//! Keeps each server's addresses up to date, so that proxy workers never do a DNS look-up.
+
+use tokio::time::sleep;
+
+use crate::{net::Resolver, registry::Watch};
+
+/// Never returns.
+pub(super) async fn refresh_addresses(resolver: &Resolver, watch: &Watch) {
+    let backend = &watch.backend;
+    while backend.url().socket_addr().is_none() {
+        let found = resolver.resolve(backend.url()).await;
+        // A server that failed at its old address need not wait out its backoff at a new one.
+        if backend.set_addresses(found) && !backend.is_usable() {
+            watch.nudge.notify_one();
+        }
+        sleep(resolver.interval()).await;
+    }
+    std::future::pending().await
+}
