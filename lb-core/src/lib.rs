@@ -26,7 +26,7 @@ pub mod config;
 #[cfg(feature = "server")]
 pub mod health;
 #[cfg(feature = "server")]
-mod http;
+pub mod http;
 #[cfg(test)]
 #[cfg(feature = "server")]
 mod layers;

@@ -6,6 +6,7 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
+use lb_core::http::cookie;
 use leptos::{
     nonce::{Nonce, use_nonce},
     prelude::*,
@@ -49,7 +50,8 @@ pub async fn dashboard(
 }
 
 pub fn theme(headers: &HeaderMap) -> Option<&'static str> {
-    dashboard::theme_in(&String::from_utf8_lossy(headers.get(header::COOKIE)?.as_bytes()))
+    let chosen = cookie::values(headers, "steelyard_theme").next()?;
+    ["light", "dark"].into_iter().find(|theme| theme.as_bytes() == chosen)
 }
 
 fn document(title: String, theme: Option<&'static str>) -> impl IntoView {

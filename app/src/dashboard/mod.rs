@@ -13,4 +13,4 @@ mod shell;
 mod widgets;
 pub mod words;
 
-pub use shell::{Dashboard, emblem, theme_in, title};
+pub use shell::{Dashboard, emblem, title};

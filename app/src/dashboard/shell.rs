@@ -25,13 +25,6 @@ pub fn title(screen: &Screen, tone: Tone) -> String {
     format!("{mark}{} · Steelyard", screen.title())
 }
 
-/// The theme that the viewer has chosen, if any.
-pub fn theme_in(cookies: &str) -> Option<&'static str> {
-    let chosen =
-        cookies.split(';').find_map(|cookie| cookie.trim().strip_prefix("steelyard_theme="))?;
-    ["light", "dark"].into_iter().find(|theme| *theme == chosen)
-}
-
 #[component]
 pub fn Dashboard() -> impl IntoView {
     let live = Live::start();

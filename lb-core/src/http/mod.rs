@@ -1,6 +1,7 @@
 //! The rules of HTTP that requests and probes share. No I/O.
 
 pub(crate) mod codec;
+pub mod cookie;
 pub(crate) mod headers;
 
 /// The most bytes in a message's head, from a client or a server.

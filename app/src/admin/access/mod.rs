@@ -20,7 +20,10 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use lb_core::model::{PoolName, Timestamp};
+use lb_core::{
+    http::cookie,
+    model::{PoolName, Timestamp},
+};
 use session::{Sealer, Session};
 use tokens::Digest;
 pub use tokens::{Need, Role, Token, Tokens};
@@ -135,13 +138,8 @@ impl Access {
     }
 
     fn sessions(&self, headers: &HeaderMap, tokens: &Tokens) -> impl Iterator<Item = Session> {
-        // As bytes, since another program on this host may set a cookie that is not ASCII.
-        let lines = headers.get_all(header::COOKIE).iter();
-        let pairs = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-        pairs.filter_map(|pair| {
-            let (name, value) = str::from_utf8(pair).ok()?.trim().split_once('=')?;
-            (name == self.cookie).then(|| self.sealer.open(value, tokens))?
-        })
+        cookie::values(headers, &self.cookie)
+            .filter_map(|value| self.sealer.open(str::from_utf8(value).ok()?, tokens))
     }
 
     fn sign_out(&self, headers: &HeaderMap) {

@@ -1,6 +1,5 @@
 //! What changes in a message's head as it passes through, by RFC 9110, 9112 and 9113. No I/O.
 
-mod cookies;
 mod origin;
 mod reply;
 mod request;

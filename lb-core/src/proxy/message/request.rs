@@ -14,12 +14,12 @@ use http::{
 use hyper::body::Body;
 
 use super::{
-    cookies,
     origin::{self, ThisHop},
     spare_map,
 };
 use crate::{
     config::HostHeader,
+    http::cookie,
     http::headers::{self, is_hop_by_hop, lists, members, write_field},
     proxy::{client::Call, refusal::Refusal, upload::RequestBody},
     upstream::Backend,
@@ -80,13 +80,13 @@ impl<'a> Outbound<'a> {
         }
         if has_cookies {
             if version == Version::HTTP_2 {
-                cookies::join(&mut request.headers);
+                cookie::merge_lines(&mut request.headers);
             }
             call.client.worker.rules(|rules| {
                 rules
                     .reserved_cookie
                     .iter()
-                    .for_each(|name| cookies::remove(&mut request.headers, name));
+                    .for_each(|name| cookie::remove(&mut request.headers, name));
             });
         }
 

@@ -3,12 +3,13 @@
 
 use std::{collections::HashMap, time::SystemTime};
 
-use http::{HeaderMap, HeaderValue, header::COOKIE};
+use http::{HeaderMap, HeaderValue};
 use tokio::time::Instant;
 
 use super::{Pool, eligibility::EligibilityFilter};
 use crate::{
     config::Sticky,
+    http::cookie,
     model::{PoolName, Timestamp},
     upstream::{Backend, CookieSigner, PoolMember, signer::CookieValue},
 };
@@ -49,11 +50,7 @@ impl StickySessions {
     }
 
     fn read(&self, headers: &HeaderMap, now: Timestamp) -> Option<Affinity> {
-        let lines = headers.get_all(COOKIE).iter();
-        let pairs = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-        let name = self.sticky.name.as_bytes();
-        let values =
-            pairs.filter_map(|pair| pair.trim_ascii().strip_prefix(name)?.strip_prefix(b"="));
+        let values = cookie::values(headers, &self.sticky.name);
         values.take(MAX_COOKIES_CHECKED).find_map(|value| {
             let CookieValue { server_tag, issued } = self.signer.verify(value)?;
             let has_lived =
