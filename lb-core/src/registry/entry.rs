@@ -168,7 +168,7 @@ impl Entry {
 
     pub fn member(&self) -> PoolMember {
         PoolMember {
-            member: Member {
+            candidate: Member {
                 name: self.record.id.as_arc().clone(),
                 weight: self.record.weight(),
                 labels: self.record.spec.labels.clone(),

@@ -7,6 +7,7 @@ mod address_policy;
 mod backend;
 mod breaker;
 mod connect;
+mod eligibility;
 mod in_flight;
 mod pick_log;
 mod pool;
@@ -21,6 +22,7 @@ mod snapshot;
 
 pub use address_policy::AddressPolicy;
 pub use backend::Backend;
+pub use eligibility::{expected_shares, skip_reason};
 pub use in_flight::InFlight;
 pub(crate) use pool::PoolMember;
 pub use pool::{Affinity, PickRequest, Pool, Unavailable};

@@ -1,8 +1,11 @@
 //! From a frame to what one page shows.
 
-use lb_core::model::{Event, ListenerView, Scheme};
+use lb_core::{
+    model::{Event, ListenerView, Scheme},
+    upstream::skip_reason,
+};
 
-use super::{Frame, flow, frame::objection, lab, lock, table, trouble};
+use super::{Frame, flow, lab, lock, table, trouble};
 use crate::{
     admin::{Admin, Role, access::Pass, assets},
     dashboard::data::{Board, Member, Paged, Place, Point, Row, Screen, Setup},
@@ -90,7 +93,7 @@ impl Admin {
             id: view.id.to_string(),
             weight: view.weight,
             backup: view.backup,
-            objection: objection(view),
+            objection: skip_reason(view),
         };
         let picks = self.registry.picks(&pool.row.view.name).unwrap_or_default();
         board.pool = Some(pool.row.clone());

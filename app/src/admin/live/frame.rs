@@ -3,10 +3,8 @@
 use std::collections::HashMap;
 
 use lb_core::{
-    balance::shares,
-    model::{
-        BreakerState, ClusterView, PoolName, PoolView, ServerState, ServerView, Skip, Timestamp,
-    },
+    model::{ClusterView, PoolName, PoolView, ServerState, ServerView, Timestamp},
+    upstream::expected_shares,
 };
 use stub_sdk::StubInfo;
 
@@ -66,7 +64,7 @@ impl Frame {
 impl Pool {
     fn new(servers: Vec<ServerView>, view: PoolView, rates: &Rates, now: Timestamp) -> Self {
         let figures = rates.together(servers.iter().map(|server| &server.id));
-        let dues = dues(&view, &servers);
+        let dues = expected_shares(&view, &servers);
         let row = |(index, view): (usize, ServerView)| {
             let own = rates.figures(&view.id);
             let share = (figures.requests > 0)
@@ -83,28 +81,6 @@ impl Pool {
         trouble::diagnose(&mut servers, now);
         Self { row: PoolRow { tone: trouble::pool_tone(&servers), view, figures }, servers }
     }
-}
-
-/// Why no request could go to it now, if that is so.
-pub fn objection(server: &ServerView) -> Option<Skip> {
-    match server.state {
-        ServerState::Pending => Some(Skip::Pending),
-        ServerState::Unhealthy => Some(Skip::Unhealthy),
-        ServerState::Draining => Some(Skip::Draining),
-        ServerState::Evicted => Some(Skip::Evicted),
-        ServerState::Healthy if server.breaker != BreakerState::Closed => Some(Skip::BreakerOpen),
-        ServerState::Healthy => (server.quota_left == Some(0)).then_some(Skip::OutOfQuota),
-    }
-}
-
-fn dues(pool: &PoolView, servers: &[ServerView]) -> Option<Vec<f64>> {
-    let is_up = |server: &ServerView| objection(server).is_none();
-    let needs_backups =
-        !servers.iter().any(|server| is_up(server) && !server.backup && !server.weight.is_zero());
-    let weight = |server: &ServerView| {
-        if is_up(server) && server.backup == needs_backups { server.weight } else { 0.into() }
-    };
-    shares(pool.strategy.parse().ok()?, &pool.tuning, &Vec::from_iter(servers.iter().map(weight)))
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::{collections::HashMap, time::SystemTime};
 use http::{HeaderMap, HeaderValue};
 use tokio::time::Instant;
 
-use super::{Pool, eligibility::EligibilityFilter};
+use super::{Pool, eligibility_filter::EligibilityFilter};
 use crate::{
     config::Sticky,
     http::cookie,

@@ -12,7 +12,7 @@ use crate::{
 /// One server, with its settings and state at the time of the snapshot.
 pub(crate) struct PoolMember {
     /// What the strategy knows of the server.
-    pub member: Member,
+    pub candidate: Member,
     pub backend: Arc<Backend>,
     pub state: ServerState,
     pub backup: bool,
@@ -35,13 +35,13 @@ impl Tier {
         before: Option<(&Pool, &Self)>,
     ) -> Option<Self> {
         let takes_part = |&index: &usize| {
-            belongs(&pool.members[index]) && !pool.members[index].member.weight.is_zero()
+            belongs(&pool.members[index]) && !pool.members[index].candidate.weight.is_zero()
         };
         let indexes: Vec<_> = (0..pool.members.len()).filter(takes_part).collect();
-        let members = || indexes.iter().map(|&index| &pool.members[index].member);
+        let members = || indexes.iter().map(|&index| &pool.members[index].candidate);
         if let Some((old, tier)) = before
             && (old.strategy, &old.tuning) == (pool.strategy, &pool.tuning)
-            && members().eq(old.members_in(tier).map(|member| &member.member))
+            && members().eq(old.members_in(tier).map(|member| &member.candidate))
         {
             return Some(Self { indexes, picker: tier.picker.clone() });
         }

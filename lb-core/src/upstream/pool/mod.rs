@@ -5,7 +5,7 @@
 //! that has failed since then is skipped at once.
 
 mod affinity;
-mod eligibility;
+mod eligibility_filter;
 mod member;
 mod selection;
 

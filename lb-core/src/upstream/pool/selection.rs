@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Affinity, Pool, Tier, eligibility::EligibilityFilter};
+use super::{Affinity, Pool, Tier, eligibility_filter::EligibilityFilter};
 use crate::{
     model::{Candidate, Explanation, Skip, WhenExhausted},
     upstream::{InFlight, PoolMember},
@@ -122,7 +122,7 @@ impl Pool {
                     why.rule = "The request's sticky cookie names this server.".to_owned();
                     why.measure = "cookies".to_owned();
                     why.candidates =
-                        vec![Candidate { server: member.member.name.clone(), figure: 1.0 }];
+                        vec![Candidate { server: member.candidate.name.clone(), figure: 1.0 }];
                 }
                 return Some((filter, member));
             }
@@ -152,7 +152,7 @@ impl Pool {
             let Some(index) = next else { break };
             let member = &self.members[tier.indexes[index]];
             if let (Some(why), Some(decliner)) = (&mut why, offered.replace(member)) {
-                why.skip(&decliner.member.name, Skip::Warming);
+                why.skip(&decliner.candidate.name, Skip::Warming);
             }
             if member.backend.slow_start.accepts(filter.now, key) {
                 break;
@@ -170,7 +170,7 @@ impl Pool {
         chosen: Option<&PoolMember>,
     ) -> Explanation {
         why.strategy = self.strategy.to_string();
-        why.chosen = chosen.map(|member| member.member.name.clone());
+        why.chosen = chosen.map(|member| member.candidate.name.clone());
         if chosen.is_none() {
             why.rule = "No server could take the request.".to_owned();
         }
@@ -179,7 +179,7 @@ impl Pool {
             let unneeded = (member.backup && took_primary).then_some(Skip::Backup);
             let is_chosen = chosen.is_some_and(|chosen| std::ptr::eq(chosen, member));
             if let Some(skip) = filter.skip_reason(member).or(unneeded).filter(|_| !is_chosen) {
-                why.skip(&member.member.name, skip);
+                why.skip(&member.candidate.name, skip);
             }
         }
         why

@@ -1,10 +1,11 @@
-//! Which servers may take a given request, and why the others may not.
+//! Applies the eligibility rule to a pool's members, for one request at one moment.
 
 use super::{Pool, Tier};
 use crate::{
     balance::Conditions,
     model::{ServerState, Skip, WhenExhausted},
     upstream::PoolMember,
+    upstream::eligibility::{self, ServerFacts},
 };
 
 #[derive(Clone, Copy)]
@@ -51,31 +52,9 @@ impl<'a> EligibilityFilter<'a> {
         backend.is_usable() && (*state == ServerState::Healthy || backend.is_admitted())
     }
 
-    /// Of several objections, the one that will last longest.
+    /// Why `member` may not take the request, or `None` if it may.
     pub fn skip_reason(&self, member: &PoolMember) -> Option<Skip> {
-        let (backend, breaker) = (&member.backend, &self.pool.forwarding.breaker);
-        Some(if !self.is_in_rotation(member) {
-            match member.state {
-                ServerState::Pending => Skip::Pending,
-                ServerState::Healthy | ServerState::Unhealthy => Skip::Unhealthy,
-                ServerState::Draining => Skip::Draining,
-                ServerState::Evicted => Skip::Evicted,
-            }
-        } else if member.member.weight.is_zero() {
-            Skip::ZeroWeight
-        } else if self.tried.contains(&backend.key()) {
-            Skip::AlreadyTried
-        } else if self.checks_breakers() && !backend.breaker.admits(self.now, breaker) {
-            Skip::BreakerOpen
-        } else if !self.checks_limits() {
-            return None;
-        } else if member.quota.is_some_and(|quota| backend.quota.remaining(quota, self.now) == 0) {
-            Skip::OutOfQuota
-        } else if member.max_connections.is_some_and(|limit| backend.in_flight() >= limit.get()) {
-            Skip::Full
-        } else {
-            return None;
-        })
+        eligibility::check(&LiveFacts { filter: self, member })
     }
 
     /// Whether the server could take the request, now or once it has room.
@@ -86,6 +65,49 @@ impl<'a> EligibilityFilter<'a> {
     /// Answers the strategy's questions about `tier`. Members in `declined` count as ineligible.
     pub fn conditions(&'a self, tier: &'a Tier, declined: &'a [usize]) -> impl Conditions {
         TierConditions { filter: self, indexes: &tier.indexes, declined }
+    }
+}
+
+struct LiveFacts<'a> {
+    filter: &'a EligibilityFilter<'a>,
+    member: &'a PoolMember,
+}
+
+impl ServerFacts for LiveFacts<'_> {
+    fn state(&self) -> ServerState {
+        self.member.state
+    }
+
+    fn is_in_rotation(&self) -> bool {
+        self.filter.is_in_rotation(self.member)
+    }
+
+    fn has_weight(&self) -> bool {
+        !self.member.candidate.weight.is_zero()
+    }
+
+    fn was_tried(&self) -> bool {
+        self.filter.tried.contains(&self.member.backend.key())
+    }
+
+    fn is_breaker_open(&self) -> bool {
+        let Self { filter, member } = self;
+        filter.checks_breakers()
+            && !member.backend.breaker.admits(filter.now, &filter.pool.forwarding.breaker)
+    }
+
+    fn is_out_of_quota(&self) -> bool {
+        let Self { filter, member } = self;
+        filter.checks_limits()
+            && member
+                .quota
+                .is_some_and(|quota| member.backend.quota.remaining(quota, filter.now) == 0)
+    }
+
+    fn is_full(&self) -> bool {
+        let Self { filter, member } = self;
+        filter.checks_limits()
+            && member.max_connections.is_some_and(|limit| member.backend.in_flight() >= limit.get())
     }
 }
 
