@@ -1,10 +1,10 @@
 //! Scripted rehearsals. Each gets a pool and a route of its own, so no real user meets its stubs.
 
 mod expect;
-mod perform;
+mod fixture;
 mod report;
+mod runner;
 mod script;
-mod stage;
 mod step;
 mod traffic;
 
@@ -80,7 +80,7 @@ impl Drill {
     ) -> Result<Run<DrillReport>, Error> {
         let (drill, balancer) = (self.clone(), balancer.clone());
         Run::start(DrillReport::new(self), async move |runner| {
-            perform::perform(&drill, balancer, stubs, runner).await;
+            runner::perform(&drill, balancer, stubs, runner).await;
         })
     }
 }

@@ -1,8 +1,8 @@
 //! The stub's own process: start, announce, serve, clean up.
 
+mod control;
 mod http;
-mod journal;
-mod steering;
+mod log_buffer;
 
 use std::{
     cell::RefCell,
@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use journal::Journal;
+use log_buffer::Journal;
 use tokio::{
     net::{TcpListener, UnixListener},
     runtime::{Builder, LocalOptions},
@@ -128,7 +128,7 @@ async fn start(orders: Orders) -> Result<(Rc<Server>, SocketFile), Error> {
     // Already serving, since the balancer probes the moment it hears of the stub.
     spawn_local(http::serve(server.clone(), listener));
     server.register().await?;
-    spawn_local(steering::serve(server.clone(), control));
+    spawn_local(control::serve(server.clone(), control));
     server.folder.note_change();
     Ok((server, socket))
 }

@@ -2,7 +2,7 @@
 
 mod args;
 mod output;
-mod rehearse;
+mod runs;
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -48,9 +48,9 @@ async fn run(cli: Cli) -> Result<(), Failure> {
     match cli.command {
         Command::Spawn(args) => spawn(args, &balancer, output).await?,
         Command::Kill(args) => kill(&Stubs::open()?, args, &balancer, output).await?,
-        Command::Load(args) => rehearse::load(args, &balancer, output).await?,
+        Command::Load(args) => runs::load(args, &balancer, output).await?,
         Command::Drill { drill, print } => {
-            rehearse::drill(drill.as_deref(), print, &balancer, output).await?
+            runs::drill(drill.as_deref(), print, &balancer, output).await?
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

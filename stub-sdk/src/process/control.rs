@@ -9,7 +9,7 @@ use tokio::{
     task::spawn_local,
 };
 
-use super::{Server, journal, pause_after_accept_error};
+use super::{Server, log_buffer, pause_after_accept_error};
 use crate::{
     Change, Health,
     protocol::{self, Request},
@@ -71,7 +71,7 @@ async fn send_logs(
             _ = stream.read_u8() => return Ok(()),
             next = live.recv() => match next {
                 Ok(line) => line,
-                Err(RecvError::Lagged(lost)) => journal::line(&format!("({lost} lines skipped)")),
+                Err(RecvError::Lagged(lost)) => log_buffer::line(&format!("({lost} lines skipped)")),
                 Err(RecvError::Closed) => return Ok(()),
             },
         };

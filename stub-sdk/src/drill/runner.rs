@@ -13,7 +13,7 @@ use tokio::{
 use super::{
     Drill, DrillReport, Incident, Verdict,
     expect::{Expectation, Standing, judge},
-    stage::{Lookout, Stage},
+    fixture::{Lookout, Stage},
     step::Step,
     traffic::Traffic,
 };
