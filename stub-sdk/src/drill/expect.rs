@@ -6,7 +6,7 @@ use lb_input::{FieldError, deserialize_from_str, parse_integer};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::step::{listed, names, slip, typed};
+use super::argument::{listed, names, slip, typed};
 use crate::{Delay, Error, LoadReport, Percent, StubId, load::brief};
 
 #[derive(Clone, Debug)]

@@ -1,5 +1,6 @@
 //! Scripted rehearsals. Each gets a pool and a route of its own, so no real user meets its stubs.
 
+mod argument;
 mod expect;
 mod fixture;
 mod report;

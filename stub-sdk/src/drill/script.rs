@@ -11,11 +11,7 @@ use lb_input::{FieldError, FileError, FileErrorExt, decode_text, read_at_most, y
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::{
-    Drill,
-    expect::Expectation,
-    step::{Step, slip},
-};
+use super::{Drill, argument::slip, expect::Expectation, step::Step};
 use crate::{Error, MAX_STUBS, StubId};
 
 const LARGEST: usize = 64 * 1024;

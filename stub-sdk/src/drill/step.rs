@@ -2,17 +2,17 @@
 
 use std::fmt;
 
-use lb_input::{FieldError, InvalidValue, closest_match, from_value, unknown_key};
-use serde::de::DeserializeOwned;
+use lb_input::{FieldError, InvalidValue, closest_match, unknown_key};
 use serde_json::Value;
 
-use super::expect::Expectation;
+use super::{
+    argument::{listed, name, names, slip, typed},
+    expect::Expectation,
+};
 use crate::{Behaviour, Change, Delay, Load, StubId};
 
 const VERBS: [&str; 9] =
     ["spawn", "load", "wait", "break", "set", "mend", "drain", "remove", "expect"];
-/// Leaves room in a stub's id for the pool's name.
-const LONGEST_NAME: usize = 20;
 
 #[derive(Clone, Debug)]
 pub(super) enum Step {
@@ -78,32 +78,6 @@ impl Step {
     }
 }
 
-/// An error about a value as a whole.
-pub(super) fn slip(advice: impl Into<String>) -> FieldError {
-    InvalidValue::new(advice).in_field("")
-}
-
-pub(super) fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, FieldError> {
-    from_value(value, "")
-}
-
-fn name(value: &Value) -> Result<StubId, FieldError> {
-    let name =
-        value.as_str().filter(|name| name.len() <= LONGEST_NAME).and_then(|name| name.parse().ok());
-    name.ok_or_else(|| {
-        let value: String = value.to_string().chars().take(60).collect();
-        slip(format!("{value} cannot name a stub; use a word of up to {LONGEST_NAME} letters and digits, like `a`"))
-    })
-}
-
-/// One name, or a list of them.
-pub(super) fn names(value: &Value) -> Result<Vec<StubId>, FieldError> {
-    match value.as_array() {
-        Some(list) if !list.is_empty() => list.iter().map(name).collect(),
-        _ => Ok(vec![name(value)?]),
-    }
-}
-
 fn stub_and_change(argument: &Value) -> Result<(StubId, Change), FieldError> {
     let mut keys = argument.as_object().cloned().unwrap_or_default();
     let stub = keys.remove("stub");
@@ -114,10 +88,6 @@ fn stub_and_change(argument: &Value) -> Result<(StubId, Change), FieldError> {
         (None, Some(key)) => Err(InvalidValue::new(unknown_key(key, &["stub"])).in_field(key)),
         _ => Err(slip("name a stub and what changes, like {stub: a, delay: 2s}")),
     }
-}
-
-pub(super) fn listed(names: &[StubId]) -> String {
-    names.iter().map(StubId::as_str).collect::<Vec<_>>().join(", ")
 }
 
 impl fmt::Display for Step {
