@@ -153,13 +153,13 @@ impl ServerUrl {
 
 /// Splits a URL, or the part of one that people write, into its scheme, host and port, as it has them.
 pub fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), InvalidValue> {
-    let refuse = |problem: &str| Err(InvalidValue::new(format!("{} {problem}", quoted(text))));
+    let reject = |problem: &str| Err(InvalidValue::new(format!("{} {problem}", quoted(text))));
     if text.contains('@') {
         // Not quoted, since it may hold a password.
         return Err(InvalidValue::new("the URL holds a user name; give only its host and port"));
     }
     if text.trim().starts_with("unix:/") {
-        return refuse("is a Unix socket; have the server listen on a port of 127.0.0.1");
+        return reject("is a Unix socket; have the server listen on a port of 127.0.0.1");
     }
     let (scheme, rest) = match text.trim().split_once("://") {
         None => (None, text.trim()),
@@ -167,12 +167,12 @@ pub fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), Inv
     };
     let authority = rest.trim_end_matches('/');
     if authority.contains(['/', '?', '#']) {
-        return refuse("has a path; give only host and port (a probe's path goes in `health`)");
+        return reject("has a path; give only host and port (a probe's path goes in `health`)");
     }
     if authority.trim_start_matches(':').bytes().all(|b| b.is_ascii_digit())
         && authority.parse::<Ipv6Addr>().is_err()
     {
-        return refuse("has no host; write it like 127.0.0.1:3001");
+        return reject("has no host; write it like 127.0.0.1:3001");
     }
     match authority.rsplit_once(':') {
         Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
@@ -222,7 +222,7 @@ mod tests {
 
     #[test]
     fn every_spelling_of_an_address_is_the_same_server() {
-        for (written, clean) in [
+        for (written, canonical) in [
             ("127.0.0.1:3001", "http://127.0.0.1:3001"),
             (" HTTP://127.0.0.1:3001/ ", "http://127.0.0.1:3001"),
             ("http://[::ffff:127.0.0.1]:3001", "http://127.0.0.1:3001"),
@@ -232,13 +232,13 @@ mod tests {
             ("HTTPS://a/", "https://a:443"),
             ("udp://[::1]:53", "udp://[::1]:53"),
         ] {
-            assert_eq!(written.parse::<ServerUrl>().unwrap().to_string(), clean);
+            assert_eq!(written.parse::<ServerUrl>().unwrap().to_string(), canonical);
         }
     }
 
     #[test]
-    fn a_refusal_says_what_is_wrong() {
-        for (written, advice) in [
+    fn an_error_says_what_is_wrong() {
+        for (written, hint) in [
             ("ftp://a:21", "http://"),
             ("redis://a:6379", "tcp://"),
             ("tcp://a", "has no port"),
@@ -255,7 +255,7 @@ mod tests {
             ("a b:80", "neither"),
         ] {
             let error = written.parse::<ServerUrl>().unwrap_err().to_string();
-            assert!(error.contains(advice), "{written}: {error}");
+            assert!(error.contains(hint), "{written}: {error}");
         }
     }
 

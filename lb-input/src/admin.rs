@@ -34,13 +34,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_address_that_a_balancer_listens_on_leads_to_it() {
+    fn a_listen_address_is_accepted_as_the_admin_url() {
         for text in ["", " 8900 ", ":8900", "*:8900", "0.0.0.0:8900", "HTTP://127.0.0.1:8900/lab?q"]
         {
             assert_eq!(admin_url(text).unwrap().to_string(), "http://127.0.0.1:8900", "{text}");
         }
-        for (text, advice) in [("70000", "1 to 65535"), ("tcp://a:1", "like http://")] {
-            assert!(admin_url(text).unwrap_err().to_string().contains(advice), "{text}");
+        for (text, hint) in [("70000", "1 to 65535"), ("tcp://a:1", "like http://")] {
+            assert!(admin_url(text).unwrap_err().to_string().contains(hint), "{text}");
         }
     }
 }

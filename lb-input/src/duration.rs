@@ -8,12 +8,12 @@ use crate::{InvalidValue, quoted};
 pub fn parse_duration(
     text: &str,
     range: RangeInclusive<Duration>,
-    range_in_words: &str,
+    range_text: &str,
 ) -> Result<Duration, InvalidValue> {
     let text = text.trim();
     let problem = match humantime::parse_duration(text) {
-        Ok(length) if range.contains(&length) => return Ok(length),
-        Ok(_) => format!("is out of range; use {range_in_words}"),
+        Ok(duration) if range.contains(&duration) => return Ok(duration),
+        Ok(_) => format!("is out of range; use {range_text}"),
         Err(_)
             if text.len() < 12 && text.parse::<f64>().is_ok_and(|n| n > 0.0 && n.is_finite()) =>
         {

@@ -26,8 +26,8 @@ pub struct FieldError {
 
 /// Outside text as a message may repeat it: quoted, on one line and short.
 pub fn quoted(text: &str) -> String {
-    const LONGEST: usize = 60;
-    match text.char_indices().nth(LONGEST) {
+    const MAX_CHARS: usize = 60;
+    match text.char_indices().nth(MAX_CHARS) {
         Some((end, _)) => format!("{:?}…", &text[..end]),
         None => format!("{text:?}"),
     }
@@ -44,7 +44,7 @@ pub fn describe_io_error(error: &std::io::Error) -> String {
 /// The message for a key that is not among `known`, with the nearest one that is.
 pub fn unknown_key(key: &str, known: &[&str]) -> String {
     match closest_match(key, known) {
-        Some(meant) => format!("unknown key {}; did you mean `{meant}`?", quoted(key)),
+        Some(suggestion) => format!("unknown key {}; did you mean `{suggestion}`?", quoted(key)),
         None => format!("unknown key {}; the keys here are {}", quoted(key), known.join(", ")),
     }
 }
@@ -55,7 +55,7 @@ pub fn closest_match<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
     known
         .iter()
         .map(|candidate| (strsim::jaro_winkler(&word, candidate), *candidate))
-        .filter(|(likeness, _)| *likeness >= 0.8)
+        .filter(|(similarity, _)| *similarity >= 0.8)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, candidate)| candidate)
 }
@@ -65,7 +65,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_slip_gets_the_nearest_key_and_a_stranger_gets_them_all() {
+    fn a_typo_gets_the_closest_key_and_an_unrelated_key_gets_the_list() {
         let known = ["url", "weight", "backup"];
         assert_eq!(
             unknown_key("wieght", &known),

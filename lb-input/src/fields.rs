@@ -13,13 +13,13 @@ pub fn from_fields<T: DeserializeOwned>(fields: Fields) -> Result<T, FieldError>
 }
 
 /// `whole` is the field that an error names if it is about the value itself.
-pub fn from_value<T: DeserializeOwned>(value: &Value, whole: &str) -> Result<T, FieldError> {
+pub fn from_value<T: DeserializeOwned>(value: &Value, root_name: &str) -> Result<T, FieldError> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let field = match error.path().iter().next() {
             Some(_) => error.path().to_string().chars().take(100).collect(),
-            None => whole.to_owned(),
+            None => root_name.to_owned(),
         };
-        FieldError { field, message: with_advice(&error.inner().to_string()) }
+        FieldError { field, message: improve_message(&error.inner().to_string()) }
     })
 }
 
@@ -36,7 +36,7 @@ pub fn to_fields(settings: &impl Serialize) -> Fields {
 }
 
 /// serde reports an unknown key only as text: unknown field `a`, expected one of `b`, `c`.
-fn with_advice(message: &str) -> String {
+fn improve_message(message: &str) -> String {
     let unknown =
         message.strip_prefix("unknown field `").and_then(|m| m.rsplit_once("`, expected"));
     match unknown {

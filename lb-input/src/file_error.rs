@@ -69,9 +69,9 @@ impl FileError {
                 ("", "holds more than one YAML document; remove the `---` between them".to_owned())
             }
             YamlError::Budget { .. } | YamlError::AliasReplayLimitExceeded { .. } => {
-                ("", TOO_MUCH.to_owned())
+                ("", TOO_COMPLEX.to_owned())
             }
-            other => (path, in_yaml_terms(&other.render_with_formatter(&PLAIN_WORDS))),
+            other => (path, improve_message(&other.render_with_formatter(&FORMATTER))),
         };
         let message = if path.is_empty() { problem } else { format!("{path}: {problem}") };
         let line = error.location().map(|location| location.line());
@@ -79,17 +79,17 @@ impl FileError {
     }
 }
 
-const TOO_MUCH: &str = "is nested or repeated too much to be read; simplify it";
-const PLAIN_WORDS: serde_saphyr::UserMessageFormatter = serde_saphyr::UserMessageFormatter;
+const TOO_COMPLEX: &str = "is nested or repeated too much to be read; simplify it";
+const FORMATTER: serde_saphyr::UserMessageFormatter = serde_saphyr::UserMessageFormatter;
 
-fn in_yaml_terms(message: &str) -> String {
+fn improve_message(message: &str) -> String {
     let problem = message.rsplit_once(" at line ").map_or(message, |(problem, _)| problem);
     match problem {
         "expected mapping start" => {
             "expected `key: value` lines, with a plain space after each colon"
         }
         "expected sequence start" => "expected a list, written [a, b] or one `- item` a line",
-        "recursion limit exceeded" => TOO_MUCH,
+        "recursion limit exceeded" => TOO_COMPLEX,
         tabs if tabs.starts_with("tabs disallowed") => "is indented with a tab; YAML needs spaces",
         "unexpected character: ``'" => "has a backtick; remove the ``` lines around the YAML",
         "reference to unknown value" => {

@@ -10,7 +10,7 @@ use proptest::{
 };
 use serde_json::Value;
 
-const SCRAPS: &[&str] = &[
+const FRAGMENTS: &[&str] = &[
     "",
     " ",
     "\t",
@@ -66,10 +66,10 @@ const SCRAPS: &[&str] = &[
 
 /// The same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
 pub fn config(cases: u32) -> ProptestConfig {
-    let usual = ProptestConfig::with_cases(cases);
+    let default = ProptestConfig::with_cases(cases);
     let rng_seed =
-        if usual.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { usual.rng_seed };
-    ProptestConfig { rng_seed, failure_persistence: None, ..usual }
+        if default.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { default.rng_seed };
+    ProptestConfig { rng_seed, failure_persistence: None, ..default }
 }
 
 /// `check` is to panic at a case that is wrong.
@@ -83,15 +83,17 @@ pub fn for_all<T: fmt::Debug>(cases: u32, input: impl Strategy<Value = T>, check
 
 /// One of `examples`, with up to three stretches of it replaced.
 pub fn text(examples: Vec<String>) -> impl Strategy<Value = String> {
-    let scrap = prop_oneof![9 => select(SCRAPS).prop_map(str::to_owned), 1 => ".{0,8}"];
-    (select(examples), vec((any::<Index>(), 0..3_usize, scrap), 0..4)).prop_map(|(text, edits)| {
-        let mut letters = Vec::from_iter(text.chars());
-        for (place, length, scrap) in edits {
-            let start = place.index(letters.len() + 1);
-            letters.splice(start..letters.len().min(start + length), scrap.chars());
-        }
-        letters.into_iter().collect()
-    })
+    let fragment = prop_oneof![9 => select(FRAGMENTS).prop_map(str::to_owned), 1 => ".{0,8}"];
+    (select(examples), vec((any::<Index>(), 0..3_usize, fragment), 0..4)).prop_map(
+        |(text, edits)| {
+            let mut chars = Vec::from_iter(text.chars());
+            for (position, length, fragment) in edits {
+                let start = position.index(chars.len() + 1);
+                chars.splice(start..chars.len().min(start + length), fragment.chars());
+            }
+            chars.into_iter().collect()
+        },
+    )
 }
 
 /// `example`, with one of its scalars mangled.
@@ -99,19 +101,19 @@ pub fn json(example: Value) -> impl Strategy<Value = Value> {
     select(scalars(&example, "")).prop_flat_map(move |(pointer, scalar)| {
         let example = example.clone();
         (text(vec![scalar]), any::<bool>()).prop_map(move |(text, is_bare)| {
-            let (mut whole, bare) = (example.clone(), text.parse().ok().filter(|_| is_bare));
-            *whole.pointer_mut(&pointer).expect("the pointer comes from this value") =
+            let (mut mutated, bare) = (example.clone(), text.parse().ok().filter(|_| is_bare));
+            *mutated.pointer_mut(&pointer).expect("the pointer comes from this value") =
                 bare.unwrap_or(Value::String(text));
-            whole
+            mutated
         })
     })
 }
 
 fn scalars(value: &Value, at: &str) -> Vec<(String, String)> {
-    let below = |step: &dyn fmt::Display, inner| scalars(inner, &format!("{at}/{step}"));
+    let descend = |step: &dyn fmt::Display, inner| scalars(inner, &format!("{at}/{step}"));
     match value {
-        Value::Object(keys) => keys.iter().flat_map(|(key, inner)| below(key, inner)).collect(),
-        Value::Array(list) => (0..).zip(list).flat_map(|(n, inner)| below(&n, inner)).collect(),
+        Value::Object(keys) => keys.iter().flat_map(|(key, inner)| descend(key, inner)).collect(),
+        Value::Array(list) => (0..).zip(list).flat_map(|(n, inner)| descend(&n, inner)).collect(),
         Value::String(text) => vec![(at.to_owned(), text.clone())],
         other => vec![(at.to_owned(), other.to_string())],
     }
@@ -127,6 +129,6 @@ where
     let examples = examples.iter().map(|example| example.to_string()).collect();
     for_all(2000, text(examples), |text| match parse(&text) {
         Ok(value) => assert_eq!(parse(&value.to_string()), Ok(value)),
-        Err(refusal) => assert!(refusal.len() < 800 && !refusal.contains('\n'), "{refusal}"),
+        Err(message) => assert!(message.len() < 800 && !message.contains('\n'), "{message}"),
     });
 }

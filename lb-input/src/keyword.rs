@@ -7,14 +7,14 @@ macro_rules! keyword_enum {
     (@error) => { $crate::InvalidValue };
     (@error $error:ty) => { $error };
     (
-        $(#[$about:meta])* $name:ident, $choices:literal,
-        {$($(#[$mark:meta])* $variant:ident = $word:literal $(| $alias:literal)*),+ $(,)?}
+        $(#[$enum_attribute:meta])* $name:ident, $choices:literal,
+        {$($(#[$variant_attribute:meta])* $variant:ident = $keyword:literal $(| $alias:literal)*),+ $(,)?}
         $(, error = $error:ty)?
     ) => {
-        $(#[$about])*
+        $(#[$enum_attribute])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
         pub enum $name {
-            $($(#[$mark])* $variant),+
+            $($(#[$variant_attribute])* $variant),+
         }
 
         impl std::str::FromStr for $name {
@@ -22,7 +22,7 @@ macro_rules! keyword_enum {
 
             fn from_str(text: &str) -> Result<Self, <Self as std::str::FromStr>::Err> {
                 match text.trim().to_ascii_lowercase().as_str() {
-                    $($word $(| $alias)* => Ok(Self::$variant),)+
+                    $($keyword $(| $alias)* => Ok(Self::$variant),)+
                     _ => {
                         let text = $crate::quoted(text);
                         Err(Self::Err::new(format!("{text} is not known; use {}", $choices)))
@@ -33,7 +33,7 @@ macro_rules! keyword_enum {
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-                f.write_str(match self { $(Self::$variant => $word),+ })
+                f.write_str(match self { $(Self::$variant => $keyword),+ })
             }
         }
 
@@ -45,7 +45,7 @@ macro_rules! keyword_enum {
 
         $crate::serialize_as_text!($name);
         $crate::impl_schema!($name, |_generator| {
-            schemars::json_schema!({"type": "string", "enum": [$($word),+]})
+            schemars::json_schema!({"type": "string", "enum": [$($keyword),+]})
         });
     };
 }

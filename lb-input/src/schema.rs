@@ -24,20 +24,20 @@ macro_rules! impl_schema {
 /// The same, for a type that may be written in any of these forms.
 #[macro_export]
 macro_rules! impl_schema_any_of {
-    ($type:ty $(where $parameter:ident)?, $about:expr, $($form:ty),+) => {
+    ($type:ty $(where $parameter:ident)?, $description:expr, $($form:ty),+) => {
         $crate::impl_schema!($type $(where $parameter)?, |generator| {
-            $crate::schema::any_of($about, [$(generator.subschema_for::<$form>()),+].into())
+            $crate::schema::any_of($description, [$(generator.subschema_for::<$form>()),+].into())
         });
     };
 }
 
 #[cfg(feature = "schema")]
-pub fn any_of(about: &str, forms: Vec<schemars::Schema>) -> schemars::Schema {
+pub fn any_of(description: &str, forms: Vec<schemars::Schema>) -> schemars::Schema {
     let mut schema = match &forms[..] {
         [only] => only.clone(),
         _ => schemars::json_schema!({"anyOf": forms}),
     };
-    schema.insert("description".to_owned(), about.into());
+    schema.insert("description".to_owned(), description.into());
     schema
 }
 

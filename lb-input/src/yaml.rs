@@ -33,15 +33,16 @@ pub fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError
 /// far as it leads.
 pub fn line_of(text: &str, mut path: &str) -> Option<u64> {
     let (mut outline, mut line) = (parse::<Outline>(text).ok()??, None);
-    let is_whole_step = |rest: &str| rest.is_empty() || rest.starts_with(['.', '[']);
+    let is_segment_end = |rest: &str| rest.is_empty() || rest.starts_with(['.', '[']);
     loop {
         // The longest, since a name may hold a dot.
-        let steps = outline.0.into_iter();
-        let steps = steps.filter(|(step, ..)| path.strip_prefix(step).is_some_and(is_whole_step));
-        let Some((step, at, inner)) = steps.max_by_key(|(step, ..)| step.len()) else {
+        let segments = outline.0.into_iter();
+        let segments =
+            segments.filter(|(segment, ..)| path.strip_prefix(segment).is_some_and(is_segment_end));
+        let Some((segment, at, inner)) = segments.max_by_key(|(segment, ..)| segment.len()) else {
             return line;
         };
-        (path, line, outline) = (path[step.len()..].trim_start_matches('.'), Some(at), inner);
+        (path, line, outline) = (path[segment.len()..].trim_start_matches('.'), Some(at), inner);
     }
 }
 
@@ -55,7 +56,7 @@ impl<'de> Deserialize<'de> for Outline {
     }
 }
 
-macro_rules! hold_nothing {
+macro_rules! visit_scalars {
     ($($visit:ident($($scalar:ty)?)),+) => {$(
         fn $visit<E>(self $(, _: $scalar)?) -> Result<Self, E> {
             Ok(self)
@@ -70,8 +71,8 @@ impl<'de> de::Visitor<'de> for Outline {
         f.write_str("any value")
     }
 
-    hold_nothing!(visit_unit(), visit_none(), visit_bool(bool), visit_str(&str));
-    hold_nothing!(visit_i64(i64), visit_u64(u64), visit_f64(f64));
+    visit_scalars!(visit_unit(), visit_none(), visit_bool(bool), visit_str(&str));
+    visit_scalars!(visit_i64(i64), visit_u64(u64), visit_f64(f64));
 
     fn visit_seq<L: de::SeqAccess<'de>>(mut self, mut list: L) -> Result<Self, L::Error> {
         while let Some(item) = list.next_element::<Spanned<Self>>()? {
@@ -93,7 +94,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_path_leads_to_its_line_or_to_the_last_one_on_its_way() {
+    fn a_path_gives_its_line_or_that_of_its_longest_known_prefix() {
         let text = "a: 1\na.b:\n  - x\n  - c:\n    7: [0.5, true]\n";
         let lines =
             ["a", "a.b[0]", "a.b[1].7[1]", "a.b[1].z", "ab"].map(|path| line_of(text, path));

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::{Error, StubId, StubInfo};
 
-const LARGEST_TOKEN_FILE: usize = 8192;
+const MAX_TOKEN_FILE_BYTES: usize = 8192;
 
 /// Where a balancer's admin API listens. `8900` and `localhost:8900` will do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,17 +53,17 @@ pub struct Balancer {
 
 /// How a stub registers. The balancer judges `pool` and `weight`, and has defaults for both.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Join {
+pub(crate) struct JoinConfig {
     pub balancer: Balancer,
     pub pool: Option<String>,
     pub weight: Option<String>,
     pub beside_real_servers: bool,
 }
 
-impl Join {
+impl JoinConfig {
     /// Checks that the stub may join, and gives the ids that it must not take. A real server's id
     /// is never free. A dead stub's is, to one that asks for it by name.
-    pub async fn survey(&self, by_name: bool) -> Result<HashSet<String>, Error> {
+    pub async fn check_and_list_ids(&self, by_name: bool) -> Result<HashSet<String>, Error> {
         let servers = self.balancer.servers().await?;
         let is_real = |server: &&Value| server["labels"]["stub"] != "true";
         let pool = self.pool.as_deref().unwrap_or("default").trim();
@@ -93,7 +93,7 @@ impl Balancer {
     pub fn at(admin: &str) -> Result<Self, Error> {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let read = |path: String| {
-            let bytes = read_at_most(path.as_ref(), LARGEST_TOKEN_FILE).map_err(|error| {
+            let bytes = read_at_most(path.as_ref(), MAX_TOKEN_FILE_BYTES).map_err(|error| {
                 let cause = describe_io_error(&error);
                 Error::invalid(format!(
                     "cannot read STEELYARD_ADMIN_TOKEN_FILE ({cause}); check its path"
@@ -140,19 +140,20 @@ impl Balancer {
         path: &str,
         body: Option<Value>,
     ) -> Result<Value, Error> {
-        let away = |error: reqwest::Error| Error::BalancerAway {
+        let unreachable = |error: reqwest::Error| Error::BalancerAway {
             admin: self.admin.clone(),
             cause: root_cause(&error),
         };
         let client = Client::builder().no_proxy().timeout(Duration::from_secs(10)).build();
-        let mut request = client.map_err(away)?.request(method, format!("{}{path}", self.admin));
+        let mut request =
+            client.map_err(unreachable)?.request(method, format!("{}{path}", self.admin));
         if let Some(token) = &self.token {
             request = request.bearer_auth(token);
         }
         if let Some(body) = body {
             request = request.json(&body);
         }
-        let response = request.send().await.map_err(away)?;
+        let response = request.send().await.map_err(unreachable)?;
         let status = response.status();
         if status == StatusCode::NO_CONTENT {
             return Ok(Value::Null);

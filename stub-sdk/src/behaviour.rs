@@ -40,7 +40,7 @@ pub struct Behaviour {
 #[must_use]
 pub struct Change {
     /// Goes back to the default behaviour before the other fields apply.
-    #[serde(deserialize_with = "switch")]
+    #[serde(deserialize_with = "deserialize_bool")]
     pub normal: bool,
     pub status: Option<Status>,
     pub body: Option<Body>,
@@ -64,28 +64,28 @@ impl Change {
     }
 
     pub fn status(mut self, status: u16) -> Self {
-        self.status = self.parsed(status);
+        self.status = self.parse_or_record(status);
         self
     }
 
     pub fn body(mut self, body: &str) -> Self {
-        self.body = self.parsed(body);
+        self.body = self.parse_or_record(body);
         self
     }
 
     pub fn delay(mut self, delay: Duration) -> Self {
-        self.delay = self.parsed(humantime::format_duration(delay));
+        self.delay = self.parse_or_record(humantime::format_duration(delay));
         self
     }
 
     pub fn jitter(mut self, jitter: Duration) -> Self {
-        self.jitter = self.parsed(humantime::format_duration(jitter));
+        self.jitter = self.parse_or_record(humantime::format_duration(jitter));
         self
     }
 
     /// From 0 to 100.
     pub fn errors(mut self, percent: f64) -> Self {
-        self.errors = self.parsed(format!("{percent}%"));
+        self.errors = self.parse_or_record(format!("{percent}%"));
         self
     }
 
@@ -97,11 +97,11 @@ impl Change {
         Self { health: Some(health), ..self }
     }
 
-    fn parsed<T: FromStr<Err = Error>>(&mut self, value: impl ToString) -> Option<T> {
+    fn parse_or_record<T: FromStr<Err = Error>>(&mut self, value: impl ToString) -> Option<T> {
         value.to_string().parse().map_err(|error| self.invalid = Some(error)).ok()
     }
 
-    pub(crate) fn checked(mut self) -> Result<Self, Error> {
+    pub(crate) fn validate(mut self) -> Result<Self, Error> {
         self.invalid.take().map_or(Ok(self), Err)
     }
 
@@ -119,24 +119,27 @@ impl Change {
     }
 }
 
-fn switch<'de, D: serde::Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+fn deserialize_bool<'de, D: serde::Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
     Switch::deserialize(input).map(|switch| switch.0)
 }
 
 /// What is out of the ordinary, or else "normal".
 impl fmt::Display for Behaviour {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        fn odd<T: Default + PartialEq + fmt::Display>(name: &str, value: &T) -> Option<String> {
+        fn if_changed<T: Default + PartialEq + fmt::Display>(
+            name: &str,
+            value: &T,
+        ) -> Option<String> {
             (*value != T::default()).then(|| format!("{name} {value}"))
         }
         let parts = [
-            odd("status", &self.status),
+            if_changed("status", &self.status),
             self.body.as_ref().map(|body| format!("a body of {} bytes", body.as_str().len())),
-            odd("delay", &self.delay),
-            odd("jitter", &self.jitter),
-            odd("errors", &self.errors),
-            odd("fault", &self.fault),
-            odd("health", &self.health),
+            if_changed("delay", &self.delay),
+            if_changed("jitter", &self.jitter),
+            if_changed("errors", &self.errors),
+            if_changed("fault", &self.fault),
+            if_changed("health", &self.health),
         ];
         let parts: Vec<_> = parts.into_iter().flatten().collect();
         if parts.is_empty() { f.write_str("normal") } else { f.write_str(&parts.join(", ")) }

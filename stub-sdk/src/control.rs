@@ -20,7 +20,7 @@ use crate::{
     protocol::{self, Request},
 };
 
-const ANSWER_WITHIN: Duration = Duration::from_secs(3);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The stubs of one folder.
 #[derive(Clone, Debug)]
@@ -57,13 +57,13 @@ impl Stubs {
     }
 
     pub async fn info(&self, id: &StubId) -> Result<StubInfo, Error> {
-        self.ask(id, Request::Info).await
+        self.request(id, Request::Info).await
     }
 
     /// Changes how a stub answers from its next request on. A registered stub whose health goes
     /// back to pass registers again, in case it was evicted meanwhile.
     pub async fn set(&self, id: &StubId, change: Change) -> Result<StubInfo, Error> {
-        self.ask(id, Request::Set(change.checked()?)).await
+        self.request(id, Request::Set(change.validate()?)).await
     }
 
     /// The stub's latest log lines, and with `follow` those to come.
@@ -94,10 +94,12 @@ impl Stubs {
     pub async fn kill(&self, id: &StubId) -> Result<(), Error> {
         // The kernel's word on who listens, rather than a number that the stub once reported.
         let peer = self.connect(id).await?.peer_cred().ok().and_then(|peer| peer.pid());
-        let pid = peer.and_then(Pid::from_raw).ok_or_else(|| stuck(id, "its process is hidden"))?;
+        let pid = peer
+            .and_then(Pid::from_raw)
+            .ok_or_else(|| unresponsive(id, "its process is hidden"))?;
         match kill_process(pid, Signal::KILL) {
             Ok(()) | Err(rustix::io::Errno::SRCH) => {}
-            Err(error) => return Err(stuck(id, error)),
+            Err(error) => return Err(unresponsive(id, error)),
         }
         let gone = async {
             let is_same =
@@ -106,19 +108,19 @@ impl Stubs {
                 sleep(Duration::from_millis(2)).await;
             }
         };
-        timeout(ANSWER_WITHIN, gone).await.map_err(|_| stuck(id, "it outlived SIGKILL"))
+        timeout(REPLY_TIMEOUT, gone).await.map_err(|_| unresponsive(id, "it outlived SIGKILL"))
     }
 
-    async fn ask(&self, id: &StubId, request: Request) -> Result<StubInfo, Error> {
+    async fn request(&self, id: &StubId, request: Request) -> Result<StubInfo, Error> {
         let mut stream = self.send(id, request).await?;
-        let answer = timeout(ANSWER_WITHIN, protocol::receive(&mut stream)).await;
-        let answer = answer.map_err(|_| stuck(id, "timed out"))?;
-        answer.map_err(|error| stuck(id, error))?.ok_or_else(|| Error::NoSuchStub(id.clone()))
+        let reply = timeout(REPLY_TIMEOUT, protocol::receive(&mut stream)).await;
+        let reply = reply.map_err(|_| unresponsive(id, "timed out"))?;
+        reply.map_err(|error| unresponsive(id, error))?.ok_or_else(|| Error::NoSuchStub(id.clone()))
     }
 
     async fn send(&self, id: &StubId, request: Request) -> Result<BufReader<UnixStream>, Error> {
         let mut stream = self.connect(id).await?;
-        protocol::send(&mut stream, &request).await.map_err(|error| stuck(id, error))?;
+        protocol::send(&mut stream, &request).await.map_err(|error| unresponsive(id, error))?;
         Ok(BufReader::new(stream))
     }
 
@@ -129,12 +131,12 @@ impl Stubs {
                 self.folder.remove_if_stale(id);
                 Error::NoSuchStub(id.clone())
             }
-            _ => stuck(id, error),
+            _ => unresponsive(id, error),
         })
     }
 }
 
-fn stuck(id: &StubId, cause: impl ToString) -> Error {
+fn unresponsive(id: &StubId, cause: impl ToString) -> Error {
     Error::Unresponsive { id: id.clone(), cause: cause.to_string() }
 }
 
@@ -148,8 +150,9 @@ pub struct Logs {
 impl Logs {
     /// `None` after the last line, or when a followed stub has ended.
     pub async fn next(&mut self) -> Result<Option<LogLine>, Error> {
-        let patience = if self.follow { Duration::MAX } else { ANSWER_WITHIN };
-        let line = timeout(patience, protocol::receive(&mut self.stream)).await;
-        line.map_err(|_| stuck(&self.id, "timed out"))?.map_err(|error| stuck(&self.id, error))
+        let limit = if self.follow { Duration::MAX } else { REPLY_TIMEOUT };
+        let line = timeout(limit, protocol::receive(&mut self.stream)).await;
+        line.map_err(|_| unresponsive(&self.id, "timed out"))?
+            .map_err(|error| unresponsive(&self.id, error))
     }
 }

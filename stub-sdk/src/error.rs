@@ -45,8 +45,8 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn invalid(advice: impl ToString) -> Self {
-        Self::Invalid(advice.to_string())
+    pub(crate) fn invalid(message: impl ToString) -> Self {
+        Self::Invalid(message.to_string())
     }
 }
 

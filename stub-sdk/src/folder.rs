@@ -25,7 +25,7 @@ impl Folder {
         let runtime = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
         match runtime.filter(|runtime| runtime.is_absolute() && runtime.is_dir()) {
             Some(runtime) => runtime.join("steelyard-stubs"),
-            None => std::env::temp_dir().join(format!("steelyard-stubs-{}", user())),
+            None => std::env::temp_dir().join(format!("steelyard-stubs-{}", effective_uid())),
         }
     }
 
@@ -33,13 +33,13 @@ impl Folder {
     /// signals and orders, so one that others can reach is refused.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let folder = Self(std::path::absolute(path).unwrap_or_else(|_| path.to_owned()));
-        let found = DirBuilder::new()
+        let metadata = DirBuilder::new()
             .recursive(true)
             .mode(0o700)
             .create(&folder.0)
             .and_then(|()| folder.0.symlink_metadata())
             .map_err(|error| folder.unusable(&error))?;
-        if !found.is_dir() || found.uid() != user() || found.mode() & 0o077 != 0 {
+        if !metadata.is_dir() || metadata.uid() != effective_uid() || metadata.mode() & 0o077 != 0 {
             return Err(folder.error("is not a folder that only this user can open (mode 700)"));
         }
         Ok(folder)
@@ -55,11 +55,11 @@ impl Folder {
 
     /// Sockets that come and go move this by themselves.
     pub fn last_change(&self) -> Option<SystemTime> {
-        self.0.metadata().and_then(|found| found.modified()).ok()
+        self.0.metadata().and_then(|metadata| metadata.modified()).ok()
     }
 
     /// If this fails, watchers only find out later.
-    pub fn note_change(&self) {
+    pub fn mark_changed(&self) {
         let _ = File::open(&self.0).and_then(|folder| folder.set_modified(SystemTime::now()));
     }
 
@@ -136,6 +136,6 @@ impl Folder {
     }
 }
 
-fn user() -> u32 {
+fn effective_uid() -> u32 {
     rustix::process::geteuid().as_raw()
 }

@@ -13,7 +13,7 @@ pub struct StubId(String);
 
 impl StubId {
     /// Short, because a socket's whole path must fit in about 100 bytes.
-    const LONGEST: usize = 32;
+    const MAX_BYTES: usize = 32;
 
     pub(crate) fn numbered(number: u32) -> Self {
         Self(format!("stub-{number}"))
@@ -35,14 +35,14 @@ impl FromStr for StubId {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let id = text.trim();
-        let starts_well = id.starts_with(|c: char| c.is_ascii_alphanumeric());
+        let has_valid_start = id.starts_with(|c: char| c.is_ascii_alphanumeric());
         let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-        if starts_well && id.len() <= Self::LONGEST && id.chars().all(allowed) {
+        if has_valid_start && id.len() <= Self::MAX_BYTES && id.chars().all(allowed) {
             return Ok(Self(id.to_owned()));
         }
         Err(Error::Invalid(format!(
             "a stub's id is 1 to {} ASCII letters, digits and - _ ., starting with a letter or digit",
-            Self::LONGEST
+            Self::MAX_BYTES
         )))
     }
 }

@@ -12,16 +12,16 @@ use tokio::{io::BufReader, net::unix::pipe, sync::watch, time::timeout};
 
 use crate::{
     Error, StubInfo,
-    protocol::{self, Orders, STUB_ARGUMENT},
+    protocol::{self, STUB_ARGUMENT, StartConfig},
 };
 
 /// Long enough for the stub's own two calls to the balancer to time out first.
-const READY_WITHIN: Duration = Duration::from_secs(25);
+const START_TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Debug)]
 pub(crate) struct Process {
     /// The stub ends when this pipe closes, which the kernel sees to even after `kill -9`.
-    pub leash: Option<ChildStdin>,
+    pub liveness_pipe: Option<ChildStdin>,
     /// Closes when the process has been reaped.
     pub reaped: watch::Receiver<()>,
 }
@@ -46,13 +46,13 @@ pub(crate) fn find_executable() -> Result<PathBuf, Error> {
 /// Returns once the stub listens and has registered.
 pub(crate) async fn launch(
     executable: &Path,
-    orders: &Orders,
+    config: &StartConfig,
 ) -> Result<(StubInfo, Process), Error> {
     let failed = |error: io::Error| Error::Start {
         executable: executable.to_owned(),
         cause: error.to_string(),
     };
-    let mut child = Unready(Some(
+    let mut child = ChildGuard(Some(
         Command::new(executable)
             .arg(STUB_ARGUMENT)
             .stdin(Stdio::piped())
@@ -62,30 +62,30 @@ pub(crate) async fn launch(
             .map_err(failed)?,
     ));
     let (mut input, output) = child.pipes().map_err(failed)?;
-    protocol::encode(orders).and_then(|line| input.write_all(&line)).map_err(failed)?;
-    let info = first_answer(output).await.map_err(failed)??;
+    protocol::encode(config).and_then(|line| input.write_all(&line)).map_err(failed)?;
+    let info = read_start_result(output).await.map_err(failed)??;
 
-    let reaped = child.reap_when_it_ends().map_err(failed)?;
-    Ok((info, Process { leash: orders.leashed.then_some(input), reaped }))
+    let reaped = child.spawn_reaper().map_err(failed)?;
+    Ok((info, Process { liveness_pipe: config.ends_with_owner.then_some(input), reaped }))
 }
 
-async fn first_answer(output: ChildStdout) -> io::Result<Result<StubInfo, Error>> {
+async fn read_start_result(output: ChildStdout) -> io::Result<Result<StubInfo, Error>> {
     let mut output = BufReader::new(pipe::Receiver::from_owned_fd(OwnedFd::from(output))?);
-    let answer = timeout(READY_WITHIN, protocol::receive(&mut output)).await??;
-    answer.ok_or_else(|| io::Error::other("it ended without a word"))
+    let result = timeout(START_TIMEOUT, protocol::receive(&mut output)).await??;
+    result.ok_or_else(|| io::Error::other("it ended without a word"))
 }
 
 /// A process that is ended and reaped if `spawn` fails or is cancelled.
-struct Unready(Option<Child>);
+struct ChildGuard(Option<Child>);
 
-impl Unready {
+impl ChildGuard {
     fn pipes(&mut self) -> io::Result<(ChildStdin, ChildStdout)> {
         let pipes = self.0.as_mut().and_then(|child| child.stdin.take().zip(child.stdout.take()));
         pipes.ok_or_else(|| io::Error::other("it has no pipes"))
     }
 
     /// Waits on a thread of its own, so that no zombie is left even if the runtime has gone.
-    fn reap_when_it_ends(mut self) -> io::Result<watch::Receiver<()>> {
+    fn spawn_reaper(mut self) -> io::Result<watch::Receiver<()>> {
         let (running, reaped) = watch::channel(());
         let reap = move || {
             let _ = self.0.take().map(|mut child| child.wait());
@@ -95,7 +95,7 @@ impl Unready {
     }
 }
 
-impl Drop for Unready {
+impl Drop for ChildGuard {
     fn drop(&mut self) {
         if let Some(child) = &mut self.0 {
             // Both fail only for a process that is already gone.

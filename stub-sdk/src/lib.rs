@@ -41,6 +41,7 @@
 
 mod balancer;
 mod behaviour;
+mod compat;
 mod control;
 mod drill;
 mod error;

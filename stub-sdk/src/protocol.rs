@@ -5,24 +5,25 @@ use std::{io, path::PathBuf};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::{AdminUrl, Behaviour, Change, StubId, balancer::Join};
+use crate::{AdminUrl, Behaviour, Change, StubId, balancer::JoinConfig};
 
 /// The first argument that makes a program run as a stub.
 pub(crate) const STUB_ARGUMENT: &str = "__stub";
 /// Room for the longest body with every byte escaped.
-pub(crate) const LONGEST_LINE: u64 = 256 * 1024;
+pub(crate) const MAX_LINE_BYTES: u64 = 256 * 1024;
 
 /// Sent on the new process's standard input, where a token does not show in the process list.
 /// The answer, on its standard output, is a `Result<StubInfo, Error>`.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Orders {
+pub(crate) struct StartConfig {
     pub folder: PathBuf,
     pub id: Option<StubId>,
     pub port: u16,
     pub behaviour: Behaviour,
-    pub join: Option<Join>,
+    pub join: Option<JoinConfig>,
     /// Ends when standard input does, which is when its owner lets go of it or dies.
-    pub leashed: bool,
+    #[serde(rename = "leashed")]
+    pub ends_with_owner: bool,
 }
 
 /// One a connection. `Logs` is answered with [`LogLine`]s, the others with a [`StubInfo`].
@@ -76,7 +77,7 @@ pub(crate) async fn receive<T: DeserializeOwned>(
     input: &mut (impl AsyncBufRead + Unpin),
 ) -> io::Result<Option<T>> {
     let mut line = Vec::new();
-    if input.take(LONGEST_LINE).read_until(b'\n', &mut line).await? == 0 {
+    if input.take(MAX_LINE_BYTES).read_until(b'\n', &mut line).await? == 0 {
         return Ok(None);
     }
     Ok(Some(serde_json::from_slice(&line)?))

@@ -7,7 +7,7 @@ use tokio::{runtime::Builder, sync::watch};
 use crate::Error;
 
 /// How often a report is brought up to date.
-pub(crate) const REPORT_EVERY: Duration = Duration::from_millis(100);
+pub(crate) const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Work on a thread of its own, so that a busy caller does not distort its timing. Clones are
 /// handles on the same work, which stops when the last is dropped.
@@ -19,13 +19,13 @@ pub struct Run<R> {
 }
 
 /// The work's own end of a [`Run`].
-pub(crate) struct Runner<R> {
+pub(crate) struct RunContext<R> {
     pub report: watch::Sender<R>,
     stop: watch::Receiver<bool>,
 }
 
-impl<R> Runner<R> {
-    pub async fn told_to_stop(&self) {
+impl<R> RunContext<R> {
+    pub async fn stop_requested(&self) {
         // An error means that every handle is gone.
         let _ = self.stop.clone().wait_for(|stop| *stop).await;
     }
@@ -33,25 +33,25 @@ impl<R> Runner<R> {
 
 impl<R: Clone + Send + Sync + 'static> Run<R> {
     pub(crate) fn start(
-        first: R,
-        work: impl AsyncFnOnce(&Runner<R>) + Send + 'static,
+        initial: R,
+        work: impl AsyncFnOnce(&RunContext<R>) + Send + 'static,
     ) -> Result<Self, Error> {
-        let (reports, report) = watch::channel(first);
+        let (reports, report) = watch::channel(initial);
         let (stop, stops) = watch::channel(false);
-        let runner = Runner { report: reports, stop: stops };
-        let refused = |error: std::io::Error| Error::System(error.to_string());
+        let context = RunContext { report: reports, stop: stops };
+        let system_error = |error: std::io::Error| Error::System(error.to_string());
         let (started, start) = std::sync::mpsc::sync_channel(1);
         // The runtime is made on its thread, since one cannot be dropped inside another.
         let run = move || match Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => {
                 let _ = started.send(Ok(()));
-                runtime.block_on(work(&runner));
+                runtime.block_on(work(&context));
                 runtime.shutdown_background();
             }
             Err(error) => drop(started.send(Err(error))),
         };
-        std::thread::Builder::new().name("lab".to_owned()).spawn(run).map_err(refused)?;
-        start.recv().map_err(std::io::Error::other).flatten().map_err(refused)?;
+        std::thread::Builder::new().name("lab".to_owned()).spawn(run).map_err(system_error)?;
+        start.recv().map_err(std::io::Error::other).flatten().map_err(system_error)?;
         Ok(Self { report, stop: Arc::new(stop) })
     }
 

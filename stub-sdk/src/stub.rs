@@ -7,9 +7,9 @@ use std::{
 
 use crate::{
     Balancer, Behaviour, Change, Error, LogLine, StubId, StubInfo, Stubs,
-    balancer::Join,
+    balancer::JoinConfig,
     launch::{Process, find_executable, launch},
-    protocol::Orders,
+    protocol::StartConfig,
 };
 
 /// From [`Stub::builder`]. Nothing needs to be set.
@@ -99,16 +99,21 @@ impl StubBuilder {
             detached,
         } = self;
         let stubs = among.map_or_else(Stubs::open, Ok)?;
-        let orders = Orders {
+        let config = StartConfig {
             folder: stubs.folder.path().to_owned(),
             id: id.map(|id| id.parse()).transpose()?,
             port,
-            behaviour: change.checked()?.applied_to(&Behaviour::default()),
-            join: balancer.map(|balancer| Join { balancer, pool, weight, beside_real_servers }),
-            leashed: !detached,
+            behaviour: change.validate()?.applied_to(&Behaviour::default()),
+            join: balancer.map(|balancer| JoinConfig {
+                balancer,
+                pool,
+                weight,
+                beside_real_servers,
+            }),
+            ends_with_owner: !detached,
         };
         let (info, process) =
-            launch(&executable.map_or_else(find_executable, Ok)?, &orders).await?;
+            launch(&executable.map_or_else(find_executable, Ok)?, &config).await?;
         Ok(Stub { info, stubs, process })
     }
 }
@@ -164,8 +169,8 @@ impl Stub {
     }
 
     /// The pipe that keeps it alive. While another process holds a copy, it outlives this one.
-    pub fn leash(&self) -> Option<BorrowedFd<'_>> {
-        self.process.leash.as_ref().map(AsFd::as_fd)
+    pub fn liveness_pipe(&self) -> Option<BorrowedFd<'_>> {
+        self.process.liveness_pipe.as_ref().map(AsFd::as_fd)
     }
 
     pub fn has_ended(&self) -> bool {
@@ -175,7 +180,7 @@ impl Stub {
     /// Like dropping it, but waits until the process is gone. That never comes for a detached stub
     /// that no one kills.
     pub async fn end(mut self) {
-        drop(self.process.leash);
+        drop(self.process.liveness_pipe);
         let _ = self.process.reaped.changed().await;
     }
 

@@ -8,12 +8,12 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use crate::{
-    protocol::{LONGEST_LINE, Orders, Request, encode, receive},
+    protocol::{MAX_LINE_BYTES, Request, StartConfig, encode, receive},
     *,
 };
 
 #[test]
-fn single_values() {
+fn scalar_values_round_trip() {
     assert_round_trips::<Status>(&["200", "599"]);
     assert_round_trips::<Delay>(&["0", "200ms", "9m 59s", "1.5s"]);
     assert_round_trips::<Percent>(&["0", "0.01%", "12.5 %", "100"]);
@@ -27,16 +27,16 @@ fn single_values() {
     assert_round_trips::<AdminUrl>(&["8900", "http://localhost:8900/"]);
 }
 
-fn received<T: DeserializeOwned>(mut line: &[u8]) -> Option<T> {
+fn decode<T: DeserializeOwned>(mut line: &[u8]) -> Option<T> {
     receive(&mut line).now_or_never().unwrap().ok()?
 }
 
 /// A message that is understood is sent on as one line, which says the same when it has arrived.
-fn passes_on<T: Serialize + DeserializeOwned>(example: Value) {
+fn assert_message_round_trips<T: Serialize + DeserializeOwned>(example: Value) {
     let check = |bytes: &[u8]| {
-        let line = encode(&received::<T>(bytes)?).unwrap();
+        let line = encode(&decode::<T>(bytes)?).unwrap();
         assert_eq!(line.iter().position(|&byte| byte == b'\n'), Some(line.len() - 1));
-        assert_eq!(encode(&received::<T>(&line).unwrap()).unwrap(), line);
+        assert_eq!(encode(&decode::<T>(&line).unwrap()).unwrap(), line);
         Some(())
     };
     assert!(check(example.to_string().as_bytes()).is_some(), "{example}");
@@ -46,7 +46,7 @@ fn passes_on<T: Serialize + DeserializeOwned>(example: Value) {
 }
 
 #[test]
-fn every_message() {
+fn control_messages_round_trip() {
     let behaviour = json!({
         "status": 503, "body": "a\nb", "delay": "1s", "jitter": "5ms", "errors": "10%",
         "fault": "cut", "health": "fail",
@@ -55,30 +55,32 @@ fn every_message() {
     info.as_object_mut().unwrap().extend(behaviour.as_object().cloned().unwrap());
     let join = json!({"balancer": {"admin": "8900", "token": "t"}, "pool": "p", "weight": "2", "beside_real_servers": true});
 
-    passes_on::<Request>(json!("info"));
-    passes_on::<Request>(json!({"set": behaviour}));
-    passes_on::<Request>(json!({"set": {"normal": "yes"}}));
-    passes_on::<Request>(json!({"logs": {"last": 10, "follow": true}}));
-    passes_on::<Orders>(
+    assert_message_round_trips::<Request>(json!("info"));
+    assert_message_round_trips::<Request>(json!({"set": behaviour}));
+    assert_message_round_trips::<Request>(json!({"set": {"normal": "yes"}}));
+    assert_message_round_trips::<Request>(json!({"logs": {"last": 10, "follow": true}}));
+    assert_message_round_trips::<StartConfig>(
         json!({"folder": "f", "id": "a", "port": 0, "behaviour": behaviour, "join": join, "leashed": true}),
     );
-    passes_on::<Result<StubInfo, Error>>(json!({"Ok": info}));
-    passes_on::<Result<StubInfo, Error>>(json!({"Err": {"Port": {"port": 80, "cause": "in use"}}}));
-    passes_on::<LogLine>(json!({"at": "2030-01-31T12:00:00Z", "text": "GET /"}));
+    assert_message_round_trips::<Result<StubInfo, Error>>(json!({"Ok": info}));
+    assert_message_round_trips::<Result<StubInfo, Error>>(
+        json!({"Err": {"Port": {"port": 80, "cause": "in use"}}}),
+    );
+    assert_message_round_trips::<LogLine>(json!({"at": "2030-01-31T12:00:00Z", "text": "GET /"}));
 }
 
 #[test]
-fn the_longest_body_fits_in_a_line_and_a_line_without_end_is_refused() {
-    let longest = Change::new().body(&"\0".repeat(32 * 1024)).checked().unwrap();
-    assert_eq!(received::<Change>(&encode(&longest).unwrap()), Some(longest));
-    for endless in [b' ', b'['] {
-        let line = [&vec![endless; LONGEST_LINE as usize][..], b"1\n"].concat();
-        assert_eq!(received::<Value>(&line), None);
+fn the_longest_body_fits_in_a_line_and_an_overlong_line_is_rejected() {
+    let longest = Change::new().body(&"\0".repeat(32 * 1024)).validate().unwrap();
+    assert_eq!(decode::<Change>(&encode(&longest).unwrap()), Some(longest));
+    for filler in [b' ', b'['] {
+        let line = [&vec![filler; MAX_LINE_BYTES as usize][..], b"1\n"].concat();
+        assert_eq!(decode::<Value>(&line), None);
     }
 }
 
 #[test]
-fn a_drill() {
+fn drills_parse_or_fail_with_one_line() {
     let manual =
         std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/drills.md")).unwrap();
     let documented = manual.split("```yaml\n").skip(1).flat_map(|rest| rest.split("```").next());
@@ -88,8 +90,8 @@ fn a_drill() {
     assert!(examples.len() > Drill::SHIPPED.len());
     examples.iter().for_each(|yaml| drop(yaml.parse::<Drill>().unwrap()));
     for_all(3000, fuzz::text(examples), |yaml| {
-        if let Err(refusal) = yaml.parse::<Drill>() {
-            assert!(!refusal.to_string().contains('\n'), "{refusal}");
+        if let Err(error) = yaml.parse::<Drill>() {
+            assert!(!error.to_string().contains('\n'), "{error}");
         }
     });
 }

@@ -7,34 +7,36 @@ use serde_json::Value;
 use crate::StubId;
 
 /// Leaves room in a stub's id for the pool's name.
-const LONGEST_NAME: usize = 20;
+const MAX_NAME_BYTES: usize = 20;
 
 /// An error about a value as a whole.
-pub(super) fn slip(advice: impl Into<String>) -> FieldError {
-    InvalidValue::new(advice).in_field("")
+pub(super) fn invalid(message: impl Into<String>) -> FieldError {
+    InvalidValue::new(message).in_field("")
 }
 
-pub(super) fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, FieldError> {
+pub(super) fn deserialize<T: DeserializeOwned>(value: &Value) -> Result<T, FieldError> {
     from_value(value, "")
 }
 
-pub(super) fn name(value: &Value) -> Result<StubId, FieldError> {
-    let name =
-        value.as_str().filter(|name| name.len() <= LONGEST_NAME).and_then(|name| name.parse().ok());
+pub(super) fn parse_name(value: &Value) -> Result<StubId, FieldError> {
+    let name = value
+        .as_str()
+        .filter(|name| name.len() <= MAX_NAME_BYTES)
+        .and_then(|name| name.parse().ok());
     name.ok_or_else(|| {
         let value: String = value.to_string().chars().take(60).collect();
-        slip(format!("{value} cannot name a stub; use a word of up to {LONGEST_NAME} letters and digits, like `a`"))
+        invalid(format!("{value} cannot name a stub; use a word of up to {MAX_NAME_BYTES} letters and digits, like `a`"))
     })
 }
 
 /// One name, or a list of them.
-pub(super) fn names(value: &Value) -> Result<Vec<StubId>, FieldError> {
+pub(super) fn parse_names(value: &Value) -> Result<Vec<StubId>, FieldError> {
     match value.as_array() {
-        Some(list) if !list.is_empty() => list.iter().map(name).collect(),
-        _ => Ok(vec![name(value)?]),
+        Some(list) if !list.is_empty() => list.iter().map(parse_name).collect(),
+        _ => Ok(vec![parse_name(value)?]),
     }
 }
 
-pub(super) fn listed(names: &[StubId]) -> String {
+pub(super) fn join_names(names: &[StubId]) -> String {
     names.iter().map(StubId::as_str).collect::<Vec<_>>().join(", ")
 }

@@ -6,35 +6,35 @@ use lb_input::{FieldError, deserialize_from_str, parse_integer};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::argument::{listed, names, slip, typed};
-use crate::{Delay, Error, LoadReport, Percent, StubId, load::brief};
+use super::argument::{deserialize, invalid, join_names, parse_names};
+use crate::{Delay, Error, LoadReport, Percent, StubId, load::format_millis};
 
 #[derive(Clone, Debug)]
 pub(super) enum Expectation {
     /// It comes true `within` one time, and then `lasts` for another.
-    Standing {
+    Rotation {
         stubs: Vec<StubId>,
-        standing: Standing,
+        state: RotationState,
         within: Delay,
-        lasts: Delay,
+        hold_for: Delay,
     },
     Requests {
-        failed: Option<Failed>,
+        failed: Option<FailureLimit>,
         p99: Option<Delay>,
     },
 }
 
 /// A server's place in the rotation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum RotationState {
     In,
     Out,
     Evicted,
 }
 
-impl Standing {
+impl RotationState {
     /// `server` is as the API shows it. A half-open breaker counts as out.
-    pub fn fits(self, server: &Value) -> bool {
+    pub fn matches(self, server: &Value) -> bool {
         match self {
             Self::In => server["state"] == "healthy" && server["breaker"] == "closed",
             Self::Out => server["state"] != "healthy" || server["breaker"] != "closed",
@@ -45,12 +45,12 @@ impl Standing {
 
 /// The most requests that may fail.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Failed {
+pub(super) enum FailureLimit {
     Count(u64),
     Share(Percent),
 }
 
-impl FromStr for Failed {
+impl FromStr for FailureLimit {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
@@ -63,7 +63,7 @@ impl FromStr for Failed {
     }
 }
 
-deserialize_from_str!(Failed, deserialize_any, "a count or a share", u64);
+deserialize_from_str!(FailureLimit, deserialize_any, "a count or a share", u64);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "keys such as {out: a, within: 2s}")]
@@ -73,25 +73,29 @@ struct Keys {
     evicted: Option<Value>,
     within: Option<Delay>,
     r#for: Option<Delay>,
-    failed: Option<Failed>,
+    failed: Option<FailureLimit>,
     p99: Option<Delay>,
 }
 
 impl Expectation {
     pub fn parse(argument: &Value) -> Result<Self, FieldError> {
-        let Keys { r#in, out, evicted, within, r#for, failed, p99 } = typed(argument)?;
-        let named = [(r#in, Standing::In), (out, Standing::Out), (evicted, Standing::Evicted)];
+        let Keys { r#in, out, evicted, within, r#for, failed, p99 } = deserialize(argument)?;
+        let named = [
+            (r#in, RotationState::In),
+            (out, RotationState::Out),
+            (evicted, RotationState::Evicted),
+        ];
         let named: Vec<_> =
-            named.into_iter().filter_map(|(stubs, standing)| Some((stubs?, standing))).collect();
+            named.into_iter().filter_map(|(stubs, state)| Some((stubs?, state))).collect();
         match (&named[..], failed.is_some() || p99.is_some()) {
-            ([(stubs, standing)], false) => Ok(Self::Standing {
-                stubs: names(stubs)?,
-                standing: *standing,
+            ([(stubs, state)], false) => Ok(Self::Rotation {
+                stubs: parse_names(stubs)?,
+                state: *state,
                 within: within.unwrap_or_default(),
-                lasts: r#for.unwrap_or_default(),
+                hold_for: r#for.unwrap_or_default(),
             }),
             ([], true) if within.or(r#for).is_none() => Ok(Self::Requests { failed, p99 }),
-            _ => Err(slip(
+            _ => Err(invalid(
                 "use one of `in`, `out` or `evicted`, with `within` and `for`; or else `failed` and `p99`",
             )),
         }
@@ -99,49 +103,56 @@ impl Expectation {
 }
 
 /// What was found, as an error if it is more than is allowed.
-pub(super) fn judge(
+pub(super) fn check_requests(
     requests: &LoadReport,
-    failed: Option<Failed>,
+    failed: Option<FailureLimit>,
     p99: Option<Delay>,
 ) -> Result<String, String> {
-    let found =
-        format!("{} of {} failed, p99 {}", requests.failed, requests.ended, brief(requests.p99_ms));
-    let few_failed = failed.is_none_or(|most| match most {
-        Failed::Count(count) => requests.failed <= count,
-        Failed::Share(share) => requests.failed as f64 <= share.fraction() * requests.ended as f64,
+    let measured = format!(
+        "{} of {} failed, p99 {}",
+        requests.failed,
+        requests.ended,
+        format_millis(requests.p99_ms)
+    );
+    let failures_ok = failed.is_none_or(|limit| match limit {
+        FailureLimit::Count(count) => requests.failed <= count,
+        FailureLimit::Share(share) => {
+            requests.failed as f64 <= share.fraction() * requests.ended as f64
+        }
     });
-    let quick = p99.is_none_or(|most| requests.p99_ms <= most.get().as_secs_f64() * 1000.0);
+    let latency_ok = p99.is_none_or(|limit| requests.p99_ms <= limit.get().as_secs_f64() * 1000.0);
     match requests.ended {
         0 => Err("no request was sent; add a `wait` before this step".to_owned()),
-        _ if few_failed && quick => Ok(found),
-        _ => Err(found),
+        _ if failures_ok && latency_ok => Ok(measured),
+        _ => Err(measured),
     }
 }
 
 impl fmt::Display for Expectation {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let timed = |word, time: &Delay| (!time.get().is_zero()).then(|| format!("{word} {time}"));
+        let timed =
+            |keyword, time: &Delay| (!time.get().is_zero()).then(|| format!("{keyword} {time}"));
         let parts = match self {
-            Self::Standing { stubs, standing, within, lasts } => {
-                let standing = match standing {
-                    Standing::In => "in rotation",
-                    Standing::Out => "out of rotation",
-                    Standing::Evicted => "evicted",
+            Self::Rotation { stubs, state, within, hold_for } => {
+                let state = match state {
+                    RotationState::In => "in rotation",
+                    RotationState::Out => "out of rotation",
+                    RotationState::Evicted => "evicted",
                 };
                 vec![
-                    Some(format!("{} {standing}", listed(stubs))),
+                    Some(format!("{} {state}", join_names(stubs))),
                     timed("within", within),
-                    timed("for", lasts),
+                    timed("for", hold_for),
                 ]
             }
             Self::Requests { failed, p99 } => vec![
-                failed.map(|most| match most {
-                    Failed::Count(0) => "no failed request".to_owned(),
-                    Failed::Count(count) => format!("at most {count} failed"),
-                    Failed::Share(share) => format!("at most {share} failed"),
+                failed.map(|limit| match limit {
+                    FailureLimit::Count(0) => "no failed request".to_owned(),
+                    FailureLimit::Count(count) => format!("at most {count} failed"),
+                    FailureLimit::Share(share) => format!("at most {share} failed"),
                 }),
                 failed.and(*p99).map(|_| "and".to_owned()),
-                p99.map(|most| format!("p99 within {most}")),
+                p99.map(|limit| format!("p99 within {limit}")),
             ],
         };
         f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(" "))

@@ -10,16 +10,16 @@ use super::Drill;
 use crate::{Balancer, Change, Error, Stub, StubBuilder, StubId};
 
 /// How often the balancer is asked about a server, and so how exact the times are.
-const LOOK_EVERY: Duration = Duration::from_millis(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Asks the balancer about the drill's servers.
 #[derive(Clone)]
-pub(super) struct Lookout {
+pub(super) struct Observer {
     pub balancer: Balancer,
     pub pool: String,
 }
 
-impl Lookout {
+impl Observer {
     fn id(&self, name: &StubId) -> String {
         format!("{}-{name}", self.pool)
     }
@@ -29,43 +29,43 @@ impl Lookout {
     }
 
     /// Looks until the server `fits` or `deadline` has passed. The inner error is how it stood then.
-    pub async fn until(
+    pub async fn poll_until(
         &self,
         name: &StubId,
         deadline: Option<Instant>,
-        fits: impl Fn(&Value) -> bool,
+        matches: impl Fn(&Value) -> bool,
     ) -> Result<Result<Value, Value>, Error> {
         loop {
             let server = self.call(Method::GET, name, "").await?;
-            if fits(&server) {
+            if matches(&server) {
                 return Ok(Ok(server));
             }
             if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 return Ok(Err(server));
             }
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 }
 
-pub(super) struct Stage {
-    pub lookout: Lookout,
+pub(super) struct Fixture {
+    pub observer: Observer,
     builder: StubBuilder,
     /// Every stub that may be registered. One that has crashed has only its port.
-    cast: HashMap<StubId, (u16, Option<Stub>)>,
+    stubs: HashMap<StubId, (u16, Option<Stub>)>,
     has_pool: bool,
     has_route: bool,
 }
 
-impl Stage {
-    pub fn new(lookout: Lookout, builder: StubBuilder) -> Self {
-        let builder = builder.join(&lookout.balancer).pool(&lookout.pool);
-        Self { lookout, builder, cast: HashMap::new(), has_pool: false, has_route: false }
+impl Fixture {
+    pub fn new(observer: Observer, builder: StubBuilder) -> Self {
+        let builder = builder.join(&observer.balancer).pool(&observer.pool);
+        Self { observer, builder, stubs: HashMap::new(), has_pool: false, has_route: false }
     }
 
     /// Gives the URL that leads to the pool.
     pub async fn set_up(&mut self, drill: &Drill) -> Result<String, Error> {
-        let Lookout { balancer, pool } = &self.lookout;
+        let Observer { balancer, pool } = &self.observer;
         let proxy = balancer.proxy_url().await?;
         balancer
             .call(Method::PUT, &format!("/api/pools/{pool}"), Some(drill.pool.clone().into()))
@@ -73,8 +73,8 @@ impl Stage {
             .map_err(|error| match error {
                 Error::BalancerRefused { detail, .. } => {
                     let field = detail.split(':').next().unwrap_or_default();
-                    let advice = format!("the drill's `pool` is refused: {detail}");
-                    drill.source.refuse_at(&format!("pool.{field}"), advice)
+                    let message = format!("the drill's `pool` is refused: {detail}");
+                    drill.source.error_at(&format!("pool.{field}"), message)
                 }
                 other => other,
             })?;
@@ -92,8 +92,8 @@ impl Stage {
 
     /// One that has crashed comes back on its old port.
     pub async fn spawn(&mut self, name: &StubId) -> Result<(), Error> {
-        let (port, stub) = self.cast.entry(name.clone()).or_default();
-        let new = self.builder.clone().id(self.lookout.id(name)).port(*port).spawn().await?;
+        let (port, stub) = self.stubs.entry(name.clone()).or_default();
+        let new = self.builder.clone().id(self.observer.id(name)).port(*port).spawn().await?;
         (*port, *stub) = (new.info().port, Some(new));
         Ok(())
     }
@@ -107,24 +107,24 @@ impl Stage {
     }
 
     pub async fn crash(&mut self, name: &StubId) -> Result<(), Error> {
-        let stub = self.cast.get_mut(name).and_then(|(_, stub)| stub.take());
+        let stub = self.stubs.get_mut(name).and_then(|(_, stub)| stub.take());
         stub.ok_or_else(|| Error::NoSuchStub(name.clone()))?.crash().await
     }
 
     pub async fn drain(&self, name: &StubId) -> Result<(), Error> {
-        self.lookout.call(Method::POST, name, "/drain").await.map(drop)
+        self.observer.call(Method::POST, name, "/drain").await.map(drop)
     }
 
     pub async fn undrain(&self, name: &StubId) -> Result<(), Error> {
-        if self.lookout.call(Method::GET, name, "").await?["state"] == "draining" {
-            self.lookout.call(Method::POST, name, "/enable").await?;
+        if self.observer.call(Method::GET, name, "").await?["state"] == "draining" {
+            self.observer.call(Method::POST, name, "/enable").await?;
         }
         Ok(())
     }
 
     pub async fn remove(&mut self, name: &StubId) -> Result<(), Error> {
-        let removed = self.lookout.call(Method::DELETE, name, "").await;
-        if let Some((_, Some(stub))) = self.cast.remove(name) {
+        let removed = self.observer.call(Method::DELETE, name, "").await;
+        if let Some((_, Some(stub))) = self.stubs.remove(name) {
             // A frozen one must not hold up the rest.
             let _ = stub.crash().await;
         }
@@ -132,9 +132,9 @@ impl Stage {
     }
 
     /// Leaves the balancer as it was found.
-    pub async fn clear(&mut self) -> Result<(), Error> {
-        let Lookout { balancer, pool } = self.lookout.clone();
-        for name in self.cast.keys().cloned().collect::<Vec<_>>() {
+    pub async fn tear_down(&mut self) -> Result<(), Error> {
+        let Observer { balancer, pool } = self.observer.clone();
+        for name in self.stubs.keys().cloned().collect::<Vec<_>>() {
             // It may never have registered. If it is still there, the pool cannot be removed.
             let _ = self.remove(&name).await;
         }
@@ -147,7 +147,7 @@ impl Stage {
     }
 
     fn stub(&self, name: &StubId) -> Result<&Stub, Error> {
-        let stub = self.cast.get(name).and_then(|(_, stub)| stub.as_ref());
+        let stub = self.stubs.get(name).and_then(|(_, stub)| stub.as_ref());
         stub.ok_or_else(|| Error::NoSuchStub(name.clone()))
     }
 }

@@ -69,7 +69,7 @@ impl Drill {
     }
 
     /// The most requests a second that it sends.
-    pub fn highest_rate(&self) -> u32 {
+    pub fn max_rate(&self) -> u32 {
         self.steps.iter().filter_map(Step::rate).max().unwrap_or(0)
     }
 
@@ -80,8 +80,8 @@ impl Drill {
         stubs: StubBuilder,
     ) -> Result<Run<DrillReport>, Error> {
         let (drill, balancer) = (self.clone(), balancer.clone());
-        Run::start(DrillReport::new(self), async move |runner| {
-            runner::perform(&drill, balancer, stubs, runner).await;
+        Run::start(DrillReport::new(self), async move |context| {
+            runner::run(&drill, balancer, stubs, context).await;
         })
     }
 }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::Drill;
-use crate::{LoadReport, load::brief};
+use crate::{LoadReport, load::format_millis};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -72,10 +72,10 @@ impl DrillReport {
     }
 
     /// The figures in words, each with its name.
-    pub fn facts(&self) -> Vec<(&'static str, String)> {
+    pub fn summary(&self) -> Vec<(&'static str, String)> {
         let times = |time: fn(&Incident) -> Option<f64>| {
             let known = self.incidents.iter().filter_map(|incident| {
-                Some(format!("{} ({})", brief(time(incident)?), incident.stub))
+                Some(format!("{} ({})", format_millis(time(incident)?), incident.stub))
             });
             Some(known.collect::<Vec<_>>().join(", "))
                 .filter(|list| !list.is_empty())

@@ -12,52 +12,59 @@ use tokio::{
 
 use super::{
     Drill, DrillReport, Incident, Verdict,
-    expect::{Expectation, Standing, judge},
-    fixture::{Lookout, Stage},
+    expect::{Expectation, RotationState, check_requests},
+    fixture::{Fixture, Observer},
     step::Step,
     traffic::Traffic,
 };
-use crate::{Balancer, Change, Delay, Error, StubBuilder, StubId, load::brief, run::Runner};
+use crate::{
+    Balancer, Change, Delay, Error, StubBuilder, StubId, load::format_millis, run::RunContext,
+};
 
 /// For a new stub to pass its first probe, and for a drained one's requests to finish.
-const PATIENCE: Duration = Duration::from_secs(30);
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 /// For a stopwatch to see what an expectation has just seen.
-const LAST_LOOK: Duration = Duration::from_millis(100);
+const TIMER_GRACE: Duration = Duration::from_millis(100);
 
 /// What a step found, as an error if it missed its aim. The drill goes on after either.
-type Finding = Result<String, String>;
+type StepOutcome = Result<String, String>;
 
-pub(super) async fn perform(
+pub(super) async fn run(
     drill: &Drill,
     balancer: Balancer,
     stubs: StubBuilder,
-    runner: &Runner<DrillReport>,
+    context: &RunContext<DrillReport>,
 ) {
-    let reports = &runner.report;
+    let reports = &context.report;
     let pool = reports.borrow().pool.clone();
-    let mut stage = Stage::new(Lookout { balancer, pool: pool.clone() }, stubs);
-    let played = async {
+    let mut fixture = Fixture::new(Observer { balancer, pool: pool.clone() }, stubs);
+    let result = async {
         // Not cut short by a stop, so that all which it makes is known and can be cleared.
-        let traffic = Traffic::new(stage.set_up(drill).await?, reports.clone())?;
-        let mut play = Play { stage: &mut stage, traffic, reports, stopwatches: HashMap::new() };
+        let traffic = Traffic::new(fixture.set_up(drill).await?, reports.clone())?;
+        let mut runner = Runner { fixture: &mut fixture, traffic, reports, timers: HashMap::new() };
         let verdict = tokio::select! {
-            verdict = play.all(&drill.steps) => verdict,
-            () = runner.told_to_stop() => Ok(Verdict::Stopped),
+            verdict = runner.run_steps(&drill.steps) => verdict,
+            () = context.stop_requested() => Ok(Verdict::Stopped),
         };
-        play.traffic.abandon();
-        play.stopwatches.values().for_each(|(_, timing)| timing.abort());
+        runner.traffic.abort();
+        runner.timers.values().for_each(|(_, timer)| timer.abort());
         verdict
     };
-    let played: Result<Verdict, Error> = played.await;
-    let left = stage.clear().await.err().map(|error| {
-        let is_news = !matches!(played, Err(Error::BalancerAway { .. }));
-        let cause = if is_news { format!(": {error}") } else { String::new() };
+    let result: Result<Verdict, Error> = result.await;
+    let cleanup_error = fixture.tear_down().await.err().map(|error| {
+        let is_new_cause = !matches!(result, Err(Error::BalancerAway { .. }));
+        let cause = if is_new_cause { format!(": {error}") } else { String::new() };
         format!("pool and route {pool} are left behind, with their servers{cause}")
     });
     reports.send_modify(|report| {
-        let errors: Vec<_> =
-            played.clone().err().map(|error| error.to_string()).into_iter().chain(left).collect();
-        report.verdict = played.ok().filter(|_| errors.is_empty()).unwrap_or(Verdict::Failed);
+        let errors: Vec<_> = result
+            .clone()
+            .err()
+            .map(|error| error.to_string())
+            .into_iter()
+            .chain(cleanup_error)
+            .collect();
+        report.verdict = result.ok().filter(|_| errors.is_empty()).unwrap_or(Verdict::Failed);
         report.error = (!errors.is_empty()).then(|| errors.join("; "));
         for step in report.steps.iter_mut().filter(|step| step.verdict == Verdict::Running) {
             step.verdict = report.verdict;
@@ -65,100 +72,104 @@ pub(super) async fn perform(
     });
 }
 
-struct Play<'a> {
-    stage: &'a mut Stage,
+struct Runner<'a> {
+    fixture: &'a mut Fixture,
     traffic: Traffic,
     reports: &'a watch::Sender<DrillReport>,
     /// Each stub's latest incident, and the task that is timing it.
-    stopwatches: HashMap<StubId, (usize, JoinHandle<()>)>,
+    timers: HashMap<StubId, (usize, JoinHandle<()>)>,
 }
 
-impl Play<'_> {
-    async fn all(&mut self, steps: &[Step]) -> Result<Verdict, Error> {
-        let mut whole = Verdict::Passed;
+impl Runner<'_> {
+    async fn run_steps(&mut self, steps: &[Step]) -> Result<Verdict, Error> {
+        let mut overall = Verdict::Passed;
         for (index, step) in steps.iter().enumerate() {
             self.reports.send_modify(|report| report.steps[index].verdict = Verdict::Running);
-            let (verdict, note) = match self.one(step).await? {
+            let (verdict, note) = match self.run_step(step).await? {
                 Ok(note) => (Verdict::Passed, note),
                 Err(note) => (Verdict::Failed, note),
             };
             if verdict == Verdict::Failed {
-                whole = verdict;
+                overall = verdict;
             }
             self.reports.send_modify(|report| {
                 (report.steps[index].verdict, report.steps[index].note) = (verdict, note)
             });
         }
-        self.traffic.end().await;
-        for name in self.stopwatches.keys().cloned().collect::<Vec<_>>() {
-            self.stop_timing(&name).await;
+        self.traffic.end_phase().await;
+        for name in self.timers.keys().cloned().collect::<Vec<_>>() {
+            self.stop_timer(&name).await;
         }
-        Ok(whole)
+        Ok(overall)
     }
 
-    async fn one(&mut self, step: &Step) -> Result<Finding, Error> {
+    async fn run_step(&mut self, step: &Step) -> Result<StepOutcome, Error> {
         match step {
             Step::Spawn(names) => {
                 for name in names {
-                    self.stage.spawn(name).await?;
+                    self.fixture.spawn(name).await?;
                 }
-                return self.reach(names, PATIENCE, |server| Standing::In.fits(server)).await;
+                return self
+                    .wait_for(names, STEP_TIMEOUT, |server| RotationState::In.matches(server))
+                    .await;
             }
             Step::Load { load, is_timed } => self.traffic.start(load, *is_timed).await?,
             Step::Wait(time) => sleep(time.get()).await,
             Step::Break(name, change) => self.break_stub(name, change.clone()).await?,
-            Step::Set(name, change) => self.stage.set(name, change.clone()).await?,
+            Step::Set(name, change) => self.fixture.set(name, change.clone()).await?,
             Step::Mend(name) => self.mend(name).await?,
             Step::Drain(name) => {
-                self.stage.drain(name).await?;
+                self.fixture.drain(name).await?;
                 return self
-                    .reach(std::slice::from_ref(name), PATIENCE, |server| server["in_flight"] == 0)
+                    .wait_for(std::slice::from_ref(name), STEP_TIMEOUT, |server| {
+                        server["in_flight"] == 0
+                    })
                     .await;
             }
             Step::Remove(name) => {
-                self.stop_timing(name).await;
-                self.stage.remove(name).await?;
+                self.stop_timer(name).await;
+                self.fixture.remove(name).await?;
             }
-            Step::Expect(Expectation::Standing { stubs, standing, within, lasts }) => {
-                return self.expect(stubs, *standing, *within, *lasts).await;
+            Step::Expect(Expectation::Rotation { stubs, state, within, hold_for }) => {
+                return self.expect(stubs, *state, *within, *hold_for).await;
             }
             Step::Expect(Expectation::Requests { failed, p99 }) => {
-                return Ok(judge(&self.traffic.take().await?, *failed, *p99));
+                return Ok(check_requests(&self.traffic.take_report().await?, *failed, *p99));
             }
         }
         Ok(Ok(String::new()))
     }
 
     async fn break_stub(&mut self, name: &StubId, change: Option<Change>) -> Result<(), Error> {
-        self.stop_timing(name).await;
+        self.stop_timer(name).await;
         let was_in = self
-            .stage
-            .lookout
-            .until(name, Some(Instant::now()), |server| Standing::In.fits(server));
+            .fixture
+            .observer
+            .poll_until(name, Some(Instant::now()), |server| RotationState::In.matches(server));
         let was_in = was_in.await?.is_ok();
-        let (began, incident) = (Instant::now(), self.reports.borrow().incidents.len());
+        let (start, incident) = (Instant::now(), self.reports.borrow().incidents.len());
         match change {
-            Some(change) => self.stage.set(name, change).await?,
-            None => self.stage.crash(name).await?,
+            Some(change) => self.fixture.set(name, change).await?,
+            None => self.fixture.crash(name).await?,
         }
         let new = Incident { stub: name.to_string(), ..Incident::default() };
         self.reports.send_modify(|report| report.incidents.push(new));
         // What was out already leaves the balancer nothing to detect.
         if was_in {
-            self.time(name, incident, began, Standing::Out);
+            self.start_timer(name, incident, start, RotationState::Out);
         }
         Ok(())
     }
 
     async fn mend(&mut self, name: &StubId) -> Result<(), Error> {
-        let incident = self.stop_timing(name).await;
-        let began = Instant::now();
-        if self.stage.is_alive(name) {
-            self.stage.set(name, Change::normal()).await?;
+        let incident = self.stop_timer(name).await;
+        let start = Instant::now();
+        if self.fixture.is_alive(name) {
+            self.fixture.set(name, Change::normal()).await?;
         } else {
-            self.stage.spawn(name).await?;
+            self.fixture.spawn(name).await?;
         }
-        self.stage.undrain(name).await?;
+        self.fixture.undrain(name).await?;
         // What never left the rotation has nothing to recover from.
         let awaits_recovery = |&index: &usize| {
             matches!(
@@ -167,86 +178,94 @@ impl Play<'_> {
             )
         };
         if let Some(incident) = incident.filter(awaits_recovery) {
-            self.time(name, incident, began, Standing::In);
+            self.start_timer(name, incident, start, RotationState::In);
         }
         Ok(())
     }
 
     /// Notes the time at which the stub has `standing`, while later steps go on.
-    fn time(&mut self, name: &StubId, incident: usize, began: Instant, standing: Standing) {
-        let (lookout, reports, stub) =
-            (self.stage.lookout.clone(), self.reports.clone(), name.clone());
-        let timing = tokio::spawn(async move {
-            if lookout.until(&stub, None, |server| standing.fits(server)).await.is_ok() {
+    fn start_timer(
+        &mut self,
+        name: &StubId,
+        incident: usize,
+        start: Instant,
+        state: RotationState,
+    ) {
+        let (observer, reports, stub) =
+            (self.fixture.observer.clone(), self.reports.clone(), name.clone());
+        let timer = tokio::spawn(async move {
+            if observer.poll_until(&stub, None, |server| state.matches(server)).await.is_ok() {
                 reports.send_modify(|report| {
                     let Incident { detect_ms, recover_ms, .. } = &mut report.incidents[incident];
-                    *(if standing == Standing::In { recover_ms } else { detect_ms }) =
-                        Some(millis_since(began));
+                    *(if state == RotationState::In { recover_ms } else { detect_ms }) =
+                        Some(millis_since(start));
                 });
             }
         });
-        self.stopwatches.insert(name.clone(), (incident, timing));
+        self.timers.insert(name.clone(), (incident, timer));
     }
 
     /// Gives the incident that was being timed.
-    async fn stop_timing(&mut self, name: &StubId) -> Option<usize> {
-        let (incident, mut timing) = self.stopwatches.remove(name)?;
-        let _ = timeout(LAST_LOOK, &mut timing).await;
-        timing.abort();
+    async fn stop_timer(&mut self, name: &StubId) -> Option<usize> {
+        let (incident, mut timer) = self.timers.remove(name)?;
+        let _ = timeout(TIMER_GRACE, &mut timer).await;
+        timer.abort();
         Some(incident)
     }
 
     async fn expect(
         &self,
         stubs: &[StubId],
-        standing: Standing,
+        state: RotationState,
         within: Delay,
-        lasts: Delay,
-    ) -> Result<Finding, Error> {
-        let reached = self.reach(stubs, within.get(), |server| standing.fits(server)).await?;
-        if reached.is_err() || lasts.get().is_zero() {
+        hold_for: Delay,
+    ) -> Result<StepOutcome, Error> {
+        let reached = self.wait_for(stubs, within.get(), |server| state.matches(server)).await?;
+        if reached.is_err() || hold_for.get().is_zero() {
             return Ok(reached);
         }
-        let (lookout, end) = (&self.stage.lookout, Some(Instant::now() + lasts.get()));
-        let lapses =
-            stubs.iter().map(|name| lookout.until(name, end, |server| !standing.fits(server)));
-        let lapse = stubs
+        let (observer, end) = (&self.fixture.observer, Some(Instant::now() + hold_for.get()));
+        let violations = stubs
             .iter()
-            .zip(try_join_all(lapses).await?)
-            .find_map(|(name, lapse)| Some((name, lapse.ok()?)));
-        Ok(lapse.map_or(Ok(String::new()), |(name, server)| {
-            Err(format!("it did not last: {}", stood(name, &server)))
+            .map(|name| observer.poll_until(name, end, |server| !state.matches(server)));
+        let violation = stubs
+            .iter()
+            .zip(try_join_all(violations).await?)
+            .find_map(|(name, violation)| Some((name, violation.ok()?)));
+        Ok(violation.map_or(Ok(String::new()), |(name, server)| {
+            Err(format!("it did not last: {}", describe_server(name, &server)))
         }))
     }
 
-    async fn reach(
+    async fn wait_for(
         &self,
         stubs: &[StubId],
         within: Duration,
-        fits: impl Fn(&Value) -> bool,
-    ) -> Result<Finding, Error> {
-        let began = Instant::now();
+        matches: impl Fn(&Value) -> bool,
+    ) -> Result<StepOutcome, Error> {
+        let start = Instant::now();
         for name in stubs {
-            if let Err(server) = self.stage.lookout.until(name, Some(began + within), &fits).await?
+            if let Err(server) =
+                self.fixture.observer.poll_until(name, Some(start + within), &matches).await?
             {
-                return Ok(Err(stood(name, &server)));
+                return Ok(Err(describe_server(name, &server)));
             }
         }
-        Ok(Ok(format!("after {}", brief(millis_since(began)))))
+        Ok(Ok(format!("after {}", format_millis(millis_since(start)))))
     }
 }
 
-fn millis_since(moment: Instant) -> f64 {
-    moment.elapsed().as_micros() as f64 / 1000.0
+fn millis_since(start: Instant) -> f64 {
+    start.elapsed().as_micros() as f64 / 1000.0
 }
 
-fn stood(name: &StubId, server: &Value) -> String {
-    let word =
+fn describe_server(name: &StubId, server: &Value) -> String {
+    let text =
         |field: &str| server[field].as_str().unwrap_or_default().replace(char::is_control, " ");
     format!(
         "{name} was {} ({}), with its breaker {}",
-        word("state"),
-        word("reason"),
-        word("breaker")
+        text("state"),
+        text("reason"),
+        text("breaker")
     )
 }

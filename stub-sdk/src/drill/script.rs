@@ -11,12 +11,12 @@ use lb_input::{FieldError, FileError, FileErrorExt, decode_text, read_at_most, y
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::{Drill, argument::slip, expect::Expectation, step::Step};
+use super::{Drill, argument::invalid, expect::Expectation, step::Step};
 use crate::{Error, MAX_STUBS, StubId};
 
-const LARGEST: usize = 64 * 1024;
+const MAX_BYTES: usize = 64 * 1024;
 const TOO_LARGE: &str = "a drill is at most 64 KiB; split it";
-const MOST_STEPS: usize = 500;
+const MAX_STEPS: usize = 500;
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "keys such as `name` and `steps`")]
@@ -35,7 +35,7 @@ pub(super) struct Source {
 }
 
 impl Source {
-    fn refuse(&self, error: FileError) -> Error {
+    fn error(&self, error: FileError) -> Error {
         Error::invalid(match &self.file {
             Some(file) => error.in_file(file),
             None => error,
@@ -43,23 +43,23 @@ impl Source {
     }
 
     /// `path` is like `pool.health.interval`.
-    pub fn refuse_at(&self, path: &str, advice: String) -> Error {
-        self.refuse(FileError::new(advice).at_line(yaml::line_of(&self.yaml, path)))
+    pub fn error_at(&self, path: &str, message: String) -> Error {
+        self.error(FileError::new(message).at_line(yaml::line_of(&self.yaml, path)))
     }
 
-    fn drill(self) -> Result<Drill, Error> {
-        let script = yaml::parse::<Script>(&self.yaml).map_err(|error| self.refuse(error))?;
+    fn parse(self) -> Result<Drill, Error> {
+        let script = yaml::parse::<Script>(&self.yaml).map_err(|error| self.error(error))?;
         let Script { name, about, pool, steps } = script.unwrap_or_default();
-        let steps = steps.filter(|steps| (1..=MOST_STEPS).contains(&steps.len()));
-        let advice = || self.refuse_at("steps", format!("a drill has 1 to {MOST_STEPS} steps"));
-        let (steps, mut cast) = (steps.ok_or_else(advice)?, Cast::default());
+        let steps = steps.filter(|steps| (1..=MAX_STEPS).contains(&steps.len()));
+        let message = || self.error_at("steps", format!("a drill has 1 to {MAX_STEPS} steps"));
+        let (steps, mut stubs) = (steps.ok_or_else(message)?, StubSet::default());
         let steps = steps.iter().enumerate().map(|(index, step)| {
-            let step =
-                Step::parse(step).and_then(|step| cast.follow(&step).map_err(slip).map(|()| step));
+            let step = Step::parse(step)
+                .and_then(|step| stubs.apply(&step).map_err(invalid).map(|()| step));
             step.map_err(|FieldError { field, message }| {
-                let place = format!("step {}: {field}", index + 1);
-                let advice = format!("{}: {message}", place.trim_end_matches(": "));
-                self.refuse_at(&format!("steps[{index}].{field}"), advice)
+                let location = format!("step {}: {field}", index + 1);
+                let message = format!("{}: {message}", location.trim_end_matches(": "));
+                self.error_at(&format!("steps[{index}].{field}"), message)
             })
         });
         let line = |text: String| text.trim().replace(char::is_control, " ");
@@ -74,39 +74,41 @@ impl Source {
 }
 
 pub(super) fn read(path: &Path) -> Result<Drill, Error> {
-    let refuse = |error: FileError| Error::invalid(error.in_file(path));
-    let bytes = read_at_most(path, LARGEST)
-        .map_err(|error| refuse(FileError::unreadable(&error, TOO_LARGE)))?;
-    let yaml = decode_text(&bytes).map_err(|error| refuse(FileError::new(error)))?;
-    Source { file: Some(path.to_owned()), yaml: yaml.into() }.drill()
+    let file_error = |error: FileError| Error::invalid(error.in_file(path));
+    let bytes = read_at_most(path, MAX_BYTES)
+        .map_err(|error| file_error(FileError::unreadable(&error, TOO_LARGE)))?;
+    let yaml = decode_text(&bytes).map_err(|error| file_error(FileError::new(error)))?;
+    Source { file: Some(path.to_owned()), yaml: yaml.into() }.parse()
 }
 
 impl FromStr for Drill {
     type Err = Error;
 
     fn from_str(yaml: &str) -> Result<Self, Error> {
-        if yaml.len() > LARGEST {
+        if yaml.len() > MAX_BYTES {
             return Err(Error::invalid(TOO_LARGE));
         }
-        Source { file: None, yaml: yaml.trim_start_matches('\u{feff}').into() }.drill()
+        Source { file: None, yaml: yaml.trim_start_matches('\u{feff}').into() }.parse()
     }
 }
 
 /// What the steps so far have left: whether each stub is alive, and whether there is a load.
 #[derive(Default)]
-struct Cast {
+struct StubSet {
     is_alive: HashMap<StubId, bool>,
     has_load: bool,
 }
 
-impl Cast {
-    fn follow(&mut self, step: &Step) -> Result<(), String> {
+impl StubSet {
+    fn apply(&mut self, step: &Step) -> Result<(), String> {
         match step {
             Step::Spawn(names) => {
-                if let Some(twice) =
+                if let Some(duplicate) =
                     names.iter().find(|&name| self.is_alive.insert(name.clone(), true).is_some())
                 {
-                    return Err(format!("there is a stub {twice} already; choose another name"));
+                    return Err(format!(
+                        "there is a stub {duplicate} already; choose another name"
+                    ));
                 }
                 if self.is_alive.len() > MAX_STUBS {
                     return Err(format!(
@@ -129,7 +131,7 @@ impl Cast {
                 self.find(name)?;
                 self.is_alive.remove(name);
             }
-            Step::Expect(Expectation::Standing { stubs, .. }) => {
+            Step::Expect(Expectation::Rotation { stubs, .. }) => {
                 stubs.iter().try_for_each(|name| self.find(name).map(drop))?;
             }
             Step::Expect(_) if self.has_load => {}
@@ -154,8 +156,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_slip_is_refused_with_its_step_and_its_fix() {
-        for (steps, advice) in [
+    fn a_mistake_is_rejected_with_its_step_and_its_fix() {
+        for (steps, message) in [
             ("", "1 to 500 steps"),
             ("spawn: a, brake: a", "step 2: unknown key \"brake\"; did you mean `break`?"),
             ("spawn: 3", "cannot name a stub"),
@@ -174,7 +176,7 @@ mod tests {
             ("load: null, expect: {failed: 0, within: 1s}", "one of `in`"),
         ] {
             let error = format!("steps: [{steps}]").parse::<Drill>().unwrap_err().to_string();
-            assert!(error.contains(advice), "{steps}: {error}");
+            assert!(error.contains(message), "{steps}: {error}");
         }
     }
 
@@ -206,30 +208,30 @@ mod tests {
 
     #[test]
     fn a_misspelt_key_is_shown_with_its_file_its_line_and_the_nearest_key() {
-        for (right, wrong, place) in [
+        for (right, wrong, location) in [
             ("pool", "pol", "mine.yaml:1: "),
             ("load", "lod", "mine.yaml:4: step 2: "),
             ("delay", "dealy", "mine.yaml:7: step 3: set.dealy: "),
         ] {
-            let expected = format!("{place}unknown key {wrong:?}; did you mean `{right}`?");
+            let expected = format!("{location}unknown key {wrong:?}; did you mean `{right}`?");
             assert_eq!(from_file(CLEAN.replace(right, wrong)), Err(expected));
         }
     }
 
     #[test]
-    fn a_file_that_is_too_large_too_deep_or_repeated_without_end_is_refused() {
+    fn a_file_that_is_too_large_too_deep_or_has_too_many_aliases_is_rejected() {
         let level = |n| format!("&l{n} [{}]", vec![format!("*l{}", n - 1); 10].join(", "));
-        let laughs = Vec::from_iter((1..30).map(level)).join(", ");
-        for (text, advice) in [
-            (" ".repeat(LARGEST + 1), "at most 64 KiB"),
+        let aliases = Vec::from_iter((1..30).map(level)).join(", ");
+        for (text, message) in [
+            (" ".repeat(MAX_BYTES + 1), "at most 64 KiB"),
             (format!("steps: {}", "[".repeat(60_000)), "nested or repeated too much"),
             (
-                format!("steps: [&l0 {}, {laughs}]", "ha".repeat(20_000)),
+                format!("steps: [&l0 {}, {aliases}]", "ha".repeat(20_000)),
                 "nested or repeated too much",
             ),
         ] {
-            let refusal = from_file(text).unwrap_err();
-            assert!(refusal.contains(advice), "{refusal}");
+            let error = from_file(text).unwrap_err();
+            assert!(error.contains(message), "{error}");
         }
     }
 }

@@ -6,7 +6,7 @@ use lb_input::{FieldError, InvalidValue, closest_match, unknown_key};
 use serde_json::Value;
 
 use super::{
-    argument::{listed, name, names, slip, typed},
+    argument::{deserialize, invalid, join_names, parse_name, parse_names},
     expect::Expectation,
 };
 use crate::{Behaviour, Change, Delay, Load, StubId};
@@ -37,38 +37,40 @@ impl Step {
     pub fn parse(step: &Value) -> Result<Self, FieldError> {
         let only =
             step.as_object().filter(|keys| keys.len() == 1).and_then(|keys| keys.iter().next());
-        let advice = || slip(format!("write one key, like `wait: 1s`; use {}", VERBS.join(", ")));
-        let (verb, argument) = only.ok_or_else(advice)?;
-        Self::of(verb, argument).map_err(|error| match (&*error.field, VERBS.contains(&&**verb)) {
-            (_, false) => error,
-            ("", _) => FieldError { field: verb.clone(), ..error },
-            (inner, _) => FieldError { field: format!("{verb}.{inner}"), ..error },
+        let usage = || invalid(format!("write one key, like `wait: 1s`; use {}", VERBS.join(", ")));
+        let (verb, argument) = only.ok_or_else(usage)?;
+        Self::from_verb(verb, argument).map_err(|error| {
+            match (&*error.field, VERBS.contains(&&**verb)) {
+                (_, false) => error,
+                ("", _) => FieldError { field: verb.clone(), ..error },
+                (inner, _) => FieldError { field: format!("{verb}.{inner}"), ..error },
+            }
         })
     }
 
-    fn of(verb: &str, argument: &Value) -> Result<Self, FieldError> {
+    fn from_verb(verb: &str, argument: &Value) -> Result<Self, FieldError> {
         Ok(match verb {
-            "spawn" => Self::Spawn(names(argument)?),
+            "spawn" => Self::Spawn(parse_names(argument)?),
             "load" if argument.get("path").or(argument.get("host")).is_some() => {
-                return Err(slip(
+                return Err(invalid(
                     "a drill's load goes to its own pool; leave out `path` and `host`",
                 ));
             }
             "load" => Self::Load {
-                load: typed::<Option<Load>>(argument)?.unwrap_or_default(),
+                load: deserialize::<Option<Load>>(argument)?.unwrap_or_default(),
                 is_timed: argument.get("duration").is_some(),
             },
-            "wait" => Self::Wait(typed(argument)?),
-            "break" if !argument.is_object() => Self::Break(name(argument)?, None),
+            "wait" => Self::Wait(deserialize(argument)?),
+            "break" if !argument.is_object() => Self::Break(parse_name(argument)?, None),
             "break" => {
                 stub_and_change(argument).map(|(stub, change)| Self::Break(stub, Some(change)))?
             }
             "set" => stub_and_change(argument).map(|(stub, change)| Self::Set(stub, change))?,
-            "mend" => Self::Mend(name(argument)?),
-            "drain" => Self::Drain(name(argument)?),
-            "remove" => Self::Remove(name(argument)?),
+            "mend" => Self::Mend(parse_name(argument)?),
+            "drain" => Self::Drain(parse_name(argument)?),
+            "remove" => Self::Remove(parse_name(argument)?),
             "expect" => Self::Expect(Expectation::parse(argument)?),
-            other => return Err(slip(unknown_key(other, &VERBS))),
+            other => return Err(invalid(unknown_key(other, &VERBS))),
         })
     }
 
@@ -84,9 +86,9 @@ fn stub_and_change(argument: &Value) -> Result<(StubId, Change), FieldError> {
     let misspelt =
         keys.keys().find(|key| *key != "status" && closest_match(key, &["stub"]).is_some());
     match (stub, misspelt) {
-        (Some(stub), _) if !keys.is_empty() => Ok((name(&stub)?, typed(&keys.into())?)),
+        (Some(stub), _) if !keys.is_empty() => Ok((parse_name(&stub)?, deserialize(&keys.into())?)),
         (None, Some(key)) => Err(InvalidValue::new(unknown_key(key, &["stub"])).in_field(key)),
-        _ => Err(slip("name a stub and what changes, like {stub: a, delay: 2s}")),
+        _ => Err(invalid("name a stub and what changes, like {stub: a, delay: 2s}")),
     }
 }
 
@@ -94,7 +96,7 @@ impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let effect = |change: &Change| change.clone().applied_to(&Behaviour::default());
         match self {
-            Self::Spawn(names) => write!(f, "spawn {}", listed(names)),
+            Self::Spawn(names) => write!(f, "spawn {}", join_names(names)),
             Self::Load { load, is_timed } => {
                 write!(f, "send {} requests a second", load.rate)?;
                 if *is_timed { write!(f, " for {}", load.duration) } else { Ok(()) }

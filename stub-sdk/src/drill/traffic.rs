@@ -8,82 +8,89 @@ use tokio::{
 use super::DrillReport;
 use crate::{
     Error, Load, LoadReport,
-    load::{Sender, Tally},
+    load::{LoadGenerator, LoadStats},
 };
 
 pub(super) struct Traffic {
     url: String,
     reports: watch::Sender<DrillReport>,
     /// Stretches that have ended.
-    past: Tally,
+    finished: LoadStats,
     /// Those of them that no expectation has judged yet.
-    unjudged: Tally,
-    stretch: Option<Stretch>,
+    unchecked: LoadStats,
+    phase: Option<LoadPhase>,
 }
 
 /// The requests between two steps that start or judge the load.
-struct Stretch {
+struct LoadPhase {
     load: Load,
     /// How many requests it may send.
     count: u64,
     stop: oneshot::Sender<()>,
-    sending: JoinHandle<Tally>,
+    task: JoinHandle<LoadStats>,
 }
 
 impl Traffic {
     pub fn new(url: String, reports: watch::Sender<DrillReport>) -> Result<Self, Error> {
-        Ok(Self { url, reports, past: Tally::new()?, unjudged: Tally::new()?, stretch: None })
+        Ok(Self {
+            url,
+            reports,
+            finished: LoadStats::new()?,
+            unchecked: LoadStats::new()?,
+            phase: None,
+        })
     }
 
     /// Takes over from the load before it.
     pub async fn start(&mut self, load: &Load, is_timed: bool) -> Result<(), Error> {
-        self.end().await;
-        self.begin(load.clone(), if is_timed { load.planned() } else { u64::MAX })
+        self.end_phase().await;
+        self.start_phase(load.clone(), if is_timed { load.planned() } else { u64::MAX })
     }
 
     /// The requests since the last call, all of them ended. The load then goes on.
-    pub async fn take(&mut self) -> Result<LoadReport, Error> {
-        if let Some((load, left)) = self.end().await {
-            self.begin(load, left)?;
+    pub async fn take_report(&mut self) -> Result<LoadReport, Error> {
+        if let Some((load, remaining)) = self.end_phase().await {
+            self.start_phase(load, remaining)?;
         }
-        let tally = std::mem::replace(&mut self.unjudged, Tally::new()?);
-        Ok(tally.report(tally.sent))
+        let stats = std::mem::replace(&mut self.unchecked, LoadStats::new()?);
+        Ok(stats.report(stats.sent))
     }
 
     /// Waits for the requests that are out. Gives the load, and how many requests it has left.
-    pub async fn end(&mut self) -> Option<(Load, u64)> {
-        let Stretch { load, count, stop, sending } = self.stretch.take()?;
+    pub async fn end_phase(&mut self) -> Option<(Load, u64)> {
+        let LoadPhase { load, count, stop, task } = self.phase.take()?;
         drop(stop);
-        let tally = sending.await.ok()?;
-        self.past.absorb(&tally);
-        self.unjudged.absorb(&tally);
-        self.reports.send_modify(|report| report.requests = self.past.report(self.past.sent));
-        Some((load, count - tally.sent))
+        let stats = task.await.ok()?;
+        self.finished.merge(&stats);
+        self.unchecked.merge(&stats);
+        self.reports
+            .send_modify(|report| report.requests = self.finished.report(self.finished.sent));
+        Some((load, count - stats.sent))
     }
 
     /// Gives up on the requests that are out.
-    pub fn abandon(&mut self) {
-        self.stretch.take().inspect(|stretch| stretch.sending.abort());
+    pub fn abort(&mut self) {
+        self.phase.take().inspect(|phase| phase.task.abort());
     }
 
-    fn begin(&mut self, load: Load, count: u64) -> Result<(), Error> {
-        let mut sender = Sender::new(&load, &self.url)?;
-        let (past, reports, (stop, stopped)) =
-            (self.past.clone(), self.reports.clone(), oneshot::channel());
-        let publish = move |tally: &Tally| {
-            let mut all = past.clone();
-            all.absorb(tally);
+    fn start_phase(&mut self, load: Load, count: u64) -> Result<(), Error> {
+        let mut generator = LoadGenerator::new(&load, &self.url)?;
+        let (finished, reports, (stop, stopped)) =
+            (self.finished.clone(), self.reports.clone(), oneshot::channel());
+        let publish = move |stats: &LoadStats| {
+            let mut all = finished.clone();
+            all.merge(stats);
             reports.send_modify(|report| report.requests = all.report(all.sent));
         };
-        let sending = tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             tokio::select! {
-                () = sender.send(count, &publish) => {}
+                () = generator.send(count, &publish) => {}
                 _ = stopped => {}
             }
-            sender.settle(&publish).await;
-            sender.tally
+            generator.wait_for_in_flight(&publish).await;
+            generator.stats
         });
-        self.stretch = Some(Stretch { load, count, stop, sending });
+        self.phase = Some(LoadPhase { load, count, stop, task });
         Ok(())
     }
 }

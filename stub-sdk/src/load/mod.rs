@@ -7,7 +7,7 @@ use std::time::Duration;
 
 pub use plan::{Amount, Load, LoadPath};
 pub use report::LoadReport;
-pub(crate) use report::{Outcome, Tally, brief};
+pub(crate) use report::{LoadStats, Outcome, format_millis};
 use reqwest::{Client, RequestBuilder, Url, redirect::Policy};
 use tokio::{
     sync::watch,
@@ -18,13 +18,13 @@ use tokio::{
 use crate::{
     Error, Run,
     balancer::root_cause,
-    run::{REPORT_EVERY, Runner},
+    run::{REPORT_INTERVAL, RunContext},
 };
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the requests that are out have after a stop.
-const LAST_CALL: Duration = Duration::from_secs(1);
-const MOST_WAITING: usize = 4096;
+const STOP_GRACE: Duration = Duration::from_secs(1);
+const MAX_IN_FLIGHT: usize = 4096;
 /// A timer fires up to this late by itself, which is not the target's doing.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
@@ -32,22 +32,22 @@ impl Load {
     /// Sends the traffic to `url`, such as `http://127.0.0.1:8080`. A path in it replaces
     /// [`Self::path`].
     pub fn start(&self, url: &str) -> Result<Run<LoadReport>, Error> {
-        let mut sender = Sender::new(self, url)?;
-        let first = sender.tally.report(self.planned());
-        Run::start(first, async move |runner| sender.run(runner).await)
+        let mut generator = LoadGenerator::new(self, url)?;
+        let first = generator.stats.report(self.planned());
+        Run::start(first, async move |context| generator.run(context).await)
     }
 }
 
-pub(crate) struct Sender {
+pub(crate) struct LoadGenerator {
     load: Load,
     origin: String,
     client: Client,
-    pub tally: Tally,
-    waiting: JoinSet<Outcome>,
-    give_up: watch::Sender<()>,
+    pub stats: LoadStats,
+    in_flight: JoinSet<Outcome>,
+    cancel: watch::Sender<()>,
 }
 
-impl Sender {
+impl LoadGenerator {
     pub fn new(load: &Load, url: &str) -> Result<Self, Error> {
         let bad_url = || Error::invalid("the target is a URL like http://127.0.0.1:8080");
         let rest = url.trim().split_once("://").map_or(Ok(url.trim()), |(scheme, rest)| {
@@ -60,83 +60,84 @@ impl Sender {
             load.path = path.parse()?;
         }
         // A redirect could lead the load to some other host.
-        let client = Client::builder().no_proxy().redirect(Policy::none()).timeout(TIMEOUT);
+        let client = Client::builder().no_proxy().redirect(Policy::none()).timeout(REQUEST_TIMEOUT);
         let client = client.user_agent("steelyard-load").build();
         let client = client.map_err(|error| Error::System(error.to_string()))?;
-        let (tally, waiting) = (Tally::new()?, JoinSet::new());
+        let (stats, in_flight) = (LoadStats::new()?, JoinSet::new());
         Ok(Self {
             load,
             origin: origin.ascii_serialization(),
             client,
-            tally,
-            waiting,
-            give_up: watch::Sender::new(()),
+            stats,
+            in_flight,
+            cancel: watch::Sender::new(()),
         })
     }
 
-    async fn run(&mut self, runner: &Runner<LoadReport>) {
+    async fn run(&mut self, context: &RunContext<LoadReport>) {
         let planned = self.load.planned();
-        let publish = |tally: &Tally| drop(runner.report.send_replace(tally.report(planned)));
+        let publish = |stats: &LoadStats| drop(context.report.send_replace(stats.report(planned)));
         tokio::select! {
-            () = async { self.send(planned, publish).await; self.settle(publish).await } => {}
-            () = runner.told_to_stop() => {}
+            () = async { self.send(planned, publish).await; self.wait_for_in_flight(publish).await } => {}
+            () = context.stop_requested() => {}
         }
         // Those that hang are the likeliest reason for a stop, so they must not go uncounted.
-        let _ = timeout(LAST_CALL, self.settle(publish)).await;
-        self.give_up.send_replace(());
-        self.settle(publish).await;
-        publish(&self.tally);
+        let _ = timeout(STOP_GRACE, self.wait_for_in_flight(publish)).await;
+        self.cancel.send_replace(());
+        self.wait_for_in_flight(publish).await;
+        publish(&self.stats);
     }
 
     /// Returns once the last of `count` requests has left. It may be dropped at any point.
-    pub async fn send(&mut self, count: u64, publish: impl Fn(&Tally)) {
-        let (began, first, mut reports) = (Instant::now(), self.tally.sent, interval(REPORT_EVERY));
+    pub async fn send(&mut self, count: u64, publish: impl Fn(&LoadStats)) {
+        let (start, first, mut reports) =
+            (Instant::now(), self.stats.sent, interval(REPORT_INTERVAL));
         let rate = f64::from(self.load.rate.get());
-        let due = |sent: u64| began + Duration::from_secs_f64((sent - first) as f64 / rate);
-        while self.tally.sent - first < count {
+        let due = |sent: u64| start + Duration::from_secs_f64((sent - first) as f64 / rate);
+        while self.stats.sent - first < count {
             tokio::select! {
-                () = sleep_until(due(self.tally.sent)) => {
+                () = sleep_until(due(self.stats.sent)) => {
                     let now = Instant::now();
-                    while self.tally.sent - first < count && due(self.tally.sent) <= now {
-                        self.send_one(due(self.tally.sent));
+                    while self.stats.sent - first < count && due(self.stats.sent) <= now {
+                        self.send_one(due(self.stats.sent));
                     }
                 }
-                Some(Ok(outcome)) = self.waiting.join_next() => self.tally.count(outcome),
-                _ = reports.tick() => publish(&self.tally),
+                Some(Ok(outcome)) = self.in_flight.join_next() => self.stats.record(outcome),
+                _ = reports.tick() => publish(&self.stats),
             }
         }
     }
 
     /// Waits for the requests that are still out.
-    pub async fn settle(&mut self, publish: impl Fn(&Tally)) {
-        let mut reports = interval(REPORT_EVERY);
-        while !self.waiting.is_empty() {
+    pub async fn wait_for_in_flight(&mut self, publish: impl Fn(&LoadStats)) {
+        let mut reports = interval(REPORT_INTERVAL);
+        while !self.in_flight.is_empty() {
             tokio::select! {
-                Some(Ok(outcome)) = self.waiting.join_next() => self.tally.count(outcome),
-                _ = reports.tick() => publish(&self.tally),
+                Some(Ok(outcome)) = self.in_flight.join_next() => self.stats.record(outcome),
+                _ = reports.tick() => publish(&self.stats),
             }
         }
     }
 
     fn send_one(&mut self, due: Instant) {
-        self.tally.sent += 1;
-        while let Some(Ok(outcome)) = self.waiting.try_join_next() {
-            self.tally.count(outcome);
+        self.stats.sent += 1;
+        while let Some(Ok(outcome)) = self.in_flight.try_join_next() {
+            self.stats.record(outcome);
         }
-        if self.waiting.len() >= MOST_WAITING {
-            let failure = Some(format!("not sent, with {MOST_WAITING} unanswered"));
-            return self.tally.count(Outcome { failure, ..Outcome::default() });
+        if self.in_flight.len() >= MAX_IN_FLIGHT {
+            let failure = Some(format!("not sent, with {MAX_IN_FLIGHT} unanswered"));
+            return self.stats.record(Outcome { failure, ..Outcome::default() });
         }
-        let key = self.load.draw_key(&mut rand::rng());
+        let key = self.load.random_key(&mut rand::rng());
         let mut request =
             self.client.get(format!("{}{}", self.origin, self.load.path.with_key(key)));
         if let Some(host) = &self.load.host {
             request = request.header("host", host);
         }
-        self.waiting.spawn(exchange(
+        self.in_flight.spawn(exchange(
             request.header("x-hash-key", key),
             due,
-            self.give_up.subscribe(),
+            self.cancel.subscribe(),
         ));
     }
 }
@@ -145,12 +146,12 @@ impl Sender {
 async fn exchange(
     request: RequestBuilder,
     due: Instant,
-    mut give_up: watch::Receiver<()>,
+    mut cancel: watch::Receiver<()>,
 ) -> Outcome {
-    let began = Instant::now().min(due + TIMER_SLACK);
+    let start = Instant::now().min(due + TIMER_SLACK);
     let mut outcome = Outcome::default();
     let exchanged = async {
-        let mut response = request.send().await.map_err(|error| describe(&error, None))?;
+        let mut response = request.send().await.map_err(|error| describe_error(&error, None))?;
         let named =
             ["x-backend-server", "x-stub-id"].iter().find_map(|name| response.headers().get(*name));
         outcome.server =
@@ -159,7 +160,7 @@ async fn exchange(
         while response
             .chunk()
             .await
-            .map_err(|error| describe(&error, Some("body cut off")))?
+            .map_err(|error| describe_error(&error, Some("body cut off")))?
             .is_some()
         {}
         match response.status() {
@@ -169,16 +170,16 @@ async fn exchange(
     };
     outcome.failure = tokio::select! {
         result = exchanged => result.err(),
-        _ = give_up.changed() => Some("no reply when stopped".to_owned()),
+        _ = cancel.changed() => Some("no reply when stopped".to_owned()),
     };
-    outcome.took = Some(began.elapsed());
+    outcome.latency = Some(start.elapsed());
     outcome
 }
 
-fn describe(error: &reqwest::Error, usual: Option<&str>) -> String {
-    match usual {
-        _ if error.is_timeout() => format!("no reply in {TIMEOUT:?}"),
-        Some(words) => words.to_owned(),
+fn describe_error(error: &reqwest::Error, fallback: Option<&str>) -> String {
+    match fallback {
+        _ if error.is_timeout() => format!("no reply in {REQUEST_TIMEOUT:?}"),
+        Some(message) => message.to_owned(),
         None => root_cause(error),
     }
 }

@@ -54,7 +54,7 @@ impl Load {
     }
 
     /// From 1 to `keys`.
-    pub(super) fn draw_key(&self, rng: &mut impl Rng) -> u32 {
+    pub(super) fn random_key(&self, rng: &mut impl Rng) -> u32 {
         match (self.distribution, rand_distr::Zipf::new(f64::from(self.keys.0), 1.0)) {
             (Distribution::Zipf, Ok(zipf)) => rng.sample(zipf) as u32,
             _ => rng.random_range(1..=self.keys.0),
@@ -65,36 +65,36 @@ impl Load {
 /// A whole number from 1 to `MOST`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
-pub struct Amount<const MOST: u32>(u32);
+pub struct Amount<const MAX: u32>(u32);
 
-impl<const MOST: u32> Amount<MOST> {
+impl<const MAX: u32> Amount<MAX> {
     pub const fn get(self) -> u32 {
         self.0
     }
 }
 
-impl<const MOST: u32> FromStr for Amount<MOST> {
+impl<const MAX: u32> FromStr for Amount<MAX> {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let number = parse_integer(text.trim().trim_end_matches("/s"));
-        let advice = || {
+        let error = || {
             Error::invalid(format!(
-                "{} is not a count; use a whole number from 1 to {MOST}",
+                "{} is not a count; use a whole number from 1 to {MAX}",
                 quoted(text)
             ))
         };
-        number.filter(|number| (1..=MOST).contains(number)).map(Self).ok_or_else(advice)
+        number.filter(|number| (1..=MAX).contains(number)).map(Self).ok_or_else(error)
     }
 }
 
-impl<'de, const MOST: u32> Deserialize<'de> for Amount<MOST> {
+impl<'de, const MAX: u32> Deserialize<'de> for Amount<MAX> {
     fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         input.deserialize_any(scalar_visitor("a whole number"))
     }
 }
 
-impl<const MOST: u32> fmt::Display for Amount<MOST> {
+impl<const MAX: u32> fmt::Display for Amount<MAX> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.0.fmt(f)
     }
@@ -143,7 +143,7 @@ mod tests {
         let percents = |distribution| {
             let load = Load { keys: Amount(4), distribution, ..Load::default() };
             let (mut rng, mut counts) = (StdRng::seed_from_u64(1), [0; 4]);
-            (0..100_000).for_each(|_| counts[load.draw_key(&mut rng) as usize - 1] += 1);
+            (0..100_000).for_each(|_| counts[load.random_key(&mut rng) as usize - 1] += 1);
             counts.map(|count| (count + 500) / 1000)
         };
         assert_eq!(percents(Distribution::Uniform), [25; 4]);

@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::Error;
 
 /// Past this many servers or kinds of failure, the rest are counted together.
-const MOST_NAMES: usize = 200;
+const MAX_NAMES: usize = 200;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -33,8 +33,8 @@ pub struct LoadReport {
 
 impl LoadReport {
     /// The figures in words, each with its name.
-    pub fn facts(&self) -> Vec<(&'static str, String)> {
-        let mut facts =
+    pub fn summary(&self) -> Vec<(&'static str, String)> {
+        let mut rows =
             vec![("Requests", self.ended.to_string()), ("Failed", self.failed.to_string())];
         if self.ended > 0 {
             let times = [
@@ -43,19 +43,22 @@ impl LoadReport {
                 ("p99", self.p99_ms),
                 ("Slowest", self.max_ms),
             ];
-            facts.extend(times.map(|(name, millis)| (name, brief(millis))));
+            rows.extend(times.map(|(name, millis)| (name, format_millis(millis))));
         }
-        let lists = [("Statuses", counted(&self.statuses)), ("Failures", counted(&self.failures))];
-        facts.extend(lists.into_iter().filter(|(_, list)| !list.is_empty()));
-        facts
+        let lists = [
+            ("Statuses", format_counts(&self.statuses)),
+            ("Failures", format_counts(&self.failures)),
+        ];
+        rows.extend(lists.into_iter().filter(|(_, list)| !list.is_empty()));
+        rows
     }
 }
 
-fn counted(counts: &BTreeMap<impl std::fmt::Display, u64>) -> String {
+fn format_counts(counts: &BTreeMap<impl std::fmt::Display, u64>) -> String {
     counts.iter().map(|(name, count)| format!("{name} × {count}")).collect::<Vec<_>>().join(", ")
 }
 
-pub(crate) fn brief(millis: f64) -> String {
+pub(crate) fn format_millis(millis: f64) -> String {
     match millis {
         ..10.0 => format!("{millis:.1} ms"),
         ..1000.0 => format!("{millis:.0} ms"),
@@ -65,30 +68,30 @@ pub(crate) fn brief(millis: f64) -> String {
 
 #[derive(Default)]
 pub(crate) struct Outcome {
-    pub took: Option<Duration>,
+    pub latency: Option<Duration>,
     pub status: Option<u16>,
     pub server: Option<String>,
     pub failure: Option<String>,
 }
 
 #[derive(Clone)]
-pub(crate) struct Tally {
+pub(crate) struct LoadStats {
     pub sent: u64,
     counts: LoadReport,
     micros: Histogram<u64>,
 }
 
-impl Tally {
+impl LoadStats {
     pub fn new() -> Result<Self, Error> {
         let micros = Histogram::new_with_max(3_600_000_000, 3);
         let micros = micros.map_err(|error| Error::System(error.to_string()))?;
         Ok(Self { sent: 0, counts: LoadReport::default(), micros })
     }
 
-    pub fn count(&mut self, Outcome { took, status, server, failure }: Outcome) {
+    pub fn record(&mut self, Outcome { latency, status, server, failure }: Outcome) {
         let counts = &mut self.counts;
         counts.ended += 1;
-        took.inspect(|took| self.micros.saturating_record(took.as_micros() as u64));
+        latency.inspect(|latency| self.micros.saturating_record(latency.as_micros() as u64));
         if let Some(status) = status {
             *counts.statuses.entry(status).or_default() += 1;
             add(&mut counts.servers, server.unwrap_or_else(|| "(unnamed)".to_owned()), 1);
@@ -99,7 +102,7 @@ impl Tally {
         }
     }
 
-    pub fn absorb(&mut self, other: &Self) {
+    pub fn merge(&mut self, other: &Self) {
         let (own, theirs) = (&mut self.counts, other.counts.clone());
         self.sent += other.sent;
         own.ended += theirs.ended;
@@ -130,6 +133,6 @@ impl Tally {
 }
 
 fn add(counts: &mut BTreeMap<String, u64>, name: String, count: u64) {
-    let has_room = counts.len() < MOST_NAMES || counts.contains_key(&name);
+    let has_room = counts.len() < MAX_NAMES || counts.contains_key(&name);
     *counts.entry(if has_room { name } else { "(others)".to_owned() }).or_default() += count;
 }

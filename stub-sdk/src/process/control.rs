@@ -18,13 +18,13 @@ use crate::{
 pub(super) async fn serve(server: Rc<Server>, listener: UnixListener) {
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => drop(spawn_local(obey(server.clone(), stream))),
+            Ok((stream, _)) => drop(spawn_local(serve_connection(server.clone(), stream))),
             Err(_) => pause_after_accept_error().await,
         }
     }
 }
 
-async fn obey(server: Rc<Server>, stream: UnixStream) -> io::Result<()> {
+async fn serve_connection(server: Rc<Server>, stream: UnixStream) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
     match protocol::receive(&mut stream).await? {
         None => return Ok(()),
@@ -41,13 +41,13 @@ async fn obey(server: Rc<Server>, stream: UnixStream) -> io::Result<()> {
 fn set(server: &Rc<Server>, change: Change) {
     let behaviour = &mut server.info.borrow_mut().behaviour;
     let old = std::mem::replace(behaviour, change.applied_to(behaviour));
-    server.journal.note(format!("set to {behaviour}"));
-    server.folder.note_change();
+    server.log.push(format!("set to {behaviour}"));
+    server.folder.mark_changed();
     if old.health != Health::Pass && behaviour.health == Health::Pass {
         let server = server.clone();
         spawn_local(async move {
             if let Err(error) = server.register().await {
-                server.journal.note(error.to_string());
+                server.log.push(error.to_string());
             }
         });
     }
@@ -59,7 +59,7 @@ async fn send_logs(
     last: usize,
     follow: bool,
 ) -> io::Result<()> {
-    let (lines, mut live) = server.journal.read(last);
+    let (lines, mut live) = server.log.read(last);
     for line in lines {
         protocol::send(&mut stream, &line).await?;
     }
@@ -71,7 +71,7 @@ async fn send_logs(
             _ = stream.read_u8() => return Ok(()),
             next = live.recv() => match next {
                 Ok(line) => line,
-                Err(RecvError::Lagged(lost)) => log_buffer::line(&format!("({lost} lines skipped)")),
+                Err(RecvError::Lagged(lost)) => log_buffer::new_line(&format!("({lost} lines skipped)")),
                 Err(RecvError::Closed) => return Ok(()),
             },
         };

@@ -24,21 +24,21 @@ use tokio::{
 use super::{Server, pause_after_accept_error};
 use crate::{Behaviour, Fault, Health};
 
-type Reply = http::Result<Response<UnsyncBoxBody<Bytes, io::Error>>>;
+type HttpResult = http::Result<Response<UnsyncBoxBody<Bytes, io::Error>>>;
 
 pub(super) async fn serve(server: Rc<Server>, listener: TcpListener) {
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => drop(spawn_local(converse(server.clone(), stream))),
+            Ok((stream, _)) => drop(spawn_local(serve_connection(server.clone(), stream))),
             Err(_) => pause_after_accept_error().await,
         }
     }
 }
 
-async fn converse(server: Rc<Server>, mut stream: TcpStream) {
+async fn serve_connection(server: Rc<Server>, mut stream: TcpStream) {
     let _ = stream.set_nodelay(true);
     let reset = Notify::new();
-    let service = service_fn(|request| answer(&server, &reset, request));
+    let service = service_fn(|request| handle_request(&server, &reset, request));
     tokio::select! {
         _ = http1::Builder::new().serve_connection(TokioIo::new(&mut stream), service) => return,
         () = reset.notified() => {}
@@ -47,30 +47,30 @@ async fn converse(server: Rc<Server>, mut stream: TcpStream) {
     let _ = stream.set_zero_linger();
 }
 
-async fn answer(server: &Server, reset: &Notify, request: Request<Incoming>) -> Reply {
+async fn handle_request(server: &Server, reset: &Notify, request: Request<Incoming>) -> HttpResult {
     let (head, mut upload) = request.into_parts();
     let id = server.info.borrow().id.clone();
     let Behaviour { status, body, delay, jitter, errors, fault, health } =
         server.info.borrow().behaviour.clone();
-    let note =
-        |outcome: &str| server.journal.note(format!("{outcome} {} {}", head.method, head.uri));
-    let reply = |status: u16| {
+    let log_outcome =
+        |outcome: &str| server.log.push(format!("{outcome} {} {}", head.method, head.uri));
+    let response_head = |status: u16| {
         let head = Response::builder().status(status).header("x-stub-id", id.as_str());
         head.header(CONTENT_TYPE, "text/plain; charset=utf-8")
     };
-    let whole = |status: u16, body: String| {
-        note(&status.to_string());
-        reply(status).body(Full::from(body).map_err(|never| match never {}).boxed_unsync())
+    let full_response = |status: u16, body: String| {
+        log_outcome(&status.to_string());
+        response_head(status).body(Full::from(body).map_err(|never| match never {}).boxed_unsync())
     };
 
     // Known by its sender too, so that the health switch works whatever path a pool probes.
     let agent = head.headers.get(USER_AGENT).map_or(&[][..], |agent| agent.as_bytes());
     if head.uri.path() == "/health" || agent.starts_with(b"steelyard-probe/") {
         return match health {
-            Health::Pass => whole(200, format!("{id} is ok\n")),
-            Health::Fail => whole(503, format!("{id} is set to fail\n")),
+            Health::Pass => full_response(200, format!("{id} is ok\n")),
+            Health::Fail => full_response(503, format!("{id} is set to fail\n")),
             Health::Hang => {
-                note("hang");
+                log_outcome("hang");
                 pending().await
             }
         };
@@ -84,16 +84,16 @@ async fn answer(server: &Server, reset: &Notify, request: Request<Incoming>) -> 
     }
     let body = body.map_or_else(|| format!("hello from {id}\n"), |body| body.as_str().to_owned());
     if fault != Fault::None {
-        note(&fault.to_string());
+        log_outcome(&fault.to_string());
     }
     match fault {
         Fault::None if rand::random_bool(errors.fraction()) => {
-            whole(500, format!("{id} failed on purpose\n"))
+            full_response(500, format!("{id} failed on purpose\n"))
         }
-        Fault::None => whole(status.get(), body),
-        Fault::Cut => {
-            reply(status.get()).header(CONTENT_LENGTH, body.len().max(1)).body(first_half(body))
-        }
+        Fault::None => full_response(status.get(), body),
+        Fault::Cut => response_head(status.get())
+            .header(CONTENT_LENGTH, body.len().max(1))
+            .body(first_half(body)),
         Fault::Hang => pending().await,
         Fault::Reset => {
             reset.notify_one();

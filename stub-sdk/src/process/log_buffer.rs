@@ -6,23 +6,23 @@ use tokio::sync::broadcast;
 
 use crate::LogLine;
 
-const KEPT: usize = 1000;
-const LONGEST_LINE: usize = 300;
+const MAX_LINES: usize = 1000;
+const MAX_LINE_CHARS: usize = 300;
 
-pub(super) struct Journal {
+pub(super) struct LogBuffer {
     lines: RefCell<VecDeque<LogLine>>,
     live: broadcast::Sender<LogLine>,
 }
 
-impl Journal {
+impl LogBuffer {
     pub fn new() -> Self {
-        Self { lines: RefCell::default(), live: broadcast::Sender::new(KEPT) }
+        Self { lines: RefCell::default(), live: broadcast::Sender::new(MAX_LINES) }
     }
 
-    pub fn note(&self, text: impl AsRef<str>) {
-        let line = line(text.as_ref());
+    pub fn push(&self, text: impl AsRef<str>) {
+        let line = new_line(text.as_ref());
         let mut lines = self.lines.borrow_mut();
-        if lines.len() == KEPT {
+        if lines.len() == MAX_LINES {
             lines.pop_front();
         }
         lines.push_back(line.clone());
@@ -38,10 +38,10 @@ impl Journal {
 }
 
 /// Clients' text ends up on a terminal, so it is cut short and holds no control character.
-pub(super) fn line(text: &str) -> LogLine {
+pub(super) fn new_line(text: &str) -> LogLine {
     let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
     LogLine {
         at: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
-        text: text.chars().take(LONGEST_LINE).map(printable).collect(),
+        text: text.chars().take(MAX_LINE_CHARS).map(printable).collect(),
     }
 }

@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use log_buffer::Journal;
+use log_buffer::LogBuffer;
 use tokio::{
     net::{TcpListener, UnixListener},
     runtime::{Builder, LocalOptions},
@@ -25,9 +25,9 @@ use tokio::{
 
 use crate::{
     Error, StubInfo,
-    balancer::Join,
+    balancer::JoinConfig,
     folder::Folder,
-    protocol::{self, LONGEST_LINE, Orders, STUB_ARGUMENT},
+    protocol::{self, MAX_LINE_BYTES, STUB_ARGUMENT, StartConfig},
 };
 
 /// Call this first in `main` to let the program serve as a stub's executable. In a process that
@@ -45,15 +45,15 @@ pub fn run_if_stub() {
 
 struct Server {
     info: RefCell<StubInfo>,
-    journal: Journal,
-    join: Option<Join>,
+    log: LogBuffer,
+    join: Option<JoinConfig>,
     folder: Folder,
 }
 
 fn run() -> io::Result<()> {
     let mut line = String::new();
-    io::stdin().lock().take(LONGEST_LINE).read_line(&mut line)?;
-    let orders: Orders = serde_json::from_str(&line)?;
+    io::stdin().lock().take(MAX_LINE_BYTES).read_line(&mut line)?;
+    let config: StartConfig = serde_json::from_str(&line)?;
     // Out of the terminal's reach: on Ctrl-C, the owner's requests in flight still need the stub.
     let _ = rustix::process::setsid();
     std::env::set_current_dir("/")?;
@@ -62,9 +62,9 @@ fn run() -> io::Result<()> {
     runtime.block_on(async {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let owner_gone = orders.leashed.then(watch_owner);
+        let owner_gone = config.ends_with_owner.then(watch_owner);
         tokio::select! {
-            served = serve(orders) => served,
+            served = serve(config) => served,
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
             Some(_) = futures_util::future::OptionFuture::from(owner_gone) => Ok(()),
@@ -82,10 +82,10 @@ fn watch_owner() -> oneshot::Receiver<()> {
 }
 
 /// Returns only if the start fails.
-async fn serve(orders: Orders) -> io::Result<()> {
-    let started = start(orders).await;
-    let answer = started.as_ref().map(|(server, _)| server.info.borrow().clone());
-    io::stdout().write_all(&protocol::encode(&answer)?)?;
+async fn serve(config: StartConfig) -> io::Result<()> {
+    let started = start(config).await;
+    let result = started.as_ref().map(|(server, _)| server.info.borrow().clone());
+    io::stdout().write_all(&protocol::encode(&result)?)?;
     io::stdout().flush()?;
     match started {
         Ok(_running) => std::future::pending().await,
@@ -93,21 +93,23 @@ async fn serve(orders: Orders) -> io::Result<()> {
     }
 }
 
-async fn start(orders: Orders) -> Result<(Rc<Server>, SocketFile), Error> {
-    let Orders { folder, id, port, behaviour, join, .. } = orders;
+async fn start(config: StartConfig) -> Result<(Rc<Server>, SocketFile), Error> {
+    let StartConfig { folder, id, port, behaviour, join, .. } = config;
     let bad_port = |error: io::Error| Error::Port { port, cause: error.kind().to_string() };
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await.map_err(bad_port)?;
     let address = listener.local_addr().map_err(bad_port)?;
 
     let in_use = match &join {
-        Some(join) => join.survey(id.is_some()).await?,
+        Some(join) => join.check_and_list_ids(id.is_some()).await?,
         None => HashSet::new(),
     };
     let folder = Folder::open(&folder)?;
-    let (id, control) = folder.claim(id, &in_use)?;
+    let (id, control_listener) = folder.claim(id, &in_use)?;
     let socket = SocketFile(folder.socket(&id));
-    let control = control.set_nonblocking(true).and_then(|()| UnixListener::from_std(control));
-    let control = control.map_err(|error| Error::Folder {
+    let control_listener = control_listener
+        .set_nonblocking(true)
+        .and_then(|()| UnixListener::from_std(control_listener));
+    let control_listener = control_listener.map_err(|error| Error::Folder {
         path: folder.path().to_owned(),
         problem: format!("cannot be used ({error})"),
     })?;
@@ -122,14 +124,13 @@ async fn start(orders: Orders) -> Result<(Rc<Server>, SocketFile), Error> {
         requests: 0,
         behaviour,
     };
-    let server =
-        Rc::new(Server { info: RefCell::new(info), journal: Journal::new(), join, folder });
-    server.journal.note(format!("listening on {address}"));
+    let server = Rc::new(Server { info: RefCell::new(info), log: LogBuffer::new(), join, folder });
+    server.log.push(format!("listening on {address}"));
     // Already serving, since the balancer probes the moment it hears of the stub.
     spawn_local(http::serve(server.clone(), listener));
     server.register().await?;
-    spawn_local(control::serve(server.clone(), control));
-    server.folder.note_change();
+    spawn_local(control::serve(server.clone(), control_listener));
+    server.folder.mark_changed();
     Ok((server, socket))
 }
 
@@ -139,7 +140,7 @@ impl Server {
         let StubInfo { id, url, .. } = self.info.borrow().clone();
         let pool = join.register(&id, &url).await?;
         self.info.borrow_mut().pool = pool;
-        self.journal.note(format!("registered at {}", join.balancer.admin));
+        self.log.push(format!("registered at {}", join.balancer.admin));
         Ok(())
     }
 }

@@ -11,7 +11,7 @@ use tokio::{
 use crate::support::{Lab, get, until};
 
 #[tokio::test]
-async fn replies_and_health_change_live_and_apart() {
+async fn replies_and_health_change_independently_at_run_time() {
     let lab = Lab::new();
     let stub = lab.spawn().await;
     let (id, url) = (&stub.info().id, &stub.info().url);
@@ -28,7 +28,7 @@ async fn replies_and_health_change_live_and_apart() {
 }
 
 #[tokio::test]
-async fn a_delay_holds_replies_back_but_not_probes() {
+async fn a_delay_applies_to_requests_but_not_to_probes() {
     let lab = Lab::new();
     let stub = lab.spawn().await;
     lab.json("set stub-1 --delay 10m");
@@ -42,35 +42,35 @@ async fn a_delay_holds_replies_back_but_not_probes() {
     assert!(slow.await.unwrap().is_err());
 }
 
-async fn ask(stub: &Stub, path: &str) -> TcpStream {
+async fn send_get(stub: &Stub, path: &str) -> TcpStream {
     let mut stream = TcpStream::connect(("127.0.0.1", stub.info().port)).await.unwrap();
     stream.write_all(format!("GET {path} HTTP/1.1\r\nhost: x\r\n\r\n").as_bytes()).await.unwrap();
     stream
 }
 
 #[tokio::test]
-async fn a_reset_is_a_reset_and_a_cut_leaves_half_of_the_body() {
+async fn reset_sends_rst_and_cut_sends_half_of_the_body() {
     let lab = Lab::new();
     let (stub, mut reply) = (lab.spawn().await, String::new());
     lab.json("set stub-1 --fault reset --body 12345678");
-    let error = ask(&stub, "/").await.read_to_string(&mut reply).await.unwrap_err();
+    let error = send_get(&stub, "/").await.read_to_string(&mut reply).await.unwrap_err();
     assert_eq!((error.kind(), reply.as_str()), (ErrorKind::ConnectionReset, ""));
 
     stub.set(Change::new().fault(Fault::Cut)).await.unwrap();
-    ask(&stub, "/").await.read_to_string(&mut reply).await.unwrap();
+    send_get(&stub, "/").await.read_to_string(&mut reply).await.unwrap();
     assert!(reply.contains("content-length: 8\r\n") && reply.ends_with("\r\n\r\n1234"), "{reply}");
     assert_eq!(get(&format!("{}/health", stub.url())).await.unwrap().0, 200);
 }
 
 #[tokio::test]
-async fn requests_and_probes_hang_apart() {
+async fn requests_and_probes_hang_independently() {
     for (change, hangs, answers) in
         [("--fault hang", "/", "/health"), ("--health hang", "/health", "/")]
     {
         let lab = Lab::new();
         let stub = lab.spawn().await;
         lab.json(&format!("set stub-1 {change}"));
-        let mut waiting = ask(&stub, hangs).await;
+        let mut waiting = send_get(&stub, hangs).await;
         let line = format!("hang GET {hangs}\n");
         until("it has the request", || {
             lab.stubctl("logs stub-1").stdout.ends_with(line.as_bytes())

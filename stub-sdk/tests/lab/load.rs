@@ -29,7 +29,7 @@ async fn every_planned_request_is_sent_and_accounted_for() {
 }
 
 #[tokio::test]
-async fn requests_keep_leaving_while_none_is_answered() {
+async fn requests_are_sent_on_schedule_while_none_is_answered() {
     let lab = Lab::new();
     let stub = lab.builder().behave(Change::new().fault(Fault::Hang)).spawn().await.unwrap();
     let load = Load {

@@ -53,7 +53,7 @@ async fn stubctls_stubs_outlive_it_and_the_sdk_sees_them() {
     let stubs = lab.stubs.list().await.unwrap();
     assert_eq!(get(&stubs[1].url).await.unwrap().1, "hello from web-2\n");
 
-    let error = lab.refusal("kill nobody web-2");
+    let error = lab.error_output("kill nobody web-2");
     assert!(error.contains("there is no stub nobody"), "{error}");
     assert!(get(&stubs[1].url).await.is_err());
     assert_eq!(lab.stubs.ids().await.unwrap(), [stubs[0].id.clone()]);
@@ -87,14 +87,14 @@ async fn logs_show_past_requests_and_follow_new_ones_until_the_stub_ends() {
 }
 
 #[tokio::test]
-async fn each_refusal_names_its_fix_and_leaves_no_stub() {
+async fn each_error_names_its_fix_and_leaves_no_stub() {
     let lab = Lab::new();
     let stub = lab.spawn().await;
     let port = stub.info().port;
     // Bound but not listening, so it refuses connections and no one else can take it.
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    for (line, advice) in [
+    for (line, hint) in [
         ("spawn --no-register --id stub-1".to_owned(), "choose another"),
         (format!("spawn --no-register --port {port}"), "address in use"),
         ("spawn --no-register --id ../up".to_owned(), "letters, digits"),
@@ -103,14 +103,14 @@ async fn each_refusal_names_its_fix_and_leaves_no_stub() {
         ("set stub-1 --delay 200".to_owned(), "needs a unit"),
         ("set stub-1 --status 99".to_owned(), "200 to 599"),
     ] {
-        let error = lab.refusal(&line);
-        assert!(error.contains(advice), "{line}: {error}");
+        let error = lab.error_output(&line);
+        assert!(error.contains(hint), "{line}: {error}");
     }
     assert_eq!(lab.sockets(), 1);
 }
 
 #[tokio::test]
-async fn a_program_that_is_no_stub_and_a_shared_folder_are_refused() {
+async fn a_non_stub_executable_and_a_shared_folder_are_rejected() {
     let lab = Lab::new();
     let error = lab.builder().executable("true").spawn().await.unwrap_err();
     assert!(matches!(error, Error::Start { .. }), "{error}");
@@ -131,13 +131,13 @@ async fn the_builder_finds_an_executable_and_reports_bad_values() {
 }
 
 #[tokio::test]
-async fn a_dead_stubs_handle_does_not_steer_the_next_with_its_id() {
+async fn a_dead_stubs_handle_does_not_control_a_new_stub_with_the_same_id() {
     let lab = Lab::new();
     let dead = lab.spawn().await;
     lab.stubs.kill(dead.id()).await.unwrap();
     until("it has ended", || dead.has_ended()).await;
-    let heir = lab.spawn().await;
-    assert_eq!(heir.id(), dead.id());
+    let successor = lab.spawn().await;
+    assert_eq!(successor.id(), dead.id());
     assert!(matches!(dead.crash().await, Err(Error::NoSuchStub(_))));
-    assert_eq!(heir.requests().await, Ok(0));
+    assert_eq!(successor.requests().await, Ok(0));
 }

@@ -57,7 +57,7 @@ impl Lab {
         serde_json::from_slice(&output.stdout).expect("JSON")
     }
 
-    pub fn refusal(&self, line: &str) -> String {
+    pub fn error_output(&self, line: &str) -> String {
         let output = self.stubctl(line);
         assert!(!output.status.success(), "{output:?}");
         String::from_utf8_lossy(&output.stderr).into_owned()

@@ -25,7 +25,7 @@ enum Failure {
     #[error("{0}; choose another --pool, or add --yes")]
     NoConsent(Error),
     #[error("{0}")]
-    Said(String),
+    Message(String),
 }
 
 fn main() -> ExitCode {
@@ -75,8 +75,8 @@ async fn run(cli: Cli) -> Result<(), Failure> {
 async fn spawn(args: SpawnArgs, balancer: &Balancer, output: Output) -> Result<(), Failure> {
     let (mut started, mut has_consent) = (Vec::new(), args.yes);
     let mut outcome = Ok(());
-    for plan in plan(args, balancer)? {
-        match spawn_one(plan, &mut has_consent).await {
+    for builder in builders(args, balancer)? {
+        match spawn_one(builder, &mut has_consent).await {
             Ok(stub) => started.push(stub),
             Err(failure) => {
                 outcome = Err(failure);
@@ -90,11 +90,11 @@ async fn spawn(args: SpawnArgs, balancer: &Balancer, output: Output) -> Result<(
     outcome
 }
 
-async fn spawn_one(plan: StubBuilder, has_consent: &mut bool) -> Result<StubInfo, Failure> {
+async fn spawn_one(builder: StubBuilder, has_consent: &mut bool) -> Result<StubInfo, Failure> {
     loop {
-        match plan.clone().beside_real_servers(*has_consent).spawn().await {
+        match builder.clone().beside_real_servers(*has_consent).spawn().await {
             Ok(stub) => return Ok(stub.info().clone()),
-            Err(error @ Error::RealServers { .. }) if agrees(&error)? => *has_consent = true,
+            Err(error @ Error::RealServers { .. }) if ask_consent(&error)? => *has_consent = true,
             Err(error @ Error::RealServers { .. }) => return Err(Failure::NoConsent(error)),
             Err(error @ Error::BalancerAway { .. }) => return Err(Failure::NoBalancer(error)),
             Err(error) => return Err(error.into()),
@@ -103,7 +103,7 @@ async fn spawn_one(plan: StubBuilder, has_consent: &mut bool) -> Result<StubInfo
 }
 
 /// Asks whoever is at the terminal. A script has no one to ask.
-fn agrees(risk: &Error) -> io::Result<bool> {
+fn ask_consent(risk: &Error) -> io::Result<bool> {
     let mut answer = String::new();
     if io::stdin().is_terminal() && io::stderr().is_terminal() {
         write!(io::stderr(), "warning: {risk}. Join it all the same? [y/N] ")?;
@@ -112,7 +112,7 @@ fn agrees(risk: &Error) -> io::Result<bool> {
     Ok(matches!(answer.trim().to_ascii_lowercase().as_str(), "y" | "yes"))
 }
 
-fn plan(args: SpawnArgs, balancer: &Balancer) -> Result<Vec<StubBuilder>, Error> {
+fn builders(args: SpawnArgs, balancer: &Balancer) -> Result<Vec<StubBuilder>, Error> {
     let SpawnArgs { count, id, port, pool, weight, no_register, .. } = args;
     let mut all = Stub::builder().this_program().detached();
     if !no_register {
@@ -153,11 +153,15 @@ async fn kill(
         }
     }
     output.killed(&killed)?;
-    if errors.is_empty() { Ok(()) } else { Err(Failure::Said(errors.join("\nerror: "))) }
+    if errors.is_empty() { Ok(()) } else { Err(Failure::Message(errors.join("\nerror: "))) }
 }
 
-async fn kill_one(stubs: &Stubs, id: &StubId, leave: Option<&Balancer>) -> Result<(), Error> {
-    if let Some(balancer) = leave {
+async fn kill_one(
+    stubs: &Stubs,
+    id: &StubId,
+    deregister_from: Option<&Balancer>,
+) -> Result<(), Error> {
+    if let Some(balancer) = deregister_from {
         let stub = stubs.info(id).await?;
         // The balancer that it joined, which need not be the one at `--admin`.
         let admin = stub.admin.clone().unwrap_or_else(|| balancer.admin.clone());

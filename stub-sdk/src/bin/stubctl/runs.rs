@@ -43,8 +43,8 @@ pub async fn load(args: LoadArgs, balancer: &Balancer, output: Output) -> Result
     if output.json {
         return Ok(print(json!(report))?);
     }
-    facts(&report.facts())?;
-    Ok(chart(&report)?)
+    print_summary(&report.summary())?;
+    Ok(print_chart(&report)?)
 }
 
 pub async fn drill(
@@ -81,13 +81,13 @@ pub async fn drill(
     let _ = match (output.json, printed) {
         (true, _) => print(json!(report)),
         (false, 0) => Ok(()),
-        (false, _) => facts(&report.facts()),
+        (false, _) => print_summary(&report.summary()),
     };
     match (report.verdict, report.error) {
         (Verdict::Passed, _) if output.json => Ok(()),
         (Verdict::Passed, _) => Ok(print(format!("\n{} passed", report.name))?),
-        (_, Some(error)) => Err(Failure::Said(error)),
-        (verdict, None) => Err(Failure::Said(format!("{} {}", report.name, verdict.as_str()))),
+        (_, Some(error)) => Err(Failure::Message(error)),
+        (verdict, None) => Err(Failure::Message(format!("{} {}", report.name, verdict.as_str()))),
     }
 }
 
@@ -108,7 +108,7 @@ async fn follow<R: Clone + Send + Sync + 'static>(
 ) -> io::Result<R> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut hangup = signal(SignalKind::hangup())?;
     loop {
         tokio::select! {
             progress = run.progress() => match progress {
@@ -117,27 +117,29 @@ async fn follow<R: Clone + Send + Sync + 'static>(
             },
             _ = interrupt.recv() => run.stop(),
             _ = terminate.recv() => run.stop(),
-            _ = hang_up.recv() => run.stop(),
+            _ = hangup.recv() => run.stop(),
         }
     }
 }
 
-fn facts(facts: &[(&str, String)]) -> io::Result<()> {
-    let width = facts.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+fn print_summary(rows: &[(&str, String)]) -> io::Result<()> {
+    let width = rows.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
     print("")?;
-    facts.iter().try_for_each(|(name, value)| print(format!("{name:<width$}  {value}")))
+    rows.iter().try_for_each(|(name, value)| print(format!("{name:<width$}  {value}")))
 }
 
-fn chart(report: &LoadReport) -> io::Result<()> {
+fn print_chart(report: &LoadReport) -> io::Result<()> {
     let (servers, mut lines) = (&report.servers, String::new());
-    let (total, most) =
+    let (total, max_count) =
         (servers.values().sum::<u64>(), servers.values().copied().max().unwrap_or(0));
     let (width, digits) =
-        (servers.keys().map(String::len).max().unwrap_or(0), most.to_string().len());
+        (servers.keys().map(String::len).max().unwrap_or(0), max_count.to_string().len());
     for (name, &count) in servers {
         let share = 100.0 * count as f64 / total as f64;
-        lines +=
-            &format!("\n{name:<width$}  {}  {count:>digits$}  {share:5.1}%", bar(count, most, ' '));
+        lines += &format!(
+            "\n{name:<width$}  {}  {count:>digits$}  {share:5.1}%",
+            bar(count, max_count, ' ')
+        );
     }
     if servers.contains_key("(unnamed)") {
         lines += "\n\nUnnamed are the balancer's own errors, and servers without `backend_header: true`.";
@@ -145,7 +147,7 @@ fn chart(report: &LoadReport) -> io::Result<()> {
     print(lines)
 }
 
-fn bar(part: u64, whole: u64, rest: char) -> String {
-    let filled = (part * BAR_WIDTH).div_ceil(whole.max(1));
+fn bar(part: u64, total: u64, rest: char) -> String {
+    let filled = (part * BAR_WIDTH).div_ceil(total.max(1));
     (0..BAR_WIDTH).map(|cell| if cell < filled { '█' } else { rest }).collect()
 }
