@@ -1,4 +1,4 @@
-//! Where a server listens.
+//! Hosts, ports and server URLs.
 
 use std::{
     fmt,
@@ -62,7 +62,7 @@ impl fmt::Display for Host {
     }
 }
 
-/// A port that can be connected to.
+/// A port number from 1 to 65535.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Port(NonZeroU16);
 
@@ -93,7 +93,7 @@ impl fmt::Display for Port {
 
 deserialize_from_str!(Port, deserialize_any, "a port", NonZeroU16);
 
-/// A server's address, in the one form `scheme://host:port` however it was written.
+/// A server's address. Every accepted spelling is normalised to `scheme://host:port`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServerUrl {
     host: Host,
@@ -115,7 +115,7 @@ impl ServerUrl {
         self.scheme
     }
 
-    /// Without the scheme, if that is plain HTTP.
+    /// The URL for display, which leaves out the scheme if that is `http`.
     pub fn short_form(&self) -> String {
         if self.scheme == Scheme::Http { self.authority() } else { self.to_string() }
     }
@@ -141,7 +141,8 @@ impl ServerUrl {
         }
     }
 
-    /// Servers often report the address they bound, `0.0.0.0`, which stands for `machine`.
+    /// Replaces an unspecified host (`0.0.0.0` or `[::]`) with `machine`. Servers often report the
+    /// wildcard address that they bound, and clients cannot connect to that address.
     #[must_use]
     pub fn replace_unspecified_host(self, machine: IpAddr) -> Self {
         match self.host {
@@ -151,11 +152,11 @@ impl ServerUrl {
     }
 }
 
-/// Splits a URL, or the part of one that people write, into its scheme, host and port, as it has them.
+/// Splits a full or partial URL, such as `web-1:3001`. A missing scheme or port is `None`.
 pub fn split_url(text: &str) -> Result<(Option<Scheme>, Host, Option<Port>), InvalidValue> {
     let reject = |problem: &str| Err(InvalidValue::new(format!("{} {problem}", quoted(text))));
     if text.contains('@') {
-        // Not quoted, since it may hold a password.
+        // The message does not quote the URL, because the URL may hold a password.
         return Err(InvalidValue::new("the URL holds a user name; give only its host and port"));
     }
     if text.trim().starts_with("unix:/") {
@@ -187,7 +188,7 @@ impl FromStr for ServerUrl {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         match split_url(text)? {
-            // In `::1:3001` nothing tells the port from the address.
+            // In `::1:3001`, the port cannot be told apart from the last group of the address.
             (_, Host::Ip(IpAddr::V6(_)), None) if !text.contains('[') => Err(InvalidValue::new(
                 format!("{} needs brackets; write it like [::1]:3001", quoted(text)),
             )),

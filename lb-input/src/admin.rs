@@ -1,4 +1,4 @@
-//! Where a command finds a balancer.
+//! The admin address through which a command-line tool reaches a balancer.
 
 use std::net::Ipv4Addr;
 
@@ -6,8 +6,10 @@ use crate::{InvalidValue, Scheme, ServerUrl, quoted};
 
 pub const ADMIN_PORT: u16 = 8900;
 
-/// Takes a page's address, and whatever the balancer takes as the address to listen on, since
-/// `STEELYARD_ADMIN` names both. Empty text is the usual one.
+/// Parses an admin address. Empty text means `127.0.0.1:8900`.
+///
+/// The URL of a dashboard page is accepted. So is a listen address such as `:8900`, because the
+/// balancer reads the same variable, `STEELYARD_ADMIN`, to learn where to listen.
 pub fn admin_url(text: &str) -> Result<ServerUrl, InvalidValue> {
     let text = text.trim();
     let after_scheme = text.find("://").map_or(0, |at| at + "://".len());

@@ -1,10 +1,10 @@
-//! Lengths of time, which always need their unit.
+//! Durations. A unit is always required.
 
 use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{InvalidValue, quoted};
 
-/// `range_in_words` is like "1ms to 30d".
+/// Parses a duration within `range`. `range_text`, such as "1ms to 30d", is for the error message.
 pub fn parse_duration(
     text: &str,
     range: RangeInclusive<Duration>,

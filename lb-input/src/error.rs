@@ -1,6 +1,6 @@
-//! What is said about input that cannot be used.
+//! Errors for invalid input, and helpers that write their messages.
 
-/// A value that was refused. The message gives the cause and the fix.
+/// A value that was rejected. The message gives the cause and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct InvalidValue(String);
@@ -10,7 +10,7 @@ impl InvalidValue {
         Self(message.into())
     }
 
-    /// Names the field that held the value.
+    /// Adds the name of the field that held the value.
     pub fn in_field(self, field: impl Into<String>) -> FieldError {
         FieldError { field: field.into(), message: self.0 }
     }
@@ -24,7 +24,7 @@ pub struct FieldError {
     pub message: String,
 }
 
-/// Outside text as a message may repeat it: quoted, on one line and short.
+/// Quotes untrusted text for a message. The result is escaped, on one line, and truncated.
 pub fn quoted(text: &str) -> String {
     const MAX_CHARS: usize = 60;
     match text.char_indices().nth(MAX_CHARS) {
@@ -33,7 +33,7 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
-/// Why a file cannot be used, in plain words.
+/// Describes why a file cannot be used, without the operating system's error number.
 pub fn describe_io_error(error: &std::io::Error) -> String {
     match error.kind() {
         std::io::ErrorKind::NotFound => "no such file or folder".to_owned(),
@@ -41,7 +41,8 @@ pub fn describe_io_error(error: &std::io::Error) -> String {
     }
 }
 
-/// The message for a key that is not among `known`, with the nearest one that is.
+/// The message for a key that is not in `known`. It suggests the closest key, or else lists them
+/// all.
 pub fn unknown_key(key: &str, known: &[&str]) -> String {
     match closest_match(key, known) {
         Some(suggestion) => format!("unknown key {}; did you mean `{suggestion}`?", quoted(key)),
@@ -49,7 +50,7 @@ pub fn unknown_key(key: &str, known: &[&str]) -> String {
     }
 }
 
-/// The word among `known` that `word` is most likely a slip for.
+/// The entry of `known` that `word` is most likely a typo for, if any is similar enough.
 pub fn closest_match<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
     known

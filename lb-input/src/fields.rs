@@ -1,4 +1,4 @@
-//! Settings as a JSON object, which is how the API takes them and the database keeps them.
+//! Converts settings to and from a JSON object, the form that the API and the database use.
 
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
@@ -7,12 +7,13 @@ use crate::{FieldError, unknown_key};
 
 pub type Fields = Map<String, Value>;
 
-/// An error names the field, and for an unknown key the nearest one.
+/// Deserialises settings. An error names the field, and suggests the closest key for an unknown
+/// key.
 pub fn from_fields<T: DeserializeOwned>(fields: Fields) -> Result<T, FieldError> {
     from_value(&Value::Object(fields), "body")
 }
 
-/// `whole` is the field that an error names if it is about the value itself.
+/// Deserialises a value. An error about the value as a whole has `root_name` as its field.
 pub fn from_value<T: DeserializeOwned>(value: &Value, root_name: &str) -> Result<T, FieldError> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let field = match error.path().iter().next() {
@@ -23,7 +24,7 @@ pub fn from_value<T: DeserializeOwned>(value: &Value, root_name: &str) -> Result
     })
 }
 
-/// Leaves out the keys that are not set, at the top and in each section.
+/// Serialises settings, and leaves out the null keys at the top level and in each section.
 pub fn to_fields(settings: &impl Serialize) -> Fields {
     let Ok(Value::Object(mut fields)) = serde_json::to_value(settings) else {
         return Fields::new();
@@ -35,7 +36,8 @@ pub fn to_fields(settings: &impl Serialize) -> Fields {
     fields
 }
 
-/// serde reports an unknown key only as text: unknown field `a`, expected one of `b`, `c`.
+/// Adds a suggestion to an unknown-key error. The message has to be parsed, because serde reports
+/// this error only as text: unknown field `a`, expected one of `b`, `c`.
 fn improve_message(message: &str) -> String {
     let unknown =
         message.strip_prefix("unknown field `").and_then(|m| m.rsplit_once("`, expected"));

@@ -1,4 +1,4 @@
-//! One line that says where a file is wrong and what to write instead.
+//! The error for a config file or a drill: one line with the location, the problem and the fix.
 
 use std::{fmt, io, path::Path};
 
@@ -52,7 +52,7 @@ impl FileErrorExt for FileError {
 }
 
 impl FileError {
-    /// The file and the line, if it is about one line.
+    /// The location as `file:line`, if both are known.
     pub fn location(&self) -> Option<String> {
         Some(format!("{}:{}", self.file.as_ref()?, self.line?))
     }

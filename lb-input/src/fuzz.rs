@@ -1,4 +1,5 @@
-//! For property tests: input that is nearly right, which gets further into a parser than noise does.
+//! Helpers for property tests of parsers. They mutate valid examples, because nearly valid input
+//! gets further into a parser than random bytes do.
 
 use std::{fmt, str::FromStr};
 
@@ -64,7 +65,7 @@ const FRAGMENTS: &[&str] = &[
     "X",
 ];
 
-/// The same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
+/// A configuration that generates the same cases in every run, unless `PROPTEST_RNG_SEED` is set.
 pub fn config(cases: u32) -> ProptestConfig {
     let default = ProptestConfig::with_cases(cases);
     let rng_seed =
@@ -72,7 +73,7 @@ pub fn config(cases: u32) -> ProptestConfig {
     ProptestConfig { rng_seed, failure_persistence: None, ..default }
 }
 
-/// `check` is to panic at a case that is wrong.
+/// Runs `check` on `cases` generated inputs. `check` panics to report a failure.
 pub fn for_all<T: fmt::Debug>(cases: u32, input: impl Strategy<Value = T>, check: impl Fn(T)) {
     let outcome = TestRunner::new(config(cases)).run(&input, |case| {
         check(case);
@@ -81,7 +82,7 @@ pub fn for_all<T: fmt::Debug>(cases: u32, input: impl Strategy<Value = T>, check
     outcome.expect("the property holds for every case");
 }
 
-/// One of `examples`, with up to three stretches of it replaced.
+/// Generates one of `examples`, with up to three short substrings replaced.
 pub fn text(examples: Vec<String>) -> impl Strategy<Value = String> {
     let fragment = prop_oneof![9 => select(FRAGMENTS).prop_map(str::to_owned), 1 => ".{0,8}"];
     (select(examples), vec((any::<Index>(), 0..3_usize, fragment), 0..4)).prop_map(
@@ -96,7 +97,7 @@ pub fn text(examples: Vec<String>) -> impl Strategy<Value = String> {
     )
 }
 
-/// `example`, with one of its scalars mangled.
+/// Generates `example` with one of its scalars mutated.
 pub fn json(example: Value) -> impl Strategy<Value = Value> {
     select(scalars(&example, "")).prop_flat_map(move |(pointer, scalar)| {
         let example = example.clone();
@@ -119,7 +120,8 @@ fn scalars(value: &Value, at: &str) -> Vec<(String, String)> {
     }
 }
 
-/// What parses is printed as text that parses to the same, and what does not gets one short line.
+/// Checks mutations of `examples`. An accepted value must print as text that parses to the same
+/// value. A rejected value must get an error of one short line.
 pub fn assert_round_trips<T>(examples: &[&str])
 where
     T: FromStr<Err: fmt::Display> + fmt::Display + fmt::Debug + PartialEq,

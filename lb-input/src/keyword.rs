@@ -1,7 +1,10 @@
-//! Settings that are one of a few words.
+//! Enums that are written as a keyword, such as `json` or `tcp`.
 
-/// An enum that is written as one of a few words, in any case. A variant's first word is the one
-/// that is printed.
+/// Defines an enum that parses from case-insensitive keywords. A variant can have several keywords,
+/// and prints as the first.
+///
+/// The parse error is [`InvalidValue`](crate::InvalidValue), unless `error = Type` names another
+/// type with the same `new` function.
 #[macro_export]
 macro_rules! keyword_enum {
     (@error) => { $crate::InvalidValue };

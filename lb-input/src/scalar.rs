@@ -1,4 +1,4 @@
-//! Single values that arrive as a number, a boolean or text, and are parsed from their text.
+//! Scalars. A number or a boolean is converted to text first, so that each type needs one parser.
 
 use std::{fmt, marker::PhantomData, num::NonZeroU32, str::FromStr};
 
@@ -8,8 +8,9 @@ use crate::{InvalidValue, quoted};
 
 /// Implements `Deserialize` through `FromStr`.
 ///
-/// `deserialize_any` suits values that may be written as numbers. `deserialize_str` suits text,
-/// where YAML must hand over `1.10` as written. A last argument is its form in JSON, if not text.
+/// Use `deserialize_any` for values that may be written as numbers. Use `deserialize_str` for text,
+/// so that YAML passes `1.10` on as written. The optional last argument is a type that the JSON
+/// Schema allows besides a string.
 #[macro_export]
 macro_rules! deserialize_from_str {
     ($type:ty, $method:ident, $expected:literal $(, $form:ty)?) => {
@@ -75,7 +76,7 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for ScalarVisitor<T> {
     }
 }
 
-/// Some languages write every number with a fraction, so `5.0` will do.
+/// Parses an integer. `5.0` is accepted, because some languages write every number with a fraction.
 pub fn parse_integer<T: FromStr>(text: &str) -> Option<T> {
     let text = text.trim();
     text.strip_suffix(".0").unwrap_or(text).parse().ok()
@@ -116,7 +117,7 @@ impl fmt::Display for Count {
 
 deserialize_from_str!(Count, deserialize_any, "a whole number", NonZeroU32);
 
-/// A boolean, in any of the ways that files, forms and scripts write one.
+/// A boolean, written as `true`, `yes`, `on` or `1`, or as `false`, `no`, `off` or `0`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Switch(pub bool);
 

@@ -1,6 +1,7 @@
-//! JSON Schemas, behind the `schema` feature, for the values that have parsers of their own.
+//! JSON Schemas for the types that have their own parsers. Without the `schema` feature in the
+//! calling crate, the macros expand to nothing.
 
-/// Implements `JsonSchema` with this schema, which is written out wherever the type is used.
+/// Implements `JsonSchema` with the given schema, which is inlined wherever the type is used.
 #[macro_export]
 macro_rules! impl_schema {
     ($type:ty $(where $parameter:ident)?, |$generator:ident| $schema:expr) => {
@@ -21,7 +22,7 @@ macro_rules! impl_schema {
     };
 }
 
-/// The same, for a type that may be written in any of these forms.
+/// Implements `JsonSchema` for a type that may be written as any of the listed types.
 #[macro_export]
 macro_rules! impl_schema_any_of {
     ($type:ty $(where $parameter:ident)?, $description:expr, $($form:ty),+) => {
@@ -41,7 +42,7 @@ pub fn any_of(description: &str, forms: Vec<schemars::Schema>) -> schemars::Sche
     schema
 }
 
-/// For a section that may also be written as one word.
+/// Lets a section's schema also accept a string or a boolean, as in `health: off`.
 #[cfg(feature = "schema")]
 pub fn allow_shorthand(schema: &mut schemars::Schema) {
     schema.insert("type".to_owned(), ["object", "string", "boolean"].into());

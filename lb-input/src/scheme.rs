@@ -1,4 +1,4 @@
-//! How a server is reached.
+//! The scheme of a server's URL.
 
 use std::{fmt, str::FromStr};
 

@@ -1,4 +1,4 @@
-//! Text as editors and shells save it.
+//! Reads files of limited size, and decodes the encodings that editors and shells write.
 
 use std::{
     borrow::Cow,
@@ -11,7 +11,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::InvalidValue;
 
-/// Stops reading at a file that is longer than `most`, and calls it `FileTooLarge`.
+/// Reads a file. If the file is longer than `max_bytes`, stops and returns `FileTooLarge`.
 pub fn read_at_most(path: &Path, max_bytes: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     match File::open(path)?.take(max_bytes as u64 + 1).read_to_end(&mut bytes)? {
@@ -22,7 +22,7 @@ pub fn read_at_most(path: &Path, max_bytes: usize) -> io::Result<Vec<u8>> {
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, InvalidValue> {
-    // YAML and JSON start with an ASCII character, so UTF-16 shows by its zero byte.
+    // YAML and JSON start with an ASCII character, so a zero byte beside it indicates UTF-16.
     let (encoding, bom_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=u8::MAX, ..] => (UTF_16BE, 0),
         [1..=u8::MAX, 0, ..] => (UTF_16LE, 0),

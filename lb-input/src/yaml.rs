@@ -1,4 +1,4 @@
-//! YAML, read within bounds, and the line that a value is on.
+//! Parses YAML with limits on its size and depth, and finds the line of a value.
 
 use std::fmt;
 
@@ -7,13 +7,14 @@ use serde_saphyr::Spanned;
 
 use crate::FileError;
 
-/// An empty document is `None`.
+/// Parses one document. An empty document gives `None`.
 pub fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError> {
     let options = serde_saphyr::options! {
         with_snippet: false,
-        // `off` and `no` stay words, for the value's own parser to judge.
+        // `off` and `no` stay strings, so that the value's own parser decides what they mean.
         strict_booleans: true,
-        // Room for the most servers, all of which may share one anchor. What aliases repeat counts too.
+        // The limits allow the maximum number of servers, all of which may share one anchor. Nodes
+        // that an alias repeats count towards the limits too.
         budget: serde_saphyr::budget! {
             enforce_alias_anchor_ratio: false,
             max_nodes: 1_000_000,
@@ -29,13 +30,13 @@ pub fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError
     })
 }
 
-/// For what is found wrong after parsing. `path` is like `pools.api.servers[1]`, and is followed as
-/// far as it leads.
+/// Finds the line of `path`, such as `pools.api.servers[1]`, for an error that is found after
+/// parsing. If only a prefix of the path exists, returns the line of that prefix.
 pub fn line_of(text: &str, mut path: &str) -> Option<u64> {
     let (mut outline, mut line) = (parse::<Outline>(text).ok()??, None);
     let is_segment_end = |rest: &str| rest.is_empty() || rest.starts_with(['.', '[']);
     loop {
-        // The longest, since a name may hold a dot.
+        // Takes the longest matching key, because a key may contain a dot.
         let segments = outline.0.into_iter();
         let segments =
             segments.filter(|(segment, ..)| path.strip_prefix(segment).is_some_and(is_segment_end));
@@ -46,7 +47,7 @@ pub fn line_of(text: &str, mut path: &str) -> Option<u64> {
     }
 }
 
-/// Each key or `[index]` of a value, with its line and what it holds.
+/// Each key or `[index]` of a value, with its line and its children.
 #[derive(Default)]
 struct Outline(Vec<(String, u64, Outline)>);
 

@@ -1,4 +1,4 @@
-//! The few calls that stubs make to a balancer's admin API.
+//! A client for the parts of a balancer's admin API that stubs and drills use.
 
 use std::{collections::HashSet, fmt, str::FromStr, time::Duration};
 
@@ -11,7 +11,7 @@ use crate::{Error, StubId, StubInfo};
 
 const MAX_TOKEN_FILE_BYTES: usize = 8192;
 
-/// Where a balancer's admin API listens. `8900` and `localhost:8900` will do.
+/// The address of a balancer's admin API. `8900` and `localhost:8900` are accepted too.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "String")]
@@ -51,7 +51,7 @@ pub struct Balancer {
     pub token: Option<String>,
 }
 
-/// How a stub registers. The balancer judges `pool` and `weight`, and has defaults for both.
+/// How a stub registers. The balancer validates `pool` and `weight`, and has defaults for both.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct JoinConfig {
     pub balancer: Balancer,
@@ -61,8 +61,10 @@ pub(crate) struct JoinConfig {
 }
 
 impl JoinConfig {
-    /// Checks that the stub may join, and gives the ids that it must not take. A real server's id
-    /// is never free. A dead stub's is, to one that asks for it by name.
+    /// Checks that the stub may join the pool, and returns the ids that the stub must not take.
+    ///
+    /// A real server's id is never available. A dead stub's id is available if the new stub asks
+    /// for a specific id (`by_name`).
     pub async fn check_and_list_ids(&self, by_name: bool) -> Result<HashSet<String>, Error> {
         let servers = self.balancer.servers().await?;
         let is_real = |server: &&Value| server["labels"]["stub"] != "true";
@@ -76,7 +78,7 @@ impl JoinConfig {
         Ok(in_use.filter_map(|server| server["id"].as_str().map(str::to_owned)).collect())
     }
 
-    /// Returns the pool that the stub is now in.
+    /// Registers the stub, and returns the name of its pool.
     pub async fn register(&self, id: &StubId, url: &str) -> Result<Option<String>, Error> {
         let body = json!({
             "id": id, "url": url, "pool": self.pool, "weight": self.weight,
@@ -107,19 +109,20 @@ impl Balancer {
         Ok(Self { admin: admin.parse()?, token: token.filter(|token| !token.is_empty()) })
     }
 
-    /// Where it takes proxied traffic.
+    /// The URL at which the balancer accepts traffic to proxy.
     pub async fn proxy_url(&self) -> Result<String, Error> {
         let lab = self.call(Method::GET, "/api/lab", None).await?;
         let url = lab["proxy_url"].as_str().and_then(|url| Url::parse(url).ok());
         let mut url = url.ok_or_else(|| self.not_an_admin_api())?;
-        // It names itself by loopback then, which from here may be another machine.
+        // A balancer that listens on every interface reports a loopback URL. The balancer may be on
+        // another machine, so the host of the admin address is used instead.
         if let (true, Ok(admin)) = (lab["listens_everywhere"] == true, Url::parse(&self.admin.0)) {
             url.set_host(admin.host_str()).map_err(|_| self.not_an_admin_api())?;
         }
         Ok(url.origin().ascii_serialization())
     }
 
-    /// Removes whatever this balancer lists at the stub's address.
+    /// Removes every server that this balancer lists at the stub's address.
     pub async fn deregister(&self, stub: &StubInfo) -> Result<(), Error> {
         let servers = self.servers().await?;
         for server in servers.iter().filter(|server| server["url"] == stub.url) {

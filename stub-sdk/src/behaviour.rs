@@ -1,4 +1,4 @@
-//! How a stub answers.
+//! How a stub responds, and changes to that behaviour.
 
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -11,19 +11,19 @@ use crate::{Body, Delay, Error, Fault, Health, Percent, Status};
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Behaviour {
     pub status: Status,
-    /// Replaces the usual body, which names the stub.
+    /// Replaces the default body, which names the stub.
     pub body: Option<Body>,
     pub delay: Delay,
     /// Each reply waits for a random time up to this, on top of `delay`.
     pub jitter: Delay,
-    /// The part of the requests that get 500 in place of `status`.
+    /// The percentage of requests that get 500 in place of `status`.
     pub errors: Percent,
     pub fault: Fault,
-    /// The answer to probes, which the other fields do not touch.
+    /// The response to health probes. The other fields do not affect probes.
     pub health: Health,
 }
 
-/// A change to a [`Behaviour`]. What it does not name stays.
+/// A change to a [`Behaviour`]. Settings that are not given keep their values.
 ///
 /// ```
 /// use std::time::Duration;
@@ -35,7 +35,10 @@ pub struct Behaviour {
 /// A value that is out of range is reported when the change is used.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[cfg_attr(feature = "schema", schemars(description = "What it does not name stays."))]
+#[cfg_attr(
+    feature = "schema",
+    schemars(description = "Settings that are not given keep their values.")
+)]
 #[serde(default, deny_unknown_fields, expecting = "settings such as {\"status\": 503}")]
 #[must_use]
 pub struct Change {
@@ -83,7 +86,7 @@ impl Change {
         self
     }
 
-    /// From 0 to 100.
+    /// Sets the percentage of requests, from 0 to 100, that get status 500.
     pub fn errors(mut self, percent: f64) -> Self {
         self.errors = self.parse_or_record(format!("{percent}%"));
         self
@@ -123,7 +126,7 @@ fn deserialize_bool<'de, D: serde::Deserializer<'de>>(input: D) -> Result<bool, 
     Switch::deserialize(input).map(|switch| switch.0)
 }
 
-/// What is out of the ordinary, or else "normal".
+/// Lists the settings that differ from their defaults, or prints "normal" if none does.
 impl fmt::Display for Behaviour {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         fn if_changed<T: Default + PartialEq + fmt::Display>(

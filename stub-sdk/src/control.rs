@@ -1,4 +1,4 @@
-//! Finding, steering and ending running stubs, whoever started them.
+//! Lists, controls and kills running stubs, whichever program started them.
 
 use std::{
     io,
@@ -29,23 +29,23 @@ pub struct Stubs {
 }
 
 impl Stubs {
-    /// This user's stubs: those that `stubctl` and the dashboard see.
+    /// Opens this user's default folder, which `stubctl` and the dashboard also use.
     pub fn open() -> Result<Self, Error> {
         Self::in_folder(Folder::for_this_user())
     }
 
-    /// A set of stubs apart from all others, such as one test's.
+    /// Opens a separate set of stubs, for example for one test.
     pub fn in_folder(path: impl AsRef<Path>) -> Result<Self, Error> {
         Folder::open(path.as_ref()).map(|folder| Self { folder })
     }
 
-    /// The stubs that answer. Sockets left by dead ones are removed on the way.
+    /// Lists the stubs that respond. Also removes the sockets of dead stubs.
     pub async fn list(&self) -> Result<Vec<StubInfo>, Error> {
         let ids = self.folder.ids()?;
         Ok(join_all(ids.iter().map(|id| self.info(id))).await.into_iter().flatten().collect())
     }
 
-    /// The stubs that are alive, even those too stuck to answer.
+    /// Lists the ids of the live stubs, including stubs that do not respond.
     pub async fn ids(&self) -> Result<Vec<StubId>, Error> {
         let mut alive = Vec::new();
         for id in self.folder.ids()? {
@@ -66,12 +66,12 @@ impl Stubs {
         self.request(id, Request::Set(change.validate()?)).await
     }
 
-    /// The stub's latest log lines, and with `follow` those to come.
+    /// Reads the stub's latest log lines. With `follow`, also reads new lines as they are written.
     pub async fn logs(&self, id: &StubId, follow: bool) -> Result<Logs, Error> {
         self.open_logs(id, usize::MAX, follow).await
     }
 
-    /// Oldest first.
+    /// Returns the stub's last `count` log lines, oldest first.
     pub async fn last_lines(&self, id: &StubId, count: usize) -> Result<Vec<LogLine>, Error> {
         let (mut logs, mut lines) = (self.open_logs(id, count, false).await?, Vec::new());
         while let Some(line) = logs.next().await? {
@@ -85,14 +85,15 @@ impl Stubs {
         Ok(Logs { id: id.clone(), stream, follow })
     }
 
-    /// When a stub was last started, ended or set. Far cheaper to poll than [`Self::list`].
+    /// When any stub last started, ended or was changed. Far cheaper to poll than [`Self::list`].
     pub fn last_change(&self) -> Option<SystemTime> {
         self.folder.last_change()
     }
 
     /// Ends the process as a crash would, with SIGKILL, and returns once it is gone.
     pub async fn kill(&self, id: &StubId) -> Result<(), Error> {
-        // The kernel's word on who listens, rather than a number that the stub once reported.
+        // The kernel says which process listens. A process id that the stub once reported could be
+        // stale.
         let peer = self.connect(id).await?.peer_cred().ok().and_then(|peer| peer.pid());
         let pid = peer
             .and_then(Pid::from_raw)
@@ -148,7 +149,7 @@ pub struct Logs {
 }
 
 impl Logs {
-    /// `None` after the last line, or when a followed stub has ended.
+    /// Returns `None` after the last line, or when a followed stub has ended.
     pub async fn next(&mut self) -> Result<Option<LogLine>, Error> {
         let limit = if self.follow { Duration::MAX } else { REPLY_TIMEOUT };
         let line = timeout(limit, protocol::receive(&mut self.stream)).await;

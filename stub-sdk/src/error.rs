@@ -1,4 +1,4 @@
-//! What can go wrong, each with its fix.
+//! The crate's error type. Each message gives the cause and the fix.
 
 use std::path::PathBuf;
 
@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{AdminUrl, InvalidValue, MAX_STUBS, StubId};
 
-/// Holds only text, so that a stub can hand its own failure to the program that started it.
+/// An error. It is serialisable, so that a stub can send its failure to the program that started
+/// it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

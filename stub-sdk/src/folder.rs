@@ -29,8 +29,9 @@ impl Folder {
         }
     }
 
-    /// Creates the folder if need be. Whoever can write to it can pose as a stub and be sent
-    /// signals and orders, so one that others can reach is refused.
+    /// Creates the folder if it is missing, and rejects a folder that other users can access.
+    /// Anyone who can write to the folder could pose as a stub, and receive its signals and
+    /// commands.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let folder = Self(std::path::absolute(path).unwrap_or_else(|_| path.to_owned()));
         let metadata = DirBuilder::new()
@@ -53,12 +54,12 @@ impl Folder {
         self.0.join(format!("{id}.sock"))
     }
 
-    /// Sockets that come and go move this by themselves.
+    /// The folder's modification time. Creating or removing a socket updates it automatically.
     pub fn last_change(&self) -> Option<SystemTime> {
         self.0.metadata().and_then(|metadata| metadata.modified()).ok()
     }
 
-    /// If this fails, watchers only find out later.
+    /// Updates the folder's modification time. A failure only delays the programs that poll it.
     pub fn mark_changed(&self) {
         let _ = File::open(&self.0).and_then(|folder| folder.set_modified(SystemTime::now()));
     }
@@ -106,8 +107,8 @@ impl Folder {
         }
     }
 
-    /// Removes a socket that nothing listens on. The lock keeps it from removing one that a new
-    /// stub is just binding; if that is held, the new stub is cleaning up anyway.
+    /// Removes the socket if nothing listens on it. The lock protects a socket that a new stub is
+    /// just binding. If a new stub holds the lock, that stub removes the stale sockets itself.
     pub fn remove_if_stale(&self, id: &StubId) {
         if let Ok(lock) = self.lock_file()
             && lock.try_lock().is_ok()
@@ -122,7 +123,7 @@ impl Folder {
         UnixStream::connect(&socket).is_err_and(refused) && fs::remove_file(socket).is_ok()
     }
 
-    /// The folder itself is what gets locked, so sockets are all that it ever holds.
+    /// The lock is taken on the folder itself, so that the folder holds nothing but sockets.
     fn lock_file(&self) -> io::Result<File> {
         File::open(&self.0)
     }

@@ -12,7 +12,7 @@ use crate::Error;
 pub struct StubId(String);
 
 impl StubId {
-    /// Short, because a socket's whole path must fit in about 100 bytes.
+    /// Ids are short, because a socket's whole path must fit in about 100 bytes.
     const MAX_BYTES: usize = 32;
 
     pub(crate) fn numbered(number: u32) -> Self {

@@ -1,4 +1,4 @@
-//! Starting a stub's process.
+//! Starts a stub's process.
 
 use std::{
     io::{self, Write},
@@ -20,14 +20,15 @@ const START_TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Debug)]
 pub(crate) struct Process {
-    /// The stub ends when this pipe closes, which the kernel sees to even after `kill -9`.
+    /// The stub exits when this pipe closes. The kernel closes it even if the owner is killed.
     pub liveness_pipe: Option<ChildStdin>,
     /// Closes when the process has been reaped.
     pub reaped: watch::Receiver<()>,
 }
 
-/// The one that the variable names, or else `stubctl` or `steelyard`: beside this program, in the
-/// folder above it (a test runs from `target/debug/deps`), or on the path.
+/// Finds the executable that `STEELYARD_STUB_EXECUTABLE` names, or else `stubctl` or `steelyard`.
+/// Looks beside this program, in the folder above (a test runs from `target/debug/deps`), and on
+/// the path.
 pub(crate) fn find_executable() -> Result<PathBuf, Error> {
     if let Some(named) =
         std::env::var_os("STEELYARD_STUB_EXECUTABLE").filter(|name| !name.is_empty())
@@ -75,7 +76,7 @@ async fn read_start_result(output: ChildStdout) -> io::Result<Result<StubInfo, E
     result.ok_or_else(|| io::Error::other("it ended without a word"))
 }
 
-/// A process that is ended and reaped if `spawn` fails or is cancelled.
+/// Kills and reaps the child process if `spawn` fails or is cancelled.
 struct ChildGuard(Option<Child>);
 
 impl ChildGuard {
@@ -84,7 +85,8 @@ impl ChildGuard {
         pipes.ok_or_else(|| io::Error::other("it has no pipes"))
     }
 
-    /// Waits on a thread of its own, so that no zombie is left even if the runtime has gone.
+    /// Waits for the process on a separate thread, so that no zombie is left even if the async
+    /// runtime has shut down.
     fn spawn_reaper(mut self) -> io::Result<watch::Receiver<()>> {
         let (running, reaped) = watch::channel(());
         let reap = move || {

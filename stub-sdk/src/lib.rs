@@ -1,8 +1,8 @@
-//! Spawn and steer local stub HTTP servers, to rehearse failures.
+//! Spawn and control local stub HTTP servers, to test how a system handles failures.
 //!
-//! Each stub is a process of its own on loopback, steered over its own Unix socket in a private
-//! folder. Those sockets are the only record of which stubs exist, so every program that opens the
-//! folder sees the same ones.
+//! Each stub is a separate process that listens on loopback. It is controlled over its own Unix
+//! socket in a private folder. Those sockets are the only record of which stubs exist, so every
+//! program that opens the folder sees the same stubs.
 //!
 //! ```no_run
 //! use stub_sdk::{Change, Error, Fault, Stub};
@@ -20,9 +20,10 @@
 //!
 //! # The stub's executable
 //!
-//! `cargo install` on this crate gives `stubctl`, which the builder then finds. It looks for the file
-//! that `STEELYARD_STUB_EXECUTABLE` names, and then for `stubctl` or `steelyard` in Cargo's target
-//! folder and on the path. To install nothing, give your package a binary of its own:
+//! `cargo install` on this crate installs `stubctl`, which can run as a stub. The builder uses the
+//! file that `STEELYARD_STUB_EXECUTABLE` names, or else looks for `stubctl` or `steelyard` in
+//! Cargo's target folder and on the path. To avoid installing anything, add a binary to your
+//! package:
 //!
 //! ```no_run
 //! // src/bin/stub.rs
@@ -31,7 +32,7 @@
 //! }
 //! ```
 //!
-//! A test in `tests/` then says `Stub::builder().executable(env!("CARGO_BIN_EXE_stub"))`.
+//! A test in `tests/` then calls `Stub::builder().executable(env!("CARGO_BIN_EXE_stub"))`.
 //!
 //! # With a balancer
 //!

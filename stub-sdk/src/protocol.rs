@@ -1,4 +1,6 @@
-//! What passes between a stub and those who steer it: one JSON value a line.
+//! The messages between a stub and the programs that control it. Each is one line of JSON.
+//!
+//! The two ends can be different versions, so the serialised names must not change.
 
 use std::{io, path::PathBuf};
 
@@ -12,8 +14,8 @@ pub(crate) const STUB_ARGUMENT: &str = "__stub";
 /// Room for the longest body with every byte escaped.
 pub(crate) const MAX_LINE_BYTES: u64 = 256 * 1024;
 
-/// Sent on the new process's standard input, where a token does not show in the process list.
-/// The answer, on its standard output, is a `Result<StubInfo, Error>`.
+/// A new stub's settings. They are sent on its standard input, so that the token does not show in
+/// the process list. The stub replies on its standard output with a `Result<StubInfo, Error>`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StartConfig {
     pub folder: PathBuf,
@@ -21,12 +23,14 @@ pub(crate) struct StartConfig {
     pub port: u16,
     pub behaviour: Behaviour,
     pub join: Option<JoinConfig>,
-    /// Ends when standard input does, which is when its owner lets go of it or dies.
+    /// Makes the stub exit when its standard input closes, which happens when the owner drops the
+    /// handle or dies.
     #[serde(rename = "leashed")]
     pub ends_with_owner: bool,
 }
 
-/// One a connection. `Logs` is answered with [`LogLine`]s, the others with a [`StubInfo`].
+/// A control connection carries one request. The reply to `Logs` is a series of [`LogLine`]s, and
+/// the reply to any other request is a [`StubInfo`].
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Request {
@@ -72,7 +76,7 @@ pub(crate) async fn send(
     output.write_all(&encode(message)?).await
 }
 
-/// `None` at the end of the stream.
+/// Reads one message. Returns `None` at the end of the stream.
 pub(crate) async fn receive<T: DeserializeOwned>(
     input: &mut (impl AsyncBufRead + Unpin),
 ) -> io::Result<Option<T>> {

@@ -1,4 +1,4 @@
-//! A load or a drill that is under way.
+//! The handle on a running load or drill.
 
 use std::{sync::Arc, time::Duration};
 
@@ -9,8 +9,8 @@ use crate::Error;
 /// How often a report is brought up to date.
 pub(crate) const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Work on a thread of its own, so that a busy caller does not distort its timing. Clones are
-/// handles on the same work, which stops when the last is dropped.
+/// A running load or drill. It has its own thread, so that a busy caller does not distort its
+/// timing. Clones refer to the same run, which stops when the last clone is dropped.
 #[derive(Clone)]
 #[must_use = "the work stops when this is dropped"]
 pub struct Run<R> {
@@ -18,7 +18,7 @@ pub struct Run<R> {
     stop: Arc<watch::Sender<bool>>,
 }
 
-/// The work's own end of a [`Run`].
+/// The running task's side of a [`Run`]. It publishes reports and receives the request to stop.
 pub(crate) struct RunContext<R> {
     pub report: watch::Sender<R>,
     stop: watch::Receiver<bool>,
@@ -41,7 +41,8 @@ impl<R: Clone + Send + Sync + 'static> Run<R> {
         let context = RunContext { report: reports, stop: stops };
         let system_error = |error: std::io::Error| Error::System(error.to_string());
         let (started, start) = std::sync::mpsc::sync_channel(1);
-        // The runtime is made on its thread, since one cannot be dropped inside another.
+        // The runtime is built on the new thread, because a runtime cannot be dropped inside
+        // another.
         let run = move || match Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => {
                 let _ = started.send(Ok(()));
@@ -60,7 +61,7 @@ impl<R: Clone + Send + Sync + 'static> Run<R> {
         self.report.borrow().clone()
     }
 
-    /// Waits for a newer report. `None` once the work has ended.
+    /// Waits for a newer report. Returns `None` once the run has ended.
     pub async fn progress(&mut self) -> Option<R> {
         self.report.changed().await.ok()?;
         Some(self.report())
@@ -70,12 +71,12 @@ impl<R: Clone + Send + Sync + 'static> Run<R> {
         self.report.has_changed().is_err()
     }
 
-    /// Ends the work early. It still tidies up, and completes its report.
+    /// Stops the run early. The run still cleans up and completes its report.
     pub fn stop(&self) {
         self.stop.send_replace(true);
     }
 
-    /// Waits for the end, and gives the whole report.
+    /// Waits for the run to end, and returns the final report.
     pub async fn finish(mut self) -> R {
         while self.report.changed().await.is_ok() {}
         self.report()

@@ -1,4 +1,4 @@
-//! Describing a stub, and holding one.
+//! The builder for a stub, and the handle that owns its process.
 
 use std::{
     os::fd::{AsFd, BorrowedFd},
@@ -12,7 +12,7 @@ use crate::{
     protocol::StartConfig,
 };
 
-/// From [`Stub::builder`]. Nothing needs to be set.
+/// Configures a new stub. Create it with [`Stub::builder`]. Every setting is optional.
 #[derive(Clone, Default)]
 #[must_use]
 pub struct StubBuilder {
@@ -29,19 +29,19 @@ pub struct StubBuilder {
 }
 
 impl StubBuilder {
-    /// `stubctl`, `steelyard`, or any program that calls [`crate::run_if_stub`].
+    /// Sets the program to run: `stubctl`, `steelyard`, or any that calls [`crate::run_if_stub`].
     pub fn executable(self, path: impl Into<PathBuf>) -> Self {
         Self { executable: Some(path.into()), ..self }
     }
 
-    /// Runs this very program, whose `main` must call [`crate::run_if_stub`] first.
+    /// Runs the current program as the stub. Its `main` must call [`crate::run_if_stub`] first.
     pub fn this_program(self) -> Self {
         // Linux can still run a program whose file has been replaced or removed.
         let on_disk = std::env::current_exe().ok().filter(|path| path.exists());
         self.executable(on_disk.unwrap_or_else(|| "/proc/self/exe".into()))
     }
 
-    /// The default is [`Stubs::open`].
+    /// Chooses the set of stubs to start in. The default is [`Stubs::open`].
     pub fn among(self, stubs: &Stubs) -> Self {
         Self { among: Some(stubs.clone()), ..self }
     }
@@ -56,12 +56,13 @@ impl StubBuilder {
         Self { port, ..self }
     }
 
-    /// How it answers from its first request on.
+    /// Sets the stub's initial behaviour.
     pub fn behave(self, change: Change) -> Self {
         Self { change, ..self }
     }
 
-    /// Registers it before [`Self::spawn`] returns. It gets traffic once it has passed a probe.
+    /// Registers the stub before [`Self::spawn`] returns. It gets traffic once it has passed a
+    /// probe.
     pub fn join(self, balancer: &Balancer) -> Self {
         Self { balancer: Some(balancer.clone()), ..self }
     }
@@ -74,12 +75,12 @@ impl StubBuilder {
         Self { weight: Some(weight.to_string()), ..self }
     }
 
-    /// Lets it join a pool that holds real servers, whose users will then get its replies.
+    /// Lets the stub join a pool that holds real servers. Real users will then get its replies.
     pub fn beside_real_servers(self, allowed: bool) -> Self {
         Self { beside_real_servers: allowed, ..self }
     }
 
-    /// Lets it outlive its handle and this program.
+    /// Lets the stub outlive its handle and this program.
     pub fn detached(self) -> Self {
         Self { detached: true, ..self }
     }
@@ -118,7 +119,8 @@ impl StubBuilder {
     }
 }
 
-/// A stub that this program started. It ends when this is dropped, or the program ends in any way.
+/// A stub that this program started. Unless it is detached, the stub exits when this handle is
+/// dropped or the program ends for any reason.
 #[derive(Debug)]
 #[must_use = "the stub ends when this is dropped"]
 pub struct Stub {
@@ -136,7 +138,7 @@ impl Stub {
         &self.info.id
     }
 
-    /// Like `http://127.0.0.1:40123`.
+    /// The stub's URL, such as `http://127.0.0.1:40123`.
     pub fn url(&self) -> &str {
         &self.info.url
     }
@@ -146,29 +148,30 @@ impl Stub {
         &self.info
     }
 
-    /// Changes how it answers from its next request on.
+    /// Changes how the stub responds, from its next request on.
     pub async fn set(&self, change: Change) -> Result<StubInfo, Error> {
         self.stubs.set(self.live_id()?, change).await
     }
 
-    /// How many requests it has had, not counting probes.
+    /// How many requests the stub has received, not counting probes.
     pub async fn requests(&self) -> Result<u64, Error> {
         Ok(self.stubs.info(self.live_id()?).await?.requests)
     }
 
-    /// Its latest 1,000 lines, oldest first.
+    /// The stub's latest 1,000 log lines, oldest first.
     pub async fn logs(&self) -> Result<Vec<LogLine>, Error> {
         self.stubs.last_lines(self.live_id()?, usize::MAX).await
     }
 
-    /// Ends it with SIGKILL, and returns once it is gone.
+    /// Kills the stub with SIGKILL, and returns once the process is gone.
     pub async fn crash(self) -> Result<(), Error> {
         self.stubs.kill(self.live_id()?).await?;
         self.end().await;
         Ok(())
     }
 
-    /// The pipe that keeps it alive. While another process holds a copy, it outlives this one.
+    /// The pipe whose closing makes the stub exit. Pass a copy to another process to let the stub
+    /// outlive this program. A detached stub has no such pipe.
     pub fn liveness_pipe(&self) -> Option<BorrowedFd<'_>> {
         self.process.liveness_pipe.as_ref().map(AsFd::as_fd)
     }
@@ -177,14 +180,14 @@ impl Stub {
         self.process.reaped.has_changed().is_err()
     }
 
-    /// Like dropping it, but waits until the process is gone. That never comes for a detached stub
-    /// that no one kills.
+    /// Drops the handle, and waits until the process is gone. For a detached stub, this waits until
+    /// something else kills the stub.
     pub async fn end(mut self) {
         drop(self.process.liveness_pipe);
         let _ = self.process.reaped.changed().await;
     }
 
-    /// Once it has ended, its id may be another stub's.
+    /// Fails once the stub has ended, because another stub may then have the same id.
     fn live_id(&self) -> Result<&StubId, Error> {
         if self.has_ended() { Err(Error::NoSuchStub(self.id().clone())) } else { Ok(self.id()) }
     }

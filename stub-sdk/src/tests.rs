@@ -1,5 +1,4 @@
-//! Every parser and message, given input that is nearly right: none panics, and what is printed
-//! parses back.
+//! Property tests with nearly valid input. No parser may panic, and printed values must parse back.
 
 use futures_util::FutureExt;
 use lb_input::fuzz::{self, assert_round_trips, for_all};
@@ -31,7 +30,7 @@ fn decode<T: DeserializeOwned>(mut line: &[u8]) -> Option<T> {
     receive(&mut line).now_or_never().unwrap().ok()?
 }
 
-/// A message that is understood is sent on as one line, which says the same when it has arrived.
+/// Checks that every accepted message encodes as one line, and survives a round trip unchanged.
 fn assert_message_round_trips<T: Serialize + DeserializeOwned>(example: Value) {
     let check = |bytes: &[u8]| {
         let line = encode(&decode::<T>(bytes)?).unwrap();

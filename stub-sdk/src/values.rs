@@ -88,7 +88,7 @@ impl fmt::Display for Delay {
     }
 }
 
-/// From 0% to 100%, in steps of 0.01%. From 1% up, the sign may be left out.
+/// From 0% to 100%, in steps of 0.01%. From 1% up, the `%` sign may be left out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Percent(u16);
 
@@ -104,7 +104,7 @@ impl FromStr for Percent {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         match text.trim().trim_end_matches('%').trim().parse::<f64>() {
-            // Elsewhere that is a fraction.
+            // Other settings read a bare number below 1 as a fraction, so it is ambiguous here.
             Ok(number @ 0.0001..1.0) if !text.contains('%') => Err(Error::invalid(format!(
                 "{} could be read in two ways; write {number}% or {}%",
                 quoted(text),

@@ -9,7 +9,7 @@ use crate::StubId;
 /// Leaves room in a stub's id for the pool's name.
 const MAX_NAME_BYTES: usize = 20;
 
-/// An error about a value as a whole.
+/// An error about the argument as a whole, with no field name.
 pub(super) fn invalid(message: impl Into<String>) -> FieldError {
     InvalidValue::new(message).in_field("")
 }
@@ -29,7 +29,7 @@ pub(super) fn parse_name(value: &Value) -> Result<StubId, FieldError> {
     })
 }
 
-/// One name, or a list of them.
+/// Parses one stub name, or a list of names.
 pub(super) fn parse_names(value: &Value) -> Result<Vec<StubId>, FieldError> {
     match value.as_array() {
         Some(list) if !list.is_empty() => list.iter().map(parse_name).collect(),

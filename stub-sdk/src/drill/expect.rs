@@ -1,4 +1,4 @@
-//! What a drill can expect, and whether it is so.
+//! The `expect` step: its parser and its checks.
 
 use std::{fmt, str::FromStr};
 
@@ -11,7 +11,7 @@ use crate::{Delay, Error, LoadReport, Percent, StubId, load::format_millis};
 
 #[derive(Clone, Debug)]
 pub(super) enum Expectation {
-    /// It comes true `within` one time, and then `lasts` for another.
+    /// The stubs must reach `state` before `within` has passed, and then stay in it for `hold_for`.
     Rotation {
         stubs: Vec<StubId>,
         state: RotationState,
@@ -24,7 +24,7 @@ pub(super) enum Expectation {
     },
 }
 
-/// A server's place in the rotation.
+/// Whether the balancer sends requests to a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RotationState {
     In,
@@ -33,7 +33,7 @@ pub(super) enum RotationState {
 }
 
 impl RotationState {
-    /// `server` is as the API shows it. A half-open breaker counts as out.
+    /// `server` is the admin API's JSON for the server. A half-open breaker counts as out.
     pub fn matches(self, server: &Value) -> bool {
         match self {
             Self::In => server["state"] == "healthy" && server["breaker"] == "closed",
@@ -102,7 +102,7 @@ impl Expectation {
     }
 }
 
-/// What was found, as an error if it is more than is allowed.
+/// Describes the measured results. The description is an `Err` if a limit is exceeded.
 pub(super) fn check_requests(
     requests: &LoadReport,
     failed: Option<FailureLimit>,

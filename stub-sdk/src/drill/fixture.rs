@@ -1,4 +1,4 @@
-//! A drill's pool, route and stubs at the balancer.
+//! Sets up and tears down a drill's pool, route and stubs.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -9,10 +9,10 @@ use tokio::time::{Instant, sleep};
 use super::Drill;
 use crate::{Balancer, Change, Error, Stub, StubBuilder, StubId};
 
-/// How often the balancer is asked about a server, and so how exact the times are.
+/// How often a server's state is polled. This limits the precision of the measured times.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-/// Asks the balancer about the drill's servers.
+/// Reads the state of the drill's servers from the balancer.
 #[derive(Clone)]
 pub(super) struct Observer {
     pub balancer: Balancer,
@@ -28,7 +28,8 @@ impl Observer {
         self.balancer.call(method, &format!("/api/servers/{}{action}", self.id(name)), None).await
     }
 
-    /// Looks until the server `fits` or `deadline` has passed. The inner error is how it stood then.
+    /// Polls until the server `matches` or `deadline` has passed. The inner result holds the
+    /// server's last state, and is an `Err` if the deadline passed.
     pub async fn poll_until(
         &self,
         name: &StubId,
@@ -51,7 +52,7 @@ impl Observer {
 pub(super) struct Fixture {
     pub observer: Observer,
     builder: StubBuilder,
-    /// Every stub that may be registered. One that has crashed has only its port.
+    /// The port and the handle of every stub that may be registered. A crashed stub has no handle.
     stubs: HashMap<StubId, (u16, Option<Stub>)>,
     has_pool: bool,
     has_route: bool,
@@ -63,7 +64,7 @@ impl Fixture {
         Self { observer, builder, stubs: HashMap::new(), has_pool: false, has_route: false }
     }
 
-    /// Gives the URL that leads to the pool.
+    /// Creates the pool and the route, and returns the URL that leads to the pool.
     pub async fn set_up(&mut self, drill: &Drill) -> Result<String, Error> {
         let Observer { balancer, pool } = &self.observer;
         let proxy = balancer.proxy_url().await?;
@@ -79,7 +80,7 @@ impl Fixture {
                 other => other,
             })?;
         self.has_pool = true;
-        // First, so that no other route takes the drill's requests to real servers.
+        // The route goes first, so that no other route takes the drill's requests to real servers.
         let routes = balancer.call(Method::GET, "/api/routes", None).await?;
         let before = routes["routes"][0]["id"].as_str().map(|first| format!("?before={first}"));
         let route = json!({"id": pool, "path": format!("/{pool}"), "pool": pool});
@@ -90,7 +91,7 @@ impl Fixture {
         Ok(format!("{proxy}/{pool}/{{key}}"))
     }
 
-    /// One that has crashed comes back on its old port.
+    /// Starts a stub. A stub that has crashed restarts on its old port.
     pub async fn spawn(&mut self, name: &StubId) -> Result<(), Error> {
         let (port, stub) = self.stubs.entry(name.clone()).or_default();
         let new = self.builder.clone().id(self.observer.id(name)).port(*port).spawn().await?;
@@ -125,17 +126,18 @@ impl Fixture {
     pub async fn remove(&mut self, name: &StubId) -> Result<(), Error> {
         let removed = self.observer.call(Method::DELETE, name, "").await;
         if let Some((_, Some(stub))) = self.stubs.remove(name) {
-            // A frozen one must not hold up the rest.
+            // The error is ignored, so that a frozen stub does not hold up the remaining steps.
             let _ = stub.crash().await;
         }
         removed.map(drop)
     }
 
-    /// Leaves the balancer as it was found.
+    /// Removes the drill's servers, route and pool from the balancer.
     pub async fn tear_down(&mut self) -> Result<(), Error> {
         let Observer { balancer, pool } = self.observer.clone();
         for name in self.stubs.keys().cloned().collect::<Vec<_>>() {
-            // It may never have registered. If it is still there, the pool cannot be removed.
+            // The stub may never have registered, so the error is ignored. If the server is still
+            // listed, removing the pool fails below.
             let _ = self.remove(&name).await;
         }
         for (kind, exists) in [("routes", self.has_route), ("pools", self.has_pool)] {

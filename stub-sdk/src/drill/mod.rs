@@ -1,4 +1,8 @@
-//! Scripted rehearsals. Each gets a pool and a route of its own, so no real user meets its stubs.
+//! Drills: scripted failure tests. Each has its own pool and route, so real users never reach its
+//! stubs.
+//!
+//! `script` parses a file into `step`s. `runner` executes them against a `fixture` (the pool, the
+//! route and the stubs), while `traffic` sends requests in the background.
 
 mod argument;
 mod expect;
@@ -17,7 +21,7 @@ use step::Step;
 
 use crate::{Balancer, Error, Run, StubBuilder};
 
-/// A checked script.
+/// A drill's script, parsed and validated.
 ///
 /// ```no_run
 /// use stub_sdk::{Balancer, Drill, Stub, Verdict};
@@ -32,7 +36,7 @@ use crate::{Balancer, Error, Run, StubBuilder};
 pub struct Drill {
     pub name: String,
     pub about: String,
-    /// The balancer judges these.
+    /// The pool's settings, which the balancer validates.
     pool: Map<String, Value>,
     steps: Vec<Step>,
     source: script::Source,
@@ -58,7 +62,7 @@ impl Drill {
         })
     }
 
-    /// A file, or else a shipped drill of that name.
+    /// Loads a drill from a file, or else the shipped drill of that name.
     pub fn find(file_or_name: impl AsRef<Path>) -> Result<Self, Error> {
         let path = file_or_name.as_ref();
         let is_name = path.extension().is_none() && path.components().count() == 1;
@@ -68,12 +72,13 @@ impl Drill {
         script::read(path)
     }
 
-    /// The most requests a second that it sends.
+    /// The highest rate of any load step, in requests a second.
     pub fn max_rate(&self) -> u32 {
         self.steps.iter().filter_map(Step::rate).max().unwrap_or(0)
     }
 
-    /// `stubs` says how to start stubs, such as with which executable.
+    /// Starts the drill. `stubs` is the template for its stubs, and sets their executable, for
+    /// example.
     pub fn start(
         &self,
         balancer: &Balancer,

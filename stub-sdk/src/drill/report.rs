@@ -1,4 +1,4 @@
-//! How a drill went.
+//! The report of a drill.
 
 use serde::Serialize;
 
@@ -15,9 +15,9 @@ pub struct DrillReport {
     pub pool: String,
     pub steps: Vec<StepReport>,
     pub incidents: Vec<Incident>,
-    /// All of its loads together.
+    /// The totals of all the drill's loads.
     pub requests: LoadReport,
-    /// Why it could not go on, or could not tidy up.
+    /// Why the drill could not continue, or could not clean up.
     pub error: Option<String>,
 }
 
@@ -25,7 +25,7 @@ pub struct DrillReport {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
-    /// Only a step.
+    /// The step has not started. A whole drill never has this verdict.
     Waiting,
     Running,
     Passed,
@@ -38,7 +38,7 @@ pub enum Verdict {
 pub struct StepReport {
     pub step: String,
     pub verdict: Verdict,
-    /// What was found.
+    /// What the step observed.
     pub note: String,
 }
 
@@ -49,7 +49,7 @@ pub struct Incident {
     pub stub: String,
     /// From the break until the balancer had the stub out of rotation.
     pub detect_ms: Option<f64>,
-    /// From the mend until it was back in.
+    /// From the mend until the stub was back in rotation.
     pub recover_ms: Option<f64>,
 }
 
@@ -71,7 +71,7 @@ impl DrillReport {
         }
     }
 
-    /// The figures in words, each with its name.
+    /// The main figures as label and text, for display.
     pub fn summary(&self) -> Vec<(&'static str, String)> {
         let times = |time: fn(&Incident) -> Option<f64>| {
             let known = self.incidents.iter().filter_map(|incident| {

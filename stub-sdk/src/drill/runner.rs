@@ -1,4 +1,4 @@
-//! Taking a drill's steps, and timing the balancer's answers to them.
+//! Executes a drill's steps, and measures how fast the balancer reacts to them.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -21,12 +21,13 @@ use crate::{
     Balancer, Change, Delay, Error, StubBuilder, StubId, load::format_millis, run::RunContext,
 };
 
-/// For a new stub to pass its first probe, and for a drained one's requests to finish.
+/// How long a new stub has to pass its first probe, and a drained stub has to finish its requests.
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
-/// For a stopwatch to see what an expectation has just seen.
+/// How long a timer gets before it is stopped, so that it can see a state that an `expect` step
+/// just saw.
 const TIMER_GRACE: Duration = Duration::from_millis(100);
 
-/// What a step found, as an error if it missed its aim. The drill goes on after either.
+/// A step's note, which is an `Err` if the step failed. The drill continues in both cases.
 type StepOutcome = Result<String, String>;
 
 pub(super) async fn run(
@@ -39,7 +40,8 @@ pub(super) async fn run(
     let pool = reports.borrow().pool.clone();
     let mut fixture = Fixture::new(Observer { balancer, pool: pool.clone() }, stubs);
     let result = async {
-        // Not cut short by a stop, so that all which it makes is known and can be cleared.
+        // A stop does not cancel the set-up, so that everything it creates is recorded and can be
+        // removed.
         let traffic = Traffic::new(fixture.set_up(drill).await?, reports.clone())?;
         let mut runner = Runner { fixture: &mut fixture, traffic, reports, timers: HashMap::new() };
         let verdict = tokio::select! {
@@ -154,7 +156,7 @@ impl Runner<'_> {
         }
         let new = Incident { stub: name.to_string(), ..Incident::default() };
         self.reports.send_modify(|report| report.incidents.push(new));
-        // What was out already leaves the balancer nothing to detect.
+        // If the stub was already out of rotation, the balancer has nothing to detect.
         if was_in {
             self.start_timer(name, incident, start, RotationState::Out);
         }
@@ -170,7 +172,7 @@ impl Runner<'_> {
             self.fixture.spawn(name).await?;
         }
         self.fixture.undrain(name).await?;
-        // What never left the rotation has nothing to recover from.
+        // A stub that never left the rotation has no recovery time.
         let awaits_recovery = |&index: &usize| {
             matches!(
                 self.reports.borrow().incidents[index],
@@ -183,7 +185,7 @@ impl Runner<'_> {
         Ok(())
     }
 
-    /// Notes the time at which the stub has `standing`, while later steps go on.
+    /// Records in the background how long the stub takes to reach `state`, while later steps run.
     fn start_timer(
         &mut self,
         name: &StubId,
@@ -205,7 +207,7 @@ impl Runner<'_> {
         self.timers.insert(name.clone(), (incident, timer));
     }
 
-    /// Gives the incident that was being timed.
+    /// Stops the stub's timer, and returns the index of the incident that it was timing.
     async fn stop_timer(&mut self, name: &StubId) -> Option<usize> {
         let (incident, mut timer) = self.timers.remove(name)?;
         let _ = timeout(TIMER_GRACE, &mut timer).await;

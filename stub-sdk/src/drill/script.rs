@@ -1,4 +1,4 @@
-//! A drill's YAML, checked as a whole before anything is started.
+//! Parses a drill's YAML, and validates all of it before anything is started.
 
 use std::{
     collections::HashMap,
@@ -27,7 +27,7 @@ struct Script {
     steps: Option<Vec<Value>>,
 }
 
-/// What a drill was read from, for errors to point at.
+/// A drill's file name and text, kept so that an error can name its line.
 #[derive(Clone, Debug)]
 pub(super) struct Source {
     file: Option<PathBuf>,
@@ -42,7 +42,7 @@ impl Source {
         })
     }
 
-    /// `path` is like `pool.health.interval`.
+    /// An error at the line of `path`, such as `pool.health.interval`.
     pub fn error_at(&self, path: &str, message: String) -> Error {
         self.error(FileError::new(message).at_line(yaml::line_of(&self.yaml, path)))
     }
@@ -92,7 +92,8 @@ impl FromStr for Drill {
     }
 }
 
-/// What the steps so far have left: whether each stub is alive, and whether there is a load.
+/// The simulated state after the steps so far: which stubs are alive, and whether a load has
+/// started.
 #[derive(Default)]
 struct StubSet {
     is_alive: HashMap<StubId, bool>,

@@ -1,4 +1,4 @@
-//! One step of a drill: reading it, and saying what it does.
+//! Parses and describes one step of a drill.
 
 use std::fmt;
 
@@ -17,13 +17,13 @@ const VERBS: [&str; 9] =
 #[derive(Clone, Debug)]
 pub(super) enum Step {
     Spawn(Vec<StubId>),
-    /// With no `duration`, it runs until the next load or the end.
+    /// Without a `duration`, the load runs until the next load or the end of the drill.
     Load {
         load: Load,
         is_timed: bool,
     },
     Wait(Delay),
-    /// With no change, it is a crash.
+    /// Without a change, the stub is killed.
     Break(StubId, Option<Change>),
     Set(StubId, Change),
     Mend(StubId),
@@ -33,7 +33,7 @@ pub(super) enum Step {
 }
 
 impl Step {
-    /// An error's field is the way to the slip from the step, like `break.delay`.
+    /// An error's field is the path of the mistake within the step, such as `break.delay`.
     pub fn parse(step: &Value) -> Result<Self, FieldError> {
         let only =
             step.as_object().filter(|keys| keys.len() == 1).and_then(|keys| keys.iter().next());

@@ -1,4 +1,4 @@
-//! A drill's load, which runs beside its steps.
+//! A drill's load, which runs in the background while the steps execute.
 
 use tokio::{
     sync::{oneshot, watch},
@@ -14,17 +14,17 @@ use crate::{
 pub(super) struct Traffic {
     url: String,
     reports: watch::Sender<DrillReport>,
-    /// Stretches that have ended.
+    /// The totals of the phases that have ended.
     finished: LoadStats,
-    /// Those of them that no expectation has judged yet.
+    /// The totals of the ended phases that no `expect` step has checked yet.
     unchecked: LoadStats,
     phase: Option<LoadPhase>,
 }
 
-/// The requests between two steps that start or judge the load.
+/// The requests between two steps that start or check the load.
 struct LoadPhase {
     load: Load,
-    /// How many requests it may send.
+    /// How many requests this phase may send.
     count: u64,
     stop: oneshot::Sender<()>,
     task: JoinHandle<LoadStats>,
@@ -41,13 +41,14 @@ impl Traffic {
         })
     }
 
-    /// Takes over from the load before it.
+    /// Ends the current load, if any, and starts this load.
     pub async fn start(&mut self, load: &Load, is_timed: bool) -> Result<(), Error> {
         self.end_phase().await;
         self.start_phase(load.clone(), if is_timed { load.planned() } else { u64::MAX })
     }
 
-    /// The requests since the last call, all of them ended. The load then goes on.
+    /// Waits for the in-flight requests, and reports on all requests since the last call. The load
+    /// then continues.
     pub async fn take_report(&mut self) -> Result<LoadReport, Error> {
         if let Some((load, remaining)) = self.end_phase().await {
             self.start_phase(load, remaining)?;
@@ -56,7 +57,8 @@ impl Traffic {
         Ok(stats.report(stats.sent))
     }
 
-    /// Waits for the requests that are out. Gives the load, and how many requests it has left.
+    /// Stops sending, and waits for the in-flight requests. Returns the load, and how many requests
+    /// it has yet to send.
     pub async fn end_phase(&mut self) -> Option<(Load, u64)> {
         let LoadPhase { load, count, stop, task } = self.phase.take()?;
         drop(stop);
@@ -68,7 +70,7 @@ impl Traffic {
         Some((load, count - stats.sent))
     }
 
-    /// Gives up on the requests that are out.
+    /// Stops sending, and cancels the in-flight requests.
     pub fn abort(&mut self) {
         self.phase.take().inspect(|phase| phase.task.abort());
     }

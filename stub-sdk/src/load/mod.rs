@@ -1,4 +1,5 @@
-//! Open-loop traffic: each request leaves on schedule, however slow the earlier ones are.
+//! An open-loop load generator: each request is sent on schedule, however slow earlier requests
+//! are.
 
 mod plan;
 mod report;
@@ -22,10 +23,11 @@ use crate::{
 };
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the requests that are out have after a stop.
+/// How long in-flight requests may take to finish after a stop.
 const STOP_GRACE: Duration = Duration::from_secs(1);
 const MAX_IN_FLIGHT: usize = 4096;
-/// A timer fires up to this late by itself, which is not the target's doing.
+/// A timer can fire this late. That delay is not the target's fault, so it does not count as
+/// latency.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 impl Load {
@@ -81,14 +83,14 @@ impl LoadGenerator {
             () = async { self.send(planned, publish).await; self.wait_for_in_flight(publish).await } => {}
             () = context.stop_requested() => {}
         }
-        // Those that hang are the likeliest reason for a stop, so they must not go uncounted.
+        // Hanging requests are the likeliest reason for a stop, so they must be counted.
         let _ = timeout(STOP_GRACE, self.wait_for_in_flight(publish)).await;
         self.cancel.send_replace(());
         self.wait_for_in_flight(publish).await;
         publish(&self.stats);
     }
 
-    /// Returns once the last of `count` requests has left. It may be dropped at any point.
+    /// Sends `count` requests, and does not wait for the replies. The future can be dropped safely.
     pub async fn send(&mut self, count: u64, publish: impl Fn(&LoadStats)) {
         let (start, first, mut reports) =
             (Instant::now(), self.stats.sent, interval(REPORT_INTERVAL));
@@ -108,7 +110,7 @@ impl LoadGenerator {
         }
     }
 
-    /// Waits for the requests that are still out.
+    /// Waits until no request is in flight.
     pub async fn wait_for_in_flight(&mut self, publish: impl Fn(&LoadStats)) {
         let mut reports = interval(REPORT_INTERVAL);
         while !self.in_flight.is_empty() {
@@ -142,7 +144,8 @@ impl LoadGenerator {
     }
 }
 
-/// Timed from when it was due, so a generator that falls behind hides no delay.
+/// Sends one request. Its latency is measured from when it was due, so a generator that falls
+/// behind hides no delay.
 async fn exchange(
     request: RequestBuilder,
     due: Instant,

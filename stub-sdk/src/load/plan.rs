@@ -1,4 +1,4 @@
-//! What a load consists of.
+//! The settings of a load.
 
 use std::{fmt, str::FromStr};
 
@@ -31,7 +31,7 @@ pub struct Load {
     pub keys: Amount<1_000_000>,
     pub distribution: Distribution,
     pub path: LoadPath,
-    /// The `Host`, for routes that go by it.
+    /// The `Host` header, for routes that match on it.
     pub host: Option<String>,
 }
 
@@ -53,7 +53,7 @@ impl Load {
         (self.duration.get().as_millis() as u64 * u64::from(self.rate.0)).div_ceil(1000)
     }
 
-    /// From 1 to `keys`.
+    /// Draws a key from 1 to `keys`.
     pub(super) fn random_key(&self, rng: &mut impl Rng) -> u32 {
         match (self.distribution, rand_distr::Zipf::new(f64::from(self.keys.0), 1.0)) {
             (Distribution::Zipf, Ok(zipf)) => rng.sample(zipf) as u32,
@@ -62,7 +62,7 @@ impl Load {
     }
 }
 
-/// A whole number from 1 to `MOST`.
+/// A whole number from 1 to `MAX`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(inline))]
 pub struct Amount<const MAX: u32>(u32);

@@ -1,4 +1,4 @@
-//! What became of a load's requests.
+//! Counts a load's outcomes, and reports them.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -16,11 +16,11 @@ const MAX_NAMES: usize = 200;
 pub struct LoadReport {
     pub planned: u64,
     pub sent: u64,
-    /// Those that have been answered or have failed.
+    /// Requests that have been answered or have failed.
     pub ended: u64,
-    /// A 5xx status, a broken reply or none.
+    /// Requests that got a 5xx status, a broken reply or no reply.
     pub failed: u64,
-    /// Times to the end of the reply, failures included.
+    /// Latencies are measured to the end of the reply, and include failed requests.
     pub p50_ms: f64,
     pub p95_ms: f64,
     pub p99_ms: f64,
@@ -32,7 +32,7 @@ pub struct LoadReport {
 }
 
 impl LoadReport {
-    /// The figures in words, each with its name.
+    /// The main figures as label and text, for display.
     pub fn summary(&self) -> Vec<(&'static str, String)> {
         let mut rows =
             vec![("Requests", self.ended.to_string()), ("Failed", self.failed.to_string())];

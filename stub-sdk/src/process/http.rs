@@ -1,4 +1,4 @@
-//! A stub's answers.
+//! A stub's HTTP server.
 
 use std::{future::pending, io, rc::Rc, time::Duration};
 
@@ -63,7 +63,7 @@ async fn handle_request(server: &Server, reset: &Notify, request: Request<Incomi
         response_head(status).body(Full::from(body).map_err(|never| match never {}).boxed_unsync())
     };
 
-    // Known by its sender too, so that the health switch works whatever path a pool probes.
+    // A probe is also recognised by its user agent, so that `health` works for any probe path.
     let agent = head.headers.get(USER_AGENT).map_or(&[][..], |agent| agent.as_bytes());
     if head.uri.path() == "/health" || agent.starts_with(b"steelyard-probe/") {
         return match health {
@@ -108,7 +108,7 @@ fn first_half(body: String) -> UnsyncBoxBody<Bytes, io::Error> {
         if let Some(half) = half {
             return Some((Ok(Frame::data(half)), None));
         }
-        // hyper writes what it holds while it waits, and drops it at an error.
+        // hyper discards its buffer at a body error. The pause lets it flush the first half.
         sleep(Duration::from_millis(5)).await;
         Some((Err(io::Error::other("cut off on purpose")), None))
     });

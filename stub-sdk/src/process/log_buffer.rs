@@ -26,18 +26,19 @@ impl LogBuffer {
             lines.pop_front();
         }
         lines.push_back(line.clone());
-        // Fails only when no one follows.
+        // Sending fails only when no client is following the log.
         let _ = self.live.send(line);
     }
 
-    /// The `last` lines so far, and those that follow them.
+    /// Returns the `last` lines so far, and a receiver for later lines.
     pub fn read(&self, last: usize) -> (Vec<LogLine>, broadcast::Receiver<LogLine>) {
         let lines = self.lines.borrow();
         (lines.range(lines.len().saturating_sub(last)..).cloned().collect(), self.live.subscribe())
     }
 }
 
-/// Clients' text ends up on a terminal, so it is cut short and holds no control character.
+/// Makes a log line. Text from clients ends up on a terminal, so it is truncated, and its control
+/// characters are replaced.
 pub(super) fn new_line(text: &str) -> LogLine {
     let printable = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
     LogLine {

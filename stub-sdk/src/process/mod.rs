@@ -1,4 +1,4 @@
-//! The stub's own process: start, announce, serve, clean up.
+//! The code that runs in a stub's process: it binds, registers, reports to its owner and serves.
 
 mod control;
 mod http;
@@ -30,8 +30,8 @@ use crate::{
     protocol::{self, MAX_LINE_BYTES, STUB_ARGUMENT, StartConfig},
 };
 
-/// Call this first in `main` to let the program serve as a stub's executable. In a process that
-/// was started as a stub it never returns; in any other it does nothing.
+/// Call this first in `main` to let the program serve as a stub's executable. If the process was
+/// started as a stub, this never returns. Otherwise it does nothing.
 pub fn run_if_stub() {
     if std::env::args_os().nth(1).is_none_or(|argument| argument != STUB_ARGUMENT) {
         return;
@@ -54,7 +54,8 @@ fn run() -> io::Result<()> {
     let mut line = String::new();
     io::stdin().lock().take(MAX_LINE_BYTES).read_line(&mut line)?;
     let config: StartConfig = serde_json::from_str(&line)?;
-    // Out of the terminal's reach: on Ctrl-C, the owner's requests in flight still need the stub.
+    // A new session keeps Ctrl-C from reaching the stub, which the owner's in-flight requests still
+    // need.
     let _ = rustix::process::setsid();
     std::env::set_current_dir("/")?;
 
@@ -126,7 +127,7 @@ async fn start(config: StartConfig) -> Result<(Rc<Server>, SocketFile), Error> {
     };
     let server = Rc::new(Server { info: RefCell::new(info), log: LogBuffer::new(), join, folder });
     server.log.push(format!("listening on {address}"));
-    // Already serving, since the balancer probes the moment it hears of the stub.
+    // Serving starts first, because the balancer probes the stub as soon as it registers.
     spawn_local(http::serve(server.clone(), listener));
     server.register().await?;
     spawn_local(control::serve(server.clone(), control_listener));
@@ -145,7 +146,7 @@ impl Server {
     }
 }
 
-/// Waits out an error from `accept`, such as having no descriptor left, rather than spin on it.
+/// Pauses after an `accept` error, such as running out of descriptors, to avoid a busy loop.
 async fn pause_after_accept_error() {
     tokio::time::sleep(Duration::from_millis(50)).await;
 }

@@ -1,4 +1,4 @@
-//! Starting, finding and ending stubs.
+//! Starting, listing and stopping stubs.
 
 use std::{
     fs,

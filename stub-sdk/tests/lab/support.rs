@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 const STUBCTL: &str = env!("CARGO_BIN_EXE_stubctl");
 
-/// A runtime folder of the test's own. Its stubs end with it.
+/// A runtime folder for one test. Dropping it kills the stubs in it.
 pub struct Lab {
     runtime: TempDir,
     pub stubs: Stubs,

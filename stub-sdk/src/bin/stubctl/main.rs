@@ -71,7 +71,8 @@ async fn run(cli: Cli) -> Result<(), Failure> {
     Ok(())
 }
 
-/// If one stub fails, those already started stay, and are printed before the error.
+/// If a stub fails to start, the stubs already started keep running, and are printed before the
+/// error.
 async fn spawn(args: SpawnArgs, balancer: &Balancer, output: Output) -> Result<(), Failure> {
     let (mut started, mut has_consent) = (Vec::new(), args.yes);
     let mut outcome = Ok(());
@@ -102,7 +103,7 @@ async fn spawn_one(builder: StubBuilder, has_consent: &mut bool) -> Result<StubI
     }
 }
 
-/// Asks whoever is at the terminal. A script has no one to ask.
+/// Asks the user to accept `risk`. Without a terminal, the answer is no.
 fn ask_consent(risk: &Error) -> io::Result<bool> {
     let mut answer = String::new();
     if io::stdin().is_terminal() && io::stderr().is_terminal() {
@@ -134,7 +135,7 @@ fn builders(args: SpawnArgs, balancer: &Balancer) -> Result<Vec<StubBuilder>, Er
     (0..count).map(nth).collect()
 }
 
-/// Goes on past a stub that fails, and reports them all.
+/// Continues after a stub that cannot be killed, and reports every failure at the end.
 async fn kill(
     stubs: &Stubs,
     args: KillArgs,
@@ -163,7 +164,7 @@ async fn kill_one(
 ) -> Result<(), Error> {
     if let Some(balancer) = deregister_from {
         let stub = stubs.info(id).await?;
-        // The balancer that it joined, which need not be the one at `--admin`.
+        // The stub may have joined a different balancer from the one at `--admin`.
         let admin = stub.admin.clone().unwrap_or_else(|| balancer.admin.clone());
         Balancer { admin, ..balancer.clone() }.deregister(&stub).await?;
     }

@@ -72,12 +72,12 @@ pub async fn drill(
             };
             let note =
                 if step.note.is_empty() { String::new() } else { format!(": {}", step.note) };
-            // A reader that has gone must not keep the drill from tidying up.
+            // A closed standard output must not keep the drill from cleaning up.
             let _ = (!output.json).then(|| print(format!("{mark:<7} {}{note}", step.step)));
         }
     })
     .await?;
-    // The exit status is the verdict, whether or not anyone reads this.
+    // A failure to print is ignored, because the exit status must be the verdict.
     let _ = match (output.json, printed) {
         (true, _) => print(json!(report)),
         (false, 0) => Ok(()),
@@ -101,7 +101,8 @@ fn list_drills(output: Output) -> Result<(), Failure> {
     Ok(drills.iter().try_for_each(|drill| print(format!("{:<16}{}", drill.name, drill.about)))?)
 }
 
-/// A signal stops the run, which still tidies up and reports.
+/// Calls `show` with each report until the run ends. A signal stops the run, which still cleans up
+/// and reports.
 async fn follow<R: Clone + Send + Sync + 'static>(
     mut run: Run<R>,
     mut show: impl FnMut(&R),
