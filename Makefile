@@ -5,7 +5,7 @@ export PATH := $(PATH):/usr/sbin:$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/steelyar
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 CLIPPY := cargo clippy --locked
 
-.PHONY: run build dist test lint check-install soak fuzz-api bench bench-picks setup
+.PHONY: run build dist test lint check-compat check-install soak fuzz-api bench bench-picks setup
 
 # Start the demo. More flags go in ARGS, as in: make run ARGS='--listen 8081'
 run: build
@@ -35,6 +35,11 @@ lint: setup
 	$(CLIPPY) -p steelyard -p lb-core --lib --no-default-features --features steelyard/hydrate -- -D warnings
 	cd end2end && npx eslint --max-warnings 0 .
 	shellcheck .ci/run scripts/*
+
+# Compare the Rust API of the two libraries with the release. It is too slow for CI.
+check-compat:
+	@scripts/setup rust semver
+	scripts/check-compat
 
 # Try the tarball, `cargo install` and the library packages, as a stranger would get them.
 check-install: build
