@@ -8,6 +8,7 @@ mod api;
 mod certificates;
 mod cli;
 mod commands;
+mod compat;
 mod crowds;
 mod dashboard;
 mod drills;

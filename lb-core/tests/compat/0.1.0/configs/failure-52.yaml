@@ -1,0 +1,2 @@
+routes:
+  - {path: /reports, pool: default, timeouts: {response: 10m}}

@@ -1,0 +1,1 @@
+log: {format: json, level: warn}     # the defaults are text and info

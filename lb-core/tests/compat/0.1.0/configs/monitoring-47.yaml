@@ -1,0 +1,1 @@
+access_log: {path: /var/log/steelyard/access.log, format: combined}

@@ -1,0 +1,3 @@
+pools:
+  default:
+    sticky: {name: route, ttl: 8h, secure: true}    # or just `on`
