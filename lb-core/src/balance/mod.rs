@@ -26,20 +26,20 @@
 //! Choosing a server is kept apart from measuring it. A strategy knows servers only by index, and
 //! asks at each pick whether one is eligible and how loaded it is. A pick allocates nothing.
 
-mod catalogue;
-mod ceiling;
+mod factory;
 mod load;
 mod pick_context;
 mod picker;
 mod pool;
 mod position;
 mod sampler;
+mod share_cap;
 mod shares;
 mod shuffle;
 mod strategies;
 mod strategy;
 
-pub use catalogue::register;
+pub use factory::register;
 pub(crate) use load::Load;
 pub use pick_context::PickContext;
 pub(crate) use pick_context::{Conditions, Eligible};

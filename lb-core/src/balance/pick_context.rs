@@ -2,7 +2,7 @@
 
 use rand::{Rng, RngExt};
 
-use super::{Member, ceiling::Ceiling};
+use super::{Member, share_cap::Ceiling};
 use crate::model::{Candidate, Explanation};
 
 /// Small and fast, and the same on every platform for a given seed.

@@ -5,9 +5,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use rand::{RngExt, SeedableRng};
 
 use super::{
-    KeySource, Member, PickContext, Rotation, Strategy, catalogue,
-    ceiling::{Ceiling, weight_limit},
+    KeySource, Member, PickContext, Rotation, Strategy, factory,
     pick_context::{Conditions, Dice},
+    share_cap::{Ceiling, weight_limit},
 };
 use crate::model::{Explanation, Fraction, Skip, StrategyName, Tuning, Weight};
 
@@ -46,14 +46,14 @@ impl Picker {
             reweigh(&mut members, |cost| heaviest / cost);
         }
         let mut ceiling = None;
-        if tuning.max_share < Fraction::WHOLE && catalogue::shares_by_weight(name) {
+        if tuning.max_share < Fraction::WHOLE && factory::shares_by_weight(name) {
             let limit = weight_limit(members.iter().map(|m| m.weight.as_f64()), tuning.max_share);
             // Rounded down, so that the ceiling holds for the smallest weights too.
             reweigh(&mut members, |weight| weight.min((limit * 1000.0 + 1e-6).floor() / 1000.0));
         } else if tuning.max_share < Fraction::WHOLE {
             ceiling = Some(Ceiling::new(tuning.max_share, members.len()));
         }
-        let strategy = catalogue::build(name, tuning, &members);
+        let strategy = factory::build(name, tuning, &members);
         let key_source = strategy.key_source();
         let fresh = Lane { strategy, dice: Dice::seed_from_u64(seed), ceiling };
         let picker = Self { name, members, key_source, fresh, lanes: Default::default() };

@@ -1,6 +1,6 @@
 //! The part of the traffic that each server should get.
 
-use super::{catalogue::shares_by_weight, ceiling::weight_limit, strategies::frequency_chances};
+use super::{factory::shares_by_weight, share_cap::weight_limit, strategies::frequency_chances};
 use crate::model::{StrategyName, Tuning, Weight};
 
 /// Each server's share of the picks, from 0 to 1, if all are up, busy and equally fast, and keys are

@@ -1,19 +1,19 @@
 //! The config file, turned into validated types once.
 
-mod access;
 mod address_rule;
+mod admin;
 mod database;
 mod file;
 mod list;
 mod listen;
-mod operation;
 mod pool;
+mod process;
 mod rate_limit;
 mod route;
 mod stream;
 mod timeouts;
 mod tls;
-mod trust;
+mod trusted_proxies;
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -23,16 +23,16 @@ use std::{
 
 use lb_input::{FileErrorExt, keyword_enum, yaml};
 
-pub use access::{AdminConfig, RegisterConfig, Reserved};
 pub use address_rule::{AddressDenied, AddressRule};
+pub use admin::{AdminConfig, RegisterConfig, Reserved};
 pub use database::{Database, PostgresUrl};
 pub use listen::{ListenAddr, Workers};
-pub use operation::{
-    AccessFormat, AccessLogConfig, AccessSink, Grace, LogConfig, LogFormat, LogLevel,
-};
 pub use pool::{
     Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, Protocol, ProxyProtocol,
     Queue, QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
+};
+pub use process::{
+    AccessFormat, AccessLogConfig, AccessSink, Grace, LogConfig, LogFormat, LogLevel,
 };
 pub use rate_limit::{RateLimit, RateLimitAlgorithm, RateLimitKey, RateLimits};
 pub use route::{
@@ -41,7 +41,7 @@ pub use route::{
 pub use stream::{Endpoint, MAX_STREAMS, Service, Stream, Transport};
 pub use timeouts::{TimeoutSettings, Timeouts};
 pub use tls::{CertificateFiles, ClientTls, Keyring, PoolTls, Redirect, TlsConfig, TlsVersion};
-pub use trust::{Network, TrustedProxies};
+pub use trusted_proxies::{Network, TrustedProxies};
 
 pub use crate::compat::config::*;
 pub use lb_input::{

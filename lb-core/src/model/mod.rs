@@ -6,15 +6,15 @@
 mod edit;
 mod event;
 mod explanation;
-mod exposure;
 mod fraction;
 mod header_name;
 mod health;
 mod labels;
+mod listeners;
 mod name;
 mod node;
-mod observed;
 mod quota;
+mod samples;
 mod shorthand;
 mod spec;
 mod strategy;
@@ -26,7 +26,6 @@ mod weight;
 pub use edit::{ServerEdits, ServerPatch};
 pub use event::{Event, EventKind};
 pub use explanation::{Candidate, Explanation, SampledPick, Skip, Skipped};
-pub use exposure::{CertificateView, ListenerView};
 pub use fraction::Fraction;
 pub use header_name::HeaderName;
 pub use health::{
@@ -34,10 +33,11 @@ pub use health::{
     ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,
 };
 pub use labels::Labels;
+pub use listeners::{CertificateView, ListenerView};
 pub use name::{NodeName, PoolName, RouteId, ServerId};
 pub use node::{ClusterView, Disagreement, NodeState, NodeVerdict, NodeView};
-pub use observed::{ProbeRun, SampledRequest};
 pub use quota::Quota;
+pub use samples::{ProbeRun, SampledRequest};
 pub(crate) use shorthand::either_form;
 #[cfg(feature = "server")]
 pub(crate) use shorthand::{Shorthand, deserialize_shorthand};

@@ -1,10 +1,10 @@
 //! The strategies, through the library's own [`Pool`].
 
-mod chance;
 mod every_strategy;
 mod hashing;
 mod library;
 mod load;
+mod random;
 mod rotations;
 
 use proptest::{collection::vec, prelude::*};

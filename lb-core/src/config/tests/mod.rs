@@ -1,4 +1,4 @@
-mod mangled;
+mod fuzz;
 mod manual;
 
 use std::net::Ipv4Addr;

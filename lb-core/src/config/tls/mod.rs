@@ -1,9 +1,9 @@
 //! TLS settings, and the certificates and keys that they name.
 
-mod keyring;
+mod certificate_store;
+mod client;
 mod pem;
-mod serving;
-mod verifying;
+mod server;
 
 use std::{
     path::PathBuf,
@@ -12,10 +12,10 @@ use std::{
     time::Duration,
 };
 
-pub use keyring::Keyring;
+pub use certificate_store::Keyring;
+pub use client::ClientTls;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use serde::{Deserialize, Serialize};
-pub use verifying::ClientTls;
 
 use super::{ListenAddr, keyword_enum};
 use crate::model::{

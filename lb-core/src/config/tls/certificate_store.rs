@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use rustls::ServerConfig;
 
-use super::{CertificateFiles, ClientTls, TlsVersion, pem::Identity, serving::server_config};
+use super::{CertificateFiles, ClientTls, TlsVersion, pem::Identity, server::server_config};
 use crate::{
     config::Config,
     model::{CertificateView, FieldError, InvalidValue, PoolName},
