@@ -30,7 +30,7 @@ use reqwest_middleware::{Error, Middleware, Next};
 use crate::balance::{KeySource, Lease, Pool, Pools, Server};
 
 /// The most servers that one request tries to connect to.
-const ATTEMPTS: usize = 4;
+const MAX_ATTEMPTS: usize = 4;
 
 /// A request that cannot connect goes to another server, whatever its method, unless its body is a
 /// stream. Nothing else is retried. Servers are not probed: see [`Pool::set_up`].
@@ -62,15 +62,15 @@ impl Middleware for Balance {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<Response, Error> {
-        let asked = request.url().clone();
-        let name = asked.host_str().unwrap_or_default();
+        let original_url = request.url().clone();
+        let name = original_url.host_str().unwrap_or_default();
         let Some(pool) = self.pools.get(name) else { return next.run(request, extensions).await };
         let mut tried = Vec::new();
         let mut lease = pick(&pool, &request, &tried)
             .ok_or_else(|| Error::middleware(NoServer(name.to_owned())))?;
         loop {
-            let spare = request.try_clone();
-            *request.url_mut() = at_server(&asked, lease.value());
+            let copy = request.try_clone();
+            *request.url_mut() = url_on_server(&original_url, lease.value());
             let sent = Instant::now();
             let error = match next.clone().run(request, extensions).await {
                 Ok(mut reply) => {
@@ -86,9 +86,9 @@ impl Middleware for Balance {
             };
             lease.failed();
             tried.push(lease.name().to_owned());
-            let spare = spare.filter(|_| error.is_connect() && tried.len() < ATTEMPTS);
-            let again = spare.and_then(|spare| Some((pick(&pool, &spare, &tried)?, spare)));
-            (lease, request) = again.ok_or(error)?;
+            let copy = copy.filter(|_| error.is_connect() && tried.len() < MAX_ATTEMPTS);
+            let retry = copy.and_then(|copy| Some((pick(&pool, &copy, &tried)?, copy)));
+            (lease, request) = retry.ok_or(error)?;
         }
     }
 }
@@ -111,9 +111,9 @@ fn pick(pool: &Pool<Url>, request: &Request, tried: &[String]) -> Option<Lease<U
     }
 }
 
-fn at_server(asked: &Url, server: &Url) -> Url {
+fn url_on_server(original_url: &Url, server: &Url) -> Url {
     let mut url = server.clone();
-    url.set_path(&format!("{}{}", server.path().trim_end_matches('/'), asked.path()));
-    url.set_query(asked.query());
+    url.set_path(&format!("{}{}", server.path().trim_end_matches('/'), original_url.path()));
+    url.set_query(original_url.query());
     url
 }

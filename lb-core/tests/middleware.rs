@@ -84,12 +84,12 @@ async fn a_refused_post_goes_to_another_server_and_an_empty_pool_is_named() {
 }
 
 #[tokio::test]
-async fn a_hash_goes_by_the_requests_own_key() {
+async fn a_hash_strategy_takes_its_key_from_the_request() {
     let servers = vec![server("a", "").await, server("b", "").await];
     let (client, pool) = client(StrategyName::UriHash, servers);
     for target in (0..20).map(|n| format!("/item?id={n}")) {
-        let home = pool.query().key(&target).pick().unwrap();
+        let owner = pool.query().key(&target).pick().unwrap();
         let reply = get(&client, &format!("http://localhost{target}")).await;
-        assert_eq!(reply, format!("{} {target}", home.name()));
+        assert_eq!(reply, format!("{} {target}", owner.name()));
     }
 }

@@ -22,9 +22,9 @@ static CUSTOM: RwLock<Vec<(StrategyName, Factory)>> = RwLock::new(Vec::new());
 /// struct First;
 ///
 /// impl Strategy for First {
-///     fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-///         let chosen = (0..turn.members().len()).find(|&index| turn.is_eligible(index))?;
-///         turn.note_all(chosen, |index| index as f64);
+///     fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+///         let chosen = (0..context.members().len()).find(|&index| context.is_eligible(index))?;
+///         context.note_all(chosen, |index| index as f64);
 ///         Some(chosen)
 ///     }
 /// }

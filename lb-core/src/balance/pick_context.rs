@@ -1,15 +1,15 @@
 //! One pick, as a strategy sees it.
 
-use rand::{Rng, RngExt};
+use rand::RngExt;
 
-use super::{Member, share_cap::Ceiling};
+use super::{Member, share_cap::ShareCap};
 use crate::model::{Candidate, Explanation};
 
 /// Small and fast, and the same on every platform for a given seed.
-pub(super) type Dice = rand::rngs::Xoshiro256PlusPlus;
+pub(super) type Rng = rand::rngs::Xoshiro256PlusPlus;
 
 /// Draws that may meet ineligible members before all of them are gone through.
-pub(super) const DRAWS: usize = 8;
+pub(super) const MAX_DRAWS: usize = 8;
 
 /// How the members stand at the moment of a pick.
 pub(crate) trait Conditions {
@@ -39,9 +39,9 @@ impl<F: Fn(usize) -> bool> Conditions for Eligible<F> {
 pub struct PickContext<'a> {
     pub(super) members: &'a [Member],
     pub(super) conditions: &'a dyn Conditions,
-    pub(super) ceiling: Option<&'a Ceiling>,
+    pub(super) share_cap: Option<&'a ShareCap>,
     pub(super) key: Option<&'a [u8]>,
-    pub(super) dice: &'a mut Dice,
+    pub(super) rng: &'a mut Rng,
     pub(super) explanation: Option<&'a mut Explanation>,
 }
 
@@ -52,7 +52,7 @@ impl<'a> PickContext<'a> {
 
     /// False for a member that is full, has failed this request, or is out for any other reason.
     pub fn is_eligible(&self, index: usize) -> bool {
-        self.ceiling.is_none_or(|ceiling| ceiling.allows(index))
+        self.share_cap.is_none_or(|share_cap| share_cap.allows(index))
             && self.conditions.is_eligible(index)
     }
 
@@ -71,15 +71,15 @@ impl<'a> PickContext<'a> {
         self.key
     }
 
-    pub fn rng(&mut self) -> &mut impl Rng {
-        self.dice
+    pub fn rng(&mut self) -> &mut impl rand::Rng {
+        self.rng
     }
 
     /// Any eligible member but `other_than`, each as likely as the next.
     pub fn random_eligible(&mut self, other_than: Option<usize>) -> Option<usize> {
         let count = self.members.len();
-        for _ in 0..DRAWS {
-            let index = self.dice.random_range(0..count);
+        for _ in 0..MAX_DRAWS {
+            let index = self.rng.random_range(0..count);
             if Some(index) != other_than && self.is_eligible(index) {
                 return Some(index);
             }
@@ -93,9 +93,9 @@ impl<'a> PickContext<'a> {
         let mut first: Option<(usize, f64)> = None;
         for index in 0..self.members.len() {
             if weight(index) > 0.0 && self.is_eligible(index) {
-                let place = super::shuffle::place(weight(index), self.dice);
-                if first.is_none_or(|(_, earliest)| place < earliest) {
-                    first = Some((index, place));
+                let sort_key = super::shuffle::sort_key(weight(index), self.rng);
+                if first.is_none_or(|(_, lowest)| sort_key < lowest) {
+                    first = Some((index, sort_key));
                 }
             }
         }
@@ -123,13 +123,13 @@ impl<'a> PickContext<'a> {
                 self.note(index, figure(index));
             } else if self.is_eligible(index) {
                 others += 1;
-                if others < Explanation::LISTED {
+                if others < Explanation::MAX_LISTED {
                     self.note(index, figure(index));
                 }
             }
         }
         if let Some(explanation) = &mut self.explanation {
-            explanation.unlisted_candidates = (others + 1).saturating_sub(Explanation::LISTED);
+            explanation.unlisted_candidates = (others + 1).saturating_sub(Explanation::MAX_LISTED);
         }
     }
 }

@@ -6,31 +6,31 @@ use rand::{RngExt, SeedableRng};
 
 use super::{
     KeySource, Member, PickContext, Rotation, Strategy, factory,
-    pick_context::{Conditions, Dice},
-    share_cap::{Ceiling, weight_limit},
+    pick_context::{Conditions, Rng},
+    share_cap::{ShareCap, weight_limit},
 };
 use crate::model::{Explanation, Fraction, Skip, StrategyName, Tuning, Weight};
 
 /// More than the threads that can be inside a pick at one instant on most machines.
-const LANES: usize = 32;
+const SHARDS: usize = 32;
 
 pub(crate) struct Picker {
     name: StrategyName,
     /// With the weights in force, after `invert_weights` and `max_share`.
     members: Vec<Member>,
     key_source: Option<KeySource>,
-    fresh: Lane,
+    template: Shard,
     /// Threads share the first lane, so the order is exact whichever of them picks. One that finds
     /// it busy takes the next rather than wait. Each lane is a whole rotation, so shares hold
     /// across them. A lane is filled when first needed, and stays filled across changes.
-    lanes: [Mutex<Option<Box<Lane>>>; LANES],
+    shards: [Mutex<Option<Box<Shard>>>; SHARDS],
 }
 
 #[derive(Clone)]
-struct Lane {
+struct Shard {
     strategy: Box<dyn Strategy>,
-    dice: Dice,
-    ceiling: Option<Ceiling>,
+    rng: Rng,
+    share_cap: Option<ShareCap>,
 }
 
 impl Picker {
@@ -43,21 +43,23 @@ impl Picker {
     ) -> Option<Self> {
         let heaviest = members.iter().map(|member| member.weight).max()?.as_f64();
         if tuning.invert_weights {
-            reweigh(&mut members, |cost| heaviest / cost);
+            map_weights(&mut members, |cost| heaviest / cost);
         }
-        let mut ceiling = None;
+        let mut share_cap = None;
         if tuning.max_share < Fraction::WHOLE && factory::shares_by_weight(name) {
             let limit = weight_limit(members.iter().map(|m| m.weight.as_f64()), tuning.max_share);
             // Rounded down, so that the ceiling holds for the smallest weights too.
-            reweigh(&mut members, |weight| weight.min((limit * 1000.0 + 1e-6).floor() / 1000.0));
+            map_weights(&mut members, |weight| {
+                weight.min((limit * 1000.0 + 1e-6).floor() / 1000.0)
+            });
         } else if tuning.max_share < Fraction::WHOLE {
-            ceiling = Some(Ceiling::new(tuning.max_share, members.len()));
+            share_cap = Some(ShareCap::new(tuning.max_share, members.len()));
         }
         let strategy = factory::build(name, tuning, &members);
         let key_source = strategy.key_source();
-        let fresh = Lane { strategy, dice: Dice::seed_from_u64(seed), ceiling };
-        let picker = Self { name, members, key_source, fresh, lanes: Default::default() };
-        *picker.lock(0) = Some(picker.new_lane(0));
+        let template = Shard { strategy, rng: Rng::seed_from_u64(seed), share_cap };
+        let picker = Self { name, members, key_source, template, shards: Default::default() };
+        *picker.lock(0) = Some(picker.new_shard(0));
         Some(picker)
     }
 
@@ -67,32 +69,32 @@ impl Picker {
 
     /// Takes up each rotation where it stands in `previous`.
     pub fn continue_from(&self, previous: &Self) {
-        for number in 0..LANES {
-            if let Some(rotation) = previous.save_lane(number) {
-                self.restore_lane(number, &rotation);
+        for number in 0..SHARDS {
+            if let Some(rotation) = previous.save_shard(number) {
+                self.restore_shard(number, &rotation);
             }
         }
     }
 
     pub fn save(&self) -> Rotation {
-        self.save_lane(0).unwrap_or_default()
+        self.save_shard(0).unwrap_or_default()
     }
 
     pub fn restore(&self, rotation: &Rotation) {
-        self.restore_lane(0, rotation);
+        self.restore_shard(0, rotation);
     }
 
-    fn save_lane(&self, number: usize) -> Option<Rotation> {
+    fn save_shard(&self, number: usize) -> Option<Rotation> {
         let position = self.lock(number).as_ref()?.strategy.save();
         Some(Rotation::new(self.name.as_str(), &self.members, position))
     }
 
-    fn restore_lane(&self, number: usize, rotation: &Rotation) {
-        let mut lane = self.new_lane(number);
-        if let Some(position) = rotation.carried_to(self.name.as_str(), &self.members) {
-            lane.strategy.restore(&position);
+    fn restore_shard(&self, number: usize, rotation: &Rotation) {
+        let mut shard = self.new_shard(number);
+        if let Some(position) = rotation.remapped_to(self.name.as_str(), &self.members) {
+            shard.strategy.restore(&position);
         }
-        *self.lock(number) = Some(lane);
+        *self.lock(number) = Some(shard);
     }
 
     pub fn pick(
@@ -102,103 +104,110 @@ impl Picker {
         explanation: Option<&mut Explanation>,
     ) -> Option<usize> {
         let mut number = 0;
-        let mut lane = loop {
-            match self.lanes[number].try_lock() {
-                Ok(lane) => break lane,
+        let mut shard = loop {
+            match self.shards[number].try_lock() {
+                Ok(shard) => break shard,
                 Err(TryLockError::Poisoned(poisoned)) => break poisoned.into_inner(),
-                Err(TryLockError::WouldBlock) => number = (number + 1) % LANES,
+                Err(TryLockError::WouldBlock) => number = (number + 1) % SHARDS,
             }
         };
-        let lane = lane.get_or_insert_with(|| self.new_lane(number));
-        self.pick_in(lane, conditions, key, explanation)
+        let shard = shard.get_or_insert_with(|| self.new_shard(number));
+        self.pick_in(shard, conditions, key, explanation)
     }
 
     /// The picks to come, made on a copy, for as long as `conditions` stay as they are.
     pub fn preview(&self, conditions: &dyn Conditions, count: usize) -> Vec<usize> {
-        let lane = self.lock(0).clone();
-        self.picks_in(lane.unwrap_or_else(|| self.new_lane(0)), conditions, count)
+        let shard = self.lock(0).clone();
+        self.picks_in(shard.unwrap_or_else(|| self.new_shard(0)), conditions, count)
     }
 
     /// The length of the rotation, if the strategy is one.
     pub fn cycle(&self) -> Option<u64> {
-        self.fresh.strategy.cycle()
+        self.template.strategy.cycle()
     }
 
     /// The first picks that a new picker would make.
-    pub fn opening(&self, conditions: &dyn Conditions, count: usize) -> Vec<usize> {
-        self.picks_in(self.new_lane(0), conditions, count)
+    pub fn first_picks(&self, conditions: &dyn Conditions, count: usize) -> Vec<usize> {
+        self.picks_in(self.new_shard(0), conditions, count)
     }
 
-    fn picks_in(&self, mut lane: Box<Lane>, conditions: &dyn Conditions, n: usize) -> Vec<usize> {
-        std::iter::from_fn(|| self.pick_in(&mut lane, conditions, None, None)).take(n).collect()
+    fn picks_in(&self, mut shard: Box<Shard>, conditions: &dyn Conditions, n: usize) -> Vec<usize> {
+        std::iter::from_fn(|| self.pick_in(&mut shard, conditions, None, None)).take(n).collect()
     }
 
     fn pick_in(
         &self,
-        Lane { strategy, dice, ceiling }: &mut Lane,
+        Shard { strategy, rng, share_cap }: &mut Shard,
         conditions: &dyn Conditions,
         key: Option<&[u8]>,
         explanation: Option<&mut Explanation>,
     ) -> Option<usize> {
         let members = &self.members[..];
-        let mut turn =
-            PickContext { members, conditions, ceiling: ceiling.as_ref(), key, dice, explanation };
-        let mut chosen = ask(&mut **strategy, &mut turn);
+        let mut context = PickContext {
+            members,
+            conditions,
+            share_cap: share_cap.as_ref(),
+            key,
+            rng,
+            explanation,
+        };
+        let mut chosen = pick_checked(&mut **strategy, &mut context);
         // The ceiling yields when only servers that are over it are left.
-        if chosen.is_none() && turn.ceiling.take().is_some() {
-            chosen = ask(&mut **strategy, &mut turn);
+        if chosen.is_none() && context.share_cap.take().is_some() {
+            chosen = pick_checked(&mut **strategy, &mut context);
         }
         let chosen = chosen?;
-        if let Some(explanation) = turn.explanation {
+        if let Some(explanation) = context.explanation {
             let criterion = strategy.criterion();
             explanation.rule = criterion.rule.to_owned();
             explanation.measure = criterion.measure.to_owned();
-            shorten(explanation, &members[chosen]);
-            let is_over = |index| turn.ceiling.is_some_and(|ceiling| !ceiling.allows(index));
+            truncate_candidates(explanation, &members[chosen]);
+            let is_over =
+                |index| context.share_cap.is_some_and(|share_cap| !share_cap.allows(index));
             for index in (0..members.len()).filter(|&i| is_over(i) && conditions.is_eligible(i)) {
                 explanation.skip(&members[index].name, Skip::OverShare);
             }
         }
-        if let Some(ceiling) = ceiling {
-            ceiling.count(chosen);
+        if let Some(share_cap) = share_cap {
+            share_cap.record(chosen);
         }
         Some(chosen)
     }
 
-    fn new_lane(&self, number: usize) -> Box<Lane> {
-        let seed = self.fresh.dice.clone().random::<u64>().wrapping_add(number as u64);
-        Box::new(Lane { dice: Dice::seed_from_u64(seed), ..self.fresh.clone() })
+    fn new_shard(&self, number: usize) -> Box<Shard> {
+        let seed = self.template.rng.clone().random::<u64>().wrapping_add(number as u64);
+        Box::new(Shard { rng: Rng::seed_from_u64(seed), ..self.template.clone() })
     }
 
-    fn lock(&self, number: usize) -> MutexGuard<'_, Option<Box<Lane>>> {
-        self.lanes[number].lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self, number: usize) -> MutexGuard<'_, Option<Box<Shard>>> {
+        self.shards[number].lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// A choice that is not eligible is replaced. Another thread may have just filled that server, and
 /// a program's own strategy may be wrong.
-fn ask(strategy: &mut dyn Strategy, turn: &mut PickContext<'_>) -> Option<usize> {
-    if let Some(explanation) = &mut turn.explanation {
+fn pick_checked(strategy: &mut dyn Strategy, context: &mut PickContext<'_>) -> Option<usize> {
+    if let Some(explanation) = &mut context.explanation {
         explanation.candidates.clear();
         explanation.unlisted_candidates = 0;
     }
-    let chosen = strategy.pick(turn)?;
-    if chosen < turn.members.len() && turn.is_eligible(chosen) {
+    let chosen = strategy.pick(context)?;
+    if chosen < context.members.len() && context.is_eligible(chosen) {
         return Some(chosen);
     }
-    turn.random_eligible(None)
+    context.random_eligible(None)
 }
 
-fn shorten(explanation: &mut Explanation, chosen: &Member) {
+fn truncate_candidates(explanation: &mut Explanation, chosen: &Member) {
     let (before, mut others) = (explanation.candidates.len(), 0);
     explanation.candidates.retain(|candidate| {
         others += usize::from(candidate.server != chosen.name);
-        candidate.server == chosen.name || others < Explanation::LISTED
+        candidate.server == chosen.name || others < Explanation::MAX_LISTED
     });
     explanation.unlisted_candidates += before - explanation.candidates.len();
 }
 
-fn reweigh(members: &mut [Member], new: impl Fn(f64) -> f64) {
+fn map_weights(members: &mut [Member], new: impl Fn(f64) -> f64) {
     for member in members {
         member.weight = Weight::nearest(new(member.weight.as_f64()));
     }

@@ -37,7 +37,7 @@ impl Rotation {
     }
 
     /// The position with its indices in terms of `members`. Another strategy's means nothing.
-    pub(super) fn carried_to(&self, strategy: &str, members: &[Member]) -> Option<Position> {
+    pub(super) fn remapped_to(&self, strategy: &str, members: &[Member]) -> Option<Position> {
         if self.strategy != strategy || self.servers.is_empty() {
             return None;
         }

@@ -19,7 +19,7 @@ use crate::model::Weight;
 #[derive(Clone, Debug, Default)]
 pub struct Sampler {
     weights: Vec<Weight>,
-    /// A Fenwick tree: counting from 1, entry `n` sums the `span(n)` weights that end at `n`. The
+    /// A Fenwick tree: counting from 1, entry `n` sums the `lowest_bit(n)` weights that end at `n`. The
     /// sums are whole numbers, so no error builds up however many changes there are.
     sums: Vec<u64>,
 }
@@ -32,7 +32,8 @@ impl Sampler {
     /// Adds a weight, and returns its index.
     pub fn push(&mut self, weight: Weight) -> usize {
         let index = self.weights.len();
-        let covered = self.sum_of_first(index) - self.sum_of_first(index + 1 - span(index + 1));
+        let covered =
+            self.sum_of_first(index) - self.sum_of_first(index + 1 - lowest_bit(index + 1));
         self.weights.push(weight);
         self.sums.push(covered + u64::from(weight.thousandths()));
         index
@@ -44,7 +45,7 @@ impl Sampler {
         let mut entry = index + 1;
         while let Some(sum) = self.sums.get_mut(entry - 1) {
             *sum = *sum - u64::from(old.thousandths()) + u64::from(weight.thousandths());
-            entry += span(entry);
+            entry += lowest_bit(entry);
         }
         Some(old)
     }
@@ -68,14 +69,14 @@ impl Sampler {
         let mut sum = 0;
         while count > 0 {
             sum += self.sums[count - 1];
-            count -= span(count);
+            count -= lowest_bit(count);
         }
         sum
     }
 }
 
 /// The lowest set bit.
-fn span(entry: usize) -> usize {
+fn lowest_bit(entry: usize) -> usize {
     entry & entry.wrapping_neg()
 }
 

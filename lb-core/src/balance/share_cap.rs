@@ -5,9 +5,9 @@
 
 use crate::model::Fraction;
 
-const PICK: u64 = Fraction::WHOLE.millionths();
+const ONE_PICK: u64 = Fraction::WHOLE.millionths();
 /// How many picks a server may be ahead of its share.
-const LEAD: u64 = 4 * PICK;
+const MAX_LEAD: u64 = 4 * ONE_PICK;
 
 /// The weight to which heavier ones must be cut for none to have more than `share` of the total.
 /// With too few weights for that, it makes them all equal.
@@ -15,10 +15,10 @@ pub(super) fn weight_limit(weights: impl Iterator<Item = f64>, share: Fraction) 
     let mut weights: Vec<f64> = weights.collect();
     weights.sort_unstable_by(|a, b| b.total_cmp(a));
     let (share, mut rest) = (share.as_f64(), weights.iter().sum::<f64>());
-    for (cut, &weight) in weights.iter().enumerate() {
-        let left_for_the_rest = 1.0 - cut as f64 * share;
-        if weight * left_for_the_rest <= rest * share {
-            return if cut == 0 { weight } else { rest * share / left_for_the_rest };
+    for (capped, &weight) in weights.iter().enumerate() {
+        let uncapped_share = 1.0 - capped as f64 * share;
+        if weight * uncapped_share <= rest * share {
+            return if capped == 0 { weight } else { rest * share / uncapped_share };
         }
         rest -= weight;
     }
@@ -27,26 +27,26 @@ pub(super) fn weight_limit(weights: impl Iterator<Item = f64>, share: Fraction) 
 
 /// Every pick earns each member its share of a pick, and costs the chosen one a whole.
 #[derive(Clone)]
-pub(super) struct Ceiling {
+pub(super) struct ShareCap {
     share: u64,
     earned: u64,
     spent: Vec<u64>,
 }
 
-impl Ceiling {
+impl ShareCap {
     pub fn new(share: Fraction, members: usize) -> Self {
-        let share = share.millionths().max(PICK.div_ceil(members as u64));
+        let share = share.millionths().max(ONE_PICK.div_ceil(members as u64));
         Self { share, earned: 0, spent: vec![0; members] }
     }
 
     pub fn allows(&self, index: usize) -> bool {
-        self.spent[index] < self.earned + LEAD
+        self.spent[index] < self.earned + MAX_LEAD
     }
 
-    pub fn count(&mut self, chosen: usize) {
+    pub fn record(&mut self, chosen: usize) {
         // Nothing is saved up while idle, and nothing is owed for picks that no other could take.
-        let spent = self.spent[chosen].clamp(self.earned, self.earned + LEAD);
-        self.spent[chosen] = spent + PICK;
+        let spent = self.spent[chosen].clamp(self.earned, self.earned + MAX_LEAD);
+        self.spent[chosen] = spent + ONE_PICK;
         self.earned += self.share;
     }
 }

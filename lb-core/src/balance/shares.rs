@@ -15,17 +15,18 @@ use crate::model::{StrategyName, Tuning, Weight};
 /// assert_eq!(of(StrategyName::RoundRobin), [0.5, 0.0, 0.5]);
 /// ```
 pub fn shares(strategy: StrategyName, tuning: &Tuning, weights: &[Weight]) -> Option<Vec<f64>> {
-    let worth = |weight: &Weight| {
+    let effective_weight = |weight: &Weight| {
         if tuning.invert_weights { weight.as_f64().recip() } else { weight.as_f64() }
     };
-    let worths: Vec<_> = weights.iter().filter(|weight| !weight.is_zero()).map(worth).collect();
+    let effective_weights: Vec<_> =
+        weights.iter().filter(|weight| !weight.is_zero()).map(effective_weight).collect();
     let parts = match strategy {
         StrategyName::Custom(_) => return None,
-        _ if worths.is_empty() => worths,
-        StrategyName::FrequencyRandom => frequency_chances(&worths, tuning),
-        StrategyName::WeightedLeastConnections => worths,
-        _ if shares_by_weight(strategy) => worths,
-        _ => vec![1.0; worths.len()],
+        _ if effective_weights.is_empty() => effective_weights,
+        StrategyName::FrequencyRandom => frequency_chances(&effective_weights, tuning),
+        StrategyName::WeightedLeastConnections => effective_weights,
+        _ if shares_by_weight(strategy) => effective_weights,
+        _ => vec![1.0; effective_weights.len()],
     };
     let limit = weight_limit(parts.iter().copied(), tuning.max_share);
     let total: f64 = parts.iter().map(|part| part.min(limit)).sum();
@@ -40,7 +41,7 @@ mod tests {
     use crate::balance::{Pool, Server};
 
     #[test]
-    fn they_are_what_each_strategy_really_gives() {
+    fn predicted_shares_match_the_picks_of_each_strategy() {
         const PICKS: usize = 20_000;
         let weights = [6, 2, 0, 1, 1].map(Weight::from);
         let capped = Tuning { max_share: "40%".parse().unwrap(), ..Tuning::default() };
@@ -52,13 +53,14 @@ mod tests {
                 // Held, so that the servers are busy.
                 let leases: Vec<_> =
                     (0..PICKS).filter_map(|n| pool.query().key(&n.to_string()).pick()).collect();
-                for (n, due) in shares(strategy, &tuning, &weights).unwrap().into_iter().enumerate()
+                for (n, expected) in
+                    shares(strategy, &tuning, &weights).unwrap().into_iter().enumerate()
                 {
                     let got = leases.iter().filter(|lease| *lease.value() == n).count() as f64
                         / PICKS as f64;
                     assert!(
-                        (got - due).abs() < 0.03,
-                        "{strategy}, {tuning:?}: {n} got {got}, not {due}"
+                        (got - expected).abs() < 0.03,
+                        "{strategy}, {tuning:?}: {n} got {got}, not {expected}"
                     );
                 }
             }

@@ -22,14 +22,14 @@ pub fn weighted_shuffle<T>(
     rng: &mut impl Rng,
 ) -> Vec<T> {
     let weighted = items.into_iter().filter(|item| !weight(item).is_zero());
-    let mut placed: Vec<_> =
-        weighted.map(|item| (place(weight(&item).as_f64(), rng), item)).collect();
-    placed.sort_by(|a, b| a.0.total_cmp(&b.0));
-    placed.into_iter().map(|(_, item)| item).collect()
+    let mut keyed: Vec<_> =
+        weighted.map(|item| (sort_key(weight(&item).as_f64(), rng), item)).collect();
+    keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
+    keyed.into_iter().map(|(_, item)| item).collect()
 }
 
 /// Lower comes first. It is the logarithm of their key, u^(1/w), which would round to 0 or 1 at the
 /// ends of the range of weights.
-pub(super) fn place(weight: f64, rng: &mut impl Rng) -> f64 {
+pub(super) fn sort_key(weight: f64, rng: &mut impl Rng) -> f64 {
     -(1.0 - rng.random::<f64>()).ln() / weight
 }

@@ -27,7 +27,7 @@ pub struct Member {
 /// large tables behind an [`Arc`].
 pub trait Strategy: DynClone + Send + Sync {
     /// The index of an [eligible](PickContext::is_eligible) member, or `None` if there is none.
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize>;
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize>;
 
     /// The words for an [`Explanation`](crate::model::Explanation).
     fn criterion(&self) -> Criterion {

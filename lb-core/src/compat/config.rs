@@ -1,6 +1,6 @@
 //! Deprecated names in [`crate::config`].
 
-use std::{io, sync::Arc};
+use std::{io, path::Path, sync::Arc};
 
 use rustls::{ClientConfig, pki_types::ServerName};
 
@@ -11,9 +11,12 @@ pub use crate::config::RateLimitAlgorithm as Metering;
 #[deprecated(note = "use `RateLimitKey`")]
 pub use crate::config::RateLimitKey as Counted;
 use crate::{
-    config::{ClientTls, Protocol},
-    model::Host,
+    config::{CertificateStore, ClientTls, Database, Protocol},
+    model::{Host, InvalidValue},
 };
+
+#[deprecated(note = "use `CertificateStore`")]
+pub type Keyring = CertificateStore;
 
 impl ClientTls {
     #[deprecated(note = "use `client_config`")]
@@ -23,5 +26,17 @@ impl ClientTls {
         protocol: Protocol,
     ) -> io::Result<(Arc<ClientConfig>, ServerName<'static>)> {
         self.client_config(host, protocol)
+    }
+}
+
+impl Database {
+    #[deprecated(note = "use `from_path`")]
+    pub fn named(path: &Path) -> Result<Self, InvalidValue> {
+        Self::from_path(path)
+    }
+
+    #[deprecated(note = "use `canonicalize`")]
+    pub fn located(&self) -> io::Result<Self> {
+        self.canonicalize()
     }
 }

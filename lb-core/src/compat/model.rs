@@ -2,7 +2,10 @@
 
 #[deprecated(note = "use `HeaderName`")]
 pub use crate::model::HeaderName as FieldName;
-use crate::model::{ClusterView, ConfigDuration, Disagreement, NodeVerdict};
+use crate::model::{
+    CertificateView, ClusterView, ConfigDuration, Disagreement, EventKind, Explanation, Labels,
+    NodeVerdict, Quota, SampledRequest, Timestamp,
+};
 
 #[deprecated(note = "use `Disagreement`")]
 pub type Difference = Disagreement;
@@ -19,4 +22,45 @@ pub type Span = ConfigDuration;
 #[deprecated(note = "use `describe_io_error`")]
 pub fn file_trouble(error: &std::io::Error) -> String {
     crate::model::describe_io_error(error)
+}
+
+impl CertificateView {
+    #[deprecated(note = "use `expires_soon`")]
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        self.expires_soon(now)
+    }
+
+    #[deprecated(note = "use `describe_expiry`")]
+    pub fn outlook(&self, now: Timestamp) -> String {
+        self.describe_expiry(now)
+    }
+}
+
+impl EventKind {
+    #[deprecated(note = "use `is_warning`")]
+    pub fn is_trouble(&self) -> bool {
+        self.is_warning()
+    }
+}
+
+impl Explanation {
+    #[deprecated(note = "use `MAX_LISTED`")]
+    pub const LISTED: usize = Self::MAX_LISTED;
+}
+
+impl Labels {
+    #[deprecated(note = "use `is_stub`")]
+    pub fn mark_a_stub(&self) -> bool {
+        self.is_stub()
+    }
+}
+
+impl Quota {
+    #[deprecated(note = "use `MAX_REQUESTS`")]
+    pub const MOST_REQUESTS: u32 = Self::MAX_REQUESTS;
+}
+
+impl SampledRequest {
+    #[deprecated(note = "use `CLIENT_CLOSED_REQUEST`")]
+    pub const GIVEN_UP: u16 = Self::CLIENT_CLOSED_REQUEST;
 }

@@ -37,27 +37,29 @@ impl AddressRule {
         &self,
         address: SocketAddr,
         source: Source,
-        is_of_this_machine: impl Fn(IpAddr) -> bool,
+        is_local_ip: impl Fn(IpAddr) -> bool,
     ) -> Result<(), AddressDenied> {
-        let ip = reached(address.ip());
+        let ip = effective_ip(address.ip());
         let is_own = |listener: &SocketAddr| {
             let bound = listener.ip().to_canonical();
             listener.port() == address.port()
                 && (bound == ip
-                    || (bound.is_unspecified() && (ip.is_loopback() || is_of_this_machine(ip))))
+                    || (bound.is_unspecified() && (ip.is_loopback() || is_local_ip(ip))))
         };
         if self.listeners.iter().any(is_own) {
             return Err(AddressDenied::Own(address));
         }
-        let mut holders = self.allow.iter().flatten().filter(|network| network.contains(ip));
+        let mut matching = self.allow.iter().flatten().filter(|network| network.contains(ip));
         // A wide network such as 0.0.0.0/0 is not written with link-local addresses in mind.
-        let is_meant = |network: &Network| network.ends().into_iter().all(is_link_local);
+        let is_link_local_network =
+            |network: &Network| network.bounds().into_iter().all(is_link_local);
         match source {
             Source::Config => Ok(()),
-            _ if is_link_local(ip) => {
-                holders.any(is_meant).then_some(()).ok_or(AddressDenied::LinkLocal(ip))
-            }
-            _ if self.allow.is_some() && holders.next().is_none() => {
+            _ if is_link_local(ip) => matching
+                .any(is_link_local_network)
+                .then_some(())
+                .ok_or(AddressDenied::LinkLocal(ip)),
+            _ if self.allow.is_some() && matching.next().is_none() => {
                 Err(AddressDenied::Unlisted(ip))
             }
             Source::Registered => Ok(()),
@@ -66,7 +68,7 @@ impl AddressRule {
 }
 
 /// Where a connection to `ip` ends up.
-fn reached(ip: IpAddr) -> IpAddr {
+fn effective_ip(ip: IpAddr) -> IpAddr {
     match ip.to_canonical() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
@@ -100,7 +102,7 @@ mod tests {
     }
 
     #[test]
-    fn a_registered_address_is_judged_by_where_it_leads() {
+    fn a_registered_address_is_checked_by_its_effective_ip() {
         for (allow, address, expected) in [
             (None, "192.0.2.1:80", "fine"),
             (None, "10.0.0.2:8080", "fine"),
@@ -128,8 +130,8 @@ mod tests {
 
     #[test]
     fn a_server_from_the_file_may_be_anywhere_but_at_the_balancer() {
-        let said = ["192.0.2.1:80", "169.254.0.1:80", "10.0.0.1:8080"]
+        let verdicts = ["192.0.2.1:80", "169.254.0.1:80", "10.0.0.1:8080"]
             .map(|address| verdict(Some("10.0.0.0/8"), address, Source::Config));
-        assert_eq!(said, ["fine", "fine", "own"]);
+        assert_eq!(verdicts, ["fine", "fine", "own"]);
     }
 }

@@ -12,7 +12,7 @@ use url::Url;
 use crate::model::{InvalidValue, deserialize_from_str};
 
 /// Those that the driver knows. It would log any other, with its value.
-const PARAMETERS: [&str; 12] = [
+const SUPPORTED_PARAMETERS: [&str; 12] = [
     "sslmode",
     "sslrootcert",
     "sslcert",
@@ -27,7 +27,7 @@ const PARAMETERS: [&str; 12] = [
     "options",
 ];
 /// What a password may hold as it is typed, and a URL's parser would take for its end.
-const ENDS_A_PASSWORD: &AsciiSet = &CONTROLS.add(b'/').add(b'#').add(b'@');
+const PASSWORD_DELIMITERS: &AsciiSet = &CONTROLS.add(b'/').add(b'#').add(b'@');
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Database {
@@ -44,7 +44,7 @@ pub struct PostgresUrl(Url);
 
 impl Database {
     /// Like `parse`, for a flag or a variable, which need not be UTF-8.
-    pub fn named(path: &Path) -> Result<Self, InvalidValue> {
+    pub fn from_path(path: &Path) -> Result<Self, InvalidValue> {
         match (path.to_string_lossy().parse()?, path.to_str()) {
             (Self::File(_), None) => Ok(Self::File(path.to_owned())),
             (database, _) => Ok(database),
@@ -52,7 +52,7 @@ impl Database {
     }
 
     /// With a file's path made absolute, and its links followed. The file must exist.
-    pub fn located(&self) -> std::io::Result<Self> {
+    pub fn canonicalize(&self) -> std::io::Result<Self> {
         match self {
             Self::File(path) => path.canonicalize().map(Self::File),
             other => Ok(other.clone()),
@@ -77,7 +77,7 @@ impl FromStr for Database {
                 return PostgresUrl::after_scheme(rest).map(Self::Postgres);
             }
             "sqlite" => rest.trim_start_matches("//").split('?').next().unwrap_or_default(),
-            _ if is_meant_for_a_server(text) => "",
+            _ if looks_like_connection_string(text) => "",
             _ => text,
         };
         match file {
@@ -92,12 +92,12 @@ impl FromStr for Database {
 }
 
 /// Taking such text for a file's name would create the file, and print the password.
-fn is_meant_for_a_server(text: &str) -> bool {
-    let has_sign_in = text
+fn looks_like_connection_string(text: &str) -> bool {
+    let has_userinfo = text
         .split_once(':')
         .is_some_and(|(user, rest)| !user.starts_with(['/', '.']) && rest.contains('@'));
     let keywords = ["host=", "dbname=", "password="];
-    has_sign_in
+    has_userinfo
         || text.contains("://")
         || keywords.iter().any(|keyword| text.to_ascii_lowercase().contains(keyword))
 }
@@ -124,17 +124,18 @@ impl PostgresUrl {
         };
         let rest = rest.strip_prefix("//").ok_or_else(malformed)?;
         let before_query = rest.split('?').next().unwrap_or_default();
-        let (sign_in, place) = rest.split_at(before_query.rfind('@').unwrap_or(0));
-        let whole = format!("postgres://{}{place}", utf8_percent_encode(sign_in, ENDS_A_PASSWORD));
+        let (userinfo, location) = rest.split_at(before_query.rfind('@').unwrap_or(0));
+        let whole =
+            format!("postgres://{}{location}", utf8_percent_encode(userinfo, PASSWORD_DELIMITERS));
         let url = Url::parse(&whole).ok().filter(|url| url.fragment().is_none());
         let url = url.ok_or_else(malformed)?;
-        match url.query_pairs().find(|(key, _)| !PARAMETERS.contains(&&**key)) {
+        match url.query_pairs().find(|(key, _)| !SUPPORTED_PARAMETERS.contains(&&**key)) {
             None => Ok(Self(url)),
             // It may be the rest of a password.
             Some(_) if url.query().is_some_and(|it| it.contains('@')) => Err(malformed()),
             Some(_) => Err(InvalidValue::new(format!(
                 "the URL has a parameter that is not supported; keep to {}",
-                PARAMETERS.join(", ")
+                SUPPORTED_PARAMETERS.join(", ")
             ))),
         }
     }
@@ -151,12 +152,13 @@ impl fmt::Display for PostgresUrl {
         // Fails only for a URL with no host, which has no password either.
         let _ = shown.set_password(None);
         shown.set_query(None);
-        let places = self
+        let safe_parameters = self
             .0
             .query_pairs()
             .filter(|(key, _)| matches!(&**key, "host" | "hostaddr" | "port" | "dbname" | "user"));
-        let places: Vec<_> = places.map(|(key, value)| format!("{key}={value}")).collect();
-        shown.set_query(Some(&*places.join("&")).filter(|query| !query.is_empty()));
+        let safe_parameters: Vec<_> =
+            safe_parameters.map(|(key, value)| format!("{key}={value}")).collect();
+        shown.set_query(Some(&*safe_parameters.join("&")).filter(|query| !query.is_empty()));
         shown.fmt(f)
     }
 }
@@ -174,7 +176,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_kind_is_told_from_the_others() {
+    fn each_kind_of_database_is_recognised() {
         for (text, shown) in [
             (" PostgreSQL://me@db:5433/lb?sslmode=require ", "postgres://me@db:5433/lb"),
             ("postgres:///lb?host=/run/pg&password=x", "postgres:///lb?host=/run/pg"),
@@ -189,16 +191,18 @@ mod tests {
 
     #[test]
     fn a_password_may_be_written_as_it_is_typed() {
-        for (written, meant) in [("a/b#c@d:e f", "a/b#c@d:e f"), ("1/2", "1/2"), ("a%3Fb", "a?b")] {
+        for (written, expected) in
+            [("a/b#c@d:e f", "a/b#c@d:e f"), ("1/2", "1/2"), ("a%3Fb", "a?b")]
+        {
             let parsed = format!("postgres://me:{written}@db/lb").parse();
             let Ok(Database::Postgres(url)) = parsed else { panic!("{parsed:?}") };
             let password = percent_decode_str(url.reveal().password().unwrap()).decode_utf8_lossy();
-            assert_eq!((&*password, &*url.to_string()), (meant, "postgres://me@db/lb"));
+            assert_eq!((&*password, &*url.to_string()), (expected, "postgres://me@db/lb"));
         }
     }
 
     #[test]
-    fn no_slip_shows_the_password() {
+    fn no_malformed_url_reveals_the_password() {
         for text in [
             "postgres://me:hunter2@db/lb",
             "postgres://db/lb?password=hunter2",

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::Deserialize;
 
 use super::{
-    AccessLogConfig, AdminConfig, Config, ConfigError, Database, DeclaredServer, Grace, Keyring,
-    ListenAddr, LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, Stream,
+    AccessLogConfig, AdminConfig, CertificateStore, Config, ConfigError, Database, DeclaredServer,
+    Grace, ListenAddr, LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, Stream,
     TlsConfig, TrustedProxies, Workers, yaml,
 };
 use crate::model::{
@@ -67,7 +67,7 @@ impl From<File> for Config {
             grace: file.grace.unwrap_or_default(),
             reserved: Reserved::default(),
             tls: file.tls,
-            keyring: Keyring::default(),
+            keyring: CertificateStore::default(),
             streams: file.streams.unwrap_or_default(),
             proxy_protocol: file.proxy_protocol.unwrap_or_default().0,
             stubs: file.stubs.map(|switch| switch.0),

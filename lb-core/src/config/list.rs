@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::model::InvalidValue;
 
-const MOST: usize = 1000;
+const MAX_VALUES: usize = 1000;
 
 /// Never empty. Written as one value, as a list, or as text with commas.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,10 +18,10 @@ impl<T> OneOrMore<T> {
     }
 
     fn new<E: de::Error>(values: Vec<T>) -> Result<Self, E> {
-        if (1..=MOST).contains(&values.len()) {
+        if (1..=MAX_VALUES).contains(&values.len()) {
             return Ok(Self(values));
         }
-        Err(E::custom(format!("list 1 to {MOST} values, or leave the key out")))
+        Err(E::custom(format!("list 1 to {MAX_VALUES} values, or leave the key out")))
     }
 }
 

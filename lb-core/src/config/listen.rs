@@ -20,9 +20,9 @@ impl ListenAddr {
         Self { ip: None, port }
     }
 
-    /// The full address, with `usual` for the IP if only a port was written.
-    pub fn or_ip(self, usual: impl Into<IpAddr>) -> SocketAddr {
-        SocketAddr::new(self.ip.unwrap_or_else(|| usual.into()), self.port)
+    /// The full address, with `default_ip` for the IP if only a port was written.
+    pub fn or_ip(self, default_ip: impl Into<IpAddr>) -> SocketAddr {
+        SocketAddr::new(self.ip.unwrap_or_else(|| default_ip.into()), self.port)
     }
 }
 

@@ -40,7 +40,9 @@ pub use route::{
 };
 pub use stream::{Endpoint, MAX_STREAMS, Service, Stream, Transport};
 pub use timeouts::{TimeoutSettings, Timeouts};
-pub use tls::{CertificateFiles, ClientTls, Keyring, PoolTls, Redirect, TlsConfig, TlsVersion};
+pub use tls::{
+    CertificateFiles, CertificateStore, ClientTls, PoolTls, Redirect, TlsConfig, TlsVersion,
+};
 pub use trusted_proxies::{Network, TrustedProxies};
 
 pub use crate::compat::config::*;
@@ -68,7 +70,7 @@ pub struct Config {
     pub register: RegisterConfig,
     pub tls: Option<TlsConfig>,
     /// What the files named here hold. [`Self::load`] reads them, and [`Self::parse`] does not.
-    pub keyring: Keyring,
+    pub keyring: CertificateStore,
     pub streams: Vec<Stream>,
     /// Connections to `listen` from trusted proxies begin with a PROXY header.
     pub proxy_protocol: bool,
@@ -115,13 +117,13 @@ impl Config {
         let bytes = read_at_most(path, MAX_FILE_BYTES)
             .map_err(|error| ConfigError::unreadable(&error, if_too_large).in_file(path))?;
         let mut config = Self::parse(&bytes).map_err(|error| error.in_file(path))?;
-        config.start_paths_at(path.parent().unwrap_or(Path::new("")));
-        config.keyring =
-            Keyring::read(&config).map_err(|error| ConfigError::new(error).in_file(path))?;
+        config.resolve_relative_paths(path.parent().unwrap_or(Path::new("")));
+        config.keyring = CertificateStore::read(&config)
+            .map_err(|error| ConfigError::new(error).in_file(path))?;
         Ok(config)
     }
 
-    fn start_paths_at(&mut self, folder: &Path) {
+    fn resolve_relative_paths(&mut self, folder: &Path) {
         let access_log = match &mut self.access_log.sink {
             AccessSink::File(path) => Some(path),
             _ => None,
@@ -140,16 +142,16 @@ impl Config {
         ];
         let served =
             self.tls.iter_mut().flat_map(|tls| &mut tls.certificates).chain(&mut self.admin.tls);
-        let of_pools = self.pools.values_mut().filter_map(|pool| pool.tls.as_mut());
+        let pool_tls = self.pools.values_mut().filter_map(|pool| pool.tls.as_mut());
         let certificates =
-            served.flat_map(CertificateFiles::paths).chain(of_pools.flat_map(PoolTls::paths));
+            served.flat_map(CertificateFiles::paths).chain(pool_tls.flat_map(PoolTls::paths));
         paths.into_iter().flatten().chain(certificates).for_each(|path| *path = folder.join(&path));
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
         let text = decode_text(bytes).map_err(ConfigError::new)?;
         let mut config = file::parse(&text)?;
-        config.provide_for_streams();
+        config.add_stream_pools();
         config.check().map_err(|error| {
             ConfigError::new(&error).at_line(yaml::line_of(&text, &error.field))
         })?;
@@ -166,10 +168,10 @@ impl Config {
             Route::any_reaches(&self.routes, name) || self.streams.iter().any(|it| it.pool == *name)
         };
         let unrouted = self.pools.keys().filter(move |&name| !is_used(name));
-        let trusts_anyone = |pool: &PoolConfig| {
+        let skips_verification = |pool: &PoolConfig| {
             pool.tls.as_ref().is_some_and(|tls| tls.verify == Some(Switch(false)))
         };
-        let unverified = self.pools.iter().filter(move |(_, pool)| trusts_anyone(pool));
+        let unverified = self.pools.iter().filter(move |(_, pool)| skips_verification(pool));
         let unweighted = self.pools.iter().filter_map(|(name, pool)| {
             let strategy = pool.strategy.filter(|strategy| strategy.ignores_weights())?;
             let mut weights = pool.servers.iter().map(|it| it.spec.weight).filter(|it| !it.is_zero());

@@ -9,7 +9,7 @@ use crate::model::{
     Count, HeaderName, InvalidValue, Quota, deserialize_from_str, quoted, serialize_as_text,
 };
 
-const MOST_LIMITS: usize = 8;
+const MAX_LIMITS: usize = 8;
 
 /// One limit, or a list of them. A request must be within all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -125,12 +125,12 @@ impl<'de> de::Visitor<'de> for OneOrList {
 
     fn visit_seq<S: de::SeqAccess<'de>>(self, list: S) -> Result<RateLimits, S::Error> {
         let all = Vec::<RateLimit>::deserialize(de::value::SeqAccessDeserializer::new(list))?;
-        if all.len() > MOST_LIMITS {
-            return Err(de::Error::custom(format!("too many limits; keep to {MOST_LIMITS}")));
+        if all.len() > MAX_LIMITS {
+            return Err(de::Error::custom(format!("too many limits; keep to {MAX_LIMITS}")));
         }
         // Two that are alike would share their count, and so take each request twice.
-        let alike = |a: &RateLimit, b: &RateLimit| (&a.counts, a.meter) == (&b.counts, b.meter);
-        if (1..all.len()).any(|end| all[..end].iter().any(|earlier| alike(earlier, &all[end]))) {
+        let is_same = |a: &RateLimit, b: &RateLimit| (&a.counts, a.meter) == (&b.counts, b.meter);
+        if (1..all.len()).any(|end| all[..end].iter().any(|earlier| is_same(earlier, &all[end]))) {
             return Err(de::Error::custom("a limit is listed twice; list it once"));
         }
         Ok(RateLimits(all))
@@ -173,7 +173,7 @@ impl FromStr for Rate {
             InvalidValue::new(format!(
                 "{} is not a rate; write 1 to {} requests and a time, like 10/s or 100/min",
                 quoted(text),
-                Quota::MOST_REQUESTS
+                Quota::MAX_REQUESTS
             ))
         })
     }
@@ -199,19 +199,19 @@ mod tests {
     }
 
     #[test]
-    fn limits_are_read_as_people_write_them_and_print_back() {
+    fn limits_parse_in_common_spellings_and_round_trip() {
         let limits = parse("[{rate: 10r/s}, {header: X-Key, window: 100 per minute}]").unwrap();
-        let meters: Vec<_> = limits.iter().map(|limit| limit.meter).collect();
+        let algorithms: Vec<_> = limits.iter().map(|limit| limit.meter).collect();
         let bucket = RateLimitAlgorithm::Bucket { every: Duration::from_millis(100), burst: 10 };
         assert_eq!(
-            meters,
+            algorithms,
             [bucket, RateLimitAlgorithm::Window { most: 100, length: Duration::from_secs(60) }]
         );
         assert_eq!(parse(&serde_json::to_string(&limits).unwrap()), Ok(limits));
     }
 
     #[test]
-    fn a_limit_that_could_mean_two_things_is_refused_with_the_fix() {
+    fn an_ambiguous_limit_is_refused_with_the_fix() {
         for (yaml, advice) in [
             ("{rate: 10}", "like 10/s"),
             ("10/s", "{rate: 10/s"),

@@ -33,8 +33,8 @@ impl Stream {
     }
 
     pub fn idle_timeout(&self) -> Duration {
-        let usual = if self.transport() == Transport::Tcp { 60 * 60 } else { 30 };
-        self.idle_timeout.map_or(Duration::from_secs(usual), ConfigDuration::get)
+        let default_seconds = if self.transport() == Transport::Tcp { 60 * 60 } else { 30 };
+        self.idle_timeout.map_or(Duration::from_secs(default_seconds), ConfigDuration::get)
     }
 
     /// Connections from trusted proxies begin with a PROXY header.
@@ -98,7 +98,7 @@ impl Config {
     }
 
     /// Gives each stream's pool a place. One that takes no requests is not asked for `/health`.
-    pub(super) fn provide_for_streams(&mut self) {
+    pub(super) fn add_stream_pools(&mut self) {
         for transport in [Transport::Tcp, Transport::Udp] {
             for stream in self.streams.iter().filter(|stream| stream.transport() == transport) {
                 let health = &mut self.pools.entry(stream.pool.clone()).or_default().health;
@@ -116,9 +116,9 @@ impl Config {
     }
 
     pub(super) fn check_streams(&self) -> Result<(), FieldError> {
-        let refuse = |field: String, advice: &str| Err(InvalidValue::new(advice).in_field(field));
+        let invalid = |field: String, advice: &str| Err(InvalidValue::new(advice).in_field(field));
         if self.streams.len() > MAX_STREAMS {
-            return refuse("streams".to_owned(), &format!("too many; keep to {MAX_STREAMS}"));
+            return invalid("streams".to_owned(), &format!("too many; keep to {MAX_STREAMS}"));
         }
         for (index, stream) in self.streams.iter().enumerate() {
             let (key, advice) = match stream.transport() {
@@ -130,14 +130,14 @@ impl Config {
                 }
                 _ => continue,
             };
-            return refuse(format!("streams[{index}].{key}"), advice);
+            return invalid(format!("streams[{index}].{key}"), advice);
         }
         let expects_header = self.proxy_protocol
             || self.tls.as_ref().is_some_and(|tls| tls.expects_header())
             || self.streams.iter().any(Stream::expects_header);
         if expects_header && self.trusted_proxies.0.is_empty() {
             let advice = "is believed only from `trusted_proxies`; list the proxies in front there";
-            return refuse("proxy_protocol".to_owned(), advice);
+            return invalid("proxy_protocol".to_owned(), advice);
         }
         Ok(())
     }

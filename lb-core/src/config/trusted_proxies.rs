@@ -21,7 +21,7 @@ impl Network {
     }
 
     /// Its first address and its last.
-    pub(super) fn ends(self) -> [IpAddr; 2] {
+    pub(super) fn bounds(self) -> [IpAddr; 2] {
         [self.0.network(), self.0.broadcast()]
     }
 }

@@ -93,7 +93,7 @@ impl EventKind {
         }
     }
 
-    pub fn is_trouble(&self) -> bool {
+    pub fn is_warning(&self) -> bool {
         use ServerState::{Evicted, Unhealthy};
         matches!(
             self,

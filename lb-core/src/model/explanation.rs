@@ -61,14 +61,14 @@ pub enum Skip {
 
 impl Explanation {
     /// The most candidates, and the most skipped servers, that are named.
-    pub const LISTED: usize = 24;
+    pub const MAX_LISTED: usize = 24;
 
     /// The first reason given for a server is the one that stays.
     pub fn skip(&mut self, server: &Arc<str>, why: Skip) {
         if self.skipped.iter().any(|skipped| skipped.server == *server) {
             return;
         }
-        if self.skipped.len() == Self::LISTED {
+        if self.skipped.len() == Self::MAX_LISTED {
             self.unlisted_skipped += 1;
         } else {
             self.skipped.push(Skipped { server: server.clone(), why });

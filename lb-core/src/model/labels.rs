@@ -13,15 +13,15 @@ use super::{InvalidValue, quoted};
 pub struct Labels(Arc<BTreeMap<String, String>>);
 
 impl Labels {
-    const MOST: usize = 32;
-    const LONGEST_KEY: usize = 64;
-    const LONGEST_VALUE: usize = 256;
+    const MAX_PAIRS: usize = 32;
+    const MAX_KEY_LEN: usize = 64;
+    const MAX_VALUE_LEN: usize = 256;
 
     pub fn get(&self, key: &str) -> Option<&str> {
         self.0.get(key).map(String::as_str)
     }
 
-    pub fn mark_a_stub(&self) -> bool {
+    pub fn is_stub(&self) -> bool {
         self.get("stub") == Some("true")
     }
 
@@ -34,20 +34,20 @@ impl TryFrom<BTreeMap<String, String>> for Labels {
     type Error = InvalidValue;
 
     fn try_from(pairs: BTreeMap<String, String>) -> Result<Self, InvalidValue> {
-        if pairs.len() > Self::MOST {
-            let message = format!("{} labels are too many; keep {}", pairs.len(), Self::MOST);
+        if pairs.len() > Self::MAX_PAIRS {
+            let message = format!("{} labels are too many; keep {}", pairs.len(), Self::MAX_PAIRS);
             return Err(InvalidValue::new(message));
         }
-        let misfit = pairs.iter().find(|(key, value)| {
-            !(1..=Self::LONGEST_KEY).contains(&key.len()) || value.len() > Self::LONGEST_VALUE
+        let invalid = pairs.iter().find(|(key, value)| {
+            !(1..=Self::MAX_KEY_LEN).contains(&key.len()) || value.len() > Self::MAX_VALUE_LEN
         });
-        match misfit {
+        match invalid {
             None => Ok(Self(Arc::new(pairs))),
             Some((key, _)) => Err(InvalidValue::new(format!(
                 "label {} does not fit; use a key of 1 to {} bytes and a value of at most {}",
                 quoted(key),
-                Self::LONGEST_KEY,
-                Self::LONGEST_VALUE
+                Self::MAX_KEY_LEN,
+                Self::MAX_VALUE_LEN
             ))),
         }
     }

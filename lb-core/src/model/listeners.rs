@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{PoolName, Scheme, Timestamp};
 
 /// Renewal is usually due 30 days before the end, so by then it has been failing for a while.
-const NEARLY_OVER: Duration = Duration::from_secs(14 * DAY);
+const EXPIRY_WARNING_PERIOD: Duration = Duration::from_secs(14 * DAY);
 const DAY: u64 = 24 * 60 * 60;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,12 +34,12 @@ impl CertificateView {
         self.names.first().unwrap_or(&self.file)
     }
 
-    pub fn is_due(&self, now: Timestamp) -> bool {
-        self.expires_at.since(now) < NEARLY_OVER
+    pub fn expires_soon(&self, now: Timestamp) -> bool {
+        self.expires_at.since(now) < EXPIRY_WARNING_PERIOD
     }
 
     /// Like "expires in 30 days".
-    pub fn outlook(&self, now: Timestamp) -> String {
+    pub fn describe_expiry(&self, now: Timestamp) -> String {
         match self.expires_at.since(now).as_secs() {
             0 => "has expired".to_owned(),
             1..DAY => "expires within a day".to_owned(),
@@ -49,8 +49,8 @@ impl CertificateView {
     }
 
     pub fn warning(&self, now: Timestamp) -> Option<String> {
-        let (name, file, outlook) = (self.name(), &self.file, self.outlook(now));
-        self.is_due(now)
-            .then(|| format!("the certificate for {name} {outlook}; renew {file}, and reload"))
+        let (name, file, expiry) = (self.name(), &self.file, self.describe_expiry(now));
+        self.expires_soon(now)
+            .then(|| format!("the certificate for {name} {expiry}; renew {file}, and reload"))
     }
 }

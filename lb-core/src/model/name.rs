@@ -4,15 +4,15 @@ use std::{fmt, str::FromStr, sync::Arc};
 
 use super::{InvalidValue, ServerUrl, deserialize_from_str, quoted, serialize_as_text};
 
-fn parse_name(text: &str, what: &str, longest: usize) -> Result<Arc<str>, InvalidValue> {
+fn parse_name(text: &str, what: &str, max_len: usize) -> Result<Arc<str>, InvalidValue> {
     let name = text.trim();
-    let starts_well = name.starts_with(|c: char| c.is_ascii_alphanumeric());
+    let has_valid_start = name.starts_with(|c: char| c.is_ascii_alphanumeric());
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.:@".contains(c);
-    if starts_well && name.len() <= longest && name.chars().all(allowed) {
+    if has_valid_start && name.len() <= max_len && name.chars().all(allowed) {
         return Ok(name.into());
     }
     Err(InvalidValue::new(format!(
-        "{} is not a valid {what}; use 1 to {longest} ASCII letters, digits and - _ . : @, \
+        "{} is not a valid {what}; use 1 to {max_len} ASCII letters, digits and - _ . : @, \
          starting with a letter or digit",
         quoted(text)
     )))
@@ -23,7 +23,7 @@ fn parse_name(text: &str, what: &str, longest: usize) -> Result<Arc<str>, Invali
 pub struct ServerId(Arc<str>);
 
 impl ServerId {
-    const LONGEST: usize = 128;
+    const MAX_LEN: usize = 128;
 
     pub fn as_str(&self) -> &str {
         &self.0
@@ -44,13 +44,13 @@ impl ServerId {
         if !pool.is_default() {
             stem = format!("{pool}-{stem}");
         }
-        stem.truncate(Self::LONGEST - "-65535-4294967295".len());
+        stem.truncate(Self::MAX_LEN - "-65535-4294967295".len());
         let stem = format!("{stem}-{}", url.port());
         let mut id = Self(stem.as_str().into());
-        let mut copy = 1_u32;
+        let mut suffix = 1_u32;
         while taken(&id) {
-            copy += 1;
-            id = Self(format!("{stem}-{copy}").into());
+            suffix += 1;
+            id = Self(format!("{stem}-{suffix}").into());
         }
         id
     }
@@ -60,7 +60,7 @@ impl FromStr for ServerId {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        parse_name(text, "id", Self::LONGEST).map(Self)
+        parse_name(text, "id", Self::MAX_LEN).map(Self)
     }
 }
 
@@ -129,22 +129,22 @@ impl fmt::Display for RouteId {
 pub struct NodeName(Arc<str>);
 
 impl NodeName {
-    const LONGEST: usize = 96;
+    const MAX_LEN: usize = 96;
 
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
     /// For a node that was given none: `lb-1:8900`.
-    pub fn derive(machine: &str, admin_port: u16) -> Self {
-        let named = format!("{machine}:{admin_port}").parse();
+    pub fn derive(hostname: &str, admin_port: u16) -> Self {
+        let named = format!("{hostname}:{admin_port}").parse();
         named.unwrap_or_else(|_| Self(format!("node:{admin_port}").into()))
     }
 
     /// For a node whose name another has taken.
     #[must_use]
     pub fn with_suffix(&self, number: u16) -> Self {
-        let stem = &self.0[..self.0.len().min(Self::LONGEST - "-ffff".len())];
+        let stem = &self.0[..self.0.len().min(Self::MAX_LEN - "-ffff".len())];
         Self(format!("{stem}-{number:04x}").into())
     }
 }
@@ -153,7 +153,7 @@ impl FromStr for NodeName {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        parse_name(text, "node name", Self::LONGEST).map(Self)
+        parse_name(text, "node name", Self::MAX_LEN).map(Self)
     }
 }
 

@@ -12,7 +12,7 @@ pub struct Quota {
 }
 
 impl Quota {
-    pub const MOST_REQUESTS: u32 = 10_000_000;
+    pub const MAX_REQUESTS: u32 = 10_000_000;
 
     pub const fn requests(self) -> u32 {
         self.requests
@@ -27,24 +27,24 @@ impl FromStr for Quota {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let refused = || {
+        let invalid = || {
             InvalidValue::new(format!(
                 "{} is not a quota; write 1 to {} requests and a time, like 1000/1d or 60/min",
                 quoted(text),
-                Self::MOST_REQUESTS
+                Self::MAX_REQUESTS
             ))
         };
         let parts = text.split_once('/').or_else(|| text.split_once(" per "));
-        let (requests, period) = parts.ok_or_else(refused)?;
+        let (requests, period) = parts.ok_or_else(invalid)?;
         let requests = requests.trim().parse().ok();
-        let requests = requests.filter(|requests| (1..=Self::MOST_REQUESTS).contains(requests));
+        let requests = requests.filter(|requests| (1..=Self::MAX_REQUESTS).contains(requests));
         let period = match period.trim() {
             unit if unit.starts_with(char::is_alphabetic) => {
-                format!("1{unit}").parse().map_err(|_| refused())?
+                format!("1{unit}").parse().map_err(|_| invalid())?
             }
             period => period.parse()?,
         };
-        Ok(Self { requests: requests.ok_or_else(refused)?, period })
+        Ok(Self { requests: requests.ok_or_else(invalid)?, period })
     }
 }
 
@@ -63,7 +63,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_quota_is_read_as_people_write_it() {
+    fn a_quota_parses_in_its_common_spellings() {
         for written in ["1000/1d", "1000/d", " 1000 / 24h ", "1000/day", "1000 per day"] {
             assert_eq!(written.parse::<Quota>().unwrap().to_string(), "1000/1d");
         }

@@ -31,10 +31,10 @@ pub struct SampledRequest {
 
 impl SampledRequest {
     /// The status of a request whose client left before any reply, as in nginx's logs.
-    pub const GIVEN_UP: u16 = 499;
+    pub const CLIENT_CLOSED_REQUEST: u16 = 499;
 
     pub fn has_failed(&self) -> bool {
-        self.status >= Self::GIVEN_UP || self.cut_off
+        self.status >= Self::CLIENT_CLOSED_REQUEST || self.cut_off
     }
 }
 

@@ -76,8 +76,8 @@ impl RegistrationInput {
     pub fn resolve(self, caller: IpAddr) -> Result<Registration, FieldError> {
         let caller = caller.to_canonical();
         let url = match (self.url, self.host, self.port) {
-            (Some(url), None, port) => in_parts(&url, self.scheme, port, "url")?,
-            (None, Some(host), port) => in_parts(&host, self.scheme, port, "host")?,
+            (Some(url), None, port) => url_from_parts(&url, self.scheme, port, "url")?,
+            (None, Some(host), port) => url_from_parts(&host, self.scheme, port, "host")?,
             (None, None, Some(port)) => {
                 ServerUrl::new(Host::Ip(caller), port).with_scheme(self.scheme.unwrap_or_default())
             }
@@ -104,20 +104,20 @@ impl RegistrationInput {
     }
 }
 
-fn in_parts(
+fn url_from_parts(
     address: &str,
     scheme: Option<Scheme>,
     port: Option<Port>,
     field: &str,
 ) -> Result<ServerUrl, FieldError> {
     let (own_scheme, host, own_port) = split_url(address).map_err(|error| error.in_field(field))?;
-    let twice = |part: &str| {
+    let conflict = |part: &str| {
         InvalidValue::new(format!("differs from the {part} in `{field}`; give it once"))
             .in_field(part)
     };
     let whole = match (own_scheme.zip(scheme), own_port.zip(port)) {
-        (Some((own, given)), _) if own != given => return Err(twice("scheme")),
-        (_, Some((own, given))) if own != given => return Err(twice("port")),
+        (Some((own, given)), _) if own != given => return Err(conflict("scheme")),
+        (_, Some((own, given))) if own != given => return Err(conflict("port")),
         _ => match (scheme.or(own_scheme).unwrap_or_default(), port) {
             (scheme, Some(port)) => return Ok(ServerUrl::new(host, port).with_scheme(scheme)),
             (_, None) if own_scheme.is_some() || scheme.is_none() => address.to_owned(),

@@ -76,7 +76,7 @@ impl StrategyName {
 
     /// The built-in ones, then those that the program has added.
     pub fn known() -> Vec<Self> {
-        Self::with(&CUSTOM.read().unwrap_or_else(PoisonError::into_inner))
+        Self::builtin_and(&CUSTOM.read().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// Any weight above 0 is the same to it.
@@ -85,7 +85,7 @@ impl StrategyName {
         matches!(self, RoundRobin | Random | LeastConnections | P2c | Latency)
     }
 
-    fn with(custom: &[&'static str]) -> Vec<Self> {
+    fn builtin_and(custom: &[&'static str]) -> Vec<Self> {
         let custom = custom.iter().map(|&name| Self::Custom(CustomName(name)));
         Self::ALL.into_iter().chain(custom).collect()
     }
@@ -93,20 +93,21 @@ impl StrategyName {
     pub(crate) fn add(name: &'static str) -> Result<Self, InvalidValue> {
         let mut custom = CUSTOM.write().unwrap_or_else(PoisonError::into_inner);
         let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
-        let problem = if bare(name).is_empty() || name.len() > 64 || !name.chars().all(is_plain) {
-            "cannot name a strategy; use 1 to 64 ASCII letters, digits and dashes"
-        } else if Self::find(name, &Self::with(&custom)).is_some() {
-            "is the name of a strategy already; choose another"
-        } else {
-            custom.push(name);
-            return Ok(Self::Custom(CustomName(name)));
-        };
+        let problem =
+            if normalised(name).is_empty() || name.len() > 64 || !name.chars().all(is_plain) {
+                "cannot name a strategy; use 1 to 64 ASCII letters, digits and dashes"
+            } else if Self::find(name, &Self::builtin_and(&custom)).is_some() {
+                "is the name of a strategy already; choose another"
+            } else {
+                custom.push(name);
+                return Ok(Self::Custom(CustomName(name)));
+            };
         Err(InvalidValue::new(format!("{} {problem}", quoted(name))))
     }
 
     /// Also by what nginx, HAProxy, Envoy, Caddy and LVS call the same thing.
     fn find(text: &str, known: &[Self]) -> Option<Self> {
-        Some(match bare(text).as_str() {
+        Some(match normalised(text).as_str() {
             "rr" => Self::RoundRobin,
             "wrr" => Self::WeightedRoundRobin,
             "swrr" | "smooth" => Self::SmoothWeightedRoundRobin,
@@ -117,15 +118,15 @@ impl StrategyName {
             "source" | "sourcehash" | "clientiphash" => Self::IpHash,
             "uri" | "urlhash" => Self::UriHash,
             "hdr" | "header" => Self::HeaderHash,
-            other => *known.iter().find(|name| bare(name.as_str()) == other)?,
+            other => *known.iter().find(|name| normalised(name.as_str()) == other)?,
         })
     }
 }
 
-fn bare(text: &str) -> String {
-    let mut bare = text.trim().to_ascii_lowercase();
-    bare.retain(|c| !matches!(c, '-' | '_' | ' '));
-    bare
+fn normalised(text: &str) -> String {
+    let mut normalised = text.trim().to_ascii_lowercase();
+    normalised.retain(|c| !matches!(c, '-' | '_' | ' '));
+    normalised
 }
 
 impl FromStr for StrategyName {
@@ -136,7 +137,7 @@ impl FromStr for StrategyName {
         Self::find(text, &known).ok_or_else(|| {
             let names: Vec<_> = known.into_iter().map(Self::as_str).collect();
             let advice = match closest_match(text, &names) {
-                Some(meant) => format!("did you mean {meant}?"),
+                Some(closest) => format!("did you mean {closest}?"),
                 None => format!("use one of {}", names.join(", ")),
             };
             InvalidValue::new(format!("{} is not a strategy; {advice}", quoted(text)))

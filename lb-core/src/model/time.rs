@@ -13,8 +13,8 @@ use super::{InvalidValue, deserialize_from_str, parse_duration, quoted, serializ
 pub struct ConfigDuration(Duration);
 
 impl ConfigDuration {
-    const SHORTEST: Duration = Duration::from_millis(1);
-    const LONGEST: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+    const MIN: Duration = Duration::from_millis(1);
+    const MAX: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
     pub const fn get(self) -> Duration {
         self.0
@@ -25,7 +25,7 @@ impl FromStr for ConfigDuration {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        parse_duration(text, Self::SHORTEST..=Self::LONGEST, "1ms to 30d").map(Self)
+        parse_duration(text, Self::MIN..=Self::MAX, "1ms to 30d").map(Self)
     }
 }
 
@@ -41,10 +41,10 @@ pub struct Timestamp(u64);
 
 impl Timestamp {
     /// The end of the year 9999, past which RFC 3339 cannot write a date.
-    const LATEST: u64 = 253_402_300_799_999;
+    const MAX_MILLIS: u64 = 253_402_300_799_999;
 
     pub fn from_unix_millis(millis: u64) -> Self {
-        Self(millis.min(Self::LATEST))
+        Self(millis.min(Self::MAX_MILLIS))
     }
 
     pub const fn unix_millis(self) -> u64 {
@@ -100,10 +100,10 @@ mod tests {
     }
 
     #[test]
-    fn spans_parse_back_from_their_print() {
+    fn a_printed_duration_parses_back() {
         for text in ["1ms", "1.5s", "90 seconds", "30d"] {
-            let span: ConfigDuration = text.parse().unwrap();
-            assert_eq!(span.to_string().parse(), Ok(span));
+            let duration: ConfigDuration = text.parse().unwrap();
+            assert_eq!(duration.to_string().parse(), Ok(duration));
         }
         for bad in ["0s", "0", "-1s", "31d", "soon", "99999999999999999999999h"] {
             assert!(bad.parse::<ConfigDuration>().is_err(), "{bad}");

@@ -107,7 +107,7 @@ mod tests {
     }
 
     #[test]
-    fn weights_without_a_meaning_are_refused() {
+    fn invalid_weights_are_refused() {
         for bad in ["-1", "NaN", "inf", "1e300", "1000001", "0.0001", "heavy", ""] {
             assert!(bad.parse::<Weight>().is_err(), "{bad}");
         }

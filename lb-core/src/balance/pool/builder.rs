@@ -49,35 +49,39 @@ impl<T> PoolBuilder<T> {
     }
 
     pub fn build(self) -> Pool<T> {
-        self.build_after(None)
+        self.build_from(None)
     }
 
     /// Servers that were in `previous` keep what is known of them, and rotations go on.
-    pub(super) fn build_after(self, previous: Option<&Pool<T>>) -> Pool<T> {
+    pub(super) fn build_from(self, previous: Option<&Pool<T>>) -> Pool<T> {
         let Self { strategy, servers, tuning, seed, clock } = self;
         let previous = previous.map(|pool| &*pool.0);
-        let known = |server: &Server<T>| previous?.standing(server.name()).cloned();
-        let standings: Vec<_> = servers.iter().map(|s| known(s).unwrap_or_default()).collect();
+        let known = |server: &Server<T>| previous?.status(server.name()).cloned();
+        let statuses: Vec<_> = servers.iter().map(|s| known(s).unwrap_or_default()).collect();
         let tiers = [false, true].into_iter().filter_map(|backup| {
             let takes_part = |&index: &usize| {
                 servers[index].backup == backup && !servers[index].member.weight.is_zero()
             };
-            let seats: Vec<_> = (0..servers.len()).filter(takes_part).collect();
-            let members = seats.iter().map(|&index| servers[index].member.clone()).collect();
+            let indexes: Vec<_> = (0..servers.len()).filter(takes_part).collect();
+            let members = indexes.iter().map(|&index| servers[index].member.clone()).collect();
             let picker = Picker::new(strategy, &tuning, members, seed)?;
             if let Some(old) =
                 previous.and_then(|old| old.tiers.iter().find(|t| t.backup == backup))
             {
                 picker.continue_from(&old.picker);
             }
-            let standings = seats.iter().map(|&index| standings[index].clone()).collect();
-            Some(Tier { backup, seats, standings, picker })
+            let statuses = indexes.iter().map(|&index| statuses[index].clone()).collect();
+            Some(Tier { backup, indexes, statuses, picker })
         });
         let tiers = tiers.collect();
         Pool(Arc::new(Inner {
             strategy,
-            standings,
-            indices: servers.iter().map(|server| server.member.name.clone()).zip(0..).collect(),
+            statuses,
+            index_by_name: servers
+                .iter()
+                .map(|server| server.member.name.clone())
+                .zip(0..)
+                .collect(),
             servers,
             tiers,
             clock: clock.or(previous.map(|old| old.clock.clone())).unwrap_or_else(system_clock),

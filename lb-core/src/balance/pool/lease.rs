@@ -29,18 +29,18 @@ pub struct Lease<T> {
 
 impl<T> Lease<T> {
     pub(super) fn start(pool: &Pool<T>, tier: usize, member: usize) -> Option<Self> {
-        let is_counted = pool.0.tiers[tier].standings[member].load.start(u32::MAX);
+        let is_counted = pool.0.tiers[tier].statuses[member].load.start(u32::MAX);
         is_counted.then(|| Self { pool: pool.clone(), tier, member, is_waiting: true })
     }
 
     /// Its server's place among the pool's.
     pub(super) fn index(&self) -> usize {
-        self.pool.0.tiers[self.tier].seats[self.member]
+        self.pool.0.tiers[self.tier].indexes[self.member]
     }
 
     /// The reply began this long after the request was sent.
-    pub fn answered(&mut self, took: Duration) {
-        self.load().record(took, self.pool.0.millis());
+    pub fn answered(&mut self, latency: Duration) {
+        self.load().record(latency, self.pool.0.millis());
         self.stop_waiting();
     }
 
@@ -57,7 +57,7 @@ impl<T> Lease<T> {
     }
 
     fn load(&self) -> &Load {
-        &self.pool.0.tiers[self.tier].standings[self.member].load
+        &self.pool.0.tiers[self.tier].statuses[self.member].load
     }
 }
 

@@ -34,8 +34,8 @@ struct Inner<T> {
     strategy: StrategyName,
     servers: Vec<Server<T>>,
     /// One for each server.
-    standings: Vec<Arc<Standing>>,
-    indices: HashMap<Arc<str>, usize>,
+    statuses: Vec<Arc<ServerStatus>>,
+    index_by_name: HashMap<Arc<str>, usize>,
     /// The primaries, then the backups, where there are any.
     tiers: Vec<Tier>,
     clock: Clock,
@@ -44,28 +44,28 @@ struct Inner<T> {
 struct Tier {
     backup: bool,
     /// The index among the servers of each of the picker's members.
-    seats: Vec<usize>,
-    /// Theirs too, so that a pick need not go by way of `seats`.
-    standings: Vec<Arc<Standing>>,
+    indexes: Vec<usize>,
+    /// Theirs too, so that a pick need not go by way of `indexes`.
+    statuses: Vec<Arc<ServerStatus>>,
     picker: Picker,
 }
 
 /// What is known of a server. It outlives changes to its pool.
 #[derive(Default)]
-struct Standing {
+struct ServerStatus {
     is_down: AtomicBool,
     load: Load,
 }
 
-impl Standing {
+impl ServerStatus {
     fn is_up(&self) -> bool {
         !self.is_down.load(Relaxed)
     }
 }
 
 impl<T> Inner<T> {
-    fn standing(&self, name: &str) -> Option<&Arc<Standing>> {
-        self.indices.get(name).map(|&index| &self.standings[index])
+    fn status(&self, name: &str) -> Option<&Arc<ServerStatus>> {
+        self.index_by_name.get(name).map(|&index| &self.statuses[index])
     }
 
     fn millis(&self) -> u64 {
@@ -90,13 +90,13 @@ impl<T> Pool<T> {
     /// ```
     /// use lb_core::{balance::{Pool, Server}, model::{StrategyName, Tuning}};
     ///
-    /// let by_price = [("cheap", 1), ("dear", 3)]
+    /// let by_price = [("cheap", 1), ("costly", 3)]
     ///     .map(|(name, price)| Server::new(name, ()).weight(price.into()));
     /// let pool = Pool::builder(StrategyName::WeightedRoundRobin, by_price)
     ///     .tuning(Tuning { invert_weights: true, ..Tuning::default() })
     ///     .build();
     /// let next: Vec<_> = pool.preview(4).into_iter().map(Server::name).collect();
-    /// assert_eq!(next, ["cheap", "cheap", "cheap", "dear"]);
+    /// assert_eq!(next, ["cheap", "cheap", "cheap", "costly"]);
     /// ```
     pub fn builder(
         strategy: StrategyName,
@@ -125,12 +125,12 @@ impl<T> Pool<T> {
 
     /// Takes a server out of the picks, or puts it back. Says whether there is one of that name.
     pub fn set_up(&self, name: &str, is_up: bool) -> bool {
-        self.0.standing(name).inspect(|standing| standing.is_down.store(!is_up, Relaxed)).is_some()
+        self.0.status(name).inspect(|status| status.is_down.store(!is_up, Relaxed)).is_some()
     }
 
     /// How many of a server's leases are alive.
     pub fn in_flight(&self, name: &str) -> Option<u32> {
-        self.0.standing(name).map(|standing| standing.load.in_flight())
+        self.0.status(name).map(|status| status.load.in_flight())
     }
 
     /// The next `count` picks, without making them. It is exact for random strategies too, as long
@@ -139,7 +139,7 @@ impl<T> Pool<T> {
         let query = self.query();
         let mut previews = self.0.tiers.iter().map(|tier| {
             let members = tier.picker.preview(&query.conditions(tier, &[]), count);
-            members.into_iter().map(|member| &self.0.servers[tier.seats[member]]).collect()
+            members.into_iter().map(|member| &self.0.servers[tier.indexes[member]]).collect()
         });
         previews.find(|servers: &Vec<_>| !servers.is_empty()).unwrap_or_default()
     }

@@ -17,24 +17,24 @@ type ByName<T> = BTreeMap<String, Pool<T>>;
 /// ```
 /// use lb_core::{balance::{Pool, Pools, Server}, model::StrategyName::LeastConnections};
 ///
-/// let plan = |names: &[&str]| {
+/// let builder = |names: &[&str]| {
 ///     Pool::builder(LeastConnections, names.iter().map(|&name| Server::new(name, ())))
 /// };
 /// let pools = Pools::default();
-/// pools.set("replicas", plan(&["a"]));
-/// let query_under_way = pools.pick("replicas");
+/// pools.set("replicas", builder(&["a"]));
+/// let _in_flight = pools.pick("replicas");
 ///
-/// pools.set("replicas", plan(&["a", "b"]));
+/// pools.set("replicas", builder(&["a", "b"]));
 /// assert_eq!(pools.pick("replicas").unwrap().name(), "b");
 /// ```
 pub struct Pools<T> {
     current: ArcSwap<ByName<T>>,
-    changing: Mutex<()>,
+    write_lock: Mutex<()>,
 }
 
 impl<T> Default for Pools<T> {
     fn default() -> Self {
-        Self { current: ArcSwap::default(), changing: Mutex::default() }
+        Self { current: ArcSwap::default(), write_lock: Mutex::default() }
     }
 }
 
@@ -57,7 +57,7 @@ impl<T> Pools<T> {
     pub fn set(&self, name: &str, pool: PoolBuilder<T>) {
         self.change(|old| {
             let mut new = old.clone();
-            new.insert(name.to_owned(), pool.build_after(old.get(name)));
+            new.insert(name.to_owned(), pool.build_from(old.get(name)));
             new
         });
     }
@@ -75,7 +75,7 @@ impl<T> Pools<T> {
         self.change(|old| {
             let build = |(name, pool): (N, PoolBuilder<T>)| {
                 let name = name.into();
-                let pool = pool.build_after(old.get(&name));
+                let pool = pool.build_from(old.get(&name));
                 (name, pool)
             };
             pools.into_iter().map(build).collect()
@@ -83,7 +83,7 @@ impl<T> Pools<T> {
     }
 
     fn change(&self, next: impl FnOnce(&ByName<T>) -> ByName<T>) {
-        let _alone = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
+        let _guard = self.write_lock.lock().unwrap_or_else(PoisonError::into_inner);
         self.current.store(Arc::new(next(&self.all())));
     }
 }

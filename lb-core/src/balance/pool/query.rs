@@ -27,14 +27,14 @@ use crate::{
 pub struct Query<'a, T> {
     pool: &'a Pool<T>,
     key: Option<&'a [u8]>,
-    admits: Option<Admits<'a, T>>,
+    filter: Option<Filter<'a, T>>,
 }
 
-type Admits<'a, T> = &'a dyn Fn(&Server<T>) -> bool;
+type Filter<'a, T> = &'a dyn Fn(&Server<T>) -> bool;
 
 impl<'a, T> Query<'a, T> {
     pub(super) fn new(pool: &'a Pool<T>) -> Self {
-        Self { pool, key: None, admits: None }
+        Self { pool, key: None, filter: None }
     }
 
     /// What a hash strategy goes by. The three differ only in what the proxy passes here.
@@ -42,61 +42,67 @@ impl<'a, T> Query<'a, T> {
         Self { key: Some(key.as_ref()), ..self }
     }
 
-    /// Leaves out the servers that `admits` refuses, such as those that a retry has been to.
-    pub fn only(self, admits: &'a dyn Fn(&Server<T>) -> bool) -> Self {
-        Self { admits: Some(admits), ..self }
+    /// Leaves out the servers that `filter` refuses, such as those that a retry has been to.
+    pub fn only(self, filter: &'a dyn Fn(&Server<T>) -> bool) -> Self {
+        Self { filter: Some(filter), ..self }
     }
 
     pub fn pick(&self) -> Option<Lease<T>> {
-        self.pick_besides(&[], None)
+        self.pick_excluding(&[], None)
     }
 
     /// Up to `count` different servers, each the strategy's choice among those that are left.
     pub fn distinct(&self, count: usize) -> Vec<Lease<T>> {
         let mut taken = vec![false; self.pool.servers().len()];
-        let next = || self.pick_besides(&taken, None).inspect(|lease| taken[lease.index()] = true);
+        let next =
+            || self.pick_excluding(&taken, None).inspect(|lease| taken[lease.index()] = true);
         std::iter::from_fn(next).take(count).collect()
     }
 
     /// A pick with its reasons. Unlike a plain one, it allocates and looks at every server.
     pub fn explain(&self) -> (Option<Lease<T>>, Explanation) {
         let pool = &self.pool.0;
-        let mut why = Explanation { strategy: pool.strategy.to_string(), ..Explanation::default() };
-        let lease = self.pick_besides(&[], Some(&mut why));
-        why.chosen = lease.as_ref().map(|lease| lease.member.name.clone());
+        let mut explanation =
+            Explanation { strategy: pool.strategy.to_string(), ..Explanation::default() };
+        let lease = self.pick_excluding(&[], Some(&mut explanation));
+        explanation.chosen = lease.as_ref().map(|lease| lease.member.name.clone());
         let took_primary = lease.as_ref().is_some_and(|lease| !lease.backup);
         for (index, server) in pool.servers.iter().enumerate() {
             let unneeded = (server.backup && took_primary).then_some(Skip::Backup);
-            let weightless = server.member.weight.is_zero().then_some(Skip::ZeroWeight);
-            if let Some(skip) = self.objection(index).or(weightless).or(unneeded) {
-                why.skip(&server.member.name, skip);
+            let zero_weight = server.member.weight.is_zero().then_some(Skip::ZeroWeight);
+            if let Some(skip) = self.skip_reason(index).or(zero_weight).or(unneeded) {
+                explanation.skip(&server.member.name, skip);
             }
         }
-        (lease, why)
+        (lease, explanation)
     }
 
-    fn pick_besides(&self, taken: &[bool], mut why: Option<&mut Explanation>) -> Option<Lease<T>> {
+    fn pick_excluding(
+        &self,
+        taken: &[bool],
+        mut explanation: Option<&mut Explanation>,
+    ) -> Option<Lease<T>> {
         self.pool.0.tiers.iter().enumerate().find_map(|(number, tier)| {
             let conditions = self.conditions(tier, taken);
-            let member = tier.picker.pick(&conditions, self.key, why.as_deref_mut())?;
+            let member = tier.picker.pick(&conditions, self.key, explanation.as_deref_mut())?;
             Lease::start(self.pool, number, member)
         })
     }
 
-    fn objection(&self, index: usize) -> Option<Skip> {
-        if !self.pool.0.standings[index].is_up() {
+    fn skip_reason(&self, index: usize) -> Option<Skip> {
+        if !self.pool.0.statuses[index].is_up() {
             return Some(Skip::Unhealthy);
         }
-        let is_refused = self.admits.is_some_and(|admits| !admits(&self.pool.0.servers[index]));
-        is_refused.then_some(Skip::Excluded)
+        let is_excluded = self.filter.is_some_and(|filter| !filter(&self.pool.0.servers[index]));
+        is_excluded.then_some(Skip::Excluded)
     }
 
     pub(super) fn conditions(&'a self, tier: &'a Tier, taken: &'a [bool]) -> impl Conditions {
-        View { query: self, tier, taken, now: OnceCell::new() }
+        TierConditions { query: self, tier, taken, now: OnceCell::new() }
     }
 }
 
-struct View<'a, T> {
+struct TierConditions<'a, T> {
     query: &'a Query<'a, T>,
     tier: &'a Tier,
     taken: &'a [bool],
@@ -104,20 +110,20 @@ struct View<'a, T> {
     now: OnceCell<u64>,
 }
 
-impl<T> Conditions for View<'_, T> {
+impl<T> Conditions for TierConditions<'_, T> {
     fn is_eligible(&self, member: usize) -> bool {
-        let index = || self.tier.seats[member];
-        self.tier.standings[member].is_up()
-            && self.query.admits.is_none_or(|admits| admits(&self.query.pool.0.servers[index()]))
+        let index = || self.tier.indexes[member];
+        self.tier.statuses[member].is_up()
+            && self.query.filter.is_none_or(|filter| filter(&self.query.pool.0.servers[index()]))
             && (self.taken.is_empty() || !self.taken[index()])
     }
 
     fn in_flight(&self, member: usize) -> u32 {
-        self.tier.standings[member].load.in_flight()
+        self.tier.statuses[member].load.in_flight()
     }
 
     fn latency_ms(&self, member: usize) -> Option<f64> {
         let pool = &self.query.pool.0;
-        self.tier.standings[member].load.latency_ms(*self.now.get_or_init(|| pool.millis()))
+        self.tier.statuses[member].load.latency_ms(*self.now.get_or_init(|| pool.millis()))
     }
 }

@@ -8,7 +8,7 @@ use std::{
 use super::{Lease, Pool};
 use crate::{balance::Eligible, model::InvalidValue};
 
-const LONGEST_CYCLE: u64 = 1 << 20;
+const MAX_CYCLE: u64 = 1 << 20;
 
 /// A number that goes up by one at each call, wherever it is kept: Redis's `INCR`, or a sequence in
 /// SQL. For an async store, get the number yourself and call [`SharedRotation::pick_turn`].
@@ -56,25 +56,25 @@ impl<T> SharedRotation<T> {
             let strategy = pool.0.strategy;
             InvalidValue::new(format!("{strategy} has no fixed order to share; use a round-robin"))
         })?;
-        if cycle > LONGEST_CYCLE {
+        if cycle > MAX_CYCLE {
             return Err(InvalidValue::new(format!(
-                "these weights repeat only after {cycle} picks, and {LONGEST_CYCLE} is the most \
+                "these weights repeat only after {cycle} picks, and {MAX_CYCLE} is the most \
                  that can be shared; use rounder weights"
             )));
         }
-        let order = tier.picker.opening(&Eligible(|_| true), cycle as usize);
+        let order = tier.picker.first_picks(&Eligible(|_| true), cycle as usize);
         Ok(Self { pool, order })
     }
 
     pub fn pick<C: Counter>(&self, counter: &C) -> Result<Option<Lease<T>>, C::Error> {
-        counter.next().map(|turn| self.pick_turn(turn))
+        counter.next().map(|number| self.pick_turn(number))
     }
 
-    /// The server of pick number `turn`. If it is down, the pool's own rotation stands in, which
+    /// The server of pick number `number`. If it is down, the pool's own rotation stands in, which
     /// spreads such turns over the others.
-    pub fn pick_turn(&self, turn: u64) -> Option<Lease<T>> {
-        let member = self.order[turn.checked_rem(self.order.len() as u64)? as usize];
-        let is_up = self.pool.0.tiers[0].standings[member].is_up();
+    pub fn pick_turn(&self, number: u64) -> Option<Lease<T>> {
+        let member = self.order[number.checked_rem(self.order.len() as u64)? as usize];
+        let is_up = self.pool.0.tiers[0].statuses[member].is_up();
         if is_up { Lease::start(&self.pool, 0, member) } else { self.pool.pick() }
     }
 }

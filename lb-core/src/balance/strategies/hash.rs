@@ -24,7 +24,7 @@ const SLOT_BITS: u32 = 17;
 /// More would share out a large pool more evenly, but its table would outgrow the processor's cache.
 const SLOTS: u32 = 1 << SLOT_BITS;
 /// The largest pool that has no table.
-const COMPARED_UP_TO: usize = 64;
+const MAX_MEMBERS_WITHOUT_TABLE: usize = 64;
 
 /// Odd, so that each has an inverse.
 const MULTIPLIERS: [u32; 3] = [0x1_3c6f, 0x0_b5a9, 0x1_85eb];
@@ -34,50 +34,51 @@ const INVERSES: [u32; 3] =
 #[derive(Clone)]
 pub struct Hash {
     source: KeySource,
-    bidders: Arc<[Bidder]>,
+    nodes: Arc<[Node]>,
     /// By slot, or empty.
-    winners: Arc<[u16]>,
+    lookup_table: Arc<[u16]>,
 }
 
 #[derive(Clone, Copy)]
-struct Bidder {
+struct Node {
     /// The hash of its name.
     seed: u64,
     /// The inverse of its weight.
-    cost: f32,
+    inverse_weight: f32,
 }
 
 /// The figure in the high half. A tie goes by name, since the order of joining differs between
 /// processes.
-type Bid = u64;
+type Score = u64;
 
 impl Hash {
     pub fn new(members: &[Member], source: KeySource) -> Self {
-        let bidder = |member: &Member| Bidder {
+        let node = |member: &Member| Node {
             seed: xxh3_64(member.name.as_bytes()),
-            cost: (1.0 / member.weight.as_f64()) as f32,
+            inverse_weight: (1.0 / member.weight.as_f64()) as f32,
         };
-        let bidders: Arc<[_]> = members.iter().map(bidder).collect();
-        let has_table = (COMPARED_UP_TO + 1..=usize::from(u16::MAX)).contains(&members.len());
+        let nodes: Arc<[_]> = members.iter().map(node).collect();
+        let has_table =
+            (MAX_MEMBERS_WITHOUT_TABLE + 1..=usize::from(u16::MAX)).contains(&members.len());
         Self {
             source,
-            winners: if has_table { winners(&bidders) } else { Arc::default() },
-            bidders,
+            lookup_table: if has_table { lookup_table(&nodes) } else { Arc::default() },
+            nodes,
         }
     }
 }
 
 impl Strategy for Hash {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
         // Requests with no key are spread by weight, rather than all sent to one server.
-        let slot = turn.key().map_or_else(|| turn.rng().random(), xxh3_64) as u32 % SLOTS;
-        let known = self.winners.get(slot as usize).map(|&winner| usize::from(winner));
-        let known = known.or_else(|| lowest_bidder(&self.bidders, slot, |_| true));
-        let chosen = (known.filter(|&winner| turn.is_eligible(winner)))
-            .or_else(|| lowest_bidder(&self.bidders, slot, |member| turn.is_eligible(member)))?;
-        turn.note_all(chosen, |member| {
-            let bidder = self.bidders[member];
-            f64::from(price(bidder.rank_of(slot)) * bidder.cost)
+        let slot = context.key().map_or_else(|| context.rng().random(), xxh3_64) as u32 % SLOTS;
+        let known = self.lookup_table.get(slot as usize).map(|&winner| usize::from(winner));
+        let known = known.or_else(|| lowest_scoring(&self.nodes, slot, |_| true));
+        let chosen = (known.filter(|&winner| context.is_eligible(winner)))
+            .or_else(|| lowest_scoring(&self.nodes, slot, |member| context.is_eligible(member)))?;
+        context.note_all(chosen, |member| {
+            let node = self.nodes[member];
+            f64::from(base_score(node.rank_of(slot)) * node.inverse_weight)
         });
         Some(chosen)
     }
@@ -94,7 +95,7 @@ impl Strategy for Hash {
     }
 }
 
-impl Bidder {
+impl Node {
     fn rank_of(self, slot: u32) -> u32 {
         (0..3).fold(slot, |n, round| {
             fold(n.wrapping_add(self.round_key(round)).wrapping_mul(MULTIPLIERS[round]) % SLOTS)
@@ -112,8 +113,8 @@ impl Bidder {
         (self.seed >> (SLOT_BITS as usize * round)) as u32
     }
 
-    fn bid(self, price: f32) -> Bid {
-        u64::from((price * self.cost).to_bits()) << 32 | self.seed >> 32
+    fn score(self, base_score: f32) -> Score {
+        u64::from((base_score * self.inverse_weight).to_bits()) << 32 | self.seed >> 32
     }
 }
 
@@ -133,7 +134,7 @@ const fn inverse(odd: u32) -> u32 {
 
 /// −ln(1 − the rank's place among the slots). Prices so distributed give shares in proportion to the
 /// weights. It is summed here, since the system's logarithm may round differently on the next machine.
-fn price(rank: u32) -> f32 {
+fn base_score(rank: u32) -> f32 {
     let bits = (((SLOTS - rank) as f32 - 0.5) / SLOTS as f32).to_bits();
     // Splits the number into a power of two and a factor near 1, for which the series is short.
     let power = bits.wrapping_sub(FRAC_1_SQRT_2.to_bits()).cast_signed() >> 23;
@@ -142,38 +143,42 @@ fn price(rank: u32) -> f32 {
     -(power as f32 * LN_2 + x * (2.0 + x * x * (2.0 / 3.0 + x * x * 0.4)))
 }
 
-fn lowest_bidder(bidders: &[Bidder], slot: u32, admits: impl Fn(usize) -> bool) -> Option<usize> {
-    let (mut lowest, mut winner) = (Bid::MAX, 0);
-    for (member, bidder) in bidders.iter().enumerate() {
-        let bid = bidder.bid(price(bidder.rank_of(slot)));
-        (lowest, winner) =
-            select_unpredictable(bid < lowest && admits(member), (bid, member), (lowest, winner));
+fn lowest_scoring(nodes: &[Node], slot: u32, is_eligible: impl Fn(usize) -> bool) -> Option<usize> {
+    let (mut lowest, mut winner) = (Score::MAX, 0);
+    for (member, node) in nodes.iter().enumerate() {
+        let score = node.score(base_score(node.rank_of(slot)));
+        (lowest, winner) = select_unpredictable(
+            score < lowest && is_eligible(member),
+            (score, member),
+            (lowest, winner),
+        );
     }
-    (lowest < Bid::MAX).then_some(winner)
+    (lowest < Score::MAX).then_some(winner)
 }
 
 /// Each bidder goes through its best slots, up to a figure that leaves few slots without a bid.
-fn winners(bidders: &[Bidder]) -> Arc<[u16]> {
-    let total_weight: f32 = bidders.iter().map(|bidder| 1.0 / bidder.cost).sum();
-    let highest = (bidders.len() as f32).ln() / total_weight;
-    let mut prices = Vec::new();
-    let mut slots = vec![(Bid::MAX, None); SLOTS as usize];
-    for (bidder, member) in bidders.iter().zip(0..=u16::MAX) {
+fn lookup_table(nodes: &[Node]) -> Arc<[u16]> {
+    let total_weight: f32 = nodes.iter().map(|node| 1.0 / node.inverse_weight).sum();
+    let max_score = (nodes.len() as f32).ln() / total_weight;
+    let mut base_scores = Vec::new();
+    let mut slots = vec![(Score::MAX, None); SLOTS as usize];
+    for (node, member) in nodes.iter().zip(0..=u16::MAX) {
         for rank in 0..SLOTS {
-            if prices.len() == rank as usize {
-                prices.push(price(rank));
+            if base_scores.len() == rank as usize {
+                base_scores.push(base_score(rank));
             }
-            if prices[rank as usize] * bidder.cost > highest {
+            if base_scores[rank as usize] * node.inverse_weight > max_score {
                 break;
             }
-            let (bid, slot) = (bidder.bid(prices[rank as usize]), bidder.slot_at(rank) as usize);
-            if bid < slots[slot].0 {
-                slots[slot] = (bid, Some(member));
+            let (score, slot) =
+                (node.score(base_scores[rank as usize]), node.slot_at(rank) as usize);
+            if score < slots[slot].0 {
+                slots[slot] = (score, Some(member));
             }
         }
     }
-    let unbid = |slot| lowest_bidder(bidders, slot, |_| true).unwrap_or(0) as u16;
-    (0..SLOTS).map(|slot| slots[slot as usize].1.unwrap_or_else(|| unbid(slot))).collect()
+    let fallback = |slot| lowest_scoring(nodes, slot, |_| true).unwrap_or(0) as u16;
+    (0..SLOTS).map(|slot| slots[slot as usize].1.unwrap_or_else(|| fallback(slot))).collect()
 }
 
 #[cfg(test)]
@@ -182,16 +187,16 @@ mod tests {
     use crate::model::Labels;
 
     #[test]
-    fn prices_rise_with_the_rank_and_follow_the_logarithm() {
-        assert!((1..SLOTS).all(|rank| price(rank - 1) < price(rank)));
+    fn base_scores_rise_with_the_rank_and_follow_the_logarithm() {
+        assert!((1..SLOTS).all(|rank| base_score(rank - 1) < base_score(rank)));
         for rank in 0..SLOTS {
             let exact = -(1.0 - (f64::from(rank) + 0.5) / f64::from(SLOTS)).ln();
-            assert!((f64::from(price(rank)) / exact - 1.0).abs() < 1e-5, "{rank}");
+            assert!((f64::from(base_score(rank)) / exact - 1.0).abs() < 1e-5, "{rank}");
         }
     }
 
     #[test]
-    fn the_table_holds_the_winners_that_comparing_finds() {
+    fn the_lookup_table_agrees_with_comparing_scores() {
         let member = |n: u16| Member {
             name: format!("s{n}").into(),
             weight: (1 + n % 7 * n).into(),
@@ -199,8 +204,8 @@ mod tests {
         };
         let hash = Hash::new(&Vec::from_iter((0..100).map(member)), KeySource::Uri);
         for slot in (0..SLOTS).step_by(7) {
-            let compared = lowest_bidder(&hash.bidders, slot, |_| true);
-            assert_eq!(compared, Some(hash.winners[slot as usize].into()));
+            let compared = lowest_scoring(&hash.nodes, slot, |_| true);
+            assert_eq!(compared, Some(hash.lookup_table[slot as usize].into()));
         }
     }
 }

@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
-use super::random::Odds;
+use super::random::AliasSampler;
 use crate::{
     balance::{Criterion, PickContext, Position, Strategy},
     model::Weight,
 };
 
 /// The largest pool in which every server is looked at.
-const EXACT_UP_TO: usize = 128;
+const MAX_EXACT_MEMBERS: usize = 128;
 /// How many are looked at in a larger one.
-const SAMPLE: usize = 2;
+const SAMPLE_SIZE: usize = 2;
 
 pub fn least_connections(weights: Vec<Weight>) -> Box<dyn Strategy> {
     let is_weighted = weights.iter().any(|&weight| weight != Weight::default());
     let measure = if is_weighted { "requests in flight ÷ weight" } else { "requests in flight" };
-    if weights.len() > EXACT_UP_TO {
+    if weights.len() > MAX_EXACT_MEMBERS {
         return Box::new(Sampled {
-            odds: Odds::new(weights.into_iter().map(Weight::as_f64).collect()),
+            sampler: AliasSampler::new(weights.into_iter().map(Weight::as_f64).collect()),
             measure,
         });
     }
@@ -39,12 +39,12 @@ struct Exact {
 
 impl Exact {
     /// One bit for each of the members that tie for the lowest load.
-    fn least_loaded(&self, turn: &mut PickContext<'_>) -> u128 {
+    fn least_loaded(&self, context: &mut PickContext<'_>) -> u128 {
         let (mut tied, mut lowest) = (0, f64::INFINITY);
         for (index, &weight) in self.weights.iter().enumerate() {
-            if turn.is_eligible(index) {
-                let load = f64::from(turn.in_flight(index)) * 1000.0 / weight as f64;
-                turn.note(index, load);
+            if context.is_eligible(index) {
+                let load = f64::from(context.in_flight(index)) * 1000.0 / weight as f64;
+                context.note(index, load);
                 if load < lowest {
                     (tied, lowest) = (0, load);
                 }
@@ -56,18 +56,18 @@ impl Exact {
 }
 
 impl Strategy for Exact {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        let tied = self.least_loaded(turn);
-        let (mut earned, mut richest) = (0, None);
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        let tied = self.least_loaded(context);
+        let (mut tied_weight, mut winner) = (0, None);
         for index in (0..self.weights.len()).filter(|index| tied >> index & 1 == 1) {
             self.credits[index] += self.weights[index];
-            earned += self.weights[index];
-            if richest.is_none_or(|richest| self.credits[index] > self.credits[richest]) {
-                richest = Some(index);
+            tied_weight += self.weights[index];
+            if winner.is_none_or(|winner| self.credits[index] > self.credits[winner]) {
+                winner = Some(index);
             }
         }
-        self.credits[richest?] -= earned;
-        richest
+        self.credits[winner?] -= tied_weight;
+        winner
     }
 
     fn criterion(&self) -> Criterion {
@@ -91,22 +91,22 @@ impl Strategy for Exact {
 /// shared out by weight.
 #[derive(Clone)]
 struct Sampled {
-    odds: Arc<Odds>,
+    sampler: Arc<AliasSampler>,
     measure: &'static str,
 }
 
 impl Strategy for Sampled {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        let mut drawn = [usize::MAX; SAMPLE];
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        let mut drawn = [usize::MAX; SAMPLE_SIZE];
         let mut best: Option<(usize, f64)> = None;
-        for draw in 0..SAMPLE {
-            let index = self.odds.draw(turn)?;
+        for draw in 0..SAMPLE_SIZE {
+            let index = self.sampler.draw(context)?;
             if drawn.contains(&index) {
                 continue;
             }
             drawn[draw] = index;
-            let load = f64::from(turn.in_flight(index)) / self.odds.weight(index);
-            turn.note(index, load);
+            let load = f64::from(context.in_flight(index)) / self.sampler.weight(index);
+            context.note(index, load);
             if best.is_none_or(|(_, lowest)| load < lowest) {
                 best = Some((index, load));
             }

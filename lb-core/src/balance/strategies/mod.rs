@@ -15,7 +15,7 @@ pub(super) use smooth::Smooth;
 pub(super) use two_choices::TwoChoices;
 
 /// The greatest common divisor.
-fn common_divisor(numbers: impl IntoIterator<Item = u64>) -> u64 {
+fn gcd(numbers: impl IntoIterator<Item = u64>) -> u64 {
     numbers.into_iter().fold(0, |mut a, mut b| {
         while b > 0 {
             (a, b) = (b, a % b);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand_distr::{Distribution, weighted::WeightedAliasIndex};
 
 use crate::{
-    balance::{Criterion, Member, PickContext, Strategy, pick_context::DRAWS},
+    balance::{Criterion, Member, PickContext, Strategy, pick_context::MAX_DRAWS},
     model::Tuning,
 };
 
@@ -13,9 +13,9 @@ use crate::{
 pub struct Random;
 
 impl Strategy for Random {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        let (chosen, count) = (turn.random_eligible(None)?, turn.members().len());
-        turn.note_all(chosen, |_| 100.0 / count as f64);
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        let (chosen, count) = (context.random_eligible(None)?, context.members().len());
+        context.note_all(chosen, |_| 100.0 / count as f64);
         Some(chosen)
     }
 
@@ -30,20 +30,21 @@ const CHANCE: &str = "chance in %";
 /// request tries them is a weighted shuffle.
 #[derive(Clone)]
 pub struct WeightedRandom {
-    odds: Arc<Odds>,
+    sampler: Arc<AliasSampler>,
     rule: &'static str,
 }
 
 impl WeightedRandom {
     pub fn by_weight(members: &[Member]) -> Self {
-        let odds = Odds::new(members.iter().map(|member| member.weight.as_f64()).collect());
-        Self { odds, rule: "A server is drawn with a chance in proportion to its weight." }
+        let sampler =
+            AliasSampler::new(members.iter().map(|member| member.weight.as_f64()).collect());
+        Self { sampler, rule: "A server is drawn with a chance in proportion to its weight." }
     }
 
     pub fn by_frequency(members: &[Member], tuning: &Tuning) -> Self {
         let weights: Vec<_> = members.iter().map(|member| member.weight.as_f64()).collect();
         let rule = "The heaviest servers share most of the draws, and the others the rest.";
-        Self { odds: Odds::new(frequency_chances(&weights, tuning)), rule }
+        Self { sampler: AliasSampler::new(frequency_chances(&weights, tuning)), rule }
     }
 }
 
@@ -64,9 +65,9 @@ pub fn frequency_chances(weights: &[f64], tuning: &Tuning) -> Vec<f64> {
 }
 
 impl Strategy for WeightedRandom {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        let chosen = self.odds.draw(turn)?;
-        turn.note_all(chosen, |index| 100.0 * self.odds.weights[index] / self.odds.total);
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        let chosen = self.sampler.draw(context)?;
+        context.note_all(chosen, |index| 100.0 * self.sampler.weights[index] / self.sampler.total);
         Some(chosen)
     }
 
@@ -75,14 +76,14 @@ impl Strategy for WeightedRandom {
     }
 }
 
-pub(super) struct Odds {
+pub(super) struct AliasSampler {
     weights: Vec<f64>,
     total: f64,
     /// `None` only for weights that no list of members has.
     table: Option<WeightedAliasIndex<f64>>,
 }
 
-impl Odds {
+impl AliasSampler {
     pub fn new(weights: Vec<f64>) -> Arc<Self> {
         let table = WeightedAliasIndex::new(weights.clone()).ok();
         Arc::new(Self { total: weights.iter().sum(), weights, table })
@@ -92,13 +93,13 @@ impl Odds {
         self.weights[index]
     }
 
-    pub fn draw(&self, turn: &mut PickContext<'_>) -> Option<usize> {
-        for table in self.table.iter().cycle().take(DRAWS) {
-            let index = table.sample(turn.rng());
-            if turn.is_eligible(index) {
+    pub fn draw(&self, context: &mut PickContext<'_>) -> Option<usize> {
+        for table in self.table.iter().cycle().take(MAX_DRAWS) {
+            let index = table.sample(context.rng());
+            if context.is_eligible(index) {
                 return Some(index);
             }
         }
-        turn.draw_by_weight(|index| self.weights[index])
+        context.draw_by_weight(|index| self.weights[index])
     }
 }

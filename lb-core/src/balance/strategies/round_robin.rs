@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::common_divisor;
+use super::gcd;
 use crate::balance::{Criterion, Member, PickContext, Position, Strategy};
 
 #[derive(Clone)]
@@ -25,7 +25,7 @@ impl RoundRobin {
     pub fn weighted(members: &[Member]) -> Self {
         let weights = members.iter().map(|member| u64::from(member.weight.thousandths()));
         let unit = match members.iter().all(|member| member.weight.is_whole()) {
-            true => common_divisor(weights.clone()),
+            true => gcd(weights.clone()),
             false => weights.clone().min().unwrap_or(1),
         };
         Self::new(weights.collect(), unit)
@@ -35,12 +35,12 @@ impl RoundRobin {
         Self { weights, unit, cursor: 0, taken: 0, round: 0 }
     }
 
-    fn run(&self, index: usize) -> u64 {
+    fn run_length(&self, index: usize) -> u64 {
         let weight = self.weights[index];
         (weight + self.round * weight % self.unit) / self.unit
     }
 
-    fn pass_on(&mut self) {
+    fn advance(&mut self) {
         (self.cursor, self.taken) = (self.cursor + 1, 0);
         if self.cursor == self.weights.len() {
             (self.cursor, self.round) = (0, (self.round + 1) % self.unit);
@@ -48,25 +48,25 @@ impl RoundRobin {
     }
 
     /// The picks that come before this member's next.
-    fn wait(&self, index: usize) -> u64 {
+    fn picks_until(&self, index: usize) -> u64 {
         let count = self.weights.len();
         let ahead = (self.cursor..index + if index < self.cursor { count } else { 0 })
-            .map(|other| self.run(other % count));
+            .map(|other| self.run_length(other % count));
         ahead.sum::<u64>().saturating_sub(self.taken)
     }
 }
 
 impl Strategy for RoundRobin {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        let mut in_turn = (self.cursor..self.weights.len()).chain(0..self.cursor);
-        let chosen = in_turn.find(|&index| turn.is_eligible(index))?;
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        let mut in_order = (self.cursor..self.weights.len()).chain(0..self.cursor);
+        let chosen = in_order.find(|&index| context.is_eligible(index))?;
         while self.cursor != chosen {
-            self.pass_on();
+            self.advance();
         }
-        turn.note_all(chosen, |index| self.wait(index) as f64);
+        context.note_all(chosen, |index| self.picks_until(index) as f64);
         self.taken += 1;
-        if self.taken >= self.run(chosen) {
-            self.pass_on();
+        if self.taken >= self.run_length(chosen) {
+            self.advance();
         }
         Some(chosen)
     }
@@ -79,7 +79,7 @@ impl Strategy for RoundRobin {
     }
 
     fn cycle(&self) -> Option<u64> {
-        Some(self.weights.iter().sum::<u64>() / common_divisor(self.weights.iter().copied()))
+        Some(self.weights.iter().sum::<u64>() / gcd(self.weights.iter().copied()))
     }
 
     fn save(&self) -> Position {
@@ -91,8 +91,8 @@ impl Strategy for RoundRobin {
         self.cursor = position.cursor % self.weights.len();
         self.round = position.round % self.unit;
         self.taken = position.taken;
-        if self.taken >= self.run(self.cursor) {
-            self.pass_on();
+        if self.taken >= self.run_length(self.cursor) {
+            self.advance();
         }
     }
 }

@@ -6,7 +6,7 @@
 use crate::balance::{Criterion, PickContext, Strategy};
 
 /// What a server is taken to need while its very first replies are awaited.
-const UNKNOWN_MS: f64 = 1000.0;
+const DEFAULT_LATENCY_MS: f64 = 1000.0;
 
 #[derive(Clone, Copy)]
 pub enum TwoChoices {
@@ -15,26 +15,26 @@ pub enum TwoChoices {
 }
 
 impl TwoChoices {
-    fn judge(self, turn: &mut PickContext<'_>, index: usize) -> f64 {
-        let in_flight = f64::from(turn.in_flight(index));
+    fn cost_of(self, context: &mut PickContext<'_>, index: usize) -> f64 {
+        let in_flight = f64::from(context.in_flight(index));
         let cost = match self {
             Self::InFlight => in_flight,
-            Self::Latency => match turn.latency_ms(index) {
+            Self::Latency => match context.latency_ms(index) {
                 Some(latency) => latency * (in_flight + 1.0),
-                None => UNKNOWN_MS * in_flight,
+                None => DEFAULT_LATENCY_MS * in_flight,
             },
         };
-        turn.note(index, cost);
+        context.note(index, cost);
         cost
     }
 }
 
 impl Strategy for TwoChoices {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        let first = turn.random_eligible(None)?;
-        let second = turn.random_eligible(Some(first));
-        let cost = self.judge(turn, first);
-        Some(second.filter(|&second| self.judge(turn, second) < cost).unwrap_or(first))
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        let first = context.random_eligible(None)?;
+        let second = context.random_eligible(Some(first));
+        let cost = self.cost_of(context, first);
+        Some(second.filter(|&second| self.cost_of(context, second) < cost).unwrap_or(first))
     }
 
     fn criterion(&self) -> Criterion {

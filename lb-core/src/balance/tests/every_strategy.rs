@@ -40,7 +40,7 @@ fn an_explanation_has_the_winner_the_figures_and_the_reasons_for_skips() {
 }
 
 #[test]
-fn the_figures_are_those_that_decided() {
+fn an_explanation_has_the_figures_that_decided_the_pick() {
     let figures = |why: Explanation| Vec::from_iter(why.candidates.iter().map(|c| c.figure));
     let second_pick = |strategy| {
         let pool = pool(strategy, &[2, 1, 1]);
@@ -52,8 +52,8 @@ fn the_figures_are_those_that_decided() {
     assert_eq!(second_pick(WeightedRandom), [50.0, 25.0, 25.0]);
     assert_eq!(second_pick(WeightedLeastConnections), [0.5, 0.0, 0.0]);
     let (lease, why) = pool(UriHash, &[2, 1, 1]).query().key("k").explain();
-    let bids = figures(why);
-    assert_eq!(bids[*lease.unwrap().value()], bids.iter().copied().fold(f64::MAX, f64::min));
+    let scores = figures(why);
+    assert_eq!(scores[*lease.unwrap().value()], scores.iter().copied().fold(f64::MAX, f64::min));
 }
 
 #[test]
@@ -117,7 +117,7 @@ proptest! {
     ) {
         let tuning = Tuning { invert_weights, max_share: max_share.parse().unwrap(), ..Tuning::default() };
         for strategy in StrategyName::ALL {
-            let pool = plan(strategy, &weights).tuning(tuning.clone()).build();
+            let pool = builder(strategy, &weights).tuning(tuning.clone()).build();
             for mask in &masks {
                 let allowed = |index: usize| mask[index] && weights[index] > 0.0;
                 match pool.query().only(&|server| mask[*server.value()]).pick() {
@@ -129,7 +129,7 @@ proptest! {
     }
 
     #[test]
-    fn distinct_picks_are_distinct_and_a_preview_comes_true(
+    fn distinct_picks_are_distinct_and_a_preview_matches_the_picks(
         weights in vec(0..5_u16, 1..9),
         count in 0..10_usize,
     ) {
@@ -138,10 +138,10 @@ proptest! {
             let pool = pool(strategy, &weights);
             let taken: Vec<_> = pool.query().distinct(count).iter().map(|l| *l.value()).collect();
             prop_assert_eq!(taken.len(), count.min(usable));
-            prop_assert!(tally(&taken, weights.len()).iter().all(|&times| times <= 1));
-            let foreseen: Vec<_> = pool.preview(20).iter().map(|server| *server.value()).collect();
+            prop_assert!(histogram(&taken, weights.len()).iter().all(|&times| times <= 1));
+            let previewed: Vec<_> = pool.preview(20).iter().map(|server| *server.value()).collect();
             let made: Vec<_> = (0..20).filter_map(|_| pool.pick().map(|l| *l.value())).collect();
-            prop_assert_eq!(foreseen, made);
+            prop_assert_eq!(previewed, made);
         }
     }
 }

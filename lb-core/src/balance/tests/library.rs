@@ -59,16 +59,16 @@ fn nodes_that_share_a_counter_make_one_rotation() {
 }
 
 #[test]
-fn a_programs_strategy_cannot_send_a_request_to_a_server_that_is_out() {
+fn a_custom_strategy_cannot_pick_an_ineligible_server() {
     #[derive(Clone)]
-    struct Stubborn(usize);
-    impl Strategy for Stubborn {
+    struct FixedChoice(usize);
+    impl Strategy for FixedChoice {
         fn pick(&mut self, _: &mut PickContext<'_>) -> Option<usize> {
             Some(self.0)
         }
     }
     for (name, choice) in [("always-first", 0), ("out-of-range", 99)] {
-        let pool = pool(register(name, move |_| Stubborn(choice)).unwrap(), &[1, 1]);
+        let pool = pool(register(name, move |_| FixedChoice(choice)).unwrap(), &[1, 1]);
         pool.set_up("a", false);
         assert_eq!(letters(&pool, 3), "bbb");
     }

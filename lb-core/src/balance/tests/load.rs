@@ -36,7 +36,7 @@ fn least_connections_fills_the_emptiest_and_an_idle_pool_is_shared_out() {
 }
 
 #[test]
-fn a_pool_too_large_to_go_through_is_still_shared_by_weight_and_kept_level() {
+fn sampled_least_connections_follows_weights_and_keeps_loads_even() {
     let weights: Vec<_> = (0..200).map(|n| f64::from(1 + n % 2)).collect();
     assert_fits(&counts(&pool(WeightedLeastConnections, &weights), 50_000), &weights);
     let pool = pool(LeastConnections, &weights);
@@ -59,7 +59,7 @@ struct Simulation {
     pool: Pool<usize>,
     millis: Arc<AtomicU64>,
     /// With the times of sending and of the answer.
-    under_way: Vec<(Lease<usize>, u64, u64)>,
+    pending: Vec<(Lease<usize>, u64, u64)>,
 }
 
 impl Simulation {
@@ -67,28 +67,28 @@ impl Simulation {
         let millis = Arc::new(AtomicU64::new(0));
         let clock = millis.clone();
         let pool =
-            plan(strategy, &[1; 4]).clock(move || Duration::from_millis(clock.load(Relaxed)));
-        Self { pool: pool.build(), millis, under_way: Vec::new() }
+            builder(strategy, &[1; 4]).clock(move || Duration::from_millis(clock.load(Relaxed)));
+        Self { pool: pool.build(), millis, pending: Vec::new() }
     }
 
-    /// The share of requests that meet server a, while it takes `takes` ms and the others 2.
-    fn run(&mut self, seconds: u64, takes: u64, fails: bool) -> f64 {
+    /// The share of requests that meet server a, while it takes `latency_ms` ms and the others 2.
+    fn run(&mut self, seconds: u64, latency_ms: u64, fails: bool) -> f64 {
         let mut picks = Vec::new();
         for _ in 0..seconds * 1000 {
             let now = self.millis.fetch_add(1, Relaxed) + 1;
-            for (mut lease, sent, _) in self.under_way.extract_if(.., |request| request.2 <= now) {
+            for (mut lease, sent, _) in self.pending.extract_if(.., |request| request.2 <= now) {
                 match fails && lease.name() == "a" {
                     true => lease.failed(),
                     false => lease.answered(Duration::from_millis(now - sent)),
                 }
             }
-            for lease in hold(&self.pool, 8 - self.under_way.len()) {
+            for lease in hold(&self.pool, 8 - self.pending.len()) {
                 picks.push(*lease.value());
-                let ends = now + if lease.name() == "a" { takes } else { 2 };
-                self.under_way.push((lease, now, ends));
+                let ends = now + if lease.name() == "a" { latency_ms } else { 2 };
+                self.pending.push((lease, now, ends));
             }
         }
-        tally(&picks, 4)[0] as f64 / picks.len() as f64
+        histogram(&picks, 4)[0] as f64 / picks.len() as f64
     }
 }
 

@@ -16,7 +16,7 @@ use crate::model::{
 };
 
 /// Servers a, b, c and so on, whose values are their places.
-fn plan<W: Into<f64> + Copy>(strategy: StrategyName, weights: &[W]) -> PoolBuilder<usize> {
+fn builder<W: Into<f64> + Copy>(strategy: StrategyName, weights: &[W]) -> PoolBuilder<usize> {
     let server = |(index, &weight): (usize, &W)| {
         let name = if index < 26 { letter(index).to_string() } else { format!("s{index}") };
         Server::new(name, index).weight(weight.into().try_into().unwrap())
@@ -25,11 +25,11 @@ fn plan<W: Into<f64> + Copy>(strategy: StrategyName, weights: &[W]) -> PoolBuild
 }
 
 fn pool<W: Into<f64> + Copy>(strategy: StrategyName, weights: &[W]) -> Pool<usize> {
-    plan(strategy, weights).build()
+    builder(strategy, weights).build()
 }
 
 fn tuned(strategy: StrategyName, weights: &[u16], tuning: serde_json::Value) -> Pool<usize> {
-    plan(strategy, weights).tuning(serde_json::from_value::<Tuning>(tuning).unwrap()).build()
+    builder(strategy, weights).tuning(serde_json::from_value::<Tuning>(tuning).unwrap()).build()
 }
 
 fn letter(index: usize) -> char {
@@ -45,14 +45,14 @@ fn letters(pool: &Pool<usize>, count: usize) -> String {
     picks(pool, count).into_iter().map(letter).collect()
 }
 
-fn tally(picks: &[usize], servers: usize) -> Vec<usize> {
+fn histogram(picks: &[usize], servers: usize) -> Vec<usize> {
     let mut counts = vec![0; servers];
     picks.iter().for_each(|&pick| counts[pick] += 1);
     counts
 }
 
 fn counts(pool: &Pool<usize>, count: usize) -> Vec<usize> {
-    tally(&picks(pool, count), pool.servers().len())
+    histogram(&picks(pool, count), pool.servers().len())
 }
 
 /// Pearson's test at the 0.1% level. `shares` need not add up to 1.
@@ -73,6 +73,6 @@ fn fits(counts: &[usize], shares: &[f64]) -> bool {
 }
 
 #[test]
-fn the_test_of_fit_notices_one_point_of_bias() {
+fn the_chi_squared_test_detects_one_point_of_bias() {
     assert!(fits(&[50_100, 49_900], &[1.0, 1.0]) && !fits(&[51_000, 49_000], &[1.0, 1.0]));
 }

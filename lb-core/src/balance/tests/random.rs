@@ -21,7 +21,7 @@ fn each_strategy_draws_in_its_proportions() {
 }
 
 #[test]
-fn frequency_random_favours_the_heaviest_and_of_equals_the_first() {
+fn frequency_random_favours_the_heaviest_and_breaks_ties_by_order() {
     let tuning = json!({"threshold": 0.2, "frequency": 0.8});
     let pool = tuned(FrequencyRandom, &[1, 2, 9, 3, 8, 8, 4, 5, 6, 7], tuning);
     let shares = [2.5, 2.5, 40.0, 2.5, 40.0, 2.5, 2.5, 2.5, 2.5, 2.5];
@@ -49,7 +49,7 @@ fn a_retry_order_is_a_weighted_shuffle() {
     for draw in [&mut retried as &mut dyn FnMut() -> Vec<usize>, &mut shuffled] {
         let kind = |order: Vec<usize>| orders.iter().position(|start| order.starts_with(start));
         let kinds: Vec<_> = (0..30_000).map(|_| kind(draw()).unwrap()).collect();
-        assert_fits(&tally(&kinds, 6), &chances);
+        assert_fits(&histogram(&kinds, 6), &chances);
     }
 }
 
@@ -61,7 +61,7 @@ fn a_sampler_follows_changes_of_weight() {
     sampler.set(9, 0.5.try_into().unwrap());
     assert_eq!(sampler.push(6.into()), 10);
     let draws: Vec<_> = (0..DRAWS).map(|_| sampler.sample(&mut rng).unwrap()).collect();
-    assert_fits(&tally(&draws, 11), &[1.0, 2.0, 3.0, 40.0, 5.0, 6.0, 7.0, 8.0, 9.0, 0.5, 6.0]);
+    assert_fits(&histogram(&draws, 11), &[1.0, 2.0, 3.0, 40.0, 5.0, 6.0, 7.0, 8.0, 9.0, 0.5, 6.0]);
 }
 
 proptest! {

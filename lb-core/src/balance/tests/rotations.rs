@@ -40,11 +40,11 @@ fn a_server_that_comes_and_goes_between_picks_does_not_starve_the_others() {
     for strategy in ROTATIONS.into_iter().chain([LeastConnections]) {
         let pools = Pools::default();
         let order = (0..300).map(|_| {
-            pools.set("p", plan(strategy, &[1; 4]));
-            pools.set("p", plan(strategy, &[1; 3]));
+            pools.set("p", builder(strategy, &[1; 4]));
+            pools.set("p", builder(strategy, &[1; 3]));
             *pools.pick("p").unwrap().value()
         });
-        assert_eq!(tally(&order.collect::<Vec<_>>(), 3), [100; 3], "{strategy}");
+        assert_eq!(histogram(&order.collect::<Vec<_>>(), 3), [100; 3], "{strategy}");
     }
 }
 
@@ -66,9 +66,9 @@ fn plain_smooth(weights: &[u16], count: usize) -> Vec<usize> {
     let mut credits = vec![0_i64; weights.len()];
     let pick = |_| {
         credits.iter_mut().zip(weights).for_each(|(credit, &weight)| *credit += i64::from(weight));
-        let richest = (0..weights.len()).rev().max_by_key(|&index| credits[index]).unwrap();
-        credits[richest] -= weights.iter().copied().map(i64::from).sum::<i64>();
-        richest
+        let winner = (0..weights.len()).rev().max_by_key(|&index| credits[index]).unwrap();
+        credits[winner] -= weights.iter().copied().map(i64::from).sum::<i64>();
+        winner
     };
     (0..count).map(pick).collect()
 }
@@ -110,8 +110,8 @@ proptest! {
         before in 0..50_usize,
     ) {
         for strategy in ROTATIONS.into_iter().chain([LeastConnections, WeightedLeastConnections]) {
-            let unbroken = picks(&pool(strategy, &weights), before + 50).split_off(before);
-            prop_assert_eq!(picks(&changed(strategy, &weights, before, &weights), 50), unbroken);
+            let uninterrupted = picks(&pool(strategy, &weights), before + 50).split_off(before);
+            prop_assert_eq!(picks(&changed(strategy, &weights, before, &weights), 50), uninterrupted);
         }
     }
 
@@ -128,7 +128,7 @@ proptest! {
     }
 
     #[test]
-    fn any_numbers_in_a_stored_rotation_leave_the_shares_whole(
+    fn shares_hold_after_restoring_arbitrary_numbers(
         credits in vec(any::<i64>(), 0..5),
         (cursor, taken, round, price) in any::<(usize, u64, u64, i64)>(),
     ) {

@@ -55,8 +55,8 @@ impl PoolEdits {
                 }
                 Value::Object(_) if edits.value_of(&key, &file).is_object() => {}
                 whole => {
-                    let mut written_out = to_fields(&parse_one(&key, whole.clone())?);
-                    let value = written_out.remove(&key).filter(|_| !whole.is_null());
+                    let mut serialised = to_fields(&parse_one(&key, whole.clone())?);
+                    let value = serialised.remove(&key).filter(|_| !whole.is_null());
                     edits.0.retain(|path, _| split(path).0 != key);
                     edits.set(key.clone(), value.unwrap_or_default(), &file);
                 }
@@ -76,15 +76,15 @@ impl PoolEdits {
     /// The settings in force, and what is wrong with any edits that had to be left out. That
     /// happens if the file now contradicts one, or if it names a strategy that this program lacks.
     pub fn over(&self, file: &PoolConfig) -> (PoolConfig, Vec<FieldError>) {
-        let (mut fields, mut left_out) = (to_fields(file), Vec::new());
+        let (mut fields, mut rejected) = (to_fields(file), Vec::new());
         for key in self.0.keys().map(|path| split(path).0).collect::<BTreeSet<_>>() {
             let value = self.value_of(key, &fields);
             match parse_one(key, value.clone()) {
                 Ok(_) => _ = fields.insert(key.to_owned(), value),
-                Err(error) => left_out.push(error),
+                Err(error) => rejected.push(error),
             }
         }
-        (from_fields(fields).unwrap_or_else(|_| file.clone()), left_out)
+        (from_fields(fields).unwrap_or_else(|_| file.clone()), rejected)
     }
 
     /// What has changed since `before`, such as "strategy p2c". Probes can hold secrets, so their

@@ -52,13 +52,13 @@ pub struct PoolConfig {
 
 impl PoolConfig {
     pub fn tuning(&self) -> Tuning {
-        let usual = Tuning::default();
+        let defaults = Tuning::default();
         Tuning {
             invert_weights: self.invert_weights.unwrap_or_default().0,
-            max_share: self.max_share.unwrap_or(usual.max_share),
-            threshold: self.threshold.unwrap_or(usual.threshold),
-            frequency: self.frequency.unwrap_or(usual.frequency),
-            hash_header: self.hash_header.clone().unwrap_or(usual.hash_header),
+            max_share: self.max_share.unwrap_or(defaults.max_share),
+            threshold: self.threshold.unwrap_or(defaults.threshold),
+            frequency: self.frequency.unwrap_or(defaults.frequency),
+            hash_header: self.hash_header.clone().unwrap_or(defaults.hash_header),
         }
     }
 

@@ -36,8 +36,8 @@ impl Keys for RetryKeys {
     const EXPECTED: &'static str = "off, or a section such as {statuses: [502, 503]}";
 
     fn problem(&self) -> Option<&'static str> {
-        let is_other = self.statuses.as_ref().is_some_and(|listed| !listed.is_within(500..=599));
-        is_other.then_some("only a 5xx is retried; list some like [502, 503, 504]")
+        let has_non_5xx = self.statuses.as_ref().is_some_and(|listed| !listed.is_within(500..=599));
+        has_non_5xx.then_some("only a 5xx is retried; list some like [502, 503, 504]")
     }
 }
 
@@ -79,12 +79,12 @@ impl Keys for BreakerKeys {
 
 impl From<&Section<BreakerKeys>> for Breaker {
     fn from(section: &Section<BreakerKeys>) -> Self {
-        let usual = Self::default();
-        let Some(keys) = section.keys() else { return Self { failures: None, ..usual } };
+        let defaults = Self::default();
+        let Some(keys) = section.keys() else { return Self { failures: None, ..defaults } };
         Self {
-            failures: keys.failures.map(Count::get).or(usual.failures),
-            open_for: keys.open_for.map_or(usual.open_for, ConfigDuration::get),
-            trials: keys.trials.map_or(usual.trials, Count::get),
+            failures: keys.failures.map(Count::get).or(defaults.failures),
+            open_for: keys.open_for.map_or(defaults.open_for, ConfigDuration::get),
+            trials: keys.trials.map_or(defaults.trials, Count::get),
         }
     }
 }
@@ -116,11 +116,11 @@ impl Keys for QueueKeys {
 
 impl From<&Section<QueueKeys>> for Queue {
     fn from(section: &Section<QueueKeys>) -> Self {
-        let usual = Self::default();
-        let Some(keys) = section.keys() else { return Self { size: 0, ..usual } };
+        let defaults = Self::default();
+        let Some(keys) = section.keys() else { return Self { size: 0, ..defaults } };
         Self {
-            size: keys.size.map_or(usual.size, Count::get),
-            timeout: keys.timeout.map_or(usual.timeout, ConfigDuration::get),
+            size: keys.size.map_or(defaults.size, Count::get),
+            timeout: keys.timeout.map_or(defaults.timeout, ConfigDuration::get),
         }
     }
 }

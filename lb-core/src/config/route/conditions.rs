@@ -82,8 +82,8 @@ impl fmt::Display for RouteMethod {
 pub(super) struct Pattern(Regex);
 
 impl Pattern {
-    const LONGEST: usize = 1024;
-    const MOST_BYTES_COMPILED: usize = 256 * 1024;
+    const MAX_LEN: usize = 1024;
+    const MAX_COMPILED_BYTES: usize = 256 * 1024;
 
     pub fn matches(&self, text: &[u8]) -> bool {
         self.0.is_match(text)
@@ -97,8 +97,8 @@ impl FromStr for Pattern {
         let mut builder = RegexBuilder::new(text);
         // A dot matches every byte, so that neither %0A nor %FF gets past a `.*`.
         builder.unicode(false).dot_matches_new_line(true);
-        builder.size_limit(Self::MOST_BYTES_COMPILED).dfa_size_limit(Self::MOST_BYTES_COMPILED);
-        let problem = match (text.len() <= Self::LONGEST).then(|| builder.build()) {
+        builder.size_limit(Self::MAX_COMPILED_BYTES).dfa_size_limit(Self::MAX_COMPILED_BYTES);
+        let problem = match (text.len() <= Self::MAX_LEN).then(|| builder.build()) {
             Some(Ok(regex)) => return Ok(Self(regex)),
             Some(Err(regex::Error::Syntax(report))) => {
                 let cause = report.rsplit("error: ").next().unwrap_or_default();
@@ -148,7 +148,7 @@ impl HeaderRule {
         }
     }
 
-    pub fn matches_in_any_case(&self, value: &HeaderValue) -> bool {
+    pub fn matches_ignoring_case(&self, value: &HeaderValue) -> bool {
         match self {
             Self::Is(wanted) => wanted.0.as_bytes().eq_ignore_ascii_case(value.as_bytes()),
             _ => self.matches(value),

@@ -14,7 +14,7 @@ use crate::{
     model::{HeaderName, InvalidValue, ProbeHost, deserialize_from_str, quoted, serialize_as_text},
 };
 
-const MOST_SET: usize = 64;
+const MAX_SET_HEADERS: usize = 64;
 
 /// None of them changes how a message is framed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,16 +65,18 @@ impl TryFrom<Keys> for HeaderEdits {
 
     fn try_from(keys: Keys) -> Result<Self, InvalidValue> {
         let set = || keys.set.iter().flatten();
-        if set().count() > MOST_SET {
-            return Err(InvalidValue::new(format!("too many headers; set at most {MOST_SET}")));
+        if set().count() > MAX_SET_HEADERS {
+            return Err(InvalidValue::new(format!(
+                "too many headers; set at most {MAX_SET_HEADERS}"
+            )));
         }
         if let Some((_, host)) = set().find(|(name, _)| name.0 == HOST) {
             host.to_string().parse::<ProbeHost>()?;
         }
-        let frames = |name: &&http::HeaderName| {
+        let affects_framing = |name: &&http::HeaderName| {
             is_hop_by_hop(name) || matches!(**name, CONTENT_LENGTH | EXPECT)
         };
-        let touched = set().map(|(name, _)| &name.0).chain(keys.removed()).find(frames);
+        let touched = set().map(|(name, _)| &name.0).chain(keys.removed()).find(affects_framing);
         if let Some(name) = touched.or_else(|| keys.removed().find(|name| **name == HOST)) {
             return Err(InvalidValue::new(format!(
                 "{name} is needed to carry the message, and the balancer looks after it; leave it out"

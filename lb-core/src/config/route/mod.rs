@@ -78,7 +78,7 @@ impl Route {
 
     fn headers_match(&self, request: &RouteRequest) -> bool {
         self.headers.iter().flatten().all(|(name, rule)| match name.0 {
-            UPGRADE => request.upgrade.is_some_and(|offer| rule.matches_in_any_case(offer)),
+            UPGRADE => request.upgrade.is_some_and(|offer| rule.matches_ignoring_case(offer)),
             _ => request.headers.get_all(&name.0).iter().any(|value| rule.matches(value)),
         })
     }

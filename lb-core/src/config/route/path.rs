@@ -27,16 +27,16 @@ struct Segment<'a> {
     name: Cow<'a, [u8]>,
     as_sent: &'a [u8],
     /// The path as sent, from this segment on.
-    onwards: &'a [u8],
+    remainder: &'a [u8],
 }
 
 impl<'a> Resolved<'a> {
     fn new(path: &'a [u8]) -> Self {
         let mut resolved = Self { segments: Vec::new(), ends_in_slash: false, had_dots: false };
         let mut rest = Some(path);
-        while let Some(onwards) = rest {
+        while let Some(remainder) = rest {
             let as_sent;
-            (as_sent, rest) = split_at_slash(onwards);
+            (as_sent, rest) = split_at_slash(remainder);
             let name = as_sent.split(|&byte| byte == b';').next().unwrap_or_default();
             let name = Cow::from(percent_decode(name));
             let is_dots = matches!(&*name, b"." | b"..");
@@ -45,7 +45,7 @@ impl<'a> Resolved<'a> {
             if *name == *b".." {
                 resolved.segments.pop();
             } else if !resolved.ends_in_slash {
-                resolved.segments.push(Segment { name, as_sent, onwards });
+                resolved.segments.push(Segment { name, as_sent, remainder });
             }
         }
         resolved
@@ -100,7 +100,7 @@ impl PathPrefix {
         let depth = self.normalised.iter().filter(|&&byte| byte == b'/').count();
         let resolved = Resolved::new(path.as_bytes());
         match resolved.segments.get(depth) {
-            Some(first) if !resolved.had_dots => [b"/", first.onwards].concat(),
+            Some(first) if !resolved.had_dots => [b"/", first.remainder].concat(),
             _ => resolved.joined(depth, |segment| segment.as_sent),
         }
     }
@@ -111,9 +111,12 @@ impl FromStr for PathPrefix {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         let path = text.trim();
-        let is_odd = |c: char| c.is_control() || c.is_whitespace() || r"?#*;\".contains(c);
+        let is_forbidden = |c: char| c.is_control() || c.is_whitespace() || r"?#*;\".contains(c);
         let resolved = Resolved::new(path.as_bytes());
-        if !path.starts_with('/') || path.len() > 1024 || path.contains(is_odd) || resolved.had_dots
+        if !path.starts_with('/')
+            || path.len() > 1024
+            || path.contains(is_forbidden)
+            || resolved.had_dots
         {
             return Err(InvalidValue::new(format!(
                 "{} is not a path prefix; write one like /v1, which covers all below it, \

@@ -65,7 +65,7 @@ impl RouteTable {
     /// The table after `change`, and the id of the one route that it concerns, if there is one.
     pub fn changed(&self, change: RouteChange) -> Result<(Self, Option<RouteId>), RouteError> {
         let mut routes = self.routes.clone();
-        let concerned = match change {
+        let affected_id = match change {
             RouteChange::Add { route, before } => {
                 let index = before.map_or(Ok(routes.len()), |id| self.position(&id))?;
                 routes.insert(index, *route);
@@ -92,13 +92,13 @@ impl RouteTable {
             Err(RouteError::TooMany) if routes.len() < self.routes.len() => {}
             checked => checked?,
         }
-        Ok((Self { routes, file: self.file.clone() }, concerned))
+        Ok((Self { routes, file: self.file.clone() }, affected_id))
     }
 
     pub(in crate::config) fn check(routes: &[Route]) -> Result<(), RouteError> {
         let mut seen = HashSet::new();
         match routes.iter().filter_map(|route| route.id.as_ref()).find(|id| !seen.insert(*id)) {
-            Some(twice) => Err(RouteError::IdTaken(twice.clone())),
+            Some(duplicate) => Err(RouteError::IdTaken(duplicate.clone())),
             None if routes.len() > MAX_ROUTES => Err(RouteError::TooMany),
             None => Ok(()),
         }
@@ -118,25 +118,30 @@ impl RouteTable {
                 merged.push((fresh.clone(), position(&self.routes, written.id.as_ref())));
                 continue;
             };
-            if let Some(was) = position(&self.routes, old[known].id.as_ref()) {
-                merged
-                    .push((Route { id: fresh.id.clone(), ..self.routes[was].clone() }, Some(was)));
+            if let Some(old_index) = position(&self.routes, old[known].id.as_ref()) {
+                merged.push((
+                    Route { id: fresh.id.clone(), ..self.routes[old_index].clone() },
+                    Some(old_index),
+                ));
             }
         }
         let is_among =
             |routes: &[Route], route: &Route| position(routes, route.id.as_ref()).is_some();
         let last_from_file = self.routes.iter().rposition(|route| is_among(&old, route));
-        for (was, route) in self.routes.iter().enumerate() {
+        for (old_index, route) in self.routes.iter().enumerate() {
             if is_among(&old, route) || is_among(&new, route) {
                 continue;
             }
             // One that came after all of the file's still does. Any other goes as early as it can.
-            let precedes = |(_, other): &(Route, Option<usize>)| other.is_some_and(|o| o < was);
+            let precedes =
+                |(_, other): &(Route, Option<usize>)| other.is_some_and(|o| o < old_index);
             let index = match last_from_file {
-                Some(last) if was < last => merged.iter().rposition(precedes).map_or(0, |i| i + 1),
+                Some(last) if old_index < last => {
+                    merged.iter().rposition(precedes).map_or(0, |i| i + 1)
+                }
                 _ => merged.len(),
             };
-            merged.insert(index, (route.clone(), Some(was)));
+            merged.insert(index, (route.clone(), Some(old_index)));
         }
         Self { routes: merged.into_iter().map(|(route, _)| route).collect(), file: file.to_vec() }
     }
@@ -149,8 +154,9 @@ fn position(routes: &[Route], id: Option<&RouteId>) -> Option<usize> {
 /// A route without an id is numbered by its place, or by the next number that is free.
 fn with_ids(mut routes: Vec<Route>, stem: &str) -> Vec<Route> {
     let mut taken: HashSet<_> = routes.iter().filter_map(|route| route.id.clone()).collect();
-    for (route, place) in routes.iter_mut().zip(1_usize..).filter(|(route, _)| route.id.is_none()) {
-        let mut ids = (place..).filter_map(|n| format!("{stem}-{n}").parse::<RouteId>().ok());
+    for (route, number) in routes.iter_mut().zip(1_usize..).filter(|(route, _)| route.id.is_none())
+    {
+        let mut ids = (number..).filter_map(|n| format!("{stem}-{n}").parse::<RouteId>().ok());
         route.id = ids.find(|id| taken.insert(id.clone()));
     }
     routes

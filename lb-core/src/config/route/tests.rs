@@ -26,7 +26,7 @@ fn matches(conditions: &str, request: &str) -> bool {
 }
 
 #[test]
-fn each_condition_takes_what_it_should_and_no_more() {
+fn each_condition_matches_only_what_it_should() {
     for (conditions, taken, left) in [
         ("host: api.test", "GET / host:API.test.:8080", "GET / host:xapi.test"),
         ("host: '*.a.test'", "GET / host:x.y.A.test", "GET / host:a.test"),
@@ -50,7 +50,7 @@ fn each_condition_takes_what_it_should_and_no_more() {
 }
 
 #[test]
-fn no_spelling_of_a_path_dodges_a_rule_or_borrows_one() {
+fn every_spelling_of_a_path_matches_the_same_rule() {
     for path in [
         "/public/../admin",
         "/public/%2e%2E/admin/",
@@ -90,15 +90,15 @@ proptest! {
     #![proptest_config(lb_input::fuzz::config(256))]
 
     #[test]
-    fn what_is_left_after_stripping_never_leads_upwards(
+    fn a_stripped_path_never_escapes_its_base(
         parts in vec(select(&["/", "/", "v1", "a", ".", "..", "%2e", "%2F", "\\", ";", "%"][..]), 0..14),
     ) {
         let (path, prefix) = (format!("/v1/{}", parts.concat()), "/v1".parse::<PathPrefix>().unwrap());
         let whole = path::normalised(&path);
         prop_assume!(prefix.matches(&whole));
         let elsewhere = format!("/base{}", stripped("/v1", &path));
-        let (seen, meant) = (path::normalised(&elsewhere), &whole[3..]);
-        prop_assert_eq!(seen.strip_prefix(b"/base"), Some(if meant.is_empty() { b"/" } else { meant }));
+        let (seen, expected) = (path::normalised(&elsewhere), &whole[3..]);
+        prop_assert_eq!(seen.strip_prefix(b"/base"), Some(if expected.is_empty() { b"/" } else { expected }));
     }
 }
 
@@ -150,7 +150,7 @@ fn when_the_file_changes_only_edits_to_the_routes_that_changed_are_lost() {
     ] {
         table = table.changed(change).unwrap().0;
     }
-    for (file, in_force) in [
+    for (file, expected) in [
         (">a >b >c ", "edited early c late"),
         (">new >a >b >c >last ", "new edited early c last late"),
         (">a2 >b2 >c ", "early a2 b2 c late"),
@@ -158,7 +158,7 @@ fn when_the_file_changes_only_edits_to_the_routes_that_changed_are_lost() {
     ] {
         let table = table.rebased(&to(file));
         let pools = table.routes().iter().flat_map(Route::pools).map(|(pool, _)| pool.as_str());
-        assert_eq!(pools.collect::<Vec<_>>().join(" "), in_force);
+        assert_eq!(pools.collect::<Vec<_>>().join(" "), expected);
         assert_eq!(RouteTable::check(table.routes()), Ok(()));
     }
 }

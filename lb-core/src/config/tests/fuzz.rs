@@ -11,7 +11,7 @@ use super::manual;
 use crate::{config::*, model::*};
 
 #[test]
-fn single_values() {
+fn single_values_round_trip() {
     assert_round_trips::<ConfigDuration>(&["500ms", "1m 30s", "1.5h", "30d"]);
     assert_round_trips::<Timestamp>(&["2030-01-31T12:00:00Z", "1970-01-01T00:00:00.125Z"]);
     assert_round_trips::<Weight>(&["5", "0.001", "1000000", "0"]);
@@ -33,7 +33,7 @@ fn single_values() {
 }
 
 #[test]
-fn an_admin_address() {
+fn an_admin_address_round_trips() {
     let examples = ["8900", "*:8900", "https://lb.internal:8900/lab"].map(String::from);
     for_all(2000, fuzz::text(examples.into()), |text| {
         if let Ok(url) = admin_url(&text) {
@@ -43,7 +43,7 @@ fn an_admin_address() {
 }
 
 /// As the database keeps it.
-fn assert_is_stored_whole<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: T) {
+fn assert_json_round_trips<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: T) {
     assert_eq!(serde_json::from_str::<T>(&serde_json::to_string(&value).unwrap()).unwrap(), value);
 }
 
@@ -52,7 +52,7 @@ fn fields<T: DeserializeOwned>(value: Value) -> Result<T, FieldError> {
 }
 
 #[test]
-fn every_key_of_a_pool_a_route_and_a_registration() {
+fn pools_routes_and_registrations_round_trip() {
     let file = manual::every_key();
     let (pool, route) = (file["pools"]["default"].clone(), file["routes"][0].clone());
     let mut server = pool["servers"][0].clone();
@@ -65,33 +65,33 @@ fn every_key_of_a_pool_a_route_and_a_registration() {
     fields::<PoolConfig>(pool.clone()).unwrap();
     for_all(4000, fuzz::json(pool), |pool| {
         if let Ok(pool) = fields::<PoolConfig>(pool) {
-            assert_is_stored_whole(PoolConfig { servers: Vec::new(), ..pool });
+            assert_json_round_trips(PoolConfig { servers: Vec::new(), ..pool });
         }
     });
     fields::<Route>(route.clone()).unwrap();
     for_all(3000, fuzz::json(route), |route| {
-        drop(fields::<Route>(route).map(assert_is_stored_whole))
+        drop(fields::<Route>(route).map(assert_json_round_trips))
     });
     for body in [server, address] {
         register(body.clone()).unwrap();
         for_all(2000, fuzz::json(body), |body| {
-            drop(register(body).map(|it| assert_is_stored_whole(it.spec)))
+            drop(register(body).map(|it| assert_json_round_trips(it.spec)))
         });
     }
 }
 
 #[test]
-fn a_whole_file() {
-    let is_read_or_refused_in_a_line = |bytes: &[u8]| {
-        if let Err(refusal) = Config::parse(bytes) {
-            assert!(!refusal.to_string().contains('\n'), "{refusal}");
+fn any_file_is_parsed_or_refused_in_one_line() {
+    let assert_any_error_is_one_line = |bytes: &[u8]| {
+        if let Err(error) = Config::parse(bytes) {
+            assert!(!error.to_string().contains('\n'), "{error}");
         }
     };
     let (keys, examples) = (manual::every_key(), manual::examples());
     for_all(1500, fuzz::json(keys), |file| {
-        is_read_or_refused_in_a_line(file.to_string().as_bytes())
+        assert_any_error_is_one_line(file.to_string().as_bytes())
     });
     let examples = examples.into_iter().map(|(_, yaml)| yaml).collect();
-    for_all(2000, fuzz::text(examples), |yaml| is_read_or_refused_in_a_line(yaml.as_bytes()));
-    for_all(2000, vec(any::<u8>(), 0..40), |bytes| is_read_or_refused_in_a_line(&bytes));
+    for_all(2000, fuzz::text(examples), |yaml| assert_any_error_is_one_line(yaml.as_bytes()));
+    for_all(2000, vec(any::<u8>(), 0..40), |bytes| assert_any_error_is_one_line(&bytes));
 }

@@ -58,27 +58,27 @@ fn every_example_is_valid() {
 
 #[test]
 fn the_stated_defaults_are_true() {
-    let (name, usual) = (&PoolName::default(), PoolConfig::default());
+    let (name, default_pool) = (&PoolName::default(), PoolConfig::default());
     let first = |page| blocks(page).remove(0);
     for yaml in [defaults(), first("docs/failure.md"), first("docs/strategies.md")] {
         let stated = &parse(&yaml).pools[name];
         assert_eq!(stated.strategy.unwrap_or_default(), Default::default());
         assert_eq!(
             (stated.tuning(), stated.forwarding(name)),
-            (usual.tuning(), usual.forwarding(name))
+            (default_pool.tuning(), default_pool.forwarding(name))
         );
         assert_eq!(
             HealthPolicy::resolve(&Default::default(), &stated.health),
             HealthPolicy::default()
         );
     }
-    let of_process = |config: Config| {
+    let process_settings = |config: Config| {
         let log = (config.log.format.unwrap_or_default(), config.log.level.unwrap_or_default());
         let grace = (config.grace.at_stop(), config.grace.at_upgrade());
         let switches = (config.proxy_protocol, config.stubs != Some(false));
         (log, grace, switches, config.access_log.sink, config.database.unwrap_or_default())
     };
-    assert_eq!(of_process(parse(&defaults())), of_process(Config::default()));
+    assert_eq!(process_settings(parse(&defaults())), process_settings(Config::default()));
 }
 
 /// Each section's place, as a JSON pointer.
@@ -106,8 +106,8 @@ fn the_reference_has_every_key_that_the_parser_knows() {
         let keys = probed.pointer_mut(&section).unwrap().as_object_mut().unwrap();
         let written = Vec::from_iter(keys.keys().cloned());
         keys.insert("§§".into(), Value::Array(Vec::new()));
-        let refusal = Config::parse(probed.to_string().as_bytes()).err().map(|it| it.to_string());
-        if let Some((_, keys)) = refusal.unwrap_or_default().split_once("the keys here are ") {
+        let error = Config::parse(probed.to_string().as_bytes()).err().map(|it| it.to_string());
+        if let Some((_, keys)) = error.unwrap_or_default().split_once("the keys here are ") {
             // Sections of one kind, such as routes, may share the keys between them.
             known.extend(keys.split(", ").map(|key| format!("{key}, one of {keys}")));
             listed.extend(written.iter().map(|key| format!("{key}, one of {keys}")));

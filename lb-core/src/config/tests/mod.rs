@@ -29,7 +29,7 @@ fn parse(text: &str) -> Config {
     Config::parse(text.as_bytes()).unwrap()
 }
 
-fn refusal(text: &str) -> String {
+fn parse_error(text: &str) -> String {
     let message = Config::parse(text.as_bytes()).unwrap_err().to_string();
     assert!(!message.contains('\n'), "{message}");
     message
@@ -60,7 +60,7 @@ fn the_way_an_editor_saved_the_file_makes_no_difference() {
 }
 
 #[test]
-fn empty_files_and_sections_say_nothing() {
+fn empty_files_and_sections_give_the_defaults() {
     for text in ["", "# later\n", "---\n", "admin:\npools:\nroutes:\n"] {
         assert_eq!(parse(text), Config::default(), "{text:?}");
     }
@@ -92,26 +92,26 @@ fn anchors_and_short_forms_expand() {
 #[test]
 fn a_misspelt_key_is_shown_with_its_line_and_the_nearest_key() {
     assert_eq!(
-        refusal(&CLEAN.replace("interval", "intervall")),
+        parse_error(&CLEAN.replace("interval", "intervall")),
         r#"line 9: pools.default.health: unknown key "intervall"; did you mean `interval`?"#
     );
     assert_eq!(
-        refusal(&CLEAN.replace("listen: 0", "lisen: 0")),
+        parse_error(&CLEAN.replace("listen: 0", "lisen: 0")),
         r#"line 1: unknown key "lisen"; did you mean `listen`?"#
     );
 }
 
 #[test]
 fn a_bad_value_is_shown_with_its_line_key_and_fix() {
-    for (right, wrong, place, advice) in [
+    for (right, wrong, location, advice) in [
         ("interval: 2s", "interval: 10", "line 9: pools.default.health.interval:", "needs a unit"),
         ("weight: 5", "weight: -5", "line 7: pools.default.servers[0].weight:", "not a weight"),
         ("http://127", "ftp://127", "line 7: pools.default.servers[0].url:", "http://"),
         ("0.0.0.0:8080", "0.0.0.0:80800", "line 1: listen:", "127.0.0.1:8080"),
         ("path: /v1", "path: /v1/*", "line 16: routes[0].path:", "covers all below"),
     ] {
-        let message = refusal(&CLEAN.replace(right, wrong));
-        assert!(message.starts_with(place) && message.contains(advice), "{message}");
+        let message = parse_error(&CLEAN.replace(right, wrong));
+        assert!(message.starts_with(location) && message.contains(advice), "{message}");
     }
 }
 
@@ -128,13 +128,13 @@ fn weights_under_a_strategy_that_ignores_them_get_a_warning() {
 
 #[test]
 fn a_server_listed_twice_is_refused() {
-    let twice = refusal("pools: {a: {servers: [web:80, 'http://WEB/']}}");
+    let twice = parse_error("pools: {a: {servers: [web:80, 'http://WEB/']}}");
     assert!(
         twice.starts_with("line 1: pools.a.servers[1]: http://web:80 is listed twice"),
         "{twice}"
     );
     let same_id = "pools: {a: {servers: [{url: x, id: s}]}, b: {servers: [{url: y, id: s}]}}";
-    assert!(refusal(same_id).contains("id s is used twice"));
+    assert!(parse_error(same_id).contains("id s is used twice"));
 }
 
 #[test]
@@ -162,36 +162,36 @@ fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
         ("pools: {a: {servers: [{url: a, quota: 1000}]}}", "like 1000/1d"),
         ("pools: {a: {when_exhausted: wait}}", "fail (answer 503)"),
     ] {
-        assert!(refusal(text).contains(advice), "{}", refusal(text));
+        assert!(parse_error(text).contains(advice), "{}", parse_error(text));
     }
 }
 
 #[test]
 fn a_file_that_is_too_large_too_deep_or_repeated_without_end_is_refused() {
     let expecting = |json: &str| format!("pools: {{a: {{health: {{json: {{{json}}}}}}}}}");
-    let laughs = |first: &str| {
+    let billion_laughs = |first: &str| {
         let level = |n| format!("l{n}: &l{n} [{}]", vec![format!("*l{}", n - 1); 10].join(", "));
         format!("l0: &l0 {first}, {}", Vec::from_iter((1..30).map(level)).join(", "))
     };
     let deep_block = String::from_iter((0..2000).map(|depth| format!("{:depth$}a:\n", "")));
     for text in [
-        expecting(&laughs("ha")),
-        expecting(&laughs(&"ha".repeat(500_000))),
+        expecting(&billion_laughs("ha")),
+        expecting(&billion_laughs(&"ha".repeat(500_000))),
         expecting(&format!("a: {}", "[".repeat(1_000_000))),
         format!("pools:\n a:\n  health:\n   json:\n    {}", deep_block.replace('\n', "\n    ")),
     ] {
-        let refusal = refusal(&text);
-        assert!(refusal.contains("nested or repeated too much"), "{refusal}");
+        let error = parse_error(&text);
+        assert!(error.contains("nested or repeated too much"), "{error}");
     }
-    assert!(refusal(&expecting("a: &a [*a]")).contains("ecursive"));
+    assert!(parse_error(&expecting("a: &a [*a]")).contains("ecursive"));
     let stored_too_deep = expecting(&format!("a: {}{}", "[".repeat(20), "]".repeat(20)));
-    assert!(refusal(&stored_too_deep).contains("keep to 16 levels"));
+    assert!(parse_error(&stored_too_deep).contains("keep to 16 levels"));
     let endless = Config::load("/dev/zero".as_ref()).unwrap_err().to_string();
     assert!(endless.contains("is over 4 MiB"), "{endless}");
 }
 
 #[test]
-fn the_most_servers_fit_in_a_file_and_may_share_an_anchor() {
+fn max_servers_fit_in_a_file_and_may_share_an_anchor() {
     let server = |n| format!("  - {{<<: *usual, url: 'a:{n}', labels: {{zone: z, rack: r}}}}\n");
     let servers = String::from_iter((2..=MAX_SERVERS).map(server));
     let text = format!("pools:\n a:\n  servers:\n  - &usual {{url: 'a:1', weight: 2}}\n{servers}");

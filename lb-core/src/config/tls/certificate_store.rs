@@ -11,7 +11,7 @@ use crate::{
 };
 
 #[derive(Clone, Debug, Default)]
-pub struct Keyring {
+pub struct CertificateStore {
     pub proxy: Option<Arc<ServerConfig>>,
     pub admin: Option<Arc<ServerConfig>>,
     pub pools: BTreeMap<PoolName, Arc<ClientTls>>,
@@ -19,16 +19,16 @@ pub struct Keyring {
     pub certificates: Vec<CertificateView>,
 }
 
-impl PartialEq for Keyring {
+impl PartialEq for CertificateStore {
     fn eq(&self, other: &Self) -> bool {
         self.certificates == other.certificates && self.pools.keys().eq(other.pools.keys())
     }
 }
 
-impl Keyring {
+impl CertificateStore {
     pub fn read(config: &Config) -> Result<Self, FieldError> {
-        let mut ring = Self::default();
-        let refused = |key: &'static str| {
+        let mut store = Self::default();
+        let invalid = |key: &'static str| {
             move |error: rustls::Error| InvalidValue::new(error.to_string()).in_field(key)
         };
         if let Some(tls) = &config.tls {
@@ -36,20 +36,20 @@ impl Keyring {
                 let advice = "missing; list at least one, like [{cert: site.pem, key: site.key}]";
                 return Err(InvalidValue::new(advice).in_field("tls.certificates"));
             }
-            let read = |(index, files)| ring.identity(format!("tls.certificates[{index}]"), files);
+            let read = |(index, files)| store.identity(format!("tls.certificates[{index}]"), files);
             let identities =
                 tls.certificates.iter().enumerate().map(read).collect::<Result<_, _>>()?;
-            let made = server_config(
+            let built = server_config(
                 identities,
                 tls.min_version.unwrap_or_default(),
                 &["h2", "http/1.1", "http/1.0"],
             );
-            ring.proxy = Some(made.map_err(refused("tls"))?);
+            store.proxy = Some(built.map_err(invalid("tls"))?);
         }
         if let Some(files) = &config.admin.tls {
-            let identity = ring.identity("admin.tls".to_owned(), files)?;
-            let made = server_config(vec![identity], TlsVersion::default(), &["http/1.1"]);
-            ring.admin = Some(made.map_err(refused("admin.tls"))?);
+            let identity = store.identity("admin.tls".to_owned(), files)?;
+            let built = server_config(vec![identity], TlsVersion::default(), &["http/1.1"]);
+            store.admin = Some(built.map_err(invalid("admin.tls"))?);
         }
         for (name, settings) in
             config.pools.iter().filter_map(|(name, pool)| Some((name, pool.tls.as_ref()?)))
@@ -57,11 +57,11 @@ impl Keyring {
             let setting = format!("pools.{name}.tls");
             let client = ClientTls::load(settings).map_err(|error| error.in_field(&setting))?;
             if let (Some(identity), Some(file)) = (&client.identity, &settings.cert) {
-                ring.list(setting, file, identity);
+                store.add_view(setting, file, identity);
             }
-            ring.pools.insert(name.clone(), Arc::new(client));
+            store.pools.insert(name.clone(), Arc::new(client));
         }
-        Ok(ring)
+        Ok(store)
     }
 
     fn identity(
@@ -70,11 +70,11 @@ impl Keyring {
         files: &CertificateFiles,
     ) -> Result<Identity, FieldError> {
         let identity = Identity::read(files).map_err(|error| error.in_field(&setting))?;
-        self.list(setting, &files.cert, &identity);
+        self.add_view(setting, &files.cert, &identity);
         Ok(identity)
     }
 
-    fn list(
+    fn add_view(
         &mut self,
         setting: String,
         file: &Path,

@@ -42,18 +42,18 @@ pub struct ClientTls {
 impl ClientTls {
     /// Reads the files that `settings` name.
     pub fn load(settings: &PoolTls) -> Result<Self, InvalidValue> {
-        let trust = match (&settings.ca, settings.verify) {
+        let verifier = match (&settings.ca, settings.verify) {
             (Some(_), Some(Switch(false))) => {
                 return Err(InvalidValue::new(
                     "`ca` is of no use with `verify: false`; remove one",
                 ));
             }
-            (None, Some(Switch(false))) => Trust::Anyone,
-            (None, _) => Trust::System,
+            (None, Some(Switch(false))) => Verifier::Disabled,
+            (None, _) => Verifier::SystemRoots,
             (Some(path), _) => {
                 let (listed, mut roots) = (pem::read_certificates(path)?, RootCertStore::empty());
                 roots.add_parsable_certificates(listed.iter().cloned());
-                Trust::Given { roots, listed }
+                Verifier::CustomCa { roots, listed }
             }
         };
         let identity = match (settings.cert.clone(), settings.key.clone()) {
@@ -66,22 +66,21 @@ impl ClientTls {
         let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
             .with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| InvalidValue::new(error.to_string()))?;
-        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(trust));
+        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
         let mut config = match &identity {
-            Some(own) => {
-                builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own.key.clone())))
-            }
+            Some(identity) => builder
+                .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.key.clone()))),
             None => builder.with_no_client_auth(),
         };
         // A resumed session shows no certificate, so one that has expired or been replaced would pass.
         config.resumption = Resumption::disabled();
-        let offering = |name: &str| {
+        let with_alpn = |name: &str| {
             let mut config = config.clone();
             config.alpn_protocols = vec![name.into()];
             Arc::new(config)
         };
         let server_name = settings.server_name.clone();
-        Ok(Self { http1: offering("http/1.1"), http2: offering("h2"), server_name, identity })
+        Ok(Self { http1: with_alpn("http/1.1"), http2: with_alpn("h2"), server_name, identity })
     }
 
     /// The settings and the server name for a handshake with `host`.
@@ -101,31 +100,31 @@ impl ClientTls {
 }
 
 #[derive(Debug)]
-enum Trust {
-    System,
-    Given { roots: RootCertStore, listed: Vec<CertificateDer<'static>> },
-    Anyone,
+enum Verifier {
+    SystemRoots,
+    CustomCa { roots: RootCertStore, listed: Vec<CertificateDer<'static>> },
+    Disabled,
 }
 
-impl ServerCertVerifier for Trust {
+impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
-        own: &CertificateDer<'_>,
+        leaf: &CertificateDer<'_>,
         chain: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let roots = match self {
-            Self::Anyone => return Ok(ServerCertVerified::assertion()),
-            Self::Given { listed, .. } if listed.contains(own) => {
-                return check_listed(own, name, now);
+            Self::Disabled => return Ok(ServerCertVerified::assertion()),
+            Self::CustomCa { listed, .. } if listed.contains(leaf) => {
+                return verify_pinned(leaf, name, now);
             }
-            Self::Given { roots, .. } => roots,
-            Self::System => &SYSTEM_ROOTS,
+            Self::CustomCa { roots, .. } => roots,
+            Self::SystemRoots => &SYSTEM_ROOTS,
         };
         let (parsed, algorithms) =
-            (ParsedCertificate::try_from(own)?, PROVIDER.signature_verification_algorithms);
+            (ParsedCertificate::try_from(leaf)?, PROVIDER.signature_verification_algorithms);
         verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, algorithms.all)?;
         verify_server_name(&parsed, name).map(|()| ServerCertVerified::assertion())
     }
@@ -165,13 +164,13 @@ impl ServerCertVerifier for Trust {
 
 /// For a server that shows the very certificate given as `ca`. `openssl req -x509` marks a
 /// self-signed one as a CA's, which the usual check would refuse from a server.
-fn check_listed(
-    own: &CertificateDer,
+fn verify_pinned(
+    leaf: &CertificateDer,
     name: &ServerName,
     now: UnixTime,
 ) -> Result<ServerCertVerified, Error> {
     let (_, parsed) =
-        x509_parser::parse_x509_certificate(own).map_err(|_| CertificateError::BadEncoding)?;
+        x509_parser::parse_x509_certificate(leaf).map_err(|_| CertificateError::BadEncoding)?;
     let (names, name) = (pem::names(&parsed), name.to_str().to_ascii_lowercase());
     if pem::expiry(&parsed).unix_millis() / 1000 < now.as_secs() {
         return Err(CertificateError::Expired.into());

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-pub use certificate_store::Keyring;
+pub use certificate_store::CertificateStore;
 pub use client::ClientTls;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use serde::{Deserialize, Serialize};

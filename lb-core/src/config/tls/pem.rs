@@ -14,7 +14,7 @@ use crate::{
     model::{InvalidValue, Timestamp, describe_io_error},
 };
 
-const LARGEST_FILE: u64 = 4 * 1024 * 1024;
+const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 
 /// A certificate with its chain, and the key that has been found to be its own.
 #[derive(Debug)]
@@ -30,23 +30,23 @@ impl Identity {
         let key_file = files.key.as_deref().unwrap_or(&files.cert);
         let mut chain = read_certificates(&files.cert)?;
         let signer = PROVIDER.key_provider.load_private_key(read_key(key_file)?).map_err(|_| {
-            about(
+            file_error(
                 key_file,
                 "is not a usable key; use RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519",
             )
         })?;
         let public = signer.public_key();
-        let own = chain.iter().enumerate().find_map(|(place, der)| {
+        let leaf = chain.iter().enumerate().find_map(|(index, der)| {
             let (_, parsed) = parse_x509_certificate(der).ok()?;
             (Some(parsed.public_key().raw) == public.as_deref())
-                .then(|| (place, names(&parsed), expiry(&parsed)))
+                .then(|| (index, names(&parsed), expiry(&parsed)))
         });
         let cert = files.cert.display();
         let mismatch =
             format!("does not match the certificate in {cert}; use the key that it was issued for");
-        let (place, names, expires_at) = own.ok_or_else(|| about(key_file, &mismatch))?;
+        let (index, names, expires_at) = leaf.ok_or_else(|| file_error(key_file, &mismatch))?;
         // Peers expect it first, wherever the file has it.
-        chain[..=place].rotate_right(1);
+        chain[..=index].rotate_right(1);
         Ok(Self { key: Arc::new(CertifiedKey::new(chain, signer)), names, expires_at })
     }
 }
@@ -56,15 +56,16 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, In
     let text = read_text(path)?;
     let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     match all.ok().filter(|all| all.iter().all(|der| parse_x509_certificate(der).is_ok())) {
-        None => Err(about(path, "is cut short or damaged; copy it again")),
+        None => Err(file_error(path, "is cut short or damaged; copy it again")),
         Some(all) if !all.is_empty() => Ok(all),
-        _ if text.contains("CERTIFICATE REQUEST") => {
-            Err(about(path, "is a request for a certificate; use the certificate that was issued"))
-        }
+        _ if text.contains("CERTIFICATE REQUEST") => Err(file_error(
+            path,
+            "is a request for a certificate; use the certificate that was issued",
+        )),
         _ if text.contains("PRIVATE KEY") => {
-            Err(about(path, "holds a key and no certificate; is it the `key`?"))
+            Err(file_error(path, "holds a key and no certificate; is it the `key`?"))
         }
-        _ => Err(about(path, "holds no certificate; it should have a BEGIN CERTIFICATE line")),
+        _ => Err(file_error(path, "holds no certificate; it should have a BEGIN CERTIFICATE line")),
     }
 }
 
@@ -75,31 +76,31 @@ fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, InvalidValue> {
             "is encrypted; `openssl pkey -in {} -out plain.key` decrypts it",
             path.display()
         );
-        return Err(about(path, &advice));
+        return Err(file_error(path, &advice));
     }
     PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| match text.contains("PRIVATE KEY") {
-        true => about(
+        true => file_error(
             path,
             "holds a key that is damaged or not in PKCS#1, PKCS#8 or EC form; copy it again",
         ),
-        false => about(path, "holds no private key; name the file that does as `key`"),
+        false => file_error(path, "holds no private key; name the file that does as `key`"),
     })
 }
 
 /// With each line trimmed, since a paste may have indented it.
 fn read_text(path: &Path) -> Result<String, InvalidValue> {
     let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut bytes));
+    let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
     read.map_err(|error| {
-        about(path, &format!("cannot be read ({}); check it", describe_io_error(&error)))
+        file_error(path, &format!("cannot be read ({}); check it", describe_io_error(&error)))
     })?;
     let text = decode_text(&bytes).map_err(|_| {
-        about(path, "is not PEM; convert DER with `openssl x509` or `pkey`, and PKCS#12 with `openssl pkcs12`")
+        file_error(path, "is not PEM; convert DER with `openssl x509` or `pkey`, and PKCS#12 with `openssl pkcs12`")
     })?;
     Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
 }
 
-fn about(path: &Path, problem: &str) -> InvalidValue {
+fn file_error(path: &Path, problem: &str) -> InvalidValue {
     InvalidValue::new(format!("{} {problem}", path.display()))
 }
 
@@ -111,11 +112,8 @@ pub fn names(certificate: &X509Certificate) -> Vec<String> {
         .filter_map(|name| match *name {
             GeneralName::DNSName(name) => Some(name.to_ascii_lowercase()),
             GeneralName::IPAddress(bytes) => {
-                let short = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-                short
-                    .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))
-                    .ok()
-                    .map(|ip| ip.to_string())
+                let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+                ipv4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok().map(|ip| ip.to_string())
             }
             _ => None,
         })

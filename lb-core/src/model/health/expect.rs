@@ -15,7 +15,7 @@ pub struct Statuses(Vec<StatusRange>);
 struct StatusRange(RangeInclusive<u16>);
 
 impl Statuses {
-    const MOST: usize = 32;
+    const MAX_RANGES: usize = 32;
 
     pub(super) fn within(range: RangeInclusive<u16>) -> Self {
         Self(vec![StatusRange(range)])
@@ -33,10 +33,10 @@ impl Statuses {
     }
 
     fn from_ranges(ranges: Vec<StatusRange>) -> Result<Self, InvalidValue> {
-        if (1..=Self::MOST).contains(&ranges.len()) {
+        if (1..=Self::MAX_RANGES).contains(&ranges.len()) {
             return Ok(Self(ranges));
         }
-        Err(InvalidValue::new(format!("list 1 to {} statuses or ranges", Self::MOST)))
+        Err(InvalidValue::new(format!("list 1 to {} statuses or ranges", Self::MAX_RANGES)))
     }
 }
 
@@ -143,38 +143,38 @@ impl TryFrom<Map<String, Value>> for JsonFields {
 }
 
 fn is_deeper(value: &Value, levels: usize) -> bool {
-    let goes_on = |inner| is_deeper(inner, levels - 1);
+    let is_inner_deeper = |inner| is_deeper(inner, levels - 1);
     match value {
         _ if levels == 0 => true,
-        Value::Object(keys) => keys.values().any(goes_on),
-        Value::Array(list) => list.iter().any(goes_on),
+        Value::Object(keys) => keys.values().any(is_inner_deeper),
+        Value::Array(list) => list.iter().any(is_inner_deeper),
         _ => false,
     }
 }
 
 fn mismatch(expected: &Map<String, Value>, reply: &Value, prefix: &str) -> Option<String> {
-    expected.iter().find_map(|(key, wanted)| {
+    expected.iter().find_map(|(key, expected_value)| {
         let path = format!("{prefix}{key}");
         let dotted = || reply.pointer(&format!("/{}", key.replace('.', "/")));
-        match (wanted, reply.get(key).or_else(dotted)) {
+        match (expected_value, reply.get(key).or_else(dotted)) {
             (_, None) => Some(format!("JSON field {} is missing", quoted(&path))),
             (Value::Object(inner), Some(found)) => mismatch(inner, found, &format!("{path}.")),
-            (_, Some(found)) if same(wanted, found) => None,
+            (_, Some(found)) if values_match(expected_value, found) => None,
             (_, Some(found)) => Some(format!(
                 "JSON field {} is {}, not {}",
                 quoted(&path),
                 quoted(&as_text(found)),
-                quoted(&as_text(wanted))
+                quoted(&as_text(expected_value))
             )),
         }
     })
 }
 
 /// Compares by text, since a form can only send `true` or `1` as a string.
-fn same(wanted: &Value, found: &Value) -> bool {
-    match (wanted.as_f64(), found.as_f64()) {
-        (Some(wanted), Some(found)) => wanted == found,
-        _ => as_text(wanted) == as_text(found),
+fn values_match(expected_value: &Value, found: &Value) -> bool {
+    match (expected_value.as_f64(), found.as_f64()) {
+        (Some(expected_value), Some(found)) => expected_value == found,
+        _ => as_text(expected_value) == as_text(found),
     }
 }
 

@@ -49,20 +49,20 @@ impl HealthPolicy {
     }
 
     pub fn resolve(server: &HealthSettings, pool: &HealthSettings) -> Self {
-        let span = |key: fn(&HealthSettings) -> Option<ConfigDuration>, seconds: u64| {
+        let duration = |key: fn(&HealthSettings) -> Option<ConfigDuration>, seconds: u64| {
             key(server).or(key(pool)).map_or(Duration::from_secs(seconds), ConfigDuration::get)
         };
         let count = |key: fn(&HealthSettings) -> Option<Count>, default: u32| {
             key(server).or(key(pool)).map_or(default, Count::get)
         };
-        let initial = span(|settings| settings.backoff.as_ref()?.initial, 1);
+        let initial = duration(|settings| settings.backoff.as_ref()?.initial, 1);
         // Whichever end of the backoff was left at its default gives way to the other.
-        let max = span(|settings| settings.backoff.as_ref()?.max, initial.as_secs().max(30));
+        let max = duration(|settings| settings.backoff.as_ref()?.max, initial.as_secs().max(30));
         Self {
             kind: server.implied_kind().or(pool.implied_kind()).unwrap_or(ProbeKind::Http),
             http: HttpProbe::resolve(server, pool),
-            interval: span(|settings| settings.interval, 2),
-            timeout: span(|settings| settings.timeout, 1),
+            interval: duration(|settings| settings.interval, 2),
+            timeout: duration(|settings| settings.timeout, 1),
             healthy_after: count(|settings| settings.healthy_after, 2),
             unhealthy_after: count(|settings| settings.unhealthy_after, 2),
             backoff: Backoff { initial: initial.min(max), max },
@@ -79,23 +79,23 @@ impl Default for HealthPolicy {
 
 impl HttpProbe {
     fn resolve(server: &HealthSettings, pool: &HealthSettings) -> Self {
-        fn either<T: Clone>(server: &Option<T>, pool: &Option<T>) -> Option<T> {
+        fn server_or_pool<T: Clone>(server: &Option<T>, pool: &Option<T>) -> Option<T> {
             server.as_ref().or(pool.as_ref()).cloned()
         }
-        let path = either(&server.path, &pool.path);
+        let path = server_or_pool(&server.path, &pool.path);
         // A server that never promised a health path shows that it is alive even by a 404.
-        let usual = Statuses::within(if path.is_some() { 200..=299 } else { 100..=499 });
+        let default_statuses = Statuses::within(if path.is_some() { 200..=299 } else { 100..=499 });
         let mut headers = ProbeHeaders::default();
         for layer in [pool, server] {
             headers.overlay(layer.headers.as_ref(), layer.host.as_ref());
         }
         Self {
-            method: either(&server.method, &pool.method).unwrap_or_default(),
+            method: server_or_pool(&server.method, &pool.method).unwrap_or_default(),
             path: path.unwrap_or_default(),
             headers,
-            statuses: either(&server.statuses, &pool.statuses).unwrap_or(usual),
-            body_contains: either(&server.body_contains, &pool.body_contains),
-            json: either(&server.json, &pool.json),
+            statuses: server_or_pool(&server.statuses, &pool.statuses).unwrap_or(default_statuses),
+            body_contains: server_or_pool(&server.body_contains, &pool.body_contains),
+            json: server_or_pool(&server.json, &pool.json),
         }
     }
 }

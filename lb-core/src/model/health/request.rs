@@ -109,7 +109,7 @@ deserialize_from_str!(ProbeHost, deserialize_str, "a host name");
 pub struct ProbeHeaders(BTreeMap<String, String>);
 
 impl ProbeHeaders {
-    const MOST_BYTES: usize = 8 * 1024;
+    const MAX_BYTES: usize = 8 * 1024;
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
@@ -127,7 +127,7 @@ impl TryFrom<BTreeMap<String, String>> for ProbeHeaders {
 
     fn try_from(written: BTreeMap<String, String>) -> Result<Self, InvalidValue> {
         let bytes: usize = written.iter().map(|(name, value)| name.len() + value.len()).sum();
-        if bytes > Self::MOST_BYTES {
+        if bytes > Self::MAX_BYTES {
             return Err(InvalidValue::new("the headers are too long; keep them within 8 KiB"));
         }
         let checked = written.into_iter().map(|(name, value)| {

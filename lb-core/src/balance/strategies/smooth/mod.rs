@@ -12,24 +12,24 @@ mod tournament;
 
 use std::{cmp::Reverse, sync::Arc};
 
-use tournament::{Entrant, Tournament};
+use tournament::{Node, Tournament};
 
-use super::common_divisor;
+use super::gcd;
 use crate::balance::{Criterion, Member, PickContext, Position, Strategy};
 
 /// Turns that may go to ineligible servers before the choice is left to chance. Without a limit, a
 /// heavy server that is full would be passed over a million times for each pick.
-const MOST_PASSED_OVER: usize = 32;
+const MAX_SKIPS: usize = 32;
 
 #[derive(Clone)]
 pub struct Smooth {
     weights: Arc<[i64]>,
-    price: i64,
+    total_weight: i64,
     picks: u64,
     bases: Vec<i64>,
     /// The member behind each in its queue. A queue is a ring: who has paid goes to the back.
-    behind: Arc<[u32]>,
-    firsts: Tournament,
+    next_in_queue: Arc<[u32]>,
+    heads: Tournament,
 }
 
 impl Smooth {
@@ -39,51 +39,58 @@ impl Smooth {
     }
 
     fn with_credits(weights: Arc<[i64]>, mut credits: Vec<i64>) -> Self {
-        let price = weights.iter().sum();
+        let total_weight = weights.iter().sum();
         let mut order: Vec<usize> = (0..weights.len()).collect();
         order.sort_by_key(|&member| Reverse((weights[member], credits[member])));
-        let (mut behind, mut firsts) = (vec![0; weights.len()], Vec::new());
+        let (mut next_in_queue, mut heads) = (vec![0; weights.len()], Vec::new());
         for queue in order.chunk_by(|&a, &b| weights[a] == weights[b]) {
-            let first = queue[0];
+            let head = queue[0];
             for (&member, &next) in queue.iter().zip(queue.iter().cycle().skip(1)) {
-                behind[member] = next as u32;
+                next_in_queue[member] = next as u32;
                 // Paying must send the first to the very back. Credits carried over from other
                 // weights can lie too far apart for that.
-                credits[member] = credits[member].max(credits[first] - price);
+                credits[member] = credits[member].max(credits[head] - total_weight);
             }
-            firsts.push(Entrant::new(first, weights[first], credits[first]));
+            heads.push(Node::new(head, weights[head], credits[head]));
         }
-        let firsts = Tournament::new(&firsts);
-        Self { weights, price, picks: 0, bases: credits, behind: behind.into(), firsts }
+        let heads = Tournament::new(&heads);
+        Self {
+            weights,
+            total_weight,
+            picks: 0,
+            bases: credits,
+            next_in_queue: next_in_queue.into(),
+            heads,
+        }
     }
 
     fn credit(&self, member: usize) -> i64 {
-        Entrant::new(member, self.weights[member], self.bases[member]).credit(self.picks)
+        Node::new(member, self.weights[member], self.bases[member]).credit(self.picks)
     }
 
-    fn pay(&mut self, richest: usize) {
-        self.bases[richest] = self.bases[richest].wrapping_sub(self.price);
-        let next = self.behind[richest] as usize;
-        self.firsts.replace_winner(next, self.bases[next], self.picks + 1);
+    fn charge(&mut self, winner: usize) {
+        self.bases[winner] = self.bases[winner].wrapping_sub(self.total_weight);
+        let next = self.next_in_queue[winner] as usize;
+        self.heads.replace_winner(next, self.bases[next], self.picks + 1);
     }
 }
 
 impl Strategy for Smooth {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        for _ in 0..MOST_PASSED_OVER {
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        for _ in 0..MAX_SKIPS {
             self.picks += 1;
-            let richest = self.firsts.winner(self.picks);
-            let is_eligible = turn.is_eligible(richest);
+            let winner = self.heads.winner(self.picks);
+            let is_eligible = context.is_eligible(winner);
             if is_eligible {
-                turn.note_all(richest, |member| self.credit(member) as f64 / 1000.0);
+                context.note_all(winner, |member| self.credit(member) as f64 / 1000.0);
             }
-            self.pay(richest);
+            self.charge(winner);
             if is_eligible {
-                return Some(richest);
+                return Some(winner);
             }
         }
-        let chosen = turn.draw_by_weight(|member| self.weights[member] as f64)?;
-        turn.note(chosen, self.credit(chosen) as f64 / 1000.0);
+        let chosen = context.draw_by_weight(|member| self.weights[member] as f64)?;
+        context.note(chosen, self.credit(chosen) as f64 / 1000.0);
         Some(chosen)
     }
 
@@ -96,12 +103,12 @@ impl Strategy for Smooth {
 
     fn cycle(&self) -> Option<u64> {
         let weights = self.weights.iter().map(|weight| weight.unsigned_abs());
-        Some(self.price.unsigned_abs() / common_divisor(weights))
+        Some(self.total_weight.unsigned_abs() / gcd(weights))
     }
 
     fn save(&self) -> Position {
         let credits = (0..self.weights.len()).map(|member| self.credit(member)).collect();
-        Position { credits, price: self.price, ..Position::default() }
+        Position { credits, price: self.total_weight, ..Position::default() }
     }
 
     fn restore(&mut self, position: &Position) {

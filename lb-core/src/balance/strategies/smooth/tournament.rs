@@ -6,23 +6,23 @@
 use std::hint::select_unpredictable;
 
 #[derive(Clone, Copy)]
-pub(super) struct Entrant {
+pub(super) struct Node {
     base: i64,
     weight: i64,
     member: u32,
     /// Its own place in the tree.
     leaf: u32,
     /// The first pick at which this match, or one that led to it, may end otherwise.
-    turns_at: u64,
+    expires_at: u64,
 }
 
-impl Entrant {
+impl Node {
     /// Fills the tree to a power of two, and loses every match.
-    const BYE: Self =
-        Self { base: i64::MIN / 2, weight: 0, member: u32::MAX, leaf: 0, turns_at: u64::MAX };
+    const PADDING: Self =
+        Self { base: i64::MIN / 2, weight: 0, member: u32::MAX, leaf: 0, expires_at: u64::MAX };
 
     pub fn new(member: usize, weight: i64, base: i64) -> Self {
-        Self { base, weight, member: member as u32, ..Self::BYE }
+        Self { base, weight, member: member as u32, ..Self::PADDING }
     }
 
     /// Both terms wrap round in time. Their sum is always small, and so comes out right.
@@ -33,25 +33,25 @@ impl Entrant {
 
 /// Entry 1 is the final, and entry `n` is the match between entries `2n` and `2n + 1`.
 #[derive(Clone)]
-pub(super) struct Tournament(Vec<Entrant>);
+pub(super) struct Tournament(Vec<Node>);
 
 impl Tournament {
-    /// `entrants` have different weights, heaviest first.
-    pub fn new(entrants: &[Entrant]) -> Self {
-        let leaves = entrants.len().next_power_of_two();
-        let mut tournament = Self(vec![Entrant::BYE; 2 * leaves]);
-        for (leaf, entrant) in (leaves..).zip(entrants) {
-            tournament.0[leaf] = Entrant { leaf: leaf as u32, ..*entrant };
+    /// `nodes` have different weights, heaviest first.
+    pub fn new(nodes: &[Node]) -> Self {
+        let leaves = nodes.len().next_power_of_two();
+        let mut tournament = Self(vec![Node::PADDING; 2 * leaves]);
+        for (leaf, node) in (leaves..).zip(nodes) {
+            tournament.0[leaf] = Node { leaf: leaf as u32, ..*node };
         }
-        for entry in (1..leaves).rev() {
-            tournament.play(entry, 1);
+        for index in (1..leaves).rev() {
+            tournament.play(index, 1);
         }
         tournament
     }
 
     /// `picks` never goes back.
     pub fn winner(&mut self, picks: u64) -> usize {
-        if self.0[1].turns_at <= picks {
+        if self.0[1].expires_at <= picks {
             self.replay(1, picks);
         }
         self.0[1].member as usize
@@ -59,34 +59,35 @@ impl Tournament {
 
     /// Puts another member of the same weight in the winner's place.
     pub fn replace_winner(&mut self, member: usize, base: i64, picks: u64) {
-        let mut entry = self.0[1].leaf as usize;
-        self.0[entry] = Entrant { base, member: member as u32, ..self.0[entry] };
-        while entry > 1 {
-            entry /= 2;
-            self.play(entry, picks);
+        let mut index = self.0[1].leaf as usize;
+        self.0[index] = Node { base, member: member as u32, ..self.0[index] };
+        while index > 1 {
+            index /= 2;
+            self.play(index, picks);
         }
     }
 
-    fn replay(&mut self, entry: usize, picks: u64) {
-        for side in [2 * entry, 2 * entry + 1] {
-            if self.0[side].turns_at <= picks {
+    fn replay(&mut self, index: usize, picks: u64) {
+        for side in [2 * index, 2 * index + 1] {
+            if self.0[side].expires_at <= picks {
                 self.replay(side, picks);
             }
         }
-        self.play(entry, picks);
+        self.play(index, picks);
     }
 
-    fn play(&mut self, entry: usize, picks: u64) {
-        let (heavy, light) = (&self.0[2 * entry], &self.0[2 * entry + 1]);
+    fn play(&mut self, index: usize, picks: u64) {
+        let (heavy, light) = (&self.0[2 * index], &self.0[2 * index + 1]);
         // A tie goes to the member that joined first.
-        let needs =
+        let deficit =
             light.credit(picks) - heavy.credit(picks) + i64::from(light.member < heavy.member);
-        let gains = heavy.weight - light.weight;
+        let gain_per_pick = heavy.weight - light.weight;
         // Quicker than a whole-number division, and exact for numbers of this size.
-        let lasts = ((needs + gains - 1) as f64 / gains as f64) as i64;
-        let caught_up = picks + lasts.max(1).cast_unsigned();
-        let turns_at = select_unpredictable(needs > 0, caught_up, u64::MAX);
-        let turns_at = turns_at.min(heavy.turns_at).min(light.turns_at);
-        self.0[entry] = Entrant { turns_at, ..*select_unpredictable(needs > 0, light, heavy) };
+        let picks_to_catch_up =
+            ((deficit + gain_per_pick - 1) as f64 / gain_per_pick as f64) as i64;
+        let caught_up = picks + picks_to_catch_up.max(1).cast_unsigned();
+        let expires_at = select_unpredictable(deficit > 0, caught_up, u64::MAX);
+        let expires_at = expires_at.min(heavy.expires_at).min(light.expires_at);
+        self.0[index] = Node { expires_at, ..*select_unpredictable(deficit > 0, light, heavy) };
     }
 }
