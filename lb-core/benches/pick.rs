@@ -12,7 +12,7 @@ fn pool(strategy: StrategyName, size: u16, different_weights: u16) -> Pool<()> {
     let server =
         |n: u16| Server::new(format!("s{n}"), ()).weight((1 + n % different_weights).into());
     let pool = Pool::builder(strategy, (0..size).map(server)).seed(1).build();
-    // Gives `latency` readings to weigh.
+    // Gives the `latency` strategy samples to compare.
     for n in 0..10 * u64::from(size) {
         if let Some(mut lease) = pool.pick() {
             lease.answered(Duration::from_millis(2 + n % 7));
@@ -29,7 +29,8 @@ fn measure(criterion: &mut Criterion, group: &str, strategies: &[StrategyName], 
             group.bench_function(BenchmarkId::new(strategy.as_str(), size), |bencher| {
                 let pool = &*pool;
                 bencher.iter(|| {
-                    // A new key each time, so that a hash finds nothing in the cache by habit.
+                    // Each pick has a new key, so that a hash strategy does not benefit from a warm
+                    // CPU cache.
                     key += 1;
                     black_box(pool.query().key(&key.to_le_bytes()).pick())
                 });

@@ -29,14 +29,15 @@ use reqwest_middleware::{Error, Middleware, Next};
 
 use crate::balance::{KeySource, Lease, Pool, Pools, Server};
 
-/// The most servers that one request tries to connect to.
+/// The maximum number of servers that one request tries to connect to.
 const MAX_ATTEMPTS: usize = 4;
 
-/// A request that cannot connect goes to another server, whatever its method, unless its body is a
-/// stream. Nothing else is retried. Servers are not probed: see [`Pool::set_up`].
+/// Middleware that balances requests over [`Pools`]. If a request cannot connect, it is retried on
+/// another server, whatever its method, unless its body is a stream. Nothing else is retried.
+/// Servers are not probed: see [`Pool::set_up`].
 ///
-/// A reply carries its server as an `Arc<Lease<Url>>` in its extensions, and counts as in flight
-/// for as long as they live.
+/// A response holds its server as an `Arc<Lease<Url>>` in its extensions. The request counts as in
+/// flight until that lease is dropped.
 pub struct Balance {
     pools: Arc<Pools<Url>>,
 }
@@ -47,8 +48,8 @@ pub struct Balance {
 pub struct NoServer(pub String);
 
 impl Balance {
-    /// Each server's URL gives the scheme, host and port, and may have a path to put in front.
-    /// A URL's host is in lower case, so pool names must be too.
+    /// Each server's URL gives the scheme, host and port. If it has a path, that path is prefixed
+    /// to the request's. Pool names must be in lower case, because a URL's host always is.
     pub fn new(pools: Arc<Pools<Url>>) -> Self {
         Self { pools }
     }

@@ -1,4 +1,4 @@
-//! From a strategy's name to the strategy.
+//! Builds a strategy from its name, and registers custom strategies.
 
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -9,8 +9,8 @@ type Factory = Arc<dyn Fn(&[Member]) -> Box<dyn Strategy> + Send + Sync>;
 
 static CUSTOM: RwLock<Vec<(StrategyName, Factory)>> = RwLock::new(Vec::new());
 
-/// Adds a strategy to this program under its own name. From then on the name works wherever a
-/// built-in one does: in a [`Pool`](super::Pool), and in the proxy's file, flags and API.
+/// Registers a custom strategy under `name`. The name then works wherever a built-in name does: in
+/// a [`Pool`](super::Pool), and in the proxy's config file, flags and API.
 ///
 /// `build` is called whenever a pool's members change.
 ///
@@ -40,7 +40,8 @@ pub fn register<S: Strategy + 'static>(
     name: &'static str,
     build: impl Fn(&[Member]) -> S + Send + Sync + 'static,
 ) -> Result<StrategyName, InvalidValue> {
-    // Held while the name becomes known, so that no one can parse it and find no factory.
+    // The lock is taken before the name is added, so that no thread can parse the name and then
+    // find no factory.
     let mut custom = CUSTOM.write().unwrap_or_else(PoisonError::into_inner);
     let name = StrategyName::add(name)?;
     custom.push((name, Arc::new(move |members| Box::new(build(members)))));
@@ -69,7 +70,7 @@ pub(super) fn build(name: StrategyName, tuning: &Tuning, members: &[Member]) -> 
         }
         Name::Custom(_) => match factory(name) {
             Some(build) => build(members),
-            // Only `register` makes such a name, so this does not happen.
+            // Unreachable in practice: only `register` creates custom names.
             None => build(Name::default(), tuning, members),
         },
     }

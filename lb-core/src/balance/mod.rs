@@ -1,4 +1,5 @@
-//! Choosing a server. No I/O, so it builds for wasm, and it is the very code that the proxy runs.
+//! Load-balancing strategies, and pools that use them. The proxy runs this same code. It does no
+//! I/O, so it also builds for wasm.
 //!
 //! ```
 //! use lb_core::{balance::{Pool, Server}, model::StrategyName};
@@ -23,8 +24,8 @@
 //! | know the share that each server should get | [`shares`] |
 //! | draw by weight without a pool | [`weighted_shuffle`], [`Sampler`] |
 //!
-//! Choosing a server is kept apart from measuring it. A strategy knows servers only by index, and
-//! asks at each pick whether one is eligible and how loaded it is. A pick allocates nothing.
+//! Choosing a server is separate from measuring it. A strategy knows servers only by index. At each
+//! pick, it asks whether a server is eligible and how loaded it is. A pick allocates nothing.
 
 mod factory;
 mod load;

@@ -1,24 +1,25 @@
-//! One pick, as a strategy sees it.
+//! What a strategy can read and record during one pick.
 
 use rand::RngExt;
 
 use super::{Member, share_cap::ShareCap};
 use crate::model::{Candidate, Explanation};
 
-/// Small and fast, and the same on every platform for a given seed.
+/// A small, fast generator that gives the same numbers on every platform for a given seed.
 pub(super) type Rng = rand::rngs::Xoshiro256PlusPlus;
 
-/// Draws that may meet ineligible members before all of them are gone through.
+/// How many random draws may hit ineligible members before a pick falls back to scanning all
+/// members.
 pub(super) const MAX_DRAWS: usize = 8;
 
-/// How the members stand at the moment of a pick.
+/// The eligibility and load of each member at the time of a pick.
 pub(crate) trait Conditions {
     fn is_eligible(&self, index: usize) -> bool;
     fn in_flight(&self, index: usize) -> u32;
     fn latency_ms(&self, index: usize) -> Option<f64>;
 }
 
-/// Conditions in which nothing is measured.
+/// Conditions that give only eligibility, with no load or latency.
 pub(crate) struct Eligible<F>(pub F);
 
 impl<F: Fn(usize) -> bool> Conditions for Eligible<F> {
@@ -35,7 +36,8 @@ impl<F: Fn(usize) -> bool> Conditions for Eligible<F> {
     }
 }
 
-/// All that a [`Strategy`](super::Strategy) may ask during one pick. Members go by their index.
+/// Everything that a [`Strategy`](super::Strategy) can ask during one pick. Members are identified
+/// by their index.
 pub struct PickContext<'a> {
     pub(super) members: &'a [Member],
     pub(super) conditions: &'a dyn Conditions,
@@ -50,7 +52,8 @@ impl<'a> PickContext<'a> {
         self.members
     }
 
-    /// False for a member that is full, has failed this request, or is out for any other reason.
+    /// False for a member that is full, has already failed this request, or is excluded for any
+    /// other reason.
     pub fn is_eligible(&self, index: usize) -> bool {
         self.share_cap.is_none_or(|share_cap| share_cap.allows(index))
             && self.conditions.is_eligible(index)
@@ -60,7 +63,7 @@ impl<'a> PickContext<'a> {
         self.conditions.in_flight(index)
     }
 
-    /// The peak-EWMA of its time to answer, once it has answered.
+    /// The member's latency as a peak EWMA, or `None` before its first response.
     pub fn latency_ms(&self, index: usize) -> Option<f64> {
         self.conditions.latency_ms(index)
     }
@@ -75,7 +78,7 @@ impl<'a> PickContext<'a> {
         self.rng
     }
 
-    /// Any eligible member but `other_than`, each as likely as the next.
+    /// Draws uniformly among the eligible members, except `other_than`.
     pub fn random_eligible(&mut self, other_than: Option<usize>) -> Option<usize> {
         let count = self.members.len();
         for _ in 0..MAX_DRAWS {
@@ -87,8 +90,8 @@ impl<'a> PickContext<'a> {
         self.draw_by_weight(|index| if Some(index) == other_than { 0.0 } else { 1.0 })
     }
 
-    /// The eligible member that comes first in a [weighted shuffle](super::weighted_shuffle). It
-    /// goes through them all, so it is for when a quicker way has failed.
+    /// Draws the eligible member that comes first in a [weighted shuffle](super::weighted_shuffle).
+    /// This scans all members, so use it only when a faster method has failed.
     pub fn draw_by_weight(&mut self, weight: impl Fn(usize) -> f64) -> Option<usize> {
         let mut first: Option<(usize, f64)> = None;
         for index in 0..self.members.len() {
@@ -102,8 +105,8 @@ impl<'a> PickContext<'a> {
         first.map(|(index, _)| index)
     }
 
-    /// Records the figure that a member was judged by. It costs nothing unless this pick is being
-    /// explained.
+    /// Records the figure that a member was compared by. This costs nothing unless the pick is
+    /// being explained.
     pub fn note(&mut self, index: usize, figure: f64) {
         if let (Some(explanation), Some(member)) = (&mut self.explanation, self.members.get(index))
         {

@@ -1,4 +1,4 @@
-//! One strategy over one list of members, for any number of threads.
+//! Runs one strategy over one list of members, for any number of threads.
 
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 
@@ -11,18 +11,19 @@ use super::{
 };
 use crate::model::{Explanation, Fraction, Skip, StrategyName, Tuning, Weight};
 
-/// More than the threads that can be inside a pick at one instant on most machines.
+/// On most machines, this is more than the number of threads that can be inside a pick at once.
 const SHARDS: usize = 32;
 
 pub(crate) struct Picker {
     name: StrategyName,
-    /// With the weights in force, after `invert_weights` and `max_share`.
+    /// The members with their effective weights, after `invert_weights` and `max_share`.
     members: Vec<Member>,
     key_source: Option<KeySource>,
     template: Shard,
-    /// Threads share the first lane, so the order is exact whichever of them picks. One that finds
-    /// it busy takes the next rather than wait. Each lane is a whole rotation, so shares hold
-    /// across them. A lane is filled when first needed, and stays filled across changes.
+    /// Independent copies of the strategy's state. Every thread tries the first shard, so without
+    /// contention the order of picks is exact. If a shard is locked, the thread takes the next
+    /// shard instead of waiting. Each shard runs a complete rotation, so shares hold across shards.
+    /// A shard is created on first use, and is carried over when the members change.
     shards: [Mutex<Option<Box<Shard>>>; SHARDS],
 }
 
@@ -34,7 +35,7 @@ struct Shard {
 }
 
 impl Picker {
-    /// `members` all have a weight above 0. With none, there is nothing to pick from.
+    /// All `members` must have a weight above 0. Returns `None` if there are no members.
     pub fn new(
         name: StrategyName,
         tuning: &Tuning,
@@ -48,7 +49,7 @@ impl Picker {
         let mut share_cap = None;
         if tuning.max_share < Fraction::WHOLE && factory::shares_by_weight(name) {
             let limit = weight_limit(members.iter().map(|m| m.weight.as_f64()), tuning.max_share);
-            // Rounded down, so that the ceiling holds for the smallest weights too.
+            // The limit is rounded down, so that the cap also holds for the smallest weights.
             map_weights(&mut members, |weight| {
                 weight.min((limit * 1000.0 + 1e-6).floor() / 1000.0)
             });
@@ -67,7 +68,7 @@ impl Picker {
         self.key_source.as_ref()
     }
 
-    /// Takes up each rotation where it stands in `previous`.
+    /// Continues each shard's rotation from its position in `previous`.
     pub fn continue_from(&self, previous: &Self) {
         for number in 0..SHARDS {
             if let Some(rotation) = previous.save_shard(number) {
@@ -115,13 +116,13 @@ impl Picker {
         self.pick_in(shard, conditions, key, explanation)
     }
 
-    /// The picks to come, made on a copy, for as long as `conditions` stay as they are.
+    /// The next `count` picks, if `conditions` do not change. They are made on a copy of the state.
     pub fn preview(&self, conditions: &dyn Conditions, count: usize) -> Vec<usize> {
         let shard = self.lock(0).clone();
         self.picks_in(shard.unwrap_or_else(|| self.new_shard(0)), conditions, count)
     }
 
-    /// The length of the rotation, if the strategy is one.
+    /// The number of picks after which the strategy repeats, if it is a fixed rotation.
     pub fn cycle(&self) -> Option<u64> {
         self.template.strategy.cycle()
     }
@@ -152,7 +153,7 @@ impl Picker {
             explanation,
         };
         let mut chosen = pick_checked(&mut **strategy, &mut context);
-        // The ceiling yields when only servers that are over it are left.
+        // If only servers over their share cap are left, the cap is ignored.
         if chosen.is_none() && context.share_cap.take().is_some() {
             chosen = pick_checked(&mut **strategy, &mut context);
         }
@@ -184,8 +185,8 @@ impl Picker {
     }
 }
 
-/// A choice that is not eligible is replaced. Another thread may have just filled that server, and
-/// a program's own strategy may be wrong.
+/// Runs the strategy, and replaces an ineligible choice with a random eligible member. Another
+/// thread may have just filled the chosen server, and a custom strategy may be wrong.
 fn pick_checked(strategy: &mut dyn Strategy, context: &mut PickContext<'_>) -> Option<usize> {
     if let Some(explanation) = &mut context.explanation {
         explanation.candidates.clear();

@@ -1,4 +1,4 @@
-//! Where a rotation stands, in a form that outlives its list of servers and its process.
+//! A rotation's saved position, which survives changes to the server list and restarts.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -6,22 +6,24 @@ use serde::{Deserialize, Serialize};
 
 use super::Member;
 
-/// A strategy's state. Each uses the parts that it has a need for.
+/// A strategy's saved state. Each strategy uses only the fields that it needs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Position {
-    /// The index of the member whose turn it is. If that one leaves, it passes to the next.
+    /// The index of the member whose turn it is. If that member leaves, the cursor moves to the
+    /// next member.
     pub cursor: usize,
     /// The picks that the member at the cursor has had in this turn.
     pub taken: u64,
     pub round: u64,
-    /// One for each member, or none at all. A newcomer's is 0.
+    /// One credit for each member, or empty. A new member starts at 0.
     pub credits: Vec<i64>,
     /// What one pick costs, in credit.
     pub price: i64,
 }
 
-/// A [`Position`] with the servers that it speaks of, as [`Pool::save`](super::Pool::save) gives it.
+/// A [`Position`] and the names of the servers that it refers to. [`Pool::save`](super::Pool::save)
+/// returns it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rotation {
     strategy: String,
@@ -36,7 +38,8 @@ impl Rotation {
         Self { strategy: strategy.to_owned(), servers, position }
     }
 
-    /// The position with its indices in terms of `members`. Another strategy's means nothing.
+    /// Returns the position with its indexes translated to `members`. Returns `None` if another
+    /// strategy saved it, or if no state was saved.
     pub(super) fn remapped_to(&self, strategy: &str, members: &[Member]) -> Option<Position> {
         if self.strategy != strategy || self.servers.is_empty() {
             return None;
@@ -58,18 +61,18 @@ impl Rotation {
 }
 
 impl Position {
-    /// The credits, made fit for members of these `weights`.
+    /// Returns the credits, rescaled for members with these `weights`.
     pub(super) fn credits_for(&self, weights: &[i64]) -> Vec<i64> {
         let price: i128 = weights.iter().copied().map(i128::from).sum();
         let old_price = i128::from(self.price).max(1);
-        // If the price falls and the credits do not, a server that was owed half a turn is suddenly
-        // owed hundreds, and gets them in a burst.
+        // Credits must shrink with the price. Otherwise a server that was owed half a pick would
+        // suddenly be owed hundreds, and get them in a burst.
         let scaled = |index: usize| {
             let credit = i128::from(self.credits.get(index).copied().unwrap_or(0));
             (credit * price.min(old_price) / old_price).clamp(-price, 16 * price)
         };
-        // Those who left took their credit along. Sharing out the difference puts the sum back at
-        // zero, where a newcomer starts.
+        // Members that left took their credit with them. Spreading the difference over the rest
+        // brings the sum back to zero, which is where a new member starts.
         let surplus: i128 = (0..weights.len()).map(scaled).sum();
         let balanced = |(index, &weight): (usize, &i64)| {
             (scaled(index) - surplus * i128::from(weight) / price) as i64

@@ -1,11 +1,11 @@
-//! Drawing by weights that change often.
+//! Weighted random sampling, for weights that change often.
 
 use rand::{Rng, RngExt};
 
 use crate::model::Weight;
 
-/// Draws an index by weight. A draw, a change of one weight and an addition each take O(log n),
-/// where an alias table would have to be built again.
+/// Draws an index by weight. Drawing, changing a weight and adding a weight each take O(log n). An
+/// alias table would have to be rebuilt after each change.
 ///
 /// ```
 /// use lb_core::{balance::Sampler, model::Weight};
@@ -19,8 +19,8 @@ use crate::model::Weight;
 #[derive(Clone, Debug, Default)]
 pub struct Sampler {
     weights: Vec<Weight>,
-    /// A Fenwick tree: counting from 1, entry `n` sums the `lowest_bit(n)` weights that end at `n`. The
-    /// sums are whole numbers, so no error builds up however many changes there are.
+    /// A Fenwick tree. Counting from 1, entry `n` sums the `lowest_bit(n)` weights that end at `n`.
+    /// The sums are integers, so changes accumulate no rounding error.
     sums: Vec<u64>,
 }
 

@@ -1,7 +1,8 @@
-//! `max_share`, in two ways.
+//! Enforces `max_share`, in one of two ways.
 //!
-//! Where shares follow from weights, the weights are cut down beforehand, so a rotation stays smooth
-//! and a hash consistent. Under any other strategy a server sits out picks once it is ahead.
+//! If the strategy's shares follow from weights, [`weight_limit`] caps the weights in advance, so a
+//! rotation stays smooth and a hash stays consistent. Under any other strategy, [`ShareCap`] makes
+//! a server ineligible while it is ahead of its share.
 
 use crate::model::Fraction;
 
@@ -9,8 +10,8 @@ const ONE_PICK: u64 = Fraction::WHOLE.millionths();
 /// How many picks a server may be ahead of its share.
 const MAX_LEAD: u64 = 4 * ONE_PICK;
 
-/// The weight to which heavier ones must be cut for none to have more than `share` of the total.
-/// With too few weights for that, it makes them all equal.
+/// Returns the weight at which heavier weights must be capped, so that none is more than `share` of
+/// the total. If there are too few weights for that, the limit makes them all equal.
 pub(super) fn weight_limit(weights: impl Iterator<Item = f64>, share: Fraction) -> f64 {
     let mut weights: Vec<f64> = weights.collect();
     weights.sort_unstable_by(|a, b| b.total_cmp(a));
@@ -25,7 +26,8 @@ pub(super) fn weight_limit(weights: impl Iterator<Item = f64>, share: Fraction) 
     weights.last().copied().unwrap_or(f64::MAX)
 }
 
-/// Every pick earns each member its share of a pick, and costs the chosen one a whole.
+/// Tracks each member's picks against its share. Every pick earns each member `share` of a pick,
+/// and costs the chosen member one whole pick.
 #[derive(Clone)]
 pub(super) struct ShareCap {
     share: u64,
@@ -44,7 +46,8 @@ impl ShareCap {
     }
 
     pub fn record(&mut self, chosen: usize) {
-        // Nothing is saved up while idle, and nothing is owed for picks that no other could take.
+        // The clamp keeps an idle member from saving up credit. It also keeps a member from running
+        // up debt for picks that no other member could take.
         let spent = self.spent[chosen].clamp(self.earned, self.earned + MAX_LEAD);
         self.spent[chosen] = spent + ONE_PICK;
         self.earned += self.share;

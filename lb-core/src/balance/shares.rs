@@ -1,10 +1,11 @@
-//! The part of the traffic that each server should get.
+//! The share of the traffic that each server is expected to get.
 
 use super::{factory::shares_by_weight, share_cap::weight_limit, strategies::frequency_chances};
 use crate::model::{StrategyName, Tuning, Weight};
 
-/// Each server's share of the picks, from 0 to 1, if all are up, busy and equally fast, and keys are
-/// many. `None` for a program's own strategy.
+/// Returns each server's expected share of the picks, from 0 to 1. It assumes that all servers are
+/// up, busy and equally fast, and that there are many hash keys. Returns `None` for a custom
+/// strategy.
 ///
 /// ```
 /// use lb_core::{balance::shares, model::{StrategyName, Tuning}};
@@ -50,7 +51,7 @@ mod tests {
             for strategy in StrategyName::ALL {
                 let servers = (0..5).map(|n| Server::new(n.to_string(), n).weight(weights[n]));
                 let pool = Pool::builder(strategy, servers).tuning(tuning.clone()).seed(1).build();
-                // Held, so that the servers are busy.
+                // The leases are kept, so that the servers are busy.
                 let leases: Vec<_> =
                     (0..PICKS).filter_map(|n| pool.query().key(&n.to_string()).pick()).collect();
                 for (n, expected) in

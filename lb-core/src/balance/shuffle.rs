@@ -4,8 +4,8 @@ use rand::{Rng, RngExt};
 
 use crate::model::Weight;
 
-/// Puts `items` in the order in which they would be drawn by weight, without putting any back.
-/// Those of weight 0 are left out.
+/// Orders `items` as if they were drawn by weight without replacement. Items of weight 0 are left
+/// out.
 ///
 /// ```
 /// use lb_core::balance::weighted_shuffle;
@@ -28,8 +28,8 @@ pub fn weighted_shuffle<T>(
     keyed.into_iter().map(|(_, item)| item).collect()
 }
 
-/// Lower comes first. It is the logarithm of their key, u^(1/w), which would round to 0 or 1 at the
-/// ends of the range of weights.
+/// A random sort key, of which the lowest comes first. It is the negated logarithm of Efraimidis
+/// and Spirakis's key u^(1/w), which itself would round to 0 or 1 for extreme weights.
 pub(super) fn sort_key(weight: f64, rng: &mut impl Rng) -> f64 {
     -(1.0 - rng.random::<f64>()).ln() / weight
 }

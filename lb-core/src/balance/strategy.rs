@@ -1,4 +1,4 @@
-//! What a strategy is, and what it is told.
+//! The interface that every strategy implements.
 
 use std::sync::Arc;
 
@@ -19,22 +19,22 @@ pub struct Member {
 
 /// A way to choose among servers. See [`register`](super::register) for an example.
 ///
-/// A strategy is built for one list of [`Member`]s: never empty, in the order of joining, and with
-/// no weight of 0. It is built anew when the list changes. What changes from request to request, it
-/// learns from the [`PickContext`].
+/// A strategy is built for one list of [`Member`]s, and is rebuilt when the list changes. The list
+/// is never empty, is in the order in which the servers joined, and has no weight of 0. Anything
+/// that changes from request to request comes from the [`PickContext`].
 ///
-/// Threads that pick at the same instant each use a clone, so it needs no locking of its own. Keep
-/// large tables behind an [`Arc`].
+/// Threads that pick at the same instant each use their own clone, so a strategy needs no locking.
+/// Keep large tables behind an [`Arc`](std::sync::Arc), so that clones are cheap.
 pub trait Strategy: DynClone + Send + Sync {
     /// The index of an [eligible](PickContext::is_eligible) member, or `None` if there is none.
     fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize>;
 
-    /// The words for an [`Explanation`](crate::model::Explanation).
+    /// The text that describes this strategy in an [`Explanation`](crate::model::Explanation).
     fn criterion(&self) -> Criterion {
         Criterion { rule: "The program's own strategy chose.", measure: "figure" }
     }
 
-    /// The part of a request that [`PickContext::key`] is to hold.
+    /// The part of a request that [`PickContext::key`] should return.
     fn key_source(&self) -> Option<KeySource> {
         None
     }
@@ -44,13 +44,13 @@ pub trait Strategy: DynClone + Send + Sync {
         None
     }
 
-    /// What [`Self::restore`] needs in order to go on from here.
+    /// Returns the state that [`Self::restore`] needs to continue from here.
     fn save(&self) -> Position {
         Position::default()
     }
 
-    /// Goes on from a saved position, which has been carried over to the present members. It may
-    /// have come from a file, so any numbers may be in it.
+    /// Continues from a saved position, whose indexes already refer to the current members. The
+    /// position may come from a file, so it can hold any numbers.
     fn restore(&mut self, _position: &Position) {}
 }
 
@@ -67,7 +67,7 @@ pub struct Criterion {
 /// The part of a request that a strategy keys on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeySource {
-    /// The 16 bytes of the client's address, an IPv4 one in its mapped form.
+    /// The 16 bytes of the client's IP address. An IPv4 address is in its IPv6-mapped form.
     ClientAddress,
     /// The path and the query, as sent.
     Uri,

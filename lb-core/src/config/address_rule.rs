@@ -1,4 +1,5 @@
-//! Which addresses servers may have. Whoever registers one has requests and probes sent to it.
+//! Restricts the addresses that servers may have. Anyone who can register a server can make the
+//! balancer send requests and probes to its address.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -12,10 +13,11 @@ pub struct AddressRule {
     listeners: Vec<SocketAddr>,
 }
 
-/// Why a server may not be at an address.
+/// Why an address is not allowed for a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AddressDenied {
-    /// The proxy's address would make a loop, and the admin one would be made public.
+    /// The address is one of the balancer's listeners. The proxy's address would cause a loop, and
+    /// the admin address would expose the admin API.
     #[error("{0} is the balancer itself; give the address of a server")]
     Own(SocketAddr),
     #[error(
@@ -32,7 +34,8 @@ impl AddressRule {
         Self { allow: config.register.allow.clone(), listeners: config.reserved.listeners.clone() }
     }
 
-    /// A server from the file is the operator's own choice, and only has to differ from the balancer.
+    /// Checks a server's address. The operator chose any server in the config file, so such a
+    /// server is refused only if its address is the balancer's own.
     pub fn check(
         &self,
         address: SocketAddr,
@@ -50,7 +53,8 @@ impl AddressRule {
             return Err(AddressDenied::Own(address));
         }
         let mut matching = self.allow.iter().flatten().filter(|network| network.contains(ip));
-        // A wide network such as 0.0.0.0/0 is not written with link-local addresses in mind.
+        // A link-local address needs a network that is entirely link-local. Someone who allows
+        // 0.0.0.0/0 does not mean to include link-local addresses.
         let is_link_local_network =
             |network: &Network| network.bounds().into_iter().all(is_link_local);
         match source {
@@ -67,7 +71,7 @@ impl AddressRule {
     }
 }
 
-/// Where a connection to `ip` ends up.
+/// The address that a connection to `ip` actually reaches.
 fn effective_ip(ip: IpAddr) -> IpAddr {
     match ip.to_canonical() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
@@ -87,7 +91,7 @@ fn is_link_local(ip: IpAddr) -> bool {
 mod tests {
     use super::*;
 
-    /// On a machine that also has 10.0.0.1.
+    /// Checks `address` as if this machine also had the IP 10.0.0.1.
     fn verdict(allow: Option<&str>, address: &str, source: Source) -> &'static str {
         let rule = AddressRule {
             allow: allow.map(|all| all.split(' ').map(|one| one.parse().unwrap()).collect()),

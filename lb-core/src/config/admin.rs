@@ -1,4 +1,4 @@
-//! Who may use the admin side, and what may be registered there.
+//! The `admin` and `register` sections: who may use the admin API, and which servers may register.
 
 use std::{net::SocketAddr, path::PathBuf};
 
@@ -7,7 +7,8 @@ use serde::Deserialize;
 use super::{CertificateFiles, ListenAddr, Network, list::OneOrMore};
 use crate::model::{InvalidValue, PoolName, Shorthand, deserialize_shorthand};
 
-/// `admin: {listen: ADDR}`, or just the address. A token itself is never in the file.
+/// `admin: {listen: ADDR}`, or just the address. The config file names token files, and never holds
+/// a token.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct AdminConfig {
     pub listen: Option<ListenAddr>,
@@ -44,10 +45,10 @@ deserialize_shorthand!(AdminConfig);
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(from = "RegisterKeys")]
 pub struct RegisterConfig {
-    /// The networks that may be registered.
+    /// The networks in which servers may register.
     pub allow: Option<Vec<Network>>,
     pub token_file: Option<PathBuf>,
-    /// The pools that the register-only token is confined to.
+    /// The only pools that the register-only token may use.
     pub token_pools: Option<Vec<PoolName>>,
 }
 
@@ -65,12 +66,13 @@ impl From<RegisterKeys> for RegisterConfig {
     }
 }
 
-/// What the program that runs the balancer keeps away from servers. No file sets it.
+/// Addresses and a cookie that the embedding program keeps away from servers. The config file
+/// cannot set them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Reserved {
-    /// No server may be at one of these.
+    /// The balancer's own listeners. No server may have one of these addresses.
     pub listeners: Vec<SocketAddr>,
-    /// The name of a cookie that is taken out of requests. Browsers send a host's cookies to all
-    /// of its ports, so an operator's session would otherwise reach the servers.
+    /// The name of a cookie that is removed from requests. Browsers send a host's cookies to all of
+    /// its ports, so an operator's session cookie would otherwise reach the servers.
     pub cookie: Option<String>,
 }

@@ -1,4 +1,4 @@
-//! Where the registry is kept. A URL may hold a password, so no message repeats what it was given.
+//! The `database` setting. A URL may hold a password, so no error message repeats the input.
 
 use std::{
     fmt,
@@ -11,7 +11,8 @@ use url::Url;
 
 use crate::model::{InvalidValue, deserialize_from_str};
 
-/// Those that the driver knows. It would log any other, with its value.
+/// The URL parameters that the driver knows. The driver would log any other parameter with its
+/// value.
 const SUPPORTED_PARAMETERS: [&str; 12] = [
     "sslmode",
     "sslrootcert",
@@ -26,24 +27,25 @@ const SUPPORTED_PARAMETERS: [&str; 12] = [
     "application_name",
     "options",
 ];
-/// What a password may hold as it is typed, and a URL's parser would take for its end.
+/// Characters that users type unescaped in a password, and that a URL parser would read as the
+/// password's end.
 const PASSWORD_DELIMITERS: &AsciiSet = &CONTROLS.add(b'/').add(b'#').add(b'@');
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Database {
-    /// SQLite, for as long as the process lasts.
+    /// An in-memory SQLite database, which is lost when the process exits.
     Memory,
-    /// SQLite.
+    /// An SQLite file.
     File(PathBuf),
     Postgres(PostgresUrl),
 }
 
-/// It prints without its password.
+/// A PostgreSQL URL. `Display` and `Debug` leave out its password.
 #[derive(Clone, PartialEq, Eq)]
 pub struct PostgresUrl(Url);
 
 impl Database {
-    /// Like `parse`, for a flag or a variable, which need not be UTF-8.
+    /// Like `parse`, but for a flag or an environment variable, which need not be UTF-8.
     pub fn from_path(path: &Path) -> Result<Self, InvalidValue> {
         match (path.to_string_lossy().parse()?, path.to_str()) {
             (Self::File(_), None) => Ok(Self::File(path.to_owned())),
@@ -51,7 +53,8 @@ impl Database {
         }
     }
 
-    /// With a file's path made absolute, and its links followed. The file must exist.
+    /// For an SQLite file, makes the path absolute and resolves symbolic links. The file must
+    /// exist.
     pub fn canonicalize(&self) -> std::io::Result<Self> {
         match self {
             Self::File(path) => path.canonicalize().map(Self::File),
@@ -91,7 +94,8 @@ impl FromStr for Database {
     }
 }
 
-/// Taking such text for a file's name would create the file, and print the password.
+/// Detects a mistyped URL or connection string. Treating it as a file name would create that file,
+/// and print the password.
 fn looks_like_connection_string(text: &str) -> bool {
     let has_userinfo = text
         .split_once(':')
@@ -131,7 +135,7 @@ impl PostgresUrl {
         let url = url.ok_or_else(malformed)?;
         match url.query_pairs().find(|(key, _)| !SUPPORTED_PARAMETERS.contains(&&**key)) {
             None => Ok(Self(url)),
-            // It may be the rest of a password.
+            // The query may be the rest of a password that contains `?`.
             Some(_) if url.query().is_some_and(|it| it.contains('@')) => Err(malformed()),
             Some(_) => Err(InvalidValue::new(format!(
                 "the URL has a parameter that is not supported; keep to {}",
@@ -140,7 +144,7 @@ impl PostgresUrl {
         }
     }
 
-    /// With the password.
+    /// Returns the full URL, including the password.
     pub(crate) fn reveal(&self) -> &Url {
         &self.0
     }

@@ -1,4 +1,5 @@
-//! The file's shape. Every section is an `Option`, so that one left empty counts as absent.
+//! The config file's top-level keys. Every section is an `Option`, so that an empty section counts
+//! as absent.
 
 use std::{collections::BTreeMap, path::PathBuf};
 

@@ -8,7 +8,7 @@ use crate::model::InvalidValue;
 
 const MAX_VALUES: usize = 1000;
 
-/// Never empty. Written as one value, as a list, or as text with commas.
+/// A list that is never empty. It is written as one value, as a list, or as comma-separated text.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct OneOrMore<T>(Vec<T>);
 

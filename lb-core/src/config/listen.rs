@@ -20,7 +20,7 @@ impl ListenAddr {
         Self { ip: None, port }
     }
 
-    /// The full address, with `default_ip` for the IP if only a port was written.
+    /// Returns the full address, with `default_ip` if only a port was written.
     pub fn or_ip(self, default_ip: impl Into<IpAddr>) -> SocketAddr {
         SocketAddr::new(self.ip.unwrap_or_else(|| default_ip.into()), self.port)
     }
@@ -59,7 +59,7 @@ pub struct Workers(NonZeroUsize);
 impl Workers {
     const MAX: usize = 1024;
 
-    /// One for each CPU that this process may use.
+    /// One worker for each CPU that this process may use.
     pub fn available() -> Self {
         Self(std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN))
     }

@@ -1,4 +1,4 @@
-//! The config file, turned into validated types once.
+//! Parses and validates the config file. Other modules use only the resulting types.
 
 mod address_rule;
 mod admin;
@@ -55,40 +55,43 @@ use crate::model::{
     Count, FieldError, InvalidValue, NodeName, PoolName, ServerId, ServerSpec, ServerUrl, Switch,
 };
 
-/// The most servers that one balancer lists, evicted ones included.
+/// The maximum number of servers in one balancer, including evicted servers.
 pub const MAX_SERVERS: usize = 20_000;
-/// The most pools that one balancer holds.
+/// The maximum number of pools in one balancer.
 pub const MAX_POOLS: usize = 1_000;
 pub const MAX_ROUTES: usize = 1_000;
 const MAX_FILE_BYTES: usize = 4 * 1024 * 1024;
 
-/// What the file says. `None` leaves a setting to flags, variables and defaults.
+/// The parsed config file. A setting that is `None` comes from a flag, an environment variable or
+/// its default.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub listen: Option<ListenAddr>,
     pub admin: AdminConfig,
     pub register: RegisterConfig,
     pub tls: Option<TlsConfig>,
-    /// What the files named here hold. [`Self::load`] reads them, and [`Self::parse`] does not.
+    /// The certificates and keys that the config file names. [`Self::load`] reads them, but
+    /// [`Self::parse`] does not.
     pub keyring: CertificateStore,
     pub streams: Vec<Stream>,
     /// Connections to `listen` from trusted proxies begin with a PROXY header.
     pub proxy_protocol: bool,
     pub database: Option<Database>,
-    /// Among the balancers that share a PostgreSQL database.
+    /// This node's name among the balancers that share a PostgreSQL database.
     pub node: Option<NodeName>,
     pub workers: Option<Workers>,
-    /// The most client connections that are open at once.
+    /// The maximum number of client connections that are open at once.
     pub max_connections: Option<Count>,
     pub trusted_proxies: TrustedProxies,
-    /// For every request, beside those of its route.
+    /// Limits that apply to every request, in addition to the limits of its route.
     pub rate_limit: RateLimits,
     pub log: LogConfig,
     pub access_log: AccessLogConfig,
     pub pid_file: Option<PathBuf>,
     pub grace: Grace,
     pub reserved: Reserved,
-    /// For a program that has a lab of stub servers. The library itself has none.
+    /// Whether the embedding program may run stub servers. The library itself does not use this
+    /// setting.
     pub stubs: Option<bool>,
     pub pools: BTreeMap<PoolName, PoolConfig>,
     pub routes: Vec<Route>,
@@ -111,7 +114,8 @@ impl DeclaredServer {
 }
 
 impl Config {
-    /// Reads a file. A relative path in it is taken from the file's own folder.
+    /// Reads a config file and the certificates that it names. Relative paths are resolved against
+    /// the file's folder.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let if_too_large = "is over 4 MiB; let servers register instead of listing them all";
         let bytes = read_at_most(path, MAX_FILE_BYTES)
@@ -162,7 +166,7 @@ impl Config {
         self.pools.values().flat_map(|pool| &pool.servers)
     }
 
-    /// What is allowed, but is more often a slip than meant.
+    /// Describes settings that are valid, but are usually a mistake.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let is_used = |name| {
             Route::any_reaches(&self.routes, name) || self.streams.iter().any(|it| it.pool == *name)

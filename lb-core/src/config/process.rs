@@ -1,4 +1,5 @@
-//! Logs and grace periods. The library only reads these, for the program that runs it.
+//! Settings for logs and grace periods. The library only parses them, and the embedding program
+//! applies them.
 
 use std::{
     path::{Path, PathBuf},
@@ -114,7 +115,7 @@ impl Grace {
         self.stop.map_or(Duration::from_secs(30), ConfigDuration::get)
     }
 
-    /// Longer, since no one is waiting for the old process.
+    /// The default is longer than for a stop, because nothing waits for the old process to exit.
     pub fn at_upgrade(self) -> Duration {
         self.upgrade.map_or(Duration::from_secs(60 * 60), ConfigDuration::get)
     }

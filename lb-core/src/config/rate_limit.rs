@@ -1,4 +1,4 @@
-//! Limits on how often requests may come.
+//! The `rate_limit` setting.
 
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -11,7 +11,7 @@ use crate::model::{
 
 const MAX_LIMITS: usize = 8;
 
-/// One limit, or a list of them. A request must be within all.
+/// One limit, or a list of limits. A request must be within every limit.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RateLimits(Vec<RateLimit>);
 
@@ -23,20 +23,22 @@ pub struct RateLimit {
     written: RateLimitKeys,
 }
 
-/// Whose requests are counted together.
+/// The key by which a limit groups requests.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum RateLimitKey {
     Client,
-    /// A request without the header is counted by its address.
+    /// Groups requests by a header's value. A request without the header is grouped by its client's
+    /// address.
     Header(http::HeaderName),
     Everyone,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RateLimitAlgorithm {
-    /// Holds `burst` tokens, and gains one `every` so often.
+    /// A token bucket that holds up to `burst` tokens, and gains one token in each interval of
+    /// `every`.
     Bucket { every: Duration, burst: u32 },
-    /// Lets no more than `most` pass in any time of this `length`.
+    /// A sliding window that allows `most` requests in any period of `length`.
     Window { most: u32, length: Duration },
 }
 
@@ -128,7 +130,7 @@ impl<'de> de::Visitor<'de> for OneOrList {
         if all.len() > MAX_LIMITS {
             return Err(de::Error::custom(format!("too many limits; keep to {MAX_LIMITS}")));
         }
-        // Two that are alike would share their count, and so take each request twice.
+        // Identical limits would share one counter, which would count each request twice.
         let is_same = |a: &RateLimit, b: &RateLimit| (&a.counts, a.meter) == (&b.counts, b.meter);
         if (1..all.len()).any(|end| all[..end].iter().any(|earlier| is_same(earlier, &all[end]))) {
             return Err(de::Error::custom("a limit is listed twice; list it once"));

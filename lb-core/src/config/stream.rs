@@ -1,4 +1,4 @@
-//! The listeners beside the main one: HTTPS, and streams of TCP and UDP.
+//! Settings for the listeners other than the main one: HTTPS, and TCP and UDP streams.
 
 use std::{
     fmt,
@@ -37,13 +37,13 @@ impl Stream {
         self.idle_timeout.map_or(Duration::from_secs(default_seconds), ConfigDuration::get)
     }
 
-    /// Connections from trusted proxies begin with a PROXY header.
+    /// Whether connections from trusted proxies begin with a PROXY header.
     pub fn expects_header(&self) -> bool {
         self.proxy_protocol == Some(Switch(true))
     }
 }
 
-/// What a socket is bound to.
+/// The transport and address that a socket is bound to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Endpoint {
     pub transport: Transport,
@@ -81,7 +81,7 @@ pub enum Service {
 }
 
 impl Config {
-    /// Each with the key that says where it listens.
+    /// Lists the HTTPS and stream listeners, each with the config key that sets its address.
     pub fn services(&self) -> impl Iterator<Item = (String, Endpoint, Service)> {
         let endpoint = |transport, at: ListenAddr| Endpoint {
             transport,
@@ -97,7 +97,8 @@ impl Config {
         }))
     }
 
-    /// Gives each stream's pool a place. One that takes no requests is not asked for `/health`.
+    /// Adds each stream's pool, if the config file does not list it. If no HTTP request can reach
+    /// the pool, its default probe is TCP or UDP instead of `GET /health`.
     pub(super) fn add_stream_pools(&mut self) {
         for transport in [Transport::Tcp, Transport::Udp] {
             for stream in self.streams.iter().filter(|stream| stream.transport() == transport) {

@@ -11,11 +11,11 @@ pub struct Timeouts {
     /// From the first byte of the client's request head to its last.
     pub request_head: Duration,
     pub connect: Duration,
-    /// From the end of the request to the head of the server's reply.
+    /// From the end of the request to the head of the server's response.
     pub response: Duration,
-    /// With a body under way, and no part of it moving in either direction.
+    /// How long a body may make no progress in either direction.
     pub idle: Duration,
-    /// The same for an upgraded connection, such as a WebSocket.
+    /// How long an upgraded connection, such as a WebSocket, may be idle.
     pub tunnel: Duration,
 }
 

@@ -1,4 +1,4 @@
-//! The proxies in front of this one, whose word on the client is believed.
+//! Trusted proxies: the proxies in front of the balancer that may report the client's address.
 
 use std::{
     fmt,
@@ -20,7 +20,7 @@ impl Network {
         self.0.contains(&address)
     }
 
-    /// Its first address and its last.
+    /// The network's first and last address.
     pub(super) fn bounds(self) -> [IpAddr; 2] {
         [self.0.network(), self.0.broadcast()]
     }
@@ -59,8 +59,9 @@ impl TrustedProxies {
 
     /// The client behind `peer`, given the entries of `X-Forwarded-For` from the last to the first.
     ///
-    /// Each proxy appends the address that it saw, so an entry is as good as the one after it. The
-    /// first that is not a trusted proxy is the client; whatever comes before it, the client wrote.
+    /// Each proxy appends the address of its own peer, so an entry can be trusted only if a trusted
+    /// proxy appended it. The first address that is not a trusted proxy is the client. Any entries
+    /// to the left of it came from the client, and are ignored.
     pub fn client_address<'a>(&self, peer: IpAddr, hops: impl Iterator<Item = &'a [u8]>) -> IpAddr {
         let mut client = peer;
         for hop in hops {
@@ -73,7 +74,7 @@ impl TrustedProxies {
     }
 }
 
-/// Some proxies add the port, or brackets.
+/// Parses one entry of `X-Forwarded-For`. Some proxies add a port or brackets.
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(hop).ok()?.trim();
     let with_port = || text.parse().map(|address: SocketAddr| address.ip());

@@ -1,4 +1,5 @@
-//! An operator's changes, kept apart from what servers and the file say so that neither undoes them.
+//! Overrides of a server's settings, made through the API. They are stored apart from the server's
+//! spec, so that neither a new registration nor a reload undoes them.
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -31,7 +32,8 @@ impl ServerEdits {
     }
 }
 
-/// The body of `PATCH /api/servers/{id}`. An absent field stays, and `null` takes an edit back.
+/// The body of `PATCH /api/servers/{id}`. An absent field is left unchanged, and `null` removes the
+/// field's override.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "an object such as {\"weight\": 5}")]
@@ -67,7 +69,7 @@ impl ServerPatch {
     }
 }
 
-/// Tells `null` from an absent field, which serde would otherwise read alike.
+/// Distinguishes `null` from an absent field. By default, serde reads both as `None`.
 fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     input: D,
 ) -> Result<Option<T>, D::Error> {

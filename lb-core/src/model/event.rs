@@ -1,4 +1,4 @@
-//! Things that happened to servers and pools.
+//! Events: changes to servers, pools, routes and the balancer itself.
 
 use std::fmt;
 
@@ -9,10 +9,11 @@ use super::{PoolName, ServerId, ServerState, ServerUrl, Timestamp};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Event {
-    /// Counts up from 1, and goes on after a restart.
+    /// Counts up from 1, and continues across restarts.
     pub seq: u64,
     pub at: Timestamp,
-    /// `default` for what concerns the whole balancer, such as a start or a change of the routes.
+    /// The pool concerned. An event about the whole balancer, such as a start or a change of the
+    /// routes, has `default`.
     pub pool: PoolName,
     #[serde(flatten)]
     pub kind: EventKind,
@@ -58,11 +59,11 @@ pub enum EventKind {
         change: String,
     },
     Reloaded,
-    /// Nothing was changed, and the balancer runs on as it was.
+    /// A reload failed. The balancer keeps running with its old settings.
     ReloadFailed {
         reason: String,
     },
-    /// The same.
+    /// An upgrade failed. The old process keeps running, and nothing has changed.
     UpgradeFailed {
         reason: String,
     },
@@ -83,7 +84,8 @@ impl EventKind {
         }
     }
 
-    /// It tells of a change that someone asked for, rather than of one that the balancer found.
+    /// Whether someone requested the change. A change that the balancer detected by itself, such as
+    /// a failed probe, is not an edit.
     pub fn is_edit(&self) -> bool {
         match self {
             Self::StateChanged { from, to, .. } => [from, to].contains(&&ServerState::Draining),

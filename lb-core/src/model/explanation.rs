@@ -1,4 +1,4 @@
-//! Why a request went where it did.
+//! Explanations of why a pick chose its server.
 
 use std::{fmt, sync::Arc};
 
@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Timestamp;
 
-/// One pick: who was in the running, how each stood, and who was left out.
+/// Explains one pick: the candidates, the figure that each was compared by, and the servers that
+/// were skipped.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Explanation {
@@ -17,7 +18,7 @@ pub struct Explanation {
     pub rule: String,
     /// What the candidates' figures are, such as "requests in flight".
     pub measure: String,
-    /// The chosen server is always among them.
+    /// The servers that the strategy compared. The chosen server is always listed.
     pub candidates: Vec<Candidate>,
     pub unlisted_candidates: usize,
     pub skipped: Vec<Skipped>,
@@ -38,7 +39,7 @@ pub struct Skipped {
     pub why: Skip,
 }
 
-/// Why a server was not in the running.
+/// Why a server was not a candidate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
@@ -55,15 +56,16 @@ pub enum Skip {
     OutOfQuota,
     OverShare,
     Warming,
-    /// By the caller of the library.
+    /// The library's caller filtered the server out.
     Excluded,
 }
 
 impl Explanation {
-    /// The most candidates, and the most skipped servers, that are named.
+    /// The maximum length of `candidates`, and of `skipped`. Further servers are only counted.
     pub const MAX_LISTED: usize = 24;
 
-    /// The first reason given for a server is the one that stays.
+    /// Records that `server` was skipped. If the server is already listed, it keeps its first
+    /// reason.
     pub fn skip(&mut self, server: &Arc<str>, why: Skip) {
         if self.skipped.iter().any(|skipped| skipped.server == *server) {
             return;
@@ -103,9 +105,9 @@ pub struct SampledPick {
     /// Counts up from 1 in each pool, at each start of the balancer.
     pub seq: u64,
     pub at: Timestamp,
-    /// 1, or more for a retry.
+    /// 1 for the first attempt, and higher for a retry.
     pub attempt: usize,
-    /// It was made under `when_exhausted`, with limits or health set aside.
+    /// Whether `when_exhausted` applied, so that the pick ignored limits or health.
     pub exhausted: bool,
     #[serde(flatten)]
     pub explanation: Explanation,

@@ -1,4 +1,4 @@
-//! A part of a whole.
+//! A fraction between 0 and 1, such as `max_share`.
 
 use std::{fmt, str::FromStr};
 
@@ -6,7 +6,8 @@ use serde::{Serialize, Serializer};
 
 use super::{InvalidValue, deserialize_from_str, quoted};
 
-/// Above 0 and at most 1, written `0.2` or `20%`. Kept in millionths, so a fifth of ten is two.
+/// A number above 0 and at most 1, written `0.2` or `20%`. It is stored in millionths to avoid
+/// rounding errors, so 20% of 10 is exactly 2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fraction(u32);
 
@@ -25,7 +26,7 @@ impl Fraction {
         f64::from(self.0) / f64::from(Self::WHOLE.0)
     }
 
-    /// This part of `count`, rounded up.
+    /// Returns this fraction of `count`, rounded up.
     pub fn of(self, count: usize) -> usize {
         (count as u64 * self.millionths()).div_ceil(Self::WHOLE.millionths()) as usize
     }

@@ -4,7 +4,7 @@ use std::{cmp::Ordering, fmt, str::FromStr};
 
 use super::{InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
-/// Kept in lower case.
+/// A valid header name, stored in lower case.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HeaderName(pub http::HeaderName);
 

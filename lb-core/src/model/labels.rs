@@ -1,4 +1,4 @@
-//! Free-form notes on a server, such as its zone or version.
+//! Free-form labels on a server, such as its zone or version.
 
 use std::{collections::BTreeMap, sync::Arc};
 

@@ -1,4 +1,4 @@
-//! What the balancer shows to the network: its listeners and its certificates.
+//! Listeners and their certificates, as the API and the dashboard show them.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{PoolName, Scheme, Timestamp};
 
-/// Renewal is usually due 30 days before the end, so by then it has been failing for a while.
+/// Certificates are usually renewed 30 days before they expire. With only 14 days left, renewal has
+/// been failing for a while.
 const EXPIRY_WARNING_PERIOD: Duration = Duration::from_secs(14 * DAY);
 const DAY: u64 = 24 * 60 * 60;
 
@@ -15,14 +16,15 @@ const DAY: u64 = 24 * 60 * 60;
 pub struct ListenerView {
     pub protocol: Scheme,
     pub address: SocketAddr,
-    /// Of a stream. Requests go by the routes.
+    /// The pool of a TCP or UDP listener. An HTTP listener has none, because routes choose its
+    /// pools.
     pub pool: Option<PoolName>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct CertificateView {
-    /// Its place in the config file, such as `tls.certificates[0]`.
+    /// The certificate's key path in the config file, such as `tls.certificates[0]`.
     pub setting: String,
     pub file: String,
     pub names: Vec<String>,
@@ -38,7 +40,7 @@ impl CertificateView {
         self.expires_at.since(now) < EXPIRY_WARNING_PERIOD
     }
 
-    /// Like "expires in 30 days".
+    /// Returns text such as "expires in 30 days".
     pub fn describe_expiry(&self, now: Timestamp) -> String {
         match self.expires_at.since(now).as_secs() {
             0 => "has expired".to_owned(),

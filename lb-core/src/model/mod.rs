@@ -1,7 +1,7 @@
-//! The values that cross the wire.
+//! The value types that the API, the config file and the store share.
 //!
-//! Each kind of value has one parser, its `FromStr`. Flags, variables, the file and the API all go
-//! through it, so they accept the same spellings and give the same advice.
+//! Each type has one parser, its `FromStr`. Flags, environment variables, the config file and the
+//! API all use that parser, so they accept the same spellings and give the same error messages.
 
 mod edit;
 mod event;

@@ -1,4 +1,5 @@
-//! Names of servers, pools, routes and nodes. They appear in URLs and logs, so their alphabet is small.
+//! Names of servers, pools, routes and nodes. They appear in URLs and logs, so only a few
+//! characters are allowed.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -33,8 +34,9 @@ impl ServerId {
         &self.0
     }
 
-    /// A readable id for a server that gave none: `10.0.0.5-3001`, or `api-10.0.0.5-3001` outside
-    /// the default pool. A number is added for as long as `taken` says so.
+    /// Derives a readable id for a server that gave none: `10.0.0.5-3001`, or `api-10.0.0.5-3001`
+    /// outside the default pool. If that id is `taken`, the first free suffix of `-2`, `-3` and so
+    /// on is appended.
     pub fn derive(pool: &PoolName, url: &ServerUrl, taken: impl Fn(&Self) -> bool) -> Self {
         let mut stem = url.host().to_string();
         stem.retain(|c| c != '[' && c != ']');
@@ -135,13 +137,13 @@ impl NodeName {
         &self.0
     }
 
-    /// For a node that was given none: `lb-1:8900`.
+    /// Derives a name such as `lb-1:8900` for a node that has none configured.
     pub fn derive(hostname: &str, admin_port: u16) -> Self {
         let named = format!("{hostname}:{admin_port}").parse();
         named.unwrap_or_else(|_| Self(format!("node:{admin_port}").into()))
     }
 
-    /// For a node whose name another has taken.
+    /// Appends `number` in hexadecimal, for a node whose name another node already uses.
     #[must_use]
     pub fn with_suffix(&self, number: u16) -> Self {
         let stem = &self.0[..self.0.len().min(Self::MAX_LEN - "-ffff".len())];

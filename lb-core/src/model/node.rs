@@ -4,16 +4,16 @@ use serde::{Deserialize, Serialize};
 
 use super::{NodeName, PoolName, ServerId, ServerState, Timestamp};
 
-/// Empty for a balancer that has its database to itself.
+/// The nodes of the cluster. It is empty for a standalone balancer.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[cfg_attr(feature = "schema", schemars(rename = "Fleet"))]
 pub struct ClusterView {
-    /// By name.
+    /// Sorted by name.
     pub nodes: Vec<NodeView>,
     /// How many servers some live nodes find healthy, and others do not.
     pub disputed: usize,
-    /// The first 100 of those, by id.
+    /// The first 100 disputed servers, sorted by id.
     pub differences: Vec<Disagreement>,
 }
 
@@ -21,10 +21,10 @@ pub struct ClusterView {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct NodeView {
     pub name: NodeName,
-    /// It is the one that answers.
+    /// Whether this is the node that answered the API request.
     pub is_this: bool,
     pub state: NodeState,
-    /// When it last reported to the database.
+    /// The time of the node's last heartbeat.
     pub seen_at: Timestamp,
     pub started_at: Timestamp,
     pub version: String,
@@ -32,7 +32,8 @@ pub struct NodeView {
     pub admin: String,
     pub servers: usize,
     pub healthy: usize,
-    /// Its file and flags give the same pools and routes as those of the node that answers.
+    /// Whether the node's config file and flags give the same pools and routes as those of the
+    /// answering node.
     pub same_config: bool,
 }
 
@@ -41,12 +42,12 @@ pub struct NodeView {
 #[serde(rename_all = "snake_case")]
 pub enum NodeState {
     Live,
-    /// It has not reported for 10 s: it has died, or cannot reach the database.
+    /// The node has sent no heartbeat for 10 s. It has died, or cannot reach the database.
     Silent,
     Stopped,
-    /// It is the node that answers, and it cannot use the database.
+    /// The answering node cannot use the database.
     CutOff,
-    /// Any other node, meanwhile.
+    /// The state of every other node while the answering node is cut off.
     Unknown,
 }
 
@@ -62,26 +63,26 @@ impl NodeState {
     }
 }
 
-/// A server that the live nodes do not see alike.
+/// A server whose health the live nodes disagree on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[cfg_attr(feature = "schema", schemars(rename = "Difference"))]
 pub struct Disagreement {
     pub server: ServerId,
     pub pool: PoolName,
-    /// The one that the fewest hold comes first.
+    /// The verdict with the fewest nodes comes first.
     pub views: Vec<NodeVerdict>,
 }
 
-/// What some nodes make of a server.
+/// The state that a group of nodes reports for a server.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[cfg_attr(feature = "schema", schemars(rename = "Opinion"))]
 pub struct NodeVerdict {
     pub nodes: Vec<NodeName>,
     pub state: ServerState,
-    /// Empty if it is healthy.
+    /// Empty if the server is healthy.
     pub reason: String,
-    /// They would evict it, if all the others would.
+    /// Whether these nodes would evict the server, if all other nodes agreed.
     pub would_evict: bool,
 }

@@ -1,4 +1,4 @@
-//! What is kept of recent requests and probes.
+//! Records of recent requests and probes.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,25 +12,25 @@ pub struct SampledRequest {
     pub seq: u64,
     pub at: Timestamp,
     pub method: String,
-    /// Without its query or `;` parameters, where credentials travel.
+    /// The path without its query or `;` parameters, which may hold credentials.
     pub path: String,
     pub status: u16,
     /// From the end of the request's head to the start of the reply.
     pub micros: u32,
     pub pool: Option<PoolName>,
-    /// The server whose reply the client got, or was waiting for when it left.
+    /// The server whose reply the client got, or was waiting for when it disconnected.
     pub server: Option<ServerId>,
-    /// The servers that had it before, and gave no reply that the client got.
+    /// The servers of earlier attempts, whose replies did not reach the client.
     pub tried: Vec<ServerId>,
     pub retries: u32,
-    /// The balancer's own words, if it answered by itself.
+    /// The balancer's error message, if the balancer answered the request itself.
     pub refusal: Option<String>,
-    /// The server broke off, or stalled, in the middle of its reply.
+    /// Whether the server disconnected or stalled in the middle of its reply.
     pub cut_off: bool,
 }
 
 impl SampledRequest {
-    /// The status of a request whose client left before any reply, as in nginx's logs.
+    /// The status of a request whose client disconnected before any reply, as in nginx's logs.
     pub const CLIENT_CLOSED_REQUEST: u16 = 499;
 
     pub fn has_failed(&self) -> bool {
@@ -38,15 +38,15 @@ impl SampledRequest {
     }
 }
 
-/// Probes in a row with the same result.
+/// Consecutive probes with the same result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ProbeRun {
     pub first_at: Timestamp,
     pub last_at: Timestamp,
     pub count: u32,
-    /// Why they failed, if they did.
+    /// Why the probes failed, or `None` if they passed.
     pub failure: Option<String>,
-    /// How long the last one took.
+    /// The duration of the last probe.
     pub micros: u32,
 }

@@ -15,13 +15,13 @@ pub struct ServerSpec {
     pub url: ServerUrl,
     pub pool: PoolName,
     pub weight: Weight,
-    /// Gets traffic only while no other server of the pool can take it.
+    /// A backup gets traffic only while no primary server of the pool can take it.
     pub backup: bool,
     pub max_connections: Option<Count>,
     pub quota: Option<Quota>,
-    /// Laid over the pool's settings.
+    /// Overrides the pool's health settings, key by key.
     pub health: HealthSettings,
-    /// The registration lapses unless it is repeated within this time.
+    /// The registration expires unless it is repeated within this time.
     pub ttl: Option<ConfigDuration>,
     pub labels: Labels,
 }
@@ -46,7 +46,7 @@ impl ServerSpec {
 /// A request to join a pool.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Registration {
-    /// Without one, the server is known by its pool and URL.
+    /// Without an id, the server is identified by its pool and URL.
     pub id: Option<ServerId>,
     pub spec: ServerSpec,
 }
@@ -72,7 +72,8 @@ pub struct RegistrationInput {
 }
 
 impl RegistrationInput {
-    /// Settles the address, for which `caller` stands in when no host is named.
+    /// Combines `url`, `host`, `port` and `scheme` into one address. If no host is given, the
+    /// server is at `caller`.
     pub fn resolve(self, caller: IpAddr) -> Result<Registration, FieldError> {
         let caller = caller.to_canonical();
         let url = match (self.url, self.host, self.port) {

@@ -8,8 +8,8 @@ use std::{
 
 use super::{InvalidValue, closest_match, deserialize_from_str, quoted, serialize_as_text};
 
-/// The names that the program has added. They are known to the parser, so a file, a flag and the
-/// API all take them, and still catch a slip.
+/// The names of custom strategies. The parser knows them, so the config file, flags and the API
+/// accept these names and still reject a misspelt one.
 static CUSTOM: RwLock<Vec<&'static str>> = RwLock::new(Vec::new());
 
 /// How a pool chooses among its servers.
@@ -30,7 +30,7 @@ pub enum StrategyName {
     IpHash,
     UriHash,
     HeaderHash,
-    /// Made by [`crate::balance::register`].
+    /// A strategy that was added with [`crate::balance::register`].
     Custom(CustomName),
 }
 
@@ -38,7 +38,7 @@ pub enum StrategyName {
 pub struct CustomName(&'static str);
 
 impl StrategyName {
-    /// The built-in ones.
+    /// The built-in strategies.
     pub const ALL: [Self; 13] = [
         Self::RoundRobin,
         Self::WeightedRoundRobin,
@@ -74,12 +74,12 @@ impl StrategyName {
         }
     }
 
-    /// The built-in ones, then those that the program has added.
+    /// The built-in strategies, followed by the custom ones.
     pub fn known() -> Vec<Self> {
         Self::builtin_and(&CUSTOM.read().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// Any weight above 0 is the same to it.
+    /// Whether the strategy treats all weights above 0 as equal.
     pub const fn ignores_weights(self) -> bool {
         use StrategyName::*;
         matches!(self, RoundRobin | Random | LeastConnections | P2c | Latency)
@@ -105,7 +105,7 @@ impl StrategyName {
         Err(InvalidValue::new(format!("{} {problem}", quoted(name))))
     }
 
-    /// Also by what nginx, HAProxy, Envoy, Caddy and LVS call the same thing.
+    /// Finds a strategy by its name, or by its name in nginx, HAProxy, Envoy, Caddy or LVS.
     fn find(text: &str, known: &[Self]) -> Option<Self> {
         Some(match normalised(text).as_str() {
             "rr" => Self::RoundRobin,

@@ -1,4 +1,4 @@
-//! Lengths of time and moments.
+//! Durations and timestamps.
 
 use std::{
     fmt,
@@ -8,7 +8,7 @@ use std::{
 
 use super::{InvalidValue, deserialize_from_str, parse_duration, quoted, serialize_as_text};
 
-/// A length of time from 1 ms to 30 days, written with its unit: `500ms`, `2s`, `1m 30s`.
+/// A duration from 1 ms to 30 days, written with its unit: `500ms`, `2s`, `1m 30s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConfigDuration(Duration);
 
@@ -35,7 +35,7 @@ impl fmt::Display for ConfigDuration {
     }
 }
 
-/// A moment on the wall clock, to the millisecond. It travels as RFC 3339 text in UTC.
+/// A wall-clock time, to the millisecond. It is serialised as RFC 3339 text in UTC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Timestamp(u64);
 
@@ -57,7 +57,7 @@ impl Timestamp {
         Self::from_unix_millis(self.0.saturating_add(millis))
     }
 
-    /// The time from `earlier` to this moment, or zero if it is not earlier.
+    /// The time from `earlier` to `self`, or zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
     }

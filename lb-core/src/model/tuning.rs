@@ -1,4 +1,4 @@
-//! A pool's settings that shape its strategy's choice.
+//! The pool settings that adjust how a strategy picks.
 
 use std::str::FromStr;
 
@@ -12,13 +12,14 @@ use super::{Fraction, HeaderName, InvalidValue, deserialize_from_str, quoted};
 pub struct Tuning {
     /// Weights are costs: a server with twice the weight gets half the traffic.
     pub invert_weights: bool,
-    /// The most that one server gets, while others can take the rest.
+    /// The largest share of the traffic that one server gets, as long as other servers can take the
+    /// rest.
     pub max_share: Fraction,
-    /// For `frequency-random`: the part of the servers that counts as heavy.
+    /// For `frequency-random`: the fraction of the servers that counts as heavy.
     pub threshold: Fraction,
-    /// For `frequency-random`: the part of the requests that the heavy servers share.
+    /// For `frequency-random`: the fraction of the requests that the heavy servers share.
     pub frequency: Fraction,
-    /// For `header-hash`.
+    /// For `header-hash`: the header whose value is hashed.
     pub hash_header: HeaderName,
 }
 

@@ -9,7 +9,7 @@ use super::{
     Tuning, Weight, WhenExhausted,
 };
 
-/// Where a server is in its life. Only a healthy one gets new requests.
+/// A server's lifecycle state. Only a healthy server gets new requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
@@ -39,38 +39,39 @@ impl fmt::Display for ServerState {
     }
 }
 
-/// A server's circuit breaker, which judges it by its requests rather than its probes.
+/// The state of a server's circuit breaker. The breaker follows the results of requests, not of
+/// probes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum BreakerState {
     #[default]
     Closed,
-    /// It gets no requests for now.
+    /// The server gets no requests for now.
     Open,
-    /// It gets a few trial requests.
+    /// The server gets a few trial requests.
     HalfOpen,
 }
 
-/// How a server came to be listed.
+/// How a server was added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Source {
     Registered,
-    /// From the file or a flag. Never evicted.
+    /// From the config file or a flag. Such a server is never evicted.
     Config,
 }
 
-/// How a server that is out of rotation fares with its probes.
+/// The probe results of a server that is out of rotation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ProbeProgress {
-    /// Probes failed since it last had traffic.
+    /// Failed probes since the server last had traffic.
     pub failures: u32,
-    /// Further failures that will evict it, if it can be evicted.
+    /// How many more failures will evict the server, if it can be evicted.
     pub failures_left: Option<u32>,
-    /// Further passes that will bring it back, once it has begun to pass.
+    /// How many more passes will bring the server back, once it has begun to pass.
     pub passes_left: Option<u32>,
     pub next_at: Timestamp,
 }
@@ -83,38 +84,38 @@ pub struct ServerView {
     pub pool: PoolName,
     pub weight: Weight,
     pub state: ServerState,
-    /// Why it is in this state.
+    /// Why the server is in this state.
     pub reason: String,
-    /// When it entered this state.
+    /// When the server entered this state.
     pub since: Timestamp,
     pub breaker: BreakerState,
-    /// It is in slow start, and gets less than its share.
+    /// Whether the server is in slow start, and so gets less than its full share.
     pub warming: bool,
     pub in_flight: u32,
-    /// For a draining server, the other nodes that have not yet finished with it.
+    /// For a draining server, the other nodes that have not finished draining it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub busy_nodes: Vec<NodeName>,
     pub requests: u64,
-    /// Requests that it refused, broke off or answered with a 5xx status.
+    /// Requests that the server refused, broke off or answered with a 5xx status.
     pub failures: u64,
     pub backup: bool,
     pub max_connections: Option<Count>,
     pub quota: Option<Quota>,
-    /// The requests left in the quota's present period.
+    /// The requests left in the quota's current period.
     pub quota_left: Option<u32>,
     pub ttl: Option<ConfigDuration>,
     pub labels: Labels,
     pub source: Source,
-    /// The fields that hold an operator's edit.
+    /// The fields that an operator has overridden.
     pub edited: Vec<String>,
-    /// The probe in a few words. Its headers are left out, since they may hold secrets.
+    /// A short description of the probe. Its headers are left out, because they may hold secrets.
     pub check: String,
     pub probing: Option<ProbeProgress>,
     pub registered_at: Timestamp,
 }
 
 impl ServerView {
-    /// Whether a request may still be in flight to it.
+    /// Whether any node may still have a request in flight to the server.
     pub fn is_busy(&self) -> bool {
         self.in_flight > 0 || !self.busy_nodes.is_empty()
     }
@@ -124,41 +125,41 @@ impl ServerView {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PoolView {
     pub name: PoolName,
-    /// As text, since a reader need not know a strategy that the program has added.
+    /// The strategy's name. It is plain text, because the reader may not know a custom strategy.
     pub strategy: String,
     #[serde(flatten)]
     pub tuning: Tuning,
     pub when_exhausted: WhenExhausted,
     pub servers: usize,
     pub healthy: usize,
-    /// Whether any request can reach it: it is `default`, or a route or a stream names it.
+    /// Whether traffic can reach the pool: it is `default`, or a route or a stream names it.
     pub routed: bool,
-    /// The keys that hold an operator's edit.
+    /// The keys that an operator has overridden.
     pub edited: Vec<String>,
 }
 
-/// What the proxy has answered since it started.
+/// The proxy's traffic counters since it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Traffic {
     pub requests: u64,
     /// Requests answered with a 5xx status, by a server or by the balancer.
     pub errors: u64,
-    /// Those of the errors for which no server was usable.
+    /// The subset of `errors` for which no server was usable.
     pub unserved: u64,
-    /// Other replies, which their server did not bring to an end.
+    /// Replies that their server did not complete. Those counted in `errors` are left out.
     pub cut_off: u64,
     /// Requests that were sent again, after a server had failed them.
     pub retries: u64,
     /// Requests that a rate limit answered with 429.
     pub rate_limited: u64,
-    /// From clients, heads included.
+    /// Bytes received from clients, including request heads.
     pub bytes_received: u64,
-    /// To clients, heads included.
+    /// Bytes sent to clients, including response heads.
     pub bytes_sent: u64,
-    /// Connections that ended in their TLS handshake or their PROXY header.
+    /// Connections that ended during their TLS handshake or their PROXY header.
     pub failed_handshakes: u64,
-    /// Datagrams that there was no room for.
+    /// Datagrams that were dropped for lack of capacity.
     pub dropped_datagrams: u64,
     /// UDP flows open now.
     pub flows: u64,

@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 
 use super::{InvalidValue, deserialize_from_str, quoted};
 
-/// A weight from 0 to a million, kept in thousandths so that rotations are exact.
+/// A weight from 0 to a million. It is stored in thousandths, so that rotations are exact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Weight(u32);
 

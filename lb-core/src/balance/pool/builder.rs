@@ -1,4 +1,4 @@
-//! A pool's servers and settings, before there is a pool.
+//! The builder that collects a pool's servers and settings.
 
 use std::{
     collections::HashSet,
@@ -15,7 +15,7 @@ use crate::{
 
 pub(super) type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
 
-/// From [`Pool::builder`].
+/// Builds a [`Pool`]. Create it with [`Pool::builder`].
 #[must_use]
 pub struct PoolBuilder<T> {
     strategy: StrategyName,
@@ -37,13 +37,14 @@ impl<T> PoolBuilder<T> {
         Self { tuning, ..self }
     }
 
-    /// Makes the random strategies repeat from run to run.
+    /// Seeds the random strategies, so that they make the same picks in every run.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }
 
-    /// The time since any fixed moment, by which `latency` forgets old readings. The default is the
-    /// system's clock. In a browser there is none, and time stands still unless one is given.
+    /// Sets the clock by which the `latency` strategy decays old samples. `clock` returns the time
+    /// since any fixed moment. The default is the system clock. A browser has no system clock, so
+    /// there time stands still unless a clock is set.
     pub fn clock(self, clock: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
         Self { clock: Some(Arc::new(clock)), ..self }
     }
@@ -52,7 +53,8 @@ impl<T> PoolBuilder<T> {
         self.build_from(None)
     }
 
-    /// Servers that were in `previous` keep what is known of them, and rotations go on.
+    /// Builds a pool that replaces `previous`. Servers that are in both pools keep their status and
+    /// load, and rotations continue.
     pub(super) fn build_from(self, previous: Option<&Pool<T>>) -> Pool<T> {
         let Self { strategy, servers, tuning, seed, clock } = self;
         let previous = previous.map(|pool| &*pool.0);

@@ -1,4 +1,4 @@
-//! One request's hold on a server.
+//! A guard that counts one request in flight to a server.
 
 use std::{ops::Deref, time::Duration};
 
@@ -33,18 +33,18 @@ impl<T> Lease<T> {
         is_counted.then(|| Self { pool: pool.clone(), tier, member, is_waiting: true })
     }
 
-    /// Its server's place among the pool's.
+    /// The index of the leased server in the pool's servers.
     pub(super) fn index(&self) -> usize {
         self.pool.0.tiers[self.tier].indexes[self.member]
     }
 
-    /// The reply began this long after the request was sent.
+    /// Records that the response began `latency` after the request was sent.
     pub fn answered(&mut self, latency: Duration) {
         self.load().record(latency, self.pool.0.millis());
         self.stop_waiting();
     }
 
-    /// Counts as a slow reply.
+    /// Records that the request failed. A failure counts as a slow response.
     pub fn failed(&mut self) {
         self.load().record_failure(self.pool.0.millis());
         self.stop_waiting();

@@ -26,31 +26,31 @@ pub use shared::{Counter, SharedRotation};
 use super::{KeySource, Load, Picker, Rotation};
 use crate::model::StrategyName;
 
-/// A fixed list of servers and a strategy. Any number of threads may pick at once, and none waits
-/// for another. A clone is a handle on the same pool. To change the list, see [`Pools`].
+/// A fixed list of servers and a strategy. Any number of threads can pick at once without waiting
+/// for each other. A clone is a handle to the same pool. To change the list, see [`Pools`].
 pub struct Pool<T>(Arc<Inner<T>>);
 
 struct Inner<T> {
     strategy: StrategyName,
     servers: Vec<Server<T>>,
-    /// One for each server.
+    /// The status of each server, in the order of `servers`.
     statuses: Vec<Arc<ServerStatus>>,
     index_by_name: HashMap<Arc<str>, usize>,
-    /// The primaries, then the backups, where there are any.
+    /// The primaries, then the backups. An empty tier is left out.
     tiers: Vec<Tier>,
     clock: Clock,
 }
 
 struct Tier {
     backup: bool,
-    /// The index among the servers of each of the picker's members.
+    /// For each of the picker's members, its index in the pool's `servers`.
     indexes: Vec<usize>,
-    /// Theirs too, so that a pick need not go by way of `indexes`.
+    /// The status of each member, so that a pick needs no lookup through `indexes`.
     statuses: Vec<Arc<ServerStatus>>,
     picker: Picker,
 }
 
-/// What is known of a server. It outlives changes to its pool.
+/// A server's health and load. It is carried over when the pool is replaced.
 #[derive(Default)]
 struct ServerStatus {
     is_down: AtomicBool,
@@ -80,12 +80,13 @@ impl<T> Clone for Pool<T> {
 }
 
 impl<T> Pool<T> {
-    /// Ties go to the server that comes first. Of two with one name, the second is left out.
+    /// Ties go to the server that is listed first. If two servers have the same name, the second is
+    /// ignored.
     pub fn new(strategy: StrategyName, servers: impl IntoIterator<Item = Server<T>>) -> Self {
         Self::builder(strategy, servers).build()
     }
 
-    /// Like [`Self::new`], with more settings to come.
+    /// Like [`Self::new`], but returns a builder for further settings.
     ///
     /// ```
     /// use lb_core::{balance::{Pool, Server}, model::{StrategyName, Tuning}};
@@ -123,18 +124,19 @@ impl<T> Pool<T> {
         Query::new(self)
     }
 
-    /// Takes a server out of the picks, or puts it back. Says whether there is one of that name.
+    /// Marks a server as up or down. A server that is down is never picked. Returns false if no
+    /// server has that name.
     pub fn set_up(&self, name: &str, is_up: bool) -> bool {
         self.0.status(name).inspect(|status| status.is_down.store(!is_up, Relaxed)).is_some()
     }
 
-    /// How many of a server's leases are alive.
+    /// The number of the server's leases that have not been dropped.
     pub fn in_flight(&self, name: &str) -> Option<u32> {
         self.0.status(name).map(|status| status.load.in_flight())
     }
 
-    /// The next `count` picks, without making them. It is exact for random strategies too, as long
-    /// as loads and health stay as they are and one thread picks at a time.
+    /// Returns the next `count` picks without making them. The preview is exact, also for random
+    /// strategies, as long as loads and health do not change and one thread picks at a time.
     pub fn preview(&self, count: usize) -> Vec<&Server<T>> {
         let query = self.query();
         let mut previews = self.0.tiers.iter().map(|tier| {
@@ -144,7 +146,7 @@ impl<T> Pool<T> {
         previews.find(|servers: &Vec<_>| !servers.is_empty()).unwrap_or_default()
     }
 
-    /// Where the rotation stands, in a form that serde can store.
+    /// Returns the rotation's current position, in a form that serde can store.
     ///
     /// ```
     /// use lb_core::{balance::{Pool, Server}, model::StrategyName::RoundRobin};
@@ -163,8 +165,8 @@ impl<T> Pool<T> {
         self.0.tiers.first().map(|tier| tier.picker.save()).unwrap_or_default()
     }
 
-    /// Servers may have come, gone or changed weight since. A rotation that was saved under another
-    /// strategy starts this one afresh.
+    /// Continues from a saved position. Servers may have joined, left or changed weight since it
+    /// was saved. If it was saved under another strategy, the rotation starts from the beginning.
     pub fn restore(&self, rotation: &Rotation) {
         self.0.tiers.first().inspect(|tier| tier.picker.restore(rotation));
     }

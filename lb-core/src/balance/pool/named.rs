@@ -1,4 +1,4 @@
-//! Pools by name, which change while others pick from them.
+//! Named pools that can be replaced while other threads pick from them.
 
 use std::{
     collections::BTreeMap,
@@ -11,8 +11,9 @@ use super::{Lease, Pool, PoolBuilder};
 
 type ByName<T> = BTreeMap<String, Pool<T>>;
 
-/// A change is one atomic step: a pick sees all of it or none, and never waits for it. A server
-/// that keeps its name keeps its requests in flight, its latency and its place in the rotation.
+/// A set of named pools. Each change is atomic: a pick sees all of the change or none of it, and
+/// never waits for it. A server that keeps its name keeps its requests in flight, its latency and
+/// its position in the rotation.
 ///
 /// ```
 /// use lb_core::{balance::{Pool, Pools, Server}, model::StrategyName::LeastConnections};
@@ -48,12 +49,12 @@ impl<T> Pools<T> {
         self.current.load().get(name).cloned()
     }
 
-    /// Every pool, as of one moment.
+    /// A consistent snapshot of all pools.
     pub fn all(&self) -> Arc<BTreeMap<String, Pool<T>>> {
         self.current.load_full()
     }
 
-    /// Adds a pool, or replaces the one of that name.
+    /// Adds a pool, or replaces the pool of that name.
     pub fn set(&self, name: &str, pool: PoolBuilder<T>) {
         self.change(|old| {
             let mut new = old.clone();
@@ -70,7 +71,7 @@ impl<T> Pools<T> {
         });
     }
 
-    /// Replaces all pools in one step. Those that are not named are removed.
+    /// Replaces all pools atomically. Pools that are not listed are removed.
     pub fn set_all<N: Into<String>>(&self, pools: impl IntoIterator<Item = (N, PoolBuilder<T>)>) {
         self.change(|old| {
             let build = |(name, pool): (N, PoolBuilder<T>)| {

@@ -1,4 +1,4 @@
-//! A pick with more to it than [`Pool::pick`].
+//! Picks with options: a hash key, a filter, several servers, or an explanation.
 
 use std::cell::OnceCell;
 
@@ -8,7 +8,7 @@ use crate::{
     model::{Explanation, Skip},
 };
 
-/// From [`Pool::query`].
+/// A pick with options. Create it with [`Pool::query`].
 ///
 /// ```
 /// use lb_core::{balance::{Pool, Server}, model::StrategyName};
@@ -16,7 +16,7 @@ use crate::{
 /// let caches = ["a", "b", "c", "d"].map(|name| Server::new(name, ()));
 /// let pool = Pool::new(StrategyName::UriHash, caches);
 ///
-/// // A key's home, and the server that it would move to.
+/// // The key's server, and the server that the key would move to.
 /// let replicas = pool.query().key("/logo.png").distinct(2);
 /// pool.set_up(replicas[0].name(), false);
 /// let (lease, why) = pool.query().key("/logo.png").explain();
@@ -37,12 +37,14 @@ impl<'a, T> Query<'a, T> {
         Self { pool, key: None, filter: None }
     }
 
-    /// What a hash strategy goes by. The three differ only in what the proxy passes here.
+    /// Sets the key for a hash strategy. The three hash strategies differ only in which part of a
+    /// request the proxy passes here.
     pub fn key(self, key: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
         Self { key: Some(key.as_ref()), ..self }
     }
 
-    /// Leaves out the servers that `filter` refuses, such as those that a retry has been to.
+    /// Skips the servers for which `filter` returns false, such as those that a request has already
+    /// tried.
     pub fn only(self, filter: &'a dyn Fn(&Server<T>) -> bool) -> Self {
         Self { filter: Some(filter), ..self }
     }
@@ -51,7 +53,8 @@ impl<'a, T> Query<'a, T> {
         self.pick_excluding(&[], None)
     }
 
-    /// Up to `count` different servers, each the strategy's choice among those that are left.
+    /// Picks up to `count` different servers. Each is the strategy's choice among the remaining
+    /// servers.
     pub fn distinct(&self, count: usize) -> Vec<Lease<T>> {
         let mut taken = vec![false; self.pool.servers().len()];
         let next =
@@ -59,7 +62,8 @@ impl<'a, T> Query<'a, T> {
         std::iter::from_fn(next).take(count).collect()
     }
 
-    /// A pick with its reasons. Unlike a plain one, it allocates and looks at every server.
+    /// Picks a server and explains the choice. Unlike [`Self::pick`], this allocates and looks at
+    /// every server.
     pub fn explain(&self) -> (Option<Lease<T>>, Explanation) {
         let pool = &self.pool.0;
         let mut explanation =
@@ -106,7 +110,7 @@ struct TierConditions<'a, T> {
     query: &'a Query<'a, T>,
     tier: &'a Tier,
     taken: &'a [bool],
-    /// Most strategies never ask for it.
+    /// The time is read lazily, because most strategies do not need it.
     now: OnceCell<u64>,
 }
 

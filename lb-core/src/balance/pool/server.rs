@@ -16,28 +16,28 @@ pub struct Server<T> {
 }
 
 impl<T> Server<T> {
-    /// A server of weight 1. Hashes and saved rotations know it by `name`.
+    /// A server of weight 1. Hash strategies and saved rotations identify it by `name`.
     pub fn new(name: impl Into<Arc<str>>, value: T) -> Self {
         let member =
             Member { name: name.into(), weight: Weight::default(), labels: Labels::default() };
         Self { member, backup: false, value }
     }
 
-    /// With 0, it is never picked.
+    /// Sets the weight. A server of weight 0 is never picked.
     #[must_use]
     pub fn weight(mut self, weight: Weight) -> Self {
         self.member.weight = weight;
         self
     }
 
-    /// For a strategy of your own to read.
+    /// Sets labels, which a custom strategy can read.
     #[must_use]
     pub fn labels(mut self, labels: Labels) -> Self {
         self.member.labels = labels;
         self
     }
 
-    /// A backup is picked only when no other server can be.
+    /// A backup is picked only when no primary server is eligible.
     #[must_use]
     pub fn backup(self, backup: bool) -> Self {
         Self { backup, ..self }

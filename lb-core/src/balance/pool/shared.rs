@@ -10,8 +10,8 @@ use crate::{balance::Eligible, model::InvalidValue};
 
 const MAX_CYCLE: u64 = 1 << 20;
 
-/// A number that goes up by one at each call, wherever it is kept: Redis's `INCR`, or a sequence in
-/// SQL. For an async store, get the number yourself and call [`SharedRotation::pick_turn`].
+/// A number that goes up by one at each call, such as Redis's `INCR` or an SQL sequence. For an
+/// async store, fetch the number yourself and call [`SharedRotation::pick_turn`].
 pub trait Counter {
     type Error;
 
@@ -26,8 +26,8 @@ impl Counter for AtomicU64 {
     }
 }
 
-/// A rotation whose whole state is a [`Counter`]. Processes that have the same servers, in the same
-/// order, and one counter between them, together make the picks that a single one would.
+/// A rotation whose only state is a [`Counter`]. If several processes share the counter and list
+/// the same servers in the same order, together they make the picks that one process would.
 ///
 /// ```
 /// use std::sync::atomic::AtomicU64;
@@ -44,7 +44,7 @@ impl Counter for AtomicU64 {
 /// ```
 pub struct SharedRotation<T> {
     pool: Pool<T>,
-    /// One whole cycle, as members of the first tier.
+    /// One full cycle of picks, as indexes of the first tier's members.
     order: Vec<usize>,
 }
 
@@ -70,8 +70,8 @@ impl<T> SharedRotation<T> {
         counter.next().map(|number| self.pick_turn(number))
     }
 
-    /// The server of pick number `number`. If it is down, the pool's own rotation stands in, which
-    /// spreads such turns over the others.
+    /// Returns the server for pick `number` of the rotation. If that server is down, the pool's
+    /// local rotation picks instead, which spreads those picks over the other servers.
     pub fn pick_turn(&self, number: u64) -> Option<Lease<T>> {
         let member = self.order[number.checked_rem(self.order.len() as u64)? as usize];
         let is_up = self.pool.0.tiers[0].statuses[member].is_up();

@@ -1,11 +1,13 @@
 //! `ip-hash`, `uri-hash` and `header-hash`: weighted rendezvous hashing over a fixed set of slots.
 //!
-//! A key falls into a slot. Each server ranks all slots, in an order that follows from its name
-//! alone, and bids for a slot by its rank there and its weight. The lowest bid wins. No bid depends
-//! on the other servers. So a key moves only to a server that joins or gains weight, or from one that
-//! leaves or loses it, and every process agrees on where it goes.
+//! A key hashes to a slot. Each server ranks all slots, in an order that depends only on its name.
+//! Its score for a slot comes from that rank and its weight, and the lowest score wins.
+//! (Explanations call the score a bid.) No score depends on the other servers. So a key moves only
+//! to a server that joins or gains weight, or away from a server that leaves or loses weight, and
+//! every process sends the key to the same server.
 //!
-//! A small pool compares the bids at each pick. A large one works out every slot's winner beforehand.
+//! A small pool compares the scores at each pick. A large pool builds a lookup table of every
+//! slot's winner in advance.
 //!
 //! Changing the slots, the ranking or the hashes here moves every key.
 
@@ -21,12 +23,13 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::balance::{Criterion, KeySource, Member, PickContext, Strategy};
 
 const SLOT_BITS: u32 = 17;
-/// More would share out a large pool more evenly, but its table would outgrow the processor's cache.
+/// More slots would spread a large pool more evenly, but the lookup table would outgrow the CPU
+/// cache.
 const SLOTS: u32 = 1 << SLOT_BITS;
-/// The largest pool that has no table.
+/// The largest pool that has no lookup table.
 const MAX_MEMBERS_WITHOUT_TABLE: usize = 64;
 
-/// Odd, so that each has an inverse.
+/// The multipliers are odd, so that each has an inverse modulo a power of two.
 const MULTIPLIERS: [u32; 3] = [0x1_3c6f, 0x0_b5a9, 0x1_85eb];
 const INVERSES: [u32; 3] =
     [inverse(MULTIPLIERS[0]), inverse(MULTIPLIERS[1]), inverse(MULTIPLIERS[2])];
@@ -35,20 +38,20 @@ const INVERSES: [u32; 3] =
 pub struct Hash {
     source: KeySource,
     nodes: Arc<[Node]>,
-    /// By slot, or empty.
+    /// The winning member of each slot. Empty if the pool compares scores at each pick.
     lookup_table: Arc<[u16]>,
 }
 
 #[derive(Clone, Copy)]
 struct Node {
-    /// The hash of its name.
+    /// The hash of the server's name.
     seed: u64,
-    /// The inverse of its weight.
+    /// 1 ÷ the server's weight.
     inverse_weight: f32,
 }
 
-/// The figure in the high half. A tie goes by name, since the order of joining differs between
-/// processes.
+/// The high 32 bits hold the weighted score. The low 32 bits break ties by the name's hash, because
+/// the order in which servers joined differs between processes.
 type Score = u64;
 
 impl Hash {
@@ -118,12 +121,12 @@ impl Node {
     }
 }
 
-/// Mixes the high bits into the low. Doing it twice undoes it.
+/// Mixes the high bits into the low bits. The function is its own inverse.
 fn fold(number: u32) -> u32 {
     number ^ number >> SLOT_BITS.div_ceil(2)
 }
 
-/// By Newton's method, in which each step doubles the bits that are right.
+/// The inverse modulo 2^32, by Newton's method. Each step doubles the number of correct bits.
 const fn inverse(odd: u32) -> u32 {
     let mut guess = odd;
     while odd.wrapping_mul(guess) != 1 {
@@ -132,8 +135,9 @@ const fn inverse(odd: u32) -> u32 {
     guess
 }
 
-/// −ln(1 − the rank's place among the slots). Prices so distributed give shares in proportion to the
-/// weights. It is summed here, since the system's logarithm may round differently on the next machine.
+/// Returns −ln(1 − rank ÷ slots). Exponentially distributed scores give shares in proportion to the
+/// weights. The logarithm is computed from a series, because the system's `ln` may round
+/// differently on another machine.
 fn base_score(rank: u32) -> f32 {
     let bits = (((SLOTS - rank) as f32 - 0.5) / SLOTS as f32).to_bits();
     // Splits the number into a power of two and a factor near 1, for which the series is short.
@@ -156,7 +160,8 @@ fn lowest_scoring(nodes: &[Node], slot: u32, is_eligible: impl Fn(usize) -> bool
     (lowest < Score::MAX).then_some(winner)
 }
 
-/// Each bidder goes through its best slots, up to a figure that leaves few slots without a bid.
+/// Finds every slot's winner. To save time, each node scores only its best slots, up to a
+/// `max_score` that leaves few slots unclaimed. Those few are then settled by comparing all nodes.
 fn lookup_table(nodes: &[Node]) -> Arc<[u16]> {
     let total_weight: f32 = nodes.iter().map(|node| 1.0 / node.inverse_weight).sum();
     let max_score = (nodes.len() as f32).ln() / total_weight;

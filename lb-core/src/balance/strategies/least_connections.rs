@@ -1,4 +1,5 @@
-//! `least-connections` and `weighted-least-connections`: the fewest in flight for its weight.
+//! `least-connections` and `weighted-least-connections`: picks the server with the fewest requests
+//! in flight for its weight.
 
 use std::sync::Arc;
 
@@ -8,9 +9,9 @@ use crate::{
     model::Weight,
 };
 
-/// The largest pool in which every server is looked at.
+/// The largest pool in which a pick compares every server.
 const MAX_EXACT_MEMBERS: usize = 128;
-/// How many are looked at in a larger one.
+/// How many servers a pick compares in a larger pool.
 const SAMPLE_SIZE: usize = 2;
 
 pub fn least_connections(weights: Vec<Weight>) -> Box<dyn Strategy> {
@@ -29,7 +30,8 @@ pub fn least_connections(weights: Vec<Weight>) -> Box<dyn Strategy> {
     })
 }
 
-/// Ties rotate as in smooth round-robin, so an idle pool is shared out by weight.
+/// Compares every server. Ties rotate as in smooth round-robin, so an idle pool's traffic is split
+/// by weight.
 #[derive(Clone)]
 struct Exact {
     weights: Arc<[i64]>,
@@ -38,7 +40,7 @@ struct Exact {
 }
 
 impl Exact {
-    /// One bit for each of the members that tie for the lowest load.
+    /// Returns a bit mask of the members that tie for the lowest load.
     fn least_loaded(&self, context: &mut PickContext<'_>) -> u128 {
         let (mut tied, mut lowest) = (0, f64::INFINITY);
         for (index, &weight) in self.weights.iter().enumerate() {
@@ -87,8 +89,8 @@ impl Strategy for Exact {
     }
 }
 
-/// Servers are drawn by weight and a tie goes to the first drawn, so here too an idle pool is
-/// shared out by weight.
+/// Compares a sample of the servers. They are drawn by weight and a tie goes to the first drawn, so
+/// an idle pool's traffic is split by weight.
 #[derive(Clone)]
 struct Sampled {
     sampler: Arc<AliasSampler>,

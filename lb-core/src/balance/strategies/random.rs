@@ -26,8 +26,8 @@ impl Strategy for Random {
 
 const CHANCE: &str = "chance in %";
 
-/// Draws in constant time. A retry draws among the servers that are left, so the order in which a
-/// request tries them is a weighted shuffle.
+/// Draws by weight in constant time. A retry draws among the remaining servers, so a request tries
+/// servers in the order of a weighted shuffle.
 #[derive(Clone)]
 pub struct WeightedRandom {
     sampler: Arc<AliasSampler>,
@@ -55,7 +55,7 @@ pub fn frequency_chances(weights: &[f64], tuning: &Tuning) -> Vec<f64> {
     ranked.sort_by(|&a, &b| weights[b].total_cmp(&weights[a]));
     let (heavy, light) = ranked.split_at(tuning.threshold.of(weights.len()));
     let frequency = tuning.frequency.as_f64();
-    // Never quite 0, so that a light server steps in when no heavy one can.
+    // The chance is never 0, so that a light server is picked when no heavy server is eligible.
     let light_chance = (1.0 - frequency).max(1e-12) / light.len().max(1) as f64;
     let mut chances = vec![light_chance; weights.len()];
     for &index in heavy {
@@ -79,7 +79,7 @@ impl Strategy for WeightedRandom {
 pub(super) struct AliasSampler {
     weights: Vec<f64>,
     total: f64,
-    /// `None` only for weights that no list of members has.
+    /// `None` only for invalid weights, which a list of members never has.
     table: Option<WeightedAliasIndex<f64>>,
 }
 

@@ -8,7 +8,7 @@ use crate::balance::{Criterion, Member, PickContext, Position, Strategy};
 #[derive(Clone)]
 pub struct RoundRobin {
     weights: Arc<[u64]>,
-    /// The weight that earns one pick a round. What is left over counts towards the next round.
+    /// The weight that earns one pick in each round. Any remainder carries over to the next round.
     unit: u64,
     cursor: usize,
     taken: u64,
@@ -20,8 +20,9 @@ impl RoundRobin {
         Self::new(vec![1; members.len()].into(), 1)
     }
 
-    /// Whole weights give runs in their lowest terms. For fractions those could be thousands long,
-    /// so there the lightest server gets one pick a round.
+    /// Whole weights are reduced to lowest terms, so 4 and 2 give runs of 2 and 1. With fractional
+    /// weights such runs could be thousands of picks long, so the lightest server gets one pick in
+    /// each round instead.
     pub fn weighted(members: &[Member]) -> Self {
         let weights = members.iter().map(|member| u64::from(member.weight.thousandths()));
         let unit = match members.iter().all(|member| member.weight.is_whole()) {
@@ -47,7 +48,7 @@ impl RoundRobin {
         }
     }
 
-    /// The picks that come before this member's next.
+    /// The number of picks before this member's next pick.
     fn picks_until(&self, index: usize) -> u64 {
         let count = self.weights.len();
         let ahead = (self.cursor..index + if index < self.cursor { count } else { 0 })

@@ -1,11 +1,11 @@
 //! `p2c` and `latency`: the better of two distinct random servers.
 //!
-//! A tie goes to the first drawn. Were it to go to the older server, an idle pool would never use
-//! its newest.
+//! A tie goes to the server that was drawn first. If it went to the older server, an idle pool
+//! would never use its newest server.
 
 use crate::balance::{Criterion, PickContext, Strategy};
 
-/// What a server is taken to need while its very first replies are awaited.
+/// The latency assumed for a server that has requests in flight but has never responded.
 const DEFAULT_LATENCY_MS: f64 = 1000.0;
 
 #[derive(Clone, Copy)]

@@ -1,4 +1,4 @@
-//! What holds under any strategy.
+//! Properties that hold for every strategy.
 
 use serde_json::json;
 

@@ -4,7 +4,7 @@ use super::*;
 
 const KEYS: usize = 20_000;
 
-/// The new home of each key that has moved.
+/// Returns the new server of each key that has moved.
 fn moved(before: &Pool<usize>, after: &Pool<usize>) -> Vec<usize> {
     let owners = std::iter::zip(picks(before, KEYS), picks(after, KEYS));
     owners.filter(|(old, new)| old != new).map(|(_, new)| new).collect()
@@ -12,7 +12,7 @@ fn moved(before: &Pool<usize>, after: &Pool<usize>) -> Vec<usize> {
 
 #[test]
 fn a_new_server_takes_its_share_of_the_keys_and_no_other_key_moves() {
-    // The 65th server is the first with which the pool has a table.
+    // A pool gets a lookup table when its 65th server joins.
     for (strategy, size) in
         [(IpHash, 4), (UriHash, 4), (HeaderHash, 4), (UriHash, 64), (UriHash, 99)]
     {
@@ -45,7 +45,7 @@ fn keys_move_alike_whether_a_server_is_down_or_removed() {
 fn every_process_agrees_whatever_the_order_of_joining() {
     let servers =
         ["d", "b", "a", "c"].map(|name| Server::new(name, usize::from(name.as_bytes()[0] - b'a')));
-    // Written down, so that no release moves users' keys unnoticed.
+    // The order is fixed here, so that no release moves users' keys unnoticed.
     for pool in [pool(UriHash, &[1; 4]), Pool::new(UriHash, servers)] {
         assert_eq!(letters(&pool, 32), "adbacdbadccccddabbabacadcdcdddca");
     }

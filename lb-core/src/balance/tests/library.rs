@@ -1,4 +1,5 @@
-//! What the library offers around a pick.
+//! The library's features around a pick: backups, named pools, shared rotations and custom
+//! strategies.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 

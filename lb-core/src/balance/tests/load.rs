@@ -1,4 +1,4 @@
-//! The strategies that go by load and latency, with the clock in the test's hands.
+//! The strategies that use load and latency, tested with a simulated clock.
 
 use std::{
     sync::{
@@ -58,7 +58,7 @@ fn p2c_compares_two_distinct_servers() {
 struct Simulation {
     pool: Pool<usize>,
     millis: Arc<AtomicU64>,
-    /// With the times of sending and of the answer.
+    /// Each request's lease, the time at which it was sent, and the time of its response.
     pending: Vec<(Lease<usize>, u64, u64)>,
 }
 
@@ -71,7 +71,8 @@ impl Simulation {
         Self { pool: pool.build(), millis, pending: Vec::new() }
     }
 
-    /// The share of requests that meet server a, while it takes `latency_ms` ms and the others 2.
+    /// Returns the share of requests that go to server a, while it takes `latency_ms` to respond
+    /// and the others take 2 ms.
     fn run(&mut self, seconds: u64, latency_ms: u64, fails: bool) -> f64 {
         let mut picks = Vec::new();
         for _ in 0..seconds * 1000 {

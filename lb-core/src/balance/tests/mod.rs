@@ -15,7 +15,7 @@ use crate::model::{
     Tuning,
 };
 
-/// Servers a, b, c and so on, whose values are their places.
+/// Servers named a, b, c and so on. Each server's value is its index.
 fn builder<W: Into<f64> + Copy>(strategy: StrategyName, weights: &[W]) -> PoolBuilder<usize> {
     let server = |(index, &weight): (usize, &W)| {
         let name = if index < 26 { letter(index).to_string() } else { format!("s{index}") };
@@ -36,7 +36,7 @@ fn letter(index: usize) -> char {
     char::from(b'a' + index as u8)
 }
 
-/// Each with a key of its own.
+/// Makes `count` picks, each with a different hash key.
 fn picks(pool: &Pool<usize>, count: usize) -> Vec<usize> {
     (0..count).map(|n| *pool.query().key(&format!("/{n}")).pick().unwrap().value()).collect()
 }
@@ -55,7 +55,7 @@ fn counts(pool: &Pool<usize>, count: usize) -> Vec<usize> {
     histogram(&picks(pool, count), pool.servers().len())
 }
 
-/// Pearson's test at the 0.1% level. `shares` need not add up to 1.
+/// Pearson's chi-squared test at the 0.1% level. `shares` need not add up to 1.
 #[track_caller]
 fn assert_fits(counts: &[usize], shares: &[f64]) {
     assert!(fits(counts, shares), "{counts:?} are not in the proportions {shares:?}");

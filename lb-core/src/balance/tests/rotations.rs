@@ -61,7 +61,7 @@ fn lowering_the_weights_causes_no_burst() {
     assert_eq!(letters(&changed(Smooth, &[1000; 3], 1, &[1; 3]), 6), "bcabca");
 }
 
-/// The rule as it is usually written, with a pass over every server at each pick.
+/// The textbook algorithm, which visits every server at each pick.
 fn plain_smooth(weights: &[u16], count: usize) -> Vec<usize> {
     let mut credits = vec![0_i64; weights.len()];
     let pick = |_| {

@@ -1,4 +1,5 @@
-//! An operator's changes to a pool, laid over the file's settings key by key.
+//! Overrides of a pool's settings, made through the API. They apply on top of the config file, key
+//! by key.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,14 +12,16 @@ use crate::{
     model::{FieldError, InvalidValue},
 };
 
-/// By key, such as `strategy`, or by section and key, such as `health.interval`.
+/// A pool's overrides, indexed by key, such as `strategy`, or by section and key, such as
+/// `health.interval`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolEdits(BTreeMap<String, Edit>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Edit {
     value: Value,
-    /// The file's value when the edit was made. The edit holds for as long as that does.
+    /// The config file's value when the edit was made. If the file's value changes, the edit is
+    /// dropped.
     over: Value,
 }
 
@@ -31,7 +34,8 @@ impl PoolEdits {
         self.0.keys().cloned().collect()
     }
 
-    /// Merges a section key by key, and replaces any other value. `null` takes an edit back.
+    /// Returns the edits after `patch`. A section is merged key by key, any other value is
+    /// replaced, and `null` removes an edit.
     pub fn patched(&self, file: &PoolConfig, patch: Fields) -> Result<Self, FieldError> {
         let (mut edits, file) = (self.clone(), to_fields(file));
         for (key, value) in patch {
@@ -46,7 +50,8 @@ impl PoolEdits {
             }
             match value {
                 Value::Object(section) if !section.is_empty() => {
-                    // A key that is taken back leaves nothing to check later.
+                    // Key names are checked first, because a misspelt key that is set to `null`
+                    // would leave nothing to check later.
                     let names = section.keys().map(|inner| (inner.clone(), Value::Null));
                     parse_one(&key, names.collect())?;
                     for (inner, value) in section {
@@ -66,15 +71,16 @@ impl PoolEdits {
         Ok(edits)
     }
 
-    /// Without the edits whose value in the file has changed since.
+    /// Returns the edits without those whose value in the config file has changed since the edit.
     pub fn surviving(&self, file: &PoolConfig) -> Self {
         let (mut edits, file) = (self.clone(), to_fields(file));
         edits.0.retain(|path, edit| edit.over == value_at(path, &file));
         edits
     }
 
-    /// The settings in force, and what is wrong with any edits that had to be left out. That
-    /// happens if the file now contradicts one, or if it names a strategy that this program lacks.
+    /// Returns the effective settings, and an error for each edit that could not be applied. An
+    /// edit cannot be applied if the config file contradicts it, or if it names a strategy that
+    /// this program lacks.
     pub fn over(&self, file: &PoolConfig) -> (PoolConfig, Vec<FieldError>) {
         let (mut fields, mut rejected) = (to_fields(file), Vec::new());
         for key in self.0.keys().map(|path| split(path).0).collect::<BTreeSet<_>>() {
@@ -87,8 +93,8 @@ impl PoolEdits {
         (from_fields(fields).unwrap_or_else(|_| file.clone()), rejected)
     }
 
-    /// What has changed since `before`, such as "strategy p2c". Probes can hold secrets, so their
-    /// values are left out.
+    /// Describes the changes since `before`, such as "strategy p2c". Health settings can hold
+    /// secrets, so their values are left out.
     pub fn describe_since(&self, before: &Self) -> Vec<String> {
         let new = self.0.iter().filter(|(path, edit)| before.0.get(*path) != Some(edit));
         let new = new.map(|(path, edit)| match &edit.value {
@@ -109,7 +115,8 @@ impl PoolEdits {
         }
     }
 
-    /// An edit of a whole section sorts before those of its keys, and so lies under them.
+    /// Returns the value of `key` with its edits applied. An edit of a whole section sorts before
+    /// the edits of its keys, so those override it.
     fn value_of(&self, key: &str, file: &Fields) -> Value {
         let mut value = value_at(key, file);
         for (path, edit) in self.0.iter().filter(|(path, _)| split(path).0 == key) {
@@ -129,7 +136,8 @@ fn split(path: &str) -> (&str, Option<&str>) {
     path.split_once('.').map_or((path, None), |(key, inner)| (key, Some(inner)))
 }
 
-/// A section that the file turns off counts as the value of each of its keys.
+/// Returns the config file's value at `path`. If the file turns a section off, each key of the
+/// section has the value `off`.
 fn value_at(path: &str, file: &Fields) -> Value {
     let (key, inner) = split(path);
     let value = match (file.get(key), inner) {

@@ -17,7 +17,7 @@ use crate::{
 pub struct Forwarding {
     pub protocol: Protocol,
     pub host_header: HostHeader,
-    /// Replies name their server in `X-Backend-Server`.
+    /// Whether responses name their server in `X-Backend-Server`.
     pub backend_header: bool,
     pub timeouts: Timeouts,
     pub retry: Retry,
@@ -35,13 +35,13 @@ keyword_enum!(ProxyProtocol, "v1, v2 or off", {
     V2 = "v2" | "2",
 });
 
-/// What a pool's servers speak.
+/// The HTTP version used for a pool's servers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub enum Protocol {
     #[default]
     #[serde(rename = "http1")]
     Http1,
-    /// By prior knowledge, or with TLS by ALPN.
+    /// HTTP/2, by prior knowledge without TLS, or by ALPN with TLS.
     #[serde(rename = "h2")]
     Http2,
 }

@@ -18,7 +18,7 @@ use crate::model::{
     Fraction, HeaderName, HealthSettings, PoolName, StrategyName, Switch, Tuning, WhenExhausted,
 };
 
-/// `None` leaves a key at its default.
+/// A pool's settings. A key that is not set has its default.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
@@ -39,7 +39,7 @@ pub struct PoolConfig {
     pub sticky: Option<Section<StickyKeys>>,
     pub protocol: Option<Protocol>,
     pub host_header: Option<HostHeader>,
-    /// Only the config file can set it.
+    /// TLS to the pool's servers. Only the config file can set it.
     pub tls: Option<PoolTls>,
     pub send_proxy: Option<ProxyProtocol>,
     pub backend_header: Option<Switch>,

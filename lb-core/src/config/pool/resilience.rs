@@ -1,4 +1,5 @@
-//! What a pool does about servers that fail, are full, or have only just joined.
+//! Settings for servers that fail, are full or have just joined: retries, the circuit breaker, the
+//! queue and slow start.
 
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -9,12 +10,13 @@ use crate::model::{
     ConfigDuration, Count, InvalidValue, Statuses, deserialize_from_str, serialize_as_text,
 };
 
-/// For requests that a server may have seen. One that was never sent always goes to another.
+/// The retry policy for requests that a server may have received. A request that was never sent
+/// always goes to another server.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Retry {
-    /// How many servers may see one request.
+    /// The maximum number of servers that may receive one request.
     pub attempts: u32,
-    /// Replies that count as a failure to retry.
+    /// Response statuses that count as a failure and cause a retry.
     pub statuses: Option<Statuses>,
 }
 
@@ -51,10 +53,11 @@ impl From<&Section<RetryKeys>> for Retry {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Breaker {
-    /// Failed requests in a row that open it. With `None` it never opens.
+    /// The number of consecutive failed requests that opens the breaker. With `None`, it never
+    /// opens.
     pub failures: Option<u32>,
     pub open_for: Duration,
-    /// Requests that must all succeed for it to close.
+    /// The number of trial requests that must all succeed for the breaker to close.
     pub trials: u32,
 }
 
@@ -125,13 +128,13 @@ impl From<&Section<QueueKeys>> for Queue {
     }
 }
 
-/// How a server that joins a pool under load comes up to its full share.
+/// How a server that joins a pool under load ramps up to its full share.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SlowStart {
-    /// Briefly, and only in a pool that is busy enough to swamp a cold server.
+    /// A brief ramp, used only if the pool is busy enough to overload a cold server.
     #[default]
     Auto,
-    /// Over this time, if the pool has any traffic.
+    /// A ramp of this duration, used if the pool has any traffic.
     Over(Duration),
     Off,
 }

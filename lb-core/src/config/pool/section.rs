@@ -4,7 +4,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de::DeserializeOwn
 
 use crate::model::{InvalidValue, Shorthand, Switch, either_form, quoted};
 
-/// `on` is a section with no keys.
+/// A section that can be turned off. `on` is the same as a section with no keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Section<K> {
     Off,
@@ -14,7 +14,7 @@ pub enum Section<K> {
 pub trait Keys: Default + DeserializeOwned {
     const EXPECTED: &'static str;
 
-    /// What is wrong with these keys taken together, and the fix.
+    /// Describes an invalid combination of keys, and how to fix it.
     fn problem(&self) -> Option<&'static str> {
         None
     }
@@ -33,7 +33,7 @@ impl<K: Keys> Shorthand for Section<K> {
     const EXPECTED: &'static str = K::EXPECTED;
     type Long = K;
 
-    /// `1` is refused, since `retry: 1` could mean a count.
+    /// `1` is not accepted for `on`, because `retry: 1` could mean a count.
     fn from_short(word: &str) -> Result<Self, InvalidValue> {
         match word.parse() {
             Ok(Switch(true)) if word != "1" => Ok(Self::On(K::default())),

@@ -13,7 +13,7 @@ pub struct Sticky {
     pub name: String,
     /// With `None`, the cookie lasts until the browser is closed.
     pub ttl: Option<Duration>,
-    /// All that follows the value in `Set-Cookie`.
+    /// Everything that follows the cookie's value in `Set-Cookie`.
     pub attributes: String,
 }
 
@@ -38,7 +38,8 @@ impl StickyKeys {
             self.http_only.is_none_or(|on| on.0).then(|| "HttpOnly".to_owned()),
             Some(format!("SameSite={:?}", self.same_site.unwrap_or(SameSite::Lax))),
         ];
-        // Pools behind one host need a cookie each. A pool's name is not for clients to see.
+        // Pools behind one host each need their own cookie. The pool's name is hashed, so that
+        // clients do not see it.
         let name = match &self.name {
             Some(name) => name.0.clone(),
             None if pool.is_default() => "steelyard".to_owned(),

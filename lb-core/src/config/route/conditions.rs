@@ -1,4 +1,4 @@
-//! What a route may ask of a request's host, method and headers, and patterns.
+//! A route's conditions on the host, method and headers, and its regular expressions.
 
 use std::{fmt, str::FromStr};
 
@@ -22,7 +22,8 @@ pub(super) fn host_name(headers: &HeaderMap) -> &str {
     host.trim_end_matches('.')
 }
 
-/// A host, or `*.example.com` for all below one, at any depth. `*` is any host.
+/// A host name, or a wildcard. `*.example.com` matches subdomains at any depth, and `*` matches any
+/// host.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub(super) struct HostPattern(String);
 
@@ -95,7 +96,7 @@ impl FromStr for Pattern {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         let mut builder = RegexBuilder::new(text);
-        // A dot matches every byte, so that neither %0A nor %FF gets past a `.*`.
+        // A dot matches every byte, so that `.*` also matches a decoded %0A or %FF.
         builder.unicode(false).dot_matches_new_line(true);
         builder.size_limit(Self::MAX_COMPILED_BYTES).dfa_size_limit(Self::MAX_COMPILED_BYTES);
         let problem = match (text.len() <= Self::MAX_LEN).then(|| builder.build()) {

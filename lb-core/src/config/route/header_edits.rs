@@ -16,7 +16,7 @@ use crate::{
 
 const MAX_SET_HEADERS: usize = 64;
 
-/// None of them changes how a message is framed.
+/// Headers to set and remove. Headers that affect a message's framing cannot be edited.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(try_from = "Keys")]
@@ -43,7 +43,7 @@ impl HeaderEdits {
         self.0.set.iter_mut().flatten().for_each(|(_, value)| *value = HeaderText::HIDDEN);
     }
 
-    /// A field that is set replaces all of its name.
+    /// Applies the edits. Setting a header replaces all existing values of that header.
     pub fn apply(&self, headers: &mut HeaderMap) {
         for name in self.0.removed() {
             headers.remove(name);
@@ -86,7 +86,7 @@ impl TryFrom<Keys> for HeaderEdits {
     }
 }
 
-/// A header's value. It is only ever text: nothing in it is expanded.
+/// A literal header value. Variables in it are not expanded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct HeaderText(pub HeaderValue);
 

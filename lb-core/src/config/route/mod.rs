@@ -18,7 +18,8 @@ pub use table::{RouteChange, RouteError, RouteTable};
 use super::{Network, RateLimits, TimeoutSettings, list::OneOrMore, to_fields};
 use crate::model::{HeaderName, PoolName, RouteId, Switch, Weight};
 
-/// Matches a request that meets every condition it has. Of a condition's values, any one will do.
+/// A route matches a request that meets all of its conditions. If a condition lists several values,
+/// any one of them is enough.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[cfg_attr(feature = "schema", schemars(rename = "Route"))]
@@ -37,7 +38,7 @@ pub struct Route {
     strip_prefix: Option<Switch>,
     pub request_headers: Option<HeaderEdits>,
     pub response_headers: Option<Arc<HeaderEdits>>,
-    /// Laid over the pool's.
+    /// Overrides the pool's timeouts, key by key.
     pub timeouts: Option<TimeoutSettings>,
     pub rate_limit: Option<RateLimits>,
 }
@@ -45,10 +46,11 @@ pub struct Route {
 /// The parts of a request that routes look at.
 pub struct RouteRequest<'a> {
     pub method: &'a Method,
-    /// As sent.
+    /// The path as the client sent it, before normalisation.
     pub path: &'a str,
     pub headers: &'a HeaderMap,
-    /// Kept apart, since it is not among the `headers` that pass to a server as they are.
+    /// The `Upgrade` header. It is separate because `headers` holds only the headers that are
+    /// forwarded unchanged.
     pub upgrade: Option<&'a HeaderValue>,
     pub client: IpAddr,
 }
@@ -83,7 +85,8 @@ impl Route {
         })
     }
 
-    /// The pools that it sends requests to, at least one, each with a weight above 0.
+    /// The route's target pools with their weights. There is at least one pool, and every weight is
+    /// above 0.
     pub fn pools(&self) -> impl Iterator<Item = (&PoolName, Weight)> {
         let split = self.split.iter().flatten().map(|(pool, &weight)| (pool, weight));
         let only = self.pool.iter().map(|pool| (pool, Weight::default()));
@@ -95,12 +98,12 @@ impl Route {
         pool.is_default() || routes.iter().flat_map(Self::pools).any(|(name, _)| name == pool)
     }
 
-    /// The prefix that servers are not to see.
+    /// The prefix to remove from the path before the request is forwarded.
     pub fn stripped_prefix(&self) -> Option<&PathPrefix> {
         self.path.as_ref().filter(|_| self.strip_prefix == Some(Switch(true)))
     }
 
-    /// Hides the header values that it looks for or sets, since any of them may be a key.
+    /// Hides the header values that the route matches or sets, because any of them may be a secret.
     pub fn hide_secrets(&mut self) {
         let rules = self.headers.iter_mut().flat_map(BTreeMap::values_mut);
         for rule in rules.filter(|rule| **rule != HeaderRule::Present) {
@@ -129,7 +132,7 @@ fn any<T>(values: &Option<OneOrMore<T>>, fits: impl FnMut(&T) -> bool) -> bool {
     values.as_ref().is_none_or(|values| values.iter().any(fits))
 }
 
-// `remote = "Self"` turns the derived code into inherent functions, for these two to wrap.
+// `remote = "Self"` turns the derived code into inherent functions, which these two impls wrap.
 impl<'de> Deserialize<'de> for Route {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let route = Self::deserialize(input)?;

@@ -1,8 +1,8 @@
-//! Paths as routes see them.
+//! Path normalisation and prefix matching for routes.
 //!
-//! A rule must hold for every way of writing a path that some server would accept. So escapes are
-//! decoded, a backslash is a slash, empty segments and `;parameters` are dropped, and `.` and `..`
-//! are resolved.
+//! A route must match every spelling of a path that a server might accept. So percent-escapes are
+//! decoded, a backslash counts as a slash, empty segments and `;parameters` are dropped, and `.`
+//! and `..` are resolved.
 
 use std::{borrow::Cow, fmt, str::FromStr};
 
@@ -64,7 +64,7 @@ impl<'a> Resolved<'a> {
     }
 }
 
-/// What comes before the first slash, however it is written, and what comes after it.
+/// Splits `path` at its first slash or backslash, whether literal or percent-encoded.
 fn split_at_slash(path: &[u8]) -> (&[u8], Option<&[u8]>) {
     let at_slash = |start: usize| match &path[start..] {
         [b'/' | b'\\', after @ ..]
@@ -78,7 +78,7 @@ fn split_at_slash(path: &[u8]) -> (&[u8], Option<&[u8]>) {
 /// Matches on whole segments: `/v1` matches `/v1` and `/v1/users`, but not `/v10`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PathPrefix {
-    /// Both have no final slash, so they are empty for `/`.
+    /// Neither form has a trailing slash, so both are empty for `/`.
     escaped: String,
     normalised: Vec<u8>,
 }
@@ -89,13 +89,13 @@ impl PathPrefix {
         self.normalised.is_empty() || matches!(rest, Some([] | [b'/', ..]))
     }
 
-    /// As it stands in a URL. Empty for `/`.
+    /// The prefix as it is written in a URL. Empty for `/`.
     pub fn escaped(&self) -> &str {
         &self.escaped
     }
 
-    /// What is left of a matching `path` without the prefix. It stays as it was sent, except that
-    /// dot segments are resolved: they must not lead above what the route lets through.
+    /// Removes the prefix from a matching `path`. The rest stays as it was sent, except that dot
+    /// segments are resolved, so that `..` cannot escape from the paths that the route allows.
     pub fn strip(&self, path: &str) -> Vec<u8> {
         let depth = self.normalised.iter().filter(|&&byte| byte == b'/').count();
         let resolved = Resolved::new(path.as_bytes());

@@ -1,4 +1,4 @@
-//! The list of routes in force: the file's, as an operator has edited them.
+//! The route table: the config file's routes, with the edits made through the API.
 
 use std::collections::HashSet;
 
@@ -9,24 +9,24 @@ use crate::{config::MAX_ROUTES, model::RouteId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RouteTable {
-    /// Each has an id of its own.
+    /// The routes in force. Each has a unique id.
     routes: Vec<Route>,
-    /// The file's routes that these started from, as written.
+    /// The config file's routes, before any edit.
     file: Vec<Route>,
 }
 
 #[derive(Clone, Debug)]
 pub enum RouteChange {
-    /// At the end, unless it is to go before another.
+    /// Inserts a route before the route `before`, or else at the end.
     Add {
         route: Box<Route>,
         before: Option<RouteId>,
     },
-    /// Replaces the route of this id where it stands, or else adds one at the end.
+    /// Replaces the route with this id in place. If there is no such route, adds it at the end.
     Put(RouteId, Box<Route>),
     Remove(RouteId),
     ReplaceAll(Vec<Route>),
-    /// Takes every edit back.
+    /// Discards all edits.
     Reset,
 }
 
@@ -49,7 +49,7 @@ impl RouteTable {
         &self.routes
     }
 
-    /// Only then is it stored.
+    /// Returns a copy of the table if it has edits. A table without edits is not stored.
     pub fn if_edited(&self) -> Option<Self> {
         self.is_edited().then(|| self.clone())
     }
@@ -62,7 +62,8 @@ impl RouteTable {
         position(&self.routes, Some(id)).ok_or_else(|| RouteError::NoSuchRoute(id.clone()))
     }
 
-    /// The table after `change`, and the id of the one route that it concerns, if there is one.
+    /// Returns the table after `change`. If the change affects a single route, also returns that
+    /// route's id.
     pub fn changed(&self, change: RouteChange) -> Result<(Self, Option<RouteId>), RouteError> {
         let mut routes = self.routes.clone();
         let affected_id = match change {
@@ -88,7 +89,7 @@ impl RouteTable {
             RouteChange::Reset => return Ok((Self::from_file(&self.file), None)),
         };
         match Self::check(&routes) {
-            // A merge with a new file can leave too many, and removing some must still work.
+            // Merging a new config file can leave too many routes. Removing some must still work.
             Err(RouteError::TooMany) if routes.len() < self.routes.len() => {}
             checked => checked?,
         }
@@ -104,14 +105,14 @@ impl RouteTable {
         }
     }
 
-    /// The table once the file has changed. An edit to one of the file's routes, or its removal,
-    /// holds while the file has that route as it was. Routes that an operator added stay.
+    /// Returns the table for a changed config file. If a route is unchanged in the file, its edit
+    /// or removal stays in force. Routes that were added through the API stay too.
     pub fn rebased(&self, file: &[Route]) -> Self {
         if self.file == file {
             return self.clone();
         }
         let (old, new) = (Self::from_file(&self.file).routes, Self::from_file(file).routes);
-        // Each route, with the place that it had in this table.
+        // Each route, with its index in the old table.
         let mut merged: Vec<(Route, Option<usize>)> = Vec::new();
         for (written, fresh) in file.iter().zip(&new) {
             let Some(known) = self.file.iter().position(|known| known == written) else {
@@ -132,7 +133,8 @@ impl RouteTable {
             if is_among(&old, route) || is_among(&new, route) {
                 continue;
             }
-            // One that came after all of the file's still does. Any other goes as early as it can.
+            // An added route that came after all of the file's routes stays at the end. Any other
+            // added route goes right after the last route that preceded it.
             let precedes =
                 |(_, other): &(Route, Option<usize>)| other.is_some_and(|o| o < old_index);
             let index = match last_from_file {
@@ -151,7 +153,8 @@ fn position(routes: &[Route], id: Option<&RouteId>) -> Option<usize> {
     routes.iter().position(|route| id.is_some() && route.id.as_ref() == id)
 }
 
-/// A route without an id is numbered by its place, or by the next number that is free.
+/// Gives each route without an id one such as `file-3`. The number is the route's position, or the
+/// next free number.
 fn with_ids(mut routes: Vec<Route>, stem: &str) -> Vec<Route> {
     let mut taken: HashSet<_> = routes.iter().filter_map(|route| route.id.clone()).collect();
     for (route, number) in routes.iter_mut().zip(1_usize..).filter(|(route, _)| route.id.is_none())

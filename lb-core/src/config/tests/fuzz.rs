@@ -1,4 +1,4 @@
-//! Every parser, given input that is nearly right: none panics, and what is printed parses back.
+//! Fuzz tests with nearly valid input. No parser may panic, and printed values must parse back.
 
 use std::{fmt::Debug, net::Ipv4Addr};
 
@@ -42,7 +42,7 @@ fn an_admin_address_round_trips() {
     });
 }
 
-/// As the database keeps it.
+/// The database stores values as JSON, so they must survive a round trip.
 fn assert_json_round_trips<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: T) {
     assert_eq!(serde_json::from_str::<T>(&serde_json::to_string(&value).unwrap()).unwrap(), value);
 }

@@ -1,4 +1,4 @@
-//! The manual, held against the parser.
+//! Checks the manual's config examples and stated defaults against the parser.
 
 use std::{collections::BTreeSet, fs, path::Path};
 
@@ -16,7 +16,8 @@ fn blocks(page: &str) -> Vec<String> {
     read(page).split("```yaml\n").skip(1).map(block).collect()
 }
 
-/// Each with its page. Drills are not config files, and `stub-sdk` loads those.
+/// Every YAML example in the manual, with its page. Drills are left out: they are not config files,
+/// and `stub-sdk` tests them.
 pub fn examples() -> Vec<(String, String)> {
     let docs = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs")).unwrap();
     let pages = docs.map(|page| format!("docs/{}", page.unwrap().file_name().display()));
@@ -27,7 +28,7 @@ pub fn examples() -> Vec<(String, String)> {
     all.collect()
 }
 
-/// The reference, in which each key has its default or is commented out.
+/// The config reference, in which each key either has its default value or is commented out.
 fn defaults() -> String {
     blocks("docs/configuration.md").pop().unwrap()
 }
@@ -81,7 +82,7 @@ fn the_stated_defaults_are_true() {
     assert_eq!(process_settings(parse(&defaults())), process_settings(Config::default()));
 }
 
-/// Each section's place, as a JSON pointer.
+/// Lists the JSON pointer of every section.
 fn sections(value: &Value, at: String) -> Vec<String> {
     let below = |step: String, inner| sections(inner, format!("{at}/{step}"));
     match value {
@@ -101,14 +102,15 @@ fn sections(value: &Value, at: String) -> Vec<String> {
 fn the_reference_has_every_key_that_the_parser_knows() {
     let (file, mut known, mut listed) = (every_key(), BTreeSet::new(), BTreeSet::new());
     for section in sections(&file, String::new()) {
-        // A key like no other makes the parser list those that it knows there.
+        // An unknown key makes the parser list the keys that it accepts in this section.
         let mut probed = file.clone();
         let keys = probed.pointer_mut(&section).unwrap().as_object_mut().unwrap();
         let written = Vec::from_iter(keys.keys().cloned());
         keys.insert("§§".into(), Value::Array(Vec::new()));
         let error = Config::parse(probed.to_string().as_bytes()).err().map(|it| it.to_string());
         if let Some((_, keys)) = error.unwrap_or_default().split_once("the keys here are ") {
-            // Sections of one kind, such as routes, may share the keys between them.
+            // Sections of the same kind, such as routes, need to list each key only once between
+            // them.
             known.extend(keys.split(", ").map(|key| format!("{key}, one of {keys}")));
             listed.extend(written.iter().map(|key| format!("{key}, one of {keys}")));
         }

@@ -1,4 +1,4 @@
-//! All the certificates and keys of one config, read and checked.
+//! The certificates and keys that a config file names, loaded and validated.
 
 use std::{collections::BTreeMap, path::Path, sync::Arc};
 
@@ -15,7 +15,7 @@ pub struct CertificateStore {
     pub proxy: Option<Arc<ServerConfig>>,
     pub admin: Option<Arc<ServerConfig>>,
     pub pools: BTreeMap<PoolName, Arc<ClientTls>>,
-    /// Those that the balancer shows as its own.
+    /// The certificates that the balancer presents, to clients or to servers.
     pub certificates: Vec<CertificateView>,
 }
 

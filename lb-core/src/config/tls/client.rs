@@ -24,7 +24,8 @@ use crate::{
     model::{Host, InvalidValue, Switch},
 };
 
-/// Read when first needed. `SSL_CERT_FILE` and `SSL_CERT_DIR` say where from, if they are set.
+/// The system's root certificates, loaded on first use. `SSL_CERT_FILE` and `SSL_CERT_DIR` override
+/// their location.
 static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -72,7 +73,8 @@ impl ClientTls {
                 .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.key.clone()))),
             None => builder.with_no_client_auth(),
         };
-        // A resumed session shows no certificate, so one that has expired or been replaced would pass.
+        // A resumed session presents no certificate, so a server would still pass after its
+        // certificate had expired or been replaced.
         config.resumption = Resumption::disabled();
         let with_alpn = |name: &str| {
             let mut config = config.clone();
@@ -162,8 +164,8 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// For a server that shows the very certificate given as `ca`. `openssl req -x509` marks a
-/// self-signed one as a CA's, which the usual check would refuse from a server.
+/// Verifies a server that presents the exact certificate given as `ca`. `openssl req -x509` marks a
+/// self-signed certificate as a CA, and the standard check refuses a CA certificate from a server.
 fn verify_pinned(
     leaf: &CertificateDer,
     name: &ServerName,

@@ -43,7 +43,7 @@ impl TlsConfig {
         self.handshake_timeout.map_or(Duration::from_secs(10), ConfigDuration::get)
     }
 
-    /// Connections from trusted proxies begin with a PROXY header.
+    /// Whether connections from trusted proxies begin with a PROXY header.
     pub fn expects_header(&self) -> bool {
         self.proxy_protocol == Some(Switch(true))
     }
@@ -51,13 +51,13 @@ impl TlsConfig {
 
 keyword_enum!(TlsVersion, "1.2 or 1.3", { #[default] V12 = "1.2" | "tls1.2" | "tlsv1.2", V13 = "1.3" | "tls1.3" | "tlsv1.3" });
 
-/// Whether plain requests are sent to HTTPS.
+/// Whether plain HTTP requests are redirected to HTTPS.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Redirect {
     #[default]
     Off,
     ToListener,
-    /// The port that clients know, where something in front maps it to the listener's.
+    /// Redirects to this public port, for when a proxy or NAT maps it to the listener's port.
     ToPort(Port),
 }
 
@@ -110,7 +110,7 @@ impl Shorthand for CertificateFiles {
 
 deserialize_shorthand!(CertificateFiles);
 
-/// How a pool's `https://` servers are checked, and what they are shown.
+/// How a pool verifies its `https://` servers, and which client certificate it presents.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(
@@ -118,9 +118,9 @@ deserialize_shorthand!(CertificateFiles);
     expecting = "a section such as {ca: ca.pem, server_name: api.internal}"
 )]
 pub struct PoolTls {
-    /// In place of the system's roots.
+    /// CA certificates to trust instead of the system's roots.
     pub ca: Option<PathBuf>,
-    /// In place of each server's own host.
+    /// The name to send and verify instead of each server's own host.
     pub server_name: Option<Host>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,

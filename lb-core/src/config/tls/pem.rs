@@ -1,4 +1,4 @@
-//! Certificates and keys, as certbot and openssl write them.
+//! Reads certificates and keys from PEM files, as certbot and openssl write them.
 
 use std::{fs::File, io::Read, net::IpAddr, path::Path, sync::Arc};
 
@@ -16,11 +16,11 @@ use crate::{
 
 const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 
-/// A certificate with its chain, and the key that has been found to be its own.
+/// A certificate chain, and the private key that matches its leaf certificate.
 #[derive(Debug)]
 pub struct Identity {
     pub key: Arc<CertifiedKey>,
-    /// In lower case.
+    /// The names that the certificate covers, in lower case.
     pub names: Vec<String>,
     pub expires_at: Timestamp,
 }
@@ -45,13 +45,13 @@ impl Identity {
         let mismatch =
             format!("does not match the certificate in {cert}; use the key that it was issued for");
         let (index, names, expires_at) = leaf.ok_or_else(|| file_error(key_file, &mismatch))?;
-        // Peers expect it first, wherever the file has it.
+        // Peers expect the leaf certificate first, wherever it is in the file.
         chain[..=index].rotate_right(1);
         Ok(Self { key: Arc::new(CertifiedKey::new(chain, signer)), names, expires_at })
     }
 }
 
-/// At least one.
+/// Reads all certificates in a PEM file. A file without a certificate is an error.
 pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, InvalidValue> {
     let text = read_text(path)?;
     let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
@@ -87,7 +87,7 @@ fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, InvalidValue> {
     })
 }
 
-/// With each line trimmed, since a paste may have indented it.
+/// Reads a file and trims each line, because pasting may have indented the lines.
 fn read_text(path: &Path) -> Result<String, InvalidValue> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
@@ -104,7 +104,7 @@ fn file_error(path: &Path, problem: &str) -> InvalidValue {
     InvalidValue::new(format!("{} {problem}", path.display()))
 }
 
-/// Its common name counts only if it has no other.
+/// Returns the subject alternative names. If there are none, returns the common name.
 pub fn names(certificate: &X509Certificate) -> Vec<String> {
     let listed = certificate.subject_alternative_name().ok().flatten();
     let listed = listed.iter().flat_map(|extension| &extension.value.general_names);
@@ -130,7 +130,7 @@ pub fn expiry(certificate: &X509Certificate) -> Timestamp {
     Timestamp::from_unix_millis(seconds.saturating_mul(1000))
 }
 
-/// The name with its first label as `*`, which is how a certificate would cover it.
+/// Returns the wildcard that would cover `name`, such as `*.example.com` for `www.example.com`.
 pub fn as_wildcard(name: &str) -> Option<String> {
     name.split_once('.').map(|(_, parent)| format!("*.{parent}"))
 }

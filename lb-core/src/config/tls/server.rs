@@ -20,10 +20,11 @@ use super::{
 };
 use crate::model::Timestamp;
 
-// Both last as long as the process, so that sessions resume across reloads.
+// The ticket keys and the session cache last as long as the process, so that sessions resume across
+// reloads.
 static TICKETS: LazyLock<Result<Arc<dyn ProducesTickets>, rustls::Error>> =
     LazyLock::new(Ticketer::new);
-/// For TLS 1.2 clients that take no tickets.
+/// The session cache, for TLS 1.2 clients that do not support tickets.
 static SESSIONS: LazyLock<Arc<ServerSessionMemoryCache>> =
     LazyLock::new(|| ServerSessionMemoryCache::new(8192));
 
@@ -45,7 +46,8 @@ pub fn server_config(
 #[derive(Debug)]
 struct SniResolver {
     identities: Vec<Identity>,
-    /// The indexes of those that have a name, wildcards as they are written.
+    /// For each name, the indexes of the identities that list it. Wildcards are keys as written,
+    /// such as `*.example.com`.
     by_name: HashMap<String, Vec<usize>>,
 }
 
@@ -63,8 +65,9 @@ impl SniResolver {
 }
 
 impl ResolvesServerCert for SniResolver {
-    /// The name itself, then a wildcard, and with neither the first. Where several fit, it passes
-    /// over one that has expired, or whose kind of key the client does not know.
+    /// Prefers an exact match, then a wildcard. If nothing matches, uses the first certificate. If
+    /// several match, avoids a certificate that has expired or whose key type the client does not
+    /// support.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let (name, now) =
             (hello.server_name().unwrap_or_default(), Timestamp::from(SystemTime::now()));

@@ -129,7 +129,7 @@ impl TryFrom<Map<String, Value>> for JsonFields {
     type Error = InvalidValue;
 
     fn try_from(fields: Map<String, Value>) -> Result<Self, InvalidValue> {
-        // JSON is read only to a certain depth, and these are stored some levels down.
+        // The JSON parser limits nesting, and the store nests these fields a few levels deeper.
         if fields.values().any(|value| is_deeper(value, 16)) {
             return Err(InvalidValue::new(
                 "the expected fields are nested too deeply; keep to 16 levels",
@@ -170,7 +170,8 @@ fn mismatch(expected: &Map<String, Value>, reply: &Value, prefix: &str) -> Optio
     })
 }
 
-/// Compares by text, since a form can only send `true` or `1` as a string.
+/// Compares numbers by value and anything else as text, because an HTML form can send `true` or `1`
+/// only as a string.
 fn values_match(expected_value: &Value, found: &Value) -> bool {
     match (expected_value.as_f64(), found.as_f64()) {
         (Some(expected_value), Some(found)) => expected_value == found,

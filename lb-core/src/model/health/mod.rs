@@ -1,4 +1,4 @@
-//! How a server is probed: the settings people write, and the policy they add up to.
+//! Health checks: the settings as written, and the policy that they resolve to.
 
 mod expect;
 mod policy;

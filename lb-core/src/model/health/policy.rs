@@ -1,4 +1,5 @@
-//! A server's health settings, laid over its pool's, laid over the defaults.
+//! The health policy in force for a server. The server's settings override its pool's, which
+//! override the defaults.
 
 use std::{fmt, time::Duration};
 
@@ -37,7 +38,7 @@ pub struct Backoff {
 }
 
 impl HealthPolicy {
-    /// Like [`Self::resolve`], and with no kind of probe named, it goes by the server's scheme.
+    /// Like [`Self::resolve`], but if no kind of probe is set, the server's URL scheme decides it.
     pub fn of(server: &ServerSpec, pool: &HealthSettings) -> Self {
         let kind = server.health.implied_kind().or(pool.implied_kind());
         let kind = kind.unwrap_or(match server.url.scheme() {
@@ -56,7 +57,8 @@ impl HealthPolicy {
             key(server).or(key(pool)).map_or(default, Count::get)
         };
         let initial = duration(|settings| settings.backoff.as_ref()?.initial, 1);
-        // Whichever end of the backoff was left at its default gives way to the other.
+        // If only one of `initial` and `max` is set, the other's default is adjusted so that
+        // `initial` never exceeds `max`.
         let max = duration(|settings| settings.backoff.as_ref()?.max, initial.as_secs().max(30));
         Self {
             kind: server.implied_kind().or(pool.implied_kind()).unwrap_or(ProbeKind::Http),
@@ -83,7 +85,8 @@ impl HttpProbe {
             server.as_ref().or(pool.as_ref()).cloned()
         }
         let path = server_or_pool(&server.path, &pool.path);
-        // A server that never promised a health path shows that it is alive even by a 404.
+        // If no path is configured, the server may have no `/health`, so even a 404 shows that it
+        // is alive.
         let default_statuses = Statuses::within(if path.is_some() { 200..=299 } else { 100..=499 });
         let mut headers = ProbeHeaders::default();
         for layer in [pool, server] {

@@ -115,7 +115,7 @@ impl ProbeHeaders {
         self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
-    /// Adds a layer of settings, whose fields replace those of the same name.
+    /// Adds `headers` and `host`, replacing any existing fields of the same name.
     pub(super) fn overlay(&mut self, headers: Option<&Self>, host: Option<&ProbeHost>) {
         self.0.extend(headers.into_iter().flat_map(|headers| headers.0.clone()));
         self.0.extend(host.map(|host| ("host".to_owned(), host.to_string())));

@@ -48,7 +48,7 @@ pub struct BackoffSettings {
     pub max: Option<ConfigDuration>,
 }
 
-/// Also written as one word: `off`, `tcp`, or a path.
+/// Health check settings. The short form is one word: `off`, `tcp`, or a path.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[cfg_attr(feature = "schema", schemars(rename = "Health", transform = lb_input::schema::allow_shorthand))]
@@ -78,7 +78,7 @@ impl HealthSettings {
         self.path = self.path.as_ref().and_then(|path| path.without_query().parse().ok());
     }
 
-    /// The kind of probe these settings name, or imply by describing an HTTP exchange.
+    /// The kind of probe that `type` names. Without `type`, any HTTP key implies an HTTP probe.
     pub(crate) fn implied_kind(&self) -> Option<ProbeKind> {
         self.kind.or_else(|| self.describes_http().then_some(ProbeKind::Http))
     }
@@ -96,7 +96,8 @@ impl HealthSettings {
         self.body_contains.is_some() || self.json.is_some()
     }
 
-    /// Finds keys that contradict each other, and so would be ignored or never pass.
+    /// Describes keys that contradict each other, so that one would be ignored or the probe would
+    /// never pass.
     fn contradiction(&self) -> Option<&'static str> {
         let is_head = self.method.as_ref().is_some_and(|method| method.get() == "HEAD");
         let backoff = self.backoff.clone().unwrap_or_default();
@@ -116,7 +117,7 @@ impl HealthSettings {
     }
 }
 
-/// Reaches the derived code, which `remote = "Self"` turns into inherent functions.
+/// Calls the derived deserialiser, which `remote = "Self"` turns into an inherent function.
 #[derive(Deserialize)]
 #[serde(transparent)]
 pub(crate) struct LongForm(#[serde(with = "HealthSettings")] HealthSettings);

@@ -1,12 +1,14 @@
 //! `smooth-weighted-round-robin`: shares by weight, with each server's turns spread evenly.
 //!
-//! At every pick each server earns its weight in credit. The richest is chosen, and pays what all
-//! of them earned. That is nginx's rule, and gives its order, but no pick here visits every server:
+//! At every pick, each server earns its weight in credit. The server with the most credit wins, and
+//! is charged the total weight. This is nginx's algorithm and gives the same order, but a pick here
+//! does not visit every server:
 //!
-//! - A credit is `base + weight × picks so far`, so earning takes no work.
-//! - Servers of equal weight never overtake each other, so they form a queue of which only the
-//!   first competes.
-//! - The firsts meet in a [`Tournament`], which replays only the matches that may have turned.
+//! - A credit is `base + weight × picks so far`, so earning credit needs no update.
+//! - Servers of equal weight never overtake each other, so they form a queue, and only its head
+//!   competes.
+//! - The heads compete in a [`Tournament`], which replays only the matches whose result may have
+//!   changed.
 
 mod tournament;
 
@@ -17,8 +19,8 @@ use tournament::{Node, Tournament};
 use super::gcd;
 use crate::balance::{Criterion, Member, PickContext, Position, Strategy};
 
-/// Turns that may go to ineligible servers before the choice is left to chance. Without a limit, a
-/// heavy server that is full would be passed over a million times for each pick.
+/// How many ineligible winners a pick skips before it draws at random by weight. Without a limit, a
+/// heavy server that is full could be skipped a million times in each pick.
 const MAX_SKIPS: usize = 32;
 
 #[derive(Clone)]
@@ -27,7 +29,8 @@ pub struct Smooth {
     total_weight: i64,
     picks: u64,
     bases: Vec<i64>,
-    /// The member behind each in its queue. A queue is a ring: who has paid goes to the back.
+    /// For each member, the next member in its queue. A queue is a ring, so a member that has been
+    /// charged goes to the back.
     next_in_queue: Arc<[u32]>,
     heads: Tournament,
 }
@@ -47,8 +50,8 @@ impl Smooth {
             let head = queue[0];
             for (&member, &next) in queue.iter().zip(queue.iter().cycle().skip(1)) {
                 next_in_queue[member] = next as u32;
-                // Paying must send the first to the very back. Credits carried over from other
-                // weights can lie too far apart for that.
+                // Charging the head must send it to the back of the queue. Credits carried over
+                // from other weights can be too far apart for that, so they are raised.
                 credits[member] = credits[member].max(credits[head] - total_weight);
             }
             heads.push(Node::new(head, weights[head], credits[head]));

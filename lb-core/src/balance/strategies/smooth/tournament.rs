@@ -1,7 +1,7 @@
-//! Finds the richest of entrants whose credits grow at different rates: a kinetic tournament.
+//! A kinetic tournament tree. It finds the highest of several credits that grow at different rates.
 //!
-//! Each match remembers its winner and the pick at which the loser will have caught up. Entrants
-//! stand heaviest first, so only a match's left side can ever catch up.
+//! Each match stores its winner, and the pick at which the loser will catch up. Leaves are ordered
+//! heaviest first, so only the left side of a match can catch up.
 
 use std::hint::select_unpredictable;
 
@@ -10,14 +10,14 @@ pub(super) struct Node {
     base: i64,
     weight: i64,
     member: u32,
-    /// Its own place in the tree.
+    /// The index of the member's leaf in the tree.
     leaf: u32,
-    /// The first pick at which this match, or one that led to it, may end otherwise.
+    /// The first pick at which the result of this match, or of a match below it, may change.
     expires_at: u64,
 }
 
 impl Node {
-    /// Fills the tree to a power of two, and loses every match.
+    /// Pads the leaves to a power of two, and loses every match.
     const PADDING: Self =
         Self { base: i64::MIN / 2, weight: 0, member: u32::MAX, leaf: 0, expires_at: u64::MAX };
 
@@ -25,18 +25,19 @@ impl Node {
         Self { base, weight, member: member as u32, ..Self::PADDING }
     }
 
-    /// Both terms wrap round in time. Their sum is always small, and so comes out right.
+    /// Both terms eventually overflow and wrap. The true sum is always small, so the wrapped sum is
+    /// correct.
     pub fn credit(&self, picks: u64) -> i64 {
         self.base.wrapping_add(self.weight.wrapping_mul(picks.cast_signed()))
     }
 }
 
-/// Entry 1 is the final, and entry `n` is the match between entries `2n` and `2n + 1`.
+/// Node 1 is the root, and node `n` holds the winner of the match between nodes `2n` and `2n + 1`.
 #[derive(Clone)]
 pub(super) struct Tournament(Vec<Node>);
 
 impl Tournament {
-    /// `nodes` have different weights, heaviest first.
+    /// `nodes` must have distinct weights, and be sorted heaviest first.
     pub fn new(nodes: &[Node]) -> Self {
         let leaves = nodes.len().next_power_of_two();
         let mut tournament = Self(vec![Node::PADDING; 2 * leaves]);
@@ -49,7 +50,7 @@ impl Tournament {
         tournament
     }
 
-    /// `picks` never goes back.
+    /// Returns the member with the most credit. `picks` must never decrease between calls.
     pub fn winner(&mut self, picks: u64) -> usize {
         if self.0[1].expires_at <= picks {
             self.replay(1, picks);
@@ -82,7 +83,8 @@ impl Tournament {
         let deficit =
             light.credit(picks) - heavy.credit(picks) + i64::from(light.member < heavy.member);
         let gain_per_pick = heavy.weight - light.weight;
-        // Quicker than a whole-number division, and exact for numbers of this size.
+        // Floating-point division is faster than integer division, and exact for numbers of this
+        // size.
         let picks_to_catch_up =
             ((deficit + gain_per_pick - 1) as f64 / gain_per_pick as f64) as i64;
         let caught_up = picks + picks_to_catch_up.max(1).cast_unsigned();
