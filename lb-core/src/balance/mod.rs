@@ -29,6 +29,7 @@
 
 mod factory;
 mod load;
+mod member;
 mod pick_context;
 mod picker;
 mod pool;
@@ -42,6 +43,7 @@ mod strategy;
 
 pub use factory::register;
 pub(crate) use load::Load;
+pub use member::Member;
 pub use pick_context::PickContext;
 pub(crate) use pick_context::{Conditions, Eligible};
 pub(crate) use picker::Picker;
@@ -50,7 +52,7 @@ pub use position::{Position, Rotation};
 pub use sampler::Sampler;
 pub use shares::shares;
 pub use shuffle::weighted_shuffle;
-pub use strategy::{Criterion, KeySource, Member, Strategy};
+pub use strategy::{Criterion, KeySource, Strategy};
 
 pub use crate::compat::balance::*;
 

@@ -1,27 +1,15 @@
 //! The interface that every strategy implements.
 
-use std::sync::Arc;
-
 use dyn_clone::DynClone;
 use http::HeaderName;
 
 use super::{PickContext, Position};
-use crate::model::{Labels, Weight};
-
-/// A server as a strategy sees it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Member {
-    /// Identifies the server across changes to the list, and across processes.
-    pub name: Arc<str>,
-    pub weight: Weight,
-    pub labels: Labels,
-}
 
 /// A way to choose among servers. See [`register`](super::register) for an example.
 ///
-/// A strategy is built for one list of [`Member`]s, and is rebuilt when the list changes. The list
-/// is never empty, is in the order in which the servers joined, and has no weight of 0. Anything
-/// that changes from request to request comes from the [`PickContext`].
+/// A strategy is built for one list of [`Member`](super::Member)s, and is rebuilt when the list
+/// changes. The list is never empty, is in the order in which the servers joined, and has no weight
+/// of 0. Anything that changes from request to request comes from the [`PickContext`].
 ///
 /// Threads that pick at the same instant each use their own clone, so a strategy needs no locking.
 /// Keep large tables behind an [`Arc`](std::sync::Arc), so that clones are cheap.

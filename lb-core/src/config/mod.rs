@@ -8,6 +8,7 @@ mod list;
 mod listen;
 mod pool;
 mod process;
+mod protocol;
 mod rate_limit;
 mod route;
 mod stream;
@@ -28,12 +29,13 @@ pub use admin::{AdminConfig, RegisterConfig, Reserved};
 pub use database::{Database, PostgresUrl};
 pub use listen::{ListenAddr, Workers};
 pub use pool::{
-    Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, Protocol, ProxyProtocol,
-    Queue, QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
+    Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, ProxyProtocol, Queue,
+    QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
 };
 pub use process::{
     AccessFormat, AccessLogConfig, AccessSink, Grace, LogConfig, LogFormat, LogLevel,
 };
+pub use protocol::Protocol;
 pub use rate_limit::{RateLimit, RateLimitAlgorithm, RateLimitKey, RateLimits};
 pub use route::{
     HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,

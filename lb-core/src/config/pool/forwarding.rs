@@ -3,14 +3,11 @@
 use std::{fmt, str::FromStr};
 
 use http::HeaderValue;
-use serde::Serialize;
 
 use super::{Breaker, Queue, Retry, SlowStart, Sticky};
 use crate::{
-    config::{Timeouts, keyword_enum},
-    model::{
-        InvalidValue, ProbeHost, WhenExhausted, deserialize_from_str, quoted, serialize_as_text,
-    },
+    config::{Protocol, Timeouts, keyword_enum},
+    model::{InvalidValue, ProbeHost, WhenExhausted, deserialize_from_str, serialize_as_text},
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -34,32 +31,6 @@ keyword_enum!(ProxyProtocol, "v1, v2 or off", {
     V1 = "v1" | "1",
     V2 = "v2" | "2",
 });
-
-/// The HTTP version used for a pool's servers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub enum Protocol {
-    #[default]
-    #[serde(rename = "http1")]
-    Http1,
-    /// HTTP/2, by prior knowledge without TLS, or by ALPN with TLS.
-    #[serde(rename = "h2")]
-    Http2,
-}
-
-impl FromStr for Protocol {
-    type Err = InvalidValue;
-
-    fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match text.trim().to_ascii_lowercase().as_str() {
-            "http" | "http1" | "h1" | "http1.1" | "http/1.1" => Ok(Self::Http1),
-            "h2" | "h2c" | "http2" | "http/2" | "grpc" => Ok(Self::Http2),
-            _ => Err(InvalidValue::new(format!(
-                "{} is not a protocol; use http1 or h2",
-                quoted(text)
-            ))),
-        }
-    }
-}
 
 /// The `Host` that servers see.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -97,5 +68,4 @@ impl fmt::Display for HostHeader {
 }
 
 serialize_as_text!(HostHeader);
-deserialize_from_str!(Protocol, deserialize_str, "http1 or h2");
 deserialize_from_str!(HostHeader, deserialize_str, "client, server or a host name");

@@ -7,13 +7,13 @@ mod section;
 mod sticky;
 
 pub use edits::PoolEdits;
-pub use forwarding::{Forwarding, HostHeader, Protocol, ProxyProtocol};
+pub use forwarding::{Forwarding, HostHeader, ProxyProtocol};
 pub use resilience::{Breaker, BreakerKeys, Queue, QueueKeys, Retry, RetryKeys, SlowStart};
 pub use section::Section;
 use serde::{Deserialize, Deserializer, Serialize};
 pub use sticky::{Sticky, StickyKeys};
 
-use super::{DeclaredServer, PoolTls, TimeoutSettings, Timeouts};
+use super::{DeclaredServer, PoolTls, Protocol, TimeoutSettings, Timeouts};
 use crate::model::{
     Fraction, HeaderName, HealthSettings, PoolName, StrategyName, Switch, Tuning, WhenExhausted,
 };
