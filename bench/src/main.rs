@@ -4,20 +4,20 @@
 //! throughput says less about the proxy than its CPU time does.
 
 mod admin;
+mod harness;
 mod load;
 mod origin;
 mod peers;
 mod postgres;
 mod report;
-mod rig;
 mod trials;
 
 use std::{path::PathBuf, process::ExitCode};
 
 use bench::{Result, process};
 use clap::{Parser, ValueEnum};
+use harness::Rig;
 use peers::Peer;
-use rig::Rig;
 use trials::Trial;
 
 #[derive(Parser)]

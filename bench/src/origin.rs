@@ -2,10 +2,10 @@
 
 use crate::{
     Result,
+    harness::Site,
     load::Connection,
     peers,
     process::{Running, free_ports},
-    rig::Site,
 };
 
 /// A path, and the length of its reply.

@@ -4,9 +4,9 @@ use std::{fs, process::Command};
 
 use crate::{
     Result,
+    harness::{Rig, Site},
     origin::{LARGE, Reply, SMALL},
     process::{Running, free_ports, pinned},
-    rig::{Rig, Site},
 };
 
 /// With its key.

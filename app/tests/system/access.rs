@@ -6,8 +6,9 @@ use serde_json::json;
 use tokio_tungstenite::{connect_async, tungstenite::client::IntoClientRequest};
 
 use crate::support::{
-    Balancer, Home, soon,
-    wire::{Puppet, field},
+    Balancer, Home,
+    http1::{Puppet, field},
+    soon,
 };
 
 const ADMIN: &str = "adm:1n-s3cret";

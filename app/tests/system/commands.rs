@@ -8,8 +8,9 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use crate::{
     access::guarded,
     support::{
-        Backend, Balancer, Home, Port, soon,
-        wire::{GET, OK, Wire, puppet_show},
+        Backend, Balancer, Home, Port,
+        http1::{GET, OK, Wire, puppet_show},
+        soon,
     },
 };
 

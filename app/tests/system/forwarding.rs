@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::{
     Backend, Balancer,
-    wire::{GET, OK, Wire, field, puppet_show, puppet_show_with},
+    http1::{GET, OK, Wire, field, puppet_show, puppet_show_with},
 };
 
 #[tokio::test]

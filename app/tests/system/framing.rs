@@ -2,7 +2,7 @@
 
 use crate::support::{
     Backend, Balancer,
-    wire::{GET, Wire, field, puppet_show},
+    http1::{GET, Wire, field, puppet_show},
 };
 
 #[tokio::test]

@@ -8,11 +8,11 @@ use tokio::{net::UnixDatagram, process::Command};
 
 use crate::support::{
     Backend, Balancer, Home,
+    http1::{GET, Wire},
     load::Load,
     soon,
     tls::{EC, SITE},
     until,
-    wire::{GET, Wire},
 };
 use crate::udp::{self, Echo};
 
@@ -97,7 +97,7 @@ async fn the_old_process_finishes_its_streams_and_leaves_its_stubs_to_the_new() 
     let (mut lineage, systemd) = Lineage::start().await;
     let balancer = &lineage.0;
     let stub = balancer.ok("POST /api/stubs", "pool=lab").await;
-    let puppet = crate::support::wire::Puppet::join(balancer, "p").await;
+    let puppet = crate::support::http1::Puppet::join(balancer, "p").await;
     let (mut client, mut server, _) = puppet.receive(balancer, GET).await;
     server.say("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
     let new = lineage.upgrade().await;

@@ -4,8 +4,9 @@ use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
 use crate::support::{
-    Backend, Balancer, Home, Port, until,
-    wire::{Wire, field},
+    Backend, Balancer, Home, Port,
+    http1::{Wire, field},
+    until,
 };
 
 #[tokio::test]

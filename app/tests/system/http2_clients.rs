@@ -8,9 +8,9 @@ use tokio::{io::AsyncWriteExt, process::Command};
 
 use crate::support::{
     Backend, Balancer,
-    frames::{connect, request, text},
+    http1::{OK, Wire, field, puppet_show, puppet_show_with},
+    http2::{connect, request, text},
     soon,
-    wire::{OK, Wire, field, puppet_show, puppet_show_with},
 };
 
 #[tokio::test]

@@ -6,9 +6,9 @@ use hyper::Response;
 
 use crate::support::{
     Balancer,
-    frames::{Puppet, connect, request, text},
+    http1::{GET, Wire},
+    http2::{Puppet, connect, request, text},
     soon,
-    wire::{GET, Wire},
 };
 
 #[tokio::test]

@@ -10,10 +10,11 @@ use tokio::{
 };
 
 use crate::support::{
-    Backend, Balancer, Home, soon,
+    Backend, Balancer, Home,
+    http1::{GET, OK, Puppet, Wire, field},
+    soon,
     tls::{EC, SITE},
     until,
-    wire::{GET, OK, Puppet, Wire, field},
 };
 
 async fn secure(more: &str) -> Balancer {

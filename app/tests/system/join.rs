@@ -13,9 +13,9 @@ use crate::{
     access::{REGISTER, guarded},
     support::{
         Backend, Balancer, Home, Port,
+        http1::{GET, OK, Wire},
         load::Load,
         soon, until,
-        wire::{GET, OK, Wire},
     },
 };
 

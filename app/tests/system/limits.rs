@@ -6,8 +6,9 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use crate::support::{
-    Backend, Home, until,
-    wire::{GET, OK, Puppet, Wire, field, puppet_show, puppet_show_with},
+    Backend, Home,
+    http1::{GET, OK, Puppet, Wire, field, puppet_show, puppet_show_with},
+    until,
 };
 
 #[tokio::test]

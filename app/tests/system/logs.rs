@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use crate::support::{
     Backend, Balancer, Home,
+    http1::{GET, Puppet, Wire},
     load::Load,
     until,
-    wire::{GET, Puppet, Wire},
 };
 
 const ODD: &str = "GET /a\"b?c HTTP/1.1\r\nhost: shop.test\r\nuser-agent: =cmd|\"x\",é\r\n\r\n";

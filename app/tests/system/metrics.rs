@@ -6,8 +6,9 @@ use serde_json::json;
 use tokio::{io::AsyncWriteExt, process::Command};
 
 use crate::support::{
-    Backend, Balancer, Home, Port, soon,
-    wire::{GET, OK, Wire, puppet_show},
+    Backend, Balancer, Home, Port,
+    http1::{GET, OK, Wire, puppet_show},
+    soon,
 };
 
 /// The page, once `promtool` has found nothing to say of it.

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::{
     Backend, Balancer, Home,
-    wire::{GET, OK, Wire, puppet_show},
+    http1::{GET, OK, Wire, puppet_show},
 };
 
 fn three() -> [Backend; 3] {

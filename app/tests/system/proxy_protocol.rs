@@ -10,9 +10,10 @@ use tokio::{
 
 use crate::{
     support::{
-        Backend, Balancer, Home, soon,
+        Backend, Balancer, Home,
+        http1::{GET, OK, Puppet, Wire},
+        soon,
         tls::SITE,
-        wire::{GET, OK, Puppet, Wire},
     },
     tcp::{STREAM, staged},
 };

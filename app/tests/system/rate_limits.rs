@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::support::{
     Backend, Balancer, Home,
-    wire::{Wire, field},
+    http1::{Wire, field},
 };
 
 async fn limited(yaml: &str, backend: &Backend) -> Balancer {

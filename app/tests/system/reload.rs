@@ -5,9 +5,9 @@ use serde_json::json;
 
 use crate::support::{
     Backend, Home,
+    http1::{GET, Puppet, Wire, field},
     load::Load,
     until,
-    wire::{GET, Puppet, Wire, field},
 };
 
 fn pool(servers: &[(&Backend, &str)]) -> String {
@@ -144,7 +144,7 @@ async fn trust_in_a_proxy_ends_on_its_open_connection_too() {
     let puppet = Puppet::join(&balancer, "p").await;
     let (mut client, mut server, head) = puppet.receive(&balancer, request).await;
     assert_eq!(field(&head, "x-real-ip"), Some("192.0.2.1"));
-    server.say(crate::support::wire::OK).await;
+    server.say(crate::support::http1::OK).await;
     client.hear_reply().await;
     balancer.reload("").await;
     client.say(request).await;

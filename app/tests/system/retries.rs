@@ -5,8 +5,9 @@ use std::time::Instant;
 use serde_json::json;
 
 use crate::support::{
-    Backend, Balancer, Port, until,
-    wire::{GET, OK, Puppet, Wire, puppet_show},
+    Backend, Balancer, Port,
+    http1::{GET, OK, Puppet, Wire, puppet_show},
+    until,
 };
 
 #[tokio::test]

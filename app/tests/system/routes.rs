@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::{
     Backend, Balancer, Home,
-    wire::{Puppet, Wire, field},
+    http1::{Puppet, Wire, field},
 };
 
 /// A balancer with these routes, and a pool of one server for each name.

@@ -4,8 +4,9 @@ use rustix::process::Signal;
 use tokio::net::TcpStream;
 
 use crate::support::{
-    Balancer, until,
-    wire::{GET, OK, Wire, puppet_show},
+    Balancer,
+    http1::{GET, OK, Wire, puppet_show},
+    until,
 };
 
 async fn until_closed(balancer: &Balancer) {

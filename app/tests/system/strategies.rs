@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::support::{
     Backend, Balancer, Home,
-    wire::{GET, OK, Puppet, Wire},
+    http1::{GET, OK, Puppet, Wire},
 };
 
 fn four() -> [Backend; 4] {

@@ -4,8 +4,8 @@ use serde_json::json;
 use tokio::{io::AsyncWriteExt, process::Command};
 
 use crate::support::{
+    http1::{GET, OK, Wire, field, puppet_show},
     soon,
-    wire::{GET, OK, Wire, field, puppet_show},
 };
 
 #[tokio::test]

@@ -10,8 +10,9 @@ use tokio::{
 };
 
 use crate::support::{
-    Backend, Balancer, Home, Port, soon, until,
-    wire::{GET, Wire},
+    Backend, Balancer, Home, Port,
+    http1::{GET, Wire},
+    soon, until,
 };
 
 pub const STREAM: &str = "listen: '127.0.0.1:0', pool: db";

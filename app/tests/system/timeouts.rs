@@ -6,8 +6,9 @@ use tokio::{
 };
 
 use crate::support::{
-    Backend, Balancer, Home, soon,
-    wire::{GET, OK, Puppet, Wire, puppet_show_with},
+    Backend, Balancer, Home,
+    http1::{GET, OK, Puppet, Wire, puppet_show_with},
+    soon,
 };
 
 const HALF_A_POST: &str = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 8\r\n\r\nhalf";

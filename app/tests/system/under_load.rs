@@ -13,8 +13,9 @@ use tokio::{
 };
 
 use crate::support::{
-    Balancer, until,
-    wire::{GET, OK, Wire, puppet_show},
+    Balancer,
+    http1::{GET, OK, Wire, puppet_show},
+    until,
 };
 
 /// Three stub processes under 64 connections that send `requests` in turn. Once `stub-2` is busy,

@@ -6,8 +6,9 @@ use tokio::io::AsyncWriteExt;
 use tokio_tungstenite::tungstenite::Message;
 
 use crate::support::{
-    Backend, soon,
-    wire::{OK, Wire, field, puppet_show, puppet_show_with},
+    Backend,
+    http1::{OK, Wire, field, puppet_show, puppet_show_with},
+    soon,
 };
 
 const OFFER: &str =

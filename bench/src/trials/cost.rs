@@ -5,13 +5,13 @@ use std::time::Duration;
 use super::{against_better_peer, peer_rows};
 use crate::{
     Result,
+    harness::{Rig, take_turns},
     load::{
         self,
         wrk::{self, Load, Outcome},
     },
     peers::{Front, Peer, Proxy, Setup},
     report::{Report, Series},
-    rig::{Rig, take_turns},
 };
 
 /// Long enough for wrk to get through its handshakes.

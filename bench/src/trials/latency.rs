@@ -3,11 +3,11 @@
 use super::{USUAL_LOAD, against_better_peer, cost::Cost, peer_rows};
 use crate::{
     Result,
+    harness::{Rig, take_turns},
     load::{self, paced},
     origin::SMALL,
     peers::{Peer, Setup},
     report::{Report, Series},
-    rig::{Rig, take_turns},
 };
 
 pub async fn compare(rig: &Rig) -> Result<Report> {

@@ -1,20 +1,20 @@
 //! The things measured. Most have a target.
 
 mod cost;
-mod crowd;
-mod fronts;
 mod latency;
+mod listeners;
+mod many_clients;
 mod nodes;
 mod overhead;
 mod registration;
 
 use crate::{
     Result,
+    harness::Rig,
     load::wrk::Load,
     origin::{LARGE, SMALL},
     peers::{Front, Peer},
     report::{Report, Series, verdict},
-    rig::Rig,
 };
 
 const USUAL_LOAD: Load = Load { reply: SMALL, keeps_alive: true, front: Front::Http };
@@ -63,11 +63,11 @@ impl Trial {
                 let load = Load { keeps_alive: false, ..USUAL_LOAD };
                 cost::compare(rig, "A new connection for each request", load, 1.0).await
             }
-            Self::Https => fronts::compare(rig, "HTTPS", Front::Https).await,
-            Self::Tcp => fronts::compare(rig, "TCP", Front::Tcp).await,
+            Self::Https => listeners::compare(rig, "HTTPS", Front::Https).await,
+            Self::Tcp => listeners::compare(rig, "TCP", Front::Tcp).await,
             Self::Latency => latency::compare(rig).await,
-            Self::Idle => crowd::idle(rig).await,
-            Self::Burst => crowd::burst(rig).await,
+            Self::Idle => many_clients::idle(rig).await,
+            Self::Burst => many_clients::burst(rig).await,
             Self::Dashboards => overhead::dashboards(rig).await,
             Self::Options => overhead::options(rig).await,
             Self::Servers => overhead::servers(rig).await,

@@ -8,11 +8,11 @@ use tokio::time::sleep;
 
 use crate::{
     Result, admin,
+    harness::Rig,
     load::{self, Connection},
     peers::{Proxy, steelyard_with},
     postgres::Postgres,
     report::{Report, Series, verdict},
-    rig::Rig,
 };
 
 const MANY: usize = 10_000;

@@ -4,10 +4,11 @@ use std::time::{Duration, Instant};
 
 use super::{USUAL_LOAD, cost::Cost};
 use crate::{
-    Result, admin, load,
+    Result, admin,
+    harness::{Rig, take_turns},
+    load,
     peers::{Peer, Setup},
     report::{Report, Series, verdict},
-    rig::{Rig, take_turns},
 };
 
 /// Long enough for several frames, and for the work that is done once a second.

@@ -6,11 +6,11 @@ use serde_json::json;
 
 use crate::{
     Result, admin,
+    harness::{Rig, take_turns},
     load::Connection,
     origin::{GREETING, SMALL},
     peers::{bare_steelyard, forget_database},
     report::{Report, Series, verdict},
-    rig::{Rig, take_turns},
 };
 
 const MANY: usize = 10_000;

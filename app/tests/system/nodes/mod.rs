@@ -1,10 +1,10 @@
 //! Several nodes and a PostgreSQL.
 
 mod eviction;
-mod moving;
+mod export_import;
 mod outage;
 mod relay;
-mod sharing;
+mod replication;
 
 use futures_util::future::join_all;
 use serde_json::Value;

@@ -10,7 +10,7 @@ use tokio::{
     process::{Child, Command},
 };
 
-use super::{Backend, Home, PATIENCE, soon, until, wire::Wire};
+use super::{Backend, Home, PATIENCE, http1::Wire, soon, until};
 
 /// Probes that follow each other quickly, yet have time enough on a busy machine.
 pub const QUICK: &str = "pools: {default: {health: \

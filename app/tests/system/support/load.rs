@@ -6,8 +6,8 @@ use futures_util::future::join_all;
 use tokio::{io::AsyncReadExt, net::TcpStream};
 
 use super::{
+    http1::{Wire, field},
     soon, until,
-    wire::{Wire, field},
 };
 
 const KEPT: &str = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 2\r\n\r\nhi";

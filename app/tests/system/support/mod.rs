@@ -1,19 +1,19 @@
 mod backend;
 mod balancer;
-pub mod frames;
-mod home;
+pub mod http1;
+pub mod http2;
 pub mod load;
 #[path = "../../../../lb-core/tests/support/postgres.rs"]
 mod postgres;
+mod test_dir;
 pub mod tls;
-pub mod wire;
 
 use std::time::{Duration, Instant};
 
 pub use backend::{Backend, Port};
 pub use balancer::{Balancer, QUICK};
-pub use home::Home;
 pub use postgres::Postgres;
+pub use test_dir::Home;
 
 /// How long any wait lasts before the test fails. No passing test comes near it.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use stub_sdk::{Change, Fault, Health, Stub, Stubs};
 use tokio::time::{Instant, sleep};
 
-use crate::{balancer::Balancer, ledger::Ledger, live::LiveServer};
+use crate::{audit::Ledger, balancer::Balancer, streaming::LiveServer};
 
 const STUBS: usize = 6;
 const LIVE_SERVERS: usize = 3;

@@ -1,21 +1,21 @@
 //! `make soak`: mixed traffic on loopback, while servers crash, flap and join again, and the config
 //! is reloaded. It fails if anything leaks, or if a request fails for no reason that it has caused.
 
+mod audit;
 mod balancer;
 mod chaos;
 mod gauges;
-mod ledger;
-mod live;
+mod streaming;
 mod traffic;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 
+use audit::Ledger;
 use balancer::Balancer;
 use bench::Result;
 use chaos::Cast;
 use clap::Parser;
 use gauges::Gauges;
-use ledger::Ledger;
 use rand::{SeedableRng, rngs::StdRng};
 use tokio::time::{Instant, sleep};
 

@@ -11,7 +11,7 @@ use tokio_tungstenite::{
     tungstenite::{Message, client::IntoClientRequest},
 };
 
-use crate::{balancer::Balancer, ledger::Ledger, live};
+use crate::{audit::Ledger, balancer::Balancer, streaming};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const BETWEEN_EXCHANGES: Duration = Duration::from_millis(15);
@@ -54,7 +54,7 @@ async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result
         request.header("x-request-id", id).send().await?.error_for_status()
     };
     let (page, stream) =
-        (format!("http://{proxy}/page/{id}"), format!("http://{proxy}{}", live::STREAM));
+        (format!("http://{proxy}/page/{id}"), format!("http://{proxy}{}", streaming::STREAM));
     let (request, start) = match kind {
         Kind::Get => (client.get(page), "hello from ".to_owned()),
         Kind::Post => {
@@ -63,7 +63,7 @@ async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result
         Kind::NewConnection => {
             (client.get(page).header("connection", "close"), "hello from ".to_owned())
         }
-        Kind::Stream => (client.get(stream), live::EVENT.repeat(live::EVENTS)),
+        Kind::Stream => (client.get(stream), streaming::EVENT.repeat(streaming::EVENTS)),
         Kind::Abandoned => return Ok(send(client.get(stream)).await?.chunk().await.map(drop)?),
         Kind::WebSocket => return converse(proxy, id).await,
     };
@@ -72,16 +72,16 @@ async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result
 }
 
 async fn converse(proxy: &str, id: usize) -> Result<()> {
-    let mut request = format!("ws://{proxy}{}", live::SOCKET).into_client_request()?;
+    let mut request = format!("ws://{proxy}{}", streaming::SOCKET).into_client_request()?;
     request.headers_mut().insert("x-request-id", id.into());
     let (mut socket, _) = connect_async(request).await?;
-    for turn in 0..live::EVENTS {
+    for turn in 0..streaming::EVENTS {
         let said = Message::binary(vec![turn as u8; 1 + turn * 500]);
         socket.send(said.clone()).await?;
         if socket.next().await.transpose()? != Some(said) {
             return Err("the echo was missing or wrong".into());
         }
-        sleep(live::PAUSE).await;
+        sleep(streaming::PAUSE).await;
     }
     Ok(socket.close(None).await?)
 }

@@ -6,7 +6,7 @@ use tokio::net::TcpStream;
 
 use crate::support::{
     Balancer, Home,
-    wire::{GET, OK, Puppet, Wire, field},
+    http1::{GET, OK, Puppet, Wire, field},
 };
 
 const CROWD: usize = 400;

@@ -4,11 +4,12 @@ use std::time::{Duration, Instant};
 
 use super::peer_rows;
 use crate::{
-    Result, load,
+    Result,
+    harness::{Rig, take_turns},
+    load,
     origin::SMALL,
     peers::{Peer, Setup},
     report::{Report, Series, verdict},
-    rig::{Rig, take_turns},
 };
 
 const IDLE_CLIENTS: usize = 8000;

@@ -5,11 +5,11 @@ use std::process::Command;
 use super::{USUAL_LOAD, cost::Cost};
 use crate::{
     Result,
+    harness::{Rig, take_turns},
     load::wrk::Load,
     origin::LARGE,
     peers::{CERTIFICATE, Front, Peer},
     report::{Report, Series, verdict},
-    rig::{Rig, take_turns},
 };
 
 /// There are three loads to go through.

@@ -2,7 +2,7 @@
 
 use crate::support::{
     Balancer, Home,
-    wire::{GET, OK, Puppet, Wire, field, puppet_show},
+    http1::{GET, OK, Puppet, Wire, field, puppet_show},
 };
 
 const CLAIMS: &str = "GET / HTTP/1.1\r\nhost: inner.test\r\n\

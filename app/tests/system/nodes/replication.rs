@@ -10,9 +10,9 @@ use super::*;
 use crate::{
     sticky::visit,
     support::{
+        http1::{GET, OK, Wire},
         load::Load,
         soon,
-        wire::{GET, OK, Wire},
     },
 };
 
