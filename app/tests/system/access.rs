@@ -6,43 +6,43 @@ use serde_json::json;
 use tokio_tungstenite::{connect_async, tungstenite::client::IntoClientRequest};
 
 use crate::support::{
-    Balancer, Home,
-    http1::{Puppet, field},
-    soon,
+    Balancer, TestDir,
+    http1::{MockBackend, field},
+    with_timeout,
 };
 
-const ADMIN: &str = "adm:1n-s3cret";
-const READ: &str = "read-s3cret";
-pub const REGISTER: &str = "register-s3cret";
+const ADMIN_TOKEN: &str = "adm:1n-s3cret";
+const READ_TOKEN: &str = "read-s3cret";
+pub const REGISTER_TOKEN: &str = "register-s3cret";
 
 /// With all three tokens, each from another kind of place. Its own calls carry the admin's.
-pub async fn guarded(more: &str) -> Balancer {
-    let home = Home::new();
-    home.write("read.token", &format!("\u{feff}{READ}\r\n"));
-    home.write("register.token", REGISTER);
-    home.write("steelyard.yaml", &format!("admin: {{read_token_file: read.token}}\n{more}"));
-    let mut command = home.command("serve --config steelyard.yaml --log-level debug");
+pub async fn start_with_tokens(more: &str) -> Balancer {
+    let dir = TestDir::new();
+    dir.write("read.token", &format!("\u{feff}{READ_TOKEN}\r\n"));
+    dir.write("register.token", REGISTER_TOKEN);
+    dir.write("steelyard.yaml", &format!("admin: {{read_token_file: read.token}}\n{more}"));
+    let mut command = dir.command("serve --config steelyard.yaml --log-level debug");
     command
-        .env("STEELYARD_ADMIN_TOKEN", ADMIN)
+        .env("STEELYARD_ADMIN_TOKEN", ADMIN_TOKEN)
         .env("STEELYARD_REGISTER_TOKEN_FILE", "register.token");
-    let mut balancer = home.start(&mut command).await;
-    balancer.hold(ADMIN);
+    let mut balancer = dir.start(&mut command).await;
+    balancer.use_token(ADMIN_TOKEN);
     balancer
 }
 
 /// A request that carries nothing by itself, and follows no redirect.
-fn bare(balancer: &Balancer, route: &str) -> RequestBuilder {
+fn anonymous(balancer: &Balancer, route: &str) -> RequestBuilder {
     let (method, path) = route.split_once(' ').unwrap();
     let client = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
     client.build().unwrap().request(method.parse().unwrap(), format!("{}{path}", balancer.admin))
 }
 
 async fn status(request: RequestBuilder) -> u16 {
-    soon(request.send()).await.unwrap().status().as_u16()
+    with_timeout(request.send()).await.unwrap().status().as_u16()
 }
 
 async fn sign_in(balancer: &Balancer, form: &str) -> Response {
-    bare(balancer, "POST /sign-in").body(form.to_owned()).send().await.unwrap()
+    anonymous(balancer, "POST /sign-in").body(form.to_owned()).send().await.unwrap()
 }
 
 async fn session(balancer: &Balancer, token: &str) -> String {
@@ -72,7 +72,7 @@ async fn another_sites_page_cannot_drive_the_api() {
 
 #[tokio::test]
 async fn every_route_asks_for_a_token_that_is_good_enough_and_none_is_logged() {
-    let balancer = guarded("").await;
+    let balancer = start_with_tokens("").await;
     let document = balancer.ok("GET /api/openapi.json", "").await;
     let page = balancer.request("GET /").send().await.unwrap().text().await.unwrap();
     let wasm = page.split('\'').find(|word| word.ends_with(".wasm")).unwrap();
@@ -86,41 +86,53 @@ async fn every_route_asks_for_a_token_that_is_good_enough_and_none_is_logged() {
     }
     assert!(routes.len() > 45);
     for route in routes.iter().filter(|route| !route.ends_with('z')) {
-        assert_eq!(status(bare(&balancer, route)).await, 401, "{route}");
+        assert_eq!(status(anonymous(&balancer, route)).await, 401, "{route}");
         let is_refused =
-            async |token| status(bare(&balancer, route).bearer_auth(token)).await == 403;
-        assert_eq!(is_refused(READ).await, !route.starts_with("GET"), "{route}");
-        assert_eq!(is_refused(REGISTER).await, !route.contains(" /register"), "{route}");
+            async |token| status(anonymous(&balancer, route).bearer_auth(token)).await == 403;
+        assert_eq!(is_refused(READ_TOKEN).await, !route.starts_with("GET"), "{route}");
+        assert_eq!(is_refused(REGISTER_TOKEN).await, !route.contains(" /register"), "{route}");
     }
-    assert_eq!(status(bare(&balancer, "GET /elsewhere")).await, 401);
-    assert_eq!(status(bare(&balancer, "GET /").bearer_auth(&ADMIN[1..])).await, 401);
+    assert_eq!(status(anonymous(&balancer, "GET /elsewhere")).await, 401);
+    assert_eq!(status(anonymous(&balancer, "GET /").bearer_auth(&ADMIN_TOKEN[1..])).await, 401);
     let style = page.split('"').find(|word| word.ends_with(".css")).unwrap();
     for path in ["/healthz", "/readyz", "/sign-in", style] {
-        assert_eq!(status(bare(&balancer, &format!("GET {path}"))).await, 200, "{path}");
+        assert_eq!(status(anonymous(&balancer, &format!("GET {path}"))).await, 200, "{path}");
     }
     // The stub needs the token too, to register.
     balancer.ok("POST /api/stubs", "").await;
-    balancer.home.until_holds("log", "stub-1 joined").await;
-    assert!(!balancer.home.log().contains("s3cret"));
+    balancer.dir.wait_for_text("log", "stub-1 joined").await;
+    assert!(!balancer.dir.log().contains("s3cret"));
 }
 
 #[tokio::test]
 async fn the_read_only_token_is_not_shown_the_keys_in_routes() {
     let route = "{pool: default, headers: {a: k3y}, request_headers: {set: {b: k3y}}}";
-    let balancer = guarded(&format!("routes: [{route}]")).await;
+    let balancer = start_with_tokens(&format!("routes: [{route}]")).await;
     for route in ["GET /api/routes", "GET /api/routes/file-1"] {
         assert_eq!(balancer.ok(route, "").await.to_string().matches("k3y").count(), 2);
-        let shown =
-            bare(&balancer, route).bearer_auth(READ).send().await.unwrap().text().await.unwrap();
+        let shown = anonymous(&balancer, route)
+            .bearer_auth(READ_TOKEN)
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap();
         assert_eq!((shown.contains("k3y"), shown.matches("(hidden)").count()), (false, 2));
     }
     balancer
-        .home
+        .dir
         .write("steelyard.yaml", "routes: [{pool: default, request_headers: {set: {b:k3y}}}]");
     assert!(balancer.call("POST /api/reload", "").await.1.to_string().contains("k3y"));
     for route in ["GET /api/status", "GET /api/events", "GET /"] {
-        let shown =
-            bare(&balancer, route).bearer_auth(READ).send().await.unwrap().text().await.unwrap();
+        let shown = anonymous(&balancer, route)
+            .bearer_auth(READ_TOKEN)
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap();
         assert!(
             shown.contains("steelyard.yaml:1 is not valid") && !shown.contains("k3y"),
             "{shown}"
@@ -130,10 +142,11 @@ async fn the_read_only_token_is_not_shown_the_keys_in_routes() {
 
 #[tokio::test]
 async fn a_session_has_its_tokens_rights_until_it_is_signed_out() {
-    let balancer = guarded("").await;
-    let (admin, reader) = (session(&balancer, ADMIN).await, session(&balancer, READ).await);
+    let balancer = start_with_tokens("").await;
+    let (admin, reader) =
+        (session(&balancer, ADMIN_TOKEN).await, session(&balancer, READ_TOKEN).await);
     let with = |cookie: &str, route| {
-        bare(&balancer, route).header("cookie", format!("é=1; {cookie}").into_bytes())
+        anonymous(&balancer, route).header("cookie", format!("é=1; {cookie}").into_bytes())
     };
     assert_eq!(status(with(&reader, "GET /api/servers")).await, 200);
     assert_eq!(status(with(&reader, "PUT /api/pools/a")).await, 403);
@@ -148,67 +161,68 @@ async fn a_session_has_its_tokens_rights_until_it_is_signed_out() {
         (401, 200)
     );
 
-    let refused = sign_in(&balancer, &format!("token={REGISTER}")).await;
+    let refused = sign_in(&balancer, &format!("token={REGISTER_TOKEN}")).await;
     assert_eq!((refused.status().as_u16(), refused.headers().get("set-cookie")), (403, None));
     for (next, expected) in
         [("/lab", "/lab"), ("//a.test", "/"), ("/%5Ca.test", "/"), ("/%09/a", "/")]
     {
-        let reply = sign_in(&balancer, &format!("token={READ}&next={next}")).await;
+        let reply = sign_in(&balancer, &format!("token={READ_TOKEN}&next={next}")).await;
         assert_eq!(reply.headers()["location"], expected);
     }
 }
 
 #[tokio::test]
 async fn a_session_never_reaches_a_server() {
-    let balancer = guarded("").await;
-    let (puppet, cookie) = (Puppet::join(&balancer, "p").await, session(&balancer, ADMIN).await);
+    let balancer = start_with_tokens("").await;
+    let (mock, cookie) =
+        (MockBackend::register(&balancer, "p").await, session(&balancer, ADMIN_TOKEN).await);
     for (sent, arrives) in [(format!("a=1; {cookie}; b=2"), Some("a=1; b=2")), (cookie, None)] {
         let request = format!("GET / HTTP/1.1\r\nhost: a\r\ncookie: {sent}\r\n\r\n");
-        let (_client, _server, head) = puppet.receive(&balancer, &request).await;
+        let (_client, _server, head) = mock.receive(&balancer, &request).await;
         assert_eq!(field(&head, "cookie"), arrives);
     }
 }
 
 #[tokio::test]
 async fn a_token_that_is_changed_on_reload_ends_its_sessions_and_its_sockets() {
-    let balancer = guarded("").await;
-    let cookie = session(&balancer, READ).await;
+    let balancer = start_with_tokens("").await;
+    let cookie = session(&balancer, READ_TOKEN).await;
     let mut request =
         format!("{}/ws", balancer.admin.replace("http", "ws")).into_client_request().unwrap();
     request.headers_mut().insert("cookie", cookie.parse().unwrap());
     let (socket, _) = connect_async(request).await.unwrap();
-    balancer.home.write("read.token", "newer");
+    balancer.dir.write("read.token", "newer");
     assert_eq!(balancer.ok("POST /api/reload", "").await, json!({"pending": []}));
-    soon(socket.for_each(async |_| {})).await;
-    let stats = || bare(&balancer, "GET /api/stats");
+    with_timeout(socket.for_each(async |_| {})).await;
+    let stats = || anonymous(&balancer, "GET /api/stats");
     assert_eq!(status(stats().header("cookie", cookie)).await, 401);
-    assert_eq!(status(stats().bearer_auth(READ)).await, 401);
+    assert_eq!(status(stats().bearer_auth(READ_TOKEN)).await, 401);
     assert_eq!(status(stats().bearer_auth("newer")).await, 200);
 }
 
 #[tokio::test]
 async fn a_reload_cannot_take_the_last_token_away() {
-    let home = Home::new();
-    home.write("token", ADMIN);
-    let mut balancer = home.serve("admin: {token_file: token}").await;
-    balancer.hold(ADMIN);
-    home.write("steelyard.yaml", "");
+    let dir = TestDir::new();
+    dir.write("token", ADMIN_TOKEN);
+    let mut balancer = dir.serve("admin: {token_file: token}").await;
+    balancer.use_token(ADMIN_TOKEN);
+    dir.write("steelyard.yaml", "");
     assert_eq!(balancer.call("POST /api/reload", "").await.0, 422);
-    assert_eq!(status(bare(&balancer, "GET /")).await, 401);
+    assert_eq!(status(anonymous(&balancer, "GET /")).await, 401);
 }
 
 #[tokio::test]
 async fn guessing_is_stopped_after_ten_tries_but_open_sessions_go_on() {
-    let balancer = guarded("").await;
-    let cookie = session(&balancer, ADMIN).await;
+    let balancer = start_with_tokens("").await;
+    let cookie = session(&balancer, ADMIN_TOKEN).await;
     for guess in 0..5 {
         assert_eq!(sign_in(&balancer, "token=wrong").await.status(), 401);
-        assert_eq!(status(bare(&balancer, "GET /metrics").bearer_auth(guess)).await, 401);
+        assert_eq!(status(anonymous(&balancer, "GET /metrics").bearer_auth(guess)).await, 401);
     }
-    let right = sign_in(&balancer, &format!("token={ADMIN}")).await;
+    let right = sign_in(&balancer, &format!("token={ADMIN_TOKEN}")).await;
     assert!(right.status() == 429 && right.headers().contains_key("retry-after"));
     assert_eq!(balancer.call("GET /api/stats", "").await.0, 429);
-    assert_eq!(status(bare(&balancer, "GET /").header("cookie", cookie)).await, 200);
+    assert_eq!(status(anonymous(&balancer, "GET /").header("cookie", cookie)).await, 200);
 }
 
 #[tokio::test]

@@ -6,8 +6,8 @@ use crate::support::{Balancer, Port};
 
 #[tokio::test]
 async fn every_way_of_writing_a_registration_means_the_same_server() {
-    let (balancer, nowhere) = (Balancer::start().await, Port::reserve());
-    let port = nowhere.address().port();
+    let (balancer, closed_port) = (Balancer::start().await, Port::reserve());
+    let port = closed_port.address().port();
     let clean = format!(r#"{{"url": "http://127.0.0.1:{port}", "weight": 5}}"#);
     let (status, first) = balancer.call("POST /register", &clean).await;
     assert_eq!(
@@ -55,7 +55,7 @@ async fn a_server_is_known_by_its_id_or_else_by_pool_and_url() {
 
 #[tokio::test]
 async fn a_bad_registration_names_its_field_and_fix_and_stores_nothing() {
-    let (balancer, nowhere) = (Balancer::start().await, Port::reserve());
+    let (balancer, closed_port) = (Balancer::start().await, Port::reserve());
     for (mut body, field, advice) in [
         (json!({"weight": -1}), "weight", "from 0.001 to 1000000"),
         (json!({"weight": "NaN"}), "weight", "not a weight"),
@@ -77,7 +77,7 @@ async fn a_bad_registration_names_its_field_and_fix_and_stores_nothing() {
         (json!({"health": {"pth": "/"}}), "health.pth", "did you mean `path`?"),
         (json!({"labels": {"a": "x".repeat(300)}}), "labels", "at most 256"),
     ] {
-        body.as_object_mut().unwrap().entry("url").or_insert(json!(nowhere.address()));
+        body.as_object_mut().unwrap().entry("url").or_insert(json!(closed_port.address()));
         let (status, problem) = balancer.call("POST /register", &body).await;
         assert_eq!((status, &problem["field"]), (400, &json!(field)), "{problem}");
         assert!(problem["detail"].as_str().unwrap().contains(advice), "{problem}");
@@ -114,8 +114,8 @@ async fn every_error_is_problem_json() {
 
 #[tokio::test]
 async fn events_can_be_read_from_where_a_script_left_off() {
-    let (balancer, nowhere) = (Balancer::start().await, Port::reserve());
-    balancer.register(json!({"id": "a", "url": nowhere.address(), "health": "off"})).await;
+    let (balancer, closed_port) = (Balancer::start().await, Port::reserve());
+    balancer.register(json!({"id": "a", "url": closed_port.address(), "health": "off"})).await;
     balancer.ok("PATCH /api/servers/a", "weight=2").await;
     balancer.ok("DELETE /api/servers/a", "").await;
     let events = &balancer.ok("GET /api/events?after=2", "").await["events"];

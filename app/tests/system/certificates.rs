@@ -1,14 +1,14 @@
 //! Certificate and key files, as tools write them and as people get them wrong.
 
-use crate::support::{Home, soon, tls::EC};
+use crate::support::{TestDir, tls::EC_KEY, with_timeout};
 
 #[tokio::test]
 async fn every_usual_form_of_pem_is_served() {
-    let home = Home::with_site().await;
-    home.issue("rsa", "IP:127.0.0.1", "rsa:2048", 90).await;
-    home.issue("big", "IP:127.0.0.1", "ec -pkeyopt ec_paramgen_curve:P-384", 90).await;
-    home.issue("ed", "IP:127.0.0.1", "ed25519", 90).await;
-    let balancer = home.serve("").await;
+    let dir = TestDir::with_certificate().await;
+    dir.issue_certificate("rsa", "IP:127.0.0.1", "rsa:2048", 90).await;
+    dir.issue_certificate("big", "IP:127.0.0.1", "ec -pkeyopt ec_paramgen_curve:P-384", 90).await;
+    dir.issue_certificate("ed", "IP:127.0.0.1", "ed25519", 90).await;
+    let balancer = dir.serve("").await;
     for make in [
         "cat rsa.pem rsa.key",
         "openssl rsa -traditional -in rsa.key 2>/dev/null; cat rsa.pem",
@@ -19,22 +19,22 @@ async fn every_usual_form_of_pem_is_served() {
         r"printf '\357\273\277'; cat site.pem site.key | sed 's/^/  /; s/$/\r/'",
         "openssl pkcs12 -export -in site.pem -inkey site.key -passout pass: | openssl pkcs12 -nodes -passin pass:",
     ] {
-        home.must(&format!("({make}) >both.pem")).await;
+        dir.sh_ok(&format!("({make}) >both.pem")).await;
         balancer.reload("tls: {listen: '127.0.0.1:0', certificates: [both.pem]}").await;
-        let said = home.curl(&format!("https://{}", balancer.listener(0).await)).await;
-        assert!(said.starts_with("No server"), "{make}: {said}");
+        let printed = dir.curl(&format!("https://{}", balancer.listener(0).await)).await;
+        assert!(printed.starts_with("No server"), "{make}: {printed}");
     }
 }
 
 #[tokio::test]
 async fn a_bad_file_is_named_by_check_and_at_start() {
-    let home = Home::with_site().await;
-    home.issue("other", "DNS:other.test", EC, 90).await;
-    home.must("openssl pkey -in site.key -aes128 -passout pass:abcd -out locked.key").await;
-    home.must("openssl ec -in site.key -aes128 -passout pass:abcd -out old.key").await;
-    home.must("openssl x509 -in site.pem -outform der -out site.der; head -n 5 site.pem >cut.pem")
+    let dir = TestDir::with_certificate().await;
+    dir.issue_certificate("other", "DNS:other.test", EC_KEY, 90).await;
+    dir.sh_ok("openssl pkey -in site.key -aes128 -passout pass:abcd -out locked.key").await;
+    dir.sh_ok("openssl ec -in site.key -aes128 -passout pass:abcd -out old.key").await;
+    dir.sh_ok("openssl x509 -in site.pem -outform der -out site.der; head -n 5 site.pem >cut.pem")
         .await;
-    home.must("openssl req -new -key site.key -subj /CN=a -out site.csr").await;
+    dir.sh_ok("openssl req -new -key site.key -subj /CN=a -out site.csr").await;
     let served = |files| format!("tls: {{certificates: [{files}]}}");
     for (yaml, cause) in [
         (
@@ -57,9 +57,9 @@ async fn a_bad_file_is_named_by_check_and_at_start() {
         ("pools: {a: {tls: {ca: site.key}}}".into(), "pools.a.tls: site.key holds a key"),
         ("pools: {a: {tls: {cert: site.pem, key: locked.key}}}".into(), "locked.key is encrypted"),
     ] {
-        home.write("bad.yaml", &yaml);
+        dir.write("bad.yaml", &yaml);
         for command in ["check bad.yaml", "serve -c bad.yaml"] {
-            let output = soon(home.command(command).output()).await.unwrap();
+            let output = with_timeout(dir.command(command).output()).await.unwrap();
             let error = String::from_utf8_lossy(&output.stderr);
             assert!(!output.status.success() && error.contains(cause), "{yaml}: {error}");
         }

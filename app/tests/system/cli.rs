@@ -4,11 +4,11 @@ use std::fs;
 
 use tokio::process::Command;
 
-use crate::support::{Home, soon};
+use crate::support::{TestDir, with_timeout};
 
 /// The one line that a failing command prints.
-async fn failure(command: &mut Command) -> String {
-    let output = soon(command.output()).await.unwrap();
+async fn error_line(command: &mut Command) -> String {
+    let output = with_timeout(command.output()).await.unwrap();
     let error = String::from_utf8(output.stderr).unwrap();
     assert!(!output.status.success() && output.stdout.is_empty(), "{error}");
     assert!(error.starts_with("error: ") && error.lines().count() == 1, "{error}");
@@ -17,15 +17,15 @@ async fn failure(command: &mut Command) -> String {
 
 #[tokio::test]
 async fn every_start_up_failure_is_one_line_with_its_cause_and_fix() {
-    let home = Home::new();
-    let running = home.start(&mut home.command("serve --database busy.db")).await;
+    let dir = TestDir::new();
+    let running = dir.start(&mut dir.command("serve --database busy.db")).await;
     let taken = running.proxy.trim_start_matches("http://");
-    fs::write(home.path("typo.yaml"), "pools:\n  default:\n    stratgy: rr\n").unwrap();
-    fs::write(home.path("notes.db"), "these are my notes").unwrap();
-    home.write("token", "hunter2");
-    home.write("lesser.yaml", "admin: {read_token_file: token}");
-    home.write("same.yaml", "admin: {token_file: token, read_token_file: token}");
-    home.write("misplaced.yaml", "admin: {token_file: hunter2}");
+    fs::write(dir.path("typo.yaml"), "pools:\n  default:\n    stratgy: rr\n").unwrap();
+    fs::write(dir.path("notes.db"), "these are my notes").unwrap();
+    dir.write("token", "hunter2");
+    dir.write("lesser.yaml", "admin: {read_token_file: token}");
+    dir.write("same.yaml", "admin: {token_file: token, read_token_file: token}");
+    dir.write("misplaced.yaml", "admin: {token_file: hunter2}");
 
     for (flags, cause, fix) in [
         (format!("--listen {taken}"), "in use", "--listen"),
@@ -52,38 +52,38 @@ async fn every_start_up_failure_is_one_line_with_its_cause_and_fix() {
         ("--database .".into(), "not a file", "name a file"),
         ("--database mysql://me:hunter2@localhost/db".into(), "neither SQLite nor", "path"),
     ] {
-        let error = failure(&mut home.command(&format!("serve {flags}"))).await;
+        let error = error_line(&mut dir.command(&format!("serve {flags}"))).await;
         assert!(error.contains(cause) && error.contains(fix), "{flags}: {error}");
         assert!(!error.contains("hunter2"));
     }
-    let error = failure(home.command("serve").env("STEELYARD_WORKERS", "many")).await;
+    let error = error_line(dir.command("serve").env("STEELYARD_WORKERS", "many")).await;
     assert!(error.starts_with("error: STEELYARD_WORKERS: "), "{error}");
-    assert_eq!(fs::read_to_string(home.path("notes.db")).unwrap(), "these are my notes");
-    assert!(!home.path("steelyard.db").exists(), "a failed start left a database behind");
+    assert_eq!(fs::read_to_string(dir.path("notes.db")).unwrap(), "these are my notes");
+    assert!(!dir.path("steelyard.db").exists(), "a failed start left a database behind");
 }
 
 #[tokio::test]
-async fn check_judges_a_file_and_starts_nothing() {
-    let home = Home::new();
-    fs::write(home.path("good.yaml"), "pools: {default: {servers: [127.0.0.1:3001]}}").unwrap();
-    let output = home.command("check good.yaml").output().await.unwrap();
+async fn check_validates_a_file_and_starts_nothing() {
+    let dir = TestDir::new();
+    fs::write(dir.path("good.yaml"), "pools: {default: {servers: [127.0.0.1:3001]}}").unwrap();
+    let output = dir.command("check good.yaml").output().await.unwrap();
     assert!(output.status.success() && output.stdout.starts_with(b"good.yaml is valid"));
 
-    fs::write(home.path("bad.yaml"), "pools:\n  default:\n    health: {interval: 10}").unwrap();
-    let error = failure(&mut home.command("check bad.yaml")).await;
+    fs::write(dir.path("bad.yaml"), "pools:\n  default:\n    health: {interval: 10}").unwrap();
+    let error = error_line(&mut dir.command("check bad.yaml")).await;
     assert!(
         error.contains("bad.yaml:3: pools.default.health.interval: \"10\" needs a unit"),
         "{error}"
     );
-    assert!(!home.path("steelyard.db").exists());
+    assert!(!dir.path("steelyard.db").exists());
 }
 
 #[tokio::test]
 async fn flags_set_the_workers_the_strategy_and_the_database() {
-    let home = Home::new();
+    let dir = TestDir::new();
     let flags = "serve --workers 3 --strategy Round_Robin --database sqlite://own.db";
-    let balancer = home.start(&mut home.command(flags)).await;
+    let balancer = dir.start(&mut dir.command(flags)).await;
     assert_eq!(balancer.ok("GET /api/pools", "").await["pools"][0]["strategy"], "round-robin");
-    assert!(home.path("own.db").exists());
-    assert_eq!(balancer.threads("worker-"), 3);
+    assert!(dir.path("own.db").exists());
+    assert_eq!(balancer.thread_count("worker-"), 3);
 }

@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::{
-    access::guarded,
+    access::start_with_tokens,
     support::{
-        Backend, Balancer, Home, Port,
-        http1::{GET, OK, Wire, puppet_show},
-        soon,
+        Backend, Balancer, Port, TestDir,
+        http1::{GET, OK, SocketExt, with_mock},
+        with_timeout,
     },
 };
 
@@ -23,8 +23,8 @@ async fn servers_are_managed_from_the_command_line() {
     let (balancer, a) = (Balancer::start().await, Backend::start("a"));
     let added = json(&balancer, &format!("servers add {} --id a --label zone=east", a.url())).await;
     assert_eq!(added["labels"], json!({"zone": "east"}));
-    balancer.until_state("a", "healthy").await;
-    balancer.tally(12).await;
+    balancer.wait_for_state("a", "healthy").await;
+    balancer.count_bodies(12).await;
     assert_eq!(json(&balancer, "servers weight a 2.5").await["weight"], 2.5);
     assert_eq!(json(&balancer, "servers drain a").await["state"], "draining");
     let table = balancer.run("servers list").await.unwrap();
@@ -45,14 +45,14 @@ async fn servers_are_managed_from_the_command_line() {
 
 #[tokio::test]
 async fn each_failure_names_its_fix() {
-    let (balancer, nowhere) = (guarded("").await, Port::reserve());
+    let (balancer, closed_port) = (start_with_tokens("").await, Port::reserve());
     for (arguments, advice) in [
         ("status".to_owned(), "set STEELYARD_READ_TOKEN"),
         ("watch".to_owned(), "set STEELYARD_READ_TOKEN"),
         ("reload --token-file read.token".to_owned(), "use the admin token"),
         ("servers list --pool nope --token-file read.token".to_owned(), "no pool nope"),
         ("servers weight a -1".to_owned(), "weight"),
-        (format!("status --admin {}", nowhere.address()), "connection refused"),
+        (format!("status --admin {}", closed_port.address()), "connection refused"),
         (format!("status --admin {}", balancer.proxy), "not the proxy's"),
     ] {
         let error = balancer.run(&arguments).await.unwrap_err();
@@ -62,14 +62,14 @@ async fn each_failure_names_its_fix() {
 
 #[tokio::test]
 async fn drain_waits_for_the_last_request() {
-    let (balancer, puppet) = puppet_show().await;
-    let (_client, mut server, _) = puppet.receive(&balancer, GET).await;
-    let impatient = balancer.run("servers drain p --wait --timeout 200ms").await.unwrap_err();
-    assert!(impatient.contains("still has 1 request"), "{impatient}");
+    let (balancer, mock) = with_mock().await;
+    let (_client, mut server, _) = mock.receive(&balancer, GET).await;
+    let timeout_error = balancer.run("servers drain p --wait --timeout 200ms").await.unwrap_err();
+    assert!(timeout_error.contains("still has 1 request"), "{timeout_error}");
     balancer.ok("POST /api/servers/p/enable", "").await;
     let finish = async {
-        balancer.until_state("p", "draining").await;
-        server.say(OK).await;
+        balancer.wait_for_state("p", "draining").await;
+        server.send(OK).await;
     };
     let (drained, ()) = tokio::join!(json(&balancer, "servers drain p --wait"), finish);
     assert_eq!(drained["in_flight"], 0);
@@ -77,9 +77,9 @@ async fn drain_waits_for_the_last_request() {
 
 #[tokio::test]
 async fn watch_prints_each_event_once_across_a_restart() {
-    let (home, port) = (Home::new(), Port::reusable());
+    let (dir, port) = (TestDir::new(), Port::reusable());
     let serve = format!("serve --admin {}", port.address());
-    let balancer = home.start(&mut home.command(&serve)).await;
+    let balancer = dir.start(&mut dir.command(&serve)).await;
     let mut watch = balancer
         .command("watch --json")
         .stdout(Stdio::piped())
@@ -88,7 +88,8 @@ async fn watch_prints_each_event_once_across_a_restart() {
         .unwrap();
     let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
     let mut next = async || {
-        serde_json::from_str::<Value>(&soon(lines.next_line()).await.unwrap().unwrap()).unwrap()
+        serde_json::from_str::<Value>(&with_timeout(lines.next_line()).await.unwrap().unwrap())
+            .unwrap()
     };
     assert_eq!(next().await["kind"], "started");
     balancer.add("first", "127.0.0.1:1").await;
@@ -96,7 +97,7 @@ async fn watch_prints_each_event_once_across_a_restart() {
     // This takes the event to disk with it.
     balancer.ok("PATCH /api/servers/first", "").await;
     balancer.crash().await;
-    let balancer = home.start(&mut home.command(&serve)).await;
+    let balancer = dir.start(&mut dir.command(&serve)).await;
     for id in 0..20 {
         balancer.add(&id.to_string(), "127.0.0.1:1").await;
     }
@@ -106,9 +107,9 @@ async fn watch_prints_each_event_once_across_a_restart() {
 }
 
 #[tokio::test]
-async fn a_backup_taken_amid_writes_opens_whole() {
-    let home = Home::new();
-    let balancer = home.start(&mut home.command("serve --database live.db")).await;
+async fn a_backup_taken_during_writes_is_complete() {
+    let dir = TestDir::new();
+    let balancer = dir.start(&mut dir.command("serve --database live.db")).await;
     let add = async |ids: std::ops::Range<u32>| {
         for id in ids {
             balancer.add(&id.to_string(), "127.0.0.1:1").await;
@@ -116,9 +117,9 @@ async fn a_backup_taken_amid_writes_opens_whole() {
     };
     add(0..50).await;
     tokio::join!(balancer.run("backup copy.db"), add(50..150)).0.unwrap();
-    assert_eq!(fs::metadata(home.path("copy.db")).unwrap().permissions().mode() & 0o077, 0);
-    let restored = Home::new();
-    fs::copy(home.path("copy.db"), restored.path("steelyard.db")).unwrap();
+    assert_eq!(fs::metadata(dir.path("copy.db")).unwrap().permissions().mode() & 0o077, 0);
+    let restored = TestDir::new();
+    fs::copy(dir.path("copy.db"), restored.path("steelyard.db")).unwrap();
     let servers = restored.serve("").await.servers().await;
     assert!(
         servers.len() >= 50 && servers.iter().zip(0..).all(|(it, id)| it["id"] == format!("{id}"))

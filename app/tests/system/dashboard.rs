@@ -8,18 +8,18 @@ use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
 
-use crate::support::{Backend, Balancer, Port, soon, until};
+use crate::support::{Backend, Balancer, Port, wait_until, with_timeout};
 
-struct Viewer(WebSocketStream<MaybeTlsStream<TcpStream>>);
+struct DashboardSocket(WebSocketStream<MaybeTlsStream<TcpStream>>);
 
-impl Viewer {
+impl DashboardSocket {
     async fn open(balancer: &Balancer, query: &str) -> Self {
         let url = format!("{}/ws{query}", balancer.admin.replace("http", "ws"));
         Self(tokio_tungstenite::connect_async(url).await.unwrap().0)
     }
 
     async fn next(&mut self) -> Value {
-        serde_json::from_str(soon(self.0.next()).await.unwrap().unwrap().to_text().unwrap())
+        serde_json::from_str(with_timeout(self.0.next()).await.unwrap().unwrap().to_text().unwrap())
             .unwrap()
     }
 }
@@ -28,7 +28,7 @@ impl Viewer {
 async fn the_html_holds_the_current_servers_and_their_text_stays_text() {
     let (balancer, backend) = (Balancer::start().await, Backend::start("a"));
     let labels = json!({"note": "</script><img src=x>"});
-    balancer.admit(json!({"id": "web-1", "url": backend.url(), "labels": labels})).await;
+    balancer.register_healthy(json!({"id": "web-1", "url": backend.url(), "labels": labels})).await;
 
     for (path, status, words) in [
         ("/pools/default", 200, "note=&lt;/script&gt;&lt;img src=x&gt;"),
@@ -48,16 +48,16 @@ async fn the_html_holds_the_current_servers_and_their_text_stays_text() {
 async fn a_snapshot_and_its_changes_add_up_to_what_the_api_lists() {
     let [a, b, c] = ["a", "b", "c"].map(Backend::start);
     let balancer = Balancer::with(&[&a, &b]).await;
-    let mut script = Viewer::open(&balancer, "").await;
+    let mut script = DashboardSocket::open(&balancer, "").await;
     let (mut seen, mut events) = (BTreeMap::new(), Vec::new());
     let mut message = script.next().await;
     assert_eq!(message["type"], "snapshot");
     balancer.ok("DELETE /api/servers/a", "").await;
-    balancer.admit(json!({"id": "c", "url": c.url()})).await;
+    balancer.register_healthy(json!({"id": "c", "url": c.url()})).await;
 
     let listed =
         (balancer.servers().await, balancer.ok("GET /api/events", "").await["events"].clone());
-    soon(async {
+    with_timeout(async {
         loop {
             let part = |name: &str| message[name].as_array().unwrap().clone();
             seen.extend(
@@ -80,7 +80,7 @@ async fn a_snapshot_and_its_changes_add_up_to_what_the_api_lists() {
 }
 
 #[tokio::test]
-async fn a_viewer_that_never_reads_holds_up_no_one() {
+async fn a_dashboard_that_never_reads_blocks_no_other_client() {
     let balancer = Balancer::start().await;
     let backend = Backend::start("a");
     // Some 8 MB in a snapshot, which is more than the sockets between them hold.
@@ -91,28 +91,28 @@ async fn a_viewer_that_never_reads_holds_up_no_one() {
         )
     };
     futures_util::stream::iter(0..1000).map(register).buffer_unordered(32).count().await;
-    let _stuck = Viewer::open(&balancer, "").await;
+    let _stuck = DashboardSocket::open(&balancer, "").await;
 
-    let mut page = Viewer::open(&balancer, "?page=/pools").await;
+    let mut page = DashboardSocket::open(&balancer, "?page=/pools").await;
     assert_eq!(page.next().await["pools"][0]["rows"][0]["view"]["servers"], 1000);
-    assert_eq!(balancer.tally(20).await, json!({"a": 20}));
+    assert_eq!(balancer.count_bodies(20).await, json!({"a": 20}));
     page.0.send("/requests".into()).await.unwrap();
-    soon(async { while page.next().await["requests"][0][0]["status"] != 200 {} }).await;
+    with_timeout(async { while page.next().await["requests"][0][0]["status"] != 200 {} }).await;
 }
 
 #[tokio::test]
-async fn the_tail_shows_retries_and_refusals_but_no_secret() {
+async fn request_samples_show_retries_and_refusals_but_no_secret() {
     let (balancer, live, dead) = (Balancer::start().await, Backend::start("live"), Port::reserve());
     balancer.get("/early").await;
     balancer.add("dead", dead.address()).await;
     balancer.add("live", live.url()).await;
-    balancer.ask("GET /cart;jsessionid=hunter2/add?token=hunter2 HTTP/1.1\r\nhost: x\r\nauthorization: hunter2\r\n\r\n").await;
+    balancer.send_raw("GET /cart;jsessionid=hunter2/add?token=hunter2 HTTP/1.1\r\nhost: x\r\nauthorization: hunter2\r\n\r\n").await;
 
-    let tail = balancer.ok("GET /api/requests", "").await;
+    let samples = balancer.ok("GET /api/requests", "").await;
     let fields = |n: usize| {
         json!(
             ["path", "status", "server", "tried", "retries", "refusal"]
-                .map(|field| &tail["requests"][n][field])
+                .map(|field| &samples["requests"][n][field])
         )
     };
     assert_eq!(
@@ -120,8 +120,8 @@ async fn the_tail_shows_retries_and_refusals_but_no_secret() {
         json!(["/early", 503, null, [], 0, "No server is available for this request."])
     );
     assert_eq!(fields(1), json!(["/cart/add", 200, "live", ["dead"], 1, null]));
-    assert!(!tail.to_string().contains("hunter2"));
-    until("its probes say why it is dead", async || {
+    assert!(!samples.to_string().contains("hunter2"));
+    wait_until("its probes say why it is dead", async || {
         balancer.ok("GET /api/servers/dead/probes", "").await["probes"][0]["failure"]
             == "connection refused"
     })
@@ -130,49 +130,49 @@ async fn the_tail_shows_retries_and_refusals_but_no_secret() {
 
 #[tokio::test]
 async fn events_outlive_a_restart_and_are_not_logged_again() {
-    let (mut balancer, nowhere) = (Balancer::start().await, Port::reserve());
-    balancer.add("a", nowhere.address()).await;
+    let (mut balancer, closed_port) = (Balancer::start().await, Port::reserve());
+    balancer.add("a", closed_port.address()).await;
     balancer.ok("PATCH /api/servers/a", "weight=2").await;
     let before = balancer.ok("GET /api/events", "").await["events"].as_array().unwrap().clone();
     balancer.signal(Signal::TERM);
     balancer.exit().await;
 
     let balancer =
-        balancer.home.start(&mut balancer.home.command("serve --config steelyard.yaml")).await;
+        balancer.dir.start(&mut balancer.dir.command("serve --config steelyard.yaml")).await;
     let after = balancer.ok("GET /api/events", "").await["events"].as_array().unwrap().clone();
     assert_eq!(after[..3], before);
     assert_eq!((&after[3]["kind"], &after[3]["seq"]), (&json!("started"), &json!(4)));
     balancer.ok("DELETE /api/servers/a", "").await;
-    until("the removal is logged", async || balancer.home.log().contains("a is gone")).await;
-    assert!(!balancer.home.log().contains("weight"));
+    wait_until("the removal is logged", async || balancer.dir.log().contains("a is gone")).await;
+    assert!(!balancer.dir.log().contains("weight"));
 }
 
 #[tokio::test]
-async fn the_tail_shows_cut_replies_and_clients_that_left() {
+async fn request_samples_show_truncated_replies_and_clients_that_left() {
     let balancer = Balancer::start().await;
     balancer.ok("POST /api/stubs", "id=a").await;
-    balancer.until_state("a", "healthy").await;
+    balancer.wait_for_state("a", "healthy").await;
     balancer.ok("PATCH /api/stubs/a", "fault=cut").await;
     assert!(balancer.client.get(&balancer.proxy).send().await.unwrap().text().await.is_err());
 
     balancer.ok("PATCH /api/stubs/a", "fault=hang").await;
     tokio::select! {
         _ = balancer.get("/") => panic!("it answered"),
-        () = until("it has the request", async || balancer.ok("GET /api/stubs/a", "").await["requests"] == 2) => {}
+        () = wait_until("it has the request", async || balancer.ok("GET /api/stubs/a", "").await["requests"] == 2) => {}
     }
-    let mut tail = Value::Null;
-    until("both are listed", async || {
-        tail = balancer.ok("GET /api/requests", "").await["requests"].take();
-        tail[1].is_object()
+    let mut samples = Value::Null;
+    wait_until("both are listed", async || {
+        samples = balancer.ok("GET /api/requests", "").await["requests"].take();
+        samples[1].is_object()
     })
     .await;
-    let fields = |n: usize| json!(["status", "server", "cut_off"].map(|field| &tail[n][field]));
+    let fields = |n: usize| json!(["status", "server", "cut_off"].map(|field| &samples[n][field]));
     assert_eq!([fields(0), fields(1)], [json!([200, "a", true]), json!([499, "a", false])]);
     assert_eq!(balancer.ok("GET /api/stats", "").await["cut_off"], 1);
 }
 
 #[tokio::test]
-async fn the_bundle_is_small_packed_and_kept_for_good() {
+async fn the_bundle_is_small_compressed_and_cached_as_immutable() {
     let balancer = Balancer::start().await;
     let page = balancer.request("GET /").send().await.unwrap().text().await.unwrap();
     let path = page.split('\'').find(|part| part.ends_with(".wasm")).unwrap();

@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 use stub_sdk::Stubs;
 
-use crate::support::{Backend, Balancer, Home, until};
+use crate::support::{Backend, Balancer, TestDir, wait_until};
 
 async fn drill(balancer: &Balancer, body: Value) -> Value {
     let mut report = balancer.ok("POST /api/drill", body).await;
-    until("the drill is over", async || {
+    wait_until("the drill is over", async || {
         report = balancer.ok("GET /api/drill", "").await;
         report["verdict"] != "running"
     })
@@ -18,13 +18,13 @@ async fn drill(balancer: &Balancer, body: Value) -> Value {
 async fn assert_nothing_is_left(balancer: &Balancer) {
     assert_eq!(balancer.ok("GET /api/pools", "").await["pools"].as_array().unwrap().len(), 1);
     assert_eq!(balancer.ok("GET /api/routes", "").await["edited"], false);
-    let stubs = Stubs::in_folder(balancer.home.path("steelyard-stubs")).unwrap();
+    let stubs = Stubs::in_folder(balancer.dir.path("steelyard-stubs")).unwrap();
     assert_eq!(stubs.ids().await.unwrap(), []);
 }
 
 #[tokio::test]
 async fn a_drill_times_its_incident_and_keeps_away_from_real_servers() {
-    let balancer = Home::new().serve("routes: [{path: /, pool: default}]").await;
+    let balancer = TestDir::new().serve("routes: [{path: /, pool: default}]").await;
     let real = Backend::start("real");
     balancer.add("real", real.url()).await;
     let yaml = "
@@ -83,7 +83,7 @@ async fn a_drill_that_is_stopped_tidies_up() {
     let balancer = Balancer::start().await;
     let endless = json!({"yaml": "steps: [spawn: [a, b], load: {rate: 10}, wait: 10m]"});
     balancer.ok("POST /api/drill", &endless).await;
-    until("it has its servers", async || balancer.servers().await.len() == 2).await;
+    wait_until("it has its servers", async || balancer.servers().await.len() == 2).await;
     assert_eq!(balancer.call("POST /api/drill", &endless).await.0, 409);
     assert_eq!(balancer.ok("DELETE /api/drill", "").await["verdict"], "stopped");
     assert_nothing_is_left(&balancer).await;
@@ -105,7 +105,7 @@ async fn a_load_from_the_api_goes_only_to_the_balancers_own_listener() {
     }
     let load = json!({"rate": 200, "duration": "100ms", "path": format!("//{elsewhere}/"), "host": elsewhere});
     balancer.ok("POST /api/load", load).await;
-    until("all are answered", async || {
+    wait_until("all are answered", async || {
         balancer.ok("GET /api/load", "").await["servers"] == json!({"own": 20})
     })
     .await;

@@ -2,7 +2,7 @@
 
 use crate::support::{
     Backend, Balancer,
-    http1::{GET, Wire, field, puppet_show},
+    http1::{GET, SocketExt, field, with_mock},
 };
 
 #[tokio::test]
@@ -25,10 +25,10 @@ async fn requests_that_cannot_be_forwarded_safely_reach_no_server() {
         ("not http at all\r\n\r\n".into(), 400),
     ] {
         let mut client = balancer.connect().await;
-        client.say(&request).await;
-        assert_eq!(client.hear_reply().await.0, status, "{request}");
+        client.send(&request).await;
+        assert_eq!(client.read_reply().await.0, status, "{request}");
         assert_eq!(
-            client.hear_rest().await,
+            client.read_rest().await,
             "",
             "what follows is not read as a request: {request}"
         );
@@ -42,9 +42,9 @@ async fn requests_that_cannot_be_forwarded_safely_reach_no_server() {
         ("GET relative HTTP/1.1\r\nhost: a\r\n\r\n", 400),
         ("CONNECT shop.test:443 HTTP/1.1\r\nhost: shop.test\r\n\r\n", 501),
     ] {
-        assert_eq!(balancer.ask(request).await.0, status, "{request}");
+        assert_eq!(balancer.send_raw(request).await.0, status, "{request}");
     }
-    assert_eq!(backend.seen(), 0);
+    assert_eq!(backend.request_count(), 0);
 }
 
 #[tokio::test]
@@ -58,37 +58,37 @@ async fn a_chunked_request_may_follow_one_with_a_length() {
     ]
     .repeat(2)
     {
-        client.say(&format!("POST / HTTP/1.1\r\nhost: a\r\n{rest}")).await;
-        assert_eq!(client.hear_reply().await.0, 200);
+        client.send(&format!("POST / HTTP/1.1\r\nhost: a\r\n{rest}")).await;
+        assert_eq!(client.read_reply().await.0, 200);
         assert_eq!(backend.state().requests.pop().unwrap().body(), "hi");
     }
 }
 
 #[tokio::test]
 async fn a_bad_chunk_is_a_400_and_the_server_never_sees_the_body_end() {
-    let (balancer, puppet) = puppet_show().await;
+    let (balancer, mock) = with_mock().await;
     let start = "POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n2\r\nhi\r\n";
-    let (mut client, mut server, _) = puppet.receive(&balancer, start).await;
-    server.hear("hi\r\n").await;
-    client.say("zz\r\n").await;
-    assert_eq!(client.hear_reply().await.0, 400);
-    assert_eq!(server.hear_rest().await, "");
+    let (mut client, mut server, _) = mock.receive(&balancer, start).await;
+    server.read_until("hi\r\n").await;
+    client.send("zz\r\n").await;
+    assert_eq!(client.read_reply().await.0, 400);
+    assert_eq!(server.read_rest().await, "");
     assert_eq!(balancer.server("p").await["failures"], 0);
 }
 
 #[tokio::test]
 async fn a_reply_that_cannot_be_passed_on_is_a_502() {
-    let (balancer, puppet) = puppet_show().await;
+    let (balancer, mock) = with_mock().await;
     for reply in [
         "SSH-2.0-OpenSSH\r\n\r\n",
         "HTTP/1.1 200 OK\r\ncontent-length: 1\r\ncontent-length: 2\r\n\r\nhi",
         "HTTP/1.1 200 OK\r\ntransfer-encoding: gzip, chunked\r\n\r\n0\r\n\r\n",
         "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: unasked\r\n\r\n",
     ] {
-        let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-        server.say(reply).await;
+        let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+        server.send(reply).await;
         assert_eq!(
-            client.hear_reply().await,
+            client.read_reply().await,
             (502, "The server's reply is not valid HTTP.\n".into()),
             "{reply}"
         );
@@ -96,9 +96,9 @@ async fn a_reply_that_cannot_be_passed_on_is_a_502() {
 }
 
 #[tokio::test]
-async fn old_forms_in_a_reply_are_mended() {
-    let (balancer, puppet) = puppet_show().await;
-    for (fields, name, mended) in [
+async fn obsolete_syntax_in_a_reply_is_normalized() {
+    let (balancer, mock) = with_mock().await;
+    for (fields, name, normalized) in [
         ("x-long: one\r\n two\r\ncontent-length: 2\r\n\r\nhi", "x-long", Some("one two")),
         ("x-spaced : 1\r\ncontent-length: 2\r\n\r\nhi", "x-spaced", Some("1")),
         ("content-length: 2, 2\r\n\r\nhi", "content-length", Some("2")),
@@ -108,18 +108,22 @@ async fn old_forms_in_a_reply_are_mended() {
             None,
         ),
     ] {
-        let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-        server.say(&format!("HTTP/1.1 200 OK\r\nconnection: close\r\n{fields}")).await;
-        let head = client.hear_head().await;
-        assert_eq!((field(&head, name), field(&head, "date").is_some()), (mended, true), "{head}");
-        client.hear("hi").await;
+        let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+        server.send(&format!("HTTP/1.1 200 OK\r\nconnection: close\r\n{fields}")).await;
+        let head = client.read_head().await;
+        assert_eq!(
+            (field(&head, name), field(&head, "date").is_some()),
+            (normalized, true),
+            "{head}"
+        );
+        client.read_until("hi").await;
     }
 }
 
 #[tokio::test]
 async fn replies_without_a_body_leave_the_connection_in_step() {
-    let (balancer, puppet) = puppet_show().await;
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
+    let (balancer, mock) = with_mock().await;
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
     let head_request = GET.replace("GET", "HEAD");
     for (reply, next) in [
         ("304 Not Modified\r\netag: \"1\"", GET),
@@ -127,27 +131,27 @@ async fn replies_without_a_body_leave_the_connection_in_step() {
         ("200 OK\r\ncontent-length: 70", &head_request),
         ("200 OK\r\ntransfer-encoding: chunked", GET),
     ] {
-        server.say(&format!("HTTP/1.1 {reply}\r\n\r\n")).await;
-        let head = client.hear_head().await;
+        server.send(&format!("HTTP/1.1 {reply}\r\n\r\n")).await;
+        let head = client.read_head().await;
         assert!(head.starts_with(&format!("HTTP/1.1 {}", &reply[..6])), "{head}");
         assert_eq!(field(&head, "content-length"), field(reply, "content-length"), "{head}");
-        client.say(next).await;
-        server.hear_head().await;
+        client.send(next).await;
+        server.read_head().await;
     }
 }
 
 #[tokio::test]
 async fn an_http_1_0_client_keeps_its_connection_if_it_asks_and_never_gets_chunks() {
-    let (balancer, puppet) = puppet_show().await;
+    let (balancer, mock) = with_mock().await;
     let request = "GET / HTTP/1.0\r\nconnection: keep-alive\r\n\r\n";
-    let (mut client, mut server, head) = puppet.receive(&balancer, request).await;
+    let (mut client, mut server, head) = mock.receive(&balancer, request).await;
     assert!(head.starts_with("GET / HTTP/1.1") && field(&head, "via") == Some("1.0 steelyard"));
-    server.say("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await;
-    assert_eq!(field(&client.hear_head().await, "connection"), Some("keep-alive"));
+    server.send("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await;
+    assert_eq!(field(&client.read_head().await, "connection"), Some("keep-alive"));
 
-    client.say(request).await;
-    server.hear_head().await;
-    server.say("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n").await;
-    let reply = client.hear_rest().await;
+    client.send(request).await;
+    server.read_head().await;
+    server.send("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n").await;
+    let reply = client.read_rest().await;
     assert!(reply.ends_with("\r\n\r\nhi") && !reply.contains("keep-alive"), "{reply}");
 }

@@ -6,35 +6,35 @@ use hyper::Response;
 
 use crate::support::{
     Balancer,
-    http1::{GET, Wire},
-    http2::{Puppet, connect, request, text},
-    soon,
+    http1::{GET, SocketExt},
+    http2::{MockH2Backend, connect, request, text},
+    with_timeout,
 };
 
 #[tokio::test]
 async fn an_http_2_servers_reset_leaves_an_http_1_client_a_broken_transfer() {
     let balancer = Balancer::with_pool("protocol: h2").await;
-    let mut puppet = Puppet::join(&balancer, "p", 100).await;
+    let mut mock = MockH2Backend::register(&balancer, "p", 100).await;
     for reason in [Reason::CANCEL, Reason::NO_ERROR, Reason::INTERNAL_ERROR] {
         let mut client = balancer.connect().await;
-        client.say(GET).await;
-        let (_, request, mut reply) = puppet.next().await;
+        client.send(GET).await;
+        let (_, request, mut reply) = mock.next().await;
         assert_eq!(request.uri(), "http://shop.test/");
         assert!(!request.headers().contains_key("host"));
         let mut body = reply.send_response(Response::new(()), false).unwrap();
         body.send_data("half".into(), false).unwrap();
-        client.hear("half\r\n").await;
+        client.read_until("half\r\n").await;
         body.send_reset(reason);
-        assert_eq!(client.hear_rest().await, "", "{reason}");
+        assert_eq!(client.read_rest().await, "", "{reason}");
     }
 }
 
 #[tokio::test]
 async fn a_grpc_call_that_fails_after_a_body_brings_its_status_to_either_kind_of_client() {
     let balancer = Balancer::with_pool("protocol: h2").await;
-    let mut puppet = Puppet::join(&balancer, "p", 100).await;
+    let mut mock = MockH2Backend::register(&balancer, "p", 100).await;
     let mut fail_midway = async || {
-        let (_, request, mut reply) = puppet.next().await;
+        let (_, request, mut reply) = mock.next().await;
         assert_eq!(request.headers()["te"], "trailers");
         let head = Response::builder().header("content-type", "application/grpc").body(()).unwrap();
         let mut body = reply.send_response(head, false).unwrap();
@@ -47,26 +47,26 @@ async fn a_grpc_call_that_fails_after_a_body_brings_its_status_to_either_kind_of
     call.headers_mut().insert("te", "trailers".parse().unwrap());
     let (reply, _) = connect(&balancer).await.send_request(call, true).unwrap();
     fail_midway().await;
-    let mut body = soon(reply).await.unwrap().into_body();
-    assert_eq!(soon(body.data()).await.unwrap().unwrap(), "first");
-    assert_eq!(soon(body.trailers()).await.unwrap().unwrap()["grpc-status"], "13");
+    let mut body = with_timeout(reply).await.unwrap().into_body();
+    assert_eq!(with_timeout(body.data()).await.unwrap().unwrap(), "first");
+    assert_eq!(with_timeout(body.trailers()).await.unwrap().unwrap()["grpc-status"], "13");
 
     let mut client = balancer.connect().await;
-    client.say("POST / HTTP/1.1\r\nhost: a\r\nte: trailers\r\n\r\n").await;
+    client.send("POST / HTTP/1.1\r\nhost: a\r\nte: trailers\r\n\r\n").await;
     fail_midway().await;
-    client.hear("first\r\n0\r\ngrpc-status: 13\r\n\r\n").await;
+    client.read_until("first\r\n0\r\ngrpc-status: 13\r\n\r\n").await;
 }
 
 #[tokio::test]
-async fn a_clients_trailers_claim_nothing_that_its_head_could_not() {
+async fn forwarded_headers_are_removed_from_a_clients_trailers() {
     let balancer = Balancer::with_pool("protocol: h2").await;
-    let mut puppet = Puppet::join(&balancer, "p", 100).await;
+    let mut mock = MockH2Backend::register(&balancer, "p", 100).await;
     let mut client = balancer.connect().await;
-    client.say("POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n").await;
-    client.say("0\r\nx-real-ip: 10.0.0.1\r\nx-sum: 7\r\n\r\n").await;
-    let (_, mut request, _reply) = puppet.next().await;
-    while soon(request.body_mut().data()).await.is_some() {}
-    let trailers = soon(request.body_mut().trailers()).await.unwrap().unwrap();
+    client.send("POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n").await;
+    client.send("0\r\nx-real-ip: 10.0.0.1\r\nx-sum: 7\r\n\r\n").await;
+    let (_, mut request, _reply) = mock.next().await;
+    while with_timeout(request.body_mut().data()).await.is_some() {}
+    let trailers = with_timeout(request.body_mut().trailers()).await.unwrap().unwrap();
     assert_eq!(Vec::from_iter(trailers.keys()), ["x-sum"]);
 }
 
@@ -74,10 +74,12 @@ async fn a_clients_trailers_claim_nothing_that_its_head_could_not() {
 async fn a_post_that_an_http_2_server_refused_unread_goes_to_another() {
     for (reason, status) in [(Reason::REFUSED_STREAM, 200), (Reason::INTERNAL_ERROR, 502)] {
         let balancer = Balancer::with_pool("protocol: h2").await;
-        let (mut a, mut b) =
-            (Puppet::join(&balancer, "a", 9).await, Puppet::join(&balancer, "b", 9).await);
+        let (mut a, mut b) = (
+            MockH2Backend::register(&balancer, "a", 9).await,
+            MockH2Backend::register(&balancer, "b", 9).await,
+        );
         let mut client = balancer.connect().await;
-        client.say("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 5\r\n\r\nwhole").await;
+        client.send("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 5\r\n\r\nwhole").await;
         let (_, request, mut reply) = a.next().await;
         assert_eq!(text(request.into_body()).await.unwrap(), "whole");
         reply.send_reset(reason);
@@ -86,21 +88,21 @@ async fn a_post_that_an_http_2_server_refused_unread_goes_to_another() {
             assert_eq!(text(request.into_body()).await.unwrap(), "whole");
             reply.send_response(Response::new(()), true).unwrap();
         }
-        assert_eq!(client.hear_reply().await.0, status);
+        assert_eq!(client.read_reply().await.0, status);
     }
 }
 
 #[tokio::test]
 async fn streams_share_a_connection_up_to_the_servers_limit_and_then_get_another() {
     let balancer = Balancer::with_pool("protocol: h2").await;
-    let (mut puppet, mut client) =
-        (Puppet::join(&balancer, "p", 2).await, connect(&balancer).await);
+    let (mut mock, mut client) =
+        (MockH2Backend::register(&balancer, "p", 2).await, connect(&balancer).await);
     let (mut connections, mut open) = (Vec::new(), Vec::new());
     for _ in 0..5 {
         let (reply, _) = client.send_request(request("GET"), true).unwrap();
-        let (connection, _, mut server) = puppet.next().await;
+        let (connection, _, mut server) = mock.next().await;
         let endless = server.send_response(Response::new(()), false).unwrap();
-        open.push((endless, soon(reply).await.unwrap()));
+        open.push((endless, with_timeout(reply).await.unwrap()));
         connections.push(connection);
     }
     assert_eq!(connections, [0, 0, 1, 1, 2]);
@@ -109,12 +111,12 @@ async fn streams_share_a_connection_up_to_the_servers_limit_and_then_get_another
 #[tokio::test]
 async fn a_burst_keeps_within_a_low_stream_limit_from_the_first_request() {
     let balancer = Balancer::with_pool("protocol: h2").await;
-    let mut puppet = Puppet::join(&balancer, "p", 4).await;
-    let burst = join_all((0..30).map(|_| balancer.ask("POST / HTTP/1.1\r\nhost: a\r\n\r\n")));
+    let mut mock = MockH2Backend::register(&balancer, "p", 4).await;
+    let burst = join_all((0..30).map(|_| balancer.send_raw("POST / HTTP/1.1\r\nhost: a\r\n\r\n")));
     let answer_once_all_have_come = async {
         let mut open = Vec::new();
         for _ in 0..30 {
-            open.push(puppet.next().await);
+            open.push(mock.next().await);
         }
         for (_, _, reply) in &mut open {
             reply.send_response(Response::new(()), true).unwrap();

@@ -5,11 +5,11 @@ use rustix::process::{Resource, Signal, getrlimit, setrlimit};
 use tokio::net::TcpStream;
 
 use crate::support::{
-    Balancer, Home,
-    http1::{GET, OK, Puppet, Wire, field},
+    Balancer, TestDir,
+    http1::{GET, MockBackend, OK, SocketExt, field},
 };
 
-const CROWD: usize = 400;
+const CLIENTS: usize = 400;
 
 /// The usual soft limit is 1024, and all tests share it.
 fn raise_descriptor_limit() {
@@ -20,23 +20,23 @@ fn raise_descriptor_limit() {
 
 /// A balancer with one worker, and its clients that have each had a reply. Their requests share the
 /// one connection that is returned.
-async fn idle_crowd() -> (Balancer, Vec<TcpStream>, TcpStream) {
+async fn idle_clients() -> (Balancer, Vec<TcpStream>, TcpStream) {
     raise_descriptor_limit();
-    let home = Home::new();
-    let balancer = home.start(&mut home.command("serve --workers 1")).await;
-    let puppet = Puppet::join(&balancer, "p").await;
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
+    let dir = TestDir::new();
+    let balancer = dir.start(&mut dir.command("serve --workers 1")).await;
+    let mock = MockBackend::register(&balancer, "p").await;
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
     let mut clients = Vec::new();
     loop {
-        server.say(OK).await;
-        client.hear_reply().await;
+        server.send(OK).await;
+        client.read_reply().await;
         clients.push(client);
-        if clients.len() == CROWD {
+        if clients.len() == CLIENTS {
             return (balancer, clients, server);
         }
         client = balancer.connect().await;
-        client.say(GET).await;
-        server.hear_head().await;
+        client.send(GET).await;
+        server.read_head().await;
     }
 }
 
@@ -46,13 +46,13 @@ async fn requests_from_400_connections_at_once_all_get_their_reply() {
     let balancer = Balancer::with_pool("slow_start: off").await;
     for id in ["stub-1", "stub-2"] {
         balancer.ok("POST /api/stubs", "").await;
-        balancer.until_state(id, "healthy").await;
+        balancer.wait_for_state(id, "healthy").await;
     }
-    let clients = join_all((0..CROWD).map(|_| balancer.connect())).await;
+    let clients = join_all((0..CLIENTS).map(|_| balancer.connect())).await;
     let three_requests = async |mut client: TcpStream| {
         for _ in 0..3 {
-            client.say(GET).await;
-            let (status, body) = client.hear_reply().await;
+            client.send(GET).await;
+            let (status, body) = client.read_reply().await;
             assert_eq!(status, 200, "{body}");
         }
     };
@@ -63,32 +63,32 @@ async fn requests_from_400_connections_at_once_all_get_their_reply() {
 }
 
 #[tokio::test]
-async fn an_idle_client_may_go_on_in_any_way_whether_or_not_it_kept_its_buffers() {
-    let (_balancer, mut clients, mut server) = idle_crowd().await;
+async fn an_idle_client_can_send_more_requests_whether_or_not_it_kept_its_buffers() {
+    let (_balancer, mut clients, mut server) = idle_clients().await;
     let post = "POST /a HTTP/1.1\r\nhost: a\r\ncontent-length: 2\r\n\r\nhi";
     let (start, rest) = GET.split_at(20);
     // What comes behind a request, and what follows once that has been answered.
-    let sequels = [("", GET), ("\r\n", GET), (start, rest), (GET, "")];
-    for (client, (behind, later)) in clients.iter_mut().zip(sequels.iter().cycle()) {
-        client.say(&format!("{post}{behind}")).await;
-        assert!(server.hear("\r\n\r\nhi").await.starts_with("POST /a "));
-        server.say(OK).await;
-        assert_eq!(client.hear_reply().await, (200, "ok".into()));
+    let follow_ups = [("", GET), ("\r\n", GET), (start, rest), (GET, "")];
+    for (client, (pipelined, later)) in clients.iter_mut().zip(follow_ups.iter().cycle()) {
+        client.send(&format!("{post}{pipelined}")).await;
+        assert!(server.read_until("\r\n\r\nhi").await.starts_with("POST /a "));
+        server.send(OK).await;
+        assert_eq!(client.read_reply().await, (200, "ok".into()));
 
-        client.say(later).await;
-        assert_eq!(field(&server.hear_head().await, "host"), Some("shop.test"));
-        server.say(OK).await;
-        assert_eq!(client.hear_reply().await, (200, "ok".into()));
+        client.send(later).await;
+        assert_eq!(field(&server.read_head().await, "host"), Some("shop.test"));
+        server.send(OK).await;
+        assert_eq!(client.read_reply().await, (200, "ok".into()));
     }
 }
 
 #[tokio::test]
 async fn idle_clients_are_closed_at_a_stop_and_do_not_hold_it_up() {
-    let (mut balancer, clients, _server) = idle_crowd().await;
+    let (mut balancer, clients, _server) = idle_clients().await;
     balancer.signal(Signal::TERM);
     for mut client in clients {
-        assert_eq!(client.hear_rest().await, "");
+        assert_eq!(client.read_rest().await, "");
     }
     assert!(balancer.exit().await.success());
-    assert!(!balancer.home.log().contains("cut off"), "it waited out the grace period");
+    assert!(!balancer.dir.log().contains("cut off"), "it waited out the grace period");
 }

@@ -6,9 +6,9 @@ use serde_json::json;
 use tokio::{io::AsyncWriteExt, process::Command};
 
 use crate::support::{
-    Backend, Balancer, Home, Port,
-    http1::{GET, OK, Wire, puppet_show},
-    soon,
+    Backend, Balancer, Port, TestDir,
+    http1::{GET, OK, SocketExt, with_mock},
+    with_timeout,
 };
 
 /// The page, once `promtool` has found nothing to say of it.
@@ -18,8 +18,8 @@ pub async fn scrape(balancer: &Balancer) -> String {
     promtool.args(["check", "metrics"]).stdin(Stdio::piped()).stderr(Stdio::piped());
     let mut promtool = promtool.spawn().expect("promtool is not on PATH; `make test` fetches it");
     promtool.stdin.take().unwrap().write_all(page.as_bytes()).await.unwrap();
-    let verdict = soon(promtool.wait_with_output()).await.unwrap();
-    assert!(verdict.status.success(), "{}", String::from_utf8_lossy(&verdict.stderr));
+    let output = with_timeout(promtool.wait_with_output()).await.unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     page
 }
 
@@ -27,7 +27,7 @@ pub async fn scrape(balancer: &Balancer) -> String {
 async fn metrics_count_what_happened_and_lose_a_server_that_has_gone() {
     let (a, broken, dead) = (Backend::start("a"), Backend::failing("b", 500), Port::reserve());
     let routes = "routes: [{path: /b, pool: other, rate_limit: {window: 2/h}}]";
-    let balancer = Home::new().serve(routes).await;
+    let balancer = TestDir::new().serve(routes).await;
     scrape(&balancer).await;
     balancer.add("dead", dead.address()).await;
     balancer.add("a:1@x", a.url()).await;
@@ -37,8 +37,8 @@ async fn metrics_count_what_happened_and_lose_a_server_that_has_gone() {
     for path in ["/", "/", "/", "/b", "/b", "/b"] {
         balancer.get(path).await;
     }
-    balancer.ask("GET / HTTP/1.1\r\n\r\n").await;
-    balancer.until_state("dead", "unhealthy").await;
+    balancer.send_raw("GET / HTTP/1.1\r\n\r\n").await;
+    balancer.wait_for_state("dead", "unhealthy").await;
 
     let page = scrape(&balancer).await;
     for line in [
@@ -68,23 +68,26 @@ async fn metrics_count_what_happened_and_lose_a_server_that_has_gone() {
 
 #[tokio::test]
 async fn stats_give_totals_percentiles_and_every_byte() {
-    let (balancer, puppet) = puppet_show().await;
+    let (balancer, mock) = with_mock().await;
     assert!(balancer.ok("GET /api/stats", "").await["latency_ms"]["p50"].is_null());
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-    server.say(OK).await;
-    let mut heard = client.hear("\r\n\r\nok").await.len();
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+    server.send(OK).await;
+    let mut received = client.read_until("\r\n\r\nok").await.len();
     let upload = format!(
         "PUT / HTTP/1.1\r\nhost: a\r\ncontent-length: 20001\r\n\r\n{}!",
         "x".repeat(20_000)
     );
-    client.say(&upload).await;
-    server.hear("!").await;
-    server.say(&OK.replace("200 OK", "404 No")).await;
-    heard += client.hear("\r\n\r\nok").await.len();
+    client.send(&upload).await;
+    server.read_until("!").await;
+    server.send(&OK.replace("200 OK", "404 No")).await;
+    received += client.read_until("\r\n\r\nok").await.len();
 
     let stats = balancer.ok("GET /api/stats", "").await;
     assert_eq!(stats["statuses"], json!({"2xx": 1, "3xx": 0, "4xx": 1, "5xx": 0}));
-    assert_eq!([&stats["bytes_received"], &stats["bytes_sent"]], [GET.len() + upload.len(), heard]);
+    assert_eq!(
+        [&stats["bytes_received"], &stats["bytes_sent"]],
+        [GET.len() + upload.len(), received]
+    );
     let [p50, p99] = ["p50", "p99"].map(|rank| stats["latency_ms"][rank].as_f64().unwrap());
     assert!(0.0 < p50 && p50 <= p99);
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::{Balancer, until};
+use crate::support::{Balancer, wait_until};
 
 /// Whether `value` fits `schema`, as far as types, required keys and unknown keys go.
 fn fits(value: &Value, schema: &Value, document: &Value) -> bool {
@@ -72,7 +72,8 @@ async fn every_reply_is_as_the_document_says() {
         r#"{"host": ["a", "b"], "pool": "default", "rate_limit": {"rate": "5/s", "burst": 9}}"#;
     check("put", "/api/routes/{id}", route).await;
     check("post", "/api/load", r#"{"rate": 20, "duration": "1s"}"#).await;
-    until("there are samples", async || balancer.server("stub-1").await["requests"] != 0).await;
+    wait_until("there are samples", async || balancer.server("stub-1").await["requests"] != 0)
+        .await;
     for method in ["get", "patch", "delete"] {
         for (path, _) in
             document["paths"].as_object().unwrap().iter().filter(|it| it.1[method].is_object())

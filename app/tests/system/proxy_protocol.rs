@@ -10,12 +10,12 @@ use tokio::{
 
 use crate::{
     support::{
-        Backend, Balancer, Home,
-        http1::{GET, OK, Puppet, Wire},
-        soon,
-        tls::SITE,
+        Backend, Balancer, TestDir,
+        http1::{GET, MockBackend, OK, SocketExt},
+        tls::SITE_TLS,
+        with_timeout,
     },
-    tcp::{STREAM, staged},
+    tcp::{STREAM, with_tcp_mock},
 };
 
 const V1: &str = "PROXY TCP4 192.0.2.1 192.0.2.2 1111 443\r\n";
@@ -23,24 +23,24 @@ const SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 const TCP4: u8 = 0x11;
 const UDP4: u8 = 0x12;
 
-fn v2(family: u8, ends: [SocketAddr; 2], more: &[u8]) -> Vec<u8> {
-    let [SocketAddr::V4(from), SocketAddr::V4(to)] = ends else { panic!("not IPv4") };
+fn v2(family: u8, addresses: [SocketAddr; 2], more: &[u8]) -> Vec<u8> {
+    let [SocketAddr::V4(from), SocketAddr::V4(to)] = addresses else { panic!("not IPv4") };
     let ports = [from.port(), to.port()].map(u16::to_be_bytes).concat();
     let body = [&from.ip().octets(), &to.ip().octets(), &ports[..], more].concat();
     [SIGNATURE, &[0x21, family], &(body.len() as u16).to_be_bytes(), &body].concat()
 }
 
-fn told() -> [SocketAddr; 2] {
-    ["192.0.2.1:1111", "192.0.2.2:443"].map(|end| end.parse().unwrap())
+fn proxied_addresses() -> [SocketAddr; 2] {
+    ["192.0.2.1:1111", "192.0.2.2:443"].map(|side| side.parse().unwrap())
 }
 
 #[tokio::test]
 async fn a_trusted_peer_must_name_its_client_and_no_other_is_believed() {
-    let (home, a) = (Home::with_site().await, Backend::start("a"));
+    let (dir, a) = (TestDir::with_certificate().await, Backend::start("a"));
     let yaml = format!(
-        "trusted_proxies: [127.0.0.1]\nproxy_protocol: true\ntls: {{{SITE}, proxy_protocol: true}}"
+        "trusted_proxies: [127.0.0.1]\nproxy_protocol: true\ntls: {{{SITE_TLS}, proxy_protocol: true}}"
     );
-    let balancer = home.serve(&yaml).await;
+    let balancer = dir.serve(&yaml).await;
     balancer.add("a", a.url()).await;
     let seen = || a.state().requests.pop().unwrap().headers()["x-forwarded-for"].clone();
     let request = "GET / HTTP/1.1\r\nhost: a\r\nx-forwarded-for: 203.0.113.9\r\n\r\n";
@@ -48,7 +48,7 @@ async fn a_trusted_peer_must_name_its_client_and_no_other_is_believed() {
     for (header, client) in [
         (V1.into(), "192.0.2.1"),
         ("PROXY TCP6 2001:db8::1 ::1 1 2\r\n".into(), "2001:db8::1"),
-        (v2(TCP4, told(), &padding), "192.0.2.1"),
+        (v2(TCP4, proxied_addresses(), &padding), "192.0.2.1"),
         ([SIGNATURE, &[0x20, 0, 0, 0]].concat(), "203.0.113.9, 127.0.0.1"),
     ] {
         for piece in [3, usize::MAX] {
@@ -57,28 +57,28 @@ async fn a_trusted_peer_must_name_its_client_and_no_other_is_believed() {
             for part in [&header[..], request.as_bytes()].concat().chunks(piece) {
                 stream.write_all(part).await.unwrap();
             }
-            assert_eq!((stream.hear_reply().await.0, seen()), (200, client.parse().unwrap()));
+            assert_eq!((stream.read_reply().await.0, seen()), (200, client.parse().unwrap()));
         }
     }
-    let at = balancer.listener(0).await;
-    assert_eq!(home.curl(&format!("--haproxy-protocol https://{at}")).await, "a");
-    let mut stream = TcpStream::connect(at).await.unwrap();
-    stream.say(V1).await;
-    let mut stream = home.secure(stream).await;
-    stream.say(GET).await;
-    assert_eq!((stream.hear_reply().await.0, seen()), (200, "192.0.2.1".parse().unwrap()));
+    let address = balancer.listener(0).await;
+    assert_eq!(dir.curl(&format!("--haproxy-protocol https://{address}")).await, "a");
+    let mut stream = TcpStream::connect(address).await.unwrap();
+    stream.send(V1).await;
+    let mut stream = dir.tls_handshake(stream).await;
+    stream.send(GET).await;
+    assert_eq!((stream.read_reply().await.0, seen()), (200, "192.0.2.1".parse().unwrap()));
 
     for bad in [GET, "PROXY TCP4 nonsense\r\n", &format!("PROXY {}", "x".repeat(200))] {
         let mut stream = balancer.connect().await;
-        stream.say(bad).await;
-        assert_eq!(stream.hear_rest().await, "");
+        stream.send(bad).await;
+        assert_eq!(stream.read_rest().await, "");
     }
     for (sent, status) in [([V1, GET].concat(), 400), (request.to_owned(), 200)] {
-        let stranger = TcpSocket::new_v4().unwrap();
-        stranger.bind(([127, 0, 0, 2], 0).into()).unwrap();
-        let mut stream = stranger.connect(balancer.proxy[7..].parse().unwrap()).await.unwrap();
-        stream.say(&sent).await;
-        assert_eq!(stream.hear_reply().await.0, status);
+        let untrusted = TcpSocket::new_v4().unwrap();
+        untrusted.bind(([127, 0, 0, 2], 0).into()).unwrap();
+        let mut stream = untrusted.connect(balancer.proxy[7..].parse().unwrap()).await.unwrap();
+        stream.send(&sent).await;
+        assert_eq!(stream.read_reply().await.0, status);
     }
     assert_eq!(seen(), "127.0.0.2");
 }
@@ -87,68 +87,73 @@ async fn a_trusted_peer_must_name_its_client_and_no_other_is_believed() {
 async fn a_stream_passes_the_client_on_in_the_version_that_its_pool_asks_for() {
     let yaml =
         format!("trusted_proxies: [127.0.0.1]\nstreams: [{{{STREAM}, proxy_protocol: true}}]");
-    let (balancer, at, listener) = staged(&yaml).await;
-    for (version, expected) in [("v1", V1.into()), ("v2", v2(TCP4, told(), &[])), ("off", vec![])] {
+    let (balancer, address, listener) = with_tcp_mock(&yaml).await;
+    for (version, expected) in
+        [("v1", V1.into()), ("v2", v2(TCP4, proxied_addresses(), &[])), ("off", vec![])]
+    {
         balancer.ok("PATCH /api/pools/db", json!({"send_proxy": version})).await;
-        let mut client = TcpStream::connect(at).await.unwrap();
-        client.say(&format!("{V1}hello")).await;
+        let mut client = TcpStream::connect(address).await.unwrap();
+        client.send(&format!("{V1}hello")).await;
         client.shutdown().await.unwrap();
-        let mut heard = Vec::new();
-        soon(listener.accept()).await.unwrap().0.read_to_end(&mut heard).await.unwrap();
-        assert_eq!(heard, [&expected[..], b"hello"].concat());
+        let mut received = Vec::new();
+        with_timeout(listener.accept()).await.unwrap().0.read_to_end(&mut received).await.unwrap();
+        assert_eq!(received, [&expected[..], b"hello"].concat());
     }
     // A probe speaks for no client.
     balancer.ok("PATCH /api/pools/db", "send_proxy=v1").await;
     balancer
         .register(json!({"pool": "db", "url": format!("tcp://{}", listener.local_addr().unwrap())}))
         .await;
-    assert_eq!(soon(listener.accept()).await.unwrap().0.hear_rest().await, "PROXY UNKNOWN\r\n");
+    assert_eq!(
+        with_timeout(listener.accept()).await.unwrap().0.read_rest().await,
+        "PROXY UNKNOWN\r\n"
+    );
 }
 
 #[tokio::test]
-async fn http_clients_that_are_named_to_a_server_never_share_a_connection() {
-    let home = Home::new();
-    home.write("steelyard.yaml", "pools: {default: {send_proxy: v1}}");
+async fn with_send_proxy_http_clients_never_share_an_upstream_connection() {
+    let dir = TestDir::new();
+    dir.write("steelyard.yaml", "pools: {default: {send_proxy: v1}}");
     let balancer: Balancer =
-        home.start(&mut home.command("serve -c steelyard.yaml --workers 1")).await;
-    let (puppet, mut pairs) = (Puppet::join(&balancer, "p").await, Vec::new());
+        dir.start(&mut dir.command("serve -c steelyard.yaml --workers 1")).await;
+    let (mock, mut pairs) = (MockBackend::register(&balancer, "p").await, Vec::new());
     for _ in 0..2 {
-        let (mut client, mut server, head) = puppet.receive(&balancer, GET).await;
-        let [from, to] = [client.local_addr(), client.peer_addr()].map(|end| end.unwrap().port());
+        let (mut client, mut server, head) = mock.receive(&balancer, GET).await;
+        let [from, to] = [client.local_addr(), client.peer_addr()].map(|side| side.unwrap().port());
         assert!(
             head.starts_with(&format!("PROXY TCP4 127.0.0.1 127.0.0.1 {from} {to}\r\nGET /")),
             "{head}"
         );
-        server.say(OK).await;
-        client.hear_reply().await;
+        server.send(OK).await;
+        client.read_reply().await;
         pairs.push((client, server));
     }
     for (client, server) in &mut pairs {
-        client.say(GET).await;
-        assert!(server.hear_head().await.starts_with("GET /"));
+        client.send(GET).await;
+        assert!(server.read_head().await.starts_with("GET /"));
     }
     let (mut client, mut server) = pairs.remove(0);
-    server.say(OK).await;
-    client.hear_reply().await;
+    server.send(OK).await;
+    client.read_reply().await;
     drop(client);
-    assert_eq!(server.hear_rest().await, "", "it goes with its client");
+    assert_eq!(server.read_rest().await, "", "it goes with its client");
 }
 
 #[tokio::test]
 async fn each_datagram_names_its_client() {
     let yaml = "streams: [{protocol: udp, listen: '127.0.0.1:0', pool: dns}]\npools: {dns: {send_proxy: v2}}";
     let (balancer, server) =
-        (Home::new().serve(yaml).await, UdpSocket::bind("127.0.0.1:0").await.unwrap());
+        (TestDir::new().serve(yaml).await, UdpSocket::bind("127.0.0.1:0").await.unwrap());
     let url = format!("udp://{}", server.local_addr().unwrap());
     balancer.register(json!({"pool": "dns", "url": url, "health": "off"})).await;
-    let (at, mut heard) = (balancer.listener(0).await, [0; 64]);
-    let client = crate::udp::client(at).await;
+    let (address, mut received) = (balancer.listener(0).await, [0; 64]);
+    let client = crate::udp::client(address).await;
     for _ in 0..2 {
         client.send(b"hello").await.unwrap();
-        let length = soon(server.recv(&mut heard)).await.unwrap();
+        let length = with_timeout(server.recv(&mut received)).await.unwrap();
         assert_eq!(
-            heard[..length],
-            [v2(UDP4, [client.local_addr().unwrap(), at], &[]), b"hello".into()].concat()
+            received[..length],
+            [v2(UDP4, [client.local_addr().unwrap(), address], &[]), b"hello".into()].concat()
         );
     }
 }

@@ -4,10 +4,10 @@ use futures_util::future::join_all;
 use serde_json::{Value, json};
 use sqlx::{ConnectOptions, SqliteConnection, sqlite::SqliteConnectOptions};
 
-use crate::support::{Backend, Balancer, Home, Port};
+use crate::support::{Backend, Balancer, Port, TestDir};
 
-pub async fn open_database(home: &Home) -> SqliteConnection {
-    SqliteConnectOptions::new().filename(home.path("steelyard.db")).connect().await.unwrap()
+pub async fn open_database(dir: &TestDir) -> SqliteConnection {
+    SqliteConnectOptions::new().filename(dir.path("steelyard.db")).connect().await.unwrap()
 }
 
 /// A server without what is measured anew at each start.
@@ -23,9 +23,9 @@ async fn kill_9_and_a_restart_bring_the_same_pool_back() {
     let balancer = Balancer::with(&[&a, &drained, &evicted, &removed]).await;
     let full = json!({"url": a.url(), "weight": 0.5, "ttl": "1h", "labels": {"zone": "é"}, "health": "/up"});
     balancer.register(full).await;
-    evicted.answer_probes(500, "");
-    balancer.until_state("evicted", "evicted").await;
-    evicted.answer_probes(200, "");
+    evicted.set_probe_reply(500, "");
+    balancer.wait_for_state("evicted", "evicted").await;
+    evicted.set_probe_reply(200, "");
     balancer.ok("PATCH /api/servers/a", json!({"max_connections": 9})).await;
     balancer.ok("POST /api/servers/drained/drain", "").await;
     balancer.ok("DELETE /api/servers/removed", "").await;
@@ -33,38 +33,42 @@ async fn kill_9_and_a_restart_bring_the_same_pool_back() {
     let before: Vec<_> = balancer.servers().await.into_iter().map(stored).collect();
 
     let balancer = balancer.crash_and_restart().await;
-    balancer.until_state("a", "healthy").await;
-    assert_eq!(balancer.history("a").await, ["healthy: passed a probe"], "it was probed first");
+    balancer.wait_for_state("a", "healthy").await;
+    assert_eq!(
+        balancer.state_history("a").await,
+        ["healthy: passed a probe"],
+        "it was probed first"
+    );
     assert_eq!(Vec::from_iter(balancer.servers().await.into_iter().map(stored)), before);
     assert_eq!(balancer.ok("GET /api/pools/default", "").await["strategy"], "round-robin");
-    assert_eq!(balancer.tally(4).await, json!({"a": 4}));
+    assert_eq!(balancer.count_bodies(4).await, json!({"a": 4}));
 }
 
 #[tokio::test]
 async fn every_acknowledged_registration_survives_kill_9() {
-    let (balancer, nowhere) = (Balancer::start().await, Port::reserve());
+    let (balancer, closed_port) = (Balancer::start().await, Port::reserve());
     let register =
-        |n| balancer.register(json!({"id": n, "url": nowhere.address(), "health": "off"}));
+        |n| balancer.register(json!({"id": n, "url": closed_port.address(), "health": "off"}));
     join_all((0..200).map(register)).await;
     let balancer = balancer.crash_and_restart().await;
     assert_eq!(balancer.servers().await.len(), 200);
 
-    let mut database = open_database(&balancer.home).await;
+    let mut database = open_database(&balancer.dir).await;
     let mode: String =
         sqlx::query_scalar("PRAGMA journal_mode").fetch_one(&mut database).await.unwrap();
     assert_eq!(mode, "wal");
 }
 
 #[tokio::test]
-async fn an_edit_holds_until_the_files_own_value_changes() {
-    let nowhere = Port::reserve();
+async fn an_api_edit_stays_in_force_until_the_value_in_the_file_changes() {
+    let closed_port = Port::reserve();
     let file = |weight: u8| {
         format!(
             "pools: {{default: {{servers: [{{id: a, url: '{}', weight: {weight}}}]}}}}",
-            nowhere.address()
+            closed_port.address()
         )
     };
-    let mut balancer = Home::new().serve(&file(1)).await;
+    let mut balancer = TestDir::new().serve(&file(1)).await;
     balancer.ok("PATCH /api/servers/a", json!({"weight": 7, "drain": true})).await;
     for (in_file, in_force) in [(1, 7), (2, 2), (1, 1)] {
         balancer = balancer.crash().await.serve(&file(in_file)).await;

@@ -6,51 +6,51 @@ use serde_json::json;
 
 use crate::support::{
     Backend, Balancer, Port,
-    http1::{GET, OK, Puppet, Wire, puppet_show},
-    until,
+    http1::{GET, MockBackend, OK, SocketExt, with_mock},
+    wait_until,
 };
 
 #[tokio::test]
 async fn a_refused_post_goes_to_another_server_once_and_whole() {
     let (balancer, dead, live) = (Balancer::start().await, Port::reserve(), Backend::start("b"));
-    balancer.admit(json!({"id": "a", "url": dead.address(), "health": "off"})).await;
-    balancer.admit(json!({"url": live.url()})).await;
+    balancer.register_healthy(json!({"id": "a", "url": dead.address(), "health": "off"})).await;
+    balancer.register_healthy(json!({"url": live.url()})).await;
 
     let body = "0123456789".repeat(20_000);
     let reply = balancer.client.post(&balancer.proxy).body(body.clone()).send().await.unwrap();
     assert_eq!(reply.text().await.unwrap(), "b");
     assert!(live.state().requests.iter().map(|request| request.body()).eq([&body]));
-    let refuser = balancer.until_state("a", "unhealthy").await;
+    let dead_server = balancer.wait_for_state("a", "unhealthy").await;
     assert_eq!(
-        (&refuser["reason"], &refuser["failures"]),
+        (&dead_server["reason"], &dead_server["failures"]),
         (&json!("connection refused"), &json!(1))
     );
 }
 
 #[tokio::test]
 async fn a_post_that_a_server_read_and_dropped_is_a_502_and_is_not_repeated() {
-    let (balancer, puppet) = puppet_show().await;
+    let (balancer, mock) = with_mock().await;
     let other = Backend::start("b");
-    balancer.admit(json!({"url": other.url()})).await;
+    balancer.register_healthy(json!({"url": other.url()})).await;
     let post = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 0\r\n\r\n";
-    let (mut client, server, _) = puppet.receive(&balancer, post).await;
+    let (mut client, server, _) = mock.receive(&balancer, post).await;
     drop(server);
-    assert!(client.hear_head().await.starts_with("HTTP/1.1 502"));
+    assert!(client.read_head().await.starts_with("HTTP/1.1 502"));
     assert!(other.state().requests.is_empty());
 }
 
 #[tokio::test]
 async fn a_get_survives_a_server_closing_its_idle_connection_at_that_moment() {
-    let (balancer, puppet) = puppet_show().await;
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
+    let (balancer, mock) = with_mock().await;
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
     for _ in 0..3 {
-        server.say(OK).await;
-        assert!(client.hear("\r\n\r\nok").await.starts_with("HTTP/1.1 200"));
-        client.say(GET).await;
-        server.hear_head().await;
+        server.send(OK).await;
+        assert!(client.read_until("\r\n\r\nok").await.starts_with("HTTP/1.1 200"));
+        client.send(GET).await;
+        server.read_head().await;
         drop(server);
-        server = puppet.accept().await;
-        server.hear_head().await;
+        server = mock.accept().await;
+        server.read_head().await;
     }
     assert_eq!(balancer.server("p").await["failures"], 0);
 }
@@ -63,27 +63,27 @@ async fn dead_servers_still_listed_as_healthy_fail_no_request_and_spend_no_budge
         balancer.add(&n.to_string(), port.address()).await;
     }
     balancer.add("live", live.url()).await;
-    assert_eq!(balancer.tally(10).await, json!({"live": 10}));
-    assert_eq!(balancer.until_state("39", "unhealthy").await["requests"], 1);
+    assert_eq!(balancer.count_bodies(10).await, json!({"live": 10}));
+    assert_eq!(balancer.wait_for_state("39", "unhealthy").await["requests"], 1);
 }
 
 #[tokio::test]
 async fn a_put_that_a_server_dropped_is_repeated_whole_only_within_the_buffer() {
     for (length, status) in [(64 * 1024, 200), (64 * 1024 + 1, 502)] {
-        let (balancer, puppet) = puppet_show().await;
+        let (balancer, mock) = with_mock().await;
         let other = Backend::start("b");
         balancer.add("b", other.url()).await;
         let (start, end) = ("x".repeat(length - 5) + "!", "last");
         let head = format!("PUT / HTTP/1.1\r\nhost: a\r\ncontent-length: {length}\r\n\r\n");
-        let (mut client, mut server, _) = puppet.receive(&balancer, &head).await;
-        client.say(&start).await;
-        server.hear("!").await;
+        let (mut client, mut server, _) = mock.receive(&balancer, &head).await;
+        client.send(&start).await;
+        server.read_until("!").await;
         drop(server);
-        let dropper = balancer.until_field("p", "in_flight", 0).await;
-        assert_eq!(dropper["failures"], 0, "it may have given up on the client");
-        client.say(end).await;
+        let dropping_server = balancer.wait_for_field("p", "in_flight", 0).await;
+        assert_eq!(dropping_server["failures"], 0, "it may have given up on the client");
+        client.send(end).await;
 
-        assert_eq!(client.hear_reply().await.0, status);
+        assert_eq!(client.read_reply().await.0, status);
         let bodies: Vec<_> =
             other.state().requests.iter().map(|request| request.body().clone()).collect();
         assert!(bodies == if status == 200 { vec![start + end] } else { vec![] });
@@ -96,8 +96,8 @@ async fn a_request_meets_no_failed_server_twice_and_at_most_three_in_all() {
         let balancer = Balancer::start().await;
         let mut closers = Vec::new();
         for n in 0..servers {
-            let puppet = Puppet::join(&balancer, &n.to_string()).await;
-            closers.push(tokio::spawn(async move { puppet.accept().await.hear_head().await }));
+            let mock = MockBackend::register(&balancer, &n.to_string()).await;
+            closers.push(tokio::spawn(async move { mock.accept().await.read_head().await }));
         }
         let (status, body) = balancer.get("/").await;
         assert_eq!(
@@ -124,7 +124,11 @@ async fn a_5xx_is_retried_only_if_listed_and_never_for_a_post() {
         let balancer = Balancer::with_pool(settings).await;
         balancer.add("bad", bad.url()).await;
         balancer.add("good", good.url()).await;
-        assert_eq!(balancer.ask(request).await.1, answered_by, "{settings} {status} {request}");
+        assert_eq!(
+            balancer.send_raw(request).await.1,
+            answered_by,
+            "{settings} {status} {request}"
+        );
     }
 }
 
@@ -139,54 +143,56 @@ async fn the_budget_stops_a_retry_storm_and_the_client_gets_the_servers_own_repl
     for _ in 0..500 {
         assert_eq!(balancer.get("/").await.1.len(), 1);
     }
-    let retries = backends.iter().map(Backend::seen).sum::<usize>() - 500;
+    let retries = backends.iter().map(Backend::request_count).sum::<usize>() - 500;
     // The allowance grows with the time taken, so a slow machine passes too.
     let allowed = 100 + 10 * (start.elapsed().as_secs() as usize + 2);
     assert!((100..=allowed).contains(&retries), "{retries} retries, {allowed} allowed");
 }
 
 #[tokio::test]
-async fn the_breaker_rests_a_server_that_passes_probes_but_fails_requests() {
+async fn the_breaker_opens_for_a_server_that_passes_probes_but_fails_requests() {
     let (bad, good) = (Backend::failing("bad", 500), Backend::start("good"));
     let balancer = Balancer::with_pool("breaker: {failures: 3, open_for: 1h}").await;
     for backend in [&bad, &good] {
-        balancer.admit(json!({"id": backend.name, "url": backend.url()})).await;
+        balancer.register_healthy(json!({"id": backend.name, "url": backend.url()})).await;
     }
-    assert_eq!(balancer.tally(40).await, json!({"bad": 3, "good": 37}));
+    assert_eq!(balancer.count_bodies(40).await, json!({"bad": 3, "good": 37}));
     let server = balancer.server("bad").await;
     assert_eq!((&server["state"], &server["breaker"]), (&json!("healthy"), &json!("open")));
-    until("it is announced", async || balancer.has_event("breaker_opened").await).await;
+    wait_until("it is announced", async || balancer.has_event("breaker_opened").await).await;
 
     good.state().status = 500;
-    assert_eq!(balancer.tally(20).await, json!({"good": 20}), "half of the pool stays in");
+    assert_eq!(balancer.count_bodies(20).await, json!({"good": 20}), "half of the pool stays in");
 }
 
 #[tokio::test]
-async fn trial_requests_close_the_breaker_once_the_server_is_well() {
+async fn trial_requests_close_the_breaker_once_the_server_recovers() {
     let (bad, good) = (Backend::failing("bad", 500), Backend::start("good"));
     let balancer = Balancer::with_pool("breaker: {failures: 2, open_for: 50ms, trials: 2}").await;
     balancer.add("bad", bad.url()).await;
     balancer.add("good", good.url()).await;
-    until("three trials have failed", async || balancer.get("/").await.0 == 500 && bad.seen() >= 5)
-        .await;
+    wait_until("three trials have failed", async || {
+        balancer.get("/").await.0 == 500 && bad.request_count() >= 5
+    })
+    .await;
     assert_ne!(balancer.server("bad").await["breaker"], "closed");
 
     bad.state().status = 200;
-    until("the breaker closes", async || {
+    wait_until("the breaker closes", async || {
         assert_eq!(balancer.get("/").await.0, 200);
         balancer.server("bad").await["breaker"] == "closed"
     })
     .await;
-    assert!((9..=11).contains(&balancer.tally(20).await["bad"].as_u64().unwrap()));
+    assert!((9..=11).contains(&balancer.count_bodies(20).await["bad"].as_u64().unwrap()));
 }
 
 #[tokio::test]
 async fn a_connection_is_not_reused_once_its_server_said_that_it_would_close_it() {
-    let (balancer, puppet) = puppet_show().await;
-    let (mut client, mut first, _) = puppet.receive(&balancer, GET).await;
-    first.say("HTTP/1.1 204 No Content\r\nkeep-alive: timeout=0, max=9\r\n\r\n").await;
-    client.hear_head().await;
-    client.say(GET).await;
-    puppet.accept().await.hear_head().await;
-    assert_eq!(first.hear_rest().await, "");
+    let (balancer, mock) = with_mock().await;
+    let (mut client, mut first, _) = mock.receive(&balancer, GET).await;
+    first.send("HTTP/1.1 204 No Content\r\nkeep-alive: timeout=0, max=9\r\n\r\n").await;
+    client.read_head().await;
+    client.send(GET).await;
+    mock.accept().await.read_head().await;
+    assert_eq!(first.read_rest().await, "");
 }

@@ -3,13 +3,16 @@
 use serde_json::json;
 
 use crate::support::{
-    Backend, Balancer, Home,
-    http1::{Puppet, Wire, field},
+    Backend, Balancer, TestDir,
+    http1::{MockBackend, SocketExt, field},
 };
 
 /// A balancer with these routes, and a pool of one server for each name.
-async fn routed<const N: usize>(yaml: &str, pools: [&'static str; N]) -> (Balancer, [Backend; N]) {
-    let (balancer, backends) = (Home::new().serve(yaml).await, pools.map(Backend::start));
+async fn start_with_routes<const N: usize>(
+    yaml: &str,
+    pools: [&'static str; N],
+) -> (Balancer, [Backend; N]) {
+    let (balancer, backends) = (TestDir::new().serve(yaml).await, pools.map(Backend::start));
     for backend in &backends {
         let (name, url) = (backend.name, backend.url());
         balancer.register(json!({"id": name, "url": url, "pool": name, "health": "off"})).await;
@@ -22,7 +25,10 @@ async fn pool_of(balancer: &Balancer, request: &str) -> String {
     let words: Vec<_> = request.split(' ').collect();
     let fields: String = words[3..].iter().map(|line| format!("{line}\r\n")).collect();
     let (method, target, host) = (words[0], words[1], words[2]);
-    balancer.ask(&format!("{method} {target} HTTP/1.1\r\nhost: {host}\r\n{fields}\r\n")).await.1
+    balancer
+        .send_raw(&format!("{method} {target} HTTP/1.1\r\nhost: {host}\r\n{fields}\r\n"))
+        .await
+        .1
 }
 
 #[tokio::test]
@@ -37,7 +43,7 @@ routes:
   - {headers: {x-beta: 'yes'}, pool: header}
   - {client: 192.0.2.0/24, pool: client}";
     let pools = ["default", "host", "path", "regex", "method", "header", "client"];
-    let (balancer, _backends) = routed(yaml, pools).await;
+    let (balancer, _backends) = start_with_routes(yaml, pools).await;
     for (request, pool) in [
         ("GET /v1 EU.shop.test:8080", "host"),
         ("GET http://eu.shop.test/ other.test", "host"),
@@ -60,7 +66,7 @@ async fn no_way_of_writing_a_path_or_claiming_an_address_dodges_a_rule() {
     let yaml = "routes:
       - {path: /admin, client: 192.0.2.0/24, pool: default}
       - {path: /admin, pool: guard}";
-    let (balancer, [open, guard]) = routed(yaml, ["default", "guard"]).await;
+    let (balancer, [open, guard]) = start_with_routes(yaml, ["default", "guard"]).await;
     let paths =
         ["/x/../admin", "/x/%2e%2E/admin/", "//admin", "/%61dmin", "/x/..;/admin", "/admin%2fx"];
     for path in paths {
@@ -68,7 +74,7 @@ async fn no_way_of_writing_a_path_or_claiming_an_address_dodges_a_rule() {
         assert_eq!(pool_of(&balancer, &request).await, "guard", "{path}");
         assert_eq!(guard.state().requests.last().unwrap().uri(), path);
     }
-    assert_eq!(open.seen(), 0);
+    assert_eq!(open.request_count(), 0);
 }
 
 #[tokio::test]
@@ -79,11 +85,11 @@ async fn a_route_strips_its_prefix_and_edits_headers_both_ways() {
         strip_prefix: true
         request_headers: {set: {x-env: prod, host: inner.test}, remove: [authorization]}
         response_headers: {set: {cache-control: no-store}, remove: server}";
-    let balancer = Home::new().serve(yaml).await;
+    let balancer = TestDir::new().serve(yaml).await;
     let request = "GET /shop/a%2Fb?q=/shop HTTP/1.1\r\nhost: shop.test\r\nx-env: a\r\nx-env: b\r\n\
                    authorization: secret\r\nx-forwarded-prefix: /forged\r\n\r\n";
-    let puppet = Puppet::join(&balancer, "p").await;
-    let (mut client, mut server, head) = puppet.receive(&balancer, request).await;
+    let mock = MockBackend::register(&balancer, "p").await;
+    let (mut client, mut server, head) = mock.receive(&balancer, request).await;
     assert!(head.starts_with("GET /a%2Fb?q=/shop HTTP/1.1\r\n"), "{head}");
     assert_eq!(
         ["host", "x-env", "authorization", "x-forwarded-prefix"].map(|name| field(&head, name)),
@@ -91,8 +97,8 @@ async fn a_route_strips_its_prefix_and_edits_headers_both_ways() {
     );
     assert_eq!(head.matches("x-env").count(), 1);
 
-    server.say("HTTP/1.1 204 No Content\r\nserver: inner\r\ncache-control: public\r\n\r\n").await;
-    let head = client.hear_head().await;
+    server.send("HTTP/1.1 204 No Content\r\nserver: inner\r\ncache-control: public\r\n\r\n").await;
+    let head = client.read_head().await;
     assert_eq!(
         ["server", "cache-control"].map(|name| field(&head, name)),
         [None, Some("no-store")]
@@ -102,12 +108,12 @@ async fn a_route_strips_its_prefix_and_edits_headers_both_ways() {
 #[tokio::test]
 async fn rules_and_edits_see_the_fields_that_the_balancer_adds() {
     let yaml = "routes: [{headers: {x-forwarded-proto: http}, pool: plain}]";
-    let (balancer, _backends) = routed(yaml, ["default", "plain"]).await;
+    let (balancer, _backends) = start_with_routes(yaml, ["default", "plain"]).await;
     assert_eq!(pool_of(&balancer, "GET / a").await, "plain");
 
     let edits = "{set: {x-forwarded-proto: https}, remove: via}";
     let yaml = format!("routes: [{{path: /, pool: default, request_headers: {edits}}}]");
-    let (balancer, [backend]) = routed(&yaml, ["default"]).await;
+    let (balancer, [backend]) = start_with_routes(&yaml, ["default"]).await;
     balancer.get("/").await;
     let headers = backend.state().requests[0].headers().clone();
     assert_eq!(Vec::from_iter(headers.get_all("x-forwarded-proto")), ["https"]);
@@ -117,16 +123,16 @@ async fn rules_and_edits_see_the_fields_that_the_balancer_adds() {
 #[tokio::test]
 async fn a_split_is_exact_and_a_pool_with_no_healthy_server_loses_its_share() {
     let yaml = "routes: [{split: {stable: 90, canary: 10}}]";
-    let (balancer, _backends) = routed(yaml, ["stable", "canary"]).await;
-    assert_eq!(balancer.tally(50).await, json!({"stable": 45, "canary": 5}));
+    let (balancer, _backends) = start_with_routes(yaml, ["stable", "canary"]).await;
+    assert_eq!(balancer.count_bodies(50).await, json!({"stable": 45, "canary": 5}));
     balancer.ok("POST /api/servers/canary/drain", "").await;
-    assert_eq!(balancer.tally(50).await, json!({"stable": 50}));
+    assert_eq!(balancer.count_bodies(50).await, json!({"stable": 50}));
 }
 
 #[tokio::test]
 async fn routes_are_edited_live_and_stored_and_merge_with_a_changed_file() {
     let (balancer, _backends) =
-        routed("routes: [{path: /a, pool: a}]", ["default", "a", "b"]).await;
+        start_with_routes("routes: [{path: /a, pool: a}]", ["default", "a", "b"]).await;
     let reached = async |balancer: &Balancer| {
         [balancer.get("/a").await.1, balancer.get("/a/b").await.1, balancer.get("/c").await.1]
     };

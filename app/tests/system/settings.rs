@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Balancer, Home};
+use crate::support::{Balancer, TestDir};
 
 #[tokio::test]
 async fn a_pool_is_created_edited_stored_and_removed() {
@@ -14,7 +14,7 @@ async fn a_pool_is_created_edited_stored_and_removed() {
     assert_eq!(pool["strategy"], "least-connections");
     assert_eq!(pool["sticky"], json!({"ttl": "1h", "secure": true}));
     let events = balancer.ok("GET /api/events", "").await;
-    assert!(!format!("{pool}{events}{}", balancer.home.log()).contains("hunter2"));
+    assert!(!format!("{pool}{events}{}", balancer.dir.log()).contains("hunter2"));
 
     let balancer = balancer.crash_and_restart().await;
     assert_eq!(balancer.ok("GET /api/pools/api", "").await, pool);
@@ -27,7 +27,7 @@ async fn a_pool_is_created_edited_stored_and_removed() {
 
 #[tokio::test]
 async fn a_refused_edit_names_its_field_and_changes_nothing() {
-    let balancer = Home::new().serve("routes: [{id: first, path: /a, pool: default}]").await;
+    let balancer = TestDir::new().serve("routes: [{id: first, path: /a, pool: default}]").await;
     let everything = async || -> [Value; 2] {
         [balancer.ok("GET /api/pools", "").await, balancer.ok("GET /api/routes", "").await]
     };

@@ -5,50 +5,50 @@ use tokio::net::TcpStream;
 
 use crate::support::{
     Balancer,
-    http1::{GET, OK, Wire, puppet_show},
-    until,
+    http1::{GET, OK, SocketExt, with_mock},
+    wait_until,
 };
 
-async fn until_closed(balancer: &Balancer) {
+async fn wait_for_listener_to_close(balancer: &Balancer) {
     let address = balancer.proxy.trim_start_matches("http://");
-    until("the listener closes", async || TcpStream::connect(address).await.is_err()).await;
+    wait_until("the listener closes", async || TcpStream::connect(address).await.is_err()).await;
 }
 
 #[tokio::test]
 async fn requests_in_flight_finish_and_idle_clients_do_not_hold_up_the_exit() {
     for signal in [Signal::TERM, Signal::INT] {
-        let (mut balancer, puppet) = puppet_show().await;
+        let (mut balancer, mock) = with_mock().await;
         let mut idle = balancer.connect().await;
-        let (mut waiting, mut slow, _) = puppet.receive(&balancer, GET).await;
-        let (mut reading, mut streaming, _) = puppet.receive(&balancer, GET).await;
-        streaming.say("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
-        reading.hear("half").await;
+        let (mut waiting, mut slow, _) = mock.receive(&balancer, GET).await;
+        let (mut reading, mut streaming, _) = mock.receive(&balancer, GET).await;
+        streaming.send("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
+        reading.read_until("half").await;
 
         balancer.signal(signal);
-        until_closed(&balancer).await;
+        wait_for_listener_to_close(&balancer).await;
         assert_eq!(balancer.call("GET /readyz", "").await.0, 503);
-        assert_eq!(idle.hear_rest().await, "");
+        assert_eq!(idle.read_rest().await, "");
 
-        slow.say(OK).await;
-        let reply = waiting.hear_rest().await;
+        slow.send(OK).await;
+        let reply = waiting.read_rest().await;
         assert!(reply.contains("connection: close\r\n") && reply.ends_with("ok"), "{reply}");
-        streaming.say("rest").await;
-        assert_eq!(reading.hear_rest().await, "rest");
+        streaming.send("rest").await;
+        assert_eq!(reading.read_rest().await, "rest");
         assert!(balancer.exit().await.success());
-        assert!(!balancer.home.path("steelyard.db-wal").exists(), "the database was closed");
+        assert!(!balancer.dir.path("steelyard.db-wal").exists(), "the database was closed");
     }
 }
 
 #[tokio::test]
 async fn a_second_signal_does_not_wait() {
-    let (mut balancer, puppet) = puppet_show().await;
-    let (mut client, _server, _) = puppet.receive(&balancer, GET).await;
+    let (mut balancer, mock) = with_mock().await;
+    let (mut client, _server, _) = mock.receive(&balancer, GET).await;
     balancer.signal(Signal::INT);
-    until_closed(&balancer).await;
+    wait_for_listener_to_close(&balancer).await;
     balancer.signal(Signal::INT);
-    assert_eq!(client.hear_rest().await, "");
+    assert_eq!(client.read_rest().await, "");
     assert!(balancer.exit().await.success());
-    assert!(!balancer.home.log().contains("cut off"), "it waited out the grace period");
+    assert!(!balancer.dir.log().contains("cut off"), "it waited out the grace period");
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Backend, Balancer, Home};
+use crate::support::{Backend, Balancer, TestDir};
 
 /// The server that answers, and the cookie that the reply sets, without its attributes.
 pub async fn visit(balancer: &Balancer, cookie: &str) -> (String, Option<String>) {
@@ -49,10 +49,10 @@ async fn a_cookie_from_another_database_is_replaced() {
 async fn a_client_stays_on_its_side_of_a_split() {
     let yaml = "pools: {canary: {sticky: on}, stable: {sticky: on}}\n\
                 routes: [{split: {canary: 1, stable: 1}}]";
-    let balancer = Home::new().serve(yaml).await;
+    let balancer = TestDir::new().serve(yaml).await;
     let backends = ["canary", "stable"].map(Backend::start);
     for backend in &backends {
-        balancer.admit(json!({"url": backend.url(), "pool": backend.name})).await;
+        balancer.register_healthy(json!({"url": backend.url(), "pool": backend.name})).await;
     }
     let clients = [visit(&balancer, "").await, visit(&balancer, "").await];
     assert_ne!(clients[0].0, clients[1].0);

@@ -6,22 +6,22 @@ use sqlx::Connection;
 
 use crate::{
     restart::open_database,
-    support::{Backend, Balancer, load::Load, until},
+    support::{Backend, Balancer, load::Load, wait_until},
 };
 
-/// `break_it` returns what mends it.
-async fn all_but_writes_go_on<M: AsyncFnOnce()>(
+/// `break_database` returns what mends it.
+async fn assert_only_writes_fail<M: AsyncFnOnce()>(
     cause: &str,
-    break_it: impl AsyncFnOnce(&Balancer) -> M,
+    break_database: impl AsyncFnOnce(&Balancer) -> M,
 ) {
     let [a, b, late] = ["a", "b", "late"].map(Backend::start);
     let balancer = Balancer::with(&[&a, &b]).await;
     let joins = async || balancer.call("POST /register", json!({"url": late.url()})).await;
     Load::during(&balancer.proxy, async |_| {
-        let mend = break_it(&balancer).await;
+        let repair = break_database(&balancer).await;
         let (status, problem) = joins().await;
         assert!(status == 503 && problem["detail"].as_str().unwrap().contains(cause), "{problem}");
-        balancer.home.write(
+        balancer.dir.write(
             "steelyard.yaml",
             &format!("pools: {{default: {{servers: ['{}']}}}}", late.url()),
         );
@@ -31,22 +31,22 @@ async fn all_but_writes_go_on<M: AsyncFnOnce()>(
             balancer.ok("GET /api/status", "").await["warnings"][0].to_string().contains(cause)
         );
         balancer.register(json!({"url": a.url()})).await;
-        b.answer_probes(500, "");
-        balancer.until_state("b", "evicted").await;
-        assert_eq!(balancer.tally(4).await, json!({"a": 4}));
+        b.set_probe_reply(500, "");
+        balancer.wait_for_state("b", "evicted").await;
+        assert_eq!(balancer.count_bodies(4).await, json!({"a": 4}));
 
-        mend().await;
-        until("writes work again", async || joins().await.0 == 201).await;
+        repair().await;
+        wait_until("writes work again", async || joins().await.0 == 201).await;
     })
     .await;
-    b.answer_probes(200, "");
+    b.set_probe_reply(200, "");
     assert_eq!(balancer.crash_and_restart().await.server("b").await["state"], "evicted");
 }
 
 #[tokio::test]
-async fn with_the_database_locked() {
-    all_but_writes_go_on("locked", async |balancer| {
-        let mut database = open_database(&balancer.home).await;
+async fn only_writes_fail_while_the_database_is_locked() {
+    assert_only_writes_fail("locked", async |balancer| {
+        let mut database = open_database(&balancer.dir).await;
         sqlx::query("BEGIN IMMEDIATE").execute(&mut database).await.unwrap();
         async || database.close().await.unwrap()
     })
@@ -55,12 +55,12 @@ async fn with_the_database_locked() {
 
 /// A limit on the size of files refuses the same writes as a full disk, and needs no privileges.
 #[tokio::test]
-async fn with_no_room_for_its_files() {
-    all_but_writes_go_on("free space", async |balancer| {
-        let (pid, usual) =
+async fn only_writes_fail_while_the_disk_is_full() {
+    assert_only_writes_fail("free space", async |balancer| {
+        let (pid, original) =
             (Pid::from_raw(balancer.pid().cast_signed()), getrlimit(Resource::Fsize));
-        prlimit(pid, Resource::Fsize, Rlimit { current: Some(0), ..usual }).unwrap();
-        async move || _ = prlimit(pid, Resource::Fsize, usual).unwrap()
+        prlimit(pid, Resource::Fsize, Rlimit { current: Some(0), ..original }).unwrap();
+        async move || _ = prlimit(pid, Resource::Fsize, original).unwrap()
     })
     .await;
 }

@@ -6,9 +6,9 @@ use tokio::{
 };
 
 use crate::support::{
-    Backend, Balancer, Home,
-    http1::{GET, OK, Puppet, Wire, puppet_show_with},
-    soon,
+    Backend, Balancer, TestDir,
+    http1::{GET, MockBackend, OK, SocketExt, with_mock_and_settings},
+    with_timeout,
 };
 
 const HALF_A_POST: &str = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 8\r\n\r\nhalf";
@@ -30,9 +30,9 @@ async fn a_server_that_accepts_no_connection_is_taken_out_and_even_a_post_moves_
         if has_other {
             balancer.add("b", live.url()).await;
         }
-        assert_eq!(balancer.ask(post).await, (expected.0, expected.1.into()));
+        assert_eq!(balancer.send_raw(post).await, (expected.0, expected.1.into()));
         assert_eq!(
-            balancer.until_state("stuck", "unhealthy").await["reason"],
+            balancer.wait_for_state("stuck", "unhealthy").await["reason"],
             "no answer in 500 ms"
         );
     }
@@ -42,31 +42,31 @@ async fn a_server_that_accepts_no_connection_is_taken_out_and_even_a_post_moves_
 async fn a_route_overrides_its_pools_response_timeout() {
     let yaml = "pools: {default: {timeouts: {response: 100ms}}}\n\
                 routes: [{path: /slow, pool: default, timeouts: {response: 1h}}]";
-    let balancer = Home::new().serve(yaml).await;
-    let puppet = Puppet::join(&balancer, "p").await;
-    let (mut patient, mut slow, _) =
-        puppet.receive(&balancer, &GET.replace(" / ", " /slow ")).await;
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-    assert_eq!(client.hear_reply().await, (504, "The server did not reply in time.\n".into()));
-    assert_eq!(server.hear_rest().await, "");
+    let balancer = TestDir::new().serve(yaml).await;
+    let mock = MockBackend::register(&balancer, "p").await;
+    let (mut slow_client, mut slow, _) =
+        mock.receive(&balancer, &GET.replace(" / ", " /slow ")).await;
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+    assert_eq!(client.read_reply().await, (504, "The server did not reply in time.\n".into()));
+    assert_eq!(server.read_rest().await, "");
     // Its request is older than the one that has just timed out.
-    slow.say(OK).await;
-    assert_eq!(patient.hear_reply().await.0, 200);
+    slow.send(OK).await;
+    assert_eq!(slow_client.read_reply().await.0, 200);
 }
 
 #[tokio::test]
 async fn the_response_timeout_starts_when_the_upload_ends() {
-    let (balancer, puppet) = puppet_show_with("timeouts: {response: 100ms}").await;
-    let (mut uploader, mut server, _) = puppet.receive(&balancer, HALF_A_POST).await;
-    assert_eq!(balancer.ask(GET).await.0, 504);
-    uploader.say("rest").await;
-    server.hear("halfrest").await;
-    assert_eq!(uploader.hear_reply().await.0, 504);
+    let (balancer, mock) = with_mock_and_settings("timeouts: {response: 100ms}").await;
+    let (mut uploader, mut server, _) = mock.receive(&balancer, HALF_A_POST).await;
+    assert_eq!(balancer.send_raw(GET).await.0, 504);
+    uploader.send("rest").await;
+    server.read_until("halfrest").await;
+    assert_eq!(uploader.read_reply().await.0, 504);
 }
 
 #[tokio::test]
 async fn a_get_that_timed_out_goes_to_another_server() {
-    let (balancer, _silent) = puppet_show_with("timeouts: {response: 1s}").await;
+    let (balancer, _silent) = with_mock_and_settings("timeouts: {response: 1s}").await;
     let other = Backend::start("b");
     balancer.add("b", other.url()).await;
     assert_eq!(balancer.get("/").await, (200, "b".into()));
@@ -75,74 +75,74 @@ async fn a_get_that_timed_out_goes_to_another_server() {
 
 #[tokio::test]
 async fn a_stalled_body_ends_the_request_and_only_a_stalled_server_is_charged() {
-    let (balancer, puppet) = puppet_show_with("timeouts: {idle: 200ms}").await;
-    let (mut client, _server, _) = puppet.receive(&balancer, HALF_A_POST).await;
+    let (balancer, mock) = with_mock_and_settings("timeouts: {idle: 200ms}").await;
+    let (mut client, _server, _) = mock.receive(&balancer, HALF_A_POST).await;
     assert_eq!(
-        client.hear_reply().await,
+        client.read_reply().await,
         (408, "The request body did not arrive in time.\n".into())
     );
 
-    let (_never_reads, mut server, _) = puppet.receive(&balancer, GET).await;
-    server.say("HTTP/1.1 200 OK\r\ncontent-length: 999999999\r\n\r\n").await;
-    assert!(soon(server.write_all(&vec![0; 100_000_000])).await.is_err());
-    assert_eq!(balancer.until_field("p", "in_flight", 0).await["failures"], 0);
+    let (_never_reads, mut server, _) = mock.receive(&balancer, GET).await;
+    server.send("HTTP/1.1 200 OK\r\ncontent-length: 999999999\r\n\r\n").await;
+    assert!(with_timeout(server.write_all(&vec![0; 100_000_000])).await.is_err());
+    assert_eq!(balancer.wait_for_field("p", "in_flight", 0).await["failures"], 0);
 
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-    server.say("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
-    assert!(client.hear_rest().await.ends_with("\r\n\r\nhalf"));
-    balancer.until_field("p", "failures", 1).await;
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+    server.send("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
+    assert!(client.read_rest().await.ends_with("\r\n\r\nhalf"));
+    balancer.wait_for_field("p", "failures", 1).await;
 }
 
 #[tokio::test]
 async fn a_slow_request_head_gets_408_and_a_silent_client_is_closed() {
-    let (balancer, puppet) = puppet_show_with("timeouts: {request_head: 1s}").await;
-    let (mut resting, mut server, _) = puppet.receive(&balancer, GET).await;
-    server.say(OK).await;
-    resting.hear_reply().await;
+    let (balancer, mock) = with_mock_and_settings("timeouts: {request_head: 1s}").await;
+    let (mut idle, mut server, _) = mock.receive(&balancer, GET).await;
+    server.send(OK).await;
+    idle.read_reply().await;
 
     let mut silent = balancer.connect().await;
-    assert_eq!(balancer.ask("GET / HTTP/1.1\r\nhost: a").await.0, 408);
-    assert_eq!(silent.hear_rest().await, "");
+    assert_eq!(balancer.send_raw("GET / HTTP/1.1\r\nhost: a").await.0, 408);
+    assert_eq!(silent.read_rest().await, "");
     // The time between two requests is not part of either's head.
-    resting.say(GET).await;
-    server.hear_head().await;
+    idle.send(GET).await;
+    server.read_head().await;
 }
 
 #[tokio::test]
 async fn a_route_can_be_stricter_about_the_head_than_its_pool() {
-    let balancer = Home::new()
+    let balancer = TestDir::new()
         .serve("routes: [{path: /strict, pool: default, timeouts: {request_head: 50ms}}]")
         .await;
     let backend = Backend::start("a");
     balancer.add("a", backend.url()).await;
     for (path, status) in [("/", 200), ("/strict", 408)] {
         let mut client = balancer.connect().await;
-        client.say(&format!("GET {path} HTTP/1.1\r\n")).await;
+        client.send(&format!("GET {path} HTTP/1.1\r\n")).await;
         // The client is slow on purpose.
         for _ in 0..10 {
             tokio::time::sleep(std::time::Duration::from_millis(50)).await;
-            client.say("x: y\r\n").await;
+            client.send("x: y\r\n").await;
         }
-        client.say("host: a\r\n\r\n").await;
-        assert_eq!(client.hear_reply().await.0, status);
+        client.send("host: a\r\n\r\n").await;
+        assert_eq!(client.read_reply().await.0, status);
     }
 }
 
 #[tokio::test]
 async fn the_next_server_gets_its_full_time_even_on_a_reused_connection() {
-    let (balancer, puppet) = puppet_show_with("timeouts: {response: 1s}").await;
-    let other = Puppet::join(&balancer, "b").await;
-    let (mut client, mut first, _) = puppet.receive(&balancer, GET).await;
-    first.say(OK).await;
-    client.hear_reply().await;
-    client.say(GET).await;
+    let (balancer, mock) = with_mock_and_settings("timeouts: {response: 1s}").await;
+    let other = MockBackend::register(&balancer, "b").await;
+    let (mut client, mut first, _) = mock.receive(&balancer, GET).await;
+    first.send(OK).await;
+    client.read_reply().await;
+    client.send(GET).await;
     let mut second = other.accept().await;
     for _ in 0..2 {
         // In the second round the request has first timed out on the other server.
-        second.hear_head().await;
-        second.say(OK).await;
-        assert_eq!(client.hear_reply().await.0, 200);
-        client.say(GET).await;
+        second.read_head().await;
+        second.send(OK).await;
+        assert_eq!(client.read_reply().await.0, 200);
+        client.send(GET).await;
     }
     assert_eq!(balancer.server("b").await["failures"], 0);
 }

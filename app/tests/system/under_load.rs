@@ -14,8 +14,8 @@ use tokio::{
 
 use crate::support::{
     Balancer,
-    http1::{GET, OK, Wire, puppet_show},
-    until,
+    http1::{GET, OK, SocketExt, with_mock},
+    wait_until,
 };
 
 /// Three stub processes under 64 connections that send `requests` in turn. Once `stub-2` is busy,
@@ -26,26 +26,27 @@ async fn no_request_fails(requests: &[&str], route: &str) -> Balancer {
         balancer.ok("POST /api/stubs", "").await;
         // So that it always has requests in flight.
         balancer.ok(&format!("PATCH /api/stubs/{id}"), json!({"delay": "5ms"})).await;
-        balancer.until_state(id, "healthy").await;
+        balancer.wait_for_state(id, "healthy").await;
     }
-    let is_over = AtomicBool::new(false);
+    let is_done = AtomicBool::new(false);
     let clients = (0..64).map(async |first| {
         let mut client = balancer.connect().await;
-        for request in requests.iter().cycle().skip(first).take_while(|_| !is_over.load(Relaxed)) {
-            client.say(request).await;
-            let (status, body) = client.hear_reply().await;
+        for request in requests.iter().cycle().skip(first).take_while(|_| !is_done.load(Relaxed)) {
+            client.send(request).await;
+            let (status, body) = client.read_reply().await;
             assert_eq!(status, 200, "{body}");
         }
     });
-    let story = async {
+    let scenario = async {
         let served = async |id| balancer.server(id).await["requests"].as_u64().unwrap();
-        until("the load is on", async || served("stub-2").await > 300).await;
+        wait_until("the load is on", async || served("stub-2").await > 300).await;
         balancer.ok(route, "").await;
         let so_far = served("stub-1").await;
-        until("the others have taken over", async || served("stub-1").await > so_far + 500).await;
-        is_over.store(true, Relaxed);
+        wait_until("the others have taken over", async || served("stub-1").await > so_far + 500)
+            .await;
+        is_done.store(true, Relaxed);
     };
-    tokio::join!(join_all(clients), story);
+    tokio::join!(join_all(clients), scenario);
     balancer
 }
 
@@ -61,7 +62,7 @@ async fn draining_one_of_three_servers_fails_no_request_of_any_method() {
         .map(|method| format!("{method} / HTTP/1.1\r\nhost: a\r\ncontent-length: 2\r\n\r\nhi"));
     let requests: Vec<_> = with_body.iter().map(String::as_str).chain([GET]).collect();
     let balancer = no_request_fails(&requests, "POST /api/servers/stub-2/drain").await;
-    until("the drain is done", async || balancer.has_event("drained").await).await;
+    wait_until("the drain is done", async || balancer.has_event("drained").await).await;
 }
 
 const GIB: usize = 1 << 30;
@@ -73,7 +74,7 @@ fn peak_memory_kib(balancer: &Balancer) -> u64 {
 }
 
 /// The reader takes a small part only each time that the writer can get no further.
-async fn pour_a_gib(from: &mut TcpStream, to: &mut TcpStream) {
+async fn transfer_a_gib(from: &mut TcpStream, to: &mut TcpStream) {
     let (block, mut part) = (vec![7; 1 << 20], vec![0; 1 << 20]);
     let (mut written, mut read) = (0, 0);
     while read < GIB {
@@ -83,7 +84,7 @@ async fn pour_a_gib(from: &mut TcpStream, to: &mut TcpStream) {
                 written += length.unwrap();
                 continue;
             }
-            length = crate::support::soon(to.read(&mut part)) => length.unwrap(),
+            length = crate::support::with_timeout(to.read(&mut part)) => length.unwrap(),
         };
         assert!(length > 0 && part[length - 1] == 7, "it broke off after {read} bytes");
         read += length;
@@ -92,18 +93,18 @@ async fn pour_a_gib(from: &mut TcpStream, to: &mut TcpStream) {
 
 #[tokio::test]
 async fn a_gib_each_way_to_a_slow_reader_leaves_memory_flat() {
-    let (balancer, puppet) = puppet_show().await;
-    let (mut client, mut server, _) = puppet.receive(&balancer, GET).await;
-    server.say(OK).await;
-    client.hear_reply().await;
+    let (balancer, mock) = with_mock().await;
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+    server.send(OK).await;
+    client.read_reply().await;
     let before = peak_memory_kib(&balancer);
 
-    client.say(&format!("PUT / HTTP/1.1\r\nhost: a\r\ncontent-length: {GIB}\r\n\r\n")).await;
-    server.hear_head().await;
-    pour_a_gib(&mut client, &mut server).await;
-    server.say(&format!("HTTP/1.1 200 OK\r\ncontent-length: {GIB}\r\n\r\n")).await;
-    client.hear_head().await;
-    pour_a_gib(&mut server, &mut client).await;
+    client.send(&format!("PUT / HTTP/1.1\r\nhost: a\r\ncontent-length: {GIB}\r\n\r\n")).await;
+    server.read_head().await;
+    transfer_a_gib(&mut client, &mut server).await;
+    server.send(&format!("HTTP/1.1 200 OK\r\ncontent-length: {GIB}\r\n\r\n")).await;
+    client.read_head().await;
+    transfer_a_gib(&mut server, &mut client).await;
 
     let growth = peak_memory_kib(&balancer) - before;
     assert!(growth < 32 * 1024, "peak memory grew by {growth} KiB");

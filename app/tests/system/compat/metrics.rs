@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, fs};
 
 use super::releases;
-use crate::support::{Backend, Home, Postgres, tls::SITE};
+use crate::support::{Backend, Postgres, TestDir, tls::SITE_TLS};
 
 /// The labels that have a fixed set of values, which a query may name.
 const ENUMERATED_LABELS: [&str; 3] = ["code", "le", "state"];
@@ -33,8 +33,8 @@ fn missing(released: &str, current: &str) -> Vec<String> {
 async fn every_released_metric_is_still_served_with_its_type_and_labels() {
     // Some metrics appear only with PostgreSQL, a certificate, or a server that has answered.
     let (database, backend) = (Postgres::start().await, Backend::start("a"));
-    let config = format!("database: {}\nnode: lb-1\ntls: {{{SITE}}}", database.url);
-    let balancer = Home::with_site().await.serve(&config).await;
+    let config = format!("database: {}\nnode: lb-1\ntls: {{{SITE_TLS}}}", database.url);
+    let balancer = TestDir::with_certificate().await.serve(&config).await;
     balancer.add("a", backend.url()).await;
     assert_eq!(balancer.get("/").await.0, 200);
 

@@ -6,16 +6,16 @@ use serde_json::json;
 use super::*;
 
 /// A node with this rule can connect to no server on loopback.
-const CUT_OFF: &str = "register: {allow: [192.0.2.0/24]}";
+const DENY_LOOPBACK: &str = "register: {allow: [192.0.2.0/24]}";
 
 #[tokio::test]
 async fn a_node_that_is_cut_off_from_a_server_does_not_evict_it_for_the_rest() {
     let ((database, [one, two, three]), mut a) = (three_nodes().await, Backend::start("a"));
     let all = [&one, &two, &three];
-    admit(&all, &a).await;
-    three.reload(&file(&database.url, "three", CUT_OFF)).await;
-    let views = async || one.fleet().await["differences"][0]["views"].clone();
-    until("the third would evict it", async || views().await[0]["would_evict"] == true).await;
+    register_healthy(&all, &a).await;
+    three.reload(&node_config(&database.url, "three", DENY_LOOPBACK)).await;
+    let views = async || one.cluster().await["differences"][0]["views"].clone();
+    wait_until("the third would evict it", async || views().await[0]["would_evict"] == true).await;
     let views = views().await;
     assert_eq!(
         (&views[0]["nodes"], &views[1]["nodes"]),
@@ -29,35 +29,35 @@ async fn a_node_that_is_cut_off_from_a_server_does_not_evict_it_for_the_rest() {
     );
     assert!(one.run("status").await.unwrap().contains("The nodes disagree about 1 server"));
 
-    three.reload(&file(&database.url, "three", "")).await;
-    everywhere(&all, "a", "state", "healthy").await;
-    until("they agree again", async || one.fleet().await["disputed"] == 0).await;
-    assert!(!three.history("a").await.concat().contains("evicted"));
+    three.reload(&node_config(&database.url, "three", "")).await;
+    wait_on_all(&all, "a", "state", "healthy").await;
+    wait_until("they agree again", async || one.cluster().await["disputed"] == 0).await;
+    assert!(!three.state_history("a").await.concat().contains("evicted"));
 
     a.stop().await;
-    everywhere(&all, "a", "state", "evicted").await;
+    wait_on_all(&all, "a", "state", "evicted").await;
     a.resume();
-    everywhere(&all, "a", "state", "healthy").await;
+    wait_on_all(&all, "a", "state", "healthy").await;
 }
 
 #[tokio::test]
 async fn a_node_that_has_died_or_stopped_holds_up_no_eviction() {
     let ((_database, [one, mut two, three]), [a, mut b]) =
         (three_nodes().await, ["a", "b"].map(Backend::start));
-    admit(&[&one, &two, &three], &a).await;
-    admit(&[&one, &two, &three], &b).await;
+    register_healthy(&[&one, &two, &three], &a).await;
+    register_healthy(&[&one, &two, &three], &b).await;
     two.signal(Signal::TERM);
     assert!(two.exit().await.success());
     three.crash().await;
     b.stop().await;
-    one.until_state("b", "evicted").await;
-    let fleet = one.fleet().await;
+    one.wait_for_state("b", "evicted").await;
+    let cluster = one.cluster().await;
     assert_eq!(
-        [0, 1, 2].map(|n| fleet["nodes"][n]["state"].clone()),
+        [0, 1, 2].map(|n| cluster["nodes"][n]["state"].clone()),
         ["live", "silent", "stopped"]
     );
     b.resume();
-    admit(&[&one], &b).await;
+    register_healthy(&[&one], &b).await;
 }
 
 #[tokio::test]
@@ -66,19 +66,19 @@ async fn a_lease_may_be_renewed_on_any_node_and_lapses_on_all() {
     let body = |id: &str| json!({"id": id, "url": a.url(), "ttl": "4s"});
     one.register(body("kept")).await;
     one.register(body("dropped")).await;
-    until("the one that is not renewed lapses", async || {
+    wait_until("the one that is not renewed lapses", async || {
         two.register(body("kept")).await;
         one.server("dropped").await["state"] == "evicted"
     })
     .await;
-    everywhere(
+    wait_on_all(
         &[&one, &two, &three],
         "dropped",
         "reason",
         "lease lapsed: not registered again within 4s",
     )
     .await;
-    assert!(!one.history("kept").await.concat().contains("evicted"));
+    assert!(!one.state_history("kept").await.concat().contains("evicted"));
     three.register(json!({"id": "dropped", "url": a.url()})).await;
-    everywhere(&[&one, &two, &three], "dropped", "state", "healthy").await;
+    wait_on_all(&[&one, &two, &three], "dropped", "state", "healthy").await;
 }

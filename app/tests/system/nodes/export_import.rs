@@ -6,10 +6,10 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::*;
-use crate::{sticky::visit, support::soon};
+use crate::{sticky::visit, support::with_timeout};
 
 #[tokio::test]
-async fn a_registry_moves_to_postgres_and_back_with_its_cookies() {
+async fn a_registry_moves_to_postgres_and_back_and_sticky_cookies_stay_valid() {
     let (database, [a, b]) = (Postgres::start().await, ["a", "b"].map(Backend::start));
     let (alone, url) = (Balancer::with(&[&a, &b]).await, &database.url);
     alone.ok("PATCH /api/pools/default", json!({"sticky": "on"})).await;
@@ -18,7 +18,7 @@ async fn a_registry_moves_to_postgres_and_back_with_its_cookies() {
     let (server, cookie) = visit(&alone, "").await;
     alone.run("export first.json").await.unwrap();
     assert_eq!(
-        alone.home.path("first.json").metadata().unwrap().permissions().mode() & 0o777,
+        alone.dir.path("first.json").metadata().unwrap().permissions().mode() & 0o777,
         0o600
     );
     assert!(alone.run("export first.json").await.unwrap_err().contains("--force"));
@@ -27,18 +27,15 @@ async fn a_registry_moves_to_postgres_and_back_with_its_cookies() {
     );
 
     let program = env!("CARGO_BIN_EXE_steelyard");
-    alone.home.must(&format!("{program} import --database {url} <first.json")).await;
+    alone.dir.sh_ok(&format!("{program} import --database {url} <first.json")).await;
     alone
-        .home
-        .must(&format!("{program} export --database {url} | {program} import --database back.db"))
+        .dir
+        .sh_ok(&format!("{program} export --database {url} | {program} import --database back.db"))
         .await;
-    assert_eq!(
-        alone.run("export --database back.db").await.unwrap(),
-        alone.home.read("first.json")
-    );
+    assert_eq!(alone.run("export --database back.db").await.unwrap(), alone.dir.read("first.json"));
 
     let mut one = node(url, "one", "").await;
-    everywhere(&[&one], &server, "state", "healthy").await;
+    wait_on_all(&[&one], &server, "state", "healthy").await;
     assert_eq!(visit(&one, &cookie.unwrap()).await, (server, None));
     assert!(one.has_event("routes_changed").await);
     let again = format!("import first.json --database {url}");
@@ -51,13 +48,13 @@ async fn a_registry_moves_to_postgres_and_back_with_its_cookies() {
 
 #[tokio::test]
 async fn no_error_repeats_the_password() {
-    let (home, url) = (Home::new(), "postgres://me:hunter2@127.0.0.1:1/lb");
+    let (dir, url) = (TestDir::new(), "postgres://me:hunter2@127.0.0.1:1/lb");
     let long = format!("postgres://me:hunter2{}@127.0.0.1:1/lb", "x".repeat(60));
-    home.write("wrong-key.yaml", &format!("listen: {long}"));
-    home.write("no-key.yaml", &format!("database {url}"));
-    home.write("list.yaml", &format!("database: [{url}]"));
-    home.write(".pgpass", "127.0.0.1:hunter2");
-    home.must("chmod 600 .pgpass").await;
+    dir.write("wrong-key.yaml", &format!("listen: {long}"));
+    dir.write("no-key.yaml", &format!("database {url}"));
+    dir.write("list.yaml", &format!("database: [{url}]"));
+    dir.write(".pgpass", "127.0.0.1:hunter2");
+    dir.sh_ok("chmod 600 .pgpass").await;
     for line in [
         format!("serve --database {url}"),
         format!("serve --database {url}?pasword=hunter2"),
@@ -73,8 +70,9 @@ async fn no_error_repeats_the_password() {
         "check no-key.yaml".to_owned(),
         "check list.yaml".to_owned(),
     ] {
-        let output = soon(home.command(&line).env("HOME", home.path("")).output()).await.unwrap();
-        let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert!(said.contains("error: ") && !said.contains("hunter2"), "{line}: {said}");
+        let output =
+            with_timeout(dir.command(&line).env("HOME", dir.path("")).output()).await.unwrap();
+        let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(printed.contains("error: ") && !printed.contains("hunter2"), "{line}: {printed}");
     }
 }

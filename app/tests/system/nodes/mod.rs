@@ -9,15 +9,15 @@ mod replication;
 use futures_util::future::join_all;
 use serde_json::Value;
 
-use crate::support::{Backend, Balancer, Home, Postgres, QUICK, until};
+use crate::support::{Backend, Balancer, FAST_PROBES, Postgres, TestDir, wait_until};
 
 /// `more` is added to its file.
 async fn node(url: &str, name: &str, more: &str) -> Balancer {
-    Home::new().serve(&file(url, name, more)).await
+    TestDir::new().serve(&node_config(url, name, more)).await
 }
 
-fn file(url: &str, name: &str, more: &str) -> String {
-    format!("database: {url}\nnode: {name}\n{QUICK}\n{more}")
+fn node_config(url: &str, name: &str, more: &str) -> String {
+    format!("database: {url}\nnode: {name}\n{FAST_PROBES}\n{more}")
 }
 
 /// They start together, on a database with no tables.
@@ -25,33 +25,33 @@ async fn three_nodes() -> (Postgres, [Balancer; 3]) {
     let database = Postgres::start().await;
     let nodes = join_all(["one", "two", "three"].map(|name| node(&database.url, name, ""))).await;
     for node in &nodes {
-        until("each node knows the others", async || node.live_nodes().await == 3).await;
+        wait_until("each node knows the others", async || node.live_nodes().await == 3).await;
     }
     (database, nodes.try_into().ok().unwrap())
 }
 
-/// Unlike `until_field`, it waits for a server that is not there yet.
-async fn everywhere(nodes: &[&Balancer], id: &str, field: &str, value: impl Into<Value>) {
+/// Unlike `wait_for_field`, it waits for a server that is not there yet.
+async fn wait_on_all(nodes: &[&Balancer], id: &str, field: &str, value: impl Into<Value>) {
     let (route, value) = (format!("GET /api/servers/{id}"), value.into());
     for node in nodes {
         let what = format!("{id} has {field} {value} on {}", node.admin);
-        until(&what, async || node.call(&route, "").await.1[field] == value).await;
+        wait_until(&what, async || node.call(&route, "").await.1[field] == value).await;
     }
 }
 
-async fn admit(nodes: &[&Balancer], backend: &Backend) {
+async fn register_healthy(nodes: &[&Balancer], backend: &Backend) {
     nodes[0].register(serde_json::json!({"id": backend.name, "url": backend.url()})).await;
-    everywhere(nodes, backend.name, "state", "healthy").await;
+    wait_on_all(nodes, backend.name, "state", "healthy").await;
 }
 
 impl Balancer {
-    async fn fleet(&self) -> Value {
+    async fn cluster(&self) -> Value {
         self.ok("GET /api/nodes", "").await
     }
 
     async fn live_nodes(&self) -> usize {
-        let fleet = self.fleet().await;
-        fleet["nodes"].as_array().unwrap().iter().filter(|node| node["state"] == "live").count()
+        let cluster = self.cluster().await;
+        cluster["nodes"].as_array().unwrap().iter().filter(|node| node["state"] == "live").count()
     }
 
     async fn warnings(&self) -> String {

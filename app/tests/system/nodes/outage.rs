@@ -15,11 +15,11 @@ use crate::support::load::Load;
 async fn under_load_a_node_is_killed_and_the_database_crashes_and_nothing_is_lost() {
     let ((mut database, [one, two, three]), [a, b]) =
         (three_nodes().await, ["a", "b"].map(Backend::start));
-    admit(&[&one, &two, &three], &a).await;
-    admit(&[&two, &three, &one], &b).await;
-    let (acknowledged, is_over) = (RefCell::new(BTreeSet::new()), Cell::new(false));
-    let registrar = async |name: &str, node: &Balancer| {
-        for n in (0..5000).take_while(|_| !is_over.get()) {
+    register_healthy(&[&one, &two, &three], &a).await;
+    register_healthy(&[&two, &three, &one], &b).await;
+    let (acknowledged, is_done) = (RefCell::new(BTreeSet::new()), Cell::new(false));
+    let keep_registering = async |name: &str, node: &Balancer| {
+        for n in (0..5000).take_while(|_| !is_done.get()) {
             let id = format!("{name}-{n}");
             let body = json!({"id": id, "url": "127.0.0.1:1", "pool": "idle", "health": "off"});
             let Ok(reply) = node.request("POST /register").json(&body).send().await else { return };
@@ -33,55 +33,58 @@ async fn under_load_a_node_is_killed_and_the_database_crashes_and_nothing_is_los
     let more_are_acknowledged_by = async |name: &str| {
         let count = || acknowledged.borrow().iter().filter(|id| id.starts_with(name)).count();
         let so_far = count();
-        until("more are acknowledged", async || count() > so_far + 10).await;
+        wait_until("more are acknowledged", async || count() > so_far + 10).await;
     };
-    let story = async |load: &Load| {
+    let scenario = async |load: &Load| {
         more_are_acknowledged_by("three").await;
         three.signal(rustix::process::Signal::KILL);
         more_are_acknowledged_by("one").await;
         database.order("crash").await;
-        until("the outage is told", async || two.warnings().await.contains("changes are refused"))
-            .await;
-        load.goes_on().await;
+        wait_until("the outage is told", async || {
+            two.warnings().await.contains("changes are refused")
+        })
+        .await;
+        load.wait_for_progress().await;
         database.order("start").await;
         more_are_acknowledged_by("one").await;
         more_are_acknowledged_by("two").await;
-        is_over.set(true);
+        is_done.set(true);
     };
-    let loaded = Load::during(&one.proxy, async |_| _ = Load::during(&two.proxy, story).await);
+    let under_load =
+        Load::during(&one.proxy, async |_| _ = Load::during(&two.proxy, scenario).await);
     tokio::join!(
-        loaded,
-        registrar("one", &one),
-        registrar("two", &two),
-        registrar("three", &three)
+        under_load,
+        keep_registering("one", &one),
+        keep_registering("two", &two),
+        keep_registering("three", &three)
     );
 
     let (three, acknowledged) = (three.crash_and_restart().await, acknowledged.take());
     for node in [&one, &two, &three] {
-        until("it has every registration", async || {
+        wait_until("it has every registration", async || {
             let listed =
                 node.servers().await.into_iter().map(|it| it["id"].as_str().unwrap().to_owned());
             acknowledged.is_subset(&listed.collect())
         })
         .await;
-        assert!(!node.home.log().contains(database.password()));
+        assert!(!node.dir.log().contains(database.password()));
     }
 }
 
 #[tokio::test]
-async fn with_the_database_down_all_but_writes_go_on_and_no_lease_lapses() {
+async fn with_the_database_down_only_writes_fail_and_no_lease_lapses() {
     let ((mut database, [one, two, _three]), [a, mut b]) =
         (three_nodes().await, ["a", "b"].map(Backend::start));
     let leased = json!({"id": "a", "url": a.url(), "ttl": "5s"});
-    admit(&[&one, &two], &b).await;
+    register_healthy(&[&one, &two], &b).await;
     one.register(leased.clone()).await;
-    everywhere(&[&one, &two], "a", "state", "healthy").await;
+    wait_on_all(&[&one, &two], "a", "state", "healthy").await;
     database.order("stop").await;
     let stopped = Instant::now();
 
     b.stop().await;
-    everywhere(&[&one, &two], "b", "state", "unhealthy").await;
-    until("the lease would have lapsed", async || {
+    wait_on_all(&[&one, &two], "b", "state", "unhealthy").await;
+    wait_until("the lease would have lapsed", async || {
         let (status, problem) = one.call("POST /register", &leased).await;
         let detail = problem["detail"].as_str().unwrap();
         assert!(
@@ -102,21 +105,22 @@ async fn with_the_database_down_all_but_writes_go_on_and_no_lease_lapses() {
     }
 
     database.order("start").await;
-    until("writes work again", async || two.call("POST /register", &leased).await.0 == 200).await;
-    assert!(!one.history("a").await.concat().contains("evicted"));
-    everywhere(&[&one, &two], "b", "state", "evicted").await;
+    wait_until("writes work again", async || two.call("POST /register", &leased).await.0 == 200)
+        .await;
+    assert!(!one.state_history("a").await.concat().contains("evicted"));
+    wait_on_all(&[&one, &two], "b", "state", "evicted").await;
     assert_eq!(two.warnings().await, "[]");
-    assert!(!one.home.log().contains(database.password()));
+    assert!(!one.dir.log().contains(database.password()));
 }
 
 #[tokio::test]
-async fn a_node_that_loses_its_way_to_the_database_catches_up() {
+async fn a_node_that_is_cut_off_from_the_database_catches_up() {
     let (database, [a, b]) = (Postgres::start().await, ["a", "b"].map(Backend::start));
     let relay = Relay::to(&database.url).await;
     let (one, two) = (node(&database.url, "one", "").await, node(&relay.url, "two", "").await);
-    admit(&[&one, &two], &a).await;
+    register_healthy(&[&one, &two], &a).await;
     relay.cut(true);
-    admit(&[&one], &b).await;
+    register_healthy(&[&one], &b).await;
     one.ok("DELETE /api/servers/a", "").await;
     let (status, problem) = two.call("POST /register", json!({"id": "a", "url": a.url()})).await;
     assert!(
@@ -124,24 +128,27 @@ async fn a_node_that_loses_its_way_to_the_database_catches_up() {
         "{problem}"
     );
     assert_eq!(
-        (two.get("/").await.1, two.fleet().await["nodes"][1]["state"].clone()),
+        (two.get("/").await.1, two.cluster().await["nodes"][1]["state"].clone()),
         ("a".into(), json!("cut_off"))
     );
 
     relay.cut(false);
-    everywhere(&[&two], "b", "state", "healthy").await;
-    assert_eq!(two.order(2).await, "bb");
+    wait_on_all(&[&two], "b", "state", "healthy").await;
+    assert_eq!(two.joined_bodies(2).await, "bb");
 }
 
 #[tokio::test]
 async fn a_database_that_has_been_emptied_is_not_followed() {
     let (mut database, a) = (Postgres::start().await, Backend::start("a"));
     let one = node(&database.url, "one", "").await;
-    admit(&[&one], &a).await;
+    register_healthy(&[&one], &a).await;
     database.order("sql DROP SCHEMA public CASCADE; CREATE SCHEMA public").await;
-    until("the loss is told", async || one.warnings().await.contains("restore Steelyard's tables"))
-        .await;
+    wait_until("the loss is told", async || {
+        one.warnings().await.contains("restore Steelyard's tables")
+    })
+    .await;
     let _two = node(&database.url, "two", "").await;
-    until("the stranger is told", async || one.warnings().await.contains("another registry")).await;
+    wait_until("the stranger is told", async || one.warnings().await.contains("another registry"))
+        .await;
     assert_eq!(one.get("/").await.1, "a");
 }

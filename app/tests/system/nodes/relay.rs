@@ -23,14 +23,14 @@ impl Relay {
         let (is_cut, watching) = watch::channel(false);
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
-            while let Ok((mut near, _)) = listener.accept().await {
-                let (mut far, mut is_cut) =
+            while let Ok((mut node, _)) = listener.accept().await {
+                let (mut database, mut is_cut) =
                     (TcpStream::connect(&target).await.unwrap(), watching.clone());
                 connections.spawn(async move {
                     tokio::select! {
                         biased;
                         _ = is_cut.wait_for(|&is_cut| is_cut) => {}
-                        _ = copy_bidirectional(&mut near, &mut far) => return,
+                        _ = copy_bidirectional(&mut node, &mut database) => return,
                     }
                     std::future::pending().await
                 });

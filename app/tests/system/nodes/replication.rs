@@ -10,9 +10,9 @@ use super::*;
 use crate::{
     sticky::visit,
     support::{
-        http1::{GET, OK, Wire},
+        http1::{GET, OK, SocketExt},
         load::Load,
-        soon,
+        with_timeout,
     },
 };
 
@@ -21,14 +21,14 @@ async fn registrations_and_edits_reach_every_node() {
     let ((_database, [one, two, three]), [a, b]) =
         (three_nodes().await, ["a", "b"].map(Backend::start));
     let all = [&one, &two, &three];
-    admit(&all, &a).await;
+    register_healthy(&all, &a).await;
     two.register(json!({"id": "b", "url": b.url(), "pool": "api"})).await;
     assert_eq!(three.call("POST /register", json!({"url": b.url(), "pool": "api"})).await.0, 200);
     three.ok("PATCH /api/pools/api", json!({"strategy": "p2c"})).await;
     one.ok("POST /api/routes", json!({"path": "/api", "pool": "api"})).await;
     two.ok("PATCH /api/servers/a", json!({"weight": 7})).await;
-    everywhere(&all, "a", "weight", 7).await;
-    everywhere(&all, "b", "state", "healthy").await;
+    wait_on_all(&all, "a", "weight", 7).await;
+    wait_on_all(&all, "b", "state", "healthy").await;
     for node in all {
         assert_eq!([node.get("/").await.1, node.get("/api").await.1], ["a", "b"]);
         assert_eq!(node.ok("GET /api/pools/api", "").await["strategy"], "p2c");
@@ -38,7 +38,7 @@ async fn registrations_and_edits_reach_every_node() {
     one.ok("PATCH /api/pools/api", json!({"strategy": null})).await;
     two.ok("DELETE /api/routes", "").await;
     three.ok("DELETE /api/servers/b", "").await;
-    everywhere(&all, "b", "status", 404).await;
+    wait_on_all(&all, "b", "status", 404).await;
     for node in all {
         assert_eq!(
             (node.get("/api").await.1, node.call("GET /api/pools/api", "").await.0),
@@ -48,7 +48,7 @@ async fn registrations_and_edits_reach_every_node() {
 }
 
 #[tokio::test]
-async fn nodes_that_are_written_to_at_once_make_one_list() {
+async fn concurrent_registrations_give_every_node_the_same_list() {
     let (_database, nodes) = three_nodes().await;
     let calls = (0..120).map(|n| {
         let body = json!({"url": format!("127.0.0.1:{}", 1 + n / 3), "health": "off", "ttl": "1h"});
@@ -67,15 +67,15 @@ async fn nodes_that_are_written_to_at_once_make_one_list() {
 }
 
 #[tokio::test]
-async fn a_change_that_no_notification_tells_of_is_found() {
+async fn a_change_without_a_notification_is_still_found() {
     let (mut database, a) = (Postgres::start().await, Backend::start("a"));
     let one = node(&database.url, "one", "").await;
-    admit(&[&one], &a).await;
+    register_healthy(&[&one], &a).await;
     let unannounced = "sql UPDATE steelyard_registry SET revision = revision + 1;
         DELETE FROM steelyard_servers;
         INSERT INTO steelyard_changes SELECT revision, '{a}', false FROM steelyard_registry";
     database.order(unannounced).await;
-    everywhere(&[&one], "a", "status", 404).await;
+    wait_on_all(&[&one], "a", "status", 404).await;
 }
 
 #[tokio::test]
@@ -84,7 +84,7 @@ async fn cookies_and_hashes_lead_to_the_same_server_on_every_node() {
     let [one, two, three] = &nodes;
     one.ok("PATCH /api/pools/default", json!({"strategy": "uri-hash"})).await;
     for backend in &backends {
-        admit(&[two, three, one], backend).await;
+        register_healthy(&[two, three, one], backend).await;
     }
     let chosen = async |node: &Balancer| {
         join_all((0..40).map(async |key| node.get(&format!("/{key}")).await.1)).await.concat()
@@ -95,7 +95,7 @@ async fn cookies_and_hashes_lead_to_the_same_server_on_every_node() {
 
     one.ok("PATCH /api/pools/default", json!({"strategy": "round-robin", "sticky": "on"})).await;
     one.ok("PATCH /api/servers/a", json!({"weight": 2})).await;
-    everywhere(&[two, three], "a", "weight", 2).await;
+    wait_on_all(&[two, three], "a", "weight", 2).await;
     let (server, cookie) = visit(one, "").await;
     for node in [two, three, two, three] {
         assert_eq!(visit(node, cookie.as_ref().unwrap()).await, (server.clone(), None));
@@ -107,20 +107,20 @@ async fn leaving_and_draining_wait_for_the_requests_of_other_nodes() {
     let (_database, [one, two, three]) = three_nodes().await;
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     one.add("web", listener.local_addr().unwrap()).await;
-    everywhere(&[&two], "web", "state", "healthy").await;
+    wait_on_all(&[&two], "web", "state", "healthy").await;
     let mut client = two.connect().await;
-    client.say(GET).await;
-    let (mut server, _) = soon(listener.accept()).await.unwrap();
+    client.send(GET).await;
+    let (mut server, _) = with_timeout(listener.accept()).await.unwrap();
 
     assert_eq!(one.call("DELETE /register/web", "").await.0, 202);
-    everywhere(&[&one, &three], "web", "busy_nodes", json!(["two"])).await;
+    wait_on_all(&[&one, &three], "web", "busy_nodes", json!(["two"])).await;
     assert_eq!((three.get("/").await.0, one.call("DELETE /register/web", "").await.0), (503, 202));
     let late = three.run("servers drain web --wait --timeout 2s").await.unwrap_err();
     assert!(late.contains("still has requests from") && late.contains("two"), "{late}");
-    server.say(OK).await;
-    assert_eq!(client.hear_reply().await.0, 200);
+    server.send(OK).await;
+    assert_eq!(client.read_reply().await.0, 200);
     three.run("servers drain web --wait").await.unwrap();
-    until("it has left", async || one.call("DELETE /register/web", "").await.0 == 204).await;
+    wait_until("it has left", async || one.call("DELETE /register/web", "").await.0 == 204).await;
 }
 
 #[tokio::test]
@@ -133,28 +133,31 @@ async fn a_new_file_changes_its_own_node_alone_and_edits_outlast_it() {
             database.url
         )
     };
-    let [one, two] =
-        [Home::new().serve(&yaml("one", &old)).await, Home::new().serve(&yaml("two", &old)).await];
+    let [one, two] = [
+        TestDir::new().serve(&yaml("one", &old)).await,
+        TestDir::new().serve(&yaml("two", &old)).await,
+    ];
     one.ok("PATCH /api/servers/old", json!({"weight": 3})).await;
-    everywhere(&[&one, &two], "old", "weight", 3).await;
-    everywhere(&[&one, &two], "old", "state", "healthy").await;
+    wait_on_all(&[&one, &two], "old", "weight", 3).await;
+    wait_on_all(&[&one, &two], "old", "state", "healthy").await;
 
     Load::during(&one.proxy, async |_| _ = one.reload(&yaml("one", &new)).await).await;
-    until("the difference is told", async || two.warnings().await.contains("routes on one")).await;
-    assert_eq!([one.order(2).await, two.order(2).await], ["newnew", "oldold"]);
+    wait_until("the difference is told", async || two.warnings().await.contains("routes on one"))
+        .await;
+    assert_eq!([one.joined_bodies(2).await, two.joined_bodies(2).await], ["newnew", "oldold"]);
     assert_eq!(
         (one.servers().await.len(), two.server("old").await["weight"].clone()),
         (1, json!(3))
     );
 
     two.reload(&yaml("two", &new)).await;
-    assert_eq!(two.order(2).await, "newnew");
-    until("they agree again", async || one.warnings().await == "[]").await;
+    assert_eq!(two.joined_bodies(2).await, "newnew");
+    wait_until("they agree again", async || one.warnings().await == "[]").await;
     assert!(!two.run("export -c steelyard.yaml").await.unwrap().contains(r#""id": "old""#));
 }
 
 #[tokio::test]
-async fn an_edit_ends_only_when_no_node_has_the_file_that_it_was_made_over() {
+async fn an_api_edit_stays_in_force_while_any_node_has_the_old_config_file() {
     let mut database = Postgres::start().await;
     let yaml = |name: &str, strategy: &str| {
         format!(
@@ -164,11 +167,11 @@ async fn an_edit_ends_only_when_no_node_has_the_file_that_it_was_made_over() {
     };
     let strategy =
         async |node: &Balancer| node.ok("GET /api/pools/default", "").await["strategy"].clone();
-    let old = Home::new().serve(&yaml("old", "random")).await;
+    let old = TestDir::new().serve(&yaml("old", "random")).await;
     old.ok("PATCH /api/pools/default", json!({"strategy": "p2c"})).await;
-    let new = Home::new().serve(&yaml("new", "latency")).await;
+    let new = TestDir::new().serve(&yaml("new", "latency")).await;
     new.add("later", "127.0.0.1:1").await;
-    everywhere(&[&old], "later", "id", "later").await;
+    wait_on_all(&[&old], "later", "id", "later").await;
     assert_eq!([strategy(&old).await, strategy(&new).await], ["p2c", "p2c"]);
 
     old.crash().await;
@@ -177,36 +180,36 @@ async fn an_edit_ends_only_when_no_node_has_the_file_that_it_was_made_over() {
             "sql UPDATE steelyard_nodes SET seen_at = now() - interval '2min' WHERE name = 'old'",
         )
         .await;
-    until("the new file applies", async || strategy(&new).await == "latency").await;
+    wait_until("the new file applies", async || strategy(&new).await == "latency").await;
 }
 
 #[tokio::test]
 async fn an_upgrade_keeps_the_node_s_name_and_fails_no_request() {
     let ((_database, [mut one, two, _three]), a) = (three_nodes().await, Backend::start("a"));
-    admit(&[&one, &two], &a).await;
-    let mut heir = Heir(None);
+    register_healthy(&[&one, &two], &a).await;
+    let mut new_process = NewProcess(None);
     Load::during(&one.proxy, async |_| {
         one.signal(Signal::USR2);
-        until("another process answers", async || {
+        wait_until("another process answers", async || {
             let pid = one.ok("GET /api/status", "").await["pid"].as_i64().unwrap();
-            heir.0 = Pid::from_raw(pid as i32).filter(|_| pid != i64::from(one.pid()));
-            heir.0.is_some()
+            new_process.0 = Pid::from_raw(pid as i32).filter(|_| pid != i64::from(one.pid()));
+            new_process.0.is_some()
         })
         .await;
     })
     .await;
     assert!(one.exit().await.success());
     two.ok("PATCH /api/servers/a", json!({"weight": 2})).await;
-    everywhere(&[&one], "a", "weight", 2).await;
+    wait_on_all(&[&one], "a", "weight", 2).await;
     assert_eq!(
-        (two.live_nodes().await, two.fleet().await["nodes"].as_array().unwrap().len()),
+        (two.live_nodes().await, two.cluster().await["nodes"].as_array().unwrap().len()),
         (3, 3)
     );
 }
 
-struct Heir(Option<Pid>);
+struct NewProcess(Option<Pid>);
 
-impl Drop for Heir {
+impl Drop for NewProcess {
     fn drop(&mut self) {
         self.0.inspect(|&pid| _ = kill_process(pid, Signal::KILL));
     }

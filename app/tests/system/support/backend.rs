@@ -62,7 +62,7 @@ pub struct Backend {
     pub name: &'static str,
     port: Port,
     state: Arc<Mutex<State>>,
-    serving: Option<JoinHandle<()>>,
+    task: Option<JoinHandle<()>>,
 }
 
 impl Backend {
@@ -75,7 +75,7 @@ impl Backend {
             status: 200,
         };
         let mut backend =
-            Self { name, port: Port::reserve(), state: Arc::new(Mutex::new(state)), serving: None };
+            Self { name, port: Port::reserve(), state: Arc::new(Mutex::new(state)), task: None };
         backend.resume();
         backend
     }
@@ -86,7 +86,7 @@ impl Backend {
         backend
     }
 
-    pub fn seen(&self) -> usize {
+    pub fn request_count(&self) -> usize {
         self.state().requests.len()
     }
 
@@ -98,25 +98,26 @@ impl Backend {
         self.state.lock().unwrap()
     }
 
-    pub fn answer_probes(&self, status: u16, body: &'static str) {
+    pub fn set_probe_reply(&self, status: u16, body: &'static str) {
         self.state().probe_reply = (status, body);
     }
 
     /// Closes the listener and every connection.
     pub async fn stop(&mut self) {
-        let serving = self.serving.take().unwrap();
-        serving.abort();
-        serving.await.unwrap_err();
+        let task = self.task.take().unwrap();
+        task.abort();
+        task.await.unwrap_err();
     }
 
     pub fn resume(&mut self) {
         let (listener, name, state) = (self.port.listen(), self.name, self.state.clone());
-        self.serving = Some(tokio::spawn(async move {
+        self.task = Some(tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
                 let (state, used) = (state.clone(), Arc::new(std::sync::Once::new()));
-                let service =
-                    service_fn(move |request| answer(name, state.clone(), used.clone(), request));
+                let service = service_fn(move |request| {
+                    handle_request(name, state.clone(), used.clone(), request)
+                });
                 connections
                     .spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
             }
@@ -124,7 +125,7 @@ impl Backend {
     }
 }
 
-async fn answer(
+async fn handle_request(
     name: &'static str,
     state: Arc<Mutex<State>>,
     used: Arc<std::sync::Once>,

@@ -10,15 +10,15 @@ use tokio::{
     process::{Child, Command},
 };
 
-use super::{Backend, Home, PATIENCE, http1::Wire, soon, until};
+use super::{Backend, TestDir, WAIT_TIMEOUT, http1::SocketExt, wait_until, with_timeout};
 
 /// Probes that follow each other quickly, yet have time enough on a busy machine.
-pub const QUICK: &str = "pools: {default: {health: \
+pub const FAST_PROBES: &str = "pools: {default: {health: \
     {interval: 50ms, timeout: 10s, backoff: {initial: 20ms, max: 80ms}}}}";
 
 pub struct Balancer {
     pub(super) process: Child,
-    pub home: Home,
+    pub dir: TestDir,
     pub proxy: String,
     pub admin: String,
     pub client: Client,
@@ -27,61 +27,61 @@ pub struct Balancer {
 impl Balancer {
     /// With quick probes and no servers.
     pub async fn start() -> Self {
-        Home::new().serve(QUICK).await
+        TestDir::new().serve(FAST_PROBES).await
     }
 
     /// `settings` are the keys of pool `default`, in flow style.
     pub async fn with_pool(settings: &str) -> Self {
-        Home::new().serve(&format!("pools: {{default: {{{settings}}}}}")).await
+        TestDir::new().serve(&format!("pools: {{default: {{{settings}}}}}")).await
     }
 
     pub async fn with(backends: &[&Backend]) -> Self {
         let balancer = Self::start().await;
         for backend in backends {
-            balancer.admit(json!({"id": backend.name, "url": backend.url()})).await;
+            balancer.register_healthy(json!({"id": backend.name, "url": backend.url()})).await;
         }
         balancer
     }
 
     /// Another command of the same program, aimed at this balancer.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.home.command(arguments);
+        let mut command = self.dir.command(arguments);
         command.env("STEELYARD_ADMIN", &self.admin);
         command
     }
 
     /// What it prints, or else its error.
     pub async fn run(&self, arguments: &str) -> Result<String, String> {
-        let output = soon(self.command(arguments).output()).await.unwrap();
+        let output = with_timeout(self.command(arguments).output()).await.unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
     }
 
     pub async fn reload(&self, yaml: &str) -> Value {
-        self.home.write("steelyard.yaml", yaml);
+        self.dir.write("steelyard.yaml", yaml);
         self.ok("POST /api/reload", "").await
     }
 
     /// From now on, its own calls carry this token.
-    pub fn hold(&mut self, token: &str) {
-        let offer = (reqwest::header::AUTHORIZATION, format!("Bearer {token}").parse().unwrap());
-        let client = Client::builder().no_proxy().timeout(PATIENCE);
-        self.client = client.default_headers([offer].into_iter().collect()).build().unwrap();
+    pub fn use_token(&mut self, token: &str) {
+        let header = (reqwest::header::AUTHORIZATION, format!("Bearer {token}").parse().unwrap());
+        let client = Client::builder().no_proxy().timeout(WAIT_TIMEOUT);
+        self.client = client.default_headers([header].into_iter().collect()).build().unwrap();
     }
 
     /// The address of HTTPS or a stream, by its place among those.
-    pub async fn listener(&self, place: usize) -> SocketAddr {
-        self.ok("GET /api/status", "").await["listeners"][place]["address"]
+    pub async fn listener(&self, index: usize) -> SocketAddr {
+        self.ok("GET /api/status", "").await["listeners"][index]["address"]
             .as_str()
             .unwrap()
             .parse()
             .unwrap()
     }
 
-    pub fn threads(&self, prefix: &str) -> usize {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
-        let names =
-            threads.filter_map(|it| std::fs::read_to_string(it.ok()?.path().join("comm")).ok());
+    pub fn thread_count(&self, prefix: &str) -> usize {
+        let thread_count = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+        let names = thread_count
+            .filter_map(|it| std::fs::read_to_string(it.ok()?.path().join("comm")).ok());
         names.filter(|name| name.starts_with(prefix)).count()
     }
 
@@ -94,19 +94,19 @@ impl Balancer {
     }
 
     pub async fn exit(&mut self) -> ExitStatus {
-        soon(self.process.wait()).await.unwrap()
+        with_timeout(self.process.wait()).await.unwrap()
     }
 
     /// `kill -9`.
-    pub async fn crash(mut self) -> Home {
+    pub async fn crash(mut self) -> TestDir {
         self.process.kill().await.unwrap();
-        self.home.clone()
+        self.dir.clone()
     }
 
     /// With the same config file.
     pub async fn crash_and_restart(self) -> Self {
-        let home = self.crash().await;
-        home.start(&mut home.command("serve --config steelyard.yaml")).await
+        let dir = self.crash().await;
+        dir.start(&mut dir.command("serve --config steelyard.yaml")).await
     }
 
     /// `route` is like `GET /api/servers`.
@@ -141,15 +141,15 @@ impl Balancer {
     }
 
     /// The status and body that a request written by hand gets, on a connection of its own.
-    pub async fn ask(&self, request: &str) -> (u16, String) {
+    pub async fn send_raw(&self, request: &str) -> (u16, String) {
         let mut client = self.connect().await;
-        client.say(request).await;
-        client.hear_reply().await
+        client.send(request).await;
+        client.read_reply().await
     }
 
     /// Registers a server and waits until it is healthy.
-    pub async fn admit(&self, body: Value) {
-        self.until_state(self.register(body).await["id"].as_str().unwrap(), "healthy").await;
+    pub async fn register_healthy(&self, body: Value) {
+        self.wait_for_state(self.register(body).await["id"].as_str().unwrap(), "healthy").await;
     }
 
     pub async fn servers(&self) -> Vec<Value> {
@@ -160,9 +160,9 @@ impl Balancer {
         self.ok(&format!("GET /api/servers/{id}"), "").await
     }
 
-    pub async fn until_field(&self, id: &str, field: &str, value: impl Into<Value>) -> Value {
+    pub async fn wait_for_field(&self, id: &str, field: &str, value: impl Into<Value>) -> Value {
         let (value, mut server) = (value.into(), Value::Null);
-        until(&format!("{id} has {field} {value}"), async || {
+        wait_until(&format!("{id} has {field} {value}"), async || {
             server = self.server(id).await;
             server[field] == value
         })
@@ -170,12 +170,12 @@ impl Balancer {
         server
     }
 
-    pub async fn until_state(&self, id: &str, state: &str) -> Value {
-        self.until_field(id, "state", state).await
+    pub async fn wait_for_state(&self, id: &str, state: &str) -> Value {
+        self.wait_for_field(id, "state", state).await
     }
 
     /// Each state that a server has entered since the last start, with its reason.
-    pub async fn history(&self, id: &str) -> Vec<String> {
+    pub async fn state_history(&self, id: &str) -> Vec<String> {
         let events = self.ok("GET /api/events", "").await;
         let mut runs =
             events["events"].as_array().unwrap().rsplit(|event| event["kind"] == "started");
@@ -196,7 +196,7 @@ impl Balancer {
     }
 
     /// The bodies of `count` requests, joined.
-    pub async fn order(&self, count: usize) -> String {
+    pub async fn joined_bodies(&self, count: usize) -> String {
         let mut bodies = String::new();
         for _ in 0..count {
             bodies += &self.get("/").await.1;
@@ -205,7 +205,7 @@ impl Balancer {
     }
 
     /// How many of `count` requests got each body.
-    pub async fn tally(&self, count: usize) -> Value {
+    pub async fn count_bodies(&self, count: usize) -> Value {
         let mut bodies = BTreeMap::<String, usize>::new();
         for _ in 0..count {
             *bodies.entry(self.get("/").await.1).or_default() += 1;
@@ -221,7 +221,7 @@ impl Balancer {
 impl Drop for Balancer {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("--- the balancer's log\n{}", self.home.log());
+            eprintln!("--- the balancer's log\n{}", self.dir.log());
         }
     }
 }

@@ -5,7 +5,7 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-use super::{Balancer, soon};
+use super::{Balancer, with_timeout};
 
 pub const GET: &str = "GET / HTTP/1.1\r\nhost: shop.test\r\n\r\n";
 pub const OK: &str = "HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok";
@@ -15,63 +15,63 @@ pub fn field<'a>(head: &'a str, name: &str) -> Option<&'a str> {
     head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
 }
 
-pub trait Wire {
-    async fn say(&mut self, text: &str);
+pub trait SocketExt {
+    async fn send(&mut self, text: &str);
     /// Reads up to and including `end`.
-    async fn hear(&mut self, end: &str) -> String;
+    async fn read_until(&mut self, end: &str) -> String;
     /// Reads until the other side closes or resets.
-    async fn hear_rest(&mut self) -> String;
+    async fn read_rest(&mut self) -> String;
 
-    async fn hear_head(&mut self) -> String {
-        self.hear("\r\n\r\n").await
+    async fn read_head(&mut self) -> String {
+        self.read_until("\r\n\r\n").await
     }
 
     /// The status and body of a reply that has a length.
-    async fn hear_reply(&mut self) -> (u16, String);
+    async fn read_reply(&mut self) -> (u16, String);
 }
 
-impl<T: AsyncRead + AsyncWrite + Unpin> Wire for T {
-    async fn hear_reply(&mut self) -> (u16, String) {
-        let head = self.hear_head().await;
+impl<T: AsyncRead + AsyncWrite + Unpin> SocketExt for T {
+    async fn read_reply(&mut self) -> (u16, String) {
+        let head = self.read_head().await;
         let length = field(&head, "content-length").map_or(0, |length| length.parse().unwrap());
         let mut body = vec![0; length];
-        soon(self.read_exact(&mut body)).await.unwrap();
+        with_timeout(self.read_exact(&mut body)).await.unwrap();
         (head[9..12].parse().unwrap(), String::from_utf8(body).unwrap())
     }
 
-    async fn say(&mut self, text: &str) {
-        soon(self.write_all(text.as_bytes())).await.unwrap();
-        soon(self.flush()).await.unwrap();
+    async fn send(&mut self, text: &str) {
+        with_timeout(self.write_all(text.as_bytes())).await.unwrap();
+        with_timeout(self.flush()).await.unwrap();
     }
 
-    async fn hear(&mut self, end: &str) -> String {
-        let mut heard = String::new();
-        while !heard.ends_with(end) {
-            let byte = soon(self.read_u8()).await;
-            heard.push(byte.unwrap_or_else(|error| panic!("{error} after {heard:?}")).into());
+    async fn read_until(&mut self, end: &str) -> String {
+        let mut received = String::new();
+        while !received.ends_with(end) {
+            let byte = with_timeout(self.read_u8()).await;
+            received.push(byte.unwrap_or_else(|error| panic!("{error} after {received:?}")).into());
         }
-        heard
+        received
     }
 
-    async fn hear_rest(&mut self) -> String {
-        let mut heard = Vec::new();
-        let _ = soon(self.read_to_end(&mut heard)).await;
-        String::from_utf8(heard).unwrap()
+    async fn read_rest(&mut self) -> String {
+        let mut received = Vec::new();
+        let _ = with_timeout(self.read_to_end(&mut received)).await;
+        String::from_utf8(received).unwrap()
     }
 }
 
 /// A server that the test itself plays. It is not probed, so each connection is a request's.
-pub struct Puppet(TcpListener);
+pub struct MockBackend(TcpListener);
 
-impl Puppet {
-    pub async fn join(balancer: &Balancer, id: &str) -> Self {
+impl MockBackend {
+    pub async fn register(balancer: &Balancer, id: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         balancer.add(id, listener.local_addr().unwrap()).await;
         Self(listener)
     }
 
     pub async fn accept(&self) -> TcpStream {
-        soon(self.0.accept()).await.unwrap().0
+        with_timeout(self.0.accept()).await.unwrap().0
     }
 
     /// Sends `request` on a new connection. Returns the client's end, the server's end, and the
@@ -82,23 +82,23 @@ impl Puppet {
         request: &str,
     ) -> (TcpStream, TcpStream, String) {
         let mut client = balancer.connect().await;
-        client.say(request).await;
+        client.send(request).await;
         let mut server = self.accept().await;
-        let head = server.hear_head().await;
+        let head = server.read_head().await;
         (client, server, head)
     }
 }
 
 /// A balancer whose only server, `p`, is a puppet.
-pub async fn puppet_show() -> (Balancer, Puppet) {
+pub async fn with_mock() -> (Balancer, MockBackend) {
     let balancer = Balancer::start().await;
-    let puppet = Puppet::join(&balancer, "p").await;
-    (balancer, puppet)
+    let mock = MockBackend::register(&balancer, "p").await;
+    (balancer, mock)
 }
 
 /// The same, with these settings on its pool.
-pub async fn puppet_show_with(settings: &str) -> (Balancer, Puppet) {
+pub async fn with_mock_and_settings(settings: &str) -> (Balancer, MockBackend) {
     let balancer = Balancer::with_pool(settings).await;
-    let puppet = Puppet::join(&balancer, "p").await;
-    (balancer, puppet)
+    let mock = MockBackend::register(&balancer, "p").await;
+    (balancer, mock)
 }

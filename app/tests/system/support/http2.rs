@@ -5,7 +5,7 @@ use h2::{RecvStream, client::SendRequest, server::SendResponse};
 use hyper::Request;
 use tokio::{net::TcpListener, sync::mpsc};
 
-use super::{Balancer, soon};
+use super::{Balancer, with_timeout};
 
 pub async fn connect(balancer: &Balancer) -> SendRequest<Bytes> {
     let (sender, connection) = h2::client::handshake(balancer.connect().await).await.unwrap();
@@ -19,7 +19,7 @@ pub fn request(method: &str) -> Request<()> {
 
 pub async fn text(mut body: RecvStream) -> Result<String, h2::Error> {
     let mut text = String::new();
-    while let Some(data) = soon(body.data()).await {
+    while let Some(data) = with_timeout(body.data()).await {
         let data = data?;
         body.flow_control().release_capacity(data.len())?;
         text += str::from_utf8(&data).unwrap();
@@ -28,18 +28,18 @@ pub async fn text(mut body: RecvStream) -> Result<String, h2::Error> {
 }
 
 /// An HTTP/2 server whose streams the test answers. Each comes with its connection's number.
-pub struct Puppet(mpsc::Receiver<(usize, Request<RecvStream>, SendResponse<Bytes>)>);
+pub struct MockH2Backend(mpsc::Receiver<(usize, Request<RecvStream>, SendResponse<Bytes>)>);
 
-impl Puppet {
-    pub async fn join(balancer: &Balancer, id: &str, most_streams: u32) -> Self {
+impl MockH2Backend {
+    pub async fn register(balancer: &Balancer, id: &str, max_streams: u32) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         balancer.add(id, listener.local_addr().unwrap()).await;
-        let (streams, puppet) = mpsc::channel(64);
+        let (streams, mock) = mpsc::channel(64);
         tokio::spawn(async move {
             for number in 0.. {
                 let (streams, (socket, _)) = (streams.clone(), listener.accept().await.unwrap());
                 let handshake = h2::server::Builder::new()
-                    .max_concurrent_streams(most_streams)
+                    .max_concurrent_streams(max_streams)
                     .handshake(socket);
                 tokio::spawn(async move {
                     let mut connection = handshake.await.unwrap();
@@ -49,10 +49,10 @@ impl Puppet {
                 });
             }
         });
-        Self(puppet)
+        Self(mock)
     }
 
     pub async fn next(&mut self) -> (usize, Request<RecvStream>, SendResponse<Bytes>) {
-        soon(self.0.recv()).await.unwrap()
+        with_timeout(self.0.recv()).await.unwrap()
     }
 }

@@ -11,21 +11,21 @@ pub mod tls;
 use std::time::{Duration, Instant};
 
 pub use backend::{Backend, Port};
-pub use balancer::{Balancer, QUICK};
+pub use balancer::{Balancer, FAST_PROBES};
 pub use postgres::Postgres;
-pub use test_dir::Home;
+pub use test_dir::TestDir;
 
 /// How long any wait lasts before the test fails. No passing test comes near it.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+pub async fn wait_until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     while !condition().await {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
 }
 
-pub async fn soon<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, work).await.expect("timed out")
+pub async fn with_timeout<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(WAIT_TIMEOUT, work).await.expect("timed out")
 }

@@ -8,13 +8,13 @@ use tokio::{
     process::Command,
 };
 
-use super::{Balancer, PATIENCE, soon, until};
+use super::{Balancer, WAIT_TIMEOUT, wait_until, with_timeout};
 
 /// Holds the database, the config file and the stubs' sockets, across restarts.
 #[derive(Clone)]
-pub struct Home(Arc<tempfile::TempDir>);
+pub struct TestDir(Arc<tempfile::TempDir>);
 
-impl Home {
+impl TestDir {
     pub fn new() -> Self {
         Self(Arc::new(tempfile::tempdir().unwrap()))
     }
@@ -24,7 +24,7 @@ impl Home {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        self.prepared(Command::new(env!("CARGO_BIN_EXE_steelyard")), arguments)
+        self.configure(Command::new(env!("CARGO_BIN_EXE_steelyard")), arguments)
     }
 
     /// With `limits` as the arguments of `ulimit`.
@@ -35,10 +35,10 @@ impl Home {
             &format!(r#"ulimit {limits} && exec "$0" "$@""#),
             env!("CARGO_BIN_EXE_steelyard"),
         ]);
-        self.prepared(shell, arguments)
+        self.configure(shell, arguments)
     }
 
-    pub fn prepared(&self, mut command: Command, arguments: &str) -> Command {
+    pub fn configure(&self, mut command: Command, arguments: &str) -> Command {
         command.args(arguments.split_whitespace()).current_dir(self.0.path()).kill_on_drop(true);
         command.env_clear().env("XDG_RUNTIME_DIR", self.0.path());
         command.env("STEELYARD_LISTEN", "127.0.0.1:0").env("STEELYARD_ADMIN", "127.0.0.1:0");
@@ -57,13 +57,13 @@ impl Home {
         let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
         let mut urls = Vec::new();
         while urls.len() < 2 {
-            let line = soon(lines.next_line()).await.unwrap();
+            let line = with_timeout(lines.next_line()).await.unwrap();
             let line = line.unwrap_or_else(|| panic!("no start: {}", self.log()));
             urls.extend(line.split(' ').filter(|word| word.starts_with("http")).map(String::from));
         }
-        let client = Client::builder().no_proxy().timeout(PATIENCE).build().unwrap();
+        let client = Client::builder().no_proxy().timeout(WAIT_TIMEOUT).build().unwrap();
         Balancer {
-            home: self.clone(),
+            dir: self.clone(),
             process,
             admin: urls.remove(1),
             proxy: urls.remove(0),
@@ -83,7 +83,8 @@ impl Home {
         std::fs::write(self.path(name), text).unwrap();
     }
 
-    pub async fn until_holds(&self, name: &str, words: &str) {
-        until(&format!("{name} holds {words:?}"), async || self.read(name).contains(words)).await;
+    pub async fn wait_for_text(&self, name: &str, text: &str) {
+        wait_until(&format!("{name} holds {text:?}"), async || self.read(name).contains(text))
+            .await;
     }
 }

@@ -6,13 +6,13 @@ use lb_core::config::{ClientTls, PoolTls, Protocol};
 use tokio::{net::TcpStream, process::Command};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::{Home, soon};
+use super::{TestDir, with_timeout};
 
-pub const EC: &str = "ec -pkeyopt ec_paramgen_curve:P-256";
-/// The `tls` section for a certificate that [`Home::issue`] has named `site`.
-pub const SITE: &str = "listen: '127.0.0.1:0', certificates: [{cert: site.pem, key: site.key}]";
+pub const EC_KEY: &str = "ec -pkeyopt ec_paramgen_curve:P-256";
+/// The `tls` section for a certificate that [`TestDir::issue_certificate`] has named `site`.
+pub const SITE_TLS: &str = "listen: '127.0.0.1:0', certificates: [{cert: site.pem, key: site.key}]";
 
-impl Home {
+impl TestDir {
     /// All that a shell line prints, however it ends.
     pub async fn sh(&self, line: &str) -> String {
         let mut shell = Command::new("/bin/sh");
@@ -20,37 +20,40 @@ impl Home {
             .args(["-c", &format!("({line}) 2>&1")])
             .current_dir(self.path(""))
             .stdin(Stdio::null());
-        String::from_utf8_lossy(&soon(shell.kill_on_drop(true).output()).await.unwrap().stdout)
-            .into_owned()
+        String::from_utf8_lossy(
+            &with_timeout(shell.kill_on_drop(true).output()).await.unwrap().stdout,
+        )
+        .into_owned()
     }
 
-    pub async fn must(&self, line: &str) {
-        let said = self.sh(&format!("{line} && echo fine")).await;
-        assert!(said.ends_with("fine\n"), "{line}: {said}");
+    pub async fn sh_ok(&self, line: &str) {
+        let output = self.sh(&format!("{line} && echo fine")).await;
+        assert!(output.ends_with("fine\n"), "{line}: {output}");
     }
 
     /// Makes `FILE.key`, and `FILE.pem` with a chain up to `ca.pem`. `file` is its common name too.
-    pub async fn issue(&self, file: &str, names: &str, key: &str, days: u32) {
+    pub async fn issue_certificate(&self, file: &str, names: &str, key: &str, days: u32) {
         let make = |file: &str, key: &str, more: &str| {
             format!(
                 "openssl req -x509 -nodes -newkey {key} -keyout {file}.key -out {file}.pem -subj /CN={file} {more}"
             )
         };
         if !self.path("ca.pem").exists() {
-            self.must(&make("ca", EC, "")).await;
-            self.must(&make("middle", EC, "-CA ca.pem -CAkey ca.key")).await;
+            self.sh_ok(&make("ca", EC_KEY, "")).await;
+            self.sh_ok(&make("middle", EC_KEY, "-CA ca.pem -CAkey ca.key")).await;
         }
-        let own = format!(
+        let leaf_flags = format!(
             "-CA middle.pem -CAkey middle.key -days {days} -addext basicConstraints=CA:FALSE -addext 'subjectAltName={names}'"
         );
-        self.must(&format!("{} && cat middle.pem >>{file}.pem", make(file, key, &own))).await;
+        self.sh_ok(&format!("{} && cat middle.pem >>{file}.pem", make(file, key, &leaf_flags)))
+            .await;
     }
 
     /// With a certificate `site`, for site.test and 127.0.0.1.
-    pub async fn with_site() -> Self {
-        let home = Self::new();
-        home.issue("site", "DNS:site.test,IP:127.0.0.1", EC, 90).await;
-        home
+    pub async fn with_certificate() -> Self {
+        let dir = Self::new();
+        dir.issue_certificate("site", "DNS:site.test,IP:127.0.0.1", EC_KEY, 90).await;
+        dir
     }
 
     pub async fn curl(&self, arguments: &str) -> String {
@@ -61,14 +64,14 @@ impl Home {
         self.sh(&format!("openssl s_client -CAfile ca.pem -connect {address} {flags}")).await
     }
 
-    pub async fn secure(&self, stream: TcpStream) -> TlsStream<TcpStream> {
+    pub async fn tls_handshake(&self, stream: TcpStream) -> TlsStream<TcpStream> {
         let tls = ClientTls::load(&PoolTls { ca: Some(self.path("ca.pem")), ..PoolTls::default() });
         let (config, name) =
-            tls.unwrap().terms(&"site.test".parse().unwrap(), Protocol::Http1).unwrap();
-        soon(TlsConnector::from(config).connect(name, stream)).await.unwrap()
+            tls.unwrap().client_config(&"site.test".parse().unwrap(), Protocol::Http1).unwrap();
+        with_timeout(TlsConnector::from(config).connect(name, stream)).await.unwrap()
     }
 
-    pub async fn connect_securely(&self, address: SocketAddr) -> TlsStream<TcpStream> {
-        self.secure(TcpStream::connect(address).await.unwrap()).await
+    pub async fn connect_tls(&self, address: SocketAddr) -> TlsStream<TcpStream> {
+        self.tls_handshake(TcpStream::connect(address).await.unwrap()).await
     }
 }
