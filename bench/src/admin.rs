@@ -16,14 +16,14 @@ use crate::{
 };
 
 const REGISTERING_CLIENTS: usize = 32;
-const HEALTHY_WITHIN: Duration = Duration::from_secs(60);
+const HEALTHY_TIMEOUT: Duration = Duration::from_secs(60);
 /// Frames come five times a second.
-const SILENCE: Duration = Duration::from_secs(2);
+const FRAME_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Registers `count` backup servers. Returns the time to each acknowledgement, in order.
-pub async fn register_spares(admin: u16, origin: &Origin, count: usize) -> Result<Vec<Duration>> {
+pub async fn register_backups(admin: u16, origin: &Origin, count: usize) -> Result<Vec<Duration>> {
     let clients = load::connect(admin, REGISTERING_CLIENTS).await?;
-    let server = |n| json!({"id": format!("s{n}"), "port": origin.spare(n), "backup": true});
+    let server = |n| json!({"id": format!("s{n}"), "port": origin.backup_port(n), "backup": true});
     register(clients, count, server, 201).await
 }
 
@@ -34,11 +34,11 @@ pub async fn register(
     server: impl Fn(usize) -> Value,
     status: u16,
 ) -> Result<Vec<Duration>> {
-    let (next, acknowledged, began) = (Cell::new(0), RefCell::new(Vec::new()), Instant::now());
+    let (next, acknowledged, start_time) = (Cell::new(0), RefCell::new(Vec::new()), Instant::now());
     let register = async |mut client: Connection| {
         while let Some(n) = Some(next.replace(next.get() + 1)).filter(|&n| n < count) {
-            client.ask("POST", "/register", &server(n).to_string(), status).await?;
-            acknowledged.borrow_mut().push(began.elapsed());
+            client.request("POST", "/register", &server(n).to_string(), status).await?;
+            acknowledged.borrow_mut().push(start_time.elapsed());
         }
         Result::Ok(())
     };
@@ -47,14 +47,14 @@ pub async fn register(
 }
 
 /// Returns once pool `default` has exactly this many healthy servers.
-pub async fn until_healthy(admin: u16, count: usize) -> Result<()> {
-    let (mut client, began) = (Connection::open(admin).await?, Instant::now());
+pub async fn wait_for_healthy(admin: u16, count: usize) -> Result<()> {
+    let (mut client, start_time) = (Connection::open(admin).await?, Instant::now());
     loop {
         let pool: Value = serde_json::from_slice(client.get("/api/pools/default").await?)?;
         if pool["healthy"] == count {
             return Ok(());
         }
-        if began.elapsed() > HEALTHY_WITHIN {
+        if start_time.elapsed() > HEALTHY_TIMEOUT {
             return Err(format!("{count} servers were to be healthy: {pool}").into());
         }
         sleep(Duration::from_millis(50)).await;
@@ -62,7 +62,7 @@ pub async fn until_healthy(admin: u16, count: usize) -> Result<()> {
 }
 
 /// Keeps a dashboard's socket open on each of `pages` while `work` runs.
-pub async fn while_watching<T>(
+pub async fn with_dashboards_open<T>(
     admin: u16,
     pages: &[String],
     work: impl Future<Output = Result<T>>,
@@ -71,7 +71,7 @@ pub async fn while_watching<T>(
         |page| tokio_tungstenite::connect_async(format!("ws://127.0.0.1:{admin}/ws?page={page}"));
     let sockets = try_join_all(pages.iter().map(open)).await?;
     let readers = sockets.into_iter().map(async |(mut socket, _)| {
-        while let Ok(Some(Ok(_))) = timeout(SILENCE, socket.next()).await {}
+        while let Ok(Some(Ok(_))) = timeout(FRAME_TIMEOUT, socket.next()).await {}
         Err::<(), _>("a dashboard stopped getting frames")
     });
     tokio::select! {

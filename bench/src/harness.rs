@@ -11,52 +11,52 @@ use crate::{
     Options, Result,
     load::Connection,
     origin::Origin,
-    process::{self, Running},
+    process::{self, ChildGuard},
 };
 
-const STARTS_WITHIN: Duration = Duration::from_secs(20);
+const START_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub struct Rig {
-    pub site: Site,
+pub struct Harness {
+    pub work_dir: WorkDir,
     pub origin: Origin,
     pub proxy_core: usize,
     pub rounds: u32,
-    pub turn: Duration,
+    pub turn_duration: Duration,
 }
 
-pub struct Site {
+pub struct WorkDir {
     /// Holds the configuration files, the logs and Steelyard's databases.
     pub folder: tempfile::TempDir,
     pub steelyard: PathBuf,
 }
 
-impl Rig {
+impl Harness {
     /// Moves this process, and so the load and the servers, to the core that is not the proxy's.
     pub async fn start(options: &Options) -> Result<Self> {
         let (load_core, proxy_core) = process::two_cores()?;
-        process::move_to(load_core)?;
+        process::pin_to_core(load_core)?;
         process::raise_descriptor_limit()?;
         let steelyard = options.steelyard.canonicalize()?;
         // Beside the binary, since the usual folder may be in memory, where a commit costs nothing.
         let folder = tempfile::tempdir_in(steelyard.parent().ok_or("the binary has no folder")?)?;
-        let site = Site { folder, steelyard };
-        let origin = Origin::start(&site, load_core).await?;
-        let turn = Duration::from_millis(options.millis);
-        Ok(Self { site, origin, proxy_core, rounds: options.rounds, turn })
+        let work_dir = WorkDir { folder, steelyard };
+        let origin = Origin::start(&work_dir, load_core).await?;
+        let turn_duration = Duration::from_millis(options.millis);
+        Ok(Self { work_dir, origin, proxy_core, rounds: options.rounds, turn_duration })
     }
 }
 
 /// Each entrant's results, by round. They take turns within a round, and a different one leads each
 /// time, so that a drift in the machine's speed touches all alike.
-pub async fn take_turns<E: Copy, T>(
+pub async fn run_interleaved<E: Copy, T>(
     rounds: u32,
-    entrants: &[E],
+    variants: &[E],
     mut measure: impl AsyncFnMut(E) -> Result<T>,
 ) -> Result<Vec<Vec<T>>> {
-    let mut results: Vec<Vec<T>> = entrants.iter().map(|_| Vec::new()).collect();
+    let mut results: Vec<Vec<T>> = variants.iter().map(|_| Vec::new()).collect();
     for round in 0..rounds as usize {
-        for place in (round..).take(entrants.len()).map(|place| place % entrants.len()) {
-            results[place].push(measure(entrants[place]).await?);
+        for index in (round..).take(variants.len()).map(|index| index % variants.len()) {
+            results[index].push(measure(variants[index]).await?);
         }
         eprint!(".");
     }
@@ -64,20 +64,20 @@ pub async fn take_turns<E: Copy, T>(
     Ok(results)
 }
 
-impl Site {
+impl WorkDir {
     pub fn write(&self, file: &str, text: String) -> Result<()> {
         Ok(fs::write(self.folder.path().join(file), text)?)
     }
 
     /// Runs `command`, and returns once `GET path` on `port` gets a 200.
-    pub async fn serve(&self, command: &mut Command, port: u16, path: &str) -> Result<Running> {
+    pub async fn serve(&self, command: &mut Command, port: u16, path: &str) -> Result<ChildGuard> {
         let log = self.folder.path().join("start.log");
         let errors = fs::File::create(&log)?;
         command.current_dir(self.folder.path()).stdout(Stdio::null()).stderr(errors);
-        let (running, began) = (Running(command.spawn()?), Instant::now());
-        let ask = async || Connection::open(port).await?.get(path).await.map(drop);
-        while let Err(error) = ask().await {
-            if began.elapsed() > STARTS_WITHIN {
+        let (running, start_time) = (ChildGuard(command.spawn()?), Instant::now());
+        let probe = async || Connection::open(port).await?.get(path).await.map(drop);
+        while let Err(error) = probe().await {
+            if start_time.elapsed() > START_TIMEOUT {
                 let log = fs::read_to_string(log)?;
                 return Err(format!("{command:?} does not answer: {error}\n{log}").into());
             }
@@ -92,10 +92,10 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn the_lead_passes_on_and_results_stay_with_their_entrant() {
+    async fn the_order_rotates_and_results_stay_with_their_variant() {
         let mut order = String::new();
-        let results = take_turns(3, &['a', 'b'], async |entrant| {
-            order.push(entrant);
+        let results = run_interleaved(3, &['a', 'b'], async |variant| {
+            order.push(variant);
             Ok(order.len())
         });
         assert_eq!(results.await.unwrap(), [[1, 4, 5], [2, 3, 6]]);

@@ -16,7 +16,7 @@ use std::{path::PathBuf, process::ExitCode};
 
 use bench::{Result, process};
 use clap::{Parser, ValueEnum};
-use harness::Rig;
+use harness::Harness;
 use peers::Peer;
 use trials::Trial;
 
@@ -46,15 +46,15 @@ async fn main() -> ExitCode {
 }
 
 async fn run(options: Options) -> Result<()> {
-    let rig = Rig::start(&options).await?;
+    let harness = Harness::start(&options).await?;
     let trials = if options.trials.is_empty() { Trial::value_variants() } else { &options.trials };
     for trial in trials {
-        println!("\n{}", trial.run(&rig).await?);
+        println!("\n{}", trial.run(&harness).await?);
     }
     let cpu = process::cpu_model();
     println!("\nMedians, with their quartiles in brackets, on one pinned core of {cpu}.");
     for peer in Peer::ALL {
-        println!("{}", peer.version(&rig.site)?);
+        println!("{}", peer.version(&harness.work_dir)?);
     }
     Ok(())
 }

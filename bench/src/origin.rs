@@ -2,10 +2,10 @@
 
 use crate::{
     Result,
-    harness::Site,
+    harness::WorkDir,
     load::Connection,
     peers,
-    process::{Running, free_ports},
+    process::{ChildGuard, free_ports},
 };
 
 /// A path, and the length of its reply.
@@ -17,25 +17,25 @@ pub struct Reply {
 
 pub const SMALL: Reply = Reply { path: "/", bytes: 128 };
 pub const LARGE: Reply = Reply { path: "/large", bytes: 64 * 1024 };
-/// What the server on [`Origin::newcomer`] answers.
-pub const GREETING: &str = "new here";
+/// What the server on [`Origin::new_server`] answers.
+pub const NEW_SERVER_BODY: &str = "new here";
 
-const BUSY: usize = 3;
+const ACTIVE_PORTS: usize = 3;
 /// Probes of thousands of servers on a single port would run out of source ports.
-const SPARE: usize = 50;
+const BACKUP_PORTS: usize = 50;
 
 pub struct Origin {
-    ports: [u16; BUSY + SPARE + 1],
-    _process: Running,
+    ports: [u16; ACTIVE_PORTS + BACKUP_PORTS + 1],
+    _process: ChildGuard,
 }
 
 impl Origin {
-    pub async fn start(site: &Site, core: usize) -> Result<Self> {
-        let ports: [u16; BUSY + SPARE + 1] = free_ports()?;
-        let [usual @ .., newcomer] = ports;
-        site.write("large", "x".repeat(LARGE.bytes))?;
+    pub async fn start(work_dir: &WorkDir, core: usize) -> Result<Self> {
+        let ports: [u16; ACTIVE_PORTS + BACKUP_PORTS + 1] = free_ports()?;
+        let [shared @ .., new_server] = ports;
+        work_dir.write("large", "x".repeat(LARGE.bytes))?;
         let listens: String =
-            usual.iter().map(|port| format!("listen 127.0.0.1:{port} backlog=4096;")).collect();
+            shared.iter().map(|port| format!("listen 127.0.0.1:{port} backlog=4096;")).collect();
         let servers = format!(
             "sendfile on; tcp_nopush on; open_file_cache max=1;
             server {{
@@ -44,11 +44,11 @@ impl Origin {
               location = /large {{ root .; }}
               location = /status {{ stub_status; }}
             }}
-            server {{ listen 127.0.0.1:{newcomer}; return 200 '{GREETING}'; }}",
+            server {{ listen 127.0.0.1:{new_server}; return 200 '{NEW_SERVER_BODY}'; }}",
             "x".repeat(SMALL.bytes)
         );
-        let mut command = peers::nginx(site, "origin.conf", &servers, core)?;
-        Ok(Self { ports, _process: site.serve(&mut command, ports[0], LARGE.path).await? })
+        let mut command = peers::nginx(work_dir, "origin.conf", &servers, core)?;
+        Ok(Self { ports, _process: work_dir.serve(&mut command, ports[0], LARGE.path).await? })
     }
 
     /// The connections that all its ports have taken so far. Each probe is one.
@@ -60,16 +60,16 @@ impl Origin {
     }
 
     /// The ports of the servers that get the traffic.
-    pub fn busy(&self) -> &[u16] {
-        &self.ports[..BUSY]
+    pub fn active_ports(&self) -> &[u16] {
+        &self.ports[..ACTIVE_PORTS]
     }
 
     /// The port of the `n`th of any number of further servers.
-    pub fn spare(&self, n: usize) -> u16 {
-        self.ports[BUSY + n % SPARE]
+    pub fn backup_port(&self, n: usize) -> u16 {
+        self.ports[ACTIVE_PORTS + n % BACKUP_PORTS]
     }
 
-    pub fn newcomer(&self) -> u16 {
-        self.ports[BUSY + SPARE]
+    pub fn new_server_port(&self) -> u16 {
+        self.ports[ACTIVE_PORTS + BACKUP_PORTS]
     }
 }

@@ -4,9 +4,9 @@ use std::{fs, process::Command};
 
 use crate::{
     Result,
-    harness::{Rig, Site},
+    harness::{Harness, WorkDir},
     origin::{LARGE, Reply, SMALL},
-    process::{Running, free_ports, pinned},
+    process::{ChildGuard, free_ports, pinned},
 };
 
 /// With its key.
@@ -21,7 +21,7 @@ pub enum Peer {
 
 /// The kind of listener that takes the load.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Front {
+pub enum ListenerKind {
     Http,
     Https,
     Tcp,
@@ -33,10 +33,10 @@ pub struct Setup {
     /// The peers are tuned for its size. Steelyard has no such setting.
     pub reply: Reply,
     /// nginx is set up only for HTTP.
-    pub front: Front,
-    pub most_clients: usize,
+    pub listener: ListenerKind,
+    pub max_clients: usize,
     /// Backup servers, which are probed and get no traffic. nginx has no probes, and takes none.
-    pub spares: usize,
+    pub backups: usize,
     /// `None` turns probes off.
     pub probe_seconds: Option<u32>,
     /// A further line for Steelyard's config file.
@@ -47,9 +47,9 @@ impl Default for Setup {
     fn default() -> Self {
         Self {
             reply: SMALL,
-            front: Front::Http,
-            most_clients: 1000,
-            spares: 0,
+            listener: ListenerKind::Http,
+            max_clients: 1000,
+            backups: 0,
             probe_seconds: Some(2),
             option: "",
         }
@@ -57,11 +57,11 @@ impl Default for Setup {
 }
 
 pub struct Proxy {
-    pub process: Running,
+    pub process: ChildGuard,
     /// Plain HTTP.
     pub port: u16,
-    /// That of [`Setup::front`].
-    pub front: u16,
+    /// That of [`Setup::listener`].
+    pub listener_port: u16,
     /// Only Steelyard listens there.
     pub admin: u16,
 }
@@ -77,9 +77,9 @@ impl Peer {
         }
     }
 
-    pub fn version(self, site: &Site) -> Result<String> {
+    pub fn version(self, work_dir: &WorkDir) -> Result<String> {
         let output = match self {
-            Self::Steelyard => Command::new(&site.steelyard).arg("--version").output(),
+            Self::Steelyard => Command::new(&work_dir.steelyard).arg("--version").output(),
             Self::Haproxy => Command::new("haproxy").arg("-v").output(),
             Self::Nginx => Command::new("nginx").arg("-v").output(),
         }?;
@@ -88,47 +88,55 @@ impl Peer {
     }
 
     /// Starts a fresh process with one worker, and returns once a request gets through it.
-    pub async fn start(self, rig: &Rig, setup: Setup) -> Result<Proxy> {
+    pub async fn start(self, harness: &Harness, setup: Setup) -> Result<Proxy> {
         let [port, admin, other] = free_ports()?;
-        let front = if setup.front == Front::Http { port } else { other };
+        let listener_port = if setup.listener == ListenerKind::Http { port } else { other };
         let mut command = match self {
             Self::Steelyard => {
-                forget_database(&rig.site)?;
-                steelyard(rig, steelyard_pool(rig, setup), setup, [port, admin, front])?
+                delete_database(&harness.work_dir)?;
+                steelyard(
+                    harness,
+                    steelyard_pool(harness, setup),
+                    setup,
+                    [port, admin, listener_port],
+                )?
             }
-            Self::Haproxy => haproxy(rig, setup, port, front)?,
-            Self::Nginx => {
-                nginx(&rig.site, "proxy.conf", &nginx_proxy(rig, setup, port), rig.proxy_core)?
-            }
+            Self::Haproxy => haproxy(harness, setup, port, listener_port)?,
+            Self::Nginx => nginx(
+                &harness.work_dir,
+                "proxy.conf",
+                &nginx_proxy(harness, setup, port),
+                harness.proxy_core,
+            )?,
         };
         Ok(Proxy {
-            process: rig.site.serve(&mut command, port, SMALL.path).await?,
+            process: harness.work_dir.serve(&mut command, port, SMALL.path).await?,
             port,
-            front,
+            listener_port,
             admin,
         })
     }
 }
 
 /// A Steelyard with no servers but those in its database.
-pub async fn bare_steelyard(rig: &Rig) -> Result<Proxy> {
-    steelyard_with(rig, &[]).await
+pub async fn empty_steelyard(harness: &Harness) -> Result<Proxy> {
+    steelyard_with(harness, &[]).await
 }
 
 /// The same, with further flags.
-pub async fn steelyard_with(rig: &Rig, flags: &[&str]) -> Result<Proxy> {
+pub async fn steelyard_with(harness: &Harness, flags: &[&str]) -> Result<Proxy> {
     let [port, admin] = free_ports()?;
-    let mut command = steelyard(rig, "{}".to_owned(), Setup::default(), [port, admin, port])?;
+    let mut command = steelyard(harness, "{}".to_owned(), Setup::default(), [port, admin, port])?;
     Ok(Proxy {
-        process: rig.site.serve(command.args(flags), admin, "/healthz").await?,
+        process: harness.work_dir.serve(command.args(flags), admin, "/healthz").await?,
         port,
-        front: port,
+        listener_port: port,
         admin,
     })
 }
 
-pub fn forget_database(site: &Site) -> Result<()> {
-    for file in fs::read_dir(site.folder.path())? {
+pub fn delete_database(work_dir: &WorkDir) -> Result<()> {
+    for file in fs::read_dir(work_dir.folder.path())? {
         let file = file?;
         if file.file_name().to_string_lossy().starts_with("steelyard.db") {
             fs::remove_file(file.path())?;
@@ -137,69 +145,75 @@ pub fn forget_database(site: &Site) -> Result<()> {
     Ok(())
 }
 
-fn steelyard_pool(rig: &Rig, setup: Setup) -> String {
-    let busy = rig.origin.busy().iter().map(|port| format!("\n      - url: 127.0.0.1:{port}"));
-    let spares = (0..setup.spares).map(|n| {
-        format!("\n      - {{id: s{n}, url: '127.0.0.1:{}', backup: true}}", rig.origin.spare(n))
+fn steelyard_pool(harness: &Harness, setup: Setup) -> String {
+    let active =
+        harness.origin.active_ports().iter().map(|port| format!("\n      - url: 127.0.0.1:{port}"));
+    let backups = (0..setup.backups).map(|n| {
+        format!(
+            "\n      - {{id: s{n}, url: '127.0.0.1:{}', backup: true}}",
+            harness.origin.backup_port(n)
+        )
     });
     let health =
         setup.probe_seconds.map_or("off".into(), |every| format!("{{interval: {every}s}}"));
-    format!("\n    health: {health}\n    servers:{}", String::from_iter(busy.chain(spares)))
+    format!("\n    health: {health}\n    servers:{}", String::from_iter(active.chain(backups)))
 }
 
 fn steelyard(
-    rig: &Rig,
+    harness: &Harness,
     pool: String,
     setup: Setup,
-    [port, admin, front]: [u16; 3],
+    [port, admin, listener_port]: [u16; 3],
 ) -> Result<Command> {
-    let Setup { most_clients, option, .. } = setup;
-    let front = match setup.front {
-        Front::Http => String::new(),
-        Front::Https => {
-            format!("tls: {{listen: '127.0.0.1:{front}', certificates: [{CERTIFICATE}]}}")
+    let Setup { max_clients, option, .. } = setup;
+    let listener_config = match setup.listener {
+        ListenerKind::Http => String::new(),
+        ListenerKind::Https => {
+            format!("tls: {{listen: '127.0.0.1:{listener_port}', certificates: [{CERTIFICATE}]}}")
         }
-        Front::Tcp => format!("streams: [{{listen: '127.0.0.1:{front}', pool: default}}]"),
+        ListenerKind::Tcp => {
+            format!("streams: [{{listen: '127.0.0.1:{listener_port}', pool: default}}]")
+        }
     };
     let config = format!(
         "listen: 127.0.0.1:{port}
 admin: {{listen: '127.0.0.1:{admin}'}}
-max_connections: {most_clients}
+max_connections: {max_clients}
 {option}
-{front}
+{listener_config}
 pools:
   default: {pool}
 "
     );
-    rig.site.write("steelyard.yaml", config)?;
-    let mut command = pinned(&rig.site.steelyard, rig.proxy_core);
+    harness.work_dir.write("steelyard.yaml", config)?;
+    let mut command = pinned(&harness.work_dir.steelyard, harness.proxy_core);
     command.args(["serve", "--workers", "1", "--config", "steelyard.yaml"]);
     Ok(command)
 }
 
-fn haproxy(rig: &Rig, setup: Setup, port: u16, front: u16) -> Result<Command> {
-    let busy: String = rig
+fn haproxy(harness: &Harness, setup: Setup, port: u16, listener_port: u16) -> Result<Command> {
+    let active: String = harness
         .origin
-        .busy()
+        .active_ports()
         .iter()
         .map(|port| format!("  server b{port} 127.0.0.1:{port}\n"))
         .collect();
-    let spares = (0..setup.spares)
-        .map(|n| format!("  server s{n} 127.0.0.1:{} backup\n", rig.origin.spare(n)));
+    let backups = (0..setup.backups)
+        .map(|n| format!("  server s{n} 127.0.0.1:{} backup\n", harness.origin.backup_port(n)));
     let splice = if setup.reply == LARGE { "option splice-response" } else { "" };
-    let front = match setup.front {
-        Front::Http => String::new(),
-        Front::Https => format!("  bind 127.0.0.1:{front} ssl crt {CERTIFICATE}"),
-        Front::Tcp => format!(
+    let listener_config = match setup.listener {
+        ListenerKind::Http => String::new(),
+        ListenerKind::Https => format!("  bind 127.0.0.1:{listener_port} ssl crt {CERTIFICATE}"),
+        ListenerKind::Tcp => format!(
             "listen stream
   mode tcp
-  bind 127.0.0.1:{front}
+  bind 127.0.0.1:{listener_port}
   timeout connect 3s
   timeout client 75s
   timeout server 75s
   balance roundrobin
   {splice}
-{busy}"
+{active}"
         ),
     };
     let config = format!(
@@ -218,21 +232,25 @@ listen proxy
   {splice}
   option httpchk GET /health
   {}
-{busy}{}{front}
+{active}{}{listener_config}
 ",
-        setup.most_clients,
+        setup.max_clients,
         setup.probe_seconds.map_or(String::new(), |s| format!("default-server check inter {s}s")),
-        String::from_iter(spares)
+        String::from_iter(backups)
     );
-    rig.site.write("haproxy.cfg", config)?;
-    let mut command = pinned("haproxy", rig.proxy_core);
+    harness.work_dir.write("haproxy.cfg", config)?;
+    let mut command = pinned("haproxy", harness.proxy_core);
     command.args(["-db", "-f", "haproxy.cfg"]);
     Ok(command)
 }
 
-fn nginx_proxy(rig: &Rig, setup: Setup, port: u16) -> String {
-    let servers: String =
-        rig.origin.busy().iter().map(|port| format!("server 127.0.0.1:{port};")).collect();
+fn nginx_proxy(harness: &Harness, setup: Setup, port: u16) -> String {
+    let servers: String = harness
+        .origin
+        .active_ports()
+        .iter()
+        .map(|port| format!("server 127.0.0.1:{port};"))
+        .collect();
     let buffers =
         if setup.reply == LARGE { "proxy_buffer_size 128k; proxy_buffers 4 128k;" } else { "" };
     format!(
@@ -252,7 +270,7 @@ fn nginx_proxy(rig: &Rig, setup: Setup, port: u16) -> String {
 }
 
 /// One process with no master, so that its own CPU time is all of nginx's.
-pub fn nginx(site: &Site, file: &str, http: &str, core: usize) -> Result<Command> {
+pub fn nginx(work_dir: &WorkDir, file: &str, http: &str, core: usize) -> Result<Command> {
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
     let temporary = temporary.map(|kind| format!("{kind}_temp_path {kind};")).concat();
     let config = format!(
@@ -260,8 +278,8 @@ pub fn nginx(site: &Site, file: &str, http: &str, core: usize) -> Result<Command
         events {{ worker_connections 10000; }}
         http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} }}"
     );
-    site.write(file, config)?;
+    work_dir.write(file, config)?;
     let mut command = pinned("nginx", core);
-    command.args(["-e", "stderr", "-c", file, "-p"]).arg(site.folder.path());
+    command.args(["-e", "stderr", "-c", file, "-p"]).arg(work_dir.folder.path());
     Ok(command)
 }

@@ -23,7 +23,7 @@ pub fn two_cores() -> Result<(usize, usize)> {
     Ok(cores.next().zip(cores.next_back()).ok_or("the benchmark needs two cores")?)
 }
 
-pub fn move_to(core: usize) -> Result<()> {
+pub fn pin_to_core(core: usize) -> Result<()> {
     let mut only = CpuSet::new();
     only.set(core);
     Ok(sched_setaffinity(None, &only)?)
@@ -61,12 +61,12 @@ pub fn pinned(program: impl AsRef<OsStr>, core: usize) -> Command {
 }
 
 /// Killed when dropped.
-pub struct Running(pub Child);
+pub struct ChildGuard(pub Child);
 
 /// User and system time so far, by the thread's id, with its name.
 pub struct CpuTime(HashMap<OsString, (String, Duration)>);
 
-impl Running {
+impl ChildGuard {
     pub fn cpu_time(&self) -> Result<CpuTime> {
         let mut threads = HashMap::new();
         for thread in fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
@@ -100,7 +100,7 @@ impl CpuTime {
     }
 }
 
-impl Drop for Running {
+impl Drop for ChildGuard {
     fn drop(&mut self) {
         // Both fail only for a process that is already gone.
         let _ = self.0.kill();

@@ -6,12 +6,12 @@ use std::fmt;
 pub struct Series(Vec<f64>);
 
 impl Series {
-    pub fn of<T>(rounds: &[T], figure: impl Fn(&T) -> f64) -> Self {
-        Self(rounds.iter().map(figure).collect())
+    pub fn of<T>(rounds: &[T], metric: impl Fn(&T) -> f64) -> Self {
+        Self(rounds.iter().map(metric).collect())
     }
 
     /// Round by round, so that a drift in the machine's speed cancels out.
-    pub fn over(&self, other: &Self) -> Self {
+    pub fn ratio_to(&self, other: &Self) -> Self {
         Self(std::iter::zip(&self.0, &other.0).map(|(own, other)| own / other).collect())
     }
 
@@ -19,15 +19,15 @@ impl Series {
         self.quantile(0.5)
     }
 
-    fn quantile(&self, part: f64) -> f64 {
+    fn quantile(&self, fraction: f64) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
-        let place = (sorted.len() - 1) as f64 * part;
-        let (below, above) = (sorted[place as usize], sorted[place.ceil() as usize]);
-        below + (above - below) * place.fract()
+        let index = (sorted.len() - 1) as f64 * fraction;
+        let (below, above) = (sorted[index as usize], sorted[index.ceil() as usize]);
+        below + (above - below) * index.fract()
     }
 
-    pub fn most(&self) -> f64 {
+    pub fn max(&self) -> f64 {
         self.quantile(1.0)
     }
 }
@@ -36,7 +36,7 @@ impl Series {
 impl fmt::Display for Series {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let digits = out.precision().unwrap_or(1);
-        let [low, median, high] = [0.25, 0.5, 0.75].map(|part| self.quantile(part));
+        let [low, median, high] = [0.25, 0.5, 0.75].map(|fraction| self.quantile(fraction));
         write!(out, "{median:.digits$} ({low:.digits$}–{high:.digits$})")
     }
 }
@@ -49,9 +49,9 @@ pub struct Report {
 }
 
 /// A miss is a result, not an error.
-pub fn verdict(what: &str, measured: f64, most: f64, unit: &str) -> String {
-    let word = if measured <= most { "met" } else { "missed" };
-    format!("{what}: {measured:.2}{unit}. The target of {most:.2}{unit} is {word}.")
+pub fn verdict(what: &str, measured: f64, target: f64, unit: &str) -> String {
+    let word = if measured <= target { "met" } else { "missed" };
+    format!("{what}: {measured:.2}{unit}. The target of {target:.2}{unit} is {word}.")
 }
 
 impl fmt::Display for Report {
@@ -71,8 +71,8 @@ mod tests {
 
     #[test]
     fn a_ratio_is_taken_within_each_round() {
-        let series = |figures: [f64; 4]| Series(figures.to_vec());
-        let ratio = series([10.0, 40.0, 9.0, 30.0]).over(&series([20.0, 50.0, 10.0, 20.0]));
+        let series = |values: [f64; 4]| Series(values.to_vec());
+        let ratio = series([10.0, 40.0, 9.0, 30.0]).ratio_to(&series([20.0, 50.0, 10.0, 20.0]));
         assert_eq!(format!("{ratio:.3}"), "0.850 (0.725–1.050)");
         assert!(verdict("", ratio.median(), 0.9, "×").ends_with("is met."));
         assert!(verdict("", ratio.median(), 0.8, "×").ends_with("is missed."));

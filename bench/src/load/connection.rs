@@ -10,7 +10,7 @@ use tokio::{
 
 use crate::{Result, origin::Reply};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const IO_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Connection {
     stream: TcpStream,
@@ -19,7 +19,7 @@ pub struct Connection {
 
 impl Connection {
     pub async fn open(port: u16) -> Result<Self> {
-        let stream = timeout(PATIENCE, TcpStream::connect(("127.0.0.1", port))).await??;
+        let stream = timeout(IO_TIMEOUT, TcpStream::connect(("127.0.0.1", port))).await??;
         stream.set_nodelay(true)?;
         Ok(Self { stream, input: Vec::new() })
     }
@@ -32,11 +32,11 @@ impl Connection {
     }
 
     pub async fn get(&mut self, path: &str) -> Result<&[u8]> {
-        self.ask("GET", path, "", 200).await
+        self.request("GET", path, "", 200).await
     }
 
     /// Returns the reply's body.
-    pub async fn ask(
+    pub async fn request(
         &mut self,
         method: &str,
         path: &str,
@@ -47,7 +47,7 @@ impl Connection {
             if body.is_empty() { "" } else { &format!("content-length: {}\r\n", body.len()) };
         let request = format!("{method} {path} HTTP/1.1\r\nhost: 127.0.0.1\r\n{length}\r\n{body}");
         self.stream.write_all(request.as_bytes()).await?;
-        let (got, start) = timeout(PATIENCE, self.read_reply()).await??;
+        let (got, start) = timeout(IO_TIMEOUT, self.read_reply()).await??;
         if got != status {
             let reply = String::from_utf8_lossy(&self.input);
             return Err(format!("{method} {path} was to get {status}, and got:\n{reply}").into());

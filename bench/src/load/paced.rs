@@ -14,17 +14,17 @@ pub async fn run(port: u16, rate: f64, time: Duration) -> Result<Vec<Duration>> 
     let mut free = super::connect(port, CONNECTIONS).await?;
     let total = (rate * time.as_secs_f64()) as usize;
     let (mut released, mut times) = (Vec::with_capacity(total), Vec::with_capacity(total));
-    let (mut under_way, mut sent, began) = (FuturesUnordered::new(), 0, Instant::now());
+    let (mut in_flight, mut sent, start_time) = (FuturesUnordered::new(), 0, Instant::now());
     let mut ticks = interval(Duration::from_millis(1));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     while times.len() < total {
         tokio::select! {
             biased;
             _ = ticks.tick() => {
-                let due = (began.elapsed().as_secs_f64() * rate) as usize;
+                let due = (start_time.elapsed().as_secs_f64() * rate) as usize;
                 released.resize(due.min(total), Instant::now());
             }
-            Some(answered) = under_way.next() => {
+            Some(answered) = in_flight.next() => {
                 let (client, took) = answered?;
                 free.push(client);
                 times.push(took);
@@ -33,7 +33,7 @@ pub async fn run(port: u16, rate: f64, time: Duration) -> Result<Vec<Duration>> 
         while let Some(&since) = released.get(sent)
             && let Some(client) = free.pop()
         {
-            under_way.push(timed(client, since));
+            in_flight.push(timed(client, since));
             sent += 1;
         }
     }

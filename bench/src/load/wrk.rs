@@ -6,13 +6,13 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::{process::Command, time::sleep};
 
 use super::CONNECTIONS;
-use crate::{Result, origin::Reply, peers::Front};
+use crate::{Result, origin::Reply, peers::ListenerKind};
 
 #[derive(Clone, Copy)]
 pub struct Load {
     pub reply: Reply,
-    pub keeps_alive: bool,
-    pub front: Front,
+    pub keep_alive: bool,
+    pub listener: ListenerKind,
 }
 
 #[derive(Debug, PartialEq)]
@@ -31,10 +31,10 @@ pub async fn run(port: u16, load: Load, time: Duration) -> Result<Outcome> {
         &format!("-c{CONNECTIONS}"),
         &format!("-d{}s", time.as_secs() + 2),
     ]);
-    if !load.keeps_alive {
+    if !load.keep_alive {
         wrk.args(["-H", "Connection: close"]);
     }
-    let scheme = if load.front == Front::Https { "https" } else { "http" };
+    let scheme = if load.listener == ListenerKind::Https { "https" } else { "http" };
     wrk.arg(format!("{scheme}://127.0.0.1:{port}{}", load.reply.path));
     let wrk = wrk.stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true).spawn()?;
     // It takes only whole seconds, but reports as usual when it is interrupted.
@@ -43,10 +43,10 @@ pub async fn run(port: u16, load: Load, time: Duration) -> Result<Outcome> {
     kill_process(id.ok_or("wrk has no process id")?, Signal::INT)?;
     let output = wrk.wait_with_output().await?;
     let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    Ok(read_clean(&report).ok_or(format!("the load did not run cleanly:\n{report}"))?)
+    Ok(parse_report(&report).ok_or(format!("the load did not run cleanly:\n{report}"))?)
 }
 
-fn read_clean(report: &str) -> Option<Outcome> {
+fn parse_report(report: &str) -> Option<Outcome> {
     if report.contains("Socket errors") || report.contains("Non-2xx") {
         return None;
     }
@@ -73,9 +73,9 @@ mod tests {
                      Requests/sec:  40246.80\n";
         let outcome =
             Outcome { requests: 201_234.0, rate: 40_246.8, p50_millis: 0.5, p99_millis: 1250.0 };
-        assert_eq!(read_clean(clean), Some(outcome));
-        assert_eq!(read_clean(&format!("{clean}  Non-2xx or 3xx responses: 1\n")), None);
-        assert_eq!(read_clean(&format!("{clean}  Socket errors: read 1\n")), None);
-        assert_eq!(read_clean("unable to connect"), None);
+        assert_eq!(parse_report(clean), Some(outcome));
+        assert_eq!(parse_report(&format!("{clean}  Non-2xx or 3xx responses: 1\n")), None);
+        assert_eq!(parse_report(&format!("{clean}  Socket errors: read 1\n")), None);
+        assert_eq!(parse_report("unable to connect"), None);
     }
 }

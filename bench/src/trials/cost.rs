@@ -5,17 +5,17 @@ use std::time::Duration;
 use super::{against_better_peer, peer_rows};
 use crate::{
     Result,
-    harness::{Rig, take_turns},
+    harness::{Harness, run_interleaved},
     load::{
         self,
         wrk::{self, Load, Outcome},
     },
-    peers::{Front, Peer, Proxy, Setup},
+    peers::{ListenerKind, Peer, Proxy, Setup},
     report::{Report, Series},
 };
 
 /// Long enough for wrk to get through its handshakes.
-const FRONT_WARM_UP: Duration = Duration::from_millis(500);
+const LISTENER_WARM_UP: Duration = Duration::from_millis(500);
 
 pub struct Cost {
     /// Per request, of the whole process.
@@ -28,28 +28,42 @@ pub struct Cost {
 impl Cost {
     pub async fn measure(proxy: &Proxy, load: Load, time: Duration) -> Result<Self> {
         load::warm_up(proxy.port, load.reply).await?;
-        if load.front != Front::Http {
-            wrk::run(proxy.front, load, FRONT_WARM_UP).await?;
+        if load.listener != ListenerKind::Http {
+            wrk::run(proxy.listener_port, load, LISTENER_WARM_UP).await?;
         }
         let before = proxy.process.cpu_time()?;
-        let outcome = wrk::run(proxy.front, load, time).await?;
+        let outcome = wrk::run(proxy.listener_port, load, time).await?;
         let after = proxy.process.cpu_time()?;
         let each = |threads| after.since(&before, threads).as_secs_f64() * 1e6 / outcome.requests;
         Ok(Self { cpu_micros: each(""), worker_micros: each("worker"), outcome })
     }
 
-    pub async fn of(rig: &Rig, peer: Peer, load: Load) -> Result<Self> {
+    pub async fn of(harness: &Harness, peer: Peer, load: Load) -> Result<Self> {
         let proxy = peer
-            .start(rig, Setup { reply: load.reply, front: load.front, ..Setup::default() })
+            .start(
+                harness,
+                Setup { reply: load.reply, listener: load.listener, ..Setup::default() },
+            )
             .await?;
         // So that the first handshakes are a small part of it.
-        let turn = if load.front == Front::Https { rig.turn * 3 } else { rig.turn };
-        Self::measure(&proxy, load, turn).await
+        let turn_duration = if load.listener == ListenerKind::Https {
+            harness.turn_duration * 3
+        } else {
+            harness.turn_duration
+        };
+        Self::measure(&proxy, load, turn_duration).await
     }
 }
 
-pub async fn compare(rig: &Rig, title: &'static str, load: Load, most: f64) -> Result<Report> {
-    let costs = take_turns(rig.rounds, &Peer::ALL, async |peer| Cost::of(rig, peer, load).await);
+pub async fn compare(
+    harness: &Harness,
+    title: &'static str,
+    load: Load,
+    target: f64,
+) -> Result<Report> {
+    let costs = run_interleaved(harness.rounds, &Peer::ALL, async |peer| {
+        Cost::of(harness, peer, load).await
+    });
     let costs = costs.await?;
     let cells = |rounds: &[Cost]| {
         vec![
@@ -63,6 +77,6 @@ pub async fn compare(rig: &Rig, title: &'static str, load: Load, most: f64) -> R
         title,
         columns: vec!["proxy", "CPU µs per request", "requests/s", "p50 ms", "p99 ms"],
         rows: peer_rows(&costs, cells),
-        verdict: against_better_peer(&costs, |cost| cost.cpu_micros, most),
+        verdict: against_better_peer(&costs, |cost| cost.cpu_micros, target),
     })
 }

@@ -1,24 +1,24 @@
 //! Latency at a fixed rate.
 
-use super::{USUAL_LOAD, against_better_peer, cost::Cost, peer_rows};
+use super::{DEFAULT_LOAD, against_better_peer, cost::Cost, peer_rows};
 use crate::{
     Result,
-    harness::{Rig, take_turns},
+    harness::{Harness, run_interleaved},
     load::{self, paced},
     origin::SMALL,
     peers::{Peer, Setup},
     report::{Report, Series},
 };
 
-pub async fn compare(rig: &Rig) -> Result<Report> {
-    let capacity = async |peer| Ok(Cost::of(rig, peer, USUAL_LOAD).await?.outcome.rate);
-    let capacities = take_turns(5, &[Peer::Haproxy, Peer::Nginx], capacity).await?.concat();
+pub async fn compare(harness: &Harness) -> Result<Report> {
+    let capacity = async |peer| Ok(Cost::of(harness, peer, DEFAULT_LOAD).await?.outcome.rate);
+    let capacities = run_interleaved(5, &[Peer::Haproxy, Peer::Nginx], capacity).await?.concat();
     let rate = Series::of(&capacities, |&rate| rate).median() / 2.0;
 
-    let millis = take_turns(rig.rounds, &Peer::ALL, async |peer| {
-        let proxy = peer.start(rig, Setup::default()).await?;
+    let millis = run_interleaved(harness.rounds, &Peer::ALL, async |peer| {
+        let proxy = peer.start(harness, Setup::default()).await?;
         load::warm_up(proxy.port, SMALL).await?;
-        let times = paced::run(proxy.port, rate, rig.turn).await?;
+        let times = paced::run(proxy.port, rate, harness.turn_duration).await?;
         Ok([50, 99].map(|percent| times[times.len() * percent / 100].as_secs_f64() * 1000.0))
     });
     let millis = millis.await?;

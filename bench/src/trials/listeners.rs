@@ -2,36 +2,42 @@
 
 use std::process::Command;
 
-use super::{USUAL_LOAD, cost::Cost};
+use super::{DEFAULT_LOAD, cost::Cost};
 use crate::{
     Result,
-    harness::{Rig, take_turns},
+    harness::{Harness, run_interleaved},
     load::wrk::Load,
     origin::LARGE,
-    peers::{CERTIFICATE, Front, Peer},
+    peers::{CERTIFICATE, ListenerKind, Peer},
     report::{Report, Series, verdict},
 };
 
 /// There are three loads to go through.
-const MOST_ROUNDS: u32 = 15;
+const MAX_ROUNDS: u32 = 15;
 
-pub async fn compare(rig: &Rig, title: &'static str, front: Front) -> Result<Report> {
-    if front == Front::Https {
-        make_certificate(rig)?;
+pub async fn compare(
+    harness: &Harness,
+    title: &'static str,
+    listener: ListenerKind,
+) -> Result<Report> {
+    if listener == ListenerKind::Https {
+        make_certificate(harness)?;
     }
-    let (usual, mut rows, mut verdicts) = (Load { front, ..USUAL_LOAD }, Vec::new(), Vec::new());
+    let (default_load, mut rows, mut verdicts) =
+        (Load { listener, ..DEFAULT_LOAD }, Vec::new(), Vec::new());
     for (name, load) in [
-        ("128-byte replies", usual),
-        ("64 KiB replies", Load { reply: LARGE, ..usual }),
-        ("a new connection each", Load { keeps_alive: false, ..usual }),
+        ("128-byte replies", default_load),
+        ("64 KiB replies", Load { reply: LARGE, ..default_load }),
+        ("a new connection each", Load { keep_alive: false, ..default_load }),
     ] {
-        let (rounds, peers) = (rig.rounds.min(MOST_ROUNDS), [Peer::Steelyard, Peer::Haproxy]);
+        let (rounds, peers) = (harness.rounds.min(MAX_ROUNDS), [Peer::Steelyard, Peer::Haproxy]);
         let costs =
-            take_turns(rounds, &peers, async |peer| Cost::of(rig, peer, load).await).await?;
+            run_interleaved(rounds, &peers, async |peer| Cost::of(harness, peer, load).await)
+                .await?;
         let [own, other] = [0, 1].map(|peer| Series::of(&costs[peer], |cost| cost.cpu_micros));
         let [rate, other_rate] =
             [0, 1].map(|peer| Series::of(&costs[peer], |cost| cost.outcome.rate).median());
-        let ratio = own.over(&other);
+        let ratio = own.ratio_to(&other);
         rows.push(vec![
             name.to_owned(),
             format!("{own:.1}"),
@@ -45,12 +51,14 @@ pub async fn compare(rig: &Rig, title: &'static str, front: Front) -> Result<Rep
     Ok(Report { title, columns, rows, verdict: verdicts.join("\n") })
 }
 
-fn make_certificate(rig: &Rig) -> Result<()> {
+fn make_certificate(harness: &Harness) -> Result<()> {
     let mut openssl = Command::new("openssl");
     openssl.args(
         "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=bench".split(' '),
     );
-    openssl.args(["-keyout", CERTIFICATE, "-out", CERTIFICATE]).current_dir(rig.site.folder.path());
+    openssl
+        .args(["-keyout", CERTIFICATE, "-out", CERTIFICATE])
+        .current_dir(harness.work_dir.folder.path());
     let output = openssl.output()?;
     output
         .status

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::peer_rows;
 use crate::{
     Result,
-    harness::{Rig, take_turns},
+    harness::{Harness, run_interleaved},
     load,
     origin::SMALL,
     peers::{Peer, Setup},
@@ -14,15 +14,15 @@ use crate::{
 
 const IDLE_CLIENTS: usize = 8000;
 const IDLE_FOR: Duration = Duration::from_secs(5);
-const MOST_BURSTS: u32 = 10;
+const MAX_BURST_ROUNDS: u32 = 10;
 /// Memory does not drift as speed does.
-const MOST_IDLE_ROUNDS: u32 = 3;
+const MAX_IDLE_ROUNDS: u32 = 3;
 
 /// The growth of the process's resident memory. The kernel's memory for sockets is not in it.
-pub async fn idle(rig: &Rig) -> Result<Report> {
-    let kib = take_turns(rig.rounds.min(MOST_IDLE_ROUNDS), &Peer::ALL, async |peer| {
-        let setup = Setup { most_clients: IDLE_CLIENTS + 500, ..Setup::default() };
-        let proxy = peer.start(rig, setup).await?;
+pub async fn idle(harness: &Harness) -> Result<Report> {
+    let kib = run_interleaved(harness.rounds.min(MAX_IDLE_ROUNDS), &Peer::ALL, async |peer| {
+        let setup = Setup { max_clients: IDLE_CLIENTS + 500, ..Setup::default() };
+        let proxy = peer.start(harness, setup).await?;
         load::warm_up(proxy.port, SMALL).await?;
         let (before, mut clients) = (proxy.process.resident_kib()?, Vec::new());
         while clients.len() < IDLE_CLIENTS {
@@ -49,11 +49,11 @@ pub async fn idle(rig: &Rig) -> Result<Report> {
 }
 
 /// On a proxy that has just started, so that its connections to the servers are all new too.
-pub async fn burst(rig: &Rig) -> Result<Report> {
-    let millis = take_turns(rig.rounds.min(MOST_BURSTS), &Peer::ALL, async |peer| {
-        let (proxy, began) = (peer.start(rig, Setup::default()).await?, Instant::now());
+pub async fn burst(harness: &Harness) -> Result<Report> {
+    let millis = run_interleaved(harness.rounds.min(MAX_BURST_ROUNDS), &Peer::ALL, async |peer| {
+        let (proxy, start_time) = (peer.start(harness, Setup::default()).await?, Instant::now());
         load::fetch_on_each(&mut load::connect(proxy.port, 400).await?, SMALL, 3).await?;
-        Ok(began.elapsed().as_secs_f64() * 1000.0)
+        Ok(start_time.elapsed().as_secs_f64() * 1000.0)
     });
     let cells = |rounds: &[f64]| vec![format!("{:.0}", Series::of(rounds, |&millis| millis))];
     Ok(Report {

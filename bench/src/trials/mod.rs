@@ -10,14 +10,14 @@ mod registration;
 
 use crate::{
     Result,
-    harness::Rig,
+    harness::Harness,
     load::wrk::Load,
     origin::{LARGE, SMALL},
-    peers::{Front, Peer},
+    peers::{ListenerKind, Peer},
     report::{Report, Series, verdict},
 };
 
-const USUAL_LOAD: Load = Load { reply: SMALL, keeps_alive: true, front: Front::Http };
+const DEFAULT_LOAD: Load = Load { reply: SMALL, keep_alive: true, listener: ListenerKind::Http };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Trial {
@@ -52,28 +52,28 @@ pub enum Trial {
 }
 
 impl Trial {
-    pub async fn run(self, rig: &Rig) -> Result<Report> {
+    pub async fn run(self, harness: &Harness) -> Result<Report> {
         match self {
-            Self::Small => cost::compare(rig, "128-byte replies", USUAL_LOAD, 0.9).await,
+            Self::Small => cost::compare(harness, "128-byte replies", DEFAULT_LOAD, 0.9).await,
             Self::Large => {
-                let load = Load { reply: LARGE, ..USUAL_LOAD };
-                cost::compare(rig, "64 KiB replies", load, 1.0).await
+                let load = Load { reply: LARGE, ..DEFAULT_LOAD };
+                cost::compare(harness, "64 KiB replies", load, 1.0).await
             }
             Self::Connect => {
-                let load = Load { keeps_alive: false, ..USUAL_LOAD };
-                cost::compare(rig, "A new connection for each request", load, 1.0).await
+                let load = Load { keep_alive: false, ..DEFAULT_LOAD };
+                cost::compare(harness, "A new connection for each request", load, 1.0).await
             }
-            Self::Https => listeners::compare(rig, "HTTPS", Front::Https).await,
-            Self::Tcp => listeners::compare(rig, "TCP", Front::Tcp).await,
-            Self::Latency => latency::compare(rig).await,
-            Self::Idle => many_clients::idle(rig).await,
-            Self::Burst => many_clients::burst(rig).await,
-            Self::Dashboards => overhead::dashboards(rig).await,
-            Self::Options => overhead::options(rig).await,
-            Self::Servers => overhead::servers(rig).await,
-            Self::Register => registration::many(rig).await,
-            Self::Join => registration::first_request(rig).await,
-            Self::Nodes => nodes::share(rig).await,
+            Self::Https => listeners::compare(harness, "HTTPS", ListenerKind::Https).await,
+            Self::Tcp => listeners::compare(harness, "TCP", ListenerKind::Tcp).await,
+            Self::Latency => latency::compare(harness).await,
+            Self::Idle => many_clients::idle(harness).await,
+            Self::Burst => many_clients::burst(harness).await,
+            Self::Dashboards => overhead::dashboards(harness).await,
+            Self::Options => overhead::options(harness).await,
+            Self::Servers => overhead::servers(harness).await,
+            Self::Register => registration::throughput(harness).await,
+            Self::Join => registration::first_request(harness).await,
+            Self::Nodes => nodes::measure(harness).await,
         }
     }
 }
@@ -84,12 +84,12 @@ fn peer_rows<T>(by_peer: &[Vec<T>], cells: impl Fn(&[T]) -> Vec<String>) -> Vec<
     std::iter::zip(Peer::ALL, by_peer).map(row).collect()
 }
 
-/// Steelyard's `figure` over that of the peer which gives the higher ratio.
-fn against_better_peer<T>(by_peer: &[Vec<T>], figure: fn(&T) -> f64, most: f64) -> String {
-    let own = Series::of(&by_peer[0], figure);
-    let ratio = |peer: usize| (Peer::ALL[peer], own.over(&Series::of(&by_peer[peer], figure)));
+/// Steelyard's `metric` over that of the peer which gives the higher ratio.
+fn against_better_peer<T>(by_peer: &[Vec<T>], metric: fn(&T) -> f64, target: f64) -> String {
+    let own = Series::of(&by_peer[0], metric);
+    let ratio = |peer: usize| (Peer::ALL[peer], own.ratio_to(&Series::of(&by_peer[peer], metric)));
     let ratios = [ratio(1), ratio(2)];
     let shown = ratios.each_ref().map(|(peer, ratio)| format!("{ratio:.2} of {}", peer.name()));
     let worst = ratios[0].1.median().max(ratios[1].1.median());
-    format!("{}.\n{}", shown.join(", "), verdict("Against the better peer", worst, most, "×"))
+    format!("{}.\n{}", shown.join(", "), verdict("Against the better peer", worst, target, "×"))
 }

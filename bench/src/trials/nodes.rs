@@ -8,27 +8,27 @@ use tokio::time::sleep;
 
 use crate::{
     Result, admin,
-    harness::Rig,
+    harness::Harness,
     load::{self, Connection},
     peers::{Proxy, steelyard_with},
     postgres::Postgres,
     report::{Report, Series, verdict},
 };
 
-const MANY: usize = 10_000;
+const SERVERS: usize = 10_000;
 const CLIENTS_PER_NODE: usize = 11;
 const EDITS: usize = 200;
-const GIVE_UP_AFTER: Duration = Duration::from_secs(10);
+const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub async fn share(rig: &Rig) -> Result<Report> {
+pub async fn measure(harness: &Harness) -> Result<Report> {
     let (database, mut nodes) = (Postgres::start()?, Vec::new());
     for _ in 0..3 {
-        nodes.push(steelyard_with(rig, &["--database", &database.url]).await?);
+        nodes.push(steelyard_with(harness, &["--database", &database.url]).await?);
     }
-    let few = spread(&nodes, "first").await?;
+    let idle = time_propagation(&nodes, "first").await?;
     let registering = register_all(&nodes, 201).await?;
     for node in &nodes {
-        admin::until_healthy(node.admin, MANY).await?;
+        admin::wait_for_healthy(node.admin, SERVERS).await?;
     }
     let renewing = register_all(&nodes, 200).await?;
     let renewals = async {
@@ -36,21 +36,21 @@ pub async fn share(rig: &Rig) -> Result<Report> {
             register_all(&nodes, 200).await?;
         }
     };
-    let many = tokio::select! {
+    let under_load = tokio::select! {
         failed = renewals => failed,
-        times = spread(&nodes, "later") => times,
+        times = time_propagation(&nodes, "later") => times,
     }?;
     let row = |what: &str, millis: &Series| {
         vec![
             format!("ms until all nodes have a change, {what}"),
             format!("{millis:.1}"),
-            format!("{:.1}", millis.most()),
+            format!("{:.1}", millis.max()),
         ]
     };
     let rate = |what: &str, time: Duration| {
         vec![
             format!("{what} a second"),
-            format!("{:.0}", MANY as f64 / time.as_secs_f64()),
+            format!("{:.0}", SERVERS as f64 / time.as_secs_f64()),
             String::new(),
         ]
     };
@@ -58,37 +58,37 @@ pub async fn share(rig: &Rig) -> Result<Report> {
         title: "Three nodes and PostgreSQL",
         columns: vec!["", "measured", "slowest"],
         rows: vec![
-            row("at rest", &few),
-            row("while 10,000 leases are renewed flat out", &many),
+            row("at rest", &idle),
+            row("while 10,000 leases are renewed flat out", &under_load),
             rate("registrations", registering),
             rate("renewals", renewing),
         ],
-        verdict: verdict("The slowest change", few.most().max(many.most()), 500.0, " ms"),
+        verdict: verdict("The slowest change", idle.max().max(under_load.max()), 500.0, " ms"),
     })
 }
 
 /// Registers one server again and again, with a new weight and on the next node each time. Each is
 /// timed from its sending until every node shows it.
-async fn spread(nodes: &[Proxy], id: &str) -> Result<Series> {
+async fn time_propagation(nodes: &[Proxy], id: &str) -> Result<Series> {
     let mut clients = try_join_all(nodes.iter().map(|node| Connection::open(node.admin))).await?;
     let (path, mut times) = (format!("/api/servers/{id}"), Vec::new());
     let body = |weight| json!({"id": id, "port": 1, "pool": id, "health": "off", "weight": weight});
-    clients[0].ask("POST", "/register", &body(0).to_string(), 201).await?;
+    clients[0].request("POST", "/register", &body(0).to_string(), 201).await?;
     for weight in 1..=EDITS {
         sleep(Duration::from_millis(50)).await;
-        let began = Instant::now();
+        let start_time = Instant::now();
         clients[weight % nodes.len()]
-            .ask("POST", "/register", &body(weight).to_string(), 200)
+            .request("POST", "/register", &body(weight).to_string(), 200)
             .await?;
         for client in &mut clients {
             while serde_json::from_slice::<Value>(client.get(&path).await?)?["weight"] != weight {
-                if began.elapsed() > GIVE_UP_AFTER {
+                if start_time.elapsed() > PROPAGATION_TIMEOUT {
                     return Err("a change did not reach every node".into());
                 }
                 sleep(Duration::from_millis(1)).await;
             }
         }
-        times.push(began.elapsed());
+        times.push(start_time.elapsed());
     }
     Ok(Series::of(&times, |time| time.as_secs_f64() * 1000.0))
 }
@@ -98,6 +98,7 @@ async fn register_all(nodes: &[Proxy], status: u16) -> Result<Duration> {
     let clients =
         try_join_all(nodes.iter().map(|node| load::connect(node.admin, CLIENTS_PER_NODE)));
     let server = |n| json!({"id": format!("s{n}"), "port": 1, "health": "off", "ttl": "5m"});
-    let times = admin::register(clients.await?.into_iter().flatten(), MANY, server, status).await?;
+    let times =
+        admin::register(clients.await?.into_iter().flatten(), SERVERS, server, status).await?;
     Ok(*times.last().ok_or("nothing was registered")?)
 }

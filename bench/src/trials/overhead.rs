@@ -2,32 +2,33 @@
 
 use std::time::{Duration, Instant};
 
-use super::{USUAL_LOAD, cost::Cost};
+use super::{DEFAULT_LOAD, cost::Cost};
 use crate::{
     Result, admin,
-    harness::{Rig, take_turns},
+    harness::{Harness, run_interleaved},
     load,
     peers::{Peer, Setup},
     report::{Report, Series, verdict},
 };
 
 /// Long enough for several frames, and for the work that is done once a second.
-const TURN: Duration = Duration::from_secs(1);
+const MIN_TURN_DURATION: Duration = Duration::from_secs(1);
 /// Each takes a while to set up.
-const MOST_SERVER_ROUNDS: u32 = 15;
-const MOST_OPTION_ROUNDS: u32 = 30;
+const MAX_SERVER_ROUNDS: u32 = 15;
+const MAX_OPTION_ROUNDS: u32 = 30;
 
-pub async fn dashboards(rig: &Rig) -> Result<Report> {
-    let server = format!("/servers/127.0.0.1-{}", rig.origin.busy()[0]);
+pub async fn dashboards(harness: &Harness) -> Result<Report> {
+    let server = format!("/servers/127.0.0.1-{}", harness.origin.active_ports()[0]);
     let pages = ["/", "/pools/default", &server, "/requests", "/events"].map(str::to_owned);
-    let proxy = Peer::Steelyard.start(rig, Setup::default()).await?;
-    let entrants = [&[][..], &pages];
-    let costs = take_turns(rig.rounds, &entrants, async |pages| {
-        let measure = Cost::measure(&proxy, USUAL_LOAD, rig.turn.max(TURN));
-        admin::while_watching(proxy.admin, pages, measure).await
+    let proxy = Peer::Steelyard.start(harness, Setup::default()).await?;
+    let variants = [&[][..], &pages];
+    let costs = run_interleaved(harness.rounds, &variants, async |pages| {
+        let measure =
+            Cost::measure(&proxy, DEFAULT_LOAD, harness.turn_duration.max(MIN_TURN_DURATION));
+        admin::with_dashboards_open(proxy.admin, pages, measure).await
     });
     let costs = costs.await?;
-    let ratio = cpu(&costs[1]).over(&cpu(&costs[0]));
+    let ratio = cpu(&costs[1]).ratio_to(&cpu(&costs[0]));
     Ok(Report {
         title: "Five dashboards open",
         columns: vec!["dashboards", "CPU µs per request", "of that off the worker"],
@@ -36,20 +37,22 @@ pub async fn dashboards(rig: &Rig) -> Result<Report> {
     })
 }
 
-pub async fn options(rig: &Rig) -> Result<Report> {
-    let entrants = [
+pub async fn options(harness: &Harness) -> Result<Report> {
+    let variants = [
         ("none", ""),
         ("a rate limit", "rate_limit: {rate: 1000000/s}"),
         ("the access log", "access_log: access.log"),
     ];
-    let costs = take_turns(rig.rounds.min(MOST_OPTION_ROUNDS), &entrants, async |(_, option)| {
-        rig.site.write("access.log", String::new())?;
-        let proxy = Peer::Steelyard.start(rig, Setup { option, ..Setup::default() }).await?;
-        Cost::measure(&proxy, USUAL_LOAD, rig.turn).await
-    });
+    let costs =
+        run_interleaved(harness.rounds.min(MAX_OPTION_ROUNDS), &variants, async |(_, option)| {
+            harness.work_dir.write("access.log", String::new())?;
+            let proxy =
+                Peer::Steelyard.start(harness, Setup { option, ..Setup::default() }).await?;
+            Cost::measure(&proxy, DEFAULT_LOAD, harness.turn_duration).await
+        });
     let costs = costs.await?;
-    let rows = std::iter::zip(entrants, &costs).map(|((name, _), own)| {
-        [row(name, own), vec![format!("{:.2}", cpu(own).over(&cpu(&costs[0])))]].concat()
+    let rows = std::iter::zip(variants, &costs).map(|((name, _), own)| {
+        [row(name, own), vec![format!("{:.2}", cpu(own).ratio_to(&cpu(&costs[0])))]].concat()
     });
     Ok(Report {
         title: "What is off by default",
@@ -60,8 +63,8 @@ pub async fn options(rig: &Rig) -> Result<Report> {
 }
 
 /// The servers without traffic are healthy backups in the same pool.
-pub async fn servers(rig: &Rig) -> Result<Report> {
-    let entrants = [
+pub async fn servers(harness: &Harness) -> Result<Report> {
+    let variants = [
         ("Steelyard, 10", Peer::Steelyard, 10, Some(2)),
         ("Steelyard, 10,000", Peer::Steelyard, 10_000, Some(2)),
         ("the same, probed every 30 s", Peer::Steelyard, 10_000, Some(30)),
@@ -69,33 +72,36 @@ pub async fn servers(rig: &Rig) -> Result<Report> {
         ("HAProxy, 10", Peer::Haproxy, 10, Some(2)),
         ("HAProxy, 10,000", Peer::Haproxy, 10_000, Some(2)),
     ];
-    let rounds = rig.rounds.min(MOST_SERVER_ROUNDS);
-    let results = take_turns(rounds, &entrants, async |(_, peer, servers, probe_seconds)| {
-        let spares = servers - rig.origin.busy().len();
-        let proxy = peer.start(rig, Setup { spares, probe_seconds, ..Setup::default() }).await?;
+    let rounds = harness.rounds.min(MAX_SERVER_ROUNDS);
+    let results = run_interleaved(rounds, &variants, async |(_, peer, servers, probe_seconds)| {
+        let backups = servers - harness.origin.active_ports().len();
+        let proxy =
+            peer.start(harness, Setup { backups, probe_seconds, ..Setup::default() }).await?;
         if peer == Peer::Steelyard {
-            admin::until_healthy(proxy.admin, servers).await?;
+            admin::wait_for_healthy(proxy.admin, servers).await?;
         }
         // Second probes fall due from a tenth of the interval on, and only then is their rate steady.
         let tenth = Duration::from_secs(probe_seconds.unwrap_or(0).into()) / 10;
         tokio::time::sleep(tenth).await;
         // So that the connections which are counted are those of probes.
-        load::warm_up(proxy.port, USUAL_LOAD.reply).await?;
-        let (before, began) = (rig.origin.accepted().await?, Instant::now());
-        let cost = Cost::measure(&proxy, USUAL_LOAD, rig.turn.max(TURN)).await?;
-        Ok((cost, (rig.origin.accepted().await? - before) / began.elapsed().as_secs_f64()))
+        load::warm_up(proxy.port, DEFAULT_LOAD.reply).await?;
+        let (before, start_time) = (harness.origin.accepted().await?, Instant::now());
+        let cost =
+            Cost::measure(&proxy, DEFAULT_LOAD, harness.turn_duration.max(MIN_TURN_DURATION))
+                .await?;
+        Ok((cost, (harness.origin.accepted().await? - before) / start_time.elapsed().as_secs_f64()))
     });
     let split = |rounds: Vec<_>| rounds.into_iter().unzip();
     let (costs, probes): (Vec<Vec<Cost>>, Vec<Vec<f64>>) =
         results.await?.into_iter().map(split).unzip();
 
     let ratio = |n: usize| {
-        let of_ten = entrants.iter().position(|first| first.1 == entrants[n].1).unwrap_or(n);
-        cpu(&costs[n]).over(&cpu(&costs[of_ten]))
+        let of_ten = variants.iter().position(|first| first.1 == variants[n].1).unwrap_or(n);
+        cpu(&costs[n]).ratio_to(&cpu(&costs[of_ten]))
     };
-    let rows = (0..entrants.len()).map(|n| {
+    let rows = (0..variants.len()).map(|n| {
         let probes = Series::of(&probes[n], |&rate| rate).median();
-        [row(entrants[n].0, &costs[n]), vec![format!("{probes:.0}"), format!("{:.2}", ratio(n))]]
+        [row(variants[n].0, &costs[n]), vec![format!("{probes:.0}"), format!("{:.2}", ratio(n))]]
             .concat()
     });
     Ok(Report {

@@ -10,20 +10,20 @@ use std::{
 
 use bench::{
     Result,
-    process::{Running, free_ports},
+    process::{ChildGuard, free_ports},
 };
 use reqwest::{Client, Method};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-const RELOAD_EVERY: Duration = Duration::from_secs(3);
-const PATIENCE: Duration = Duration::from_secs(30);
+const RELOAD_INTERVAL: Duration = Duration::from_secs(3);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 const STRATEGIES: [&str; 5] =
     ["smooth-weighted-round-robin", "least-connections", "latency", "uri-hash", "p2c"];
 
 pub struct Balancer {
-    pub process: Running,
+    pub process: ChildGuard,
     pub folder: tempfile::TempDir,
     pub program: PathBuf,
     /// Each is `host:port`.
@@ -57,8 +57,8 @@ routes:
 }
 
 /// Fails if `condition` has not come true in good time.
-pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+pub async fn wait_until(what: &str, mut condition: impl AsyncFnMut() -> bool) -> Result<()> {
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     while !condition().await {
         if Instant::now() > deadline {
             return Err(format!("waited in vain until {what}").into());
@@ -79,10 +79,10 @@ impl Balancer {
         command.current_dir(folder.path()).env_clear().env("XDG_RUNTIME_DIR", folder.path());
         // It keeps no connection, which would count among the descriptors.
         let client =
-            Client::builder().no_proxy().timeout(PATIENCE).pool_max_idle_per_host(0).build()?;
+            Client::builder().no_proxy().timeout(WAIT_TIMEOUT).pool_max_idle_per_host(0).build()?;
         let balancer =
-            Self { process: Running(command.spawn()?), folder, program, proxy, admin, client };
-        until("the balancer is ready", async || balancer.get("/readyz").await.is_ok()).await?;
+            Self { process: ChildGuard(command.spawn()?), folder, program, proxy, admin, client };
+        wait_until("the balancer is ready", async || balancer.get("/readyz").await.is_ok()).await?;
         Ok(balancer)
     }
 
@@ -101,13 +101,13 @@ impl Balancer {
         self.call(Method::GET, path, &Value::Null).await
     }
 
-    pub async fn until_state(&self, id: &str, state: &str) -> Result<()> {
+    pub async fn wait_for_state(&self, id: &str, state: &str) -> Result<()> {
         let state_now = async || {
             let server: Value =
                 serde_json::from_str(&self.get(&format!("/api/servers/{id}")).await.ok()?).ok()?;
             Some(server["state"].clone())
         };
-        until(&format!("{id} is {state}"), async || {
+        wait_until(&format!("{id} is {state}"), async || {
             state_now().await.is_some_and(|now| now == state)
         })
         .await
@@ -125,7 +125,7 @@ impl Balancer {
     pub async fn keep_reloading(&self, end: Instant) -> Result<usize> {
         let mut reloads = 0;
         loop {
-            sleep(RELOAD_EVERY).await;
+            sleep(RELOAD_INTERVAL).await;
             reloads += 1;
             let is_last = Instant::now() >= end;
             fs::write(
@@ -145,7 +145,7 @@ impl Balancer {
         kill_process(pid, Signal::TERM)?;
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         let exit = || waitid(WaitId::Pid(pid), options).ok().flatten();
-        until("the balancer has stopped", async || exit().is_some()).await?;
+        wait_until("the balancer has stopped", async || exit().is_some()).await?;
         if exit().and_then(|exit| exit.exit_status()) != Some(0) {
             return Err("the balancer did not stop cleanly".into());
         }

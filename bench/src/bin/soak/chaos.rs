@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 use stub_sdk::{Change, Fault, Health, Stub, Stubs};
 use tokio::time::{Instant, sleep};
 
-use crate::{audit::Ledger, balancer::Balancer, streaming::LiveServer};
+use crate::{audit::Audit, balancer::Balancer, streaming::StreamingServer};
 
 const STUBS: usize = 6;
-const LIVE_SERVERS: usize = 3;
+const STREAMING_SERVERS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Deed {
+pub enum Incident {
     /// It comes back on another port, under its old id.
     Crash,
     /// It crashes, and one with a new id takes its place.
@@ -31,31 +31,31 @@ pub enum Deed {
     Errors,
 }
 
-const DEEDS: [Deed; 9] = {
-    use Deed::*;
+const INCIDENTS: [Incident; 9] = {
+    use Incident::*;
     [Crash, Replace, CrashLive, Flap, Drain, Reset, Cut, Hang, Errors]
 };
 
-pub struct Cast<'a> {
+pub struct Chaos<'a> {
     balancer: &'a Balancer,
-    ledger: &'a Ledger,
+    audit: &'a Audit,
     rng: StdRng,
     stubs: Vec<Stub>,
-    live: BTreeMap<String, LiveServer>,
-    pub deeds: BTreeMap<Deed, usize>,
+    streaming: BTreeMap<String, StreamingServer>,
+    pub incidents: BTreeMap<Incident, usize>,
 }
 
-impl<'a> Cast<'a> {
-    pub async fn assemble(balancer: &'a Balancer, ledger: &'a Ledger, rng: StdRng) -> Result<Self> {
-        let (stubs, live, deeds) = Default::default();
-        let mut cast = Self { balancer, ledger, rng, stubs, live, deeds };
+impl<'a> Chaos<'a> {
+    pub async fn start(balancer: &'a Balancer, audit: &'a Audit, rng: StdRng) -> Result<Self> {
+        let (stubs, streaming, incidents) = Default::default();
+        let mut chaos = Self { balancer, audit, rng, stubs, streaming, incidents };
         for number in 0..STUBS {
-            cast.spawn(&format!("stub-{number}")).await?;
+            chaos.spawn(&format!("stub-{number}")).await?;
         }
-        for number in 0..LIVE_SERVERS {
-            cast.start_live(format!("live-{number}")).await?;
+        for number in 0..STREAMING_SERVERS {
+            chaos.start_streaming(format!("live-{number}")).await?;
         }
-        Ok(cast)
+        Ok(chaos)
     }
 
     async fn spawn(&mut self, id: &str) -> Result<()> {
@@ -64,75 +64,75 @@ impl<'a> Cast<'a> {
         let stub = Stub::builder().executable(&self.balancer.program).among(&among).id(id);
         let stub = stub.behave(Change::new().jitter(Duration::from_millis(4))).join(&balancer);
         self.stubs.push(stub.spawn().await?);
-        self.balancer.until_state(id, "healthy").await
+        self.balancer.wait_for_state(id, "healthy").await
     }
 
-    async fn start_live(&mut self, id: String) -> Result<()> {
-        let server = LiveServer::start().await?;
+    async fn start_streaming(&mut self, id: String) -> Result<()> {
+        let server = StreamingServer::start().await?;
         let body = json!({"id": id, "pool": "live", "port": server.port});
         self.balancer.call(Method::POST, "/register", &body).await?;
-        self.live.insert(id.clone(), server);
-        self.balancer.until_state(&id, "healthy").await
+        self.streaming.insert(id.clone(), server);
+        self.balancer.wait_for_state(&id, "healthy").await
     }
 
-    pub async fn make_trouble(&mut self, end: Instant) -> Result<()> {
+    pub async fn run_until(&mut self, end: Instant) -> Result<()> {
         while Instant::now() < end {
-            let deed = DEEDS[self.rng.random_range(..DEEDS.len())];
-            *self.deeds.entry(deed).or_default() += 1;
-            self.commit(deed).await?;
+            let incident = INCIDENTS[self.rng.random_range(..INCIDENTS.len())];
+            *self.incidents.entry(incident).or_default() += 1;
+            self.inject(incident).await?;
             sleep(Duration::from_millis(self.rng.random_range(..500_u64))).await;
         }
         Ok(())
     }
 
-    async fn commit(&mut self, deed: Deed) -> Result<()> {
-        let (balancer, began) = (self.balancer, Instant::now());
-        let lasting = sleep(Duration::from_millis(self.rng.random_range(200..3000)));
-        let place = self.rng.random_range(..STUBS);
-        let mut id = self.stubs[place].id().to_string();
+    async fn inject(&mut self, incident: Incident) -> Result<()> {
+        let (balancer, start_time) = (self.balancer, Instant::now());
+        let outage = sleep(Duration::from_millis(self.rng.random_range(200..3000)));
+        let index = self.rng.random_range(..STUBS);
+        let mut id = self.stubs[index].id().to_string();
         let server = format!("/api/servers/{id}");
-        let fault = match deed {
-            Deed::Reset => Change::new().fault(Fault::Reset),
-            Deed::Cut => Change::new().fault(Fault::Cut),
-            Deed::Hang => Change::new().fault(Fault::Hang),
+        let fault = match incident {
+            Incident::Reset => Change::new().fault(Fault::Reset),
+            Incident::Cut => Change::new().fault(Fault::Cut),
+            Incident::Hang => Change::new().fault(Fault::Hang),
             _ => Change::new().errors(50.0),
         };
-        match deed {
-            Deed::Crash | Deed::Replace => {
-                self.stubs.swap_remove(place).crash().await?;
-                lasting.await;
-                if deed == Deed::Replace {
+        match incident {
+            Incident::Crash | Incident::Replace => {
+                self.stubs.swap_remove(index).crash().await?;
+                outage.await;
+                if incident == Incident::Replace {
                     balancer.call(Method::DELETE, &server, &Value::Null).await?;
-                    self.spawn(&format!("heir-{}", self.deeds[&deed])).await?;
+                    self.spawn(&format!("heir-{}", self.incidents[&incident])).await?;
                 } else {
                     self.spawn(&id).await?;
                 }
             }
-            Deed::CrashLive => {
-                id = format!("live-{}", place % LIVE_SERVERS);
-                self.live.remove(&id);
-                lasting.await;
-                self.start_live(id.clone()).await?;
+            Incident::CrashLive => {
+                id = format!("live-{}", index % STREAMING_SERVERS);
+                self.streaming.remove(&id);
+                outage.await;
+                self.start_streaming(id.clone()).await?;
             }
-            Deed::Flap => {
-                self.stubs[place].set(Change::new().health(Health::Fail)).await?;
-                balancer.until_state(&id, "evicted").await?;
-                self.stubs[place].set(Change::new().health(Health::Pass)).await?;
-                return balancer.until_state(&id, "healthy").await;
+            Incident::Flap => {
+                self.stubs[index].set(Change::new().health(Health::Fail)).await?;
+                balancer.wait_for_state(&id, "evicted").await?;
+                self.stubs[index].set(Change::new().health(Health::Pass)).await?;
+                return balancer.wait_for_state(&id, "healthy").await;
             }
-            Deed::Drain => {
+            Incident::Drain => {
                 balancer.call(Method::POST, &format!("{server}/drain"), &Value::Null).await?;
-                lasting.await;
+                outage.await;
                 balancer.call(Method::POST, &format!("{server}/enable"), &Value::Null).await?;
-                return balancer.until_state(&id, "healthy").await;
+                return balancer.wait_for_state(&id, "healthy").await;
             }
-            Deed::Reset | Deed::Cut | Deed::Hang | Deed::Errors => {
-                self.stubs[place].set(fault).await?;
-                lasting.await;
-                self.stubs[place].set(Change::new().fault(Fault::None).errors(0.0)).await?;
+            Incident::Reset | Incident::Cut | Incident::Hang | Incident::Errors => {
+                self.stubs[index].set(fault).await?;
+                outage.await;
+                self.stubs[index].set(Change::new().fault(Fault::None).errors(0.0)).await?;
             }
         }
-        self.ledger.note_outage(id, deed, began);
+        self.audit.record_outage(id, incident, start_time);
         Ok(())
     }
 }

@@ -7,10 +7,10 @@ use tokio::time::{Instant, sleep};
 
 use crate::balancer::Balancer;
 
-const READ_EVERY: Duration = Duration::from_secs(2);
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
 const NAMES: [&str; 3] = ["resident KiB", "descriptors", "tasks"];
 /// Of the last quarter over the second. The first is for warming up.
-const MOST_GROWTH: f64 = 1.10;
+const MAX_GROWTH: f64 = 1.10;
 
 /// In the order of [`NAMES`].
 #[derive(Clone, Copy)]
@@ -24,17 +24,17 @@ impl Gauges {
     }
 
     /// The least of several readings, which leaves out the probes that happen to be under way.
-    pub async fn at_rest(balancer: &Balancer) -> Result<Self> {
-        let mut least = [f64::MAX; 3];
+    pub async fn read_idle(balancer: &Balancer) -> Result<Self> {
+        let mut minimum = [f64::MAX; 3];
         for _ in 0..20 {
             sleep(Duration::from_millis(70)).await;
             let Self(now) = Self::read(balancer).await?;
-            least = [0, 1, 2].map(|gauge| least[gauge].min(now[gauge]));
+            minimum = [0, 1, 2].map(|gauge| minimum[gauge].min(now[gauge]));
         }
-        Ok(Self(least))
+        Ok(Self(minimum))
     }
 
-    pub async fn follow(balancer: &Balancer, end: Instant) -> Result<Vec<Self>> {
+    pub async fn sample_until(balancer: &Balancer, end: Instant) -> Result<Vec<Self>> {
         let mut series = Vec::new();
         while Instant::now() < end {
             let now = Self::read(balancer).await?;
@@ -44,15 +44,15 @@ impl Gauges {
                 eprintln!("{left} s to go: {memory} KiB, {descriptors} descriptors, {tasks} tasks");
             }
             series.push(now);
-            sleep(READ_EVERY).await;
+            sleep(SAMPLE_INTERVAL).await;
         }
         Ok(series)
     }
 }
 
 /// Prints each quarter's median, and returns what has not levelled off or not been given back.
-pub fn judge(before: Gauges, series: &[Gauges], after: Gauges) -> Vec<String> {
-    let mut faults = Vec::new();
+pub fn check_for_leaks(before: Gauges, series: &[Gauges], after: Gauges) -> Vec<String> {
+    let mut problems = Vec::new();
     println!(
         "| | at rest | quarter 1 | 2 | 3 | 4 | at rest again |\n|---|--:|--:|--:|--:|--:|--:|"
     );
@@ -65,16 +65,16 @@ pub fn judge(before: Gauges, series: &[Gauges], after: Gauges) -> Vec<String> {
         });
         let (before, after) = (before.0[gauge], after.0[gauge]);
         println!("| {name} | {before} | {first} | {second} | {third} | {last} | {after} |");
-        if last > second * MOST_GROWTH {
-            faults.push(format!("{name} grew from {second} to {last}"));
+        if last > second * MAX_GROWTH {
+            problems.push(format!("{name} grew from {second} to {last}"));
         }
         // The allocator keeps memory that has been freed.
         if gauge > 0 && after > before {
-            faults.push(format!("at rest there were {before} {name}, and now there are {after}"));
+            problems.push(format!("at rest there were {before} {name}, and now there are {after}"));
         }
     }
     println!();
-    faults
+    problems
 }
 
 #[cfg(test)]
@@ -86,10 +86,12 @@ mod tests {
         let rest = Gauges([10.0; 3]);
         let series = |memory: [f64; 4]| memory.map(|memory| Gauges([memory, 50.0, 50.0]));
         assert!(
-            judge(rest, &series([20.0, 40.0, 41.0, 41.0]), Gauges([30.0, 10.0, 10.0])).is_empty()
+            check_for_leaks(rest, &series([20.0, 40.0, 41.0, 41.0]), Gauges([30.0, 10.0, 10.0]))
+                .is_empty()
         );
         assert_eq!(
-            judge(rest, &series([20.0, 40.0, 45.0, 50.0]), Gauges([30.0, 11.0, 10.0])).len(),
+            check_for_leaks(rest, &series([20.0, 40.0, 45.0, 50.0]), Gauges([30.0, 11.0, 10.0]))
+                .len(),
             2
         );
     }

@@ -10,17 +10,17 @@ mod traffic;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 
-use audit::Ledger;
+use audit::Audit;
 use balancer::Balancer;
 use bench::Result;
-use chaos::Cast;
+use chaos::Chaos;
 use clap::Parser;
 use gauges::Gauges;
 use rand::{SeedableRng, rngs::StdRng};
 use tokio::time::{Instant, sleep};
 
 /// Longer than the balancer keeps an idle connection to a server.
-const SETTLING: Duration = Duration::from_secs(35);
+const SETTLE_TIME: Duration = Duration::from_secs(35);
 
 #[derive(Parser)]
 struct Options {
@@ -36,30 +36,33 @@ struct Options {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let faults = run(Options::parse()).await.unwrap_or_else(|error| vec![error.to_string()]);
-    faults.iter().for_each(|fault| eprintln!("error: {fault}"));
-    if faults.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    let problems = run(Options::parse()).await.unwrap_or_else(|error| vec![error.to_string()]);
+    problems.iter().for_each(|problem| eprintln!("error: {problem}"));
+    if problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// Returns what it has found wrong.
 async fn run(options: Options) -> Result<Vec<String>> {
     let balancer = Balancer::start(&options.steelyard).await?;
-    let (ledger, rng) = (Ledger::default(), StdRng::seed_from_u64(options.seed));
-    let mut cast = Cast::assemble(&balancer, &ledger, rng).await?;
-    let before = Gauges::at_rest(&balancer).await?;
+    let (audit, rng) = (Audit::default(), StdRng::seed_from_u64(options.seed));
+    let mut chaos = Chaos::start(&balancer, &audit, rng).await?;
+    let before = Gauges::read_idle(&balancer).await?;
 
     let end = Instant::now() + *options.duration;
     let ((), (), reloads, series) = tokio::try_join!(
-        traffic::send(&balancer, &ledger, end),
-        cast.make_trouble(end),
+        traffic::send(&balancer, &audit, end),
+        chaos.run_until(end),
         balancer.keep_reloading(end),
-        Gauges::follow(&balancer, end),
+        Gauges::sample_until(&balancer, end),
     )?;
-    sleep(SETTLING).await;
-    let after = Gauges::at_rest(&balancer).await?;
+    sleep(SETTLE_TIME).await;
+    let after = Gauges::read_idle(&balancer).await?;
 
-    println!("\n{} with {reloads} reloads, and this trouble: {:?}\n", options.duration, cast.deeds);
-    let mut faults = gauges::judge(before, &series, after);
+    println!(
+        "\n{} with {reloads} reloads, and this trouble: {:?}\n",
+        options.duration, chaos.incidents
+    );
+    let mut problems = gauges::check_for_leaks(before, &series, after);
     for metric in [
         "server_in_flight",
         "connections",
@@ -69,9 +72,9 @@ async fn run(options: Options) -> Result<Vec<String>> {
     ] {
         let value = balancer.metric(metric).await?;
         println!("{metric} at the end: {value}");
-        faults.extend((value != 0.0).then(|| format!("{metric} ends at {value}")));
+        problems.extend((value != 0.0).then(|| format!("{metric} ends at {value}")));
     }
     let log = balancer.stop().await?;
-    faults.extend(ledger.account(log)?);
-    Ok(faults)
+    problems.extend(audit.check_access_log(log)?);
+    Ok(problems)
 }

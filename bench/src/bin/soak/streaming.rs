@@ -11,19 +11,19 @@ use tokio::{
     time::sleep,
 };
 
-pub const SOCKET: &str = "/live/socket";
-pub const STREAM: &str = "/live/stream";
+pub const WEBSOCKET_PATH: &str = "/live/socket";
+pub const STREAM_PATH: &str = "/live/stream";
 pub const EVENT: &str = "data: tick\n\n";
 pub const EVENTS: usize = 40;
-pub const PAUSE: Duration = Duration::from_millis(100);
+pub const EVENT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Dropping it closes all its connections at once, as a crash does.
-pub struct LiveServer {
+pub struct StreamingServer {
     pub port: u16,
     task: JoinHandle<()>,
 }
 
-impl LiveServer {
+impl StreamingServer {
     pub async fn start() -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let port = listener.local_addr()?.port();
@@ -38,7 +38,7 @@ impl LiveServer {
     }
 }
 
-impl Drop for LiveServer {
+impl Drop for StreamingServer {
     fn drop(&mut self) {
         self.task.abort();
     }
@@ -49,7 +49,7 @@ async fn serve(mut stream: TcpStream) -> Option<()> {
     let mut start = [0; 32];
     stream.peek(&mut start).await.ok()?;
     let asks_for = |path: &str| start["GET ".len()..].starts_with(path.as_bytes());
-    if asks_for(SOCKET) {
+    if asks_for(WEBSOCKET_PATH) {
         let mut socket = tokio_tungstenite::accept_async(stream).await.ok()?;
         loop {
             let message = socket.next().await?.ok()?;
@@ -62,9 +62,9 @@ async fn serve(mut stream: TcpStream) -> Option<()> {
     while !head.next_line().await.ok()??.is_empty() {}
     let head = "HTTP/1.1 200 OK\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n";
     stream.write_all(head.as_bytes()).await.ok()?;
-    for _ in 0..if asks_for(STREAM) { EVENTS } else { 0 } {
+    for _ in 0..if asks_for(STREAM_PATH) { EVENTS } else { 0 } {
         stream.write_all(format!("{:x}\r\n{EVENT}\r\n", EVENT.len()).as_bytes()).await.ok()?;
-        sleep(PAUSE).await;
+        sleep(EVENT_INTERVAL).await;
     }
     stream.write_all(b"0\r\n\r\n").await.ok()
 }

@@ -11,10 +11,10 @@ use tokio_tungstenite::{
     tungstenite::{Message, client::IntoClientRequest},
 };
 
-use crate::{audit::Ledger, balancer::Balancer, streaming};
+use crate::{audit::Audit, balancer::Balancer, streaming};
 
-const PATIENCE: Duration = Duration::from_secs(20);
-const BETWEEN_EXCHANGES: Duration = Duration::from_millis(15);
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(20);
+const EXCHANGE_INTERVAL: Duration = Duration::from_millis(15);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -33,20 +33,21 @@ const CLIENTS: [(Kind, usize); 6] = {
     [(Get, 24), (Post, 8), (NewConnection, 4), (Stream, 16), (WebSocket, 16), (Abandoned, 2)]
 };
 
-pub async fn send(balancer: &Balancer, ledger: &Ledger, end: Instant) -> Result<()> {
+pub async fn send(balancer: &Balancer, audit: &Audit, end: Instant) -> Result<()> {
     let client = &Client::builder().no_proxy().build()?;
     let kinds = CLIENTS.into_iter().flat_map(|(kind, count)| std::iter::repeat_n(kind, count));
     let clients = join_all(kinds.map(async |kind| {
         while Instant::now() < end {
-            let (id, began) = (ledger.open(kind), Instant::now());
-            let outcome = timeout(PATIENCE, exchange(client, &balancer.proxy, kind, id)).await;
+            let (id, start_time) = (audit.begin_exchange(kind), Instant::now());
+            let outcome =
+                timeout(EXCHANGE_TIMEOUT, exchange(client, &balancer.proxy, kind, id)).await;
             if let Err(error) = outcome.unwrap_or_else(|late| Err(late.into())) {
-                ledger.note_failure(id, began, format!("{error:?}"));
+                audit.record_failure(id, start_time, format!("{error:?}"));
             }
-            sleep(BETWEEN_EXCHANGES).await;
+            sleep(EXCHANGE_INTERVAL).await;
         }
     }));
-    tokio::join!(clients, watch(&balancer.admin, end)).1
+    tokio::join!(clients, browse_dashboard(&balancer.admin, end)).1
 }
 
 async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result<()> {
@@ -54,7 +55,7 @@ async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result
         request.header("x-request-id", id).send().await?.error_for_status()
     };
     let (page, stream) =
-        (format!("http://{proxy}/page/{id}"), format!("http://{proxy}{}", streaming::STREAM));
+        (format!("http://{proxy}/page/{id}"), format!("http://{proxy}{}", streaming::STREAM_PATH));
     let (request, start) = match kind {
         Kind::Get => (client.get(page), "hello from ".to_owned()),
         Kind::Post => {
@@ -65,34 +66,36 @@ async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result
         }
         Kind::Stream => (client.get(stream), streaming::EVENT.repeat(streaming::EVENTS)),
         Kind::Abandoned => return Ok(send(client.get(stream)).await?.chunk().await.map(drop)?),
-        Kind::WebSocket => return converse(proxy, id).await,
+        Kind::WebSocket => return websocket_echo(proxy, id).await,
     };
     let body = send(request).await?.text().await?;
     if body.starts_with(&start) { Ok(()) } else { Err(format!("the body was {body:?}").into()) }
 }
 
-async fn converse(proxy: &str, id: usize) -> Result<()> {
-    let mut request = format!("ws://{proxy}{}", streaming::SOCKET).into_client_request()?;
+async fn websocket_echo(proxy: &str, id: usize) -> Result<()> {
+    let mut request = format!("ws://{proxy}{}", streaming::WEBSOCKET_PATH).into_client_request()?;
     request.headers_mut().insert("x-request-id", id.into());
     let (mut socket, _) = connect_async(request).await?;
-    for turn in 0..streaming::EVENTS {
-        let said = Message::binary(vec![turn as u8; 1 + turn * 500]);
-        socket.send(said.clone()).await?;
-        if socket.next().await.transpose()? != Some(said) {
+    for round in 0..streaming::EVENTS {
+        let message = Message::binary(vec![round as u8; 1 + round * 500]);
+        socket.send(message.clone()).await?;
+        if socket.next().await.transpose()? != Some(message) {
             return Err("the echo was missing or wrong".into());
         }
-        sleep(streaming::PAUSE).await;
+        sleep(streaming::EVENT_INTERVAL).await;
     }
     Ok(socket.close(None).await?)
 }
 
 /// A dashboard that goes from page to page, each time with a new socket.
-async fn watch(admin: &str, end: Instant) -> Result<()> {
+async fn browse_dashboard(admin: &str, end: Instant) -> Result<()> {
     let pages = ["/", "/pools/default", "/requests", "/events"].into_iter().cycle();
     for page in pages.take_while(|_| Instant::now() < end) {
         let (mut socket, _) = connect_async(format!("ws://{admin}/ws?page={page}")).await?;
         for _ in 0..10 {
-            timeout(PATIENCE, socket.next()).await?.ok_or("a dashboard's socket was closed")??;
+            timeout(EXCHANGE_TIMEOUT, socket.next())
+                .await?
+                .ok_or("a dashboard's socket was closed")??;
         }
     }
     Ok(())
