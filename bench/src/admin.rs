@@ -1,4 +1,4 @@
-//! Steelyard's admin side, as servers and browsers use it.
+//! Clients of Steelyard's admin listener: registering servers and open dashboards.
 
 use std::{
     cell::{Cell, RefCell},
@@ -17,7 +17,7 @@ use crate::{
 
 const REGISTERING_CLIENTS: usize = 32;
 const HEALTHY_TIMEOUT: Duration = Duration::from_secs(60);
-/// Frames come five times a second.
+/// A dashboard gets five frames a second, so a gap this long means that they have stopped.
 const FRAME_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Registers `count` backup servers. Returns the time to each acknowledgement, in order.
@@ -27,7 +27,8 @@ pub async fn register_backups(admin: u16, origin: &Origin, count: usize) -> Resu
     register(clients, count, server, 201).await
 }
 
-/// The same for any servers, which the clients share out between them. Each must get `status`.
+/// Registers `count` servers, shared out between `clients`. Each registration must get `status`.
+/// Returns the time to each acknowledgement, in order.
 pub async fn register(
     clients: impl IntoIterator<Item = Connection>,
     count: usize,

@@ -1,4 +1,5 @@
-//! What every trial works with: a folder, two cores, the servers, and a way to take turns.
+//! What every trial shares: a working directory, two cores, the origin servers, and interleaved
+//! rounds.
 
 use std::{
     fs,
@@ -31,13 +32,15 @@ pub struct WorkDir {
 }
 
 impl Harness {
-    /// Moves this process, and so the load and the servers, to the core that is not the proxy's.
+    /// Pins this process to the core that the proxy does not use. The load and the servers run
+    /// there too.
     pub async fn start(options: &Options) -> Result<Self> {
         let (load_core, proxy_core) = process::two_cores()?;
         process::pin_to_core(load_core)?;
         process::raise_descriptor_limit()?;
         let steelyard = options.steelyard.canonicalize()?;
-        // Beside the binary, since the usual folder may be in memory, where a commit costs nothing.
+        // The directory is beside the binary, because the system's temporary directory may be in
+        // memory, where a database commit costs nothing.
         let folder = tempfile::tempdir_in(steelyard.parent().ok_or("the binary has no folder")?)?;
         let work_dir = WorkDir { folder, steelyard };
         let origin = Origin::start(&work_dir, load_core).await?;
@@ -46,8 +49,9 @@ impl Harness {
     }
 }
 
-/// Each entrant's results, by round. They take turns within a round, and a different one leads each
-/// time, so that a drift in the machine's speed touches all alike.
+/// Measures every variant once in each round, and returns each variant's results by round. A
+/// different variant goes first in each round, so that a drift in the machine's speed affects all
+/// equally.
 pub async fn run_interleaved<E: Copy, T>(
     rounds: u32,
     variants: &[E],

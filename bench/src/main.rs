@@ -1,7 +1,7 @@
 //! `make bench`: Steelyard beside HAProxy and nginx, all measured in one run.
 //!
-//! The proxy has one core to itself. The load and the servers share another, and saturate first, so
-//! throughput says less about the proxy than its CPU time does.
+//! The proxy has one core to itself. The load generator and the servers share another core, which
+//! saturates first. So CPU time says more about the proxy than throughput does.
 
 mod admin;
 mod harness;

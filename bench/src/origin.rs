@@ -17,11 +17,12 @@ pub struct Reply {
 
 pub const SMALL: Reply = Reply { path: "/", bytes: 128 };
 pub const LARGE: Reply = Reply { path: "/large", bytes: 64 * 1024 };
-/// What the server on [`Origin::new_server`] answers.
+/// The reply body of the server on [`Origin::new_server_port`].
 pub const NEW_SERVER_BODY: &str = "new here";
 
 const ACTIVE_PORTS: usize = 3;
-/// Probes of thousands of servers on a single port would run out of source ports.
+/// Backup servers are spread over this many ports. With a single port, the probes of thousands of
+/// servers would run out of source ports.
 const BACKUP_PORTS: usize = 50;
 
 pub struct Origin {
@@ -51,7 +52,7 @@ impl Origin {
         Ok(Self { ports, _process: work_dir.serve(&mut command, ports[0], LARGE.path).await? })
     }
 
-    /// The connections that all its ports have taken so far. Each probe is one.
+    /// The number of connections accepted so far, on all ports. Each probe opens one connection.
     pub async fn accepted(&self) -> Result<f64> {
         let mut client = Connection::open(self.ports[0]).await?;
         let counts = str::from_utf8(client.get("/status").await?)?.lines().nth(2);
@@ -64,7 +65,7 @@ impl Origin {
         &self.ports[..ACTIVE_PORTS]
     }
 
-    /// The port of the `n`th of any number of further servers.
+    /// The port of the `n`th backup server. Backup servers share ports, so `n` has no limit.
     pub fn backup_port(&self, n: usize) -> u16 {
         self.ports[ACTIVE_PORTS + n % BACKUP_PORTS]
     }

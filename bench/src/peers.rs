@@ -9,7 +9,7 @@ use crate::{
     process::{ChildGuard, free_ports, pinned},
 };
 
-/// With its key.
+/// The file that holds both the certificate and its key.
 pub const CERTIFICATE: &str = "site.pem";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,19 +27,20 @@ pub enum ListenerKind {
     Tcp,
 }
 
-/// What a trial asks of a proxy.
+/// How a trial configures a proxy.
 #[derive(Clone, Copy)]
 pub struct Setup {
-    /// The peers are tuned for its size. Steelyard has no such setting.
+    /// HAProxy and nginx are tuned for the size of this reply. Steelyard has no such setting.
     pub reply: Reply,
     /// nginx is set up only for HTTP.
     pub listener: ListenerKind,
     pub max_clients: usize,
-    /// Backup servers, which are probed and get no traffic. nginx has no probes, and takes none.
+    /// The number of backup servers, which are probed and get no traffic. nginx has no probes, so
+    /// it ignores this.
     pub backups: usize,
     /// `None` turns probes off.
     pub probe_seconds: Option<u32>,
-    /// A further line for Steelyard's config file.
+    /// An extra line for Steelyard's config file.
     pub option: &'static str,
 }
 
@@ -58,11 +59,11 @@ impl Default for Setup {
 
 pub struct Proxy {
     pub process: ChildGuard,
-    /// Plain HTTP.
+    /// The port of the plain HTTP listener.
     pub port: u16,
-    /// That of [`Setup::listener`].
+    /// The port of the listener that [`Setup::listener`] selects.
     pub listener_port: u16,
-    /// Only Steelyard listens there.
+    /// The admin port, which only Steelyard listens on.
     pub admin: u16,
 }
 
@@ -118,12 +119,12 @@ impl Peer {
     }
 }
 
-/// A Steelyard with no servers but those in its database.
+/// Starts Steelyard with no servers in its config file. It still loads the servers in its database.
 pub async fn empty_steelyard(harness: &Harness) -> Result<Proxy> {
     steelyard_with(harness, &[]).await
 }
 
-/// The same, with further flags.
+/// Like [`empty_steelyard`], with extra flags.
 pub async fn steelyard_with(harness: &Harness, flags: &[&str]) -> Result<Proxy> {
     let [port, admin] = free_ports()?;
     let mut command = steelyard(harness, "{}".to_owned(), Setup::default(), [port, admin, port])?;
@@ -269,7 +270,7 @@ fn nginx_proxy(harness: &Harness, setup: Setup, port: u16) -> String {
     )
 }
 
-/// One process with no master, so that its own CPU time is all of nginx's.
+/// nginx runs as one process with no master, so that this process's CPU time is all of nginx's.
 pub fn nginx(work_dir: &WorkDir, file: &str, http: &str, core: usize) -> Result<Command> {
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
     let temporary = temporary.map(|kind| format!("{kind}_temp_path {kind};")).concat();

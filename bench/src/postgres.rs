@@ -1,4 +1,4 @@
-//! A throwaway PostgreSQL, with its usual settings for the disk.
+//! A temporary PostgreSQL server, with the default durability settings.
 
 use std::{
     io::{BufRead, BufReader},
@@ -23,7 +23,7 @@ impl Postgres {
 }
 
 impl Drop for Postgres {
-    /// Waiting closes the script's input, on which it stops the server.
+    /// `wait` closes the script's stdin, which makes the script stop the server.
     fn drop(&mut self) {
         let _ = self.script.wait();
     }

@@ -29,7 +29,7 @@ pub fn pin_to_core(core: usize) -> Result<()> {
     Ok(sched_setaffinity(None, &only)?)
 }
 
-/// Children inherit it.
+/// Child processes inherit the raised limit.
 pub fn raise_descriptor_limit() -> Result<()> {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
@@ -53,17 +53,17 @@ pub fn free_ports<const N: usize>() -> io::Result<[u16; N]> {
     Ok(ports)
 }
 
-/// `taskset` becomes the program, so the child's id is the program's.
+/// `taskset` execs the program, so the child's pid is the program's pid.
 pub fn pinned(program: impl AsRef<OsStr>, core: usize) -> Command {
     let mut command = Command::new("taskset");
     command.args(["--cpu-list", &core.to_string()]).arg(program);
     command
 }
 
-/// Killed when dropped.
+/// A child process that is killed when this guard is dropped.
 pub struct ChildGuard(pub Child);
 
-/// User and system time so far, by the thread's id, with its name.
+/// Each thread's name and its user and system time so far, by thread id.
 pub struct CpuTime(HashMap<OsString, (String, Duration)>);
 
 impl ChildGuard {
@@ -72,7 +72,7 @@ impl ChildGuard {
         for thread in fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
             let thread = thread?;
             let name = fs::read_to_string(thread.path().join("comm"))?;
-            // In nanoseconds, where `stat` counts hundredths of a second.
+            // `schedstat` counts nanoseconds, while `stat` counts only hundredths of a second.
             let times = fs::read_to_string(thread.path().join("schedstat"))?;
             let on_cpu = times.split(' ').next().unwrap_or_default().parse()?;
             threads.insert(thread.file_name(), (name, Duration::from_nanos(on_cpu)));
@@ -92,7 +92,7 @@ impl ChildGuard {
 }
 
 impl CpuTime {
-    /// Of the threads whose name begins with `prefix`.
+    /// The CPU time used since `earlier` by the threads whose name begins with `prefix`.
     pub fn since(&self, earlier: &Self, prefix: &str) -> Duration {
         let before = |id| earlier.0.get(id).map_or(Duration::ZERO, |(_, time)| *time);
         let threads = self.0.iter().filter(|(_, (name, _))| name.starts_with(prefix));
@@ -102,7 +102,7 @@ impl CpuTime {
 
 impl Drop for ChildGuard {
     fn drop(&mut self) {
-        // Both fail only for a process that is already gone.
+        // Both calls fail only if the process is already gone.
         let _ = self.0.kill();
         let _ = self.0.wait();
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// One figure in each round. Never empty.
+/// One value for each round. A series is never empty.
 pub struct Series(Vec<f64>);
 
 impl Series {
@@ -10,7 +10,7 @@ impl Series {
         Self(rounds.iter().map(metric).collect())
     }
 
-    /// Round by round, so that a drift in the machine's speed cancels out.
+    /// Divides round by round, so that a drift in the machine's speed cancels out.
     pub fn ratio_to(&self, other: &Self) -> Self {
         Self(std::iter::zip(&self.0, &other.0).map(|(own, other)| own / other).collect())
     }
@@ -48,7 +48,8 @@ pub struct Report {
     pub verdict: String,
 }
 
-/// A miss is a result, not an error.
+/// Says whether `measured` is within `target`. A missed target is reported, and does not fail the
+/// run.
 pub fn verdict(what: &str, measured: f64, target: f64, unit: &str) -> String {
     let word = if measured <= target { "met" } else { "missed" };
     format!("{what}: {measured:.2}{unit}. The target of {target:.2}{unit} is {word}.")

@@ -1,4 +1,4 @@
-//! Who may use the admin side.
+//! Authentication and permissions on the admin listener.
 
 use futures_util::StreamExt;
 use reqwest::{Client, RequestBuilder, Response};
@@ -15,7 +15,8 @@ const ADMIN_TOKEN: &str = "adm:1n-s3cret";
 const READ_TOKEN: &str = "read-s3cret";
 pub const REGISTER_TOKEN: &str = "register-s3cret";
 
-/// With all three tokens, each from another kind of place. Its own calls carry the admin's.
+/// Starts a balancer with all three tokens, each configured in a different way. The returned client
+/// sends the admin token.
 pub async fn start_with_tokens(more: &str) -> Balancer {
     let dir = TestDir::new();
     dir.write("read.token", &format!("\u{feff}{READ_TOKEN}\r\n"));
@@ -30,7 +31,7 @@ pub async fn start_with_tokens(more: &str) -> Balancer {
     balancer
 }
 
-/// A request that carries nothing by itself, and follows no redirect.
+/// Builds a request that has no token or cookie, and follows no redirect.
 fn anonymous(balancer: &Balancer, route: &str) -> RequestBuilder {
     let (method, path) = route.split_once(' ').unwrap();
     let client = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
@@ -98,7 +99,7 @@ async fn every_route_asks_for_a_token_that_is_good_enough_and_none_is_logged() {
     for path in ["/healthz", "/readyz", "/sign-in", style] {
         assert_eq!(status(anonymous(&balancer, &format!("GET {path}"))).await, 200, "{path}");
     }
-    // The stub needs the token too, to register.
+    // The stub needs a token to register, and that token must not be logged either.
     balancer.ok("POST /api/stubs", "").await;
     balancer.dir.wait_for_text("log", "stub-1 joined").await;
     assert!(!balancer.dir.log().contains("s3cret"));

@@ -1,4 +1,4 @@
-//! `/register` and the admin API, with input as people write it.
+//! `/register` and the admin API: the input forms that they accept, and their errors.
 
 use serde_json::json;
 

@@ -1,4 +1,4 @@
-//! Certificate and key files, as tools write them and as people get them wrong.
+//! Certificate and key files: the forms that common tools write, and common mistakes.
 
 use crate::support::{TestDir, tls::EC_KEY, with_timeout};
 

@@ -6,7 +6,7 @@ use tokio::process::Command;
 
 use crate::support::{TestDir, with_timeout};
 
-/// The one line that a failing command prints.
+/// Runs a command that must fail, and returns the one line that it prints.
 async fn error_line(command: &mut Command) -> String {
     let output = with_timeout(command.output()).await.unwrap();
     let error = String::from_utf8(output.stderr).unwrap();

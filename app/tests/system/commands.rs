@@ -94,7 +94,7 @@ async fn watch_prints_each_event_once_across_a_restart() {
     assert_eq!(next().await["kind"], "started");
     balancer.add("first", "127.0.0.1:1").await;
     assert_eq!(next().await["server"], "first");
-    // This takes the event to disk with it.
+    // This API write also saves the pending event, so that the event survives the crash.
     balancer.ok("PATCH /api/servers/first", "").await;
     balancer.crash().await;
     let balancer = dir.start(&mut dir.command(&serve)).await;

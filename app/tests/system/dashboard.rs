@@ -1,4 +1,4 @@
-//! The pages as served, `/ws`, and the records behind them. A browser's part is in `end2end/`.
+//! The dashboard's HTML, `/ws`, and the data behind them. The browser tests are in `end2end/`.
 
 use std::collections::BTreeMap;
 
@@ -83,7 +83,7 @@ async fn a_snapshot_and_its_changes_add_up_to_what_the_api_lists() {
 async fn a_dashboard_that_never_reads_blocks_no_other_client() {
     let balancer = Balancer::start().await;
     let backend = Backend::start("a");
-    // Some 8 MB in a snapshot, which is more than the sockets between them hold.
+    // This makes a snapshot of about 8 MB, which is more than the socket buffers hold.
     let labels: BTreeMap<_, _> = (0..32).map(|n| (format!("label-{n}"), "x".repeat(250))).collect();
     let register = |n| {
         balancer.register(

@@ -1,4 +1,5 @@
-//! Loads and drills, through the API. `end2end/` runs them from `stubctl` and the page.
+//! Generated load and failure drills, through the API. `end2end/` runs them from `stubctl` and the
+//! dashboard.
 
 use serde_json::{Value, json};
 use stub_sdk::Stubs;

@@ -1,4 +1,5 @@
-//! What earlier versions have stored, from `scripts/write-fixture`. Each must open whole, for good.
+//! Databases and exports that released versions wrote with `scripts/write-fixture`. Every later
+//! version must load them without loss.
 
 use std::{
     fs,
@@ -16,7 +17,7 @@ fn versions() -> Vec<PathBuf> {
     folders
 }
 
-/// A later version may add keys.
+/// Asserts that `actual` has everything that `stored` has. A later version may add keys.
 fn assert_contains(actual: &Value, stored: &Value, json_path: &str) {
     match (actual, stored) {
         (_, Value::Object(keys)) => {
@@ -34,7 +35,7 @@ fn assert_contains(actual: &Value, stored: &Value, json_path: &str) {
     }
 }
 
-/// It exports what it did then, and a balancer runs on it.
+/// Asserts that the database still exports what `export` holds, and that a balancer runs on it.
 async fn assert_loads_fully(dir: &TestDir, database: &str, export: &Path) {
     let output = dir.command(&format!("export --database {database}")).output().await.unwrap();
     assert!(output.status.success(), "{output:?}");

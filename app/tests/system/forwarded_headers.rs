@@ -1,4 +1,5 @@
-//! What a server is told about where a request came from.
+//! The headers that tell a server where a request came from: `X-Forwarded-*`, `Via` and the request
+//! id.
 
 use crate::support::{
     Balancer, TestDir,

@@ -1,4 +1,4 @@
-//! What a server gets of a request, and a client of its reply.
+//! How requests are forwarded to a server, and replies to a client.
 
 use serde_json::json;
 
@@ -139,7 +139,8 @@ async fn expect_100_continue_gets_the_servers_own_answer_and_never_stalls() {
     let (mut client, mut server, _) = mock.receive(&balancer, post).await;
     server.send("HTTP/1.1 401 Unauthorized\r\ncontent-length: 2\r\n\r\nno").await;
     let reply = client.read_rest().await;
-    // On a very slow machine the balancer may have given up waiting, and sent a 100 first.
+    // On a very slow machine, the balancer may have stopped waiting for the server and sent its own
+    // 100 first.
     let reply = reply.trim_start_matches("HTTP/1.1 100 Continue\r\n\r\n");
     assert!(reply.starts_with("HTTP/1.1 401") && reply.contains("connection: close"), "{reply}");
     assert_eq!(server.read_rest().await, "");

@@ -1,4 +1,4 @@
-//! Messages that are ambiguous, malformed or old-fashioned (RFC 9112).
+//! HTTP/1 messages that are ambiguous, malformed or use obsolete syntax (RFC 9112).
 
 use crate::support::{
     Backend, Balancer,

@@ -1,4 +1,5 @@
-//! A tonic client and tonic servers, with the standard health service as their application.
+//! gRPC between a tonic client and tonic servers. The standard health service is the test
+//! application.
 
 use futures_util::stream;
 use serde_json::json;
@@ -18,7 +19,8 @@ use tonic_health::{
 
 use crate::support::{Balancer, with_timeout};
 
-/// Passes the balancer's probe over HTTP/2, and says `status` of the service `app`.
+/// Starts and registers a server that reports `status` for the service `app`. The server passes the
+/// balancer's probe over HTTP/2.
 async fn start_server(balancer: &Balancer, status: ServingStatus) -> HealthReporter {
     let (reporter, service) = health_reporter();
     reporter.set_service_status("app", status).await;

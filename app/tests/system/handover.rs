@@ -1,4 +1,4 @@
-//! SIGUSR2, with traffic flowing.
+//! Binary upgrades with SIGUSR2, under load.
 
 use std::{cell::Cell, fs, os::unix::fs::symlink};
 
@@ -17,7 +17,7 @@ use crate::udp::{self, EchoServer};
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_steelyard");
 
-/// A balancer that runs from a link, which the test can point elsewhere.
+/// A balancer that was started through a symbolic link, so that a test can replace its executable.
 struct UpgradableBalancer(Balancer);
 
 impl UpgradableBalancer {
@@ -35,7 +35,8 @@ impl UpgradableBalancer {
         Pid::from_raw(self.0.dir.read("pid").trim().parse().ok()?)
     }
 
-    /// Written by a shell: a file that a thread here had open could be refused as busy.
+    /// Replaces the executable with a shell script. A child shell writes the file, because running
+    /// a file that a thread of this process has open for writing can fail with ETXTBSY.
     async fn install(&self, script: &str) {
         let write =
             r#"printf '#!/bin/sh\n%s\n' "$1" >"$0.new" && chmod +x "$0.new" && mv "$0.new" "$0""#;
@@ -134,7 +135,7 @@ async fn if_the_new_process_fails_the_old_one_carries_on() {
             ("exit 3".to_owned(), "exit status: 3"),
             ("kill -9 $$".to_owned(), "SIGKILL"),
             (format!("exec {PROGRAM} serve -c absent.yaml"), "absent.yaml: no such file"),
-            // This one fails only after it has been handed everything.
+            // This process fails only after it has received the whole handover.
             (format!("exec {PROGRAM} serve --database notes.db"), "notes.db is damaged"),
         ] {
             upgradable.install(&script).await;
@@ -161,7 +162,7 @@ async fn edits_and_deregistrations_survive_a_failed_upgrade_and_a_good_one() {
     balancer.reload(&yaml).await;
     balancer.ok("PATCH /api/servers/a", "weight=7").await;
     balancer.ok("DELETE /register/a", "").await;
-    // The first fails only once it has taken the server out of the database.
+    // The first upgrade fails only after the new process has removed the server from the database.
     for (yaml, cause) in
         [("pid_file: no/such", "cannot write the pid"), ("database: new.db", "start empty")]
     {

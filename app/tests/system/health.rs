@@ -103,7 +103,8 @@ async fn a_probe_reads_a_reply_in_any_framing() {
             loop {
                 let (mut server, _) = listener.accept().await.unwrap();
                 assert_eq!(field(&server.read_head().await, "connection"), Some("close"));
-                // A probe that has read enough hangs up.
+                // The write may fail, because a probe closes the connection once it has read
+                // enough.
                 let _ = server.write_all(reply.as_bytes()).await;
             }
         };

@@ -158,7 +158,7 @@ async fn large_bodies_pipelines_and_tunnels_pass_whole() {
     server.send("pong").await;
     drop(server);
     let mut rest = String::new();
-    // This fails unless TLS is ended in its own way.
+    // This read fails unless the balancer sends a TLS close_notify.
     with_timeout(client.read_to_string(&mut rest)).await.unwrap();
     assert_eq!(rest, "pong");
 }
@@ -187,7 +187,7 @@ async fn a_renewed_certificate_is_served_after_a_reload_and_no_connection_drops(
         assert!(
             dir.s_client(address, "-verify_hostname new.test").await.contains("Verification: OK")
         );
-        // Half of a renewal leaves the last good pair in force.
+        // If only the key is replaced, the last valid certificate and key stay in use.
         dir.sh_ok("cp ca.key site.key").await;
         assert!(balancer.run("reload").await.unwrap_err().contains("does not match"));
         let so_far = a.request_count();

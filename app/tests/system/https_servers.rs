@@ -79,7 +79,8 @@ async fn a_server_is_verified_alike_for_probes_and_requests() {
         );
     }
 
-    // With no probe to notice, a connection that was kept must not outlive the trust that it had.
+    // Once the CA is no longer trusted, a pooled connection must not be reused, even with probes
+    // off.
     balancer.ok("PATCH /api/pools/default", "health=off").await;
     assert_eq!(balancer.get("/").await.0, 200);
     balancer.reload(&pool(&url, "protocol: h2")).await;

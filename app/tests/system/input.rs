@@ -1,4 +1,5 @@
-//! A value means the same, and is refused in the same words, wherever it is written.
+//! A value has the same meaning and the same error message in flags, variables, the config file and
+//! the API.
 
 use serde_json::json;
 
@@ -32,7 +33,8 @@ async fn a_strategy_and_a_server_mean_the_same_in_a_flag_a_variable_and_the_file
     }
 }
 
-/// What the balancer says of a drill, whether at once or as it starts.
+/// Returns a drill's error, whether the API rejects the drill at once or the drill fails as it
+/// starts.
 async fn drill_error(balancer: &Balancer, yaml: &str) -> String {
     let (status, mut report) = balancer.call("POST /api/drill", json!({"yaml": yaml})).await;
     if status == 202 {
@@ -87,7 +89,8 @@ async fn a_blank_variable_counts_as_unset_and_an_explicit_address_is_never_ignor
         .env("STEELYARD_ADMIN", listening);
     assert!(with_timeout(status.output()).await.unwrap().status.success());
 
-    // The database in the folder is not the one of the balancer that is named.
+    // The database in this directory does not belong to the balancer at the given address, so it
+    // must not be backed up.
     let mut backup = balancer.command("backup copy.db");
     let output =
         with_timeout(backup.env("STEELYARD_ADMIN", closed_port.address().to_string()).output())

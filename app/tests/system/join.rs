@@ -1,4 +1,5 @@
-//! `steelyard join`. Its child is a shell, and the test itself plays the server on the port.
+//! `steelyard join`. The child process is a shell script, and the test itself listens on the
+//! server's port.
 
 use std::fs;
 
@@ -119,7 +120,7 @@ async fn it_exits_when_its_child_exits_or_its_registration_is_refused() {
             balancer.dir.read("join.log").contains(logged) && balancer.servers().await.is_empty()
         );
     }
-    // A second start that fails leaves the first in its pool.
+    // If a second `join` for the same port fails to start, the first server stays in its pool.
     let first = Backend::start("first");
     balancer.register_healthy(json!({"url": first.url()})).await;
     let error =

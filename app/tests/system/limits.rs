@@ -38,7 +38,8 @@ async fn a_head_with_many_fields_may_come_at_any_point_on_a_connection() {
     let balancer = TestDir::new().serve("").await;
     balancer.add("a", backend.url()).await;
     for count in 96..104 {
-        // These are hop-by-hop, so the server's own limit on fields is not met.
+        // These fields are hop-by-hop, so they do not reach the backend and its own limit on
+        // fields.
         let long =
             format!("\r\nGET / HTTP/1.1\r\nhost: a\r\n{}\r\n", "keep-alive: 1\r\n".repeat(count));
         let mut client = balancer.connect().await;
@@ -149,7 +150,7 @@ async fn running_out_of_descriptors_ends_nothing_and_is_not_held_against_the_ser
     let is_open =
         |number| fs::symlink_metadata(format!("/proc/{}/fd/{number}", balancer.pid())).is_ok();
     wait_until("no descriptor is left", async || (0..80).all(is_open)).await;
-    // Several at once, since a probe may just have given one descriptor back.
+    // Send several requests at once, because a probe may have just freed one descriptor.
     for client in &mut clients[..10] {
         client.send(GET).await;
     }

@@ -1,5 +1,5 @@
-//! The real binary, with real sockets, processes and databases. One test binary, since each links
-//! the whole server.
+//! System tests: they run the real binary with real sockets, processes and databases. They are all
+//! in one test binary, because each test binary links the whole server.
 
 #![cfg(test)]
 

@@ -1,4 +1,4 @@
-//! More clients than a worker keeps buffers for.
+//! More client connections than a worker keeps buffers for.
 
 use futures_util::future::join_all;
 use rustix::process::{Resource, Signal, getrlimit, setrlimit};
@@ -11,15 +11,15 @@ use crate::support::{
 
 const CLIENTS: usize = 400;
 
-/// The usual soft limit is 1024, and all tests share it.
+/// The default soft limit is 1024 descriptors, and all tests in this process share it.
 fn raise_descriptor_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     setrlimit(Resource::Nofile, limit).unwrap();
 }
 
-/// A balancer with one worker, and its clients that have each had a reply. Their requests share the
-/// one connection that is returned.
+/// Returns a balancer with one worker, idle clients that have each had one reply, and the one
+/// upstream connection that all their requests share.
 async fn idle_clients() -> (Balancer, Vec<TcpStream>, TcpStream) {
     raise_descriptor_limit();
     let dir = TestDir::new();
@@ -67,7 +67,8 @@ async fn an_idle_client_can_send_more_requests_whether_or_not_it_kept_its_buffer
     let (_balancer, mut clients, mut server) = idle_clients().await;
     let post = "POST /a HTTP/1.1\r\nhost: a\r\ncontent-length: 2\r\n\r\nhi";
     let (start, rest) = GET.split_at(20);
-    // What comes behind a request, and what follows once that has been answered.
+    // Each pair has the bytes that are pipelined behind a request, and the bytes that are sent
+    // after its reply.
     let follow_ups = [("", GET), ("\r\n", GET), (start, rest), (GET, "")];
     for (client, (pipelined, later)) in clients.iter_mut().zip(follow_ups.iter().cycle()) {
         client.send(&format!("{post}{pipelined}")).await;

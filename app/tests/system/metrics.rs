@@ -11,7 +11,7 @@ use crate::support::{
     with_timeout,
 };
 
-/// The page, once `promtool` has found nothing to say of it.
+/// Returns the `/metrics` page, after checking that `promtool` accepts it.
 pub async fn scrape(balancer: &Balancer) -> String {
     let page = balancer.request("GET /metrics").send().await.unwrap().text().await.unwrap();
     let mut promtool = Command::new("promtool");

@@ -84,7 +84,7 @@ async fn after_a_total_outage_traffic_resumes_with_no_one_registering() {
     for restart_meanwhile in [false, true] {
         a.stop().await;
         b.stop().await;
-        // Takes both out at once, however their probes are timed.
+        // This request marks both servers unhealthy at once, however their probes are timed.
         balancer.get("/").await;
         for id in ["a", "b"] {
             balancer.wait_for_state(id, "evicted").await;

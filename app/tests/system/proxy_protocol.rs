@@ -1,4 +1,5 @@
-//! The PROXY protocol, in and out. Version 2 is written here by hand, from its specification.
+//! The PROXY protocol, from clients and to servers. These tests build version 2 headers themselves,
+//! from the specification.
 
 use std::net::SocketAddr;
 
@@ -99,7 +100,7 @@ async fn a_stream_passes_the_client_on_in_the_version_that_its_pool_asks_for() {
         with_timeout(listener.accept()).await.unwrap().0.read_to_end(&mut received).await.unwrap();
         assert_eq!(received, [&expected[..], b"hello"].concat());
     }
-    // A probe speaks for no client.
+    // A probe has no client, so its header has no addresses.
     balancer.ok("PATCH /api/pools/db", "send_proxy=v1").await;
     balancer
         .register(json!({"pool": "db", "url": format!("tcp://{}", listener.local_addr().unwrap())}))

@@ -14,7 +14,7 @@ async fn start_with_backend(yaml: &str, backend: &Backend) -> Balancer {
     balancer
 }
 
-/// How many of `count` requests pass, each on a connection of its own and all at once.
+/// Sends `count` requests at once, each on its own connection. Returns how many were allowed.
 async fn count_allowed(balancer: &Balancer, count: usize, path: &str, fields: &str) -> usize {
     let request = format!("GET {path} HTTP/1.1\r\nhost: a\r\n{fields}\r\n");
     let replies = join_all((0..count).map(|_| balancer.send_raw(&request))).await;

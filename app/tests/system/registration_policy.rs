@@ -1,4 +1,5 @@
-//! What may be registered, and by whom. Every address here is on loopback.
+//! Which addresses and pools may be registered, and with which token. Every address here is on
+//! loopback.
 
 use serde_json::json;
 

@@ -1,4 +1,4 @@
-//! SIGHUP and `steelyard reload`, with traffic flowing.
+//! Reloads with SIGHUP and `steelyard reload`, under load.
 
 use rustix::process::Signal;
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! What is on disk.
+//! The state that survives a crash and a restart.
 
 use futures_util::future::join_all;
 use serde_json::{Value, json};
@@ -10,7 +10,7 @@ pub async fn open_database(dir: &TestDir) -> SqliteConnection {
     SqliteConnectOptions::new().filename(dir.path("steelyard.db")).connect().await.unwrap()
 }
 
-/// A server without what is measured anew at each start.
+/// Removes the fields of a server that are not stored, and so change at each start.
 fn stored(mut server: Value) -> Value {
     let measured = ["since", "requests", "probing"];
     server.as_object_mut().unwrap().retain(|key, _| !measured.contains(&key.as_str()));

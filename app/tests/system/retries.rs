@@ -1,4 +1,5 @@
-//! Which failures send a request to another server, and what is learnt from them.
+//! Which failures are retried on another server, and how they affect health and the circuit
+//! breaker.
 
 use std::time::Instant;
 
@@ -144,7 +145,7 @@ async fn the_budget_stops_a_retry_storm_and_the_client_gets_the_servers_own_repl
         assert_eq!(balancer.get("/").await.1.len(), 1);
     }
     let retries = backends.iter().map(Backend::request_count).sum::<usize>() - 500;
-    // The allowance grows with the time taken, so a slow machine passes too.
+    // The retry budget refills over time, so the bound grows too and a slow machine passes.
     let allowed = 100 + 10 * (start.elapsed().as_secs() as usize + 2);
     assert!((100..=allowed).contains(&retries), "{retries} retries, {allowed} allowed");
 }

@@ -7,7 +7,7 @@ use crate::support::{
     http1::{MockBackend, SocketExt, field},
 };
 
-/// A balancer with these routes, and a pool of one server for each name.
+/// Starts a balancer with the routes in `yaml`. Each name in `pools` gets a pool with one server.
 async fn start_with_routes<const N: usize>(
     yaml: &str,
     pools: [&'static str; N],
@@ -20,7 +20,7 @@ async fn start_with_routes<const N: usize>(
     (balancer, backends)
 }
 
-/// `request` is like `GET /path host name:value`.
+/// Returns the pool that answers `request`, which has the form `GET /path host name:value`.
 async fn pool_of(balancer: &Balancer, request: &str) -> String {
     let words: Vec<_> = request.split(' ').collect();
     let fields: String = words[3..].iter().map(|line| format!("{line}\r\n")).collect();

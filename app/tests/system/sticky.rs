@@ -4,7 +4,8 @@ use serde_json::json;
 
 use crate::support::{Backend, Balancer, TestDir};
 
-/// The server that answers, and the cookie that the reply sets, without its attributes.
+/// Sends a request with `cookie`. Returns the server that answered, and the name and value of any
+/// cookie that the reply sets.
 pub async fn visit(balancer: &Balancer, cookie: &str) -> (String, Option<String>) {
     let reply = balancer.client.get(&balancer.proxy).header("cookie", cookie).send().await.unwrap();
     let set = reply.headers().get("set-cookie").map(|line| line.to_str().unwrap());

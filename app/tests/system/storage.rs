@@ -1,4 +1,4 @@
-//! A database that cannot be written, with traffic flowing.
+//! A database that cannot be written, while the proxy is under load.
 
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use serde_json::json;
@@ -9,7 +9,7 @@ use crate::{
     support::{Backend, Balancer, load::Load, wait_until},
 };
 
-/// `break_database` returns what mends it.
+/// `break_database` makes writes fail, and returns a function that repairs the database.
 async fn assert_only_writes_fail<M: AsyncFnOnce()>(
     cause: &str,
     break_database: impl AsyncFnOnce(&Balancer) -> M,
@@ -53,7 +53,7 @@ async fn only_writes_fail_while_the_database_is_locked() {
     .await;
 }
 
-/// A limit on the size of files refuses the same writes as a full disk, and needs no privileges.
+/// A file size limit makes the same writes fail as a full disk does, and needs no privileges.
 #[tokio::test]
 async fn only_writes_fail_while_the_disk_is_full() {
     assert_only_writes_fail("free space", async |balancer| {

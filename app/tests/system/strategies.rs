@@ -1,4 +1,4 @@
-//! Each strategy, as the proxy runs it. Their finer points are tested in `lb_core::balance`.
+//! Each balancing strategy, through the proxy. The details are tested in `lb_core::balance`.
 
 use lb_core::model::StrategyName;
 use serde_json::json;
@@ -22,7 +22,7 @@ async fn with_backends(
     balancer
 }
 
-/// The server of each of 200 keys, which `request` puts where the strategy looks.
+/// Returns the server that answers for each of 200 keys. Each key replaces `KEY` in `request`.
 async fn servers_by_key(balancer: &Balancer, request: &str) -> Vec<String> {
     let (mut client, mut servers_by_key) = (balancer.connect().await, Vec::new());
     for key in 0..200 {
@@ -60,7 +60,7 @@ async fn every_strategy_passes_over_the_same_servers_and_says_why() {
     for (id, edit) in [("a", "weight=0"), ("b", "backup=true"), ("d", "drain=true")] {
         balancer.ok(&format!("PATCH /api/servers/{id}"), edit).await;
     }
-    // No more requests than a quiet pool explains in a row.
+    // Picks are sampled, so this loop sends no more requests than an idle pool records in a row.
     for strategy in StrategyName::ALL {
         balancer.ok("PATCH /api/pools/default", json!({"strategy": strategy})).await;
         assert_eq!(balancer.joined_bodies(1).await, "c");
@@ -124,7 +124,8 @@ async fn latency_weighs_a_quick_failure_as_a_slow_reply() {
     let balancer = Balancer::with_pool("strategy: latency, breaker: off").await;
     let (bad, good) = (Backend::failing("bad", 500), Backend::start("good"));
     balancer.add("bad", bad.url()).await;
-    // Each failure doubles the estimate, up to minutes: more than a test lasts.
+    // Each failure doubles the latency estimate. These raise it to minutes, which is longer than
+    // the test runs.
     balancer.joined_bodies(12).await;
     balancer.add("good", good.url()).await;
     assert_eq!(balancer.count_bodies(20).await, json!({"good": 20}));

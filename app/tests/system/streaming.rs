@@ -15,7 +15,7 @@ async fn bodies_stream_both_ways_part_by_part() {
     let (mut client, mut server, _) = mock.receive(&balancer, head).await;
     server.send("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n").await;
     client.read_head().await;
-    // Each part is sent only when the last has come out of the other end.
+    // Each part is sent only after the previous part has arrived at the other end.
     for part in ["3\r\none\r\n", "3\r\ntwo\r\n", "0\r\n\r\n"] {
         client.send(part).await;
         assert_eq!(server.read_until(part).await, part);
@@ -60,7 +60,7 @@ async fn clients_that_hang_up_are_not_held_against_the_server() {
 async fn server_sent_events_arrive_one_by_one_while_other_servers_come_and_go() {
     let (balancer, mock) = with_mock().await;
     let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
-    // No length and no chunks, as simple servers send it.
+    // The reply has no length and no chunks, as is common with simple servers.
     server.send("HTTP/1.0 200 OK\r\ncontent-type: text/event-stream\r\n\r\n").await;
     client.read_head().await;
     for change in ["POST /register", "PATCH /api/servers/p", "DELETE /api/servers/other"] {

@@ -31,7 +31,8 @@ async fn the_demo_has_three_stubs_with_traffic_that_end_with_it_even_after_kill_
     assert_eq!(running.len(), 3);
 
     balancer.crash().await;
-    // Whoever inherits an orphan reaps it, which is out of the test's hands.
+    // An orphan stays a zombie until its new parent reaps it, which the test cannot control. So a
+    // zombie counts as ended.
     let has_ended = |pid| fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default().is_empty();
     wait_until("the stubs end", async || running.iter().all(|stub| has_ended(stub.pid))).await;
     assert_eq!(fs::read_dir(dir.path("steelyard-stubs")).unwrap().count(), 0);

@@ -17,7 +17,8 @@ use crate::support::{
 
 pub const STREAM: &str = "listen: '127.0.0.1:0', pool: db";
 
-/// With one server, which the test plays and which is not probed.
+/// Starts a balancer with one unprobed TCP server. Returns the balancer, the stream listener's
+/// address, and the server's listener, which the test accepts from.
 pub async fn with_tcp_mock(yaml: &str) -> (Balancer, SocketAddr, TcpListener) {
     let (balancer, server) =
         (TestDir::new().serve(yaml).await, TcpListener::bind("127.0.0.1:0").await.unwrap());

@@ -1,4 +1,4 @@
-//! Each timeout, against a peer that never does its part.
+//! Each timeout, against a client or server that stalls.
 
 use tokio::{
     io::AsyncWriteExt,
@@ -49,7 +49,7 @@ async fn a_route_overrides_its_pools_response_timeout() {
     let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
     assert_eq!(client.read_reply().await, (504, "The server did not reply in time.\n".into()));
     assert_eq!(server.read_rest().await, "");
-    // Its request is older than the one that has just timed out.
+    // The request to `/slow` is older than the request that has just timed out.
     slow.send(OK).await;
     assert_eq!(slow_client.read_reply().await.0, 200);
 }
@@ -103,7 +103,7 @@ async fn a_slow_request_head_gets_408_and_a_silent_client_is_closed() {
     let mut silent = balancer.connect().await;
     assert_eq!(balancer.send_raw("GET / HTTP/1.1\r\nhost: a").await.0, 408);
     assert_eq!(silent.read_rest().await, "");
-    // The time between two requests is not part of either's head.
+    // The idle time between two requests does not count towards the head timeout.
     idle.send(GET).await;
     server.read_head().await;
 }

@@ -7,7 +7,7 @@ use tokio::{net::UdpSocket, task::JoinHandle};
 
 use crate::support::{Balancer, TestDir, wait_until, with_timeout};
 
-/// Answers each datagram with its letter, and then the datagram.
+/// A UDP server that answers each datagram with its own letter, followed by the datagram.
 pub struct EchoServer(JoinHandle<()>);
 
 impl EchoServer {
@@ -45,7 +45,7 @@ pub async fn client(address: SocketAddr) -> UdpSocket {
     socket
 }
 
-/// The letter of the server that answers.
+/// Sends `payload` and checks the echo. Returns the letter of the server that answered.
 pub async fn round_trip(client: &UdpSocket, payload: &[u8]) -> char {
     client.send(payload).await.unwrap();
     let mut reply = vec![0; 65_536];
@@ -128,7 +128,7 @@ async fn a_datagram_that_a_dead_server_refuses_goes_to_another() {
     assert_eq!(round_trip(&one, b"second").await, 'b');
     assert_eq!(balancer.wait_for_state("a", "unhealthy").await["failures"], 0);
     b.stop().await;
-    // With no traffic, its probes find that out.
+    // This server gets no traffic, so its probes must detect the failure.
     balancer.wait_for_state("b", "unhealthy").await;
 }
 

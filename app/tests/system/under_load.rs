@@ -1,4 +1,4 @@
-//! Failures and large bodies, with traffic flowing.
+//! Server failures and large bodies, under load.
 
 use std::{
     fs,
@@ -18,13 +18,13 @@ use crate::support::{
     wait_until,
 };
 
-/// Three stub processes under 64 connections that send `requests` in turn. Once `stub-2` is busy,
-/// `route` is called. Every request must get a 200, until well after that.
+/// Runs three stubs, and 64 clients that cycle through `requests`. Once `stub-2` is busy, this
+/// calls the admin API's `route`. Every request must get a 200, until well after that call.
 async fn no_request_fails(requests: &[&str], route: &str) -> Balancer {
     let balancer = Balancer::with_pool("slow_start: off").await;
     for id in ["stub-1", "stub-2", "stub-3"] {
         balancer.ok("POST /api/stubs", "").await;
-        // So that it always has requests in flight.
+        // The delay ensures that each stub always has requests in flight.
         balancer.ok(&format!("PATCH /api/stubs/{id}"), json!({"delay": "5ms"})).await;
         balancer.wait_for_state(id, "healthy").await;
     }
@@ -73,7 +73,7 @@ fn peak_memory_kib(balancer: &Balancer) -> u64 {
     line.trim().trim_end_matches(" kB").parse().unwrap()
 }
 
-/// The reader takes a small part only each time that the writer can get no further.
+/// Transfers 1 GiB to a slow reader, which reads a little only when the writer is blocked.
 async fn transfer_a_gib(from: &mut TcpStream, to: &mut TcpStream) {
     let (block, mut part) = (vec![7; 1 << 20], vec![0; 1 << 20]);
     let (mut written, mut read) = (0, 0);

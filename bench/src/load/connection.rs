@@ -1,4 +1,5 @@
-//! A kept connection. It does as little as a client can, since it shares a core with the servers.
+//! A minimal HTTP/1.1 keep-alive client. It does as little as possible, because it shares a core
+//! with the servers.
 
 use std::time::Duration;
 
@@ -35,7 +36,7 @@ impl Connection {
         self.request("GET", path, "", 200).await
     }
 
-    /// Returns the reply's body.
+    /// Returns the reply's body. Fails unless the reply has `status`.
     pub async fn request(
         &mut self,
         method: &str,
@@ -55,7 +56,7 @@ impl Connection {
         Ok(&self.input[start..])
     }
 
-    /// Returns its status, and where its body starts.
+    /// Returns the reply's status, and the offset of its body in `input`.
     async fn read_reply(&mut self) -> Result<(u16, usize)> {
         self.input.clear();
         loop {

@@ -1,4 +1,4 @@
-//! The clients. Any error or unexpected reply fails the run.
+//! The load generators. Any error or unexpected reply fails the run.
 
 mod connection;
 pub mod paced;
@@ -15,7 +15,7 @@ pub async fn connect(port: u16, count: usize) -> Result<Vec<Connection>> {
     try_join_all((0..count).map(|_| Connection::open(port))).await
 }
 
-/// All connections at once, each with its requests one after another.
+/// Sends `times` requests in sequence on each connection. The connections run concurrently.
 pub async fn fetch_on_each(clients: &mut [Connection], reply: Reply, times: usize) -> Result<()> {
     let fetch = async |client: &mut Connection| {
         for _ in 0..times {
@@ -26,7 +26,7 @@ pub async fn fetch_on_each(clients: &mut [Connection], reply: Reply, times: usiz
     try_join_all(clients.iter_mut().map(fetch)).await.map(drop)
 }
 
-/// Has the proxy open its connections to the servers, and touch the memory that it needs.
+/// Makes the proxy open its upstream connections and touch the memory that it needs.
 pub async fn warm_up(port: u16, reply: Reply) -> Result<()> {
     fetch_on_each(&mut connect(port, CONNECTIONS).await?, reply, 50).await
 }

@@ -8,8 +8,8 @@ use tokio::time::{MissedTickBehavior, interval};
 use super::{CONNECTIONS, Connection};
 use crate::{Result, origin::SMALL};
 
-/// Returns each request's time, shortest first. That includes any wait for a free connection, so a
-/// proxy that stalls is charged for every request that fell due meanwhile.
+/// Returns each request's latency, shortest first. The latency includes any wait for a free
+/// connection, so a stall of the proxy counts against every request that was due during it.
 pub async fn run(port: u16, rate: f64, time: Duration) -> Result<Vec<Duration>> {
     let mut free = super::connect(port, CONNECTIONS).await?;
     let total = (rate * time.as_secs_f64()) as usize;

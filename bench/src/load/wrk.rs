@@ -37,7 +37,7 @@ pub async fn run(port: u16, load: Load, time: Duration) -> Result<Outcome> {
     let scheme = if load.listener == ListenerKind::Https { "https" } else { "http" };
     wrk.arg(format!("{scheme}://127.0.0.1:{port}{}", load.reply.path));
     let wrk = wrk.stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true).spawn()?;
-    // It takes only whole seconds, but reports as usual when it is interrupted.
+    // wrk accepts a duration only in whole seconds, but it still prints its report after SIGINT.
     sleep(time).await;
     let id = wrk.id().and_then(|id| Pid::from_raw(id.cast_signed()));
     kill_process(id.ok_or("wrk has no process id")?, Signal::INT)?;

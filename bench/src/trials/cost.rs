@@ -18,9 +18,10 @@ use crate::{
 const LISTENER_WARM_UP: Duration = Duration::from_millis(500);
 
 pub struct Cost {
-    /// Per request, of the whole process.
+    /// The whole process's CPU time per request.
     pub cpu_micros: f64,
-    /// The part of that in Steelyard's worker, which is all that a request can wait for.
+    /// The part of `cpu_micros` spent in Steelyard's worker thread. Only this part can delay a
+    /// request.
     pub worker_micros: f64,
     pub outcome: Outcome,
 }
@@ -45,7 +46,7 @@ impl Cost {
                 Setup { reply: load.reply, listener: load.listener, ..Setup::default() },
             )
             .await?;
-        // So that the first handshakes are a small part of it.
+        // HTTPS runs longer, so that the initial handshakes are a small part of the measurement.
         let turn_duration = if load.listener == ListenerKind::Https {
             harness.turn_duration * 3
         } else {

@@ -12,7 +12,7 @@ use crate::{
     report::{Report, Series, verdict},
 };
 
-/// There are three loads to go through.
+/// The rounds are capped, because the trial measures three loads.
 const MAX_ROUNDS: u32 = 15;
 
 pub async fn compare(

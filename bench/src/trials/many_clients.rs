@@ -1,4 +1,4 @@
-//! Many clients at a time.
+//! Many clients at a time: memory per idle client, and a burst of new connections.
 
 use std::time::{Duration, Instant};
 
@@ -15,10 +15,10 @@ use crate::{
 const IDLE_CLIENTS: usize = 8000;
 const IDLE_FOR: Duration = Duration::from_secs(5);
 const MAX_BURST_ROUNDS: u32 = 10;
-/// Memory does not drift as speed does.
+/// A few rounds are enough, because memory use does not drift as speed does.
 const MAX_IDLE_ROUNDS: u32 = 3;
 
-/// The growth of the process's resident memory. The kernel's memory for sockets is not in it.
+/// Measures the growth of the proxy's resident memory. This excludes the kernel's socket memory.
 pub async fn idle(harness: &Harness) -> Result<Report> {
     let kib = run_interleaved(harness.rounds.min(MAX_IDLE_ROUNDS), &Peer::ALL, async |peer| {
         let setup = Setup { max_clients: IDLE_CLIENTS + 500, ..Setup::default() };
@@ -32,7 +32,8 @@ pub async fn idle(harness: &Harness) -> Result<Report> {
         }
         tokio::time::sleep(IDLE_FOR).await;
         let growth = proxy.process.resident_kib()? - before;
-        // A proxy that had closed them would have had nothing to keep.
+        // Check that the connections are still open. A proxy that had closed them would need no
+        // memory for them.
         for batch in clients.chunks_mut(load::CONNECTIONS) {
             load::fetch_on_each(batch, SMALL, 1).await?;
         }
@@ -48,7 +49,7 @@ pub async fn idle(harness: &Harness) -> Result<Report> {
     })
 }
 
-/// On a proxy that has just started, so that its connections to the servers are all new too.
+/// The proxy has just started, so all its upstream connections are new too.
 pub async fn burst(harness: &Harness) -> Result<Report> {
     let millis = run_interleaved(harness.rounds.min(MAX_BURST_ROUNDS), &Peer::ALL, async |peer| {
         let (proxy, start_time) = (peer.start(harness, Setup::default()).await?, Instant::now());

@@ -1,4 +1,4 @@
-//! The things measured. Most have a target.
+//! The trials, which are the benchmarks that `make bench` can run by name. Most have a target.
 
 mod cost;
 mod latency;
@@ -84,7 +84,8 @@ fn peer_rows<T>(by_peer: &[Vec<T>], cells: impl Fn(&[T]) -> Vec<String>) -> Vec<
     std::iter::zip(Peer::ALL, by_peer).map(row).collect()
 }
 
-/// Steelyard's `metric` over that of the peer which gives the higher ratio.
+/// Reports the ratio of Steelyard's `metric` to each peer's, and compares the higher ratio with
+/// `target`.
 fn against_better_peer<T>(by_peer: &[Vec<T>], metric: fn(&T) -> f64, target: f64) -> String {
     let own = Series::of(&by_peer[0], metric);
     let ratio = |peer: usize| (Peer::ALL[peer], own.ratio_to(&Series::of(&by_peer[peer], metric)));

@@ -1,4 +1,5 @@
-//! Three nodes and a PostgreSQL: how soon a change is everywhere, and how many they take.
+//! Three nodes that share PostgreSQL: how soon a change reaches every node, and how many
+//! registrations a second they accept.
 
 use std::time::{Duration, Instant};
 
@@ -67,8 +68,8 @@ pub async fn measure(harness: &Harness) -> Result<Report> {
     })
 }
 
-/// Registers one server again and again, with a new weight and on the next node each time. Each is
-/// timed from its sending until every node shows it.
+/// Registers one server repeatedly, each time with a new weight and on the next node. Each change
+/// is timed from when it is sent until every node shows it.
 async fn time_propagation(nodes: &[Proxy], id: &str) -> Result<Series> {
     let mut clients = try_join_all(nodes.iter().map(|node| Connection::open(node.admin))).await?;
     let (path, mut times) = (format!("/api/servers/{id}"), Vec::new());
@@ -93,7 +94,7 @@ async fn time_propagation(nodes: &[Proxy], id: &str) -> Result<Series> {
     Ok(Series::of(&times, |time| time.as_secs_f64() * 1000.0))
 }
 
-/// They are not probed, since the nodes share one core.
+/// The servers have probes off, because the nodes share one core.
 async fn register_all(nodes: &[Proxy], status: u16) -> Result<Duration> {
     let clients =
         try_join_all(nodes.iter().map(|node| load::connect(node.admin, CLIENTS_PER_NODE)));

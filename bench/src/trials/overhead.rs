@@ -1,4 +1,4 @@
-//! What a request's CPU time grows by when the balancer has more to look after.
+//! The CPU time that open dashboards, optional features and many servers add to a request.
 
 use std::time::{Duration, Instant};
 
@@ -11,9 +11,9 @@ use crate::{
     report::{Report, Series, verdict},
 };
 
-/// Long enough for several frames, and for the work that is done once a second.
+/// This is long enough to include several dashboard frames, and the work that runs once a second.
 const MIN_TURN_DURATION: Duration = Duration::from_secs(1);
-/// Each takes a while to set up.
+/// The rounds are capped, because each round is slow to set up.
 const MAX_SERVER_ROUNDS: u32 = 15;
 const MAX_OPTION_ROUNDS: u32 = 30;
 
@@ -80,10 +80,11 @@ pub async fn servers(harness: &Harness) -> Result<Report> {
         if peer == Peer::Steelyard {
             admin::wait_for_healthy(proxy.admin, servers).await?;
         }
-        // Second probes fall due from a tenth of the interval on, and only then is their rate steady.
+        // Servers get their second probe from a tenth of the interval onwards. The probe rate is
+        // steady only after that.
         let tenth = Duration::from_secs(probe_seconds.unwrap_or(0).into()) / 10;
         tokio::time::sleep(tenth).await;
-        // So that the connections which are counted are those of probes.
+        // Open the upstream connections first, so that only the connections of probes are counted.
         load::warm_up(proxy.port, DEFAULT_LOAD.reply).await?;
         let (before, start_time) = (harness.origin.accepted().await?, Instant::now());
         let cost =

@@ -44,7 +44,8 @@ pub async fn throughput(harness: &Harness) -> Result<Report> {
     })
 }
 
-/// The servers present are backups, so the newcomer gets the first request that it can.
+/// The existing servers are backups, so the new server gets the first request after it becomes
+/// healthy.
 pub async fn first_request(harness: &Harness) -> Result<Report> {
     delete_database(&harness.work_dir)?;
     let balancer = empty_steelyard(harness).await?;

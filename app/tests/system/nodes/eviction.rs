@@ -1,4 +1,5 @@
-//! Each node routes by what it sees, and evicts only with all the others.
+//! Eviction in a cluster. Each node routes by its own probe results, but a server is evicted only
+//! when all live nodes agree.
 
 use rustix::process::Signal;
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! Several nodes and a PostgreSQL.
+//! Clusters: several nodes that share one PostgreSQL database.
 
 mod eviction;
 mod export_import;
@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use crate::support::{Backend, Balancer, FAST_PROBES, Postgres, TestDir, wait_until};
 
-/// `more` is added to its file.
+/// Starts a node. `more` is appended to its config file.
 async fn node(url: &str, name: &str, more: &str) -> Balancer {
     TestDir::new().serve(&node_config(url, name, more)).await
 }
@@ -20,7 +20,7 @@ fn node_config(url: &str, name: &str, more: &str) -> String {
     format!("database: {url}\nnode: {name}\n{FAST_PROBES}\n{more}")
 }
 
-/// They start together, on a database with no tables.
+/// Starts three nodes at the same time, on a database with no tables.
 async fn three_nodes() -> (Postgres, [Balancer; 3]) {
     let database = Postgres::start().await;
     let nodes = join_all(["one", "two", "three"].map(|name| node(&database.url, name, ""))).await;
@@ -30,7 +30,8 @@ async fn three_nodes() -> (Postgres, [Balancer; 3]) {
     (database, nodes.try_into().ok().unwrap())
 }
 
-/// Unlike `wait_for_field`, it waits for a server that is not there yet.
+/// Waits until a server's field has `value` on every node. Unlike `wait_for_field`, this also waits
+/// for a server that a node does not list yet.
 async fn wait_on_all(nodes: &[&Balancer], id: &str, field: &str, value: impl Into<Value>) {
     let (route, value) = (format!("GET /api/servers/{id}"), value.into());
     for node in nodes {

@@ -1,4 +1,4 @@
-//! Losing a node, the database, or the way to it.
+//! Outages of a node, of the database, or of the network between them.
 
 use std::{
     cell::{Cell, RefCell},

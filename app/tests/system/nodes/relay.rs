@@ -1,4 +1,4 @@
-//! The network between one node and the database.
+//! A TCP relay between one node and the database, which simulates a network partition.
 
 use tokio::{
     io::copy_bidirectional,
@@ -7,9 +7,9 @@ use tokio::{
     task::{JoinHandle, JoinSet},
 };
 
-/// While it is cut, it holds what it is sent and says nothing, as a lost route does.
+/// While the relay is cut, it keeps connections open and forwards nothing, as a lost route does.
 pub struct Relay {
-    /// The database's, by way of this.
+    /// The URL that reaches the database through this relay.
     pub url: String,
     is_cut: watch::Sender<bool>,
     task: JoinHandle<()>,
@@ -39,7 +39,8 @@ impl Relay {
         Self { url, is_cut, task }
     }
 
-    /// Connections that have been cut stay dead.
+    /// Cuts or restores the relay. A connection that was cut stays dead after the relay is
+    /// restored.
     pub fn cut(&self, is_cut: bool) {
         self.is_cut.send_replace(is_cut);
     }

@@ -1,4 +1,4 @@
-//! What is done on one node holds on all.
+//! A change made on one node takes effect on every node.
 
 use std::collections::BTreeSet;
 

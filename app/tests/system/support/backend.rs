@@ -1,4 +1,4 @@
-//! Servers for the balancer to talk to.
+//! An HTTP/1 backend that answers on its own and records what it receives.
 
 use std::{
     convert::Infallible,
@@ -22,12 +22,13 @@ impl Port {
     pub fn reserve() -> Self {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-        // Only after the bind, or the kernel could choose a port that another test has reserved.
+        // Set this after the bind. Otherwise the kernel could choose a port that another test has
+        // reserved.
         socket.set_reuseport(true).unwrap();
         Self(socket)
     }
 
-    /// One that a `steelyard` can listen on, again and again.
+    /// A reserved port that a `steelyard` process can listen on, also after a restart.
     pub fn reusable() -> Self {
         let port = Self::reserve();
         port.0.set_reuseaddr(true).unwrap();
@@ -46,18 +47,18 @@ impl Port {
     }
 }
 
-/// What a backend has been sent, and how it answers probes.
+/// The requests that a backend has received, and the replies that it gives.
 pub struct State {
     pub requests: Vec<Request<Bytes>>,
     pub probes: Vec<Request<Bytes>>,
-    /// Connections that carried a request.
+    /// The number of connections that carried a request other than a probe.
     pub connections: usize,
     pub probe_reply: (u16, &'static str),
-    /// The status of replies to all but probes.
+    /// The status of every reply, except replies to probes.
     pub status: u16,
 }
 
-/// Answers every request with its name.
+/// A backend that answers every request with its own name as the body.
 pub struct Backend {
     pub name: &'static str,
     port: Port,

@@ -1,4 +1,4 @@
-//! A `steelyard` process.
+//! A running `steelyard` process, with helpers that call its admin API and its proxy.
 
 use std::{collections::BTreeMap, net::SocketAddr, process::ExitStatus};
 
@@ -12,7 +12,8 @@ use tokio::{
 
 use super::{Backend, TestDir, WAIT_TIMEOUT, http1::SocketExt, wait_until, with_timeout};
 
-/// Probes that follow each other quickly, yet have time enough on a busy machine.
+/// A config with a short probe interval. The probe timeout is long, so that a busy machine does not
+/// fail a probe.
 pub const FAST_PROBES: &str = "pools: {default: {health: \
     {interval: 50ms, timeout: 10s, backoff: {initial: 20ms, max: 80ms}}}}";
 
@@ -25,12 +26,12 @@ pub struct Balancer {
 }
 
 impl Balancer {
-    /// With quick probes and no servers.
+    /// Starts a balancer with [`FAST_PROBES`] and no servers.
     pub async fn start() -> Self {
         TestDir::new().serve(FAST_PROBES).await
     }
 
-    /// `settings` are the keys of pool `default`, in flow style.
+    /// Starts a balancer whose pool `default` has `settings`, written in YAML flow style.
     pub async fn with_pool(settings: &str) -> Self {
         TestDir::new().serve(&format!("pools: {{default: {{{settings}}}}}")).await
     }
@@ -43,14 +44,14 @@ impl Balancer {
         balancer
     }
 
-    /// Another command of the same program, aimed at this balancer.
+    /// Builds a `steelyard` subcommand that talks to this balancer.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = self.dir.command(arguments);
         command.env("STEELYARD_ADMIN", &self.admin);
         command
     }
 
-    /// What it prints, or else its error.
+    /// Runs a subcommand. Returns its stdout if it succeeds, and its stderr if it fails.
     pub async fn run(&self, arguments: &str) -> Result<String, String> {
         let output = with_timeout(self.command(arguments).output()).await.unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
@@ -62,14 +63,14 @@ impl Balancer {
         self.ok("POST /api/reload", "").await
     }
 
-    /// From now on, its own calls carry this token.
+    /// Sends `token` with every later request from this client.
     pub fn use_token(&mut self, token: &str) {
         let header = (reqwest::header::AUTHORIZATION, format!("Bearer {token}").parse().unwrap());
         let client = Client::builder().no_proxy().timeout(WAIT_TIMEOUT);
         self.client = client.default_headers([header].into_iter().collect()).build().unwrap();
     }
 
-    /// The address of HTTPS or a stream, by its place among those.
+    /// The address of an HTTPS or stream listener, by its index in `GET /api/status`.
     pub async fn listener(&self, index: usize) -> SocketAddr {
         self.ok("GET /api/status", "").await["listeners"][index]["address"]
             .as_str()
@@ -97,19 +98,19 @@ impl Balancer {
         with_timeout(self.process.wait()).await.unwrap()
     }
 
-    /// `kill -9`.
+    /// Kills the process with SIGKILL, and returns its directory for a restart.
     pub async fn crash(mut self) -> TestDir {
         self.process.kill().await.unwrap();
         self.dir.clone()
     }
 
-    /// With the same config file.
+    /// Kills the process, and starts a new one with the same config file.
     pub async fn crash_and_restart(self) -> Self {
         let dir = self.crash().await;
         dir.start(&mut dir.command("serve --config steelyard.yaml")).await
     }
 
-    /// `route` is like `GET /api/servers`.
+    /// Builds a request to the admin API. `route` is a method and a path: `GET /api/servers`.
     pub fn request(&self, route: &str) -> RequestBuilder {
         let (method, path) = route.split_once(' ').unwrap();
         self.client.request(method.parse::<Method>().unwrap(), format!("{}{path}", self.admin))
@@ -130,7 +131,8 @@ impl Balancer {
         self.ok("POST /register", body).await
     }
 
-    /// Adds a server that is healthy at once, and that only requests can find fault with.
+    /// Registers a server with probes off. The server is healthy at once, and only failed requests
+    /// can mark it unhealthy.
     pub async fn add(&self, id: &str, address: impl ToString) {
         self.register(json!({"id": id, "url": address.to_string(), "health": "off"})).await;
     }
@@ -140,7 +142,7 @@ impl Balancer {
         events["events"].as_array().unwrap().iter().any(|event| event["kind"] == kind)
     }
 
-    /// The status and body that a request written by hand gets, on a connection of its own.
+    /// Sends the raw bytes of `request` on a new connection. Returns the reply's status and body.
     pub async fn send_raw(&self, request: &str) -> (u16, String) {
         let mut client = self.connect().await;
         client.send(request).await;
@@ -174,7 +176,7 @@ impl Balancer {
         self.wait_for_field(id, "state", state).await
     }
 
-    /// Each state that a server has entered since the last start, with its reason.
+    /// Each state that a server has entered since the balancer last started, with the reason.
     pub async fn state_history(&self, id: &str) -> Vec<String> {
         let events = self.ok("GET /api/events", "").await;
         let mut runs =
@@ -189,13 +191,14 @@ impl Balancer {
             .collect()
     }
 
-    /// One request through the proxy.
+    /// Sends one GET through the proxy. Returns the reply's status and body.
     pub async fn get(&self, path: &str) -> (u16, String) {
         let response = self.client.get(format!("{}{path}", self.proxy)).send().await.unwrap();
         (response.status().as_u16(), response.text().await.unwrap())
     }
 
-    /// The bodies of `count` requests, joined.
+    /// Sends `count` requests in sequence and joins the reply bodies, which shows the order of the
+    /// servers.
     pub async fn joined_bodies(&self, count: usize) -> String {
         let mut bodies = String::new();
         for _ in 0..count {
@@ -204,7 +207,7 @@ impl Balancer {
         bodies
     }
 
-    /// How many of `count` requests got each body.
+    /// Sends `count` requests, and counts how often each reply body came back.
     pub async fn count_bodies(&self, count: usize) -> Value {
         let mut bodies = BTreeMap::<String, usize>::new();
         for _ in 0..count {

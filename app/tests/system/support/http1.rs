@@ -1,4 +1,4 @@
-//! Both ends of a request by hand, for tests that care about bytes and their timing.
+//! Raw HTTP/1 on sockets and a mock backend, for tests that check exact bytes and their timing.
 
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
@@ -10,7 +10,7 @@ use super::{Balancer, with_timeout};
 pub const GET: &str = "GET / HTTP/1.1\r\nhost: shop.test\r\n\r\n";
 pub const OK: &str = "HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok";
 
-/// The first field of this name in a message's head.
+/// The value of the first header field with this name in a message's head.
 pub fn field<'a>(head: &'a str, name: &str) -> Option<&'a str> {
     head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
 }
@@ -26,7 +26,7 @@ pub trait SocketExt {
         self.read_until("\r\n\r\n").await
     }
 
-    /// The status and body of a reply that has a length.
+    /// Reads a reply that has a `content-length` or no body. Returns its status and body.
     async fn read_reply(&mut self) -> (u16, String);
 }
 
@@ -60,7 +60,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> SocketExt for T {
     }
 }
 
-/// A server that the test itself plays. It is not probed, so each connection is a request's.
+/// A backend whose sockets the test reads and writes itself. Its probes are off, so every
+/// connection that it accepts is for a request.
 pub struct MockBackend(TcpListener);
 
 impl MockBackend {
@@ -74,8 +75,8 @@ impl MockBackend {
         with_timeout(self.0.accept()).await.unwrap().0
     }
 
-    /// Sends `request` on a new connection. Returns the client's end, the server's end, and the
-    /// head that arrived there.
+    /// Sends `request` to the balancer on a new connection. Returns the client's socket, the
+    /// backend's socket, and the request head that the backend received.
     pub async fn receive(
         &self,
         balancer: &Balancer,
@@ -89,14 +90,14 @@ impl MockBackend {
     }
 }
 
-/// A balancer whose only server, `p`, is a puppet.
+/// Starts a balancer whose only server is a mock with the id `p`.
 pub async fn with_mock() -> (Balancer, MockBackend) {
     let balancer = Balancer::start().await;
     let mock = MockBackend::register(&balancer, "p").await;
     (balancer, mock)
 }
 
-/// The same, with these settings on its pool.
+/// Like [`with_mock`], with `settings` as the keys of the pool.
 pub async fn with_mock_and_settings(settings: &str) -> (Balancer, MockBackend) {
     let balancer = Balancer::with_pool(settings).await;
     let mock = MockBackend::register(&balancer, "p").await;

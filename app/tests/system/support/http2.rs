@@ -1,4 +1,4 @@
-//! Both ends of HTTP/2 by hand, frame by frame.
+//! An HTTP/2 client and a mock HTTP/2 backend, which a test drives frame by frame.
 
 use bytes::Bytes;
 use h2::{RecvStream, client::SendRequest, server::SendResponse};
@@ -27,7 +27,8 @@ pub async fn text(mut body: RecvStream) -> Result<String, h2::Error> {
     Ok(text)
 }
 
-/// An HTTP/2 server whose streams the test answers. Each comes with its connection's number.
+/// An HTTP/2 backend whose streams the test answers. Each stream comes with the number of the
+/// connection that carried it.
 pub struct MockH2Backend(mpsc::Receiver<(usize, Request<RecvStream>, SendResponse<Bytes>)>);
 
 impl MockH2Backend {

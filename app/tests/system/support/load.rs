@@ -1,4 +1,4 @@
-//! Traffic that must not fail, for as long as a story lasts.
+//! Background traffic that runs during a test scenario. Any failed request fails the test.
 
 use std::cell::Cell;
 
@@ -16,13 +16,14 @@ const CLOSE_REQUEST: &str = "GET / HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\
 #[derive(Default)]
 pub struct Load {
     pub answered: Cell<usize>,
-    /// How often a client that wanted to keep its connection was told to close it.
+    /// How often a keep-alive client got `connection: close`.
     pub closed: Cell<usize>,
     is_done: Cell<bool>,
 }
 
 impl Load {
-    /// Twelve clients keep their connections, and four open one for each request. None retries.
+    /// Runs `scenario` under load. Twelve clients use keep-alive, and four open a connection for
+    /// each request. No client retries.
     pub async fn during(proxy: &str, scenario: impl AsyncFnOnce(&Self)) -> Self {
         let (load, address) = (Self::default(), proxy.trim_start_matches("http://"));
         let clients = (0..16)

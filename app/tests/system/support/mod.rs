@@ -1,3 +1,5 @@
+//! Helpers for the system tests: balancer processes, backends, clients and waits.
+
 mod backend;
 mod balancer;
 pub mod http1;
@@ -15,7 +17,7 @@ pub use balancer::{Balancer, FAST_PROBES};
 pub use postgres::Postgres;
 pub use test_dir::TestDir;
 
-/// How long any wait lasts before the test fails. No passing test comes near it.
+/// How long any wait may last before the test fails. A passing test needs far less.
 pub const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub async fn wait_until(what: &str, mut condition: impl AsyncFnMut() -> bool) {

@@ -1,4 +1,4 @@
-//! The folder that a `steelyard` process lives in.
+//! The temporary working directory of a `steelyard` process.
 
 use std::{path::PathBuf, process::Stdio, sync::Arc};
 
@@ -10,7 +10,8 @@ use tokio::{
 
 use super::{Balancer, WAIT_TIMEOUT, wait_until, with_timeout};
 
-/// Holds the database, the config file and the stubs' sockets, across restarts.
+/// Holds the database, the config file and the stubs' sockets. It outlives a process, so that a
+/// test can restart the balancer.
 #[derive(Clone)]
 pub struct TestDir(Arc<tempfile::TempDir>);
 
@@ -27,7 +28,7 @@ impl TestDir {
         self.configure(Command::new(env!("CARGO_BIN_EXE_steelyard")), arguments)
     }
 
-    /// With `limits` as the arguments of `ulimit`.
+    /// Like [`Self::command`], but runs under `ulimit` with `limits` as its arguments.
     pub fn limited_command(&self, limits: &str, arguments: &str) -> Command {
         let mut shell = Command::new("/bin/sh");
         shell.args([

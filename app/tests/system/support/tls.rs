@@ -1,4 +1,4 @@
-//! Certificates from openssl, and clients that speak TLS.
+//! Test certificates made with openssl, and TLS clients.
 
 use std::{net::SocketAddr, process::Stdio};
 
@@ -9,11 +9,11 @@ use tokio_rustls::{TlsConnector, client::TlsStream};
 use super::{TestDir, with_timeout};
 
 pub const EC_KEY: &str = "ec -pkeyopt ec_paramgen_curve:P-256";
-/// The `tls` section for a certificate that [`TestDir::issue_certificate`] has named `site`.
+/// The keys of a `tls` section that serves the certificate of [`TestDir::with_certificate`].
 pub const SITE_TLS: &str = "listen: '127.0.0.1:0', certificates: [{cert: site.pem, key: site.key}]";
 
 impl TestDir {
-    /// All that a shell line prints, however it ends.
+    /// Runs a shell command. Returns its stdout and stderr, whatever its exit status.
     pub async fn sh(&self, line: &str) -> String {
         let mut shell = Command::new("/bin/sh");
         shell
@@ -31,7 +31,8 @@ impl TestDir {
         assert!(output.ends_with("fine\n"), "{line}: {output}");
     }
 
-    /// Makes `FILE.key`, and `FILE.pem` with a chain up to `ca.pem`. `file` is its common name too.
+    /// Writes `FILE.key`, and `FILE.pem` with a chain up to `ca.pem`. `file` is also the
+    /// certificate's common name.
     pub async fn issue_certificate(&self, file: &str, names: &str, key: &str, days: u32) {
         let make = |file: &str, key: &str, more: &str| {
             format!(
@@ -49,7 +50,7 @@ impl TestDir {
             .await;
     }
 
-    /// With a certificate `site`, for site.test and 127.0.0.1.
+    /// A new directory with `site.pem` and `site.key`, valid for site.test and 127.0.0.1.
     pub async fn with_certificate() -> Self {
         let dir = Self::new();
         dir.issue_certificate("site", "DNS:site.test,IP:127.0.0.1", EC_KEY, 90).await;

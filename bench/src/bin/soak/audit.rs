@@ -1,6 +1,7 @@
-//! Every exchange and every outage, held against the balancer's access log.
+//! Records every exchange (a request, stream or WebSocket) and every outage, and checks them
+//! against the balancer's access log.
 //!
-//! A failure is accounted for if the log names a server that was broken while the exchange lasted.
+//! A failure is expected only if the log names a server that was broken during the exchange.
 
 use std::{
     cell::RefCell,
@@ -19,14 +20,14 @@ const MAX_PROBLEMS_SHOWN: usize = 20;
 
 #[derive(Default)]
 pub struct Audit {
-    /// By id.
+    /// Indexed by the exchange's id.
     exchanges: RefCell<Vec<Kind>>,
     failures: RefCell<HashMap<usize, (RangeInclusive<Instant>, String)>>,
     outages: RefCell<Vec<(String, Incident, RangeInclusive<Instant>)>>,
 }
 
 impl Audit {
-    /// Gives a new exchange its id.
+    /// Records a new exchange and returns its id.
     pub fn begin_exchange(&self, kind: Kind) -> usize {
         let mut exchanges = self.exchanges.borrow_mut();
         exchanges.push(kind);
@@ -52,7 +53,8 @@ impl Audit {
             .map(|(_, incident, _)| *incident)
     }
 
-    /// Prints the account, and returns what does not add up.
+    /// Prints a summary. Returns a message for each failure that no outage explains, and for each
+    /// exchange that does not have exactly one line in `log`.
     pub fn check_access_log(&self, log: impl BufRead) -> Result<Vec<String>> {
         let (exchanges, failures) = (self.exchanges.borrow(), self.failures.borrow());
         let (mut line_counts, mut problems) = (vec![0_u8; exchanges.len()], Vec::new());

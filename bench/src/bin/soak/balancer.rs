@@ -1,4 +1,4 @@
-//! The balancer that is soaked, and the changes to its file.
+//! The balancer under test, and the reloads of its config file.
 
 use std::{
     fs::{self, File},
@@ -26,13 +26,14 @@ pub struct Balancer {
     pub process: ChildGuard,
     pub folder: tempfile::TempDir,
     pub program: PathBuf,
-    /// Each is `host:port`.
+    /// This and `admin` have the form `host:port`.
     pub proxy: String,
     pub admin: String,
     client: Client,
 }
 
-/// Each version has another strategy, number of workers and rate limit, and a pool and route of its own.
+/// Each version of the config has a different strategy, worker count and rate limit. It also has
+/// one pool and one route that no other version has.
 fn config(version: usize) -> String {
     let (strategy, workers) = (STRATEGIES[version % STRATEGIES.len()], [2, 3, 1][version % 3]);
     let rate = 1_000_000 + version;
@@ -56,7 +57,7 @@ routes:
     )
 }
 
-/// Fails if `condition` has not come true in good time.
+/// Fails if `condition` is not true within [`WAIT_TIMEOUT`].
 pub async fn wait_until(what: &str, mut condition: impl AsyncFnMut() -> bool) -> Result<()> {
     let deadline = Instant::now() + WAIT_TIMEOUT;
     while !condition().await {
@@ -77,7 +78,8 @@ impl Balancer {
         command.args(["serve", "--config", "soak.yaml", "--log-level", "error"]);
         command.args(["--listen", &proxy, "--admin", &admin]).stdout(Stdio::null());
         command.current_dir(folder.path()).env_clear().env("XDG_RUNTIME_DIR", folder.path());
-        // It keeps no connection, which would count among the descriptors.
+        // The client keeps no idle connection, because that would count among the balancer's
+        // descriptors.
         let client =
             Client::builder().no_proxy().timeout(WAIT_TIMEOUT).pool_max_idle_per_host(0).build()?;
         let balancer =
@@ -113,7 +115,7 @@ impl Balancer {
         .await
     }
 
-    /// The sum of its series.
+    /// The sum of all series of a metric.
     pub async fn metric(&self, name: &str) -> Result<f64> {
         let (page, name) = (self.get("/metrics").await?, format!("steelyard_{name}"));
         let series = page.lines().filter(|line| line.split([' ', '{']).next() == Some(&name));
@@ -121,7 +123,8 @@ impl Balancer {
         Ok(values.reduce(|sum, value| sum + value).ok_or(format!("there is no metric {name}"))?)
     }
 
-    /// Returns how often. The last reload brings the first file back.
+    /// Reloads until `end`, and returns the number of reloads. The last reload restores the first
+    /// config.
     pub async fn keep_reloading(&self, end: Instant) -> Result<usize> {
         let mut reloads = 0;
         loop {
@@ -139,7 +142,8 @@ impl Balancer {
         }
     }
 
-    /// Returns its access log, which is whole by then.
+    /// Stops the balancer and returns its access log, which is complete once the process has
+    /// exited.
     pub async fn stop(&self) -> Result<BufReader<File>> {
         let pid = Pid::from_child(&self.process.0);
         kill_process(pid, Signal::TERM)?;

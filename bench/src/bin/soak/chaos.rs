@@ -1,4 +1,5 @@
-//! The servers, and the trouble that is made for them: one at a time, so that others can serve.
+//! The servers, and the faults that are injected into them. Only one server is broken at a time, so
+//! that the others can serve.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -16,14 +17,15 @@ const STREAMING_SERVERS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Incident {
-    /// It comes back on another port, under its old id.
+    /// A stub crashes, and returns on another port with the same id.
     Crash,
-    /// It crashes, and one with a new id takes its place.
+    /// A stub crashes, and a stub with a new id replaces it.
     Replace,
+    /// A server in pool `live` crashes, and returns on another port with the same id.
     CrashLive,
-    /// It fails its probes until it is evicted, and registers again. No request may fail.
+    /// A stub fails its probes until it is evicted, and then registers again. No request may fail.
     Flap,
-    /// No request may fail.
+    /// A stub is drained and enabled again. No request may fail.
     Drain,
     Reset,
     Cut,

@@ -1,4 +1,4 @@
-//! The balancer's memory, descriptors and tasks, and whether they level off.
+//! Samples the balancer's memory, descriptors and tasks, and checks them for leaks.
 
 use std::time::Duration;
 
@@ -9,10 +9,11 @@ use crate::balancer::Balancer;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
 const NAMES: [&str; 3] = ["resident KiB", "descriptors", "tasks"];
-/// Of the last quarter over the second. The first is for warming up.
+/// The highest allowed ratio of the last quarter's median to the second quarter's. The first
+/// quarter is warm-up.
 const MAX_GROWTH: f64 = 1.10;
 
-/// In the order of [`NAMES`].
+/// One value for each of [`NAMES`], in that order.
 #[derive(Clone, Copy)]
 pub struct Gauges([f64; 3]);
 
@@ -23,7 +24,7 @@ impl Gauges {
         Ok(Self([memory, descriptors as f64, balancer.metric("tasks").await?]))
     }
 
-    /// The least of several readings, which leaves out the probes that happen to be under way.
+    /// The minimum of several readings, which leaves out probes that happen to be in flight.
     pub async fn read_idle(balancer: &Balancer) -> Result<Self> {
         let mut minimum = [f64::MAX; 3];
         for _ in 0..20 {
@@ -50,7 +51,8 @@ impl Gauges {
     }
 }
 
-/// Prints each quarter's median, and returns what has not levelled off or not been given back.
+/// Prints each quarter's median. Returns a message for each gauge that kept growing, or that did
+/// not return to its idle value.
 pub fn check_for_leaks(before: Gauges, series: &[Gauges], after: Gauges) -> Vec<String> {
     let mut problems = Vec::new();
     println!(
@@ -68,7 +70,7 @@ pub fn check_for_leaks(before: Gauges, series: &[Gauges], after: Gauges) -> Vec<
         if last > second * MAX_GROWTH {
             problems.push(format!("{name} grew from {second} to {last}"));
         }
-        // The allocator keeps memory that has been freed.
+        // Memory (gauge 0) is exempt, because the allocator keeps memory that has been freed.
         if gauge > 0 && after > before {
             problems.push(format!("at rest there were {before} {name}, and now there are {after}"));
         }

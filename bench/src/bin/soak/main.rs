@@ -1,5 +1,6 @@
 //! `make soak`: mixed traffic on loopback, while servers crash, flap and join again, and the config
-//! is reloaded. It fails if anything leaks, or if a request fails for no reason that it has caused.
+//! is reloaded. The run fails if anything leaks, or if a request fails that no injected fault
+//! explains.
 
 mod audit;
 mod balancer;
@@ -19,7 +20,7 @@ use gauges::Gauges;
 use rand::{SeedableRng, rngs::StdRng};
 use tokio::time::{Instant, sleep};
 
-/// Longer than the balancer keeps an idle connection to a server.
+/// This is longer than the balancer keeps an idle upstream connection.
 const SETTLE_TIME: Duration = Duration::from_secs(35);
 
 #[derive(Parser)]
@@ -41,7 +42,7 @@ async fn main() -> ExitCode {
     if problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-/// Returns what it has found wrong.
+/// Returns the problems that the run found.
 async fn run(options: Options) -> Result<Vec<String>> {
     let balancer = Balancer::start(&options.steelyard).await?;
     let (audit, rng) = (Audit::default(), StdRng::seed_from_u64(options.seed));

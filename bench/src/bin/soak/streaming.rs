@@ -1,4 +1,4 @@
-//! A server of WebSockets and streamed replies, which stubs do not have.
+//! The server behind pool `live`. It serves WebSockets and streamed replies, which stubs cannot.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ pub const EVENT: &str = "data: tick\n\n";
 pub const EVENTS: usize = 40;
 pub const EVENT_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Dropping it closes all its connections at once, as a crash does.
+/// Dropping the server closes all its connections at once, as a crash does.
 pub struct StreamingServer {
     pub port: u16,
     task: JoinHandle<()>,
@@ -44,7 +44,7 @@ impl Drop for StreamingServer {
     }
 }
 
-/// `None` if the other side has gone.
+/// Returns `None` if the client has disconnected.
 async fn serve(mut stream: TcpStream) -> Option<()> {
     let mut start = [0; 32];
     stream.peek(&mut start).await.ok()?;

@@ -1,4 +1,4 @@
-//! The clients. Each makes one exchange after another, and checks all that comes back.
+//! The soak's clients. Each client makes one exchange after another, and checks every reply.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ const EXCHANGE_INTERVAL: Duration = Duration::from_millis(15);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Get,
-    /// Of up to 100 KB, so that only some can be sent again.
+    /// The body has up to 100 KB, so only some bodies fit the retry buffer.
     Post,
     NewConnection,
     Stream,
@@ -87,7 +87,7 @@ async fn websocket_echo(proxy: &str, id: usize) -> Result<()> {
     Ok(socket.close(None).await?)
 }
 
-/// A dashboard that goes from page to page, each time with a new socket.
+/// Acts as a dashboard that moves from page to page, and opens a new socket for each page.
 async fn browse_dashboard(admin: &str, end: Instant) -> Result<()> {
     let pages = ["/", "/pools/default", "/requests", "/events"].into_iter().cycle();
     for page in pages.take_while(|_| Instant::now() < end) {
