@@ -1,10 +1,10 @@
-// The pages without JavaScript, without a mouse, in both themes and on a phone.
+// Accessibility: the pages without JavaScript, without a mouse, in both themes and on a phone.
 import AxeBuilder from "@axe-core/playwright";
 import { expect } from "@playwright/test";
 
 import { button, link, open, region, row, test } from "./fixtures.js";
 
-/** Each page, and words that its first paint holds when the demo is in trouble. */
+/** Each page, with text that its server-rendered HTML contains while a demo stub is failing. */
 const PAGES = {
   "/": "Needs attention",
   "/pools": "smooth-weighted-round-robin",
@@ -15,7 +15,7 @@ const PAGES = {
   "/lab?logs=stub-1": "200 GET /",
 };
 
-async function demoInTrouble(lab) {
+async function demoWithFailingStub(lab) {
   const balancer = await lab.serve({ flags: ["--demo"] });
   await lab.stubctl("set", "stub-2", "--health", "fail");
   await expect.poll(async () => (await lab.api(balancer, "GET", "/api/servers/stub-2")).state).toMatch(/unhealthy|evicted/);
@@ -26,7 +26,7 @@ test.describe("with JavaScript off", () => {
   test.use({ javaScriptEnabled: false });
 
   test("every page paints with real data, and links and filters work", async ({ page, lab }) => {
-    const { admin } = await demoInTrouble(lab);
+    const { admin } = await demoWithFailingStub(lab);
     for (const [path, words] of Object.entries(PAGES)) {
       await page.goto(admin + path);
       await expect(page.getByRole("main")).toContainText(words);
@@ -41,7 +41,7 @@ test.describe("with JavaScript off", () => {
 
 for (const [colorScheme, width] of [["light", 1280], ["dark", 375]]) {
   test(`in ${colorScheme} at ${width} px, pages fit and axe finds nothing serious`, async ({ page, lab }) => {
-    const balancer = await demoInTrouble(lab);
+    const balancer = await demoWithFailingStub(lab);
     const long = "x".repeat(120);
     await lab.register(balancer, { id: long, url: (await lab.python("")).address, labels: { long } });
     await page.emulateMedia({ colorScheme });

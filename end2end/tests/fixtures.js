@@ -1,4 +1,4 @@
-// Fixtures: real processes in a folder of the test's own, and a page that may log no error.
+// Fixtures: real processes in a temporary folder, and a page that fails the test if it logs an error.
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
@@ -23,7 +23,7 @@ class Lab {
     this.options = { cwd: folder, env: { PATH: process.env.PATH, XDG_RUNTIME_DIR: folder } };
   }
 
-  /** Starts a program, and waits until its output has held `count` loopback URLs. */
+  /** Starts a program, and waits until it has printed `count` loopback URLs. */
   async #start(program, args, count, env = {}) {
     const child = spawn(program, args, { cwd: this.folder, env: { ...this.options.env, ...env } });
     const ended = once(child, "exit");
@@ -51,7 +51,7 @@ class Lab {
     return { proxy: urls[0], admin: urls[1], kill, signal: (name) => child.kill(name) };
   }
 
-  /** A PostgreSQL of its own. `order` takes "stop" or "start". */
+  /** Starts a temporary PostgreSQL server. `control` takes "stop" or "start". */
   async postgres() {
     const script = fileURLToPath(new URL("../../scripts/throwaway-postgres", import.meta.url));
     const child = spawn(script, { stdio: ["pipe", "pipe", "inherit"] });
@@ -60,11 +60,11 @@ class Lab {
       child.stdin.end();
       await ended;
     });
-    const order = async (word) => {
-      child.stdin.write(`${word}\n`);
+    const control = async (command) => {
+      child.stdin.write(`${command}\n`);
       expect((await lines.next()).value).toBe("ok");
     };
-    return { url: (await lines.next()).value, order };
+    return { url: (await lines.next()).value, control };
   }
 
   async file(name, text) {
@@ -72,14 +72,14 @@ class Lab {
     return name;
   }
 
-  /** A self-signed certificate and its key, in `name.pem`. */
+  /** Writes a self-signed certificate and its key to `name.pem`. */
   async certificate(name, days) {
     const flags = `req -x509 -nodes -newkey ed25519 -subj /CN=${name} -days ${days} -keyout ${name}.pem -out ${name}.pem`;
     await run("openssl", flags.split(" "), this.options);
     return `${name}.pem`;
   }
 
-  /** `python3 -m http.server`, whose index page is `text`. */
+  /** Starts `python3 -m http.server`, whose index page is `text`. */
   async python(text) {
     await this.file("index.html", text);
     const args = ["-u", "-m", "http.server", "0", "--bind", "127.0.0.1"];
@@ -101,7 +101,7 @@ class Lab {
     return response.status === 204 ? null : response.json();
   }
 
-  /** Gives `code`, `stdout` and `stderr`, however it ends. */
+  /** Runs stubctl, and returns `code`, `stdout` and `stderr` even if it fails. */
   async tryStubctl(...args) {
     const program = join(dirname(steelyard), "stubctl");
     return run(program, args, this.options).then((output) => ({ code: 0, ...output }), (error) => error);
@@ -121,7 +121,7 @@ class Lab {
 }
 
 export const test = base.extend({
-  // Playwright reads a fixture's needs from this pattern, so it must be there even when empty.
+  // Playwright reads a fixture's dependencies from this pattern, so the pattern must be there even when empty.
   // eslint-disable-next-line no-empty-pattern
   lab: async ({}, use) => {
     const lab = new Lab(await mkdtemp(join(tmpdir(), "steelyard-")));
@@ -129,21 +129,21 @@ export const test = base.extend({
     await lab.close();
   },
 
-  /** A test that provokes a failed request pushes the browser's own line about it here. */
+  /** Patterns of console errors to allow. A test that makes a request fail on purpose adds one. */
   // eslint-disable-next-line no-empty-pattern
-  provoked: async ({}, use) => use([]),
+  allowedErrors: async ({}, use) => use([]),
 
-  // Names `lab`, so that the page is closed before the balancer is.
+  // This depends on `lab`, so that the page is closed before the balancer is.
   // eslint-disable-next-line no-unused-vars
-  page: async ({ page, lab, provoked }, use) => {
+  page: async ({ page, lab, allowedErrors }, use) => {
     const errors = [];
     page.on("console", (line) => ["error", "warning"].includes(line.type()) && errors.push(line.text()));
     page.on("pageerror", (error) => errors.push(error.message));
-    const isForeign = (url) => new URL(url).hostname !== "127.0.0.1";
-    page.on("request", (request) => isForeign(request.url()) && errors.push(`loaded ${request.url()}`));
+    const isExternal = (url) => new URL(url).hostname !== "127.0.0.1";
+    page.on("request", (request) => isExternal(request.url()) && errors.push(`loaded ${request.url()}`));
     await use(page);
     await page.close();
-    expect(errors.filter((error) => !provoked.some((line) => line.test(error)))).toEqual([]);
+    expect(errors.filter((error) => !allowedErrors.some((pattern) => pattern.test(error)))).toEqual([]);
   },
 });
 
@@ -158,8 +158,8 @@ export const node = (page, label) => page.locator(`[data-node="${label}"]`);
 export const region = (page, name) => page.getByRole("region", { name, exact: true });
 export const button = (scope, name) => scope.getByRole("button", { name, exact: true });
 export const link = (scope, name) => scope.getByRole("link", { name, exact: true });
-export const fact = (scope, name) => scope.locator(`dt:text-is("${name}") + dd`);
-export const ids = (page) => page.locator("[data-server] th > a");
+export const detail = (scope, name) => scope.locator(`dt:text-is("${name}") + dd`);
+export const serverIds = (page) => page.locator("[data-server] th > a");
 export const card = (page, id) => page.locator(`[data-stub="${id}"]`);
 export const choice = (page, id, setting, value) =>
   card(page, id).getByRole("group", { name: setting }).getByRole("button", { name: value, exact: true });

@@ -1,7 +1,7 @@
 // Stubs, traffic and drills, from the page and from stubctl.
 import { expect } from "@playwright/test";
 
-import { button, card, choice, fact, link, open, region, test } from "./fixtures.js";
+import { button, card, choice, detail, link, open, region, test } from "./fixtures.js";
 
 test("with no servers, the overview offers the curl line and stubs", async ({ page, lab }) => {
   const balancer = await lab.serve();
@@ -55,8 +55,8 @@ test("what stubctl does shows on the page", async ({ page, lab }) => {
   expect((await lab.api(balancer, "GET", "/api/servers")).servers).toEqual([]);
 });
 
-test("adding a stub beside real servers asks first", async ({ page, lab, provoked }) => {
-  provoked.push(/status of 409/);
+test("adding a stub beside real servers asks first", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/status of 409/);
   const balancer = await lab.serve();
   await lab.register(balancer, { url: (await lab.python("real")).address });
   await open(page, `${balancer.admin}/lab`);
@@ -93,7 +93,7 @@ test("traffic is sent, charted by server, and stopped", async ({ page, lab }) =>
   await button(page, "Send traffic").click();
   await expect(traffic.locator(".bars li")).toHaveText([/stub-1\s*7\d · 7\d%/, /stub-2\s*2\d · 2\d%/]);
   await expect(traffic.locator("h3")).toHaveText("Done");
-  await expect(fact(traffic, "Requests")).toHaveText("100");
+  await expect(detail(traffic, "Requests")).toHaveText("100");
   expect(await lab.stubctl("load", "--duration", "400ms")).toMatchObject({ ended: 40, statuses: { 200: 40 } });
 
   await traffic.getByLabel("Duration").fill("1m");
@@ -107,9 +107,9 @@ test("a shipped drill and one's own run from the page", async ({ page, lab }) =>
   const drills = region(page, "Drills");
   await button(page, "Run crash").click();
   await expect(drills.locator("h3")).toHaveText("crash passed");
-  await expect(fact(drills, "Time to detect")).toHaveText(/s \(b\)$/);
-  await expect(fact(drills, "Time to recover")).toHaveText(/s \(b\)$/);
-  await expect(fact(drills, "Failed requests")).toHaveText(/^0 of/);
+  await expect(detail(drills, "Time to detect")).toHaveText(/s \(b\)$/);
+  await expect(detail(drills, "Time to recover")).toHaveText(/s \(b\)$/);
+  await expect(detail(drills, "Failed requests")).toHaveText(/^0 of/);
 
   await drills.getByText("Write your own").click();
   await expect(drills.getByLabel("YAML")).toHaveValue(/^name: crash\n/);

@@ -7,7 +7,7 @@ import { expect } from "@playwright/test";
 
 import { link, open, region, row, test } from "./fixtures.js";
 
-test("a certificate that is nearly over is named on every page until it is renewed", async ({ page, lab }) => {
+test("a certificate that expires soon is named on every page until it is renewed", async ({ page, lab }) => {
   const file = await lab.certificate("shop.test", 3);
   const balancer = await lab.serve({ config: `tls: {listen: "127.0.0.1:0", certificates: [${file}]}` });
   await open(page, balancer.admin);

@@ -1,10 +1,10 @@
-// The link to the balancer, the request tail, and text from outside.
+// The dashboard's WebSocket, the list of recent requests, and the escaping of untrusted text.
 import { expect } from "@playwright/test";
 
-import { button, ids, link, node, open, row, test } from "./fixtures.js";
+import { button, link, node, open, row, serverIds, test } from "./fixtures.js";
 
-test("after kill -9 and a restart the open page shows the same pool", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
+test("after kill -9 and a restart the open page shows the same pool", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
   const first = await lab.serve();
   const python = await lab.python("python");
   await lab.register(first, { id: "web", url: python.address, weight: 3 });
@@ -25,8 +25,8 @@ test("after kill -9 and a restart the open page shows the same pool", async ({ p
   await expect(node(page, "web")).toContainText("healthy");
 });
 
-test("a balancer that falls silent is noticed too", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
+test("a balancer that falls silent is noticed too", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
   const balancer = await lab.serve();
   await open(page, balancer.admin);
   balancer.signal("SIGSTOP");
@@ -47,11 +47,11 @@ test("one socket serves every page", async ({ page, lab }) => {
   await button(page.getByRole("dialog"), "Remove stub-2").click();
   await expect(page.getByText("There is no such server")).toBeVisible();
   await page.goBack();
-  await expect(ids(page)).toHaveText(["stub-1", "stub-3"]);
+  await expect(serverIds(page)).toHaveText(["stub-1", "stub-3"]);
   expect(sockets).toBe(1);
 });
 
-test("the tail filters, pauses, and holds no query", async ({ page, lab }) => {
+test("the request list filters, pauses, and shows no query string", async ({ page, lab }) => {
   const balancer = await lab.serve();
   await open(page, `${balancer.admin}/requests`);
   const targets = page.locator(".target");

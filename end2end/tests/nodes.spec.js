@@ -23,14 +23,14 @@ test("the nodes are listed, with the server that one of them cannot reach", asyn
   await link(region(page, "Where their views differ"), "web").click();
   await expect(region(page, "As the nodes see it").getByRole("listitem")).toHaveText([/^unhealthy\s*for two/, /^healthy\s*for one/]);
 
-  await database.order("stop");
+  await database.control("stop");
   await expect(page.getByRole("alert")).toContainText(/Changes are refused.*Requests and probes go on/);
   expect(await page.content()).not.toContain(new URL(database.url).password);
-  await database.order("start");
+  await database.control("start");
   await expect(page.getByRole("alert")).toHaveCount(0);
 });
 
-test("a balancer that is alone has no such tab, and its page says how to add nodes", async ({ page, lab }) => {
+test("a standalone balancer has no Nodes tab, and its page says how to add nodes", async ({ page, lab }) => {
   await open(page, `${(await lab.serve()).admin}/nodes`);
   await expect(page.getByRole("main")).toContainText("--database postgres://");
   await expect(link(page, "Nodes")).toBeHidden();

@@ -1,7 +1,7 @@
 // A pool's page: its table, its edits, and its two views of the strategy.
 import { expect } from "@playwright/test";
 
-import { button, ids, link, node, open, region, row, test } from "./fixtures.js";
+import { button, link, node, open, region, row, serverIds, test } from "./fixtures.js";
 
 /** Servers a, b and c, of weights 5, 1 and 1. */
 async function start(page, lab) {
@@ -45,7 +45,7 @@ test("every edit takes effect, and shows in a second tab", async ({ page, contex
   await page.getByLabel("Address").fill(address);
   await page.getByLabel("Id", { exact: true }).fill("d");
   await button(page, "Add").click();
-  await expect(ids(other)).toHaveText(["a", "b", "d"]);
+  await expect(serverIds(other)).toHaveText(["a", "b", "d"]);
   await expect(page.getByLabel("Address")).toHaveValue("");
   expect((await lab.api(balancer, "GET", "/api/servers")).servers.map(({ weight }) => weight)).toEqual([2, 1, 1]);
 
@@ -57,8 +57,8 @@ test("every edit takes effect, and shows in a second tab", async ({ page, contex
   await expect(other.locator(".events li")).toHaveText([/weight 5 → 2/]);
 });
 
-test("a refused edit shows the API's message, and draining the last server asks", async ({ page, lab, provoked }) => {
-  provoked.push(/status of 40[09]/);
+test("a refused edit shows the API's message, and draining the last server asks", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/status of 40[09]/);
   const { address } = await start(page, lab);
   await page.getByLabel("Weight of a").fill("-1");
   await button(row(page, "a"), "Set").click();
@@ -81,8 +81,8 @@ test("a refused edit shows the API's message, and draining the last server asks"
   await expect(page.getByRole("dialog")).toContainText("nowhere to go");
 });
 
-test("forms take input as people write it, and refuse it in the API's words", async ({ page, lab, provoked }) => {
-  provoked.push(/status of 400/);
+test("forms take input as people write it, and refuse it in the API's words", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/status of 400/);
   const [balancer, { address }] = [await lab.serve(), await lab.python("")];
   await open(page, `${balancer.admin}/pools/default`);
   await page.getByText("Add a server").click();
@@ -97,7 +97,7 @@ test("forms take input as people write it, and refuse it in the API's words", as
   await page.getByLabel("Address").fill(` HTTP://${address}/ `);
   await page.getByLabel("Weight", { exact: true }).fill(" 5.0 ");
   await button(page, "Add").click();
-  await expect(ids(page)).toHaveCount(1);
+  await expect(serverIds(page)).toHaveCount(1);
   expect((await lab.api(balancer, "GET", "/api/servers")).servers).toMatchObject([{ url: `http://${address}`, weight: 5 }]);
 
   await lab.stubctl("spawn", "--id", "a", "--no-register");
@@ -123,12 +123,12 @@ test("live updates leave a field alone while it is typed in", async ({ page, lab
   await page.keyboard.type("7");
   await expect(field).toHaveValue("172");
   await lab.api(balancer, "DELETE", "/api/servers/c");
-  await expect(ids(page)).toHaveText(["a", "b"]);
+  await expect(serverIds(page)).toHaveText(["a", "b"]);
   await field.blur();
-  await expect(ids(page)).toHaveText(["b", "a"]);
+  await expect(serverIds(page)).toHaveText(["b", "a"]);
 });
 
-test("real picks come with their figures and skips, and can be held", async ({ page, lab }) => {
+test("real picks show their scores and skipped servers, and can be paused", async ({ page, lab }) => {
   const { balancer } = await start(page, lab);
   await lab.api(balancer, "POST", "/api/servers/c/drain");
   await lab.curl(balancer.proxy);
@@ -144,8 +144,8 @@ test("real picks come with their figures and skips, and can be held", async ({ p
   await expect(why.locator("ol b")).toHaveText(["b", "a", "a", "a"]);
 });
 
-test("the step-through plays two strategies in the browser alone", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
+test("the step-through plays two strategies in the browser alone", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/^WebSocket connection to .* failed|^Failed to load resource: net::/);
   await (await start(page, lab)).balancer.kill();
   const lanes = page.locator(".lane .order");
   await page.getByRole("combobox", { name: "Second strategy" }).selectOption("weighted-round-robin");
@@ -169,18 +169,18 @@ test("a thousand servers are grouped in the graph and paged in the table", async
   await open(page, balancer.admin);
   await expect(page.locator(".leaves b")).toHaveText(["998 servers", "2 servers"]);
   await node(page, "2 servers").click();
-  await expect(ids(page)).toHaveText(["web-999", "web-1000"]);
+  await expect(serverIds(page)).toHaveText(["web-999", "web-1000"]);
 
   await page.getByLabel("Filter").fill("");
   await link(page, "Next").click();
   await expect(page.locator(".pager span")).toHaveText("51–100 of 1,000");
-  await expect(ids(page)).toHaveCount(50);
+  await expect(serverIds(page)).toHaveCount(50);
   await link(page, "Server").click();
   await expect(page.locator("[aria-sort]")).toHaveAttribute("aria-sort", "ascending");
   await link(page, "Server").click();
-  await expect(ids(page).first()).toHaveText("web-1000");
+  await expect(serverIds(page).first()).toHaveText("web-1000");
   await page.getByLabel("Filter").pressSequentially("web-100");
-  await expect(ids(page)).toHaveText(["web-1000", "web-100"]);
+  await expect(serverIds(page)).toHaveText(["web-1000", "web-100"]);
   await button(page, "Step").click();
   await expect(page.locator(".lane .order")).toHaveCount(2);
 });

@@ -1,7 +1,7 @@
 // What the README tells a new user to do.
 import { expect } from "@playwright/test";
 
-import { choice, fact, link, node, open, region, row, test } from "./fixtures.js";
+import { choice, detail, link, node, open, region, row, test } from "./fixtures.js";
 
 test("the demo shows traffic moving to three stubs", async ({ page, lab }) => {
   await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
@@ -12,7 +12,7 @@ test("the demo shows traffic moving to three stubs", async ({ page, lab }) => {
   for (const id of ["stub-1", "stub-2", "stub-3"]) {
     await expect(node(page, id).locator(".number")).toHaveText(/^(1\.\d|2(\.\d)?)\/s$/);
   }
-  // A third of the traffic has its dots further apart than all of it.
+  // An edge that carries a third of the traffic has wider gaps between its dots than the edge that carries all of it.
   const gap = async (edge) => Number((await edge.getAttribute("stroke-dasharray")).split(" ")[1]);
   const dots = page.locator(".dots");
   await expect.poll(async () => (await gap(dots.nth(1))) / (await gap(dots.first()))).toBeGreaterThan(2);
@@ -50,8 +50,8 @@ test("a stub toggled to fail turns unhealthy, backs off, is evicted, and can ret
   await choice(page, "stub-2", "Health", "fail").click();
   await expect(page.locator(".alarm")).toHaveText("stub-2 is unhealthy: status 503");
   await expect(page).toHaveTitle("▲ stub-2 · Steelyard");
-  await expect(fact(condition, "Next probe")).toHaveText(/in \d s/);
-  await expect(fact(condition, "Failures before eviction")).toHaveText(/^[12]$/);
+  await expect(detail(condition, "Next probe")).toHaveText(/in \d s/);
+  await expect(detail(condition, "Failures before eviction")).toHaveText(/^[12]$/);
   await expect(condition).toContainText("It is evicted: status 503");
   await expect(region(page, "Probe history").locator("tbody th")).toHaveText([/failed.*status 503/, /passed/]);
   await expect(page.locator(".events li").first()).toContainText("stub-2 is evicted: status 503");
@@ -60,14 +60,14 @@ test("a stub toggled to fail turns unhealthy, backs off, is evicted, and can ret
   await expect(condition).toContainText("It is healthy");
 });
 
-test("a stub that passes probes but fails requests is rested by its breaker", async ({ page, lab }) => {
+test("a stub that passes probes but fails requests has its breaker opened", async ({ page, lab }) => {
   await open(page, `${(await lab.serve({ flags: ["--demo"] })).admin}/servers/stub-3`);
   await choice(page, "stub-3", "Status", "500").click();
-  await expect(fact(page, "Breaker")).toHaveText("open");
+  await expect(detail(page, "Breaker")).toHaveText("open");
   await expect(page.locator(".alarm")).toHaveText("stub-3 passes its probes but fails requests");
 
   await choice(page, "stub-3", "Status", "200").click();
-  await expect(fact(page, "Breaker")).toHaveText("closed");
+  await expect(detail(page, "Breaker")).toHaveText("closed");
   await expect(page.locator(".events li").first()).toContainText("stub-3's breaker is closed again");
 });
 
@@ -79,7 +79,7 @@ test("a slow stub is named on the overview", async ({ page, lab }) => {
   await expect(node(page, "stub-1")).toContainText("slow");
 });
 
-test("a pool that hangs as a whole is not called well", async ({ page, lab }) => {
+test("a pool that hangs as a whole is not reported as healthy", async ({ page, lab }) => {
   await open(page, (await lab.serve({ flags: ["--demo"] })).admin);
   for (const id of ["stub-1", "stub-2", "stub-3"]) await lab.stubctl("set", id, "--fault", "hang");
   await expect(page.locator(".verdict")).toHaveText("Pool default takes requests but answers none");

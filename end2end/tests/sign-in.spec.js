@@ -1,10 +1,10 @@
-// The sign-in, what each token's pages allow, and the policy on scripts.
+// Signing in, what each token may do on the dashboard, and the Content Security Policy.
 import AxeBuilder from "@axe-core/playwright";
 import { expect } from "@playwright/test";
 
 import { button, card, open, test } from "./fixtures.js";
 
-async function guarded(lab) {
+async function serveWithTokens(lab) {
   await lab.file("read.token", "look");
   return lab.serve({ env: { STEELYARD_ADMIN_TOKEN: "s3cret" }, config: "admin: {read_token_file: read.token}" });
 }
@@ -14,9 +14,9 @@ async function signIn(page, token) {
   await page.keyboard.press("Enter");
 }
 
-test("signing in leads to the page that was asked for, live and with its actions", async ({ page, lab, provoked }) => {
-  provoked.push(/status of 401/);
-  const { admin } = await guarded(lab);
+test("signing in leads to the page that was asked for, live and with its actions", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/status of 401/);
+  const { admin } = await serveWithTokens(lab);
   await page.goto(`${admin}/lab`);
   await signIn(page, "guess");
   await expect(page.getByRole("alert")).toHaveText("That token is not right; check it.");
@@ -32,9 +32,9 @@ test("signing in leads to the page that was asked for, live and with its actions
   await expect(page.getByLabel("Token")).toBeVisible();
 });
 
-test("a read-only page can change nothing, and goes to the sign-in when its token does", async ({ page, lab, provoked }) => {
-  provoked.push(/^WebSocket connection to .* failed|status of 401/);
-  const balancer = await guarded(lab);
+test("a read-only page can change nothing, and returns to the sign-in when its token is replaced", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/^WebSocket connection to .* failed|status of 401/);
+  const balancer = await serveWithTokens(lab);
   await page.goto(`${balancer.admin}/lab`);
   await signIn(page, "look");
   await expect(page.getByRole("status")).toHaveText("Live");
@@ -46,8 +46,8 @@ test("a read-only page can change nothing, and goes to the sign-in when its toke
   await expect(page.getByLabel("Token")).toBeVisible();
 });
 
-test("a script that finds its way into a page does not run", async ({ page, lab, provoked }) => {
-  provoked.push(/Content Security Policy|status of 404/);
+test("a script that finds its way into a page does not run", async ({ page, lab, allowedErrors }) => {
+  allowedErrors.push(/Content Security Policy|status of 404/);
   await open(page, (await lab.serve()).admin);
   const refused = page.evaluate("new Promise((said) => addEventListener('securitypolicyviolation', (e) => said(e.blockedURI)))");
   await page.locator("main").evaluate((main) => main.insertAdjacentHTML("beforeend", '<img src="/x" onerror="window.ran = 1">'));
