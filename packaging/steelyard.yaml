@@ -1,10 +1,10 @@
-# A start for /etc/steelyard/steelyard.yaml. docs/configuration.md has every key.
+# A starting point for /etc/steelyard/steelyard.yaml. docs/configuration.md has every key.
 # `steelyard check FILE` validates it, and a reload applies it.
 
 listen: 0.0.0.0:8080
 
 admin:
-  # The dashboard, the API and /register. Off loopback it needs a token.
+  # The dashboard, the API and /register. Any address other than loopback needs a token.
   listen: 127.0.0.1:8900
   # token_file: admin.token
 
@@ -19,7 +19,7 @@ pools:
       # path: /ready
       interval: 2s
 
-# The first match wins. What matches none goes to pool `default`.
+# The first matching route wins. A request that matches no route goes to pool `default`.
 routes:
   # - {host: api.example.com, path: /v1, pool: api}
 
