@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod aliases;
 mod reexports;
 #[path = "../support/releases.rs"]
 mod releases;

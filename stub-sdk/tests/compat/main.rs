@@ -3,9 +3,9 @@
 #![cfg(test)]
 
 mod help;
-mod reexports;
 #[path = "../../../lb-core/tests/support/releases.rs"]
 mod releases;
+mod wrappers;
 
 use stub_sdk::Drill;
 

@@ -1,5 +1,7 @@
-//! Uses the whole released API of each item in `reexports.txt`. These items come from `lb-input`,
-//! where cargo-semver-checks cannot follow them. A break shows as a compile error.
+//! Uses the whole released API of the two types that wrap those of `lb-input`. cargo-semver-checks
+//! would not notice if a wrapper lacked a trait such as `FromStr`. A break shows as a compile error.
+
+#![allow(deprecated, reason = "the released names are under test")]
 
 use std::{
     error::Error,
