@@ -5,13 +5,13 @@
 
 mod dns;
 mod machine;
+mod preflight;
 mod probe;
 mod prober;
-mod vet;
 
 pub use machine::{Health, Probe};
+pub use preflight::vet;
 pub use prober::watch_servers;
-pub use vet::vet;
 
 #[cfg(test)]
 mod tests;

@@ -6,24 +6,13 @@
 //!
 //! With PostgreSQL each node has a registry of its own, and `fleet` keeps them alike.
 
-mod batch;
-mod catalog;
-mod entry;
+mod commands;
+mod commit;
 mod error;
-mod events;
-mod fleet;
-mod lifecycle;
-mod pools;
-mod reconcile;
-mod reload;
-mod settings;
+mod handle;
+mod probe_target;
 mod state;
-mod succession;
-mod sweep;
-mod timers;
-mod views;
-mod watch;
-mod writer;
+mod tasks;
 
 use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -31,18 +20,20 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use batch::{Command, Done, Reply};
+use commands::batch::{Command, Done, Reply};
+pub use commands::settings::PoolChange;
+use commit::{cluster as fleet, standalone as writer};
 pub use error::RegistryError;
-pub use reload::Addresses;
-pub use settings::PoolChange;
-use state::State;
+pub use handle::reload::Addresses;
+pub use handle::views::PoolTotals;
+pub use probe_target::{Condition, Report, Watch};
+use state::{State, reconcile};
+use tasks as timers;
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch as latest},
     time::Instant,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-pub use views::PoolTotals;
-pub use watch::{Condition, Report, Watch};
 
 pub use crate::compat::registry::*;
 use crate::{

@@ -1,21 +1,21 @@
 //! The registry in a database. No other module holds SQL.
 
 mod archive;
+mod cluster;
 mod columns;
 mod error;
 mod postgres;
 mod record;
-mod shared;
 mod sqlite;
 
 use std::{fs::File, path::Path};
 
 pub use archive::{Archive, ArchiveError};
+pub use cluster::NodeInfo;
+pub(crate) use cluster::{About, Doubt, News, Outlook, Peer, Presence, Settings, SharedServer};
 pub use error::StoreError;
 pub(crate) use postgres::{Listener, Postgres, Turn};
 pub use record::{Contents, CookieKey, Eviction, PoolRecord, QuotaUse, ServerRecord, Write};
-pub use shared::NodeInfo;
-pub(crate) use shared::{About, Doubt, News, Outlook, Peer, Presence, Settings, SharedServer};
 pub use sqlite::BackupError;
 
 pub use crate::compat::store::*;

@@ -1,6 +1,6 @@
 //! The registry's rules, on its state alone and with the clock in the test's hands.
 
-mod fleet;
+mod cluster;
 mod lifecycle;
 mod limits;
 mod picking;
@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use serde_json::{Value, from_value, json};
 
-use super::{batch::Batch, reconcile::reconcile, *};
+use super::{commands::batch::Batch, state::reconcile::reconcile, *};
 use crate::{
     config::{Fields, PoolEdits, RouteRequest},
     model::{RegistrationInput, ServerState, ServerState::*, StrategyName},

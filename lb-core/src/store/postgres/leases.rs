@@ -7,7 +7,7 @@ use std::{collections::HashSet, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{Postgres, Turn, link::AT_ONCE, nodes::LONGEST_GAP, read::text};
+use super::{Postgres, Turn, nodes::LONGEST_GAP, read::text, session::AT_ONCE};
 use crate::{
     model::ServerId,
     store::{ServerRecord, StoreError},

@@ -11,7 +11,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Postgres, link::AT_ONCE};
+use super::{Postgres, session::AT_ONCE};
 
 pub(super) const CHANNEL: &str = "steelyard";
 /// Keeps the connection open through firewalls, and finds out if it has died without a word.

@@ -3,20 +3,20 @@
 //! A node writes in its [`Turn`]: it locks one row, reads what the others have written, decides, and
 //! commits under the next revision. So every rule that holds for one balancer holds for all together.
 
+mod error;
 mod leases;
-mod link;
 mod listener;
 mod nodes;
 mod open;
 mod read;
-mod trouble;
+mod session;
 mod write;
 
 use std::time::Duration;
 
-use link::{AT_ONCE, FOR_EVERYTHING, Link, Session};
 pub(crate) use listener::Listener;
 use nodes::Member;
+use session::{AT_ONCE, FOR_EVERYTHING, Link, Session};
 use sqlx::Connection;
 use tokio::time::Instant;
 use write::Changes;
@@ -107,7 +107,7 @@ impl Postgres {
 
     async fn lock(&mut self) -> Result<Session, StoreError> {
         let mut session = self.link.take().await?;
-        self.link.within(AT_ONCE, link::run(&mut session.connection, BEGIN_TURN)).await?;
+        self.link.within(AT_ONCE, session::run(&mut session.connection, BEGIN_TURN)).await?;
         Ok(session)
     }
 
@@ -139,7 +139,8 @@ impl Turn<'_> {
         let revision = session.revision.unwrap_or(0) + u64::from(changes.concern_others());
         let limit = AT_ONCE + Duration::from_millis(writes.len() as u64);
         database.link.within(limit, changes.save(&mut session.connection, revision, &node)).await?;
-        let committed = database.link.within(AT_ONCE, link::run(&mut session.connection, "COMMIT"));
+        let committed =
+            database.link.within(AT_ONCE, session::run(&mut session.connection, "COMMIT"));
         committed.await.map_err(|error| match error {
             StoreError::Unavailable { name, detail } => StoreError::Unconfirmed { name, detail },
             other => other,

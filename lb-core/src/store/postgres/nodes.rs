@@ -8,8 +8,8 @@ use tokio::time::Instant;
 
 use super::{
     Postgres, Turn,
-    link::{self, AT_ONCE, FOR_EVERYTHING, Session},
     read::{json, optional_json, text},
+    session::{self, AT_ONCE, FOR_EVERYTHING, Session},
 };
 use crate::{
     model::{NodeName, NodeState},
@@ -89,8 +89,11 @@ impl Turn<'_> {
             );
             let live: Vec<String> = live.bind(SILENT_AFTER).fetch_all(&mut *connection).await?;
             if live.is_empty() {
-                link::run(connection, "DELETE FROM steelyard_nodes; DELETE FROM steelyard_events")
-                    .await?;
+                session::run(
+                    connection,
+                    "DELETE FROM steelyard_nodes; DELETE FROM steelyard_events",
+                )
+                .await?;
             }
             Ok(live)
         };

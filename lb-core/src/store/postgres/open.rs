@@ -9,9 +9,9 @@ use sqlx::{
 
 use super::{
     Postgres,
-    link::{AT_ONCE, Link},
+    error::explain,
     nodes::Member,
-    trouble::explain,
+    session::{AT_ONCE, Link},
 };
 use crate::{
     config::PostgresUrl,

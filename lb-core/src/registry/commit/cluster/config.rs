@@ -5,18 +5,18 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use super::{
-    Fleet,
-    file::{OwnFile, digest},
-    turn::take_turn,
+use crate::registry::{
+    commit::cluster::transaction::take_turn,
+    state::cluster::Fleet,
+    state::cluster::local_config::{OwnFile, digest},
 };
 use crate::{
     config::{Config, MAX_SERVERS},
     model::NodeState,
     registry::{
         Now, Shared,
-        reconcile::{Plan, reconcile, withdrawal},
         state::State,
+        state::reconcile::{Plan, reconcile, withdrawal},
     },
     store::{About, Contents, Peer, Postgres, Presence, ServerRecord, StoreError, Turn, Write},
 };
@@ -94,7 +94,7 @@ pub async fn adopt(
 }
 
 /// Writes what was held back, once the nodes with other files are gone.
-pub(super) async fn settle(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
+pub(crate) async fn settle(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
     let due = shared.lock().fleet.as_ref().and_then(|fleet| {
         let mut recent = fleet.peers.iter().filter(|peer| peer.silent_for < GONE_FOR_GOOD);
         fleet

@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use super::RegistryError;
+use crate::registry::RegistryError;
 use crate::{
     config::{MAX_POOLS, MAX_SERVERS},
     model::{
@@ -19,7 +19,7 @@ use crate::{
 };
 
 #[derive(Default)]
-pub(super) struct Catalog {
+pub(crate) struct Catalog {
     records: HashMap<ServerId, Arc<ServerRecord>>,
     /// Several ids may share an address; a registration without an id means the first.
     addresses: BTreeMap<PoolName, HashMap<ServerUrl, BTreeSet<ServerId>>>,

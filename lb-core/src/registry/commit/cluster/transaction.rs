@@ -1,19 +1,19 @@
 //! Writing to a database that others write to: lock it, catch up, and only then decide.
 
-use super::tasks::catch_up;
+use crate::registry::commit::cluster::sync::catch_up;
 use crate::{
     registry::{
         Now, RegistryError, Shared,
-        batch::{Batch, Command, Done, Reply},
+        commands::batch::{Batch, Command, Done, Reply},
+        commit::standalone::{answer, note_outcome, refuse},
         state::State,
-        writer::{answer, note_outcome, refuse},
     },
     store::{Postgres, StoreError, Turn},
 };
 
 type Commands = Vec<(Command, Reply)>;
 
-pub(super) async fn take_turn<'a>(
+pub(crate) async fn take_turn<'a>(
     shared: &Shared,
     database: &'a mut Postgres,
 ) -> Result<Turn<'a>, StoreError> {

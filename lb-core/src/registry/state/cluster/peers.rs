@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     model::{Disagreement, NodeName, NodeState, ServerState},
-    registry::{Now, entry::Entry, state::State},
+    registry::{Now, state::State, state::entry::Entry},
     store::{About, Doubt, Outlook, Peer, Presence},
 };
 
@@ -103,7 +103,7 @@ impl State {
 }
 
 /// `None` if the node spoke before the server last changed.
-pub(super) fn said<'a>(peer: &'a Peer, entry: &Entry) -> Option<Option<&'a Doubt>> {
+pub(crate) fn said<'a>(peer: &'a Peer, entry: &Entry) -> Option<Option<&'a Doubt>> {
     let Presence { outlook, revision, .. } = &peer.presence;
     (*revision >= entry.revision).then(|| outlook.0.get(&entry.record.id).map(Arc::as_ref))
 }

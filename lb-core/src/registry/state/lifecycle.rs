@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{
+use crate::registry::{
     Addresses, Condition, Now, Report, Watch,
-    entry::{Entry, Life},
-    pools::{Haste, PoolState},
     state::State,
+    state::entry::{Entry, Life},
+    state::pools::{Haste, PoolState},
 };
 use crate::{
     model::{
@@ -19,7 +19,7 @@ use crate::{
 
 /// Why a record was written.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Cause {
+pub(crate) enum Cause {
     Registered,
     /// An operator enabled the server, which also gives an evicted one another chance.
     Enabled,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Condition, Now, Watch};
+use crate::registry::{Condition, Now, Watch};
 use crate::{
     balance::Member,
     model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
@@ -12,7 +12,7 @@ use crate::{
     upstream::{Backend, PoolMember, quota::QuotaPeriod},
 };
 
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub record: Arc<ServerRecord>,
     pub backend: Arc<Backend>,
     pub policy: Arc<HealthPolicy>,
@@ -36,7 +36,7 @@ pub(super) struct Entry {
 
 /// A [`Condition`] with its reason.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Life {
+pub(crate) enum Life {
     Pending(String),
     Healthy(String),
     Unhealthy(String),

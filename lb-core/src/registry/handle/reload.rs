@@ -6,9 +6,9 @@ use std::{
     time::Duration,
 };
 
-use super::{
-    Condition, Now, Registry, RegistryError, Watch, fleet, lifecycle::Cause, reconcile::reconcile,
-    state::State,
+use crate::registry::{
+    Condition, Now, Registry, RegistryError, Watch, commit::cluster as fleet, state::State,
+    state::lifecycle::Cause, state::reconcile::reconcile,
 };
 use crate::{
     config::{Config, DeclaredServer, RouteTable},
@@ -101,7 +101,7 @@ impl State {
         specs.map(|spec| (spec.pool.clone(), spec.url.clone())).collect()
     }
 
-    pub(super) fn plan_reload(&self, config: &Config, now: Now) -> Vec<Write> {
+    pub(crate) fn plan_reload(&self, config: &Config, now: Now) -> Vec<Write> {
         let stored = Contents {
             servers: self.catalog.records().map(|record| ((**record).clone(), None)).collect(),
             pools: self.pools.records().cloned().collect(),
@@ -112,7 +112,7 @@ impl State {
     }
 
     /// Takes `writes`, which are on disk by now. Returns the servers that have been told to linger.
-    pub(super) fn reload(
+    pub(crate) fn reload(
         &mut self,
         config: &Config,
         writes: Vec<Write>,

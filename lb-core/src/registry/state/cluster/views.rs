@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::opinions::said;
+use crate::registry::state::cluster::peers::said;
 use crate::{
     model::{
         self, NodeName, NodeState, NodeVerdict, NodeView, ServerId, ServerState, Source, Timestamp,
     },
-    registry::{entry::Entry, state::State},
+    registry::{state::State, state::entry::Entry},
     store::{Doubt, Peer},
 };
 
@@ -28,7 +28,7 @@ impl State {
     }
 
     /// By id.
-    pub(super) fn disputed(&self) -> Vec<&Entry> {
+    pub(crate) fn disputed(&self) -> Vec<&Entry> {
         let live =
             self.fleet.iter().flat_map(|it| &it.peers).filter(|it| it.state == NodeState::Live);
         let mut doubters = HashMap::<&ServerId, usize>::new();

@@ -7,9 +7,9 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use super::adopt::settle;
+use crate::registry::commit::cluster::config::settle;
 use crate::{
-    registry::{Shared, writer::note_outcome},
+    registry::{Shared, commit::standalone::note_outcome},
     store::{Listener, Postgres, Store, StoreError},
 };
 
@@ -48,7 +48,7 @@ async fn keep_up(shared: &Shared, bell: &Notify) {
     }
 }
 
-pub(super) async fn catch_up(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
+pub(crate) async fn catch_up(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
     let news = database.news().await?;
     shared.change(|state, now| state.absorb(news, now));
     Ok(())

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use super::{Now, Registry, RegistryError, pools::PoolState, state::State};
+use crate::registry::{Now, Registry, RegistryError, state::State, state::pools::PoolState};
 use crate::{
     config::{PoolConfig, RouteTable},
     metrics::HistogramTotals,

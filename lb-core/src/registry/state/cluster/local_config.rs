@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use crate::{
     config::{Config, PoolConfig, Route, RouteTable, to_fields},
     model::{ServerEdits, ServerId, Source},
-    registry::reconcile::undeclared,
+    registry::state::reconcile::undeclared,
     store::ServerRecord,
 };
 
@@ -52,7 +52,7 @@ impl OwnFile {
 }
 
 /// Of the pools and routes. Addresses and paths may well differ from node to node.
-pub(super) fn digest(config: &Config) -> String {
+pub(crate) fn digest(config: &Config) -> String {
     let mut hash = Sha256::new().chain_update(json!(config.routes).to_string());
     for (name, pool) in &config.pools {
         let settings = to_fields(&PoolConfig { tls: None, ..pool.clone() });

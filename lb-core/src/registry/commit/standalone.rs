@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use super::{
+use crate::registry::{
     Now, RegistryError, Shared,
-    batch::{Answers, Batch, Command, Reply},
-    fleet,
+    commands::batch::{Answers, Batch, Command, Reply},
+    commit::cluster as fleet,
 };
 use crate::store::{Store, StoreError};
 
@@ -15,7 +15,7 @@ use crate::store::{Store, StoreError};
 const BATCH: usize = 512;
 
 /// Commits whatever has queued up during the previous commit, so a burst costs few disk syncs.
-pub(super) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Command, Reply)>) {
+pub(crate) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Command, Reply)>) {
     let mut stopping = false;
     while !stopping {
         let mut commands = Vec::new();
@@ -40,7 +40,7 @@ pub(super) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Comman
 }
 
 /// Writes `commands` and the registry's own chores in one transaction, and answers the callers.
-pub(super) async fn commit(
+pub(crate) async fn commit(
     shared: &Shared,
     store: &mut Store,
     commands: Vec<(Command, Reply)>,
@@ -63,18 +63,18 @@ pub(super) async fn commit(
     Ok(written?)
 }
 
-pub(super) fn answer(answers: Answers) {
+pub(crate) fn answer(answers: Answers) {
     // A caller that has gone away needs no answer.
     answers.into_iter().for_each(|(reply, answer)| _ = reply.send(answer));
 }
 
-pub(super) fn refuse(commands: Vec<(Command, Reply)>, error: RegistryError) -> RegistryError {
+pub(crate) fn refuse(commands: Vec<(Command, Reply)>, error: RegistryError) -> RegistryError {
     answer(commands.into_iter().map(|(_, reply)| (reply, Err(error.clone()))).collect());
     error
 }
 
 /// Logs when trouble with the database begins, and when it ends.
-pub(super) fn note_outcome(shared: &Shared, trouble: Option<&StoreError>) {
+pub(crate) fn note_outcome(shared: &Shared, trouble: Option<&StoreError>) {
     let before = std::mem::replace(&mut shared.lock().store_trouble, trouble.cloned());
     match (before, trouble) {
         (None, Some(error)) => tracing::error!("{error}"),

@@ -1,18 +1,28 @@
 //! The registry's memory, and the one path by which a server in it changes. No I/O.
 
+pub(super) mod catalog;
+pub(super) mod cluster;
+pub(super) mod entry;
+pub(super) mod events;
+pub(super) mod lifecycle;
+pub(super) mod pools;
+pub(super) mod reconcile;
+pub(super) mod replication;
+pub(super) mod sweep;
+
 use std::{
     collections::{BTreeSet, HashMap},
     sync::Arc,
 };
 
-use super::{
+use crate::registry::{
     Now, Watch,
-    catalog::Catalog,
-    entry::{Entry, Life},
-    events::EventLog,
-    fleet::Fleet,
-    pools::{Haste, PoolState, Pools},
-    sweep::Agenda,
+    state::catalog::Catalog,
+    state::cluster::Fleet,
+    state::entry::{Entry, Life},
+    state::events::EventLog,
+    state::pools::{Haste, PoolState, Pools},
+    state::sweep::Agenda,
 };
 use crate::{
     config::{Config, RouteTable},
@@ -21,7 +31,7 @@ use crate::{
     upstream::{AddressPolicy, Backend, CookieSigner, Snapshot},
 };
 
-pub(super) struct State {
+pub(crate) struct State {
     pub catalog: Catalog,
     pub entries: HashMap<ServerId, Entry>,
     pub pools: Pools,

@@ -4,11 +4,11 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use tokio::sync::oneshot;
 
-use super::{
+use crate::registry::{
     Now, RegistryError,
-    lifecycle::Cause,
-    settings::{NewRoutes, PoolChange, Staged},
+    commands::settings::{NewRoutes, PoolChange, Staged},
     state::State,
+    state::lifecycle::Cause,
 };
 use crate::{
     config::{Route, RouteChange},
@@ -16,7 +16,7 @@ use crate::{
     store::{PoolRecord, ServerRecord, StoreError, Write},
 };
 
-pub(super) enum Command {
+pub(crate) enum Command {
     Register(Box<Registration>),
     /// Refuses an id that is in another pool.
     RegisterInPlace(Box<Registration>),
@@ -29,14 +29,14 @@ pub(super) enum Command {
 
 /// A command's effect, now on disk.
 #[derive(Default)]
-pub(super) struct Done {
+pub(crate) struct Done {
     pub server: Option<ServerView>,
     pub route: Option<Route>,
     pub created: bool,
 }
 
-pub(super) type Reply = oneshot::Sender<Result<Done, RegistryError>>;
-pub(super) type Answers = Vec<(Reply, Result<Done, RegistryError>)>;
+pub(crate) type Reply = oneshot::Sender<Result<Done, RegistryError>>;
+pub(crate) type Answers = Vec<(Reply, Result<Done, RegistryError>)>;
 
 enum Step {
     Put { before: Option<Arc<ServerRecord>>, after: Arc<ServerRecord>, cause: Cause },
@@ -47,7 +47,7 @@ enum Step {
 }
 
 #[derive(Default)]
-pub(super) struct Batch {
+pub(crate) struct Batch {
     pub writes: Vec<Write>,
     steps: Vec<(Step, Option<Reply>)>,
     refused: Answers,

@@ -10,7 +10,7 @@ use crate::{
 /// In memory and on disk alike.
 const EVENTS_KEPT: usize = 5000;
 
-pub(super) struct EventLog {
+pub(crate) struct EventLog {
     /// Copied only if an event comes while someone reads.
     events: Arc<VecDeque<Event>>,
     saved: u64,

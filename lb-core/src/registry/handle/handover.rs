@@ -2,7 +2,9 @@
 
 use std::{collections::HashMap, fs::File};
 
-use super::{Registry, RegistryError, fleet, state::State, writer};
+use crate::registry::{
+    Registry, RegistryError, commit::cluster as fleet, commit::standalone as writer, state::State,
+};
 use crate::{
     model::ServerId,
     store::{Contents, PoolRecord, Write},

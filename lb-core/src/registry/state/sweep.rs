@@ -4,10 +4,10 @@ use std::{collections::BTreeSet, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{
+use crate::registry::{
     Now,
-    entry::{Entry, Life},
     state::State,
+    state::entry::{Entry, Life},
 };
 use crate::{
     model::{BreakerState, EventKind, ServerId, ServerState},
@@ -19,7 +19,7 @@ const EVICTED_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Where there may be something to find, so that servers at rest cost a sweep nothing.
 #[derive(Default)]
-pub(super) struct Agenda {
+pub(crate) struct Agenda {
     /// No lease ends before this.
     first_lapse: Option<Instant>,
     evicted: BTreeSet<ServerId>,

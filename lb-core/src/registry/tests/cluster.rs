@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    super::fleet::{Fleet, OwnFile},
+    super::state::cluster::{Fleet, OwnFile},
     *,
 };
 use crate::{

@@ -3,36 +3,29 @@
 //! Registrations, edits, evictions and leases are the database's, and each node follows it. The
 //! config file and what the probes find are each node's own.
 
-mod absorb;
-mod adopt;
-mod file;
-mod opinions;
-mod tasks;
-mod turn;
-mod views;
+pub(crate) mod local_config;
+pub(crate) mod peers;
+pub(crate) mod views;
 
 use std::sync::Arc;
 
-pub(super) use adopt::{adopt, join};
-pub(super) use file::OwnFile;
-pub(super) use tasks::{follow, report};
-pub(super) use turn::commit;
+pub(crate) use local_config::OwnFile;
 
-use super::state::State;
+use crate::registry::state::State;
 use crate::{
     config::Config,
     model::{Disagreement, Timestamp},
     store::Peer,
 };
 
-pub(super) struct Fleet {
-    file: OwnFile,
+pub(crate) struct Fleet {
+    pub file: OwnFile,
     /// The same file whole, while not all that follows from it has been written.
-    held_back: Option<Arc<Config>>,
+    pub held_back: Option<Arc<Config>>,
     /// Up to which this node knows the database.
-    revision: u64,
+    pub revision: u64,
     /// This node is among them.
-    peers: Vec<Peer>,
+    pub peers: Vec<Peer>,
     heard_at: Timestamp,
     disputed: usize,
     differences: Vec<Disagreement>,
@@ -63,14 +56,14 @@ impl State {
     }
 
     /// Servers of this node's file that may have a lease for the nodes without it.
-    fn declared_and_registered(&self) -> Vec<String> {
+    pub fn declared_and_registered(&self) -> Vec<String> {
         let declared = self.fleet.iter().flat_map(|fleet| fleet.file.declared.keys());
         let both =
             declared.filter(|id| self.catalog.get(id).is_some_and(|it| it.registration.is_some()));
         both.map(ToString::to_string).collect()
     }
 
-    fn set_revision(&mut self, revision: u64) {
+    pub fn set_revision(&mut self, revision: u64) {
         self.fleet.iter_mut().for_each(|fleet| fleet.revision = revision);
     }
 }

@@ -19,7 +19,7 @@ use crate::{
 };
 
 #[derive(Default)]
-pub(super) struct PoolState {
+pub(crate) struct PoolState {
     /// What the file says, if the pool is there or is `default`.
     pub file: Option<PoolConfig>,
     pub record: PoolRecord,
@@ -32,7 +32,7 @@ pub(super) struct PoolState {
     rests_until: Option<Instant>,
 }
 
-pub(super) struct Pools {
+pub(crate) struct Pools {
     pools: BTreeMap<PoolName, PoolState>,
     routes: RouteTable,
     ways: Vec<Arc<CompiledRoute>>,
@@ -45,7 +45,7 @@ pub(super) struct Pools {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Haste {
+pub(crate) enum Haste {
     /// No request goes to a wrong server meanwhile.
     Soon,
     Now,

@@ -5,14 +5,14 @@ use std::{
     sync::Arc,
 };
 
-use super::catalog::Catalog;
+use crate::registry::state::catalog::Catalog;
 use crate::{
     config::{Config, DeclaredServer, PoolConfig},
     model::{ServerEdits, ServerId, Source, Timestamp},
     store::{Contents, CookieKey, PoolRecord, ServerRecord, Write},
 };
 
-pub(super) struct Plan {
+pub(crate) struct Plan {
     pub writes: Vec<Write>,
     /// The file's servers, as they are stored afterwards.
     pub declared: HashMap<ServerId, Arc<ServerRecord>>,
@@ -31,7 +31,7 @@ impl Plan {
 
 /// After its writes the store holds exactly the declared servers that `config` has, and no edit to
 /// a field whose value in the file has changed since.
-pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> Plan {
+pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> Plan {
     let mut catalog = Catalog::default();
     for (record, _) in &stored.servers {
         catalog.set(&record.id, Some(Arc::new(record.clone())));
@@ -86,7 +86,7 @@ pub(super) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
 }
 
 /// What becomes of a server that the file does not have, if it came from a file.
-pub(super) fn withdrawal(record: &ServerRecord) -> Option<Write> {
+pub(crate) fn withdrawal(record: &ServerRecord) -> Option<Write> {
     (record.source == Source::Config).then(|| match undeclared(record.clone()) {
         Some(registered) => Write::PutServer(registered.into()),
         None => Write::DeleteServer(record.id.clone()),
@@ -94,7 +94,7 @@ pub(super) fn withdrawal(record: &ServerRecord) -> Option<Write> {
 }
 
 /// A record without all that came from a file. Nothing is left unless the server has registered.
-pub(super) fn undeclared(mut record: ServerRecord) -> Option<ServerRecord> {
+pub(crate) fn undeclared(mut record: ServerRecord) -> Option<ServerRecord> {
     if record.source == Source::Config {
         record.spec = record.registration.take()?;
         (record.source, record.drain) = (Source::Registered, false);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use sqlx::{ConnectOptions, Error, Executor, PgConnection, postgres::PgConnectOptions};
 use tokio::time::{Instant, timeout};
 
-use super::{read, trouble::explain};
+use super::{error::explain, read};
 use crate::{
     config::PostgresUrl,
     store::{CookieKey, StoreError},

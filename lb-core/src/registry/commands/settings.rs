@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Now, RegistryError, pools::PoolState, state::State};
+use crate::registry::{Now, RegistryError, state::State, state::pools::PoolState};
 use crate::{
     config::{Fields, MAX_POOLS, PoolEdits, Route, RouteChange, RouteTable},
     model::{EventKind, PoolName},
@@ -21,13 +21,13 @@ pub enum PoolChange {
 
 /// What one batch has accepted so far, so that each change in it sees those before.
 #[derive(Default)]
-pub(super) struct Staged {
+pub(crate) struct Staged {
     pools: BTreeMap<PoolName, PoolRecord>,
     routes: Option<RouteTable>,
 }
 
 /// The routes after a change.
-pub(super) struct NewRoutes {
+pub(crate) struct NewRoutes {
     pub table: RouteTable,
     /// The one that was added or replaced, and whether it is new.
     pub route: Option<(Route, bool)>,

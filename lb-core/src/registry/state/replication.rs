@@ -4,7 +4,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use crate::{
     model::{ServerId, ServerState, Source},
-    registry::{Now, entry::Life, lifecycle::Cause, state::State},
+    registry::{Now, state::State, state::entry::Life, state::lifecycle::Cause},
     store::{News, PoolRecord, Settings, SharedServer},
 };
 

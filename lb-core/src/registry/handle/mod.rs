@@ -1,0 +1,3 @@
+pub(super) mod handover;
+pub(super) mod reload;
+pub(super) mod views;
