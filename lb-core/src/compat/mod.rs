@@ -11,6 +11,8 @@ pub mod balance;
 #[cfg(feature = "server")]
 pub mod config;
 #[cfg(feature = "server")]
+pub mod health;
+#[cfg(feature = "server")]
 mod metrics;
 pub mod model;
 #[cfg(feature = "server")]

@@ -2,16 +2,16 @@
 
 use tokio::time::sleep;
 
-use crate::{net::Resolver, registry::Watch};
+use crate::{net::Resolver, registry::ProbeTarget};
 
 /// Never returns.
-pub(super) async fn refresh_addresses(resolver: &Resolver, watch: &Watch) {
-    let backend = &watch.backend;
+pub(super) async fn refresh_addresses(resolver: &Resolver, target: &ProbeTarget) {
+    let backend = &target.backend;
     while backend.url().socket_addr().is_none() {
         let found = resolver.resolve(backend.url()).await;
         // A server that failed at its old address need not wait out its backoff at a new one.
         if backend.set_addresses(found) && !backend.is_usable() {
-            watch.nudge.notify_one();
+            target.probe_now.notify_one();
         }
         sleep(resolver.interval()).await;
     }

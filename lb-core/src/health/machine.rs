@@ -1,4 +1,4 @@
-//! One server's health: probe results in, a condition and the time to the next probe out.
+//! One server's health: probe results in, a status and the time to the next probe out.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use rand::{Rng, RngExt};
 
 use crate::{
     model::{HealthPolicy, ProbeKind},
-    registry::{Condition, Report},
+    registry::{HealthStatus, Report},
 };
 
 /// The result of one probe.
@@ -20,7 +20,7 @@ pub enum Probe {
 
 #[derive(Clone, Debug)]
 pub struct Health {
-    condition: Condition,
+    status: HealthStatus,
     evictable: bool,
     /// Passes in a row.
     passes: u32,
@@ -28,16 +28,16 @@ pub struct Health {
     failures: u32,
     /// False until a probe's time has been chosen at random, which keeps servers that were
     /// first probed together from staying together.
-    phased: bool,
+    is_staggered: bool,
 }
 
 impl Health {
-    pub fn new(condition: Condition, evictable: bool) -> Self {
-        Self { condition, evictable, passes: 0, failures: 0, phased: false }
+    pub fn new(status: HealthStatus, evictable: bool) -> Self {
+        Self { status, evictable, passes: 0, failures: 0, is_staggered: false }
     }
 
-    pub fn condition(&self) -> Condition {
-        self.condition
+    pub fn status(&self) -> HealthStatus {
+        self.status
     }
 
     /// Applies one probe result and says when to probe next.
@@ -60,29 +60,29 @@ impl Health {
         policy: &HealthPolicy,
         rng: &mut impl Rng,
     ) -> Report {
-        if self.condition == Condition::Healthy {
-            self.enter(Condition::Unhealthy);
+        if self.status == HealthStatus::Healthy {
+            self.enter(HealthStatus::Unhealthy);
         }
         self.report(Some(reason), policy, rng)
     }
 
-    fn enter(&mut self, condition: Condition) {
-        *self = Self::new(condition, self.evictable);
+    fn enter(&mut self, status: HealthStatus) {
+        *self = Self::new(status, self.evictable);
     }
 
     fn pass(&mut self, policy: &HealthPolicy) -> Option<String> {
         self.passes = self.passes.saturating_add(1);
-        let reason = match self.condition {
-            Condition::Healthy => {
+        let reason = match self.status {
+            HealthStatus::Healthy => {
                 self.failures = 0;
                 return None;
             }
-            Condition::Pending => "passed a probe".to_owned(),
+            HealthStatus::Pending => "passed a probe".to_owned(),
             _ if self.passes < policy.healthy_after => return None,
             _ if self.passes == 1 => "passed a probe".to_owned(),
             _ => format!("passed {} probes in a row", self.passes),
         };
-        self.enter(Condition::Healthy);
+        self.enter(HealthStatus::Healthy);
         Some(reason)
     }
 
@@ -90,17 +90,17 @@ impl Health {
         self.passes = 0;
         self.failures = self.failures.saturating_add(1);
         let can_evict = self.can_evict(policy);
-        match self.condition {
-            Condition::Healthy if self.failures >= policy.unhealthy_after => {
-                self.enter(Condition::Unhealthy);
+        match self.status {
+            HealthStatus::Healthy if self.failures >= policy.unhealthy_after => {
+                self.enter(HealthStatus::Unhealthy);
             }
-            Condition::Pending if !can_evict && self.failures >= policy.unhealthy_after => {
-                self.condition = Condition::Unhealthy;
+            HealthStatus::Pending if !can_evict && self.failures >= policy.unhealthy_after => {
+                self.status = HealthStatus::Unhealthy;
             }
-            Condition::Pending | Condition::Unhealthy
+            HealthStatus::Pending | HealthStatus::Unhealthy
                 if can_evict && self.failures >= policy.evict_after =>
             {
-                self.condition = Condition::Evicted;
+                self.status = HealthStatus::Evicted;
             }
             _ => {}
         }
@@ -116,10 +116,10 @@ impl Health {
         policy: &HealthPolicy,
         rng: &mut impl Rng,
     ) -> Report {
-        let is_out = matches!(self.condition, Condition::Pending | Condition::Unhealthy);
-        let is_recovering = self.condition != Condition::Healthy && self.passes > 0;
+        let is_out = matches!(self.status, HealthStatus::Pending | HealthStatus::Unhealthy);
+        let is_recovering = self.status != HealthStatus::Healthy && self.passes > 0;
         Report {
-            condition: self.condition,
+            condition: self.status,
             reason,
             failures: self.failures,
             failures_left: (is_out && self.can_evict(policy))
@@ -130,16 +130,16 @@ impl Health {
     }
 
     fn next_probe(&mut self, policy: &HealthPolicy, rng: &mut impl Rng) -> Duration {
-        let doublings = match self.condition {
-            Condition::Healthy if !std::mem::replace(&mut self.phased, true) => {
+        let doublings = match self.status {
+            HealthStatus::Healthy if !std::mem::replace(&mut self.is_staggered, true) => {
                 return policy.interval.mul_f64(rng.random_range(0.1..=1.0));
             }
-            Condition::Healthy => return policy.interval.mul_f64(rng.random_range(0.9..=1.1)),
+            HealthStatus::Healthy => return policy.interval.mul_f64(rng.random_range(0.9..=1.1)),
             // It has begun to pass, so there is no more reason to back off.
             _ if self.passes > 0 => 0,
-            Condition::Pending => self.failures.saturating_sub(1),
-            Condition::Unhealthy => self.failures,
-            Condition::Evicted => u32::MAX,
+            HealthStatus::Pending => self.failures.saturating_sub(1),
+            HealthStatus::Unhealthy => self.failures,
+            HealthStatus::Evicted => u32::MAX,
         };
         let full = policy.backoff.initial.saturating_mul(2_u32.saturating_pow(doublings));
         // Jitter only shortens, so `max` is a true ceiling.

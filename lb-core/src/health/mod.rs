@@ -10,8 +10,10 @@ mod probe;
 mod prober;
 
 pub use machine::{Health, Probe};
-pub use preflight::vet;
+pub use preflight::preflight;
 pub use prober::watch_servers;
+
+pub use crate::compat::health::*;
 
 #[cfg(test)]
 mod tests;

@@ -13,32 +13,32 @@ use crate::{
     registry::{Addresses, Registry},
 };
 
-const MOST_AT_ONCE: usize = 256;
-const WITHIN: Duration = Duration::from_secs(5);
+const MAX_CONCURRENT_PROBES: usize = 256;
+const PREFLIGHT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Those of the servers in `config` that are new to `registry`, and pass a probe now.
-pub async fn vet(registry: &Registry, resolver: &Resolver, config: &Config) -> Addresses {
-    let (mut proven, mut probes) = (Addresses::new(), JoinSet::new());
-    let mut waiting = registry.newcomers(config).into_iter();
+pub async fn preflight(registry: &Registry, resolver: &Resolver, config: &Config) -> Addresses {
+    let (mut passed, mut probes) = (Addresses::new(), JoinSet::new());
+    let mut waiting = registry.preflight_targets(config).into_iter();
     let probe_all = async {
         loop {
-            for (pool, watch) in waiting.by_ref().take(MOST_AT_ONCE - probes.len()) {
+            for (pool, target) in waiting.by_ref().take(MAX_CONCURRENT_PROBES - probes.len()) {
                 let resolver = resolver.clone();
                 probes.spawn(async move {
-                    let is_probed = watch.policy.load().kind != ProbeKind::Off;
+                    let is_probed = target.policy.load().kind != ProbeKind::Off;
                     let passed = is_probed
                         && tokio::select! {
-                            () = refresh_addresses(&resolver, &watch) => false,
-                            result = probe(&watch) => result == Probe::Pass,
+                            () = refresh_addresses(&resolver, &target) => false,
+                            result = probe(&target) => result == Probe::Pass,
                         };
-                    passed.then(|| (pool, watch.backend.url().clone()))
+                    passed.then(|| (pool, target.backend.url().clone()))
                 });
             }
             let Some(probed) = probes.join_next().await else { return };
-            proven.extend(probed.ok().flatten());
+            passed.extend(probed.ok().flatten());
         }
     };
     // The rest start as pending.
-    let _ = timeout(WITHIN, probe_all).await;
-    proven
+    let _ = timeout(PREFLIGHT_TIMEOUT, probe_all).await;
+    passed
 }

@@ -12,95 +12,98 @@ use super::{Health, Probe, dns::refresh_addresses, probe::probe};
 use crate::{
     model::ProbeKind,
     net::Resolver,
-    registry::{Condition, Registry, Report, Watch},
+    registry::{HealthStatus, ProbeTarget, Registry, Report},
 };
 
 /// The gap between first probes that fall due together, as after a restart: 10,000 take 2 s.
-const STAGGER: Duration = Duration::from_micros(200);
+const FIRST_PROBE_SPACING: Duration = Duration::from_micros(200);
 /// The least time from a probe to one that a registration prompts.
-const NUDGE_GAP: Duration = Duration::from_millis(250);
+const MIN_EXTRA_PROBE_GAP: Duration = Duration::from_millis(250);
 /// Healthy servers are probed on beats, of which an interval has this many. Probes that go out
 /// together share their wake-ups, and cost far less than each would alone.
-const BEATS: u32 = 200;
+const TICKS_PER_INTERVAL: u32 = 200;
 
 /// Probes the registry's servers and looks up their host names, until the registry stops.
 pub async fn watch_servers(registry: Registry, resolver: Resolver) {
-    let (mut tasks, first_beat) = (JoinSet::new(), Instant::now());
-    while let Some(watches) = registry.next_watches().await {
+    let (mut tasks, first_tick) = (JoinSet::new(), Instant::now());
+    while let Some(targets) = registry.next_probe_targets().await {
         while tasks.try_join_next().is_some() {}
         let now = Instant::now();
-        for (place, watch) in (0..).zip(watches) {
+        for (index, target) in (0..).zip(targets) {
             let (registry, resolver) = (registry.clone(), resolver.clone());
             tasks.spawn(async move {
                 let mut was_healthy = false;
                 let report = |report: Report| {
-                    let is_healthy = report.condition == Condition::Healthy;
+                    let is_healthy = report.condition == HealthStatus::Healthy;
                     // Nearly every report says that all is still well, which the registry need not hear.
                     if !(std::mem::replace(&mut was_healthy, is_healthy) && is_healthy) {
-                        registry.report(&watch, report);
+                        registry.report_probe(&target, report);
                     }
                 };
-                let times = Times { first_probe: now + STAGGER * place, first_beat };
+                let schedule =
+                    Schedule { first_probe: now + FIRST_PROBE_SPACING * index, first_tick };
                 let rng = rand::make_rng::<rand::rngs::SmallRng>();
                 tokio::select! {
-                    () = watch.ended.cancelled() => {}
-                    () = refresh_addresses(&resolver, &watch) => {}
-                    () = follow(&watch, times, || logged_probe(&watch), report, rng) => {}
+                    () = target.ended.cancelled() => {}
+                    () = refresh_addresses(&resolver, &target) => {}
+                    () = probe_loop(&target, schedule, || logged_probe(&target), report, rng) => {}
                 }
             });
         }
     }
 }
 
-async fn logged_probe(watch: &Watch) -> Probe {
+async fn logged_probe(target: &ProbeTarget) -> Probe {
     let began = Instant::now();
-    let result = probe(watch).await;
+    let result = probe(target).await;
     let failure = match &result {
         Probe::Pass => None,
         Probe::Fail(reason) => Some(reason.as_str()),
         Probe::NotSent => return result,
     };
-    watch.backend.probe_log.record(SystemTime::now().into(), failure, began.elapsed());
+    target.backend.probe_log.record(SystemTime::now().into(), failure, began.elapsed());
     result
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Times {
+pub(super) struct Schedule {
     pub first_probe: Instant,
     /// The same for all servers.
-    pub first_beat: Instant,
+    pub first_tick: Instant,
 }
 
-impl Times {
+impl Schedule {
     /// The last beat that is not after `due`.
-    fn beat_before(self, due: Instant, interval: Duration) -> Instant {
-        let late = (due - self.first_beat).as_nanos().checked_rem((interval / BEATS).as_nanos());
+    fn tick_before(self, due: Instant, interval: Duration) -> Instant {
+        let late = (due - self.first_tick)
+            .as_nanos()
+            .checked_rem((interval / TICKS_PER_INTERVAL).as_nanos());
         due - Duration::from_nanos(late.unwrap_or(0) as u64)
     }
 }
 
 /// Follows one server until dropped.
-pub(super) async fn follow<F: Future<Output = Probe>>(
-    watch: &Watch,
-    times: Times,
+pub(super) async fn probe_loop<F: Future<Output = Probe>>(
+    target: &ProbeTarget,
+    schedule: Schedule,
     send: impl Fn() -> F,
     mut report: impl FnMut(Report),
     mut rng: impl Rng,
 ) {
-    let mut health = Health::new(watch.condition, watch.evictable);
-    let (mut due, mut rested) = (times.first_probe, times.first_probe);
+    let mut health = Health::new(target.status, target.evictable);
+    let (mut due, mut extra_probe_at) = (schedule.first_probe, schedule.first_probe);
     loop {
-        let policy = &*watch.policy.load_full();
-        let is_healthy = health.condition() == Condition::Healthy;
+        let policy = &*target.policy.load_full();
+        let is_healthy = health.status() == HealthStatus::Healthy;
         let next_probe = async {
             tokio::select! {
                 biased;
                 () = sleep_until(due) => (send().await, true),
-                () = nudged(watch, rested), if !is_healthy => (send().await, false),
+                () = probe_requested(target, extra_probe_at), if !is_healthy => (send().await, false),
             }
         };
         let outcome = tokio::select! {
-            reason = watch.backend.wait_unreachable(), if is_healthy => {
+            reason = target.backend.wait_unreachable(), if is_healthy => {
                 Some(health.connect_failed(reason, policy, &mut rng))
             }
             (probe, was_due) = next_probe, if !is_healthy || policy.kind != ProbeKind::Off => {
@@ -108,18 +111,18 @@ pub(super) async fn follow<F: Future<Output = Probe>>(
                 (was_due || probe == Probe::Pass).then(|| health.observe(probe, policy, &mut rng))
             }
         };
-        rested = Instant::now() + NUDGE_GAP;
+        extra_probe_at = Instant::now() + MIN_EXTRA_PROBE_GAP;
         if let Some(outcome) = outcome {
             due = Instant::now() + outcome.next_probe;
-            if outcome.condition == Condition::Healthy {
-                due = times.beat_before(due, policy.interval);
+            if outcome.condition == HealthStatus::Healthy {
+                due = schedule.tick_before(due, policy.interval);
             }
             report(outcome);
         }
     }
 }
 
-async fn nudged(watch: &Watch, not_before: Instant) {
-    watch.nudge.notified().await;
+async fn probe_requested(target: &ProbeTarget, not_before: Instant) {
+    target.probe_now.notified().await;
     sleep_until(not_before).await;
 }

@@ -7,19 +7,19 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Health, Probe,
-    prober::{Times, follow},
+    prober::{Schedule, probe_loop},
 };
 use crate::{
     model::{HealthPolicy, ProbeKind},
     registry::{
-        Condition::{self, *},
-        Report, Watch,
+        HealthStatus::{self, *},
+        ProbeTarget, Report,
     },
     upstream::Backend,
 };
 
-fn watch(condition: Condition) -> Watch {
-    Watch {
+fn target(status: HealthStatus) -> ProbeTarget {
+    ProbeTarget {
         backend: Backend::new(
             "a".parse().unwrap(),
             "a".parse().unwrap(),
@@ -27,16 +27,20 @@ fn watch(condition: Condition) -> Watch {
             crate::upstream::AddressPolicy::new(&Default::default()),
         ),
         policy: Arc::default(),
-        condition,
+        status,
         evictable: true,
         ended: Default::default(),
-        nudge: Default::default(),
+        probe_now: Default::default(),
     }
 }
 
-/// Follows `watch` for `seconds`, while `is_up(second)` decides each probe. Returns the reports
+/// Follows `target` for `seconds`, while `is_up(second)` decides each probe. Returns the reports
 /// with their times.
-async fn live(watch: &Watch, seconds: u64, is_up: impl Fn(f64) -> bool) -> Vec<(f64, Report)> {
+async fn simulate(
+    target: &ProbeTarget,
+    seconds: u64,
+    is_up: impl Fn(f64) -> bool,
+) -> Vec<(f64, Report)> {
     let start = Instant::now();
     let reports = RefCell::new(Vec::new());
     let send = || async {
@@ -44,18 +48,18 @@ async fn live(watch: &Watch, seconds: u64, is_up: impl Fn(f64) -> bool) -> Vec<(
         if is_up { Probe::Pass } else { Probe::Fail("status 500".into()) }
     };
     let report = |report| reports.borrow_mut().push((start.elapsed().as_secs_f64(), report));
-    let times = Times { first_probe: start, first_beat: start };
-    let work = follow(watch, times, send, report, SmallRng::seed_from_u64(7));
+    let schedule = Schedule { first_probe: start, first_tick: start };
+    let work = probe_loop(target, schedule, send, report, SmallRng::seed_from_u64(7));
     timeout(Duration::from_secs(seconds), work).await.unwrap_err();
     reports.into_inner()
 }
 
-fn conditions(reports: &[(f64, Report)]) -> Vec<Condition> {
+fn statuses(reports: &[(f64, Report)]) -> Vec<HealthStatus> {
     reports.iter().map(|(_, report)| report.condition).collect()
 }
 
-fn first(reports: &[(f64, Report)], condition: Condition) -> usize {
-    reports.iter().position(|(_, report)| report.condition == condition).unwrap()
+fn first(reports: &[(f64, Report)], status: HealthStatus) -> usize {
+    reports.iter().position(|(_, report)| report.condition == status).unwrap()
 }
 
 /// Checks the gaps between reports against their lengths before jitter.
@@ -69,21 +73,21 @@ fn assert_gaps(reports: &[(f64, Report)], full: &[f64]) {
 
 #[tokio::test(start_paused = true)]
 async fn a_new_server_is_probed_at_once_and_one_pass_admits_it() {
-    let reports = live(&watch(Pending), 60, |_| true).await;
+    let reports = simulate(&target(Pending), 60, |_| true).await;
     assert_eq!((reports[0].0, reports[0].1.condition), (0.0, Healthy));
     assert!((29..=32).contains(&reports.len()), "{} probes in a minute", reports.len());
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_healthy_server_is_probed_on_the_beat() {
-    let reports = live(&watch(Pending), 60, |_| true).await;
+async fn a_healthy_server_is_probed_on_a_shared_tick() {
+    let reports = simulate(&target(Pending), 60, |_| true).await;
     let millis = Vec::from_iter(reports.iter().map(|(at, _)| (at * 1000.0).round() as u64));
     assert!(millis.len() > 20 && millis.iter().all(|at| at % 10 == 0), "{millis:?}");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_server_that_dies_turns_unhealthy_backs_off_and_is_evicted() {
-    let reports = live(&watch(Pending), 200, |second| second < 10.0).await;
+    let reports = simulate(&target(Pending), 200, |second| second < 10.0).await;
     let unhealthy = first(&reports, Unhealthy);
     let failed_while_healthy = reports[..unhealthy].iter().filter(|(at, _)| *at >= 10.0).count();
     assert_eq!(failed_while_healthy, 1);
@@ -97,16 +101,16 @@ async fn a_server_that_dies_turns_unhealthy_backs_off_and_is_evicted() {
 
 #[tokio::test(start_paused = true)]
 async fn a_server_that_never_passes_stays_pending_until_evicted() {
-    let reports = live(&watch(Pending), 40, |_| false).await;
-    assert_eq!(conditions(&reports), [Pending, Pending, Pending, Pending, Pending, Evicted]);
+    let reports = simulate(&target(Pending), 40, |_| false).await;
+    assert_eq!(statuses(&reports), [Pending, Pending, Pending, Pending, Pending, Evicted]);
     assert_gaps(&reports, &[1.0, 2.0, 4.0, 8.0, 16.0]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn two_passes_bring_a_server_back_from_unhealthy_or_an_outage() {
-    for condition in [Unhealthy, Evicted] {
-        let reports = live(&watch(condition), 40, |second| second > 0.0).await;
-        assert_eq!(conditions(&reports[..3]), [condition, condition, Healthy]);
+    for status in [Unhealthy, Evicted] {
+        let reports = simulate(&target(status), 40, |second| second > 0.0).await;
+        assert_eq!(statuses(&reports[..3]), [status, status, Healthy]);
         assert_eq!(reports[1].1.passes_left, Some(1));
         assert_gaps(&reports[1..], &[1.0]);
         assert_eq!(reports[2].1.reason.as_deref(), Some("passed 2 probes in a row"));
@@ -115,36 +119,37 @@ async fn two_passes_bring_a_server_back_from_unhealthy_or_an_outage() {
 
 #[tokio::test(start_paused = true)]
 async fn a_server_from_the_file_is_never_evicted() {
-    let reports = live(&Watch { evictable: false, ..watch(Pending) }, 3600, |_| false).await;
-    assert!(conditions(&reports[1..]).iter().all(|&condition| condition == Unhealthy));
+    let reports =
+        simulate(&ProbeTarget { evictable: false, ..target(Pending) }, 3600, |_| false).await;
+    assert!(statuses(&reports[1..]).iter().all(|&status| status == Unhealthy));
     assert_gaps(&reports[5..], &[30.0; 100]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_refused_request_starts_the_backoff_even_with_checks_off() {
     let policy = Arc::new(HealthPolicy { kind: ProbeKind::Off, ..HealthPolicy::default() });
-    let watch = Watch { policy: Arc::new(policy.into()), ..watch(Healthy) };
+    let target = ProbeTarget { policy: Arc::new(policy.into()), ..target(Healthy) };
     let refuse = async {
         sleep(Duration::from_secs(100)).await;
-        watch.backend.mark_unreachable("connection refused".into());
+        target.backend.mark_unreachable("connection refused".into());
     };
-    let (reports, ()) = tokio::join!(live(&watch, 400, |_| false), refuse);
+    let (reports, ()) = tokio::join!(simulate(&target, 400, |_| false), refuse);
     assert_eq!((reports[0].0, reports[0].1.reason.as_deref()), (100.0, Some("connection refused")));
-    assert!(conditions(&reports).iter().all(|&condition| condition == Unhealthy));
+    assert!(statuses(&reports).iter().all(|&status| status == Unhealthy));
     assert_gaps(&reports, &[1.0, 2.0, 4.0]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn heartbeats_speed_up_a_return_and_never_an_eviction() {
     let with_heartbeats = async |up_from: f64| {
-        let watch = watch(Unhealthy);
-        let beat = async {
+        let target = target(Unhealthy);
+        let heartbeats = async {
             for _ in 0..1000 {
                 sleep(Duration::from_millis(100)).await;
-                watch.nudge.notify_one();
+                target.probe_now.notify_one();
             }
         };
-        tokio::join!(live(&watch, 100, |second| second >= up_from), beat).0
+        tokio::join!(simulate(&target, 100, |second| second >= up_from), heartbeats).0
     };
     let returning = with_heartbeats(40.0).await;
     assert!(returning[first(&returning, Healthy)].0 < 41.0);

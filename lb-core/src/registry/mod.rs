@@ -4,7 +4,7 @@
 //! takes effect at once and is saved afterwards, so a stuck database never keeps a dead server in
 //! rotation. Proxy workers see only [`Snapshot`]s and never take the registry's lock.
 //!
-//! With PostgreSQL each node has a registry of its own, and `fleet` keeps them alike.
+//! With PostgreSQL each node has a registry of its own, and `cluster` keeps them alike.
 
 mod commands;
 mod commit;
@@ -20,13 +20,13 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use commands::batch::{Command, Done, Reply};
+use commands::batch::{Command, Outcome, Responder};
 pub use commands::settings::PoolChange;
-use commit::{cluster as fleet, standalone as writer};
+use commit::{cluster, standalone as writer};
 pub use error::RegistryError;
 pub use handle::reload::Addresses;
 pub use handle::views::PoolTotals;
-pub use probe_target::{Condition, Report, Watch};
+pub use probe_target::{HealthStatus, ProbeTarget, Report};
 use state::{State, reconcile};
 use tasks as timers;
 use tokio::{
@@ -46,13 +46,13 @@ use crate::{
 };
 
 /// Callers past this many wait their turn before they are queued.
-const QUEUE: usize = 1024;
+const MAX_QUEUED_COMMANDS: usize = 1024;
 
 /// A cheap handle on the registry.
 #[derive(Clone)]
 pub struct Registry {
     shared: Arc<Shared>,
-    commands: mpsc::Sender<(Command, Reply)>,
+    commands: mpsc::Sender<(Command, Responder)>,
     tasks: TaskTracker,
 }
 
@@ -69,7 +69,7 @@ impl Registry {
     pub async fn start(mut store: Store, config: &Config) -> Result<Self, StoreError> {
         let listener = store.shared().map(|database| database.listener());
         let state = match store.shared() {
-            Some(database) => fleet::join(database, config).await?,
+            Some(database) => cluster::join(database, config).await?,
             None => load_alone(&mut store, config).await?,
         };
         let shared = Arc::new(Shared {
@@ -77,19 +77,19 @@ impl Registry {
             store: Some(store).into(),
             snapshot: Arc::default(),
             latest_event: latest::Sender::new(0),
-            watches: Notify::new(),
-            chores: Notify::new(),
-            put_off: Notify::new(),
+            targets: Notify::new(),
+            pending_writes: Notify::new(),
+            deferred_rebuild: Notify::new(),
             stop: CancellationToken::new(),
         });
         shared.change(|_, _| {});
-        let (commands, queue) = mpsc::channel(QUEUE);
+        let (commands, queue) = mpsc::channel(MAX_QUEUED_COMMANDS);
         let tasks = TaskTracker::new();
         tasks.spawn(writer::write(shared.clone(), queue));
         tasks.spawn(timers::sweep(shared.clone()));
-        tasks.spawn(timers::publish_put_off(shared.clone()));
+        tasks.spawn(timers::publish_deferred(shared.clone()));
         if let Some(listener) = listener {
-            tasks.spawn(fleet::follow(shared.clone(), listener));
+            tasks.spawn(cluster::follow(shared.clone(), listener));
         }
         tasks.close();
         Ok(Self { shared, commands, tasks })
@@ -123,14 +123,17 @@ impl Registry {
         }
         // So that leases live on while the database is busy. A shared one has to be asked.
         let renew = |state: &mut State, now| {
-            let known = state.unchanged_by(&registration).filter(|_| state.fleet.is_none())?;
+            let known = state.unchanged_by(&registration).filter(|_| state.cluster.is_none())?;
             state.renew(&known.id, now)
         };
         if let Some(server) = self.shared.change(renew) {
             return Ok(Registered { server, created: false });
         }
-        let done = self.submit(command(Box::new(registration))).await?;
-        Ok(Registered { server: done.server.ok_or(RegistryError::Stopped)?, created: done.created })
+        let outcome = self.submit(command(Box::new(registration))).await?;
+        Ok(Registered {
+            server: outcome.server.ok_or(RegistryError::Stopped)?,
+            created: outcome.created,
+        })
     }
 
     /// Sends a server nothing new, until it registers again or is enabled. It is written only for
@@ -144,7 +147,7 @@ impl Registry {
     }
 
     /// Records something that has happened to the balancer as a whole.
-    pub fn announce(&self, kind: EventKind) {
+    pub fn emit_event(&self, kind: EventKind) {
         self.shared.change(|state, now| state.events.record(now.wall, &PoolName::default(), kind));
     }
 
@@ -153,8 +156,8 @@ impl Registry {
         id: &ServerId,
         patch: ServerPatch,
     ) -> Result<ServerView, RegistryError> {
-        let done = self.submit(Command::Edit(id.clone(), patch)).await?;
-        done.server.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
+        let outcome = self.submit(Command::Edit(id.clone(), patch)).await?;
+        outcome.server.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
     }
 
     /// Requests in flight to the server still finish.
@@ -168,7 +171,7 @@ impl Registry {
         name: &PoolName,
         change: PoolChange,
     ) -> Result<bool, RegistryError> {
-        self.submit(Command::Pool(name.clone(), change)).await.map(|done| done.created)
+        self.submit(Command::Pool(name.clone(), change)).await.map(|outcome| outcome.created)
     }
 
     /// Returns the route that was added or replaced, if one was, and whether it is new.
@@ -176,14 +179,14 @@ impl Registry {
         &self,
         change: RouteChange,
     ) -> Result<Option<(Route, bool)>, RegistryError> {
-        let done = self.submit(Command::Routes(change)).await?;
-        Ok(done.route.map(|route| (route, done.created)))
+        let outcome = self.submit(Command::Routes(change)).await?;
+        Ok(outcome.route.map(|route| (route, outcome.created)))
     }
 
-    async fn submit(&self, command: Command) -> Result<Done, RegistryError> {
-        let (reply, answer) = oneshot::channel();
-        self.commands.send((command, reply)).await.map_err(|_| RegistryError::Stopped)?;
-        answer.await.map_err(|_| RegistryError::Stopped)?
+    async fn submit(&self, command: Command) -> Result<Outcome, RegistryError> {
+        let (responder, respond) = oneshot::channel();
+        self.commands.send((command, responder)).await.map_err(|_| RegistryError::Stopped)?;
+        respond.await.map_err(|_| RegistryError::Stopped)?
     }
 
     /// Follows the `seq` of the latest event.
@@ -196,20 +199,20 @@ impl Registry {
     }
 
     /// Waits for servers that need probing. `None` means that the registry has stopped.
-    pub async fn next_watches(&self) -> Option<Vec<Watch>> {
-        self.shared.stop.run_until_cancelled(self.shared.watches.notified()).await?;
-        Some(self.shared.lock().take_watches())
+    pub async fn next_probe_targets(&self) -> Option<Vec<ProbeTarget>> {
+        self.shared.stop.run_until_cancelled(self.shared.targets.notified()).await?;
+        Some(self.shared.lock().take_probe_targets())
     }
 
-    pub fn report(&self, watch: &Watch, report: Report) {
-        self.shared.change(|state, now| state.report(watch, report, now));
+    pub fn report_probe(&self, target: &ProbeTarget, report: Report) {
+        self.shared.change(|state, now| state.report_probe(target, report, now));
     }
 }
 
 async fn load_alone(store: &mut Store, config: &Config) -> Result<State, StoreError> {
     let stored = store.load().await?;
     let mut plan = reconcile::reconcile(&stored, config, Now::read().wall);
-    let key = plan.settle_key(&stored);
+    let key = plan.ensure_cookie_key(&stored);
     store.commit(&plan.writes).await?;
     for write in &plan.writes {
         if let Write::DeleteServer(id) = write {
@@ -225,10 +228,10 @@ struct Shared {
     store: tokio::sync::Mutex<Option<Store>>,
     snapshot: Arc<ArcSwap<upstream::Snapshot>>,
     latest_event: latest::Sender<u64>,
-    watches: Notify,
-    chores: Notify,
+    targets: Notify,
+    pending_writes: Notify,
     /// A pool has changed, and its snapshot is not due yet.
-    put_off: Notify,
+    deferred_rebuild: Notify,
     stop: CancellationToken,
 }
 
@@ -246,10 +249,10 @@ impl Shared {
             self.snapshot.store(Arc::new(snapshot));
         }
         if state.pools.next_rebuild().is_some() {
-            self.put_off.notify_one();
+            self.deferred_rebuild.notify_one();
         }
-        if !state.unwatched.is_empty() {
-            self.watches.notify_one();
+        if !state.awaiting_prober.is_empty() {
+            self.targets.notify_one();
         }
         let seq = state.events.latest();
         self.latest_event.send_if_modified(|seen| std::mem::replace(seen, seq) != seq);

@@ -10,7 +10,7 @@ use crate::{model::HealthPolicy, upstream::Backend};
 
 /// What the probes say of a server. Draining is the operator's word, and not part of this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Condition {
+pub enum HealthStatus {
     Pending,
     Healthy,
     Unhealthy,
@@ -19,34 +19,35 @@ pub enum Condition {
 
 /// An order to probe one server, until `ended`.
 #[derive(Clone, Debug)]
-pub struct Watch {
+#[non_exhaustive]
+pub struct ProbeTarget {
     pub backend: Arc<Backend>,
     /// What a probe sends and expects can change during a watch. Its kind and timing cannot.
     pub policy: Arc<ArcSwap<HealthPolicy>>,
-    pub condition: Condition,
+    pub status: HealthStatus,
     pub evictable: bool,
     /// Reports that come after this are ignored.
     pub ended: CancellationToken,
     /// The server has registered again, so it may be worth a look before its backoff is over.
-    pub nudge: Arc<Notify>,
+    pub probe_now: Arc<Notify>,
 }
 
-impl Watch {
+impl ProbeTarget {
     pub(super) fn new(
         backend: Arc<Backend>,
         policy: Arc<HealthPolicy>,
-        condition: Condition,
+        status: HealthStatus,
         evictable: bool,
     ) -> Self {
-        let (ended, nudge) = Default::default();
-        Self { backend, policy: Arc::new(policy.into()), condition, evictable, ended, nudge }
+        let (ended, probe_now) = Default::default();
+        Self { backend, policy: Arc::new(policy.into()), status, evictable, ended, probe_now }
     }
 }
 
 /// Where a server stands after a probe.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
-    pub condition: Condition,
+    pub condition: HealthStatus,
     /// The latest failure's cause, or the passes that made the server healthy.
     pub reason: Option<String>,
     pub failures: u32,

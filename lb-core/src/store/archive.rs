@@ -16,7 +16,7 @@ use crate::{
 /// Raised only by a change that an older version would misread.
 const FORMAT: u32 = 1;
 /// Both engines count in signed 64 bits, and there must be room to go on.
-const LARGEST_NUMBER: u64 = 1 << 53;
+const MAX_SEQUENCE: u64 = 1 << 53;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -83,35 +83,35 @@ impl Archive {
 
     /// Makes the database hold this and nothing else, or leaves it as it was.
     pub async fn import(&self, database: &Database, replace: bool) -> Result<(), ArchiveError> {
-        let writes_over = |old: Contents| {
+        let writes_to_replace = |old: Contents| {
             let is_empty = old.servers.is_empty() && old.pools.is_empty() && old.routes.is_none();
-            let writes = (is_empty || replace).then(|| self.writes_over(old));
+            let writes = (is_empty || replace).then(|| self.writes_to_replace(old));
             writes.ok_or_else(|| ArchiveError::NotEmpty(database.clone()))
         };
         match database {
             Database::Memory => Err(ArchiveError::InMemory),
             Database::Postgres(url) => {
                 let mut target = Postgres::open(url, None).await?;
-                let (mut turn, _) = target.take_turn().await?;
-                let live = turn.forget_nodes().await?;
+                let (mut transaction, _) = target.begin_write().await?;
+                let live = transaction.delete_nodes().await?;
                 if !live.is_empty() {
                     return Err(ArchiveError::NodesAreLive(live));
                 }
-                let writes = writes_over(turn.load().await?)?;
-                turn.commit(&writes).await?;
+                let writes = writes_to_replace(transaction.load().await?)?;
+                transaction.commit(&writes).await?;
                 Ok(target.close().await?)
             }
             Database::File(path) => {
                 let mut target = Store::open(path).await?;
                 let forget = Write::ForgetEventsBefore(i64::MAX.cast_unsigned());
-                let writes = [vec![forget], writes_over(target.load().await?)?].concat();
+                let writes = [vec![forget], writes_to_replace(target.load().await?)?].concat();
                 target.commit(&writes).await?;
                 Ok(target.close().await?)
             }
         }
     }
 
-    fn writes_over(&self, old: Contents) -> Vec<Write> {
+    fn writes_to_replace(&self, old: Contents) -> Vec<Write> {
         let mut writes =
             Vec::from_iter(old.servers.into_iter().map(|it| Write::DeleteServer(it.0.id)));
         writes.extend(old.pools.into_iter().map(|pool| Write::DeletePool(pool.name)));
@@ -155,13 +155,13 @@ impl Archive {
             return Err(format!("server {} is in it twice", twice.id));
         }
         // A config file is taken whole, however many have registered before it.
-        let (most_servers, most_pools) = (2 * MAX_SERVERS, 2 * MAX_POOLS);
-        if self.servers.len() > most_servers || self.pools.len() > most_pools {
-            return Err(format!("it has over {most_servers} servers or {most_pools} pools"));
+        let (max_servers, max_pools) = (2 * MAX_SERVERS, 2 * MAX_POOLS);
+        if self.servers.len() > max_servers || self.pools.len() > max_pools {
+            return Err(format!("it has over {max_servers} servers or {max_pools} pools"));
         }
         let mut numbers =
             records().map(|it| it.position).chain(self.events.iter().map(|it| it.seq));
-        match numbers.find(|&number| number > LARGEST_NUMBER) {
+        match numbers.find(|&number| number > MAX_SEQUENCE) {
             Some(number) => Err(format!("{number} is too large for a `position` or a `seq`")),
             None => Ok(()),
         }

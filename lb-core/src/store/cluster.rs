@@ -26,7 +26,7 @@ pub struct NodeInfo {
 
 /// What it says of itself from then on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct About {
+pub(crate) struct NodeSummary {
     /// Of the pools and routes in its file.
     pub digest: String,
     pub servers: usize,
@@ -35,9 +35,9 @@ pub(crate) struct About {
 
 /// One report of this node's.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Presence {
-    pub about: About,
-    pub outlook: Arc<Outlook>,
+pub(crate) struct Heartbeat {
+    pub summary: NodeSummary,
+    pub reports: Arc<HealthReports>,
     /// What it knew of the registry.
     pub revision: u64,
 }
@@ -45,21 +45,21 @@ pub(crate) struct Presence {
 /// The last report of any node.
 #[derive(Clone, Debug)]
 pub(crate) struct Peer {
-    pub introduction: NodeInfo,
-    pub presence: Presence,
+    pub info: NodeInfo,
+    pub heartbeat: Heartbeat,
     pub is_this: bool,
     pub state: NodeState,
     pub silent_for: Duration,
     /// It has been heard from lately, or has not had time for that since the database came back.
-    pub has_say: bool,
+    pub is_voter: bool,
 }
 
 /// The servers that a node sends nothing new to, of its own accord, or has yet to finish with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Outlook(pub BTreeMap<ServerId, Arc<Doubt>>);
+pub(crate) struct HealthReports(pub BTreeMap<ServerId, Arc<HealthReport>>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Doubt {
+pub(crate) struct HealthReport {
     /// `Draining` only while requests are in flight.
     pub state: ServerState,
     pub reason: String,
@@ -67,29 +67,29 @@ pub(crate) struct Doubt {
 }
 
 /// By doubt, since a node that is cut off has the same one about thousands of servers.
-impl Serialize for Outlook {
+impl Serialize for HealthReports {
     fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-        let mut groups = HashMap::<&Doubt, Vec<&ServerId>>::new();
-        self.0.iter().for_each(|(id, doubt)| groups.entry(doubt).or_default().push(id));
+        let mut groups = HashMap::<&HealthReport, Vec<&ServerId>>::new();
+        self.0.iter().for_each(|(id, report)| groups.entry(report).or_default().push(id));
         output.collect_seq(groups)
     }
 }
 
-impl<'de> Deserialize<'de> for Outlook {
+impl<'de> Deserialize<'de> for HealthReports {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let groups = Vec::<(Arc<Doubt>, Vec<ServerId>)>::deserialize(input)?.into_iter();
+        let groups = Vec::<(Arc<HealthReport>, Vec<ServerId>)>::deserialize(input)?.into_iter();
         let each =
-            groups.flat_map(|(doubt, ids)| ids.into_iter().map(move |id| (id, doubt.clone())));
+            groups.flat_map(|(report, ids)| ids.into_iter().map(move |id| (id, report.clone())));
         Ok(Self(each.collect()))
     }
 }
 
 /// What has been written since this node last looked.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct News {
+pub(crate) struct ChangeSet {
     pub revision: u64,
     /// It holds everything, so a server that it lacks is gone.
-    pub is_whole: bool,
+    pub is_full: bool,
     /// `None` for one that has been deleted.
     pub servers: Vec<(ServerId, Option<SharedServer>)>,
     pub settings: Option<Settings>,
@@ -99,7 +99,7 @@ pub(crate) struct News {
 pub(crate) struct SharedServer {
     pub record: ServerRecord,
     pub eviction: Option<Eviction>,
-    pub has_lapsed: bool,
+    pub lease_expired: bool,
     pub is_leaving: bool,
 }
 

@@ -12,9 +12,11 @@ use std::{fs::File, path::Path};
 
 pub use archive::{Archive, ArchiveError};
 pub use cluster::NodeInfo;
-pub(crate) use cluster::{About, Doubt, News, Outlook, Peer, Presence, Settings, SharedServer};
+pub(crate) use cluster::{
+    ChangeSet, HealthReport, HealthReports, Heartbeat, NodeSummary, Peer, Settings, SharedServer,
+};
 pub use error::StoreError;
-pub(crate) use postgres::{Listener, Postgres, Turn};
+pub(crate) use postgres::{ChangeListener, Postgres, WriteTransaction};
 pub use record::{Contents, CookieKey, Eviction, PoolRecord, QuotaUse, ServerRecord, Write};
 pub use sqlite::BackupError;
 
@@ -76,7 +78,7 @@ impl Store {
             _ if writes.is_empty() => Ok(()),
             Engine::Sqlite(database) => database.commit(writes).await,
             Engine::Postgres(database) => {
-                database.take_turn().await?.0.commit(writes).await.map(drop)
+                database.begin_write().await?.0.commit(writes).await.map(drop)
             }
         }
     }

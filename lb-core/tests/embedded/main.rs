@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod deprecated_names;
 mod names;
 mod own_strategy;
 mod panics;
@@ -79,7 +80,7 @@ async fn server(letter: char) -> SocketAddr {
 }
 
 /// The letter of the server that answers. `fields` are whole lines.
-async fn ask(client: &mut Client, fields: &str) -> char {
+async fn send_request(client: &mut Client, fields: &str) -> char {
     let request = format!("GET / HTTP/1.1\r\nhost: a\r\n{fields}\r\n");
     client.write_all(request.as_bytes()).await.unwrap();
     assert_eq!(read_head(client).await.unwrap(), "HTTP/1.1 200 OK");

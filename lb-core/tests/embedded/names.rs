@@ -12,7 +12,7 @@ use lb_core::{
 };
 use tokio::{sync::watch, time::timeout};
 
-use crate::{Balancer, ask, server};
+use crate::{Balancer, send_request, server};
 
 #[tokio::test]
 async fn traffic_follows_a_name_under_load_and_outlasts_a_resolver_outage() {
@@ -27,12 +27,12 @@ async fn traffic_follows_a_name_under_load_and_outlasts_a_resolver_outage() {
             Box::pin(async { found.ok_or_else(|| io::Error::other("no resolver")) })
         }
     });
-    let story = async {
+    let scenario = async {
         let balancer = Balancer::start("pools: {default: {servers: [app.test]}}", resolver).await;
         let mut clients = Vec::new();
         for _ in 0..8 {
             let mut client = balancer.connect().await;
-            assert_eq!(ask(&mut client, "").await, 'o');
+            assert_eq!(send_request(&mut client, "").await, 'o');
             clients.push(client);
         }
 
@@ -40,7 +40,7 @@ async fn traffic_follows_a_name_under_load_and_outlasts_a_resolver_outage() {
         *answer.lock().unwrap() = Some(new);
         let moving = clients.into_iter().map(|mut client| {
             tokio::spawn(async move {
-                while ask(&mut client, "").await != 'n' {}
+                while send_request(&mut client, "").await != 'n' {}
                 client
             })
         });
@@ -53,23 +53,23 @@ async fn traffic_follows_a_name_under_load_and_outlasts_a_resolver_outage() {
         let so_far = *look_ups.borrow();
         look_ups.wait_for(|&count| count >= so_far + 3).await.unwrap();
         for client in &mut moved {
-            assert_eq!(ask(client, "").await, 'n');
+            assert_eq!(send_request(client, "").await, 'n');
         }
         balancer.stop().await;
     };
-    timeout(Duration::from_secs(30), story).await.unwrap();
+    timeout(Duration::from_secs(30), scenario).await.unwrap();
 }
 
 #[tokio::test]
-async fn a_registered_name_that_comes_to_stand_for_a_barred_address_is_not_followed() {
-    let barred = std::net::TcpListener::bind("127.0.0.2:0").unwrap();
-    barred.set_nonblocking(true).unwrap();
+async fn a_registered_name_that_later_resolves_to_a_denied_address_is_not_followed() {
+    let denied = std::net::TcpListener::bind("127.0.0.2:0").unwrap();
+    denied.set_nonblocking(true).unwrap();
     let answer = Arc::new(Mutex::new(server('a').await));
     let resolver = Resolver::new(Duration::from_millis(20), {
         let answer = answer.clone();
         move |_| Box::pin(std::future::ready(Ok(vec![*answer.lock().unwrap()])))
     });
-    let story = async {
+    let scenario = async {
         let balancer = Balancer::start("register: {allow: 127.0.0.1}", resolver).await;
         let (registry, mut events) = (&balancer.registry, balancer.registry.subscribe());
         let spec = ServerSpec::new("app.test".parse().unwrap());
@@ -80,13 +80,13 @@ async fn a_registered_name_that_comes_to_stand_for_a_barred_address_is_not_follo
             }
         };
         until(ServerState::Healthy).await;
-        assert_eq!(ask(&mut balancer.connect().await, "").await, 'a');
+        assert_eq!(send_request(&mut balancer.connect().await, "").await, 'a');
 
-        *answer.lock().unwrap() = barred.local_addr().unwrap();
+        *answer.lock().unwrap() = denied.local_addr().unwrap();
         until(ServerState::Unhealthy).await;
         assert!(registry.servers()[0].reason.contains("127.0.0.2 is not in `register.allow`"));
-        assert!(barred.accept().is_err(), "it was connected to");
+        assert!(denied.accept().is_err(), "it was connected to");
         balancer.stop().await;
     };
-    timeout(Duration::from_secs(30), story).await.unwrap();
+    timeout(Duration::from_secs(30), scenario).await.unwrap();
 }

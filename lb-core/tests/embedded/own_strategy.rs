@@ -9,22 +9,22 @@ use lb_core::{
     net::Resolver,
 };
 
-use crate::{Balancer, ask, server};
+use crate::{Balancer, send_request, server};
 
 /// Prefers a server whose `zone` label is the request's `x-zone`.
 #[derive(Clone)]
 struct SameZone;
 
 impl Strategy for SameZone {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        let (members, zone) = (turn.members(), turn.key());
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        let (members, zone) = (context.members(), context.key());
         let is_near = |index: usize| {
             let mut labels = members[index].labels.iter();
             labels.any(|(key, value)| key == "zone" && Some(value.as_bytes()) == zone)
         };
-        let eligible = (0..members.len()).filter(|&index| turn.is_eligible(index));
+        let eligible = (0..members.len()).filter(|&index| context.is_eligible(index));
         let chosen = eligible.min_by_key(|&index| !is_near(index))?;
-        turn.note_all(chosen, |index| is_near(index).into());
+        context.note_all(chosen, |index| is_near(index).into());
         Some(chosen)
     }
 
@@ -34,7 +34,7 @@ impl Strategy for SameZone {
 }
 
 #[tokio::test]
-async fn the_proxy_runs_it_and_explains_its_picks() {
+async fn the_proxy_runs_a_custom_strategy_and_explains_its_picks() {
     balance::register("same-zone", |_| SameZone).unwrap();
     let (east, west) = (server('e').await, server('w').await);
     let yaml = format!(
@@ -42,16 +42,16 @@ async fn the_proxy_runs_it_and_explains_its_picks() {
            {{id: e, url: '{east}', labels: {{zone: east}}}},
            {{id: w, url: '{west}', labels: {{zone: west}}}}]}}}}"
     );
-    let story = async {
+    let scenario = async {
         let balancer = Balancer::start(&yaml, Resolver::default()).await;
         let mut client = balancer.connect().await;
         for (zone, letter) in [("west", 'w'), ("west", 'w'), ("east", 'e'), ("north", 'e')] {
-            assert_eq!(ask(&mut client, &format!("x-zone: {zone}\r\n")).await, letter);
+            assert_eq!(send_request(&mut client, &format!("x-zone: {zone}\r\n")).await, letter);
         }
         let why = balancer.registry.picks(&PoolName::default()).unwrap().remove(0).explanation;
         let figures: Vec<_> = why.candidates.iter().map(|c| (&*c.server, c.figure)).collect();
         assert_eq!((&*why.strategy, figures), ("same-zone", vec![("e", 0.0), ("w", 1.0)]));
         balancer.stop().await;
     };
-    tokio::time::timeout(Duration::from_secs(30), story).await.unwrap();
+    tokio::time::timeout(Duration::from_secs(30), scenario).await.unwrap();
 }

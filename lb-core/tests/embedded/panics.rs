@@ -9,15 +9,15 @@ use lb_core::{
 };
 use tokio::{io::AsyncWriteExt, task::JoinSet, time::timeout};
 
-use crate::{Balancer, ask, read_head, server};
+use crate::{Balancer, read_head, send_request, server};
 
 #[derive(Clone)]
-struct Brittle;
+struct Panicking;
 
-impl Strategy for Brittle {
-    fn pick(&mut self, turn: &mut PickContext<'_>) -> Option<usize> {
-        assert!(turn.key().is_none(), "a bug in a strategy");
-        (0..turn.members().len()).find(|&index| turn.is_eligible(index))
+impl Strategy for Panicking {
+    fn pick(&mut self, context: &mut PickContext<'_>) -> Option<usize> {
+        assert!(context.key().is_none(), "a bug in a strategy");
+        (0..context.members().len()).find(|&index| context.is_eligible(index))
     }
 
     fn key_source(&self) -> Option<KeySource> {
@@ -26,20 +26,20 @@ impl Strategy for Brittle {
 }
 
 #[tokio::test]
-async fn it_ends_one_connection_and_no_worker() {
-    balance::register("brittle", |_| Brittle).unwrap();
+async fn a_panic_ends_one_connection_and_no_worker() {
+    balance::register("brittle", |_| Panicking).unwrap();
     let yaml =
         format!("pools: {{default: {{strategy: brittle, servers: ['{}']}}}}", server('a').await);
-    let story = async {
+    let scenario = async {
         let balancer = Balancer::start(&yaml, Resolver::default()).await;
         let (mut others, (is_on, load)) = (JoinSet::new(), tokio::sync::watch::channel(()));
         for _ in 0..8 {
             let (mut client, load) = (balancer.connect().await, load.clone());
             others.spawn(async move {
                 while load.has_changed().is_ok() {
-                    assert_eq!(ask(&mut client, "").await, 'a');
+                    assert_eq!(send_request(&mut client, "").await, 'a');
                 }
-                ask(&mut client, "").await
+                send_request(&mut client, "").await
             });
         }
         for _ in 0..20 {
@@ -54,5 +54,5 @@ async fn it_ends_one_connection_and_no_worker() {
         balancer.stop().await;
         assert_eq!(registry.servers()[0].in_flight, 0);
     };
-    timeout(Duration::from_secs(30), story).await.unwrap();
+    timeout(Duration::from_secs(30), scenario).await.unwrap();
 }

@@ -10,8 +10,8 @@ use tokio::{
 /// Dropping it stops the server and deletes its files.
 pub struct Postgres {
     pub url: String,
-    orders: ChildStdin,
-    answers: Lines<BufReader<ChildStdout>>,
+    commands: ChildStdin,
+    replies: Lines<BufReader<ChildStdout>>,
 }
 
 impl Postgres {
@@ -19,15 +19,18 @@ impl Postgres {
         let mut script =
             Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/throwaway-postgres"));
         let child = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let mut answers = BufReader::new(child.stdout.unwrap()).lines();
-        let url = answers.next_line().await.unwrap().expect("PostgreSQL did not start");
-        Self { url, orders: child.stdin.unwrap(), answers }
+        let mut replies = BufReader::new(child.stdout.unwrap()).lines();
+        let url = replies.next_line().await.unwrap().expect("PostgreSQL did not start");
+        Self { url, commands: child.stdin.unwrap(), replies }
     }
 
     /// `stop`, `crash`, `start`, or `sql` and a statement.
     pub async fn order(&mut self, order: &str) {
-        self.orders.write_all(format!("{}\n", order.replace('\n', " ")).as_bytes()).await.unwrap();
-        assert_eq!(self.answers.next_line().await.unwrap().as_deref(), Some("ok"), "{order}");
+        self.commands
+            .write_all(format!("{}\n", order.replace('\n', " ")).as_bytes())
+            .await
+            .unwrap();
+        assert_eq!(self.replies.next_line().await.unwrap().as_deref(), Some("ok"), "{order}");
     }
 
     pub fn password(&self) -> &str {

@@ -9,20 +9,20 @@ use http::{
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{Failure, Line};
+use super::{BoxError, Connection};
 use crate::http::{
     codec::{self, Decoder, Framing, Garbled},
     headers::write_field,
 };
 
-const READ: usize = 4096;
+const READ_SIZE: usize = 4096;
 
 /// Returns the status, and the body up to at least the length `wanted` for that status.
-pub(super) async fn ask(
-    mut stream: impl Line,
+pub(super) async fn send_request(
+    mut stream: impl Connection,
     mut request: Request<()>,
     wanted: impl Fn(StatusCode) -> usize,
-) -> Result<(StatusCode, Vec<u8>), Failure> {
+) -> Result<(StatusCode, Vec<u8>), BoxError> {
     stream.write_all(&head(&mut request)).await?;
     stream.flush().await?;
     let (mut input, mut hop) = (Bytes::new(), HeaderMap::new());
@@ -63,9 +63,9 @@ fn head(request: &mut Request<()>) -> Vec<u8> {
 }
 
 /// False at the end of the stream.
-async fn read_more(stream: &mut impl Line, input: &mut Bytes) -> io::Result<bool> {
+async fn read_more(stream: &mut impl Connection, input: &mut Bytes) -> io::Result<bool> {
     let mut bytes = Vec::from(std::mem::take(input));
-    bytes.reserve(READ);
+    bytes.reserve(READ_SIZE);
     let read = match stream.read_buf(&mut bytes).await {
         // Many servers close without ending their TLS first.
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,

@@ -7,14 +7,14 @@ use hyper::client::conn::http2::handshake;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Failure, Line};
+use super::{BoxError, Connection};
 
 /// Returns the status, and the body up to at least the length `wanted` for that status.
-pub(super) async fn ask(
-    stream: impl Line,
+pub(super) async fn send_request(
+    stream: impl Connection,
     request: Request<()>,
     wanted: impl Fn(StatusCode) -> usize,
-) -> Result<(StatusCode, Vec<u8>), Failure> {
+) -> Result<(StatusCode, Vec<u8>), BoxError> {
     let (mut sender, driver) = handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
     let _connection = AbortOnDropHandle::new(tokio::spawn(driver));
     let mut reply = sender.send_request(request.map(|()| Empty::<Bytes>::new())).await?;

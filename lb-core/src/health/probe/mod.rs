@@ -17,29 +17,29 @@ use crate::{
     config::{Protocol, Transport},
     model::{HealthPolicy, HttpProbe, ProbeKind, Scheme, quoted},
     net::{error, proxy_protocol, udp},
-    registry::Watch,
+    registry::ProbeTarget,
     upstream::Backend,
 };
 
 /// How much of a reply is searched for `body_contains` and `json`.
-const BODY_LIMIT: usize = 64 * 1024;
+const MAX_BODY_BYTES: usize = 64 * 1024;
 const USER_AGENT: &str = concat!("steelyard-probe/", env!("CARGO_PKG_VERSION"));
 
-type Failure = Box<dyn Error + Send + Sync>;
+type BoxError = Box<dyn Error + Send + Sync>;
 
 /// A connection, with TLS or without.
-trait Line: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+trait Connection: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Line for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Connection for T {}
 
-pub(super) async fn probe(watch: &Watch) -> Probe {
-    let policy = watch.policy.load_full();
-    let (backend, limit) = (&*watch.backend, policy.timeout);
+pub(super) async fn probe(target: &ProbeTarget) -> Probe {
+    let policy = target.policy.load_full();
+    let (backend, limit) = (&*target.backend, policy.timeout);
     let probing = async {
         // With checks off, only a server that has refused a request is probed.
         match (policy.kind, backend.url().scheme()) {
             (ProbeKind::Udp, _) | (ProbeKind::Off, Scheme::Udp) => {
-                return Box::pin(knock(backend, limit)).await;
+                return Box::pin(probe_udp(backend, limit)).await;
             }
             _ => {}
         }
@@ -56,39 +56,39 @@ pub(super) async fn probe(watch: &Watch) -> Probe {
             Some((config, name)) => {
                 Box::pin(async {
                     let stream = TlsConnector::from(config).connect(name, stream).await?;
-                    exchange(watch, &policy, stream).await
+                    exchange(target, &policy, stream).await
                 })
                 .await
             }
-            None => Box::pin(exchange(watch, &policy, stream)).await,
+            None => Box::pin(exchange(target, &policy, stream)).await,
         }
     };
     match timeout(limit, probing).await {
         Ok(outcome) => {
-            outcome.unwrap_or_else(|failure| explain(&*failure, watch.backend.protocol()))
+            outcome.unwrap_or_else(|failure| classify_error(&*failure, target.backend.protocol()))
         }
         Err(_) => Probe::Fail(error::no_answer_in(limit)),
     }
 }
 
 /// No datagram is sure to be answered, so silence passes. A closed port says so within a round trip.
-async fn knock(backend: &Backend, limit: Duration) -> Result<Probe, Failure> {
-    let link = backend.connect_udp(limit).await?;
-    link.send(&proxy_protocol::write(backend.send_proxy(), Transport::Udp, None))?;
-    let heard =
-        timeout(limit / 4, link.when_readable(|socket| udp::receive(socket, &mut [0]))).await;
-    Ok(heard.ok().transpose().map(|_| Probe::Pass)?)
+async fn probe_udp(backend: &Backend, limit: Duration) -> Result<Probe, BoxError> {
+    let socket = backend.connect_udp(limit).await?;
+    socket.send(&proxy_protocol::write(backend.send_proxy(), Transport::Udp, None))?;
+    let received =
+        timeout(limit / 4, socket.when_readable(|socket| udp::receive(socket, &mut [0]))).await;
+    Ok(received.ok().transpose().map(|_| Probe::Pass)?)
 }
 
 async fn exchange(
-    watch: &Watch,
+    target: &ProbeTarget,
     policy: &HealthPolicy,
-    mut stream: impl Line,
-) -> Result<Probe, Failure> {
+    mut stream: impl Connection,
+) -> Result<Probe, BoxError> {
     if policy.kind != ProbeKind::Http {
         // Under TLS this says goodbye, without which a server logs an error.
         let _ = stream.shutdown().await;
-        if watch.backend.url().scheme() == Scheme::Https
+        if target.backend.url().scheme() == Scheme::Https
             // TLS 1.3 refuses a client's certificate only after the handshake.
             && let Ok(Err(error)) = timeout(policy.timeout / 4, stream.read_u8()).await
             && error.kind() == io::ErrorKind::InvalidData
@@ -100,42 +100,42 @@ async fn exchange(
     let check = &policy.http;
     let is_good = |status: StatusCode| check.statuses.contains(status.as_u16());
     let checks_body = check.body_contains.is_some() || check.json.is_some();
-    let wanted = |status| if checks_body && is_good(status) { BODY_LIMIT } else { 0 };
-    let request = request(watch, check)?;
-    let (status, mut body) = match watch.backend.protocol() {
-        Protocol::Http1 => http1::ask(stream, request, wanted).await?,
-        Protocol::Http2 => Box::pin(http2::ask(stream, request, wanted)).await?,
+    let wanted = |status| if checks_body && is_good(status) { MAX_BODY_BYTES } else { 0 };
+    let request = request(target, check)?;
+    let (status, mut body) = match target.backend.protocol() {
+        Protocol::Http1 => http1::send_request(stream, request, wanted).await?,
+        Protocol::Http2 => Box::pin(http2::send_request(stream, request, wanted)).await?,
     };
     if !is_good(status) {
         return Ok(Probe::Fail(format!("status {}", status.as_u16())));
     }
-    body.truncate(BODY_LIMIT);
+    body.truncate(MAX_BODY_BYTES);
     Ok(body_mismatch(check, &body).map_or(Probe::Pass, Probe::Fail))
 }
 
-fn request(watch: &Watch, check: &HttpProbe) -> Result<Request<()>, Failure> {
+fn request(target: &ProbeTarget, check: &HttpProbe) -> Result<Request<()>, BoxError> {
     let mut request = Request::new(());
     *request.method_mut() = check.method.get().clone();
     let headers = request.headers_mut();
-    headers.insert(header::HOST, watch.backend.host_header());
+    headers.insert(header::HOST, target.backend.host_header());
     headers.insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
     headers.insert(header::ACCEPT, HeaderValue::from_static("*/*"));
     for (name, value) in check.headers.iter() {
         headers.insert(name.parse::<HeaderName>()?, value.parse()?);
     }
-    let mut target = Uri::builder().path_and_query(check.path.to_string());
-    if watch.backend.protocol() == Protocol::Http2
+    let mut uri = Uri::builder().path_and_query(check.path.to_string());
+    if target.backend.protocol() == Protocol::Http2
         && let Some(host) = headers.remove(header::HOST)
     {
-        target = target.scheme(watch.backend.http_scheme()).authority(host.as_bytes());
+        uri = uri.scheme(target.backend.http_scheme()).authority(host.as_bytes());
     }
-    *request.uri_mut() = target.build()?;
+    *request.uri_mut() = uri.build()?;
     Ok(request)
 }
 
 fn body_mismatch(check: &HttpProbe, body: &[u8]) -> Option<String> {
     let text = String::from_utf8_lossy(body);
-    let within = if body.len() == BODY_LIMIT { " in its first 64 KiB" } else { "" };
+    let within = if body.len() == MAX_BODY_BYTES { " in its first 64 KiB" } else { "" };
     if let Some(wanted) = check.body_contains.as_ref().filter(|wanted| !text.contains(*wanted)) {
         return Some(format!("body lacks {}{within}", quoted(wanted)));
     }
@@ -146,7 +146,7 @@ fn body_mismatch(check: &HttpProbe, body: &[u8]) -> Option<String> {
     }
 }
 
-fn explain(failure: &(dyn Error + 'static), protocol: Protocol) -> Probe {
+fn classify_error(failure: &(dyn Error + 'static), protocol: Protocol) -> Probe {
     match (error::find_source::<io::Error>(failure), protocol) {
         (Some(socket), _) if error::is_local(socket) => Probe::NotSent,
         (Some(socket), _) => Probe::Fail(error::describe(socket)),

@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 
 use crate::registry::{
     Now, RegistryError,
-    commands::settings::{NewRoutes, PoolChange, Staged},
+    commands::settings::{NewRoutes, PoolChange, StagedSettings},
     state::State,
     state::lifecycle::Cause,
 };
@@ -29,14 +29,14 @@ pub(crate) enum Command {
 
 /// A command's effect, now on disk.
 #[derive(Default)]
-pub(crate) struct Done {
+pub(crate) struct Outcome {
     pub server: Option<ServerView>,
     pub route: Option<Route>,
     pub created: bool,
 }
 
-pub(crate) type Reply = oneshot::Sender<Result<Done, RegistryError>>;
-pub(crate) type Answers = Vec<(Reply, Result<Done, RegistryError>)>;
+pub(crate) type Responder = oneshot::Sender<Result<Outcome, RegistryError>>;
+pub(crate) type Responses = Vec<(Responder, Result<Outcome, RegistryError>)>;
 
 enum Step {
     Put { before: Option<Arc<ServerRecord>>, after: Arc<ServerRecord>, cause: Cause },
@@ -49,40 +49,40 @@ enum Step {
 #[derive(Default)]
 pub(crate) struct Batch {
     pub writes: Vec<Write>,
-    steps: Vec<(Step, Option<Reply>)>,
-    refused: Answers,
-    saving: BTreeSet<ServerId>,
-    saving_use: BTreeSet<ServerId>,
+    steps: Vec<(Step, Option<Responder>)>,
+    rejected: Responses,
+    saving_evictions: BTreeSet<ServerId>,
+    saving_quotas: BTreeSet<ServerId>,
     /// The latest event among the writes.
     saving_event: u64,
-    settings: Staged,
+    settings: StagedSettings,
 }
 
 impl Batch {
     /// Stages the registry's own chores, then `commands` in order.
-    pub fn stage(state: &mut State, commands: Vec<(Command, Reply)>, now: Now) -> Self {
+    pub fn stage(state: &mut State, commands: Vec<(Command, Responder)>, now: Now) -> Self {
         let mut batch = Self {
-            saving: std::mem::take(&mut state.unsaved),
-            saving_use: std::mem::take(&mut state.unsaved_use),
+            saving_evictions: std::mem::take(&mut state.unsaved_evictions),
+            saving_quotas: std::mem::take(&mut state.unsaved_quotas),
             writes: state.events.writes(),
             saving_event: state.events.latest(),
             ..Self::default()
         };
-        for id in &batch.saving {
+        for id in &batch.saving_evictions {
             let eviction = state.entries.get(id).and_then(|entry| entry.eviction().cloned());
             batch.writes.push(Write::SetEviction(id.clone(), eviction));
         }
-        for entry in batch.saving_use.iter().filter_map(|id| state.entries.get(id)) {
+        for entry in batch.saving_quotas.iter().filter_map(|id| state.entries.get(id)) {
             batch.writes.push(Write::SetQuotaUse(entry.record.id.clone(), entry.quota_use(now)));
         }
-        for id in state.long_evicted(now).cloned().collect::<Vec<_>>() {
+        for id in state.expired_evictions(now).cloned().collect::<Vec<_>>() {
             let step = batch.delete(state, id, "evicted 24 hours ago");
             batch.steps.push((step, None));
         }
-        for (command, reply) in commands {
+        for (command, responder) in commands {
             match batch.stage_command(state, command, now) {
-                Ok(step) => batch.steps.push((step, Some(reply))),
-                Err(error) => batch.refused.push((reply, Err(error))),
+                Ok(step) => batch.steps.push((step, Some(responder))),
+                Err(error) => batch.rejected.push((responder, Err(error))),
             }
         }
         batch
@@ -158,14 +158,14 @@ impl Batch {
     }
 
     /// The writes are on disk: put them into effect.
-    pub fn apply(self, state: &mut State, now: Now) -> Answers {
-        state.events.saved_up_to(self.saving_event);
-        let mut answers = self.refused;
-        for (step, reply) in self.steps {
-            let done = match step {
+    pub fn apply(self, state: &mut State, now: Now) -> Responses {
+        state.events.mark_saved(self.saving_event);
+        let mut responses = self.rejected;
+        for (step, responder) in self.steps {
+            let outcome = match step {
                 Step::Put { before, after, cause } => {
                     state.put(after.clone(), cause, now);
-                    Done {
+                    Outcome {
                         server: state.server(&after.id, now),
                         route: None,
                         created: before.is_none(),
@@ -174,39 +174,39 @@ impl Batch {
                 Step::Delete { id, reason, .. } => {
                     let server = state.server(&id, now);
                     state.remove(&id, reason, now);
-                    Done { server, ..Done::default() }
+                    Outcome { server, ..Outcome::default() }
                 }
                 Step::Leave(id) => {
-                    Done { server: state.begin_leaving(&id, now), ..Done::default() }
+                    Outcome { server: state.begin_leaving(&id, now), ..Outcome::default() }
                 }
                 Step::Pool { record, created } => {
                     state.edit_pool(record, now);
-                    Done { created, ..Done::default() }
+                    Outcome { created, ..Outcome::default() }
                 }
                 Step::Routes(mut new) => {
                     let (route, created) = new.route.take().unzip();
                     state.edit_routes(*new, now);
-                    Done { route, created: created == Some(true), ..Done::default() }
+                    Outcome { route, created: created == Some(true), ..Outcome::default() }
                 }
             };
-            answers.extend(reply.map(|reply| (reply, Ok(done))));
+            responses.extend(responder.map(|responder| (responder, Ok(outcome))));
         }
-        answers
+        responses
     }
 
     /// The writes failed: leave everything as it was before staging.
-    pub fn undo(self, state: &mut State, error: &StoreError) -> Answers {
-        state.unsaved.extend(self.saving);
-        state.unsaved_use.extend(self.saving_use);
-        let mut answers = self.refused;
-        for (step, reply) in self.steps.into_iter().rev() {
+    pub fn undo(self, state: &mut State, error: &StoreError) -> Responses {
+        state.unsaved_evictions.extend(self.saving_evictions);
+        state.unsaved_quotas.extend(self.saving_quotas);
+        let mut responses = self.rejected;
+        for (step, responder) in self.steps.into_iter().rev() {
             match step {
                 Step::Put { before, after, .. } => drop(state.catalog.set(&after.id, before)),
                 Step::Delete { id, before, .. } => drop(state.catalog.set(&id, before)),
                 Step::Leave(_) | Step::Pool { .. } | Step::Routes(_) => {}
             }
-            answers.extend(reply.map(|reply| (reply, Err(error.clone().into()))));
+            responses.extend(responder.map(|responder| (responder, Err(error.clone().into()))));
         }
-        answers
+        responses
     }
 }

@@ -21,7 +21,7 @@ pub enum PoolChange {
 
 /// What one batch has accepted so far, so that each change in it sees those before.
 #[derive(Default)]
-pub(crate) struct Staged {
+pub(crate) struct StagedSettings {
     pools: BTreeMap<PoolName, PoolRecord>,
     routes: Option<RouteTable>,
 }
@@ -34,7 +34,7 @@ pub(crate) struct NewRoutes {
     change: String,
 }
 
-impl Staged {
+impl StagedSettings {
     /// The pool's new record, and whether the pool is new.
     pub fn pool(
         &mut self,

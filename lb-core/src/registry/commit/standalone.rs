@@ -6,26 +6,26 @@ use tokio::sync::mpsc;
 
 use crate::registry::{
     Now, RegistryError, Shared,
-    commands::batch::{Answers, Batch, Command, Reply},
-    commit::cluster as fleet,
+    commands::batch::{Batch, Command, Responder, Responses},
+    commit::cluster,
 };
 use crate::store::{Store, StoreError};
 
 /// The most commands that share a commit.
-const BATCH: usize = 512;
+const MAX_BATCH_SIZE: usize = 512;
 
 /// Commits whatever has queued up during the previous commit, so a burst costs few disk syncs.
-pub(crate) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Command, Reply)>) {
+pub(crate) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Command, Responder)>) {
     let mut stopping = false;
     while !stopping {
         let mut commands = Vec::new();
         stopping = tokio::select! {
-            received = queue.recv_many(&mut commands, BATCH) => received == 0,
-            () = shared.chores.notified() => false,
+            received = queue.recv_many(&mut commands, MAX_BATCH_SIZE) => received == 0,
+            () = shared.pending_writes.notified() => false,
             () = shared.stop.cancelled() => true,
         };
         if stopping {
-            shared.lock().notice_quota_use();
+            shared.lock().mark_quotas_unsaved();
         }
         if let Some(store) = &mut *shared.store.lock().await {
             // Each caller has been told, and the chores stay for the next time.
@@ -43,39 +43,39 @@ pub(crate) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Comman
 pub(crate) async fn commit(
     shared: &Shared,
     store: &mut Store,
-    commands: Vec<(Command, Reply)>,
+    commands: Vec<(Command, Responder)>,
 ) -> Result<(), RegistryError> {
     if shared.lock().is_suspended {
-        return Err(refuse(commands, RegistryError::Suspended));
+        return Err(reject(commands, RegistryError::Suspended));
     }
     if let Some(database) = store.shared() {
-        return fleet::commit(shared, database, commands).await;
+        return cluster::commit(shared, database, commands).await;
     }
     let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
     let written = store.commit(&batch.writes).await;
     if !batch.writes.is_empty() {
-        note_outcome(shared, written.as_ref().err());
+        record_store_result(shared, written.as_ref().err());
     }
-    answer(shared.change(|state, now| match &written {
+    respond(shared.change(|state, now| match &written {
         Ok(()) => batch.apply(state, now),
         Err(error) => batch.undo(state, error),
     }));
     Ok(written?)
 }
 
-pub(crate) fn answer(answers: Answers) {
+pub(crate) fn respond(responses: Responses) {
     // A caller that has gone away needs no answer.
-    answers.into_iter().for_each(|(reply, answer)| _ = reply.send(answer));
+    responses.into_iter().for_each(|(responder, respond)| _ = responder.send(respond));
 }
 
-pub(crate) fn refuse(commands: Vec<(Command, Reply)>, error: RegistryError) -> RegistryError {
-    answer(commands.into_iter().map(|(_, reply)| (reply, Err(error.clone()))).collect());
+pub(crate) fn reject(commands: Vec<(Command, Responder)>, error: RegistryError) -> RegistryError {
+    respond(commands.into_iter().map(|(_, responder)| (responder, Err(error.clone()))).collect());
     error
 }
 
 /// Logs when trouble with the database begins, and when it ends.
-pub(crate) fn note_outcome(shared: &Shared, trouble: Option<&StoreError>) {
-    let before = std::mem::replace(&mut shared.lock().store_trouble, trouble.cloned());
+pub(crate) fn record_store_result(shared: &Shared, trouble: Option<&StoreError>) {
+    let before = std::mem::replace(&mut shared.lock().store_error, trouble.cloned());
     match (before, trouble) {
         (None, Some(error)) => tracing::error!("{error}"),
         (Some(_), None) => tracing::info!("the database can be written again"),

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, fs::File};
 
 use crate::registry::{
-    Registry, RegistryError, commit::cluster as fleet, commit::standalone as writer, state::State,
+    Registry, RegistryError, commit::cluster, commit::standalone as writer, state::State,
 };
 use crate::{
     model::ServerId,
@@ -16,7 +16,7 @@ impl Registry {
     pub async fn suspend(&self) -> Result<Option<File>, RegistryError> {
         let mut store = self.shared.store.lock().await;
         let store = store.as_mut().ok_or(RegistryError::Stopped)?;
-        self.shared.lock().notice_quota_use();
+        self.shared.lock().mark_quotas_unsaved();
         writer::commit(&self.shared, store, Vec::new()).await?;
         let lock = store.copy_lock()?;
         self.shared.lock().is_suspended = true;
@@ -43,7 +43,7 @@ impl Registry {
         if let Some(database) = store.shared() {
             database.reclaim_name();
             self.shared.lock().is_suspended = false;
-            return Ok(fleet::report(&self.shared, database).await?);
+            return Ok(cluster::report(&self.shared, database).await?);
         }
         let stored = store.load().await;
         let writes = self.shared.change(|state, now| {
@@ -65,8 +65,8 @@ impl State {
         for record in self.catalog.records() {
             if found.remove(&record.id).as_ref() != Some(record) {
                 writes.push(Write::PutServer(record.clone()));
-                self.unsaved.insert(record.id.clone());
-                self.unsaved_use.insert(record.id.clone());
+                self.unsaved_evictions.insert(record.id.clone());
+                self.unsaved_quotas.insert(record.id.clone());
             }
         }
         writes.extend(found.into_keys().map(Write::DeleteServer));

@@ -7,7 +7,7 @@ use std::{
 };
 
 use crate::registry::{
-    Condition, Now, Registry, RegistryError, Watch, commit::cluster as fleet, state::State,
+    HealthStatus, Now, ProbeTarget, Registry, RegistryError, commit::cluster, state::State,
     state::lifecycle::Cause, state::reconcile::reconcile,
 };
 use crate::{
@@ -18,15 +18,15 @@ use crate::{
 };
 
 /// Far longer than a request takes from reading a snapshot to picking from it.
-const LINGER: Duration = Duration::from_millis(100);
+const LINGER_TIME: Duration = Duration::from_millis(100);
 
 /// Servers by their pool and URL.
 pub type Addresses = HashSet<(PoolName, ServerUrl)>;
 
 impl Registry {
     /// Applies `config` whole or not at all. Servers that stay keep their health and their counts.
-    /// Those that it adds get traffic at once if they are `proven`, as by [`crate::health::vet`].
-    pub async fn reload(&self, config: &Config, proven: Addresses) -> Result<(), RegistryError> {
+    /// Those that it adds get traffic at once if they are `passed`, as by [`crate::health::preflight`].
+    pub async fn reload(&self, config: &Config, passed: Addresses) -> Result<(), RegistryError> {
         let (shared, config) = (self.shared.clone(), config.clone());
         // A task of its own, so that a caller who gives up cannot part the disk from memory.
         let reload = tokio::spawn(async move {
@@ -36,15 +36,15 @@ impl Registry {
                 return Err(RegistryError::Suspended);
             }
             let writes = match open.shared() {
-                Some(database) => fleet::adopt(&shared, database, &config).await?,
+                Some(database) => cluster::apply_config(&shared, database, &config).await?,
                 None => {
                     let writes = shared.lock().plan_reload(&config, Now::read());
                     open.commit(&writes).await.map(|()| writes)?
                 }
             };
-            let lingering = shared.change(|state, now| state.reload(&config, writes, &proven, now));
+            let lingering = shared.change(|state, now| state.reload(&config, writes, &passed, now));
             drop(store);
-            tokio::time::sleep(LINGER).await;
+            tokio::time::sleep(LINGER_TIME).await;
             lingering.iter().for_each(|backend| backend.is_lingering.store(false, SeqCst));
             Ok(())
         });
@@ -52,11 +52,11 @@ impl Registry {
     }
 
     /// Stand-ins for the servers of `config` that no probe has judged here, to probe before a reload.
-    pub(crate) fn newcomers(&self, config: &Config) -> Vec<(PoolName, Watch)> {
+    pub(crate) fn preflight_targets(&self, config: &Config) -> Vec<(PoolName, ProbeTarget)> {
         let state = self.shared.lock();
         let judged =
             &state.addresses(ServerState::Healthy) | &state.addresses(ServerState::Unhealthy);
-        let mut watches = Vec::new();
+        let mut targets = Vec::new();
         for (name, file) in &config.pools {
             let known = state.pools.get(name).map(|pool| pool.record.edits.surviving(file));
             let settings = known.unwrap_or_default().over(file).0;
@@ -76,11 +76,13 @@ impl Registry {
                 );
                 backend.set_source(Source::Config);
                 let policy = Arc::new(HealthPolicy::of(spec, &settings.health));
-                watches
-                    .push((name.clone(), Watch::new(backend, policy, Condition::Pending, false)));
+                targets.push((
+                    name.clone(),
+                    ProbeTarget::new(backend, policy, HealthStatus::Pending, false),
+                ));
             }
         }
-        watches
+        targets
     }
 
     /// Where the servers in this state are.
@@ -89,8 +91,8 @@ impl Registry {
     }
 
     /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
-    pub fn vouch(&self, proven: &Addresses, reason: &str) {
-        self.shared.change(|state, now| state.vouch(proven, reason, now));
+    pub fn mark_healthy(&self, passed: &Addresses, reason: &str) {
+        self.shared.change(|state, now| state.mark_healthy(passed, reason, now));
     }
 }
 
@@ -116,11 +118,11 @@ impl State {
         &mut self,
         config: &Config,
         writes: Vec<Write>,
-        proven: &Addresses,
+        passed: &Addresses,
         now: Now,
     ) -> Vec<Arc<Backend>> {
         // A server may come back under another id.
-        let proven = &(proven | &self.addresses(ServerState::Healthy));
+        let passed = &(passed | &self.addresses(ServerState::Healthy));
         let serving = self.entries.values().filter(|entry| {
             entry.record.source == Source::Config && entry.state() == ServerState::Healthy
         });
@@ -155,7 +157,7 @@ impl State {
         }
         let routes = routes.unwrap_or_else(|| RouteTable::from_file(&config.routes));
         self.replace_routes(routes, "by the config file".to_owned(), now);
-        self.vouch(proven, "passed its first probe", now);
+        self.mark_healthy(passed, "passed its first probe", now);
         self.address_policy.reload(config);
         self.entries.values().for_each(|entry| entry.backend.enforce_address_policy());
         lingering

@@ -35,7 +35,7 @@ impl Registry {
     }
 
     /// The server that a registration speaks of, if it is known.
-    pub fn known_as(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
+    pub fn find_record(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
         self.shared.lock().catalog.find(registration).cloned()
     }
 
@@ -93,13 +93,13 @@ impl Registry {
     }
 
     /// Why the latest write to the database failed, if it did.
-    pub fn store_trouble(&self) -> Option<StoreError> {
-        self.shared.lock().store_trouble.clone()
+    pub fn store_error(&self) -> Option<StoreError> {
+        self.shared.lock().store_error.clone()
     }
 
     /// Whether other nodes may share the database.
     pub fn is_shared(&self) -> bool {
-        self.shared.lock().fleet.is_some()
+        self.shared.lock().cluster.is_some()
     }
 
     /// Those that share the database, by name.
@@ -108,13 +108,13 @@ impl Registry {
     }
 
     /// The nodes, and where they differ.
-    pub fn fleet(&self) -> ClusterView {
-        self.shared.lock().fleet_view()
+    pub fn cluster(&self) -> ClusterView {
+        self.shared.lock().cluster_view()
     }
 
     /// What the live nodes make of a server.
-    pub fn opinions(&self, id: &ServerId) -> Vec<NodeVerdict> {
-        self.shared.lock().opinions(id)
+    pub fn verdicts(&self, id: &ServerId) -> Vec<NodeVerdict> {
+        self.shared.lock().verdicts(id)
     }
 
     pub fn routes(&self) -> RouteTable {

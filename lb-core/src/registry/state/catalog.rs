@@ -83,7 +83,7 @@ impl Catalog {
     }
 
     /// A record for a server that is not known yet.
-    pub fn newcomer(&self, id: ServerId, spec: ServerSpec, now: Timestamp) -> ServerRecord {
+    pub fn new_record(&self, id: ServerId, spec: ServerSpec, now: Timestamp) -> ServerRecord {
         ServerRecord {
             id,
             position: self.next_position,
@@ -120,7 +120,7 @@ impl Catalog {
             None => {
                 let taken = |id: &ServerId| self.records.contains_key(id);
                 let id = id.unwrap_or_else(|| ServerId::derive(&spec.pool, &spec.url, taken));
-                Ok(self.newcomer(id, spec, now))
+                Ok(self.new_record(id, spec, now))
             }
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use crate::registry::{Condition, Now, Watch};
+use crate::registry::{HealthStatus, Now, ProbeTarget};
 use crate::{
     balance::Member,
     model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
@@ -16,11 +16,11 @@ pub(crate) struct Entry {
     pub record: Arc<ServerRecord>,
     pub backend: Arc<Backend>,
     pub policy: Arc<HealthPolicy>,
-    pub life: Life,
+    pub health: HealthState,
     pub since: Timestamp,
     pub probing: Option<ProbeProgress>,
     pub lease_ends: Option<Instant>,
-    pub watch: Option<Watch>,
+    pub probe_target: Option<ProbeTarget>,
     /// The server has asked for no more requests. Unlike a drain, this ends when it registers again.
     pub is_leaving: bool,
     /// This node's probes would have evicted it, were there no other node to ask.
@@ -28,36 +28,36 @@ pub(crate) struct Entry {
     /// What another node says of it counts only if that node knew of this revision.
     pub revision: u64,
     /// What events have said so far. Workers change these facts without telling the registry.
-    pub told_breaker_open: bool,
-    pub told_drained: bool,
+    pub reported_breaker_open: bool,
+    pub reported_drained: bool,
     /// The use of its quota, as last marked for saving.
-    pub noted_use: QuotaPeriod,
+    pub marked_quota_period: QuotaPeriod,
 }
 
-/// A [`Condition`] with its reason.
+/// A [`HealthStatus`] with its reason.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Life {
+pub(crate) enum HealthState {
     Pending(String),
     Healthy(String),
     Unhealthy(String),
     Evicted(Eviction),
 }
 
-impl Life {
+impl HealthState {
     /// Where a server starts when nothing is known of its health.
-    pub fn unproven(policy: &HealthPolicy) -> Self {
+    pub fn initial(policy: &HealthPolicy) -> Self {
         match policy.kind {
             ProbeKind::Off => Self::Healthy("health checks are off".to_owned()),
             _ => Self::Pending("waiting for its first probe".to_owned()),
         }
     }
 
-    pub fn condition(&self) -> Condition {
+    pub fn status(&self) -> HealthStatus {
         match self {
-            Self::Pending(_) => Condition::Pending,
-            Self::Healthy(_) => Condition::Healthy,
-            Self::Unhealthy(_) => Condition::Unhealthy,
-            Self::Evicted(_) => Condition::Evicted,
+            Self::Pending(_) => HealthStatus::Pending,
+            Self::Healthy(_) => HealthStatus::Healthy,
+            Self::Unhealthy(_) => HealthStatus::Unhealthy,
+            Self::Evicted(_) => HealthStatus::Evicted,
         }
     }
 }
@@ -67,7 +67,7 @@ impl Entry {
         record: Arc<ServerRecord>,
         policy: HealthPolicy,
         backend: Arc<Backend>,
-        life: Life,
+        health: HealthState,
         now: Now,
     ) -> Self {
         let mut entry = Self {
@@ -75,16 +75,16 @@ impl Entry {
             is_leaving: false,
             would_evict: false,
             revision: 0,
-            told_breaker_open: false,
-            told_drained: record.is_drained(),
-            noted_use: QuotaPeriod::default(),
+            reported_breaker_open: false,
+            reported_drained: record.is_drained(),
+            marked_quota_period: QuotaPeriod::default(),
             record,
             policy: Arc::new(policy),
-            life,
+            health,
             since: now.wall,
             probing: None,
             lease_ends: None,
-            watch: None,
+            probe_target: None,
         };
         entry.since = entry.eviction().map_or(now.wall, |eviction| eviction.at);
         entry.renew_lease(now);
@@ -92,29 +92,31 @@ impl Entry {
     }
 
     pub fn eviction(&self) -> Option<&Eviction> {
-        match &self.life {
-            Life::Evicted(eviction) => Some(eviction),
+        match &self.health {
+            HealthState::Evicted(eviction) => Some(eviction),
             _ => None,
         }
     }
 
     pub fn state(&self) -> ServerState {
-        match self.life {
-            Life::Evicted(_) => ServerState::Evicted,
+        match self.health {
+            HealthState::Evicted(_) => ServerState::Evicted,
             _ if self.record.is_drained() || self.is_leaving => ServerState::Draining,
-            Life::Pending(_) => ServerState::Pending,
-            Life::Healthy(_) => ServerState::Healthy,
-            Life::Unhealthy(_) => ServerState::Unhealthy,
+            HealthState::Pending(_) => ServerState::Pending,
+            HealthState::Healthy(_) => ServerState::Healthy,
+            HealthState::Unhealthy(_) => ServerState::Unhealthy,
         }
     }
 
     pub fn reason(&self) -> &str {
-        match &self.life {
-            Life::Evicted(eviction) => &eviction.reason,
+        match &self.health {
+            HealthState::Evicted(eviction) => &eviction.reason,
             _ if self.record.edits.drain == Some(true) => "drained by an operator",
             _ if self.record.is_drained() => "drained in the config file",
             _ if self.is_leaving => "it has asked to leave",
-            Life::Pending(reason) | Life::Healthy(reason) | Life::Unhealthy(reason) => reason,
+            HealthState::Pending(reason)
+            | HealthState::Healthy(reason)
+            | HealthState::Unhealthy(reason) => reason,
         }
     }
 
@@ -126,11 +128,15 @@ impl Entry {
         self.lease_ends = self.record.spec.ttl.map(|ttl| now.instant + ttl.get());
     }
 
-    pub fn start_watch(&mut self) -> Watch {
+    pub fn start_probing(&mut self) -> ProbeTarget {
         let evictable = self.record.source == Source::Registered;
-        let watch =
-            Watch::new(self.backend.clone(), self.policy.clone(), self.life.condition(), evictable);
-        self.watch.insert(watch).clone()
+        let probe_target = ProbeTarget::new(
+            self.backend.clone(),
+            self.policy.clone(),
+            self.health.status(),
+            evictable,
+        );
+        self.probe_target.insert(probe_target).clone()
     }
 
     /// Keeps the watch, and so its count of failures, unless the probes' schedule changes. A server
@@ -138,31 +144,33 @@ impl Entry {
     pub fn set_policy(&mut self, policy: HealthPolicy) {
         let schedule = |policy: &HealthPolicy| (policy.kind, policy.interval, policy.backoff);
         if schedule(&self.policy) != schedule(&policy) {
-            self.end_watch();
+            self.stop_probing();
         }
         self.policy = Arc::new(policy);
-        if let Some(watch) = &self.watch {
-            watch.policy.store(self.policy.clone());
+        if let Some(probe_target) = &self.probe_target {
+            probe_target.policy.store(self.policy.clone());
         }
     }
 
-    pub fn end_watch(&mut self) {
+    pub fn stop_probing(&mut self) {
         (self.probing, self.would_evict) = (None, false);
-        if let Some(watch) = self.watch.take() {
-            watch.ended.cancel();
+        if let Some(probe_target) = self.probe_target.take() {
+            probe_target.ended.cancel();
         }
     }
 
     /// It has to pass a probe before it gets traffic again.
-    pub fn start_over(&mut self, policy: &HealthPolicy) {
-        self.life = Life::unproven(policy);
-        self.end_watch();
+    pub fn reset_health(&mut self, policy: &HealthPolicy) {
+        self.health = HealthState::initial(policy);
+        self.stop_probing();
     }
 
     /// Has it probed before its backoff is over, if it is failing.
-    pub fn nudge(&self) {
-        if let (Some(watch), Life::Pending(_) | Life::Unhealthy(_)) = (&self.watch, &self.life) {
-            watch.nudge.notify_one();
+    pub fn probe_now(&self) {
+        if let (Some(probe_target), HealthState::Pending(_) | HealthState::Unhealthy(_)) =
+            (&self.probe_target, &self.health)
+        {
+            probe_target.probe_now.notify_one();
         }
     }
 
@@ -222,7 +230,7 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        self.end_watch();
+        self.stop_probing();
         self.backend.set_draining(false);
         self.backend.withdraw(false);
     }

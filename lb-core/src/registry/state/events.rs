@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// In memory and on disk alike.
-const EVENTS_KEPT: usize = 5000;
+const MAX_EVENTS: usize = 5000;
 
 pub(crate) struct EventLog {
     /// Copied only if an event comes while someone reads.
@@ -30,7 +30,7 @@ impl EventLog {
     pub fn record(&mut self, at: Timestamp, pool: &PoolName, kind: EventKind) {
         let seq = self.latest() + 1;
         let events = Arc::make_mut(&mut self.events);
-        while events.len() >= EVENTS_KEPT {
+        while events.len() >= MAX_EVENTS {
             events.pop_front();
         }
         events.push_back(Event { seq, at, pool: pool.clone(), kind });
@@ -62,7 +62,7 @@ impl EventLog {
         })
     }
 
-    pub fn saved_up_to(&mut self, seq: u64) {
+    pub fn mark_saved(&mut self, seq: u64) {
         self.saved = seq;
     }
 }
@@ -74,14 +74,14 @@ mod tests {
     #[test]
     fn a_flood_keeps_the_latest_in_memory_and_on_disk() {
         let mut log = EventLog::new(Vec::new(), Timestamp::default());
-        for _ in 0..EVENTS_KEPT + 9 {
+        for _ in 0..MAX_EVENTS + 9 {
             log.record(Timestamp::default(), &PoolName::default(), EventKind::Started);
         }
         let [Write::AddEvents(added), Write::ForgetEventsBefore(11)] = &log.writes()[..] else {
             panic!("the first ten are not forgotten");
         };
-        assert_eq!((added.len(), added[0].seq), (EVENTS_KEPT, 11));
-        log.saved_up_to(log.latest());
+        assert_eq!((added.len(), added[0].seq), (MAX_EVENTS, 11));
+        log.mark_saved(log.latest());
         assert!(log.writes().is_empty());
     }
 }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use crate::registry::{
-    Addresses, Condition, Now, Report, Watch,
+    Addresses, HealthStatus, Now, ProbeTarget, Report,
     state::State,
-    state::entry::{Entry, Life},
-    state::pools::{Haste, PoolState},
+    state::entry::{Entry, HealthState},
+    state::pools::{PoolState, Urgency},
 };
 use crate::{
     model::{
@@ -27,7 +27,7 @@ pub(crate) enum Cause {
     /// The file has changed.
     Reloaded,
     /// On another node, so no caller here has been told that it is in force.
-    Elsewhere,
+    OtherNode,
 }
 
 impl State {
@@ -35,7 +35,8 @@ impl State {
     pub fn unchanged_by(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
         let record = self.catalog.find(registration)?;
         let entry = self.entries.get(&record.id)?;
-        let is_saved = Arc::ptr_eq(record, &entry.record) && !self.unsaved.contains(&record.id);
+        let is_saved =
+            Arc::ptr_eq(record, &entry.record) && !self.unsaved_evictions.contains(&record.id);
         let is_same = match record.source {
             Source::Registered => record.spec == registration.spec,
             Source::Config => record.registration.as_ref() == Some(&registration.spec),
@@ -47,7 +48,7 @@ impl State {
     /// Takes such a registration.
     pub fn renew(&mut self, id: &ServerId, now: Now) -> Option<ServerView> {
         let entry = self.entries.get_mut(id)?;
-        heard_from(entry, now);
+        on_registration(entry, now);
         self.server(id, now)
     }
 
@@ -57,8 +58,9 @@ impl State {
         let Some(old) = self.entries.get(&id).map(|entry| entry.record.clone()) else {
             let kind = EventKind::Registered { server: id, url: record.spec.url.clone() };
             self.events.record(now.wall, &pool, kind);
-            let haste = if cause == Cause::Elsewhere { Haste::Soon } else { Haste::Now };
-            return self.add(record, None, haste, now);
+            let urgency =
+                if cause == Cause::OtherNode { Urgency::Debounced } else { Urgency::Immediate };
+            return self.add(record, None, urgency, now);
         };
         if let Some(change) = describe_change(&old, &record) {
             self.events.record(
@@ -69,14 +71,14 @@ impl State {
         }
         let pool_shared = (old != record).then(|| {
             self.pools.leave(&old);
-            self.pools.join(&record, Haste::Now)
+            self.pools.join(&record, Urgency::Immediate)
         });
         let policy = self.pools.policy_for(&record.spec);
         let (address_policy, revision) = (self.address_policy.clone(), self.revision());
         self.update(&id, now, |entry| {
             let moved = (&old.spec.url, &old.spec.pool) != (&record.spec.url, &pool);
             let was_evicted = entry.eviction().is_some();
-            let revived = was_evicted && !matches!(cause, Cause::Edited | Cause::Elsewhere);
+            let revived = was_evicted && !matches!(cause, Cause::Edited | Cause::OtherNode);
             let undrained = !was_evicted && old.is_drained() && !record.is_drained();
             let is_back = matches!(cause, Cause::Registered | Cause::Enabled)
                 && (std::mem::take(&mut entry.is_leaving) || entry.would_evict);
@@ -92,17 +94,17 @@ impl State {
                 entry.restore_quota_use(used, now);
             }
             if moved || revived || undrained || is_back || probe_kind_changed {
-                entry.start_over(&policy);
+                entry.reset_health(&policy);
             }
             // Whether a server can be evicted is settled when its watch starts.
             let has_new_source = old.source != record.source;
             if has_new_source {
-                entry.end_watch();
+                entry.stop_probing();
             }
             entry.set_policy(policy);
             (entry.record, entry.revision) = (record, revision);
             if cause == Cause::Registered || revived || has_new_source {
-                heard_from(entry, now);
+                on_registration(entry, now);
             }
         });
     }
@@ -119,41 +121,41 @@ impl State {
     }
 
     /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
-    pub fn vouch(&mut self, proven: &Addresses, reason: &str, now: Now) {
+    pub fn mark_healthy(&mut self, passed: &Addresses, reason: &str, now: Now) {
         let is_due = |entry: &&Entry| {
             let ServerSpec { pool, url, .. } = &entry.record.spec;
-            entry.state() == ServerState::Pending && proven.contains(&(pool.clone(), url.clone()))
+            entry.state() == ServerState::Pending && passed.contains(&(pool.clone(), url.clone()))
         };
         let due = self.entries.values().filter(is_due).map(|entry| entry.record.id.clone());
         for id in due.collect::<Vec<_>>() {
             self.update(&id, now, |entry| {
-                entry.life = Life::Healthy(reason.to_owned());
-                entry.end_watch();
+                entry.health = HealthState::Healthy(reason.to_owned());
+                entry.stop_probing();
             });
         }
     }
 
-    pub fn report(&mut self, watch: &Watch, report: Report, now: Now) {
-        let id = watch.backend.id();
-        let Some(entry) = self.entries.get(id).filter(|_| !watch.ended.is_cancelled()) else {
+    pub fn report_probe(&mut self, probe_target: &ProbeTarget, report: Report, now: Now) {
+        let id = probe_target.backend.id();
+        let Some(entry) = self.entries.get(id).filter(|_| !probe_target.ended.is_cancelled())
+        else {
             return;
         };
         let reason = report.reason.unwrap_or_else(|| entry.reason().to_owned());
-        let life = match (report.condition, &entry.life) {
-            (Condition::Healthy, Life::Healthy(_)) | (Condition::Evicted, Life::Evicted(_)) => {
-                entry.life.clone()
-            }
-            (Condition::Pending, _) => Life::Pending(reason),
-            (Condition::Healthy, _) => Life::Healthy(reason),
-            (Condition::Unhealthy, _) => Life::Unhealthy(reason),
-            (Condition::Evicted, _) if self.fleet.is_some() => Life::Unhealthy(reason),
-            (Condition::Evicted, _) => self.evicted(entry, reason, now),
+        let health = match (report.condition, &entry.health) {
+            (HealthStatus::Healthy, HealthState::Healthy(_))
+            | (HealthStatus::Evicted, HealthState::Evicted(_)) => entry.health.clone(),
+            (HealthStatus::Pending, _) => HealthState::Pending(reason),
+            (HealthStatus::Healthy, _) => HealthState::Healthy(reason),
+            (HealthStatus::Unhealthy, _) => HealthState::Unhealthy(reason),
+            (HealthStatus::Evicted, _) if self.cluster.is_some() => HealthState::Unhealthy(reason),
+            (HealthStatus::Evicted, _) => self.evicted(entry, reason, now),
         };
         self.update(id, now, |entry| {
             entry.would_evict =
-                report.condition == Condition::Evicted && report.passes_left.is_none();
-            entry.life = life;
-            entry.probing = (report.condition != Condition::Healthy).then(|| ProbeProgress {
+                report.condition == HealthStatus::Evicted && report.passes_left.is_none();
+            entry.health = health;
+            entry.probing = (report.condition != HealthStatus::Healthy).then(|| ProbeProgress {
                 failures: report.failures,
                 failures_left: report.failures_left,
                 passes_left: report.passes_left,
@@ -163,16 +165,16 @@ impl State {
     }
 
     /// For failing its probes.
-    pub fn evicted(&self, entry: &Entry, reason: String, now: Now) -> Life {
+    pub fn evicted(&self, entry: &Entry, reason: String, now: Now) -> HealthState {
         let pool = self.pools.get(&entry.record.spec.pool);
         let in_outage = !pool.is_some_and(PoolState::has_usable_server);
-        Life::Evicted(Eviction { at: now.wall, reason, in_outage })
+        HealthState::Evicted(Eviction { at: now.wall, reason, in_outage })
     }
 }
 
-fn heard_from(entry: &mut Entry, now: Now) {
+fn on_registration(entry: &mut Entry, now: Now) {
     entry.renew_lease(now);
-    entry.nudge();
+    entry.probe_now();
 }
 
 /// The differences that bear on traffic, such as "weight 1 → 5".

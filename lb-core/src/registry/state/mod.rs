@@ -16,13 +16,13 @@ use std::{
 };
 
 use crate::registry::{
-    Now, Watch,
+    Now, ProbeTarget,
     state::catalog::Catalog,
-    state::cluster::Fleet,
-    state::entry::{Entry, Life},
+    state::cluster::ClusterState,
+    state::entry::{Entry, HealthState},
     state::events::EventLog,
-    state::pools::{Haste, PoolState, Pools},
-    state::sweep::Agenda,
+    state::pools::{PoolState, Pools, Urgency},
+    state::sweep::SweepIndex,
 };
 use crate::{
     config::{Config, RouteTable},
@@ -37,19 +37,19 @@ pub(crate) struct State {
     pub pools: Pools,
     pub events: EventLog,
     /// Servers whose eviction, or return from one, is not on disk yet. Probes never wait for it.
-    pub unsaved: BTreeSet<ServerId>,
+    pub unsaved_evictions: BTreeSet<ServerId>,
     /// The same for the use of their quota.
-    pub unsaved_use: BTreeSet<ServerId>,
+    pub unsaved_quotas: BTreeSet<ServerId>,
     /// Servers that need probing and that the prober has not been given yet.
-    pub unwatched: BTreeSet<ServerId>,
-    pub agenda: Agenda,
+    pub awaiting_prober: BTreeSet<ServerId>,
+    pub sweep_index: SweepIndex,
     pub address_policy: Arc<AddressPolicy>,
     /// Another process has the database, and gets the registrations.
     pub is_suspended: bool,
     /// Why the latest write failed, if it did.
-    pub store_trouble: Option<StoreError>,
+    pub store_error: Option<StoreError>,
     /// Only if other nodes may share the database.
-    pub fleet: Option<Fleet>,
+    pub cluster: Option<ClusterState>,
 }
 
 impl State {
@@ -60,14 +60,14 @@ impl State {
             entries: HashMap::new(),
             pools: Pools::new(config, routes, CookieSigner::new(key)),
             events: EventLog::new(stored.events, now.wall),
-            unsaved: BTreeSet::new(),
-            unsaved_use: BTreeSet::new(),
-            unwatched: BTreeSet::new(),
-            agenda: Agenda::default(),
+            unsaved_evictions: BTreeSet::new(),
+            unsaved_quotas: BTreeSet::new(),
+            awaiting_prober: BTreeSet::new(),
+            sweep_index: SweepIndex::default(),
             address_policy: AddressPolicy::new(config),
             is_suspended: false,
-            store_trouble: None,
-            fleet: None,
+            store_error: None,
+            cluster: None,
         };
         for pool in stored.pools {
             state.pools.edit(pool);
@@ -75,7 +75,7 @@ impl State {
         for (record, eviction) in stored.servers {
             let record = Arc::new(record);
             state.catalog.set(&record.id, Some(record.clone()));
-            state.add(record, eviction, Haste::Now, now);
+            state.add(record, eviction, Urgency::Immediate, now);
         }
         for (id, used) in stored.quota_use {
             state.entries.get(&id).inspect(|entry| entry.restore_quota_use(used, now));
@@ -83,26 +83,27 @@ impl State {
         state
     }
 
-    /// `haste` is for one that gets traffic at once, as it does if it is not probed.
+    /// `urgency` is for one that gets traffic at once, as it does if it is not probed.
     pub fn add(
         &mut self,
         record: Arc<ServerRecord>,
         eviction: Option<Eviction>,
-        haste: Haste,
+        urgency: Urgency,
         now: Now,
     ) {
         let id = record.id.clone();
         let policy = self.pools.policy_for(&record.spec);
-        let life = eviction.map_or_else(|| Life::unproven(&policy), Life::Evicted);
-        let haste = if matches!(life, Life::Healthy(_)) { haste } else { Haste::Soon };
-        let pool_shared = self.pools.join(&record, haste);
+        let health = eviction.map_or_else(|| HealthState::initial(&policy), HealthState::Evicted);
+        let urgency =
+            if matches!(health, HealthState::Healthy(_)) { urgency } else { Urgency::Debounced };
+        let pool_shared = self.pools.join(&record, urgency);
         let backend = Backend::new(
             id.clone(),
             record.spec.url.clone(),
             pool_shared,
             self.address_policy.clone(),
         );
-        self.entries.insert(id.clone(), Entry::new(record, policy, backend, life, now));
+        self.entries.insert(id.clone(), Entry::new(record, policy, backend, health, now));
         let revision = self.revision();
         self.update(&id, now, |entry| entry.revision = revision);
     }
@@ -110,9 +111,9 @@ impl State {
     pub fn remove(&mut self, id: &ServerId, reason: &str, now: Now) {
         let Some(entry) = self.entries.remove(id) else { return };
         self.pools.leave(&entry.record);
-        self.unsaved.remove(id);
-        self.agenda.forget(id);
-        self.unwatched.remove(id);
+        self.unsaved_evictions.remove(id);
+        self.sweep_index.forget(id);
+        self.awaiting_prober.remove(id);
         let kind = EventKind::Removed { server: id.clone(), reason: reason.to_owned() };
         self.events.record(now.wall, &entry.record.spec.pool, kind);
     }
@@ -123,7 +124,7 @@ impl State {
         let Some(entry) = self.entries.get_mut(id) else { return };
         let (from, old_eviction) = (entry.state(), entry.eviction().cloned());
         change(entry);
-        self.agenda.note(entry);
+        self.sweep_index.note(entry);
         entry.backend.set_source(entry.record.source);
         let to = entry.state();
 
@@ -138,18 +139,18 @@ impl State {
         if to != ServerState::Healthy {
             entry.backend.withdraw(entry.needs_probes());
         }
-        entry.told_drained &= is_draining;
+        entry.reported_drained &= is_draining;
         if !entry.needs_probes() {
-            entry.end_watch();
-            self.unwatched.remove(id);
-        } else if entry.watch.is_none() {
-            self.unwatched.insert(id.clone());
+            entry.stop_probing();
+            self.awaiting_prober.remove(id);
+        } else if entry.probe_target.is_none() {
+            self.awaiting_prober.insert(id.clone());
         }
         if entry.eviction() != old_eviction.as_ref() {
-            self.unsaved.insert(id.clone());
+            self.unsaved_evictions.insert(id.clone());
         }
         if to != from {
-            self.pools.touch(&entry.record.spec.pool, Haste::Soon);
+            self.pools.mark_stale(&entry.record.spec.pool, Urgency::Debounced);
             entry.since = now.wall;
             let reason = entry.reason().to_owned();
             let kind = EventKind::StateChanged { server: id.clone(), from, to, reason };
@@ -157,9 +158,9 @@ impl State {
         }
     }
 
-    pub fn take_watches(&mut self) -> Vec<Watch> {
-        let ids = std::mem::take(&mut self.unwatched);
-        ids.iter().filter_map(|id| self.entries.get_mut(id).map(Entry::start_watch)).collect()
+    pub fn take_probe_targets(&mut self) -> Vec<ProbeTarget> {
+        let ids = std::mem::take(&mut self.awaiting_prober);
+        ids.iter().filter_map(|id| self.entries.get_mut(id).map(Entry::start_probing)).collect()
     }
 
     /// A new snapshot, if a pool's servers or settings have changed since the last.

@@ -29,33 +29,40 @@ pub(crate) struct PoolState {
     /// By position, which two servers from different nodes' files may share.
     members: BTreeSet<(u64, ServerId)>,
     snapshot: Option<Arc<Pool>>,
-    rests_until: Option<Instant>,
+    debounce_until: Option<Instant>,
 }
 
 pub(crate) struct Pools {
     pools: BTreeMap<PoolName, PoolState>,
     routes: RouteTable,
-    ways: Vec<Arc<CompiledRoute>>,
-    has_new_ways: bool,
+    compiled_routes: Vec<Arc<CompiledRoute>>,
+    routes_changed: bool,
     /// Those that a stream leads to.
     streamed: BTreeSet<PoolName>,
     signer: CookieSigner,
     /// Changed since their last snapshot.
-    stale: BTreeMap<PoolName, Haste>,
+    stale: BTreeMap<PoolName, Urgency>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Haste {
+pub(crate) enum Urgency {
     /// No request goes to a wrong server meanwhile.
-    Soon,
-    Now,
+    Debounced,
+    Immediate,
 }
 
 impl Pools {
     pub fn new(config: &Config, routes: RouteTable, signer: CookieSigner) -> Self {
-        let (pools, table, ways, streamed, stale) = Default::default();
-        let mut pools =
-            Self { pools, routes: table, ways, has_new_ways: false, streamed, signer, stale };
+        let (pools, table, compiled_routes, streamed, stale) = Default::default();
+        let mut pools = Self {
+            pools,
+            routes: table,
+            compiled_routes,
+            routes_changed: false,
+            streamed,
+            signer,
+            stale,
+        };
         pools.set_routes(routes);
         pools.set_files(config);
         pools
@@ -73,7 +80,7 @@ impl Pools {
             };
             let differs = self.get(name).and_then(|pool| pool.file.as_ref()) != file.as_ref();
             if differs {
-                let pool = self.touch(name, Haste::Now);
+                let pool = self.mark_stale(name, Urgency::Immediate);
                 pool.file = file;
                 let record = pool.record.clone();
                 self.edit(record);
@@ -105,23 +112,23 @@ impl Pools {
     }
 
     /// Marks a pool for a new snapshot, and creates it if need be.
-    pub fn touch(&mut self, name: &PoolName, haste: Haste) -> &mut PoolState {
-        let marked = self.stale.entry(name.clone()).or_insert(haste);
-        *marked = haste.max(*marked);
+    pub fn mark_stale(&mut self, name: &PoolName, urgency: Urgency) -> &mut PoolState {
+        let marked = self.stale.entry(name.clone()).or_insert(urgency);
+        *marked = urgency.max(*marked);
         let pool = self.pools.entry(name.clone()).or_default();
         pool.record.name = name.clone();
         pool
     }
 
     /// Returns what the pool's servers have in common.
-    pub fn join(&mut self, record: &ServerRecord, haste: Haste) -> Arc<PoolShared> {
-        let pool = self.touch(&record.spec.pool, haste);
+    pub fn join(&mut self, record: &ServerRecord, urgency: Urgency) -> Arc<PoolShared> {
+        let pool = self.mark_stale(&record.spec.pool, urgency);
         pool.members.insert((record.position, record.id.clone()));
         pool.pool_shared.clone()
     }
 
     pub fn leave(&mut self, record: &ServerRecord) {
-        self.touch(&record.spec.pool, Haste::Now)
+        self.mark_stale(&record.spec.pool, Urgency::Immediate)
             .members
             .remove(&(record.position, record.id.clone()));
     }
@@ -136,10 +143,10 @@ impl Pools {
     /// Puts a pool's edits into force, and returns the record that they replace.
     pub fn edit(&mut self, record: PoolRecord) -> PoolRecord {
         let name = &record.name;
-        let pool = self.touch(name, Haste::Now);
-        let left_out;
-        (pool.settings, left_out) = record.edits.over(&pool.file.clone().unwrap_or_default());
-        for error in left_out {
+        let pool = self.mark_stale(name, Urgency::Immediate);
+        let skipped;
+        (pool.settings, skipped) = record.edits.over(&pool.file.clone().unwrap_or_default());
+        for error in skipped {
             tracing::warn!("pool {name} runs without a stored edit, which is kept: {error}");
         }
         pool.pool_shared.forwarding.store(Arc::new(pool.settings.forwarding(name)));
@@ -151,13 +158,14 @@ impl Pools {
     }
 
     pub fn set_routes(&mut self, routes: RouteTable) {
-        let old: HashMap<_, _> = self.ways.iter().map(|way| (&way.route.id, way)).collect();
-        let way = |route: &Route| match old.get(&route.id) {
-            Some(&way) if way.route == *route => way.clone(),
+        let old: HashMap<_, _> =
+            self.compiled_routes.iter().map(|compiled| (&compiled.route.id, compiled)).collect();
+        let compiled = |route: &Route| match old.get(&route.id) {
+            Some(&compiled) if compiled.route == *route => compiled.clone(),
             _ => CompiledRoute::new(route),
         };
-        self.ways = routes.routes().iter().map(way).collect();
-        (self.routes, self.has_new_ways) = (routes, true);
+        self.compiled_routes = routes.routes().iter().map(compiled).collect();
+        (self.routes, self.routes_changed) = (routes, true);
     }
 
     /// Every server's id, by pool and then in the order of joining.
@@ -181,7 +189,7 @@ impl Pools {
 
     /// When the first of the pools that are resting is due for its new snapshot.
     pub fn next_rebuild(&self) -> Option<Instant> {
-        self.stale.keys().filter_map(|name| self.pools.get(name)?.rests_until).min()
+        self.stale.keys().filter_map(|name| self.pools.get(name)?.debounce_until).min()
     }
 
     /// A new snapshot if one is due. Pools that did not change are shared with the last.
@@ -190,11 +198,12 @@ impl Pools {
         now: Instant,
         member: impl Fn(&ServerId) -> Option<PoolMember>,
     ) -> Option<Snapshot> {
-        let is_due = |name: &PoolName, haste: &mut Haste| {
-            *haste == Haste::Now || !self.pools.get(name).is_some_and(|pool| pool.may_rest(now))
+        let is_due = |name: &PoolName, urgency: &mut Urgency| {
+            *urgency == Urgency::Immediate
+                || !self.pools.get(name).is_some_and(|pool| pool.is_debounced(now))
         };
         let due: Vec<_> = self.stale.extract_if(.., is_due).map(|(name, _)| name).collect();
-        if !std::mem::take(&mut self.has_new_ways) && due.is_empty() {
+        if !std::mem::take(&mut self.routes_changed) && due.is_empty() {
             return None;
         }
         for name in due {
@@ -207,11 +216,11 @@ impl Pools {
             let members = pool.members().filter_map(&member).collect();
             pool.snapshot =
                 Some(Pool::new(&name, &pool.settings, members, pool_shared, &self.signer));
-            pool.rests_until = rebuild_delay(size).map(|rest| now + rest);
+            pool.debounce_until = rebuild_delay(size).map(|rest| now + rest);
         }
         let pools = self.pools.iter();
         let pools = pools.filter_map(|(name, pool)| Some((name.clone(), pool.snapshot.clone()?)));
-        Some(Snapshot::new(self.ways.clone(), pools.collect()))
+        Some(Snapshot::new(self.compiled_routes.clone(), pools.collect()))
     }
 }
 
@@ -225,7 +234,7 @@ impl PoolState {
         self.snapshot.as_ref().is_some_and(|pool| pool.has_usable_server())
     }
 
-    fn may_rest(&self, now: Instant) -> bool {
-        self.rests_until.is_some_and(|until| now < until) && self.has_usable_server()
+    fn is_debounced(&self, now: Instant) -> bool {
+        self.debounce_until.is_some_and(|until| now < until) && self.has_usable_server()
     }
 }

@@ -20,7 +20,7 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// The stored key, or else a new one, which it then writes.
-    pub fn settle_key(&mut self, stored: &Contents) -> CookieKey {
+    pub fn ensure_cookie_key(&mut self, stored: &Contents) -> CookieKey {
         stored.cookie_key.clone().unwrap_or_else(|| {
             let key = CookieKey(rand::random());
             self.writes.push(Write::SetCookieKey(key.clone()));
@@ -47,9 +47,9 @@ pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
         let registered = known.as_ref().filter(|known| known.source == Source::Registered);
         let registered = registered.map(|known| known.spec.clone());
         let base =
-            known.clone().unwrap_or_else(|| catalog.newcomer(id, declared.spec.clone(), now));
+            known.clone().unwrap_or_else(|| catalog.new_record(id, declared.spec.clone(), now));
         let registration = registered.or_else(|| base.registration.clone());
-        let record = Arc::new(ServerRecord { registration, ..redeclared(base, declared) });
+        let record = Arc::new(ServerRecord { registration, ..with_config(base, declared) });
         if known.as_ref() != Some(&record) {
             catalog.set(&record.id, Some(record.clone()));
             writes.push(Write::PutServer(record.clone()));
@@ -59,7 +59,7 @@ pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
 
     let (declared, others): (Vec<_>, Vec<_>) =
         catalog.records().partition(|record| declared_ids.contains(&record.id));
-    for write in others.into_iter().filter_map(|record| withdrawal(record)) {
+    for write in others.into_iter().filter_map(|record| removal_write(record)) {
         // As after a registration, which starts its lease.
         let fresh = match &write {
             Write::PutServer(record) => Some(Write::SetEviction(record.id.clone(), None)),
@@ -86,15 +86,15 @@ pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
 }
 
 /// What becomes of a server that the file does not have, if it came from a file.
-pub(crate) fn withdrawal(record: &ServerRecord) -> Option<Write> {
-    (record.source == Source::Config).then(|| match undeclared(record.clone()) {
+pub(crate) fn removal_write(record: &ServerRecord) -> Option<Write> {
+    (record.source == Source::Config).then(|| match without_config(record.clone()) {
         Some(registered) => Write::PutServer(registered.into()),
         None => Write::DeleteServer(record.id.clone()),
     })
 }
 
 /// A record without all that came from a file. Nothing is left unless the server has registered.
-pub(crate) fn undeclared(mut record: ServerRecord) -> Option<ServerRecord> {
+pub(crate) fn without_config(mut record: ServerRecord) -> Option<ServerRecord> {
     if record.source == Source::Config {
         record.spec = record.registration.take()?;
         (record.source, record.drain) = (Source::Registered, false);
@@ -115,7 +115,7 @@ fn id_for(declared: &DeclaredServer, catalog: &Catalog, claimed: &HashSet<Server
     }
 }
 
-fn redeclared(old: ServerRecord, declared: &DeclaredServer) -> ServerRecord {
+fn with_config(old: ServerRecord, declared: &DeclaredServer) -> ServerRecord {
     let (before, after) = (&old.spec, &declared.spec);
     let edits = ServerEdits {
         weight: old.edits.weight.filter(|_| before.weight == after.weight),

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use crate::registry::{
     Now,
     state::State,
-    state::entry::{Entry, Life},
+    state::entry::{Entry, HealthState},
 };
 use crate::{
     model::{BreakerState, EventKind, ServerId, ServerState},
@@ -15,24 +15,24 @@ use crate::{
 };
 
 /// How long an evicted server stays listed.
-const EVICTED_FOR: Duration = Duration::from_secs(24 * 60 * 60);
+const EVICTION_RETENTION: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Where there may be something to find, so that servers at rest cost a sweep nothing.
 #[derive(Default)]
-pub(crate) struct Agenda {
+pub(crate) struct SweepIndex {
     /// No lease ends before this.
-    first_lapse: Option<Instant>,
+    next_expiry: Option<Instant>,
     evicted: BTreeSet<ServerId>,
     /// Those that may be warming up or draining, or have a breaker that is not closed.
-    restless: BTreeSet<ServerId>,
+    in_transition: BTreeSet<ServerId>,
 }
 
-impl Agenda {
+impl SweepIndex {
     /// To be called at every change of a server, but for a lease that only gets longer.
     pub fn note(&mut self, entry: &Entry) {
         let id = &entry.record.id;
-        self.first_lapse = self.first_lapse.into_iter().chain(entry.lease_ends).min();
-        self.restless.insert(id.clone());
+        self.next_expiry = self.next_expiry.into_iter().chain(entry.lease_ends).min();
+        self.in_transition.insert(id.clone());
         match entry.eviction() {
             Some(_) => self.evicted.insert(id.clone()),
             None => self.evicted.remove(id),
@@ -46,77 +46,80 @@ impl Agenda {
 
 impl State {
     /// Evicts the servers whose lease has run out, unless it is the database that keeps the time.
-    pub fn lapse_leases(&mut self, now: Now) {
-        let is_due = self.agenda.first_lapse.is_some_and(|first| first <= now.instant);
-        if self.is_suspended || self.fleet.is_some() || !is_due {
+    pub fn expire_leases(&mut self, now: Now) {
+        let is_due = self.sweep_index.next_expiry.is_some_and(|first| first <= now.instant);
+        if self.is_suspended || self.cluster.is_some() || !is_due {
             return;
         }
-        let has_lapsed = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);
-        let lapsed = self.entries.values().filter(has_lapsed).map(|entry| entry.record.id.clone());
-        lapsed.collect::<Vec<_>>().iter().for_each(|id| self.lapse(id, now));
-        self.agenda.first_lapse = self.entries.values().filter_map(|entry| entry.lease_ends).min();
+        let lease_expired = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);
+        let expired =
+            self.entries.values().filter(lease_expired).map(|entry| entry.record.id.clone());
+        expired.collect::<Vec<_>>().iter().for_each(|id| self.expire_lease(id, now));
+        self.sweep_index.next_expiry =
+            self.entries.values().filter_map(|entry| entry.lease_ends).min();
     }
 
     /// Only registering again brings the server back.
-    pub fn lapse(&mut self, id: &ServerId, now: Now) {
+    pub fn expire_lease(&mut self, id: &ServerId, now: Now) {
         self.update(id, now, |entry| {
             entry.lease_ends = None;
             let is_final = entry.eviction().is_some_and(|eviction| !eviction.in_outage);
             if let Some(ttl) = entry.record.spec.ttl.filter(|_| !is_final) {
                 let reason = format!("lease lapsed: not registered again within {ttl}");
-                entry.life = Life::Evicted(Eviction { at: now.wall, reason, in_outage: false });
+                entry.health =
+                    HealthState::Evicted(Eviction { at: now.wall, reason, in_outage: false });
             }
         });
     }
 
     /// Whether there is more than events to write, with no one asking.
-    pub fn has_chores(&self, now: Now) -> bool {
-        !self.unsaved.is_empty()
-            || !self.unsaved_use.is_empty()
-            || self.long_evicted(now).next().is_some()
-            || self.fleet.as_ref().is_some_and(|fleet| fleet.has_evictions)
+    pub fn has_pending_writes(&self, now: Now) -> bool {
+        !self.unsaved_evictions.is_empty()
+            || !self.unsaved_quotas.is_empty()
+            || self.expired_evictions(now).next().is_some()
+            || self.cluster.as_ref().is_some_and(|cluster| cluster.has_evictions)
     }
 
     /// Records what workers have brought about: breakers that tripped, and drains that are done.
-    pub fn notice_traffic(&mut self, now: Now) {
+    pub fn emit_traffic_events(&mut self, now: Now) {
         for pool in self.pools.all().filter(|pool| pool.pool_shared.take_breaker_opened()) {
-            self.agenda.restless.extend(pool.members().cloned());
+            self.sweep_index.in_transition.extend(pool.members().cloned());
         }
-        self.agenda.restless.retain(|id| {
+        self.sweep_index.in_transition.retain(|id| {
             let Some(entry) = self.entries.get_mut(id) else { return false };
             entry.backend.end_slow_start_if_due(now.instant);
-            let mut tell = |kind| self.events.record(now.wall, &entry.record.spec.pool, kind);
+            let mut emit = |kind| self.events.record(now.wall, &entry.record.spec.pool, kind);
             let is_open = entry.backend.breaker_state() != BreakerState::Closed;
-            match (std::mem::replace(&mut entry.told_breaker_open, is_open), is_open) {
-                (false, true) => tell(EventKind::BreakerOpened { server: id.clone() }),
-                (true, false) => tell(EventKind::BreakerClosed { server: id.clone() }),
+            match (std::mem::replace(&mut entry.reported_breaker_open, is_open), is_open) {
+                (false, true) => emit(EventKind::BreakerOpened { server: id.clone() }),
+                (true, false) => emit(EventKind::BreakerClosed { server: id.clone() }),
                 _ => {}
             }
-            let is_draining = entry.state() == ServerState::Draining && !entry.told_drained;
+            let is_draining = entry.state() == ServerState::Draining && !entry.reported_drained;
             if is_draining && entry.backend.in_flight() == 0 {
-                tell(EventKind::Drained { server: id.clone() });
-                entry.told_drained = true;
+                emit(EventKind::Drained { server: id.clone() });
+                entry.reported_drained = true;
             }
             is_open || is_draining || entry.backend.slow_start.is_active()
         });
     }
 
     /// Marks for saving each quota that has been drawn on since the last time.
-    pub fn notice_quota_use(&mut self) {
+    pub fn mark_quotas_unsaved(&mut self) {
         for (id, entry) in
             self.entries.iter_mut().filter(|(_, entry)| entry.record.quota().is_some())
         {
             let period = entry.backend.quota.period();
-            if std::mem::replace(&mut entry.noted_use, period) != period {
-                self.unsaved_use.insert(id.clone());
+            if std::mem::replace(&mut entry.marked_quota_period, period) != period {
+                self.unsaved_quotas.insert(id.clone());
             }
         }
     }
 
     /// The servers that have been listed as evicted for long enough.
-    pub fn long_evicted(&self, now: Now) -> impl Iterator<Item = &ServerId> {
+    pub fn expired_evictions(&self, now: Now) -> impl Iterator<Item = &ServerId> {
         let evicted_at = |id| Some(self.entries.get(id)?.eviction()?.at);
-        let is_due = move |at| now.wall.since(at) >= EVICTED_FOR;
-        self.agenda.evicted.iter().filter(move |&id| evicted_at(id).is_some_and(is_due))
+        let is_due = move |at| now.wall.since(at) >= EVICTION_RETENTION;
+        self.sweep_index.evicted.iter().filter(move |&id| evicted_at(id).is_some_and(is_due))
     }
 }

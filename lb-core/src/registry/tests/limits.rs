@@ -2,60 +2,61 @@
 
 use super::*;
 
-fn exhausted(when: &str) -> Bench {
+fn exhausted(when: &str) -> Harness {
     let yaml = format!("pools: {{default: {{when_exhausted: {when}}}}}");
-    Bench::configured(&yaml).and_healthy(&["a", "b"])
+    Harness::configured(&yaml).and_healthy(&["a", "b"])
 }
 
 #[test]
 fn a_quota_runs_from_its_first_request_and_says_when_it_is_renewed() {
-    let mut bench = Bench::with_healthy(&["a", "b"]);
-    bench.run([
+    let mut harness = Harness::with_healthy(&["a", "b"]);
+    harness.run([
         edit("a", json!({"quota": "3/1d"})),
         edit("b", json!({"quota": "1/h", "backup": true})),
     ]);
-    bench.wait(HOUR / 2);
-    assert_eq!(bench.picks(9), "aaab");
-    bench.wait(HOUR / 4);
-    assert_eq!(bench.refusal(), Some(Unavailable::OutOfQuota(HOUR * 3 / 4)));
-    bench.wait(HOUR);
-    assert_eq!((bench.server("b").quota_left, bench.picks(9)), (Some(1), "b".to_owned()));
-    bench.run([edit("a", json!({"quota": "5/1d"}))]);
-    assert_eq!(bench.picks(9), "aa", "what it has had still counts");
+    harness.wait(HOUR / 2);
+    assert_eq!(harness.picks(9), "aaab");
+    harness.wait(HOUR / 4);
+    assert_eq!(harness.pick_error(), Some(Unavailable::OutOfQuota(HOUR * 3 / 4)));
+    harness.wait(HOUR);
+    assert_eq!((harness.server("b").quota_left, harness.picks(9)), (Some(1), "b".to_owned()));
+    harness.run([edit("a", json!({"quota": "5/1d"}))]);
+    assert_eq!(harness.picks(9), "aa", "what it has had still counts");
 }
 
 #[test]
 fn a_quota_is_exact_when_many_threads_pick_at_once() {
-    let mut bench = Bench::with_healthy(&["a"]);
-    bench.run([edit("a", json!({"quota": "10000/1d"}))]);
+    let mut harness = Harness::with_healthy(&["a"]);
+    harness.run([edit("a", json!({"quota": "10000/1d"}))]);
     std::thread::scope(|threads| {
         for _ in 0..4 {
-            threads.spawn(|| bench.picks(5000));
+            threads.spawn(|| harness.picks(5000));
         }
     });
-    assert_eq!((bench.server("a").requests, bench.server("a").in_flight), (10_000, 0));
+    assert_eq!((harness.server("a").requests, harness.server("a").in_flight), (10_000, 0));
 }
 
 #[test]
-fn limits_are_set_aside_only_once_no_server_is_within_them() {
+fn limits_are_ignored_only_once_no_server_is_within_them() {
     for (when, picks) in [("fail", 2), ("healthy", 6), ("any", 6)] {
-        let mut bench = exhausted(when);
-        bench.run([edit("a", json!({"quota": "1/1d"})), edit("b", json!({"max_connections": 1}))]);
-        let held: Vec<_> = (0..6).filter_map(|_| bench.pick()).collect();
+        let mut harness = exhausted(when);
+        harness
+            .run([edit("a", json!({"quota": "1/1d"})), edit("b", json!({"max_connections": 1}))]);
+        let held: Vec<_> = (0..6).filter_map(|_| harness.pick()).collect();
         assert_eq!(held.len(), picks, "{when}");
         drop(held);
-        assert_eq!(bench.picks(3), "bbb");
+        assert_eq!(harness.picks(3), "bbb");
     }
 }
 
 #[test]
 fn only_any_tries_an_unhealthy_server_and_never_one_that_is_turned_off() {
     for (when, picks) in [("fail", ""), ("healthy", ""), ("any", "aaa")] {
-        let mut bench = exhausted(when).and_healthy(&["c", "d"]);
-        bench.probe("d", Condition::Evicted);
-        bench.probe("a", Condition::Unhealthy);
-        assert!(!bench.picks(6).contains(['a', 'd']));
-        bench.run([edit("b", json!({"drain": true})), edit("c", json!({"weight": 0}))]);
-        assert_eq!(bench.picks(3), picks, "{when}");
+        let mut harness = exhausted(when).and_healthy(&["c", "d"]);
+        harness.probe("d", HealthStatus::Evicted);
+        harness.probe("a", HealthStatus::Unhealthy);
+        assert!(!harness.picks(6).contains(['a', 'd']));
+        harness.run([edit("b", json!({"drain": true})), edit("c", json!({"weight": 0}))]);
+        assert_eq!(harness.picks(3), picks, "{when}");
     }
 }

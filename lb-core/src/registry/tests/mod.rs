@@ -22,7 +22,7 @@ use crate::{
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-struct Bench {
+struct Harness {
     state: State,
     now: Now,
     snapshot: Snapshot,
@@ -44,7 +44,7 @@ fn edit(server: &str, patch: Value) -> Command {
     Command::Edit(id(server), from_value(patch).unwrap())
 }
 
-impl Bench {
+impl Harness {
     fn new() -> Self {
         Self::configured("")
     }
@@ -64,7 +64,7 @@ impl Bench {
     fn and_healthy(mut self, ids: &[&str]) -> Self {
         for server in ids {
             self.run([register(json!({"id": server, "url": server}))]);
-            self.probe(server, Condition::Healthy);
+            self.probe(server, HealthStatus::Healthy);
         }
         self
     }
@@ -77,10 +77,10 @@ impl Bench {
     fn run(
         &mut self,
         commands: impl IntoIterator<Item = Command>,
-    ) -> Vec<Result<Done, RegistryError>> {
-        let answers = self.stage(commands).apply(&mut self.state, self.now);
+    ) -> Vec<Result<Outcome, RegistryError>> {
+        let responses = self.stage(commands).apply(&mut self.state, self.now);
         self.publish();
-        answers.into_iter().map(|(_, answer)| answer).collect()
+        responses.into_iter().map(|(_, result)| result).collect()
     }
 
     fn renew(&mut self, registration: &Registration) -> Option<ServerView> {
@@ -99,33 +99,33 @@ impl Bench {
         self.run([Command::Pool(PoolName::default(), change)]).remove(0).map(drop)
     }
 
-    fn watch(&mut self, server: &str) -> Option<Watch> {
-        self.state.take_watches();
-        self.state.entries[&id(server)].watch.clone()
+    fn probe_target(&mut self, server: &str) -> Option<ProbeTarget> {
+        self.state.take_probe_targets();
+        self.state.entries[&id(server)].probe_target.clone()
     }
 
-    fn probe(&mut self, server: &str, condition: Condition) {
-        let watch = self.watch(server).unwrap();
-        self.report(&watch, condition);
+    fn probe(&mut self, server: &str, status: HealthStatus) {
+        let probe_target = self.probe_target(server).unwrap();
+        self.report(&probe_target, status);
     }
 
-    fn report(&mut self, watch: &Watch, condition: Condition) {
+    fn report(&mut self, probe_target: &ProbeTarget, status: HealthStatus) {
         let report = Report {
-            condition,
+            condition: status,
             reason: Some("probed".into()),
             failures: 0,
             failures_left: None,
             passes_left: None,
             next_probe: HOUR,
         };
-        self.state.report(watch, report, self.now);
+        self.state.report_probe(probe_target, report, self.now);
         self.publish();
     }
 
     fn wait(&mut self, time: Duration) {
         self.now = Now { wall: self.now.wall.plus(time), instant: self.now.instant + time };
-        self.state.lapse_leases(self.now);
-        self.state.notice_traffic(self.now);
+        self.state.expire_leases(self.now);
+        self.state.emit_traffic_events(self.now);
         self.run([]);
     }
 
@@ -147,7 +147,7 @@ impl Bench {
         self.pool().pick(PickRequest::default(), self.now.instant).ok()
     }
 
-    fn refusal(&self) -> Option<Unavailable> {
+    fn pick_error(&self) -> Option<Unavailable> {
         self.pool().pick(PickRequest::default(), self.now.instant).err()
     }
 

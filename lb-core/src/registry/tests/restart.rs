@@ -35,11 +35,11 @@ fn an_edit_holds_until_the_files_value_for_that_field_changes() {
 }
 
 #[test]
-fn a_registration_outlives_a_spell_in_the_file() {
-    let mut bench = Bench::new();
-    bench.run([register(json!({"url": "a", "weight": 4, "ttl": "1h"}))]);
+fn a_registration_is_restored_when_the_config_file_drops_the_server() {
+    let mut harness = Harness::new();
+    harness.run([register(json!({"url": "a", "weight": 4, "ttl": "1h"}))]);
     let registered: Vec<_> =
-        bench.state.catalog.records().map(|record| (**record).clone()).collect();
+        harness.state.catalog.records().map(|record| (**record).clone()).collect();
     let (declared, _) = restart(&registered, "pools: {default: {servers: [a]}}");
     assert_eq!((&declared[0].id, declared[0].weight()), (&registered[0].id, 1.into()));
     assert_eq!(restart(&declared, ""), (registered, vec![]));

@@ -6,8 +6,8 @@ use crate::config::to_fields;
 const FILE: &str =
     "pools: {default: {strategy: rr, health: {path: /up, interval: 9s}, breaker: off}}";
 
-fn in_force(bench: &Bench) -> Value {
-    to_fields(&bench.state.pools.get(&PoolName::default()).unwrap().settings).into()
+fn effective(harness: &Harness) -> Value {
+    to_fields(&harness.state.pools.get(&PoolName::default()).unwrap().settings).into()
 }
 
 fn put(name: &str) -> Command {
@@ -19,9 +19,9 @@ fn remove(name: &str) -> Command {
 }
 
 #[test]
-fn a_patch_merges_sections_replaces_words_and_is_taken_back_by_null() {
-    let mut bench = Bench::configured(FILE);
-    let from_file = in_force(&bench);
+fn a_patch_merges_sections_replaces_scalars_and_is_reverted_by_null() {
+    let mut harness = Harness::configured(FILE);
+    let from_file = effective(&harness);
     for (patch, key, expected) in [
         (json!({"health": {"interval": "1s"}}), "health", json!({"path": "/up", "interval": "1s"})),
         (json!({"health": "tcp"}), "health", json!({"type": "tcp"})),
@@ -30,19 +30,19 @@ fn a_patch_merges_sections_replaces_words_and_is_taken_back_by_null() {
         (json!({"sticky": {}}), "sticky", json!({})),
         (json!({"strategy": "leastconn"}), "strategy", json!("least-connections")),
     ] {
-        bench.edit_pool(patch).unwrap();
-        assert_eq!(in_force(&bench)[key], expected);
+        harness.edit_pool(patch).unwrap();
+        assert_eq!(effective(&harness)[key], expected);
     }
     let back =
         json!({"health": null, "breaker": {"trials": null}, "sticky": null, "strategy": null});
-    bench.edit_pool(back).unwrap();
-    assert_eq!(in_force(&bench), from_file);
+    harness.edit_pool(back).unwrap();
+    assert_eq!(effective(&harness), from_file);
 }
 
 #[test]
 fn a_bad_patch_names_its_field_and_changes_nothing() {
-    let mut bench = Bench::configured(FILE);
-    let before = in_force(&bench);
+    let mut harness = Harness::configured(FILE);
+    let before = effective(&harness);
     for (patch, advice) in [
         (json!({"max_share": 0.5, "stratgy": null}), "did you mean `strategy`?"),
         (json!({"health": {"intervl": null}}), "did you mean `interval`?"),
@@ -51,10 +51,10 @@ fn a_bad_patch_names_its_field_and_changes_nothing() {
         (json!({"max_share": 30}), "max_share: \"30\" is not a fraction"),
         (json!({"servers": ["a"]}), "POST /register"),
     ] {
-        let error = bench.edit_pool(patch).unwrap_err().to_string();
+        let error = harness.edit_pool(patch).unwrap_err().to_string();
         assert!(error.contains(advice), "{error}");
     }
-    assert_eq!(in_force(&bench), before);
+    assert_eq!(effective(&harness), before);
 }
 
 #[test]
@@ -70,28 +70,28 @@ fn each_edit_holds_until_the_files_value_for_its_own_key_changes() {
     ] {
         assert_eq!(edits.surviving(&file(&FILE.replace(from, to))).paths().join(" "), left);
     }
-    let (settings, left_out) = edits.over(&file(&FILE.replace("path", "body_contains")));
+    let (settings, skipped) = edits.over(&file(&FILE.replace("path", "body_contains")));
     assert_eq!((settings.strategy, settings.health.method), (Some(StrategyName::P2c), None));
-    assert_eq!(left_out[0].field, "health", "HEAD has no body to match");
+    assert_eq!(skipped[0].field, "health", "HEAD has no body to match");
 }
 
 #[test]
 fn new_health_settings_reach_the_servers_without_taking_them_out() {
-    let mut bench = Bench::with_healthy(&["a"]);
-    bench.edit_pool(json!({"health": "tcp"})).unwrap();
+    let mut harness = Harness::with_healthy(&["a"]);
+    harness.edit_pool(json!({"health": "tcp"})).unwrap();
     assert_eq!(
-        (bench.server("a").check, bench.picks(1)),
+        (harness.server("a").check, harness.picks(1)),
         ("TCP connect every 2s".into(), "a".into())
     );
-    assert_eq!(bench.watch("a").unwrap().policy.load().kind, crate::model::ProbeKind::Tcp);
+    assert_eq!(harness.probe_target("a").unwrap().policy.load().kind, crate::model::ProbeKind::Tcp);
 }
 
 #[test]
 fn changes_in_one_batch_see_each_other() {
-    let mut bench = Bench::new();
+    let mut harness = Harness::new();
     let patch =
         |body| Command::Pool("x".parse().unwrap(), PoolChange::Patch(from_value(body).unwrap()));
-    let answers = bench.run([
+    let responses = harness.run([
         put("x"),
         patch(json!({"strategy": "p2c"})),
         patch(json!({"max_share": 0.5})),
@@ -101,9 +101,9 @@ fn changes_in_one_batch_see_each_other() {
         remove("x"),
         remove("default"),
     ]);
-    let errors = answers.into_iter().filter_map(Result::err).collect::<Vec<_>>();
+    let errors = responses.into_iter().filter_map(Result::err).collect::<Vec<_>>();
     assert!(matches!(errors[..], [RegistryError::PoolInUse(_), RegistryError::PoolDeclared(_)]));
     let pools: Vec<_> =
-        bench.state.pools.all().map(|pool| pool.record.edits.paths().join(" ")).collect();
+        harness.state.pools.all().map(|pool| pool.record.edits.paths().join(" ")).collect();
     assert_eq!(pools, ["", "max_share strategy"]);
 }

@@ -4,10 +4,10 @@ use sqlx::Error;
 
 use crate::{config::PostgresUrl, store::StoreError};
 
-pub(super) fn explain(url: &PostgresUrl, error: &Error) -> StoreError {
+pub(super) fn to_store_error(url: &PostgresUrl, error: &Error) -> StoreError {
     let detail = match error {
-        Error::Database(refusal) => {
-            format!("{}; {}", refusal.message(), advice(&refusal.code().unwrap_or_default()))
+        Error::Database(rejection) => {
+            format!("{}; {}", rejection.message(), advice(&rejection.code().unwrap_or_default()))
         }
         Error::ColumnDecode { .. } => return StoreError::damaged(url, error),
         Error::Tls(cause) => format!("{cause}; check sslmode and sslrootcert in the URL"),
@@ -15,7 +15,7 @@ pub(super) fn explain(url: &PostgresUrl, error: &Error) -> StoreError {
             let cause = match cause.kind() {
                 std::io::ErrorKind::UnexpectedEof => "it closed the connection".to_owned(),
                 std::io::ErrorKind::InvalidData => {
-                    return explain(url, &Error::Tls(cause.to_string().into()));
+                    return to_store_error(url, &Error::Tls(cause.to_string().into()));
                 }
                 kind if cause.raw_os_error().is_some() => kind.to_string(),
                 _ => cause.to_string(),

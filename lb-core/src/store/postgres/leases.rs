@@ -7,14 +7,16 @@ use std::{collections::HashSet, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{Postgres, Turn, nodes::LONGEST_GAP, read::text, session::AT_ONCE};
+use super::{
+    Postgres, WriteTransaction, nodes::MAX_HEARTBEAT_GAP, read::text, session::QUERY_TIMEOUT,
+};
 use crate::{
     model::ServerId,
     store::{ServerRecord, StoreError},
 };
 
 /// How long an answer stands that no lease is near its end.
-const ASK_AGAIN_WITHIN: Duration = Duration::from_secs(10);
+const MAX_EXPIRY_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 impl Postgres {
     /// Confirms registrations that change nothing, and renews their leases, without a turn. Those that
@@ -23,7 +25,7 @@ impl Postgres {
         &mut self,
         records: &[&ServerRecord],
     ) -> Result<HashSet<ServerId>, StoreError> {
-        let mut session = self.link.take().await?;
+        let mut session = self.sessions.take().await?;
         let renewal = sqlx::query(
             "WITH same AS (SELECT id FROM steelyard_servers WHERE id = ANY($1) AND revision <= $2),
              free AS (
@@ -44,50 +46,53 @@ impl Postgres {
         ))
         .try_map(|row| text(&row, "id"))
         .fetch_all(&mut session.connection);
-        let renewed = self.link.within(AT_ONCE, renewal).await?;
-        self.link.put_back(session);
+        let renewed = self.sessions.with_timeout(QUERY_TIMEOUT, renewal).await?;
+        self.sessions.put_back(session);
         Ok(renewed.into_iter().collect())
     }
 
-    /// Whether [`Turn::take_lapsed`] would find any.
-    pub async fn has_lapsed(
+    /// Whether [`WriteTransaction::take_expired_leases`] would find any.
+    pub async fn has_expired_leases(
         &mut self,
-        spared: impl FnOnce() -> Vec<String>,
+        exempt: impl FnOnce() -> Vec<String>,
     ) -> Result<bool, StoreError> {
-        let (mut session, now) = (self.link.take().await?, Instant::now());
-        if session.no_lapse_before.is_none_or(|first| first <= now) {
+        let (mut session, now) = (self.sessions.take().await?, Instant::now());
+        if session.no_expiry_before.is_none_or(|first| first <= now) {
             let first = sqlx::query_scalar(
                 "SELECT extract(epoch FROM min(greatest(ends_at, steady_since + ttl)) - max(seen_at))::float8
                  FROM steelyard_leases, steelyard_nodes WHERE name = $1 AND server <> ALL($2)",
             );
-            let first = first.bind(self.name()).bind(spared()).fetch_one(&mut session.connection);
-            let seconds: Option<f64> = self.link.within(AT_ONCE, first).await?;
+            let first = first.bind(self.name()).bind(exempt()).fetch_one(&mut session.connection);
+            let seconds: Option<f64> = self.sessions.with_timeout(QUERY_TIMEOUT, first).await?;
             let wait = seconds.map(|it| Duration::try_from_secs_f64(it).unwrap_or_default());
-            session.no_lapse_before =
-                Some(now + wait.unwrap_or(Duration::MAX).min(ASK_AGAIN_WITHIN));
+            session.no_expiry_before =
+                Some(now + wait.unwrap_or(Duration::MAX).min(MAX_EXPIRY_CHECK_INTERVAL));
         }
-        let has_lapsed = session.no_lapse_before == Some(now);
-        self.link.put_back(session);
-        Ok(has_lapsed)
+        let lease_expired = session.no_expiry_before == Some(now);
+        self.sessions.put_back(session);
+        Ok(lease_expired)
     }
 }
 
-impl Turn<'_> {
+impl WriteTransaction<'_> {
     /// Ends the leases that have run out. A renewal either comes before this, or finds no lease.
-    /// Those that are `spared` are left to the other nodes.
-    pub async fn take_lapsed(&mut self, spared: Vec<String>) -> Result<Vec<ServerId>, StoreError> {
-        let lapse = sqlx::query(
+    /// Those that are `exempt` are left to the other nodes.
+    pub async fn take_expired_leases(
+        &mut self,
+        exempt: Vec<String>,
+    ) -> Result<Vec<ServerId>, StoreError> {
+        let delete = sqlx::query(
             "DELETE FROM steelyard_leases USING steelyard_nodes
              WHERE name = $1 AND $2 AND seen_at > clock_timestamp() - $3
                AND greatest(ends_at, steady_since + ttl) <= seen_at AND server <> ALL($4)
              RETURNING server",
         )
         .bind(self.database.name())
-        .bind(self.session.has_reported)
-        .bind(LONGEST_GAP)
-        .bind(spared)
+        .bind(self.session.has_sent_heartbeat)
+        .bind(MAX_HEARTBEAT_GAP)
+        .bind(exempt)
         .try_map(|row| text(&row, "server"))
         .fetch_all(&mut self.session.connection);
-        self.database.link.within(AT_ONCE, lapse).await
+        self.database.sessions.with_timeout(QUERY_TIMEOUT, delete).await
     }
 }

@@ -11,46 +11,46 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Postgres, session::AT_ONCE};
+use super::{Postgres, session::QUERY_TIMEOUT};
 
 pub(super) const CHANNEL: &str = "steelyard";
 /// Keeps the connection open through firewalls, and finds out if it has died without a word.
-const PING_AFTER: Duration = Duration::from_secs(15);
-const RETRY_AFTER: Duration = Duration::from_millis(500);
+const PING_INTERVAL: Duration = Duration::from_secs(15);
+const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// A second connection, which does nothing else.
-pub(crate) struct Listener(PgConnectOptions);
+pub(crate) struct ChangeListener(PgConnectOptions);
 
 impl Postgres {
-    pub fn listener(&self) -> Listener {
-        Listener(self.link.options.clone())
+    pub fn listener(&self) -> ChangeListener {
+        ChangeListener(self.sessions.options.clone())
     }
 }
 
-impl Listener {
-    /// Rings `bell` whenever there may be news, until it is dropped.
-    pub async fn ring(self, bell: &Notify) {
+impl ChangeListener {
+    /// Rings `changed` whenever there may be news, until it is dropped.
+    pub async fn run(self, changed: &Notify) {
         loop {
             // The other connection meets the same trouble, and tells of it.
-            let _ = self.listen(bell).await;
-            sleep(RETRY_AFTER).await;
+            let _ = self.listen(changed).await;
+            sleep(RETRY_DELAY).await;
         }
     }
 
-    async fn listen(&self, bell: &Notify) -> Result<(), Error> {
-        let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(RETRY_AFTER * 4);
+    async fn listen(&self, changed: &Notify) -> Result<(), Error> {
+        let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(RETRY_DELAY * 4);
         let pool = pool.max_lifetime(None).idle_timeout(None).connect_lazy_with(self.0.clone());
         let mut listener = PgListener::connect_with(&pool).await?;
         listener.eager_reconnect(false);
         let late = |_| Error::PoolTimedOut;
-        timeout(AT_ONCE, listener.listen(CHANNEL)).await.map_err(late)??;
+        timeout(QUERY_TIMEOUT, listener.listen(CHANNEL)).await.map_err(late)??;
         loop {
-            bell.notify_one();
-            match timeout(PING_AFTER, listener.try_recv()).await {
+            changed.notify_one();
+            match timeout(PING_INTERVAL, listener.try_recv()).await {
                 Ok(Ok(Some(_))) => {}
                 Ok(ended) => return ended.map(drop),
                 Err(_) => {
-                    _ = timeout(AT_ONCE, listener.execute("SELECT")).await.map_err(late)??
+                    _ = timeout(QUERY_TIMEOUT, listener.execute("SELECT")).await.map_err(late)??
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! A PostgreSQL database that several nodes share.
 //!
-//! A node writes in its [`Turn`]: it locks one row, reads what the others have written, decides, and
+//! A node writes in its [`WriteTransaction`]: it locks one row, reads what the others have written, decides, and
 //! commits under the next revision. So every rule that holds for one balancer holds for all together.
 
 mod error;
@@ -14,18 +14,18 @@ mod write;
 
 use std::time::Duration;
 
-pub(crate) use listener::Listener;
-use nodes::Member;
-use session::{AT_ONCE, FOR_EVERYTHING, Link, Session};
+pub(crate) use listener::ChangeListener;
+use nodes::LocalNode;
+use session::{FULL_READ_TIMEOUT, QUERY_TIMEOUT, Session, SessionManager};
 use sqlx::Connection;
 use tokio::time::Instant;
-use write::Changes;
+use write::MergedWrites;
 
-use super::{Contents, News, StoreError, Write};
+use super::{ChangeSet, Contents, StoreError, Write};
 
 /// A node that stalls in its turn is cut off before those who wait for it give up. A write that is
 /// acknowledged must be on disk, whatever the server's default.
-const BEGIN_TURN: &str = "
+const BEGIN_WRITE: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '3s';
     SET LOCAL tcp_user_timeout = '3s';
@@ -35,13 +35,13 @@ const BEGIN_TURN: &str = "
     SELECT FROM steelyard_registry FOR UPDATE";
 
 pub(crate) struct Postgres {
-    link: Link,
+    sessions: SessionManager,
     /// `None` for an export or an import.
-    member: Option<Member>,
+    local_node: Option<LocalNode>,
 }
 
 /// The right to write. Dropping it closes its connection, which undoes all that it has done.
-pub(crate) struct Turn<'a> {
+pub(crate) struct WriteTransaction<'a> {
     database: &'a mut Postgres,
     session: Session,
 }
@@ -49,7 +49,7 @@ pub(crate) struct Turn<'a> {
 impl Postgres {
     /// Everything, as of one moment.
     pub async fn load(&mut self) -> Result<Contents, StoreError> {
-        let (mut session, node) = (self.link.take().await?, self.name());
+        let (mut session, node) = (self.sessions.take().await?, self.name());
         let loading = async {
             let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
             let mut snapshot = session.connection.begin_with(begin).await?;
@@ -57,43 +57,43 @@ impl Postgres {
             contents.events = read::events(&mut snapshot, node.as_deref()).await?;
             snapshot.commit().await.map(|()| contents)
         };
-        let contents = self.link.within(FOR_EVERYTHING, loading).await?;
-        self.link.expect_key(contents.cookie_key.clone());
-        self.link.put_back(session);
+        let contents = self.sessions.with_timeout(FULL_READ_TIMEOUT, loading).await?;
+        self.sessions.expect_key(contents.cookie_key.clone());
+        self.sessions.put_back(session);
         Ok(contents)
     }
 
     /// Whether the next news will be the whole registry, as it is on each new connection.
-    pub fn is_adrift(&self) -> bool {
-        self.link.session().is_none_or(|session| session.revision.is_none())
+    pub fn needs_resync(&self) -> bool {
+        self.sessions.session().is_none_or(|session| session.revision.is_none())
     }
 
-    pub fn go_adrift(&mut self) {
-        self.link.forget_revision();
+    pub fn force_resync(&mut self) {
+        self.sessions.forget_revision();
     }
 
-    pub async fn news(&mut self) -> Result<News, StoreError> {
-        let mut session = self.link.take().await?;
-        let news = self.read_news(&mut session).await?;
-        self.link.put_back(session);
-        Ok(news)
+    pub async fn read_changes(&mut self) -> Result<ChangeSet, StoreError> {
+        let mut session = self.sessions.take().await?;
+        let changes = self.read_changes_on(&mut session).await?;
+        self.sessions.put_back(session);
+        Ok(changes)
     }
 
-    async fn read_news(&mut self, session: &mut Session) -> Result<News, StoreError> {
+    async fn read_changes_on(&mut self, session: &mut Session) -> Result<ChangeSet, StoreError> {
         let head = read::head(&mut session.connection, session.revision);
-        let head = self.link.within(AT_ONCE, head).await?;
-        let news = read::news(&mut session.connection, head);
-        let news = self.link.within(FOR_EVERYTHING, news).await?;
-        session.revision = Some(news.revision);
-        if !news.servers.is_empty() {
-            session.no_lapse_before = None;
+        let head = self.sessions.with_timeout(QUERY_TIMEOUT, head).await?;
+        let changes = read::changes(&mut session.connection, head);
+        let changes = self.sessions.with_timeout(FULL_READ_TIMEOUT, changes).await?;
+        session.revision = Some(changes.revision);
+        if !changes.servers.is_empty() {
+            session.no_expiry_before = None;
         }
-        Ok(news)
+        Ok(changes)
     }
 
     /// Waits for the other nodes. What is decided in the turn must follow from the news.
-    pub async fn take_turn(&mut self) -> Result<(Turn<'_>, News), StoreError> {
-        let (began, was_connected) = (Instant::now(), self.link.session().is_some());
+    pub async fn begin_write(&mut self) -> Result<(WriteTransaction<'_>, ChangeSet), StoreError> {
+        let (began, was_connected) = (Instant::now(), self.sessions.session().is_some());
         let mut session = match self.lock().await {
             // The connection may be from before a restart that is over.
             Err(_) if was_connected && began.elapsed() < Duration::from_secs(1) => {
@@ -101,54 +101,62 @@ impl Postgres {
             }
             locked => locked,
         }?;
-        let news = self.read_news(&mut session).await?;
-        Ok((Turn { database: self, session }, news))
+        let changes = self.read_changes_on(&mut session).await?;
+        Ok((WriteTransaction { database: self, session }, changes))
     }
 
     async fn lock(&mut self) -> Result<Session, StoreError> {
-        let mut session = self.link.take().await?;
-        self.link.within(AT_ONCE, session::run(&mut session.connection, BEGIN_TURN)).await?;
+        let mut session = self.sessions.take().await?;
+        self.sessions
+            .with_timeout(QUERY_TIMEOUT, session::run(&mut session.connection, BEGIN_WRITE))
+            .await?;
         Ok(session)
     }
 
     /// Events concern no other node, so they need no turn. Other writes are left out.
     pub async fn save_events(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        let (mut session, node) = (self.link.take().await?, self.name().unwrap_or_default());
-        let changes = Changes::of(writes);
-        self.link.within(AT_ONCE, changes.save_events(&mut session.connection, &node)).await?;
-        self.link.put_back(session);
+        let (mut session, node) = (self.sessions.take().await?, self.name().unwrap_or_default());
+        let changes = MergedWrites::of(writes);
+        self.sessions
+            .with_timeout(QUERY_TIMEOUT, changes.save_events(&mut session.connection, &node))
+            .await?;
+        self.sessions.put_back(session);
         Ok(())
     }
 
     fn name(&self) -> Option<String> {
-        self.member.as_ref().map(|member| member.name().to_string())
+        self.local_node.as_ref().map(|local_node| local_node.name().to_string())
     }
 }
 
-impl Turn<'_> {
+impl WriteTransaction<'_> {
     /// All but the events.
     pub async fn load(&mut self) -> Result<Contents, StoreError> {
         let contents = read::contents(&mut self.session.connection);
-        self.database.link.within(FOR_EVERYTHING, contents).await
+        self.database.sessions.with_timeout(FULL_READ_TIMEOUT, contents).await
     }
 
     /// Returns the revision that the registry has then.
     pub async fn commit(self, writes: &[Write]) -> Result<u64, StoreError> {
         let Self { database, mut session } = self;
-        let (changes, node) = (Changes::of(writes), database.name().unwrap_or_default());
-        let revision = session.revision.unwrap_or(0) + u64::from(changes.concern_others());
-        let limit = AT_ONCE + Duration::from_millis(writes.len() as u64);
-        database.link.within(limit, changes.save(&mut session.connection, revision, &node)).await?;
-        let committed =
-            database.link.within(AT_ONCE, session::run(&mut session.connection, "COMMIT"));
+        let (changes, node) = (MergedWrites::of(writes), database.name().unwrap_or_default());
+        let revision = session.revision.unwrap_or(0) + u64::from(changes.affects_other_nodes());
+        let limit = QUERY_TIMEOUT + Duration::from_millis(writes.len() as u64);
+        database
+            .sessions
+            .with_timeout(limit, changes.save(&mut session.connection, revision, &node))
+            .await?;
+        let committed = database
+            .sessions
+            .with_timeout(QUERY_TIMEOUT, session::run(&mut session.connection, "COMMIT"));
         committed.await.map_err(|error| match error {
             StoreError::Unavailable { name, detail } => StoreError::Unconfirmed { name, detail },
             other => other,
         })?;
         if session.revision.replace(revision) != Some(revision) {
-            session.no_lapse_before = None;
+            session.no_expiry_before = None;
         }
-        database.link.put_back(session);
+        database.sessions.put_back(session);
         Ok(revision)
     }
 }

@@ -7,87 +7,95 @@ use sqlx::{Error, PgConnection, Row, postgres::PgRow};
 use tokio::time::Instant;
 
 use super::{
-    Postgres, Turn,
+    Postgres, WriteTransaction,
     read::{json, optional_json, text},
-    session::{self, AT_ONCE, FOR_EVERYTHING, Session},
+    session::{self, FULL_READ_TIMEOUT, QUERY_TIMEOUT, Session},
 };
 use crate::{
     model::{NodeName, NodeState},
-    store::{About, NodeInfo, Outlook, Peer, Presence, StoreError, columns::to_json},
+    store::{HealthReports, Heartbeat, NodeInfo, NodeSummary, Peer, StoreError, columns::to_json},
 };
 
 /// A longer time between two of a node's reports is a break.
-pub(super) const LONGEST_GAP: Duration = Duration::from_secs(2);
-const SILENT_AFTER: Duration = Duration::from_secs(10);
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(15 * 60);
-const TIDY_EVERY: Duration = Duration::from_secs(60);
-const MOST_NODES: i64 = 1000;
+pub(super) const MAX_HEARTBEAT_GAP: Duration = Duration::from_secs(2);
+const NODE_TIMEOUT: Duration = Duration::from_secs(10);
+const NODE_RETENTION: Duration = Duration::from_secs(15 * 60);
+const CLEANUP_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_NODES: i64 = 1000;
 /// Every other node reads an outlook, so a large one is written less often.
-const REST_PER_DOUBT: Duration = Duration::from_millis(1);
+const WRITE_DELAY_PER_REPORT: Duration = Duration::from_millis(1);
 
-pub(super) struct Member {
-    introduction: NodeInfo,
+pub(super) struct LocalNode {
+    info: NodeInfo,
     process: i64,
     /// It has just started, and the row of its name is its predecessor's.
     takes_over: bool,
-    told: Option<Told>,
+    published: Option<PublishedReports>,
     /// The others' outlooks by edition, so that each is read once.
-    heard: HashMap<i64, Arc<Outlook>>,
-    tidy_at: Instant,
+    reports_cache: HashMap<i64, Arc<HealthReports>>,
+    next_cleanup: Instant,
 }
 
-struct Told {
-    outlook: Arc<Outlook>,
+struct PublishedReports {
+    reports: Arc<HealthReports>,
     edition: i64,
-    rests_until: Instant,
+    debounce_until: Instant,
 }
 
-/// The column `about`.
+/// The column `summary`.
 #[derive(Serialize, Deserialize)]
-struct Card {
+struct AboutColumn {
     #[serde(flatten)]
-    introduction: NodeInfo,
+    info: NodeInfo,
     #[serde(flatten)]
-    about: About,
+    summary: NodeSummary,
 }
 
 impl Postgres {
     /// Says that this node lives, and how it sees the servers. Returns what each node has said.
-    pub async fn report(&mut self, presence: &Presence) -> Result<Vec<Peer>, StoreError> {
-        let Some(member) = &mut self.member else { return Ok(Vec::new()) };
-        let mut session = self.link.take().await?;
-        self.link.within(AT_ONCE, member.report(&mut session, presence)).await?;
-        let peers = self.link.within(AT_ONCE, member.peers(&mut session.connection)).await?;
-        self.link.put_back(session);
+    pub async fn send_heartbeat(&mut self, heartbeat: &Heartbeat) -> Result<Vec<Peer>, StoreError> {
+        let Some(local_node) = &mut self.local_node else { return Ok(Vec::new()) };
+        let mut session = self.sessions.take().await?;
+        self.sessions
+            .with_timeout(QUERY_TIMEOUT, local_node.send_heartbeat(&mut session, heartbeat))
+            .await?;
+        let peers = self
+            .sessions
+            .with_timeout(QUERY_TIMEOUT, local_node.peers(&mut session.connection))
+            .await?;
+        self.sessions.put_back(session);
         Ok(peers)
     }
 
     /// For when the process that was to replace this one has failed, and may have had the row.
     pub fn reclaim_name(&mut self) {
-        self.member.iter_mut().for_each(|member| member.takes_over = true);
+        self.local_node.iter_mut().for_each(|local_node| local_node.takes_over = true);
     }
 }
 
-impl Turn<'_> {
+impl WriteTransaction<'_> {
     pub async fn peers(&mut self) -> Result<Vec<Peer>, StoreError> {
-        let Some(member) = &mut self.database.member else { return Ok(Vec::new()) };
-        let mut peers =
-            self.database.link.within(AT_ONCE, member.peers(&mut self.session.connection)).await?;
-        if !self.session.has_reported {
-            peers.iter_mut().for_each(|peer| peer.has_say |= peer.state != NodeState::Stopped);
+        let Some(local_node) = &mut self.database.local_node else { return Ok(Vec::new()) };
+        let mut peers = self
+            .database
+            .sessions
+            .with_timeout(QUERY_TIMEOUT, local_node.peers(&mut self.session.connection))
+            .await?;
+        if !self.session.has_sent_heartbeat {
+            peers.iter_mut().for_each(|peer| peer.is_voter |= peer.state != NodeState::Stopped);
         }
         Ok(peers)
     }
 
     /// For an import. If any node is live, it returns their names instead.
-    pub async fn forget_nodes(&mut self) -> Result<Vec<String>, StoreError> {
+    pub async fn delete_nodes(&mut self) -> Result<Vec<String>, StoreError> {
         let connection = &mut self.session.connection;
-        let forgetting = async {
+        let deleting = async {
             let live = sqlx::query_scalar(
                 "SELECT name FROM steelyard_nodes
                  WHERE NOT stopped AND seen_at > clock_timestamp() - $1 ORDER BY name",
             );
-            let live: Vec<String> = live.bind(SILENT_AFTER).fetch_all(&mut *connection).await?;
+            let live: Vec<String> = live.bind(NODE_TIMEOUT).fetch_all(&mut *connection).await?;
             if live.is_empty() {
                 session::run(
                     connection,
@@ -97,40 +105,52 @@ impl Turn<'_> {
             }
             Ok(live)
         };
-        self.database.link.within(FOR_EVERYTHING, forgetting).await
+        self.database.sessions.with_timeout(FULL_READ_TIMEOUT, deleting).await
     }
 }
 
-impl Member {
-    pub fn new(introduction: NodeInfo) -> Self {
-        let (told, heard, tidy_at) = (None, HashMap::new(), Instant::now() + TIDY_EVERY);
-        Self { introduction, process: rand::random(), takes_over: true, told, heard, tidy_at }
+impl LocalNode {
+    pub fn new(info: NodeInfo) -> Self {
+        let (published, reports_cache, next_cleanup) =
+            (None, HashMap::new(), Instant::now() + CLEANUP_INTERVAL);
+        Self {
+            info,
+            process: rand::random(),
+            takes_over: true,
+            published,
+            reports_cache,
+            next_cleanup,
+        }
     }
 
     pub fn name(&self) -> &NodeName {
-        &self.introduction.name
+        &self.info.name
     }
 
-    async fn report(&mut self, session: &mut Session, presence: &Presence) -> Result<(), Error> {
-        if !session.has_reported || self.takes_over {
-            self.told = None;
+    async fn send_heartbeat(
+        &mut self,
+        session: &mut Session,
+        heartbeat: &Heartbeat,
+    ) -> Result<(), Error> {
+        if !session.has_sent_heartbeat || self.takes_over {
+            self.published = None;
         }
         // Two nodes in one row would count as one, and either could evict for both.
-        while !self.write_row(session, presence).await? {
+        while !self.write_row(session, heartbeat).await? {
             let (taken, own) = (self.name().clone(), self.name().with_suffix(rand::random()));
             tracing::warn!(
                 "another node is named {taken} too, so this one is now {own}; give each its own with --node"
             );
-            (self.introduction.name, self.told) = (own, None);
-            session.has_reported = false;
+            (self.info.name, self.published) = (own, None);
+            session.has_sent_heartbeat = false;
         }
-        if !session.has_reported {
+        if !session.has_sent_heartbeat {
             self.inherit_events(&mut session.connection).await?;
         }
-        (session.has_reported, self.takes_over) = (true, false);
-        if self.tidy_at <= Instant::now() {
-            self.tidy_at = Instant::now() + TIDY_EVERY;
-            self.forget_the_gone(&mut session.connection).await?;
+        (session.has_sent_heartbeat, self.takes_over) = (true, false);
+        if self.next_cleanup <= Instant::now() {
+            self.next_cleanup = Instant::now() + CLEANUP_INTERVAL;
+            self.delete_stale_nodes(&mut session.connection).await?;
         }
         Ok(())
     }
@@ -139,17 +159,21 @@ impl Member {
     async fn write_row(
         &mut self,
         session: &mut Session,
-        presence: &Presence,
+        heartbeat: &Heartbeat,
     ) -> Result<bool, Error> {
-        let Presence { about, outlook, revision } = presence;
-        let is_told = self.told.as_ref().is_some_and(|told| told.outlook == *outlook);
-        let rests = self.told.as_ref().is_some_and(|told| Instant::now() < told.rests_until);
-        let news = (!is_told && !rests).then(|| Told {
-            outlook: outlook.clone(),
+        let Heartbeat { summary, reports, revision } = heartbeat;
+        let is_published =
+            self.published.as_ref().is_some_and(|published| published.reports == *reports);
+        let is_debounced = self
+            .published
+            .as_ref()
+            .is_some_and(|published| Instant::now() < published.debounce_until);
+        let update = (!is_published && !is_debounced).then(|| PublishedReports {
+            reports: reports.clone(),
             edition: rand::random(),
-            rests_until: Instant::now() + REST_PER_DOUBT * outlook.0.len() as u32,
+            debounce_until: Instant::now() + WRITE_DELAY_PER_REPORT * reports.0.len() as u32,
         });
-        let card = Card { introduction: self.introduction.clone(), about: about.clone() };
+        let about = AboutColumn { info: self.info.clone(), summary: summary.clone() };
         let edition: Option<i64> = sqlx::query_scalar(
             "INSERT INTO steelyard_nodes AS old
                  (name, process, about, seen_at, steady_since, outlook, edition, revision)
@@ -166,17 +190,18 @@ impl Member {
         )
         .bind(self.name().as_str())
         .bind(self.process)
-        .bind(to_json(&card)?)
-        .bind(news.as_ref().map(|news| to_json(&news.outlook)).transpose()?)
-        .bind(news.as_ref().map(|news| news.edition))
-        .bind((is_told || news.is_some()).then_some(revision.cast_signed()))
-        .bind(session.has_reported)
-        .bind(LONGEST_GAP)
+        .bind(to_json(&about)?)
+        .bind(update.as_ref().map(|update| to_json(&update.reports)).transpose()?)
+        .bind(update.as_ref().map(|update| update.edition))
+        .bind((is_published || update.is_some()).then_some(revision.cast_signed()))
+        .bind(session.has_sent_heartbeat)
+        .bind(MAX_HEARTBEAT_GAP)
         .bind(self.takes_over)
-        .bind(SILENT_AFTER)
+        .bind(NODE_TIMEOUT)
         .fetch_optional(&mut session.connection)
         .await?;
-        self.told = news.or(self.told.take()).filter(|told| Some(told.edition) == edition);
+        self.published =
+            update.or(self.published.take()).filter(|published| Some(published.edition) == edition);
         Ok(edition.is_some())
     }
 
@@ -192,7 +217,7 @@ impl Member {
     }
 
     /// Not just after an outage, when every other node looks gone.
-    async fn forget_the_gone(&self, connection: &mut PgConnection) -> Result<(), Error> {
+    async fn delete_stale_nodes(&self, connection: &mut PgConnection) -> Result<(), Error> {
         let delete = sqlx::query(
             "WITH gone AS (
                  DELETE FROM steelyard_nodes WHERE seen_at < now() - $2
@@ -201,7 +226,7 @@ impl Member {
              )
              DELETE FROM steelyard_events WHERE node = ANY(array(SELECT name FROM gone UNION SELECT ''))",
         );
-        let delete = delete.bind(self.name().as_str()).bind(FORGOTTEN_AFTER).bind(SILENT_AFTER);
+        let delete = delete.bind(self.name().as_str()).bind(NODE_RETENTION).bind(NODE_TIMEOUT);
         delete.execute(connection).await.map(drop)
     }
 
@@ -217,44 +242,49 @@ impl Member {
              FROM steelyard_nodes ORDER BY seen_at DESC LIMIT $5",
         )
         .bind(self.name().as_str())
-        .bind(Vec::from_iter(self.heard.keys().copied()))
-        .bind(SILENT_AFTER)
-        .bind(LONGEST_GAP)
-        .bind(MOST_NODES)
+        .bind(Vec::from_iter(self.reports_cache.keys().copied()))
+        .bind(NODE_TIMEOUT)
+        .bind(MAX_HEARTBEAT_GAP)
+        .bind(MAX_NODES)
         .fetch_all(connection)
         .await?;
-        let known = std::mem::take(&mut self.heard);
+        let known = std::mem::take(&mut self.reports_cache);
         rows.iter().map(|row| self.peer(row, &known)).collect()
     }
 
-    fn peer(&mut self, row: &PgRow, known: &HashMap<i64, Arc<Outlook>>) -> Result<Peer, Error> {
-        let Card { introduction, about } = json(row, "about")?;
+    fn peer(
+        &mut self,
+        row: &PgRow,
+        known: &HashMap<i64, Arc<HealthReports>>,
+    ) -> Result<Peer, Error> {
+        let AboutColumn { info, summary } = json(row, "about")?;
         let edition = row.try_get("edition")?;
-        let outlook = optional_json(row, "outlook")?.or_else(|| known.get(&edition).cloned());
-        let outlook = self.heard.entry(edition).or_insert(outlook.unwrap_or_default()).clone();
+        let reports = optional_json(row, "outlook")?.or_else(|| known.get(&edition).cloned());
+        let reports =
+            self.reports_cache.entry(edition).or_insert(reports.unwrap_or_default()).clone();
         let silent_for =
             Duration::try_from_secs_f64(row.try_get("silent_for")?).unwrap_or_default();
-        let (state, has_say) = match row.try_get("stopped")? {
+        let (state, is_voter) = match row.try_get("stopped")? {
             // It may be restarting.
-            true => (NodeState::Stopped, silent_for < SILENT_AFTER),
-            false if silent_for < SILENT_AFTER => (NodeState::Live, true),
+            true => (NodeState::Stopped, silent_for < NODE_TIMEOUT),
+            false if silent_for < NODE_TIMEOUT => (NodeState::Live, true),
             false => (NodeState::Silent, !row.try_get::<bool, _>("reader_is_steady")?),
         };
         Ok(Peer {
             is_this: text::<NodeName>(row, "name")? == *self.name(),
-            introduction,
-            presence: Presence {
-                about,
-                outlook,
+            info,
+            heartbeat: Heartbeat {
+                summary,
+                reports,
                 revision: row.try_get("revision").map(i64::cast_unsigned)?,
             },
             state,
             silent_for,
-            has_say,
+            is_voter,
         })
     }
 
-    pub async fn sign_off(&self, connection: &mut PgConnection) -> Result<(), Error> {
+    pub async fn mark_stopped(&self, connection: &mut PgConnection) -> Result<(), Error> {
         let update = sqlx::query(
             "UPDATE steelyard_nodes SET stopped = true, seen_at = now() WHERE name = $1 AND process = $2",
         );

@@ -9,9 +9,9 @@ use sqlx::{
 
 use super::{
     Postgres,
-    error::explain,
-    nodes::Member,
-    session::{AT_ONCE, Link},
+    error::to_store_error,
+    nodes::LocalNode,
+    session::{QUERY_TIMEOUT, SessionManager},
 };
 use crate::{
     config::PostgresUrl,
@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// It includes the wait for another node that is migrating.
-const MIGRATE_WITHIN: Duration = Duration::from_secs(120);
+const MIGRATION_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The migrator holds an advisory lock, so of nodes that start together one does the work.
 fn migrations() -> Migrator {
@@ -32,18 +32,20 @@ fn migrations() -> Migrator {
 impl Postgres {
     /// Creates or upgrades the tables as needed.
     pub async fn open(url: &PostgresUrl, node: Option<NodeInfo>) -> Result<Self, StoreError> {
-        let (mut link, _) = inspect(url).await?;
-        let (mut session, migrator) = (link.take().await?, migrations());
+        let (mut sessions, _) = inspect(url).await?;
+        let (mut session, migrator) = (sessions.take().await?, migrations());
         let migrating =
             async { Ok(migrator.run_direct(None, &mut session.connection, false).await) };
-        link.within(MIGRATE_WITHIN, migrating).await?.map_err(|error| match error {
-            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
-                explain(url, &error)
-            }
-            other => StoreError::damaged(url, other),
-        })?;
-        link.put_back(session);
-        Ok(Self { link, member: node.map(Member::new) })
+        sessions.with_timeout(MIGRATION_TIMEOUT, migrating).await?.map_err(
+            |error| match error {
+                MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
+                    to_store_error(url, &error)
+                }
+                other => StoreError::damaged(url, other),
+            },
+        )?;
+        sessions.put_back(session);
+        Ok(Self { sessions, local_node: node.map(LocalNode::new) })
     }
 
     /// For reading a registry that must be there already.
@@ -54,31 +56,32 @@ impl Postgres {
                     "it holds no registry; check its name, or fill it with `steelyard import`";
                 Err(StoreError::unavailable(url, advice))
             }
-            (link, _) => Ok(Self { link, member: None }),
+            (sessions, _) => Ok(Self { sessions, local_node: None }),
         }
     }
 
     /// Tells the other nodes, if it still can, so that they need not wait for this one.
     pub async fn close(mut self) -> Result<(), StoreError> {
-        if self.link.session().is_none() {
+        if self.sessions.session().is_none() {
             return Ok(());
         }
-        let mut session = self.link.take().await?;
+        let mut session = self.sessions.take().await?;
         let closing = async {
-            if let Some(member) = &self.member {
-                member.sign_off(&mut session.connection).await?;
+            if let Some(local_node) = &self.local_node {
+                local_node.mark_stopped(&mut session.connection).await?;
             }
             session.connection.close().await
         };
-        self.link.within(AT_ONCE, closing).await
+        self.sessions.with_timeout(QUERY_TIMEOUT, closing).await
     }
 }
 
 /// Returns the version of the tables too, which is 0 if there are none.
-async fn inspect(url: &PostgresUrl) -> Result<(Link, i64), StoreError> {
-    let mut link = Link::new(url)?;
-    let mut session = link.take().await?;
-    let (encoding, found) = link.within(AT_ONCE, survey(&mut session.connection)).await?;
+async fn inspect(url: &PostgresUrl) -> Result<(SessionManager, i64), StoreError> {
+    let mut sessions = SessionManager::new(url)?;
+    let mut session = sessions.take().await?;
+    let (encoding, found) =
+        sessions.with_timeout(QUERY_TIMEOUT, encoding_and_version(&mut session.connection)).await?;
     let known = migrations().iter().map(|migration| migration.version).max().unwrap_or(0);
     if found > known {
         return Err(StoreError::Newer { name: url.to_string(), found, known });
@@ -87,11 +90,11 @@ async fn inspect(url: &PostgresUrl) -> Result<(Link, i64), StoreError> {
         let advice = format!("its encoding is {encoding}; create one with `createdb -E UTF8`");
         return Err(StoreError::unavailable(url, advice));
     }
-    link.put_back(session);
-    Ok((link, found))
+    sessions.put_back(session);
+    Ok((sessions, found))
 }
 
-async fn survey(connection: &mut PgConnection) -> Result<(String, i64), Error> {
+async fn encoding_and_version(connection: &mut PgConnection) -> Result<(String, i64), Error> {
     let (encoding, has_tables): (String, bool) = sqlx::query_as(
         "SELECT current_setting('server_encoding'), to_regclass('steelyard_migrations') IS NOT NULL",
     )

@@ -5,11 +5,11 @@ use std::str::FromStr;
 use serde::de::DeserializeOwned;
 use sqlx::{Error, PgConnection, Row, postgres::PgRow};
 
-use super::write::REVISIONS_KEPT;
+use super::write::MAX_REVISIONS;
 use crate::{
     model::{Event, InvalidValue},
     store::{
-        Contents, CookieKey, News, ServerRecord, Settings, SharedServer,
+        ChangeSet, Contents, CookieKey, ServerRecord, Settings, SharedServer,
         columns::{from_json, from_text},
     },
 };
@@ -32,16 +32,19 @@ pub(super) async fn head(connection: &mut PgConnection, known: Option<u64>) -> R
     .await?;
     let revision = revision.cast_unsigned();
     // Half, since more may be written and forgotten before the rest is read.
-    let after = known.filter(|&known| (known..known + REVISIONS_KEPT / 2).contains(&revision));
+    let after = known.filter(|&known| (known..known + MAX_REVISIONS / 2).contains(&revision));
     Ok(Head { revision, after, has_settings })
 }
 
 /// A row may be newer than the head. It is then read once more the next time, which does no harm.
-pub(super) async fn news(connection: &mut PgConnection, head: Head) -> Result<News, Error> {
-    let mut news =
-        News { revision: head.revision, is_whole: head.after.is_none(), ..News::default() };
+pub(super) async fn changes(connection: &mut PgConnection, head: Head) -> Result<ChangeSet, Error> {
+    let mut changes = ChangeSet {
+        revision: head.revision,
+        is_full: head.after.is_none(),
+        ..ChangeSet::default()
+    };
     let servers = match head.after {
-        Some(known) if known == head.revision => return Ok(news),
+        Some(known) if known == head.revision => return Ok(changes),
         // Looked up one by one: while the table grows fast, the planner would rather read all of it.
         Some(known) => sqlx::query(
             "SELECT id, record::text, eviction::text, leaving,
@@ -58,18 +61,18 @@ pub(super) async fn news(connection: &mut PgConnection, head: Head) -> Result<Ne
         ),
     };
     let servers = servers.try_map(|row| Ok((text(&row, "id")?, server(&row)?)));
-    news.servers = servers.fetch_all(&mut *connection).await?;
-    if news.is_whole || head.has_settings {
-        news.settings = Some(settings(connection).await?);
+    changes.servers = servers.fetch_all(&mut *connection).await?;
+    if changes.is_full || head.has_settings {
+        changes.settings = Some(settings(connection).await?);
     }
-    Ok(news)
+    Ok(changes)
 }
 
 fn server(row: &PgRow) -> Result<Option<SharedServer>, Error> {
     let Some(record) = optional_json::<ServerRecord>(row, "record")? else { return Ok(None) };
     Ok(Some(SharedServer {
         eviction: optional_json(row, "eviction")?,
-        has_lapsed: record.spec.ttl.is_some() && !row.try_get::<bool, _>("has_lease")?,
+        lease_expired: record.spec.ttl.is_some() && !row.try_get::<bool, _>("has_lease")?,
         is_leaving: row.try_get("leaving")?,
         record,
     }))

@@ -5,19 +5,19 @@ use std::time::Duration;
 use sqlx::{ConnectOptions, Error, Executor, PgConnection, postgres::PgConnectOptions};
 use tokio::time::{Instant, timeout};
 
-use super::{error::explain, read};
+use super::{error::to_store_error, read};
 use crate::{
     config::PostgresUrl,
     store::{CookieKey, StoreError},
 };
 
 /// How long the database has to answer.
-pub(super) const AT_ONCE: Duration = Duration::from_secs(5);
-pub(super) const FOR_EVERYTHING: Duration = Duration::from_secs(30);
+pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const FULL_READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// Those who have queued behind a call that timed out are not made to wait as long again.
-const REST_AFTER_TIMEOUT: Duration = Duration::from_millis(250);
+const RECONNECT_DELAY: Duration = Duration::from_millis(250);
 
-pub(super) struct Link {
+pub(super) struct SessionManager {
     pub url: PostgresUrl,
     pub options: PgConnectOptions,
     /// Taken out while in use, so a call that fails or is cancelled leaves none.
@@ -33,11 +33,11 @@ pub(super) struct Session {
     pub connection: PgConnection,
     /// Up to which the news has been read.
     pub revision: Option<u64>,
-    pub has_reported: bool,
-    pub no_lapse_before: Option<Instant>,
+    pub has_sent_heartbeat: bool,
+    pub no_expiry_before: Option<Instant>,
 }
 
-impl Link {
+impl SessionManager {
     pub fn new(url: &PostgresUrl) -> Result<Self, StoreError> {
         // The driver's own error may quote the URL.
         let advice =
@@ -68,30 +68,39 @@ impl Link {
             return Ok(session);
         }
         if let Some((at, error)) = &self.timed_out
-            && at.elapsed() < REST_AFTER_TIMEOUT
+            && at.elapsed() < RECONNECT_DELAY
         {
             return Err(error.clone());
         }
         let options = self.options.clone();
-        let mut connection = self.within(AT_ONCE, options.connect()).await?;
+        let mut connection = self.with_timeout(QUERY_TIMEOUT, options.connect()).await?;
         // A plan that is kept from when the tables were empty would read all of them each time.
-        self.within(AT_ONCE, run(&mut connection, "SET plan_cache_mode = force_custom_plan"))
-            .await?;
+        self.with_timeout(
+            QUERY_TIMEOUT,
+            run(&mut connection, "SET plan_cache_mode = force_custom_plan"),
+        )
+        .await?;
         // To follow a database that has been emptied would be to drop every server.
-        if self.key.is_some() && self.within(AT_ONCE, read::key(&mut connection)).await? != self.key
+        if self.key.is_some()
+            && self.with_timeout(QUERY_TIMEOUT, read::key(&mut connection)).await? != self.key
         {
             let advice = "it holds another registry than the one that this node started with; \
                           restore that one, or restart the node";
             return Err(StoreError::unavailable(&self.url, advice));
         }
-        Ok(Session { connection, revision: None, has_reported: false, no_lapse_before: None })
+        Ok(Session {
+            connection,
+            revision: None,
+            has_sent_heartbeat: false,
+            no_expiry_before: None,
+        })
     }
 
     pub fn put_back(&mut self, session: Session) {
         self.session = Some(session);
     }
 
-    pub async fn within<T>(
+    pub async fn with_timeout<T>(
         &mut self,
         limit: Duration,
         work: impl Future<Output = Result<T, Error>>,
@@ -103,7 +112,7 @@ impl Link {
             let error = StoreError::unavailable(&self.url, advice);
             return Err(self.timed_out.insert((Instant::now(), error)).1.clone());
         };
-        done.map_err(|error| explain(&self.url, &error))
+        done.map_err(|error| to_store_error(&self.url, &error))
     }
 }
 

@@ -13,11 +13,11 @@ use crate::{
 };
 
 /// A node that is further behind reads everything.
-pub(super) const REVISIONS_KEPT: u64 = 10_000;
+pub(super) const MAX_REVISIONS: u64 = 10_000;
 
 /// What a list of writes comes to. Deletions are made first.
 #[derive(Default)]
-pub(super) struct Changes<'a> {
+pub(super) struct MergedWrites<'a> {
     deleted: BTreeSet<&'a str>,
     records: BTreeMap<&'a str, &'a ServerRecord>,
     evictions: BTreeMap<&'a str, Option<&'a Eviction>>,
@@ -30,7 +30,7 @@ pub(super) struct Changes<'a> {
     first_event: Option<u64>,
 }
 
-impl<'a> Changes<'a> {
+impl<'a> MergedWrites<'a> {
     pub fn of(writes: &'a [Write]) -> Self {
         let mut all = Self::default();
         for write in writes {
@@ -70,7 +70,7 @@ impl<'a> Changes<'a> {
         !self.pools.is_empty() || self.routes.is_some()
     }
 
-    pub fn concern_others(&self) -> bool {
+    pub fn affects_other_nodes(&self) -> bool {
         self.has_settings() || !self.servers().is_empty()
     }
 
@@ -83,10 +83,10 @@ impl<'a> Changes<'a> {
         self.save_servers(to, revision.cast_signed()).await?;
         self.save_settings(to).await?;
         self.save_events(to, node).await?;
-        if !self.concern_others() {
+        if !self.affects_other_nodes() {
             return Ok(());
         }
-        let announce = sqlx::query(
+        let notify = sqlx::query(
             "WITH counted AS (UPDATE steelyard_registry SET revision = $1),
                   noted AS (INSERT INTO steelyard_changes (revision, servers, settings) VALUES ($1, $2, $3)),
                   forgotten AS (DELETE FROM steelyard_changes WHERE revision = $1 - $4)
@@ -95,9 +95,9 @@ impl<'a> Changes<'a> {
         .bind(revision.cast_signed())
         .bind(Vec::from_iter(self.servers()))
         .bind(self.has_settings())
-        .bind(REVISIONS_KEPT.cast_signed())
+        .bind(MAX_REVISIONS.cast_signed())
         .bind(CHANNEL);
-        announce.execute(to).await.map(drop)
+        notify.execute(to).await.map(drop)
     }
 
     async fn save_servers(&self, to: &mut PgConnection, revision: i64) -> Result<(), Error> {

@@ -36,11 +36,11 @@ impl Sqlite {
 
     /// Folds the write-ahead log into the database file and lets go of it.
     pub async fn close(self) -> Result<(), StoreError> {
-        self.connection.close().await.map_err(|error| explain(&self.path, &error))
+        self.connection.close().await.map_err(|error| to_store_error(&self.path, &error))
     }
 }
 
-fn explain(path: &Path, error: &sqlx::Error) -> StoreError {
+fn to_store_error(path: &Path, error: &sqlx::Error) -> StoreError {
     let name = path.display();
     let Some(sqlite) = error.as_database_error() else {
         return match error {

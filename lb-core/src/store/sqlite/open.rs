@@ -14,7 +14,7 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous},
 };
 
-use super::{Sqlite, StoreError, explain};
+use super::{Sqlite, StoreError, to_store_error};
 
 pub(super) static MIGRATIONS: Migrator = sqlx::migrate!("./migrations/sqlite");
 
@@ -26,7 +26,7 @@ impl Sqlite {
     pub async fn open(path: &Path, held: Option<File>) -> Result<Self, StoreError> {
         if create_if_missing(path)? == Found::Contents {
             let reader = read_only(path).await?;
-            reader.close().await.map_err(|error| explain(path, &error))?;
+            reader.close().await.map_err(|error| to_store_error(path, &error))?;
         }
         let lock = held.map_or_else(|| lock(path), Ok)?;
 
@@ -46,7 +46,7 @@ impl Sqlite {
         path: &Path,
         lock: Option<File>,
     ) -> Result<Self, StoreError> {
-        let sql_error = |error: sqlx::Error| explain(path, &error);
+        let sql_error = |error: sqlx::Error| to_store_error(path, &error);
         let mut connection = options.connect().await.map_err(sql_error)?;
         MIGRATIONS.run_direct(None, &mut connection, false).await.map_err(|error| match error {
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
@@ -65,7 +65,7 @@ fn options(path: &Path) -> SqliteConnectOptions {
 
 /// A connection to a database that has been found to be whole, and ours.
 pub(super) async fn read_only(path: &Path) -> Result<SqliteConnection, StoreError> {
-    let sql_error = |error: sqlx::Error| explain(path, &error);
+    let sql_error = |error: sqlx::Error| to_store_error(path, &error);
     let mut reader = options(path).read_only(true).connect().await.map_err(sql_error)?;
     match inspect(&mut reader, path).await.map_err(sql_error).flatten() {
         Ok(()) => Ok(reader),

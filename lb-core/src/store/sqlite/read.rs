@@ -5,7 +5,7 @@ use std::str::FromStr;
 use serde::de::DeserializeOwned;
 use sqlx::{Error, Row, sqlite::SqliteRow};
 
-use super::{COOKIE_KEY, ROUTES, Sqlite, explain};
+use super::{COOKIE_KEY, ROUTES, Sqlite, to_store_error};
 use crate::{
     model::{Count, InvalidValue, ServerEdits, ServerSpec, Source, Timestamp},
     store::{
@@ -16,7 +16,7 @@ use crate::{
 
 impl Sqlite {
     pub async fn load(&mut self) -> Result<Contents, StoreError> {
-        self.read_all().await.map_err(|error| explain(&self.path, &error))
+        self.read_all().await.map_err(|error| to_store_error(&self.path, &error))
     }
 
     async fn read_all(&mut self) -> Result<Contents, Error> {

@@ -23,7 +23,7 @@ async fn run_sql(path: &Path, sql: &'static str) {
 }
 
 /// The error that `path` gives, after checking that it names the file and changed no byte of it.
-async fn refusal(path: &Path) -> StoreError {
+async fn error_for(path: &Path) -> StoreError {
     let before = fs::read(path).unwrap();
     let error = match Store::open(path).await {
         Ok(mut store) => store.load().await.unwrap_err(),
@@ -71,18 +71,18 @@ async fn a_damaged_database_is_named_and_left_untouched() {
     let path = folder.path().join("steelyard.db");
     database_with_one_server(&path).await;
     let whole = fs::read(&path).unwrap();
-    let mut scribbled = whole.clone();
-    scribbled[4096..].fill(0xa5);
+    let mut corrupted = whole.clone();
+    corrupted[4096..].fill(0xa5);
 
-    for bytes in [&b"not a database\n"[..], &whole[..whole.len() / 2], &scribbled] {
+    for bytes in [&b"not a database\n"[..], &whole[..whole.len() / 2], &corrupted] {
         fs::write(&path, bytes).unwrap();
-        let error = refusal(&path).await;
+        let error = error_for(&path).await;
         assert!(matches!(error, StoreError::Damaged { .. }), "{error}");
     }
 
     fs::write(&path, whole).unwrap();
     run_sql(&path, "UPDATE servers SET url = 'gopher://old'").await;
-    assert!(matches!(refusal(&path).await, StoreError::Damaged { .. }));
+    assert!(matches!(error_for(&path).await, StoreError::Damaged { .. }));
 }
 
 #[tokio::test]
@@ -91,7 +91,7 @@ async fn a_database_from_a_newer_version_is_left_untouched() {
     let path = folder.path().join("steelyard.db");
     database_with_one_server(&path).await;
     run_sql(&path, "UPDATE _sqlx_migrations SET version = 9999 WHERE version = 1").await;
-    assert!(matches!(refusal(&path).await, StoreError::Newer { found: 9999, .. }));
+    assert!(matches!(error_for(&path).await, StoreError::Newer { found: 9999, .. }));
 }
 
 #[tokio::test]
@@ -99,7 +99,7 @@ async fn another_programs_database_is_left_untouched() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("photos.db");
     run_sql(&path, "CREATE TABLE photos (name TEXT)").await;
-    assert!(matches!(refusal(&path).await, StoreError::Foreign { .. }));
+    assert!(matches!(error_for(&path).await, StoreError::Foreign { .. }));
 }
 
 #[tokio::test]
@@ -107,7 +107,7 @@ async fn one_balancer_holds_a_database_at_a_time() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("steelyard.db");
     let first = Store::open(&path).await.unwrap();
-    assert!(matches!(refusal(&path).await, StoreError::InUse { .. }));
+    assert!(matches!(error_for(&path).await, StoreError::InUse { .. }));
     first.close().await.unwrap();
     assert!(Store::open(&path).await.is_ok());
 }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use sqlx::{Connection, Error, query::Query, sqlite::SqliteArguments};
 
-use super::{COOKIE_KEY, ROUTES, Sqlite, explain};
+use super::{COOKIE_KEY, ROUTES, Sqlite, to_store_error};
 use crate::{
     model::{Count, Source},
     store::{ServerRecord, StoreError, Write, columns::to_json},
@@ -13,7 +13,7 @@ type Statement = Query<'static, sqlx::Sqlite, SqliteArguments>;
 
 impl Sqlite {
     pub async fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        self.write_all(writes).await.map_err(|error| explain(&self.path, &error))
+        self.write_all(writes).await.map_err(|error| to_store_error(&self.path, &error))
     }
 
     async fn write_all(&mut self, writes: &[Write]) -> Result<(), Error> {

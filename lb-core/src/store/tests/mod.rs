@@ -36,25 +36,25 @@ macro_rules! on_both_engines {
 
 on_both_engines!(
     everything_written_is_read_back_after_reopening,
-    a_server_that_is_deleted_takes_all_that_was_its_own,
-    the_writes_of_one_commit_count_in_their_order,
-    events_come_back_whole_until_they_are_forgotten,
+    deleting_a_server_deletes_its_eviction_and_quota_use,
+    the_writes_of_one_commit_apply_in_order,
+    events_are_read_back_until_they_are_deleted,
     an_import_is_exported_as_it_came_and_replaces_only_when_told,
 );
 
 async fn open(database: &Database) -> Store {
     match database {
-        Database::Postgres(url) => Store::join(url, introduction("a")).await.unwrap(),
+        Database::Postgres(url) => Store::join(url, node_info("a")).await.unwrap(),
         Database::File(path) => Store::open(path).await.unwrap(),
         Database::Memory => Store::in_memory().await.unwrap(),
     }
 }
 
 /// Commits, and returns what is found after closing and opening again.
-async fn after(database: &Database, writes: &[Write]) -> Contents {
+async fn reopen_after(database: &Database, writes: &[Write]) -> Contents {
     let mut store = open(database).await;
     if let Some(shared) = store.shared() {
-        shared.report(&Presence::default()).await.unwrap();
+        shared.send_heartbeat(&Heartbeat::default()).await.unwrap();
     }
     store.commit(writes).await.unwrap();
     store.close().await.unwrap();
@@ -62,7 +62,7 @@ async fn after(database: &Database, writes: &[Write]) -> Contents {
     (store.load().await.unwrap(), store.close().await.unwrap()).0
 }
 
-fn introduction(name: &str) -> NodeInfo {
+fn node_info(name: &str) -> NodeInfo {
     let (version, listen, admin, started_at) = Default::default();
     NodeInfo { name: name.parse().unwrap(), version, listen, admin, started_at }
 }
@@ -138,15 +138,15 @@ fn everything() -> (Contents, Vec<Write>) {
 
 async fn everything_written_is_read_back_after_reopening(database: &Database) {
     let (contents, writes) = everything();
-    assert_eq!(after(database, &[]).await, Contents::default());
-    assert_eq!(after(database, &writes).await, contents);
-    assert_eq!(after(database, &writes[..1]).await, contents, "an edit undid the eviction");
+    assert_eq!(reopen_after(database, &[]).await, Contents::default());
+    assert_eq!(reopen_after(database, &writes).await, contents);
+    assert_eq!(reopen_after(database, &writes[..1]).await, contents, "an edit undid the eviction");
 }
 
-async fn a_server_that_is_deleted_takes_all_that_was_its_own(database: &Database) {
+async fn deleting_a_server_deletes_its_eviction_and_quota_use(database: &Database) {
     let (Contents { mut servers, pools, cookie_key, events, .. }, writes) = everything();
     let record = Arc::new(servers.remove(0).0);
-    after(database, &writes).await;
+    reopen_after(database, &writes).await;
     let again = [
         Write::DeleteServer(record.id.clone()),
         Write::PutServer(record.clone()),
@@ -155,10 +155,10 @@ async fn a_server_that_is_deleted_takes_all_that_was_its_own(database: &Database
     ];
     let servers = vec![((*record).clone(), None)];
     let left = Contents { servers, cookie_key, events, ..Contents::default() };
-    assert_eq!(after(database, &again).await, left);
+    assert_eq!(reopen_after(database, &again).await, left);
 }
 
-async fn the_writes_of_one_commit_count_in_their_order(database: &Database) {
+async fn the_writes_of_one_commit_apply_in_order(database: &Database) {
     let placed = |id: &str, position| ServerRecord {
         id: id.parse().unwrap(),
         position,
@@ -169,16 +169,16 @@ async fn the_writes_of_one_commit_count_in_their_order(database: &Database) {
     writes.extend(others.map(|record| Write::PutServer(record.into())));
     writes.push(Write::DeleteServer(record_with_every_field().id));
     writes.push(Write::DeletePool(contents.pools[0].name.clone()));
-    let found = after(database, &writes).await;
+    let found = reopen_after(database, &writes).await;
     assert_eq!(found.servers, [(placed("b", 2), None), (placed("a", 3), None)]);
     assert_eq!((found.pools, found.quota_use), (vec![], vec![]));
 }
 
-async fn events_come_back_whole_until_they_are_forgotten(database: &Database) {
+async fn events_are_read_back_until_they_are_deleted(database: &Database) {
     let writes = [Write::AddEvents((1..=4).map(event).collect()), Write::ForgetEventsBefore(2)];
-    assert_eq!(after(database, &writes).await.events, [2, 3, 4].map(event));
+    assert_eq!(reopen_after(database, &writes).await.events, [2, 3, 4].map(event));
     let writes = [Write::AddEvents(vec![event(5)]), Write::ForgetEventsBefore(4)];
-    assert_eq!(after(database, &writes).await.events, [4, 5].map(event));
+    assert_eq!(reopen_after(database, &writes).await.events, [4, 5].map(event));
 }
 
 async fn an_import_is_exported_as_it_came_and_replaces_only_when_told(database: &Database) {
@@ -186,7 +186,7 @@ async fn an_import_is_exported_as_it_came_and_replaces_only_when_told(database: 
     let archive = Archive::parse(&text).unwrap();
     archive.import(database, false).await.unwrap();
     assert_eq!(Archive::export(database).await.unwrap(), archive);
-    assert_eq!(after(database, &[]).await, everything().0);
+    assert_eq!(reopen_after(database, &[]).await, everything().0);
 
     let other = Contents {
         cookie_key: Some(CookieKey([1; 32])),
@@ -203,13 +203,13 @@ async fn an_import_is_exported_as_it_came_and_replaces_only_when_told(database: 
 #[test]
 fn an_export_that_is_cut_short_or_from_a_newer_version_is_refused() {
     let whole = json!(Archive::from(everything().0));
-    let refusal = |text: &str| Archive::parse(text.as_bytes()).unwrap_err().to_string();
+    let error_for = |text: &str| Archive::parse(text.as_bytes()).unwrap_err().to_string();
     let with = |key: &str, value| {
         let mut changed = whole.clone();
         changed[key] = value;
-        refusal(&changed.to_string())
+        error_for(&changed.to_string())
     };
-    assert!(refusal(&whole.to_string()[..200]).contains("not a whole export"));
+    assert!(error_for(&whole.to_string()[..200]).contains("not a whole export"));
     assert!(with("steelyard_export", json!(2)).contains("newer Steelyard"));
     assert!(with("servers", json!([whole["servers"][0], whole["servers"][0]])).contains("twice"));
     assert!(with("events", json!([event(u64::MAX)])).contains("too large"));

@@ -6,9 +6,9 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use crate::registry::{
-    commit::cluster::transaction::take_turn,
-    state::cluster::Fleet,
-    state::cluster::local_config::{OwnFile, digest},
+    commit::cluster::transaction::begin_write,
+    state::cluster::ClusterState,
+    state::cluster::local_config::{LocalConfig, digest},
 };
 use crate::{
     config::{Config, MAX_SERVERS},
@@ -16,120 +16,133 @@ use crate::{
     registry::{
         Now, Shared,
         state::State,
-        state::reconcile::{Plan, reconcile, withdrawal},
+        state::reconcile::{Plan, reconcile, removal_write},
     },
-    store::{About, Contents, Peer, Postgres, Presence, ServerRecord, StoreError, Turn, Write},
+    store::{
+        Contents, Heartbeat, NodeSummary, Peer, Postgres, ServerRecord, StoreError, Write,
+        WriteTransaction,
+    },
 };
 
 /// Many nodes that start at once with a new file may have to queue for longer than a turn is waited for.
-const TRIES_AT_START: usize = 4;
+const MAX_START_ATTEMPTS: usize = 4;
 /// A node with another file that is gone for less may only be restarting.
-const GONE_FOR_GOOD: Duration = Duration::from_secs(60);
+const RESTART_GRACE: Duration = Duration::from_secs(60);
 
 pub async fn join(database: &mut Postgres, config: &Config) -> Result<State, StoreError> {
-    let about = About { digest: digest(config), ..About::default() };
-    let peers = database.report(&Presence { about, ..Presence::default() }).await?;
+    let summary = NodeSummary { digest: digest(config), ..NodeSummary::default() };
+    let peers = database.send_heartbeat(&Heartbeat { summary, ..Heartbeat::default() }).await?;
     let mut stored = database.load().await?;
     let mut plan = reconcile(&stored, config, Now::read().wall);
-    let (mut key, mut is_held_back) = (plan.settle_key(&stored), false);
+    let (mut key, mut is_deferred) = (plan.ensure_cookie_key(&stored), false);
     // Most starts have nothing to write, and hold up no one.
-    let tries = if plan.writes.is_empty() { 0 } else { TRIES_AT_START };
+    let tries = if plan.writes.is_empty() { 0 } else { MAX_START_ATTEMPTS };
     for tries_left in (0..tries).rev() {
-        database.news().await?;
-        let mut turn = match database.take_turn().await {
-            Ok((turn, _)) => turn,
+        database.read_changes().await?;
+        let mut transaction = match database.begin_write().await {
+            Ok((transaction, _)) => transaction,
             Err(_) if tries_left > 0 => continue,
             Err(error) => return Err(error),
         };
-        stored = turn.load().await?;
+        stored = transaction.load().await?;
         plan = reconcile(&stored, config, Now::read().wall);
-        key = plan.settle_key(&stored);
-        is_held_back = hold_back(&mut plan, &stored, &turn.peers().await?, config);
-        turn.commit(&plan.writes).await?;
+        key = plan.ensure_cookie_key(&stored);
+        is_deferred =
+            defer_if_configs_differ(&mut plan, &stored, &transaction.peers().await?, config);
+        transaction.commit(&plan.writes).await?;
         stored = database.load().await?;
         break;
     }
 
-    let file = OwnFile::new(config, plan.declared);
+    let file = LocalConfig::new(config, plan.declared);
     let own = |(record, eviction): (ServerRecord, _)| {
         Some((file.server(&record.id.clone(), Some(record))?, eviction))
     };
     stored.servers = stored.servers.into_iter().filter_map(own).collect();
     stored.routes = Some(file.routes(stored.routes.as_ref()));
     let mut state = State::new(stored, config, &key, Now::read());
-    state.fleet =
-        Some(Fleet { held_back: is_held_back.then(|| config.clone().into()), ..Fleet::new(file) });
-    database.go_adrift();
-    state.absorb(database.news().await?, Now::read());
-    state.hear(peers, Now::read());
+    state.cluster = Some(ClusterState {
+        deferred_config: is_deferred.then(|| config.clone().into()),
+        ..ClusterState::new(file)
+    });
+    database.force_resync();
+    state.apply_changes(database.read_changes().await?, Now::read());
+    state.update_peers(peers, Now::read());
     Ok(state)
 }
 
 /// A reload. Returns the changes to make in memory. One that leaves the pools and routes alone, as
 /// for new certificates, needs no database.
-pub async fn adopt(
+pub async fn apply_config(
     shared: &Shared,
     database: &mut Postgres,
     config: &Config,
 ) -> Result<Vec<Write>, StoreError> {
     let new = digest(config);
-    if shared.lock().fleet.as_ref().is_some_and(|fleet| fleet.file.digest == new) {
+    if shared.lock().cluster.as_ref().is_some_and(|cluster| cluster.file.digest == new) {
         return Ok(Vec::new());
     }
-    let (plan, stored) = write_file(shared, take_turn(shared, database).await?, config).await?;
-    let (file, mut state) = (OwnFile::new(config, plan.declared), shared.lock());
+    let (plan, stored) = write_file(shared, begin_write(shared, database).await?, config).await?;
+    let (file, mut state) = (LocalConfig::new(config, plan.declared), shared.lock());
     let mut writes = plan.writes;
     writes.retain(|write| matches!(write, Write::PutPool(_) | Write::DeletePool(_)));
     writes.push(Write::SetRoutes(Some(file.routes(stored.routes.as_ref()))));
     let changed = file.declared.values().filter(|it| state.catalog.get(&it.id) != Some(it));
     writes.extend(changed.cloned().map(Write::PutServer));
     let others = state.catalog.records().filter(|it| !file.declared.contains_key(&it.id));
-    writes.extend(others.filter_map(|record| withdrawal(record)));
-    if let Some(fleet) = &mut state.fleet {
-        fleet.file = file;
+    writes.extend(others.filter_map(|record| removal_write(record)));
+    if let Some(cluster) = &mut state.cluster {
+        cluster.file = file;
     }
     // A server that this file has dropped may have been evicted meanwhile.
-    database.go_adrift();
+    database.force_resync();
     Ok(writes)
 }
 
 /// Writes what was held back, once the nodes with other files are gone.
 pub(crate) async fn settle(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
-    let due = shared.lock().fleet.as_ref().and_then(|fleet| {
-        let mut recent = fleet.peers.iter().filter(|peer| peer.silent_for < GONE_FOR_GOOD);
-        fleet
-            .held_back
+    let due = shared.lock().cluster.as_ref().and_then(|cluster| {
+        let mut recent = cluster.peers.iter().filter(|peer| peer.silent_for < RESTART_GRACE);
+        cluster
+            .deferred_config
             .clone()
-            .filter(|_| recent.all(|it| it.presence.about.digest == fleet.file.digest))
+            .filter(|_| recent.all(|it| it.heartbeat.summary.digest == cluster.file.digest))
     });
     if let Some(config) = due {
-        write_file(shared, take_turn(shared, database).await?, &config).await?;
+        write_file(shared, begin_write(shared, database).await?, &config).await?;
         // So that it reads its own writes, like any other node's.
-        database.go_adrift();
+        database.force_resync();
     }
     Ok(())
 }
 
 async fn write_file(
     shared: &Shared,
-    mut turn: Turn<'_>,
+    mut transaction: WriteTransaction<'_>,
     config: &Config,
 ) -> Result<(Plan, Contents), StoreError> {
-    let stored = turn.load().await?;
+    let stored = transaction.load().await?;
     let mut plan = reconcile(&stored, config, Now::read().wall);
-    let is_held_back = hold_back(&mut plan, &stored, &turn.peers().await?, config);
-    let revision = turn.commit(&plan.writes).await?;
-    if let Some(fleet) = &mut shared.lock().fleet {
-        (fleet.revision, fleet.held_back) = (revision, is_held_back.then(|| config.clone().into()));
+    let is_deferred =
+        defer_if_configs_differ(&mut plan, &stored, &transaction.peers().await?, config);
+    let revision = transaction.commit(&plan.writes).await?;
+    if let Some(cluster) = &mut shared.lock().cluster {
+        (cluster.revision, cluster.deferred_config) =
+            (revision, is_deferred.then(|| config.clone().into()));
     }
     Ok((plan, stored))
 }
 
 /// If a live node has another file, leaves in `plan` only what is new, and says so.
-fn hold_back(plan: &mut Plan, stored: &Contents, peers: &[Peer], config: &Config) -> bool {
+fn defer_if_configs_differ(
+    plan: &mut Plan,
+    stored: &Contents,
+    peers: &[Peer],
+    config: &Config,
+) -> bool {
     let own = digest(config);
     let mut others = peers.iter().filter(|peer| !peer.is_this && peer.state == NodeState::Live);
-    if others.all(|peer| peer.presence.about.digest == own) {
+    if others.all(|peer| peer.heartbeat.summary.digest == own) {
         return false;
     }
     let known = HashMap::<_, _>::from_iter(stored.servers.iter().map(|(it, _)| (&it.id, it)));

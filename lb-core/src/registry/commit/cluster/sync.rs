@@ -9,26 +9,26 @@ use tokio::{
 
 use crate::registry::commit::cluster::config::settle;
 use crate::{
-    registry::{Shared, commit::standalone::note_outcome},
-    store::{Listener, Postgres, Store, StoreError},
+    registry::{Shared, commit::standalone::record_store_result},
+    store::{ChangeListener, Postgres, Store, StoreError},
 };
 
 /// Each report also looks for news, and after trouble connects again.
-const REPORT_EVERY: Duration = Duration::from_millis(500);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 /// So that a burst of changes is read in few pieces.
-const REST_AFTER_NEWS: Duration = Duration::from_millis(20);
+const SYNC_DELAY: Duration = Duration::from_millis(20);
 
-pub async fn follow(shared: Arc<Shared>, listener: Listener) {
-    let bell = Notify::new();
+pub async fn follow(shared: Arc<Shared>, listener: ChangeListener) {
+    let changed = Notify::new();
     tokio::select! {
-        () = listener.ring(&bell) => {}
-        () = keep_up(&shared, &bell) => {}
+        () = listener.run(&changed) => {}
+        () = keep_up(&shared, &changed) => {}
     }
 }
 
-async fn keep_up(shared: &Shared, bell: &Notify) {
+async fn keep_up(shared: &Shared, changed: &Notify) {
     let mut due = Instant::now();
-    while shared.stop.run_until_cancelled(timeout_at(due, bell.notified())).await.is_some() {
+    while shared.stop.run_until_cancelled(timeout_at(due, changed.notified())).await.is_some() {
         let mut store = shared.store.lock().await;
         let Some(database) = store.as_mut().and_then(Store::shared) else { return };
         let (is_due, is_suspended) = (due <= Instant::now(), shared.lock().is_suspended);
@@ -36,21 +36,21 @@ async fn keep_up(shared: &Shared, bell: &Notify) {
         let _ = match is_due {
             _ if is_suspended => Ok(()),
             true => report(shared, database).await,
-            false => {
-                catch_up(shared, database).await.inspect_err(|it| note_outcome(shared, Some(it)))
-            }
+            false => catch_up(shared, database)
+                .await
+                .inspect_err(|it| record_store_result(shared, Some(it))),
         };
         drop(store);
         if is_due {
-            due = Instant::now() + REPORT_EVERY;
+            due = Instant::now() + HEARTBEAT_INTERVAL;
         }
-        sleep(REST_AFTER_NEWS).await;
+        sleep(SYNC_DELAY).await;
     }
 }
 
 pub(crate) async fn catch_up(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
-    let news = database.news().await?;
-    shared.change(|state, now| state.absorb(news, now));
+    let changes = database.read_changes().await?;
+    shared.change(|state, now| state.apply_changes(changes, now));
     Ok(())
 }
 
@@ -59,20 +59,20 @@ pub async fn report(shared: &Shared, database: &mut Postgres) -> Result<(), Stor
     let exchange = async {
         settle(shared, database).await?;
         catch_up(shared, database).await?;
-        let presence = shared.lock().presence();
-        let spared = || shared.lock().declared_and_registered();
-        Ok((database.report(&presence).await?, database.has_lapsed(spared).await?))
+        let heartbeat = shared.lock().heartbeat();
+        let exempt = || shared.lock().lease_exempt_servers();
+        Ok((database.send_heartbeat(&heartbeat).await?, database.has_expired_leases(exempt).await?))
     };
     let heard = exchange.await;
-    note_outcome(shared, heard.as_ref().err());
-    let (peers, has_lapsed) = heard.inspect_err(|_| shared.lock().recount())?;
-    let has_chores = shared.change(|state, now| {
-        state.hear(peers, now);
-        state.fleet.iter_mut().for_each(|fleet| fleet.has_evictions |= has_lapsed);
-        state.has_chores(now)
+    record_store_result(shared, heard.as_ref().err());
+    let (peers, lease_expired) = heard.inspect_err(|_| shared.lock().recount())?;
+    let has_pending_writes = shared.change(|state, now| {
+        state.update_peers(peers, now);
+        state.cluster.iter_mut().for_each(|cluster| cluster.has_evictions |= lease_expired);
+        state.has_pending_writes(now)
     });
-    if has_chores {
-        shared.chores.notify_one();
+    if has_pending_writes {
+        shared.pending_writes.notify_one();
     }
     Ok(())
 }

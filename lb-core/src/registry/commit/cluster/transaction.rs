@@ -4,26 +4,26 @@ use crate::registry::commit::cluster::sync::catch_up;
 use crate::{
     registry::{
         Now, RegistryError, Shared,
-        commands::batch::{Batch, Command, Done, Reply},
-        commit::standalone::{answer, note_outcome, refuse},
+        commands::batch::{Batch, Command, Outcome, Responder},
+        commit::standalone::{record_store_result, reject, respond},
         state::State,
     },
-    store::{Postgres, StoreError, Turn},
+    store::{Postgres, StoreError, WriteTransaction},
 };
 
-type Commands = Vec<(Command, Reply)>;
+type Commands = Vec<(Command, Responder)>;
 
-pub(crate) async fn take_turn<'a>(
+pub(crate) async fn begin_write<'a>(
     shared: &Shared,
     database: &'a mut Postgres,
-) -> Result<Turn<'a>, StoreError> {
+) -> Result<WriteTransaction<'a>, StoreError> {
     // No other node is to wait while this one reads everything.
-    if database.is_adrift() {
+    if database.needs_resync() {
         catch_up(shared, database).await?;
     }
-    let (turn, news) = database.take_turn().await?;
-    shared.change(|state, now| state.absorb(news, now));
-    Ok(turn)
+    let (transaction, changes) = database.begin_write().await?;
+    shared.change(|state, now| state.apply_changes(changes, now));
+    Ok(transaction)
 }
 
 /// Writes `commands` and the registry's own chores, and answers the callers.
@@ -33,20 +33,20 @@ pub async fn commit(
     commands: Commands,
 ) -> Result<(), RegistryError> {
     let commands = renew(shared, database, commands).await;
-    if commands.is_empty() && !shared.lock().has_chores(Now::read()) {
+    if commands.is_empty() && !shared.lock().has_pending_writes(Now::read()) {
         return Ok(save_events(shared, database).await?);
     }
-    let turn = match prepare(shared, database).await {
-        Ok(turn) => turn,
+    let transaction = match prepare(shared, database).await {
+        Ok(transaction) => transaction,
         Err(error) => {
-            note_outcome(shared, Some(&error));
-            return Err(refuse(commands, error.into()));
+            record_store_result(shared, Some(&error));
+            return Err(reject(commands, error.into()));
         }
     };
     let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
-    let written = turn.commit(&batch.writes).await;
-    note_outcome(shared, written.as_ref().err());
-    answer(shared.change(|state, now| match &written {
+    let written = transaction.commit(&batch.writes).await;
+    record_store_result(shared, written.as_ref().err());
+    respond(shared.change(|state, now| match &written {
         Ok(revision) => {
             state.set_revision(*revision);
             batch.apply(state, now)
@@ -57,18 +57,22 @@ pub async fn commit(
 }
 
 /// Evictions are decided in the turn, so that none crosses a registration on another node.
-async fn prepare<'a>(shared: &Shared, database: &'a mut Postgres) -> Result<Turn<'a>, StoreError> {
-    let mut turn = take_turn(shared, database).await?;
-    if shared.lock().fleet.as_ref().is_some_and(|fleet| fleet.has_evictions) {
-        let spared = shared.lock().declared_and_registered();
-        let (lapsed, peers) = (turn.take_lapsed(spared).await?, turn.peers().await?);
+async fn prepare<'a>(
+    shared: &Shared,
+    database: &'a mut Postgres,
+) -> Result<WriteTransaction<'a>, StoreError> {
+    let mut transaction = begin_write(shared, database).await?;
+    if shared.lock().cluster.as_ref().is_some_and(|cluster| cluster.has_evictions) {
+        let exempt = shared.lock().lease_exempt_servers();
+        let (expired, peers) =
+            (transaction.take_expired_leases(exempt).await?, transaction.peers().await?);
         shared.change(|state, now| {
-            lapsed.iter().for_each(|id| state.lapse(id, now));
-            state.hear(peers, now);
-            state.evict_given_up(now);
+            expired.iter().for_each(|id| state.expire_lease(id, now));
+            state.update_peers(peers, now);
+            state.evict_by_consensus(now);
         });
     }
-    Ok(turn)
+    Ok(transaction)
 }
 
 /// Answers the registrations that change nothing, which most do. Returns the other commands.
@@ -82,24 +86,24 @@ async fn renew(shared: &Shared, database: &mut Postgres, commands: Commands) -> 
         commands.iter().map(|(command, _)| unchanged(&state, command)).collect()
     };
     let records = Vec::from_iter(known.iter().flatten().map(|record| &**record));
-    if records.is_empty() || database.is_adrift() {
+    if records.is_empty() || database.needs_resync() {
         return commands;
     }
     // If this fails, the turn tries them again, and tells the callers.
     let renewed = database.renew(&records).await.unwrap_or_default();
-    let (mut rest, mut answers) = (Vec::new(), Vec::new());
+    let (mut rest, mut responses) = (Vec::new(), Vec::new());
     shared.change(|state, now| {
-        for ((command, reply), record) in commands.into_iter().zip(known) {
+        for ((command, responder), record) in commands.into_iter().zip(known) {
             match record
                 .filter(|it| renewed.contains(&it.id))
                 .and_then(|it| state.renew(&it.id, now))
             {
-                None => rest.push((command, reply)),
-                server => answers.push((reply, Ok(Done { server, ..Done::default() }))),
+                None => rest.push((command, responder)),
+                server => responses.push((responder, Ok(Outcome { server, ..Outcome::default() }))),
             }
         }
     });
-    answer(answers);
+    respond(responses);
     rest
 }
 
@@ -112,8 +116,8 @@ async fn save_events(shared: &Shared, database: &mut Postgres) -> Result<(), Sto
         database
             .save_events(&writes)
             .await
-            .inspect_err(|error| note_outcome(shared, Some(error)))?;
-        shared.lock().events.saved_up_to(latest);
+            .inspect_err(|error| record_store_result(shared, Some(error)))?;
+        shared.lock().events.mark_saved(latest);
     }
     Ok(())
 }

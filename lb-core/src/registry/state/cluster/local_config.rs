@@ -10,17 +10,17 @@ use sha2::{Digest, Sha256};
 use crate::{
     config::{Config, PoolConfig, Route, RouteTable, to_fields},
     model::{ServerEdits, ServerId, Source},
-    registry::state::reconcile::undeclared,
+    registry::state::reconcile::without_config,
     store::ServerRecord,
 };
 
-pub struct OwnFile {
+pub struct LocalConfig {
     pub digest: String,
     pub declared: HashMap<ServerId, Arc<ServerRecord>>,
     routes: Vec<Route>,
 }
 
-impl OwnFile {
+impl LocalConfig {
     pub fn new(config: &Config, declared: HashMap<ServerId, Arc<ServerRecord>>) -> Self {
         Self { digest: digest(config), declared, routes: config.routes.clone() }
     }
@@ -28,7 +28,7 @@ impl OwnFile {
     /// The server as this node has it. One that only another node's file has is not here at all.
     pub fn server(&self, id: &ServerId, stored: Option<ServerRecord>) -> Option<ServerRecord> {
         let Some(own) = self.declared.get(id).map(|own| (**own).clone()) else {
-            return undeclared(stored?);
+            return without_config(stored?);
         };
         let Some(stored) = stored else {
             return Some(ServerRecord { edits: ServerEdits::default(), registration: None, ..own });

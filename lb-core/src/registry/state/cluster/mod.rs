@@ -9,7 +9,7 @@ pub(crate) mod views;
 
 use std::sync::Arc;
 
-pub(crate) use local_config::OwnFile;
+pub(crate) use local_config::LocalConfig;
 
 use crate::registry::state::State;
 use crate::{
@@ -18,30 +18,31 @@ use crate::{
     store::Peer,
 };
 
-pub(crate) struct Fleet {
-    pub file: OwnFile,
+pub(crate) struct ClusterState {
+    pub file: LocalConfig,
     /// The same file whole, while not all that follows from it has been written.
-    pub held_back: Option<Arc<Config>>,
+    pub deferred_config: Option<Arc<Config>>,
     /// Up to which this node knows the database.
     pub revision: u64,
     /// This node is among them.
     pub peers: Vec<Peer>,
-    heard_at: Timestamp,
+    peers_read_at: Timestamp,
     disputed: usize,
     differences: Vec<Disagreement>,
     /// A lease has run out, or all nodes have given a server up.
     pub has_evictions: bool,
 }
 
-impl Fleet {
-    pub fn new(file: OwnFile) -> Self {
-        let (revision, peers, heard_at, disputed, differences, has_evictions) = Default::default();
+impl ClusterState {
+    pub fn new(file: LocalConfig) -> Self {
+        let (revision, peers, peers_read_at, disputed, differences, has_evictions) =
+            Default::default();
         Self {
             file,
-            held_back: None,
+            deferred_config: None,
             revision,
             peers,
-            heard_at,
+            peers_read_at,
             disputed,
             differences,
             has_evictions,
@@ -52,18 +53,18 @@ impl Fleet {
 impl State {
     /// 0 for a balancer that is alone.
     pub fn revision(&self) -> u64 {
-        self.fleet.as_ref().map_or(0, |fleet| fleet.revision)
+        self.cluster.as_ref().map_or(0, |cluster| cluster.revision)
     }
 
     /// Servers of this node's file that may have a lease for the nodes without it.
-    pub fn declared_and_registered(&self) -> Vec<String> {
-        let declared = self.fleet.iter().flat_map(|fleet| fleet.file.declared.keys());
+    pub fn lease_exempt_servers(&self) -> Vec<String> {
+        let declared = self.cluster.iter().flat_map(|cluster| cluster.file.declared.keys());
         let both =
             declared.filter(|id| self.catalog.get(id).is_some_and(|it| it.registration.is_some()));
         both.map(ToString::to_string).collect()
     }
 
     pub fn set_revision(&mut self, revision: u64) {
-        self.fleet.iter_mut().for_each(|fleet| fleet.revision = revision);
+        self.cluster.iter_mut().for_each(|cluster| cluster.revision = revision);
     }
 }
