@@ -21,14 +21,14 @@ pub use record::{Contents, CookieKey, Eviction, PoolRecord, QuotaUse, ServerReco
 pub use sqlite::BackupError;
 
 pub use crate::compat::store::*;
-use sqlite::Sqlite;
+pub(crate) use sqlite::Sqlite;
 
 use crate::config::PostgresUrl;
 
 /// An SQLite database, held by this process alone, or a PostgreSQL one that it shares with others.
 pub struct Store(Engine);
 
-enum Engine {
+pub(crate) enum Engine {
     Sqlite(Sqlite),
     Postgres(Box<Postgres>),
 }
@@ -75,8 +75,8 @@ impl Store {
     /// Makes all of `writes` durable, or none.
     pub async fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
         match &mut self.0 {
-            _ if writes.is_empty() => Ok(()),
             Engine::Sqlite(database) => database.commit(writes).await,
+            Engine::Postgres(_) if writes.is_empty() => Ok(()),
             Engine::Postgres(database) => {
                 database.begin_write().await?.0.commit(writes).await.map(drop)
             }
@@ -98,12 +98,9 @@ impl Store {
         }
     }
 
-    /// `None` if no other node can write to it.
-    pub(crate) fn shared(&mut self) -> Option<&mut Postgres> {
-        match &mut self.0 {
-            Engine::Sqlite(_) => None,
-            Engine::Postgres(database) => Some(database),
-        }
+    /// For the registry, which drives each engine in its own way.
+    pub(crate) fn into_engine(self) -> Engine {
+        self.0
     }
 }
 

@@ -1,42 +1,20 @@
-//! Requests that share one commit: staged, written, and only then put into effect.
+//! Commands that share one commit. They are staged, then written, and only then applied.
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use tokio::sync::oneshot;
-
-use crate::registry::{
-    Now, RegistryError,
-    commands::settings::{NewRoutes, PoolChange, StagedSettings},
-    state::State,
-    state::lifecycle::Cause,
+use super::{
+    command::{Command, Commands, Outcome, Responder, Responses},
+    settings::{NewRoutes, StagedSettings},
 };
 use crate::{
-    config::{Route, RouteChange},
-    model::{PoolName, Registration, ServerId, ServerPatch, ServerView, Switch},
+    model::{ServerId, Switch},
+    registry::{
+        clock::Now,
+        error::RegistryError,
+        state::{Cause, State},
+    },
     store::{PoolRecord, ServerRecord, StoreError, Write},
 };
-
-pub(crate) enum Command {
-    Register(Box<Registration>),
-    /// Refuses an id that is in another pool.
-    RegisterInPlace(Box<Registration>),
-    Edit(ServerId, ServerPatch),
-    Remove(ServerId),
-    Leave(ServerId),
-    Pool(PoolName, PoolChange),
-    Routes(RouteChange),
-}
-
-/// A command's effect, now on disk.
-#[derive(Default)]
-pub(crate) struct Outcome {
-    pub server: Option<ServerView>,
-    pub route: Option<Route>,
-    pub created: bool,
-}
-
-pub(crate) type Responder = oneshot::Sender<Result<Outcome, RegistryError>>;
-pub(crate) type Responses = Vec<(Responder, Result<Outcome, RegistryError>)>;
 
 enum Step {
     Put { before: Option<Arc<ServerRecord>>, after: Arc<ServerRecord>, cause: Cause },
@@ -60,7 +38,7 @@ pub(crate) struct Batch {
 
 impl Batch {
     /// Stages the registry's own chores, then `commands` in order.
-    pub fn stage(state: &mut State, commands: Vec<(Command, Responder)>, now: Now) -> Self {
+    pub fn stage(state: &mut State, commands: Commands, now: Now) -> Self {
         let mut batch = Self {
             saving_evictions: std::mem::take(&mut state.unsaved_evictions),
             saving_quotas: std::mem::take(&mut state.unsaved_quotas),
@@ -183,9 +161,10 @@ impl Batch {
                     state.edit_pool(record, now);
                     Outcome { created, ..Outcome::default() }
                 }
-                Step::Routes(mut new) => {
-                    let (route, created) = new.route.take().unzip();
-                    state.edit_routes(*new, now);
+                Step::Routes(new) => {
+                    let NewRoutes { table, route, change } = *new;
+                    let (route, created) = route.unzip();
+                    state.replace_routes(table, change, now);
                     Outcome { route, created: created == Some(true), ..Outcome::default() }
                 }
             };

@@ -1,2 +1,9 @@
-pub(super) mod batch;
-pub(super) mod settings;
+//! Changes that callers ask for, and the batch that validates them before they are written. No I/O.
+
+mod batch;
+mod command;
+mod settings;
+
+pub(super) use batch::Batch;
+pub use command::PoolChange;
+pub(super) use command::{Command, Commands, Outcome, Responder, reject, respond};

@@ -1,23 +1,14 @@
-//! An operator's changes to pools and routes: checked, written, and then put into force.
+//! Validates an operator's changes to pools and routes, and works out what to store.
 
 use std::collections::BTreeMap;
 
-use crate::registry::{Now, RegistryError, state::State, state::pools::PoolState};
+use super::command::PoolChange;
 use crate::{
-    config::{Fields, MAX_POOLS, PoolEdits, Route, RouteChange, RouteTable},
-    model::{EventKind, PoolName},
+    config::{MAX_POOLS, PoolEdits, Route, RouteChange, RouteTable},
+    model::PoolName,
+    registry::{error::RegistryError, state::State},
     store::PoolRecord,
 };
-
-/// The keys are those of a pool in the file.
-#[derive(Clone, Debug)]
-pub enum PoolChange {
-    /// Sets these keys. `null` takes an edit back.
-    Patch(Fields),
-    /// Makes these keys the pool's only edits, and creates the pool if need be.
-    Put(Fields),
-    Remove,
-}
 
 /// What one batch has accepted so far, so that each change in it sees those before.
 #[derive(Default)]
@@ -31,7 +22,8 @@ pub(crate) struct NewRoutes {
     pub table: RouteTable,
     /// The one that was added or replaced, and whether it is new.
     pub route: Option<(Route, bool)>,
-    change: String,
+    /// The description for the event.
+    pub change: String,
 }
 
 impl StagedSettings {
@@ -92,50 +84,5 @@ impl StagedSettings {
         let route = find(&table).map(|index| (table.routes()[index].clone(), find(old).is_none()));
         self.routes = Some(table.clone());
         Ok(NewRoutes { table, route, change })
-    }
-}
-
-impl State {
-    pub fn edit_pool(&mut self, record: PoolRecord, now: Now) {
-        let name = &record.name;
-        let old = self.pools.edit(record.clone());
-        let changes = match (old.created, record.created) {
-            (true, false) if record.is_blank() => vec!["removed".to_owned()],
-            (false, true) => {
-                [vec!["created".to_owned()], record.edits.describe_since(&old.edits)].concat()
-            }
-            _ => record.edits.describe_since(&old.edits),
-        };
-        if !changes.is_empty() {
-            self.events.record(
-                now.wall,
-                name,
-                EventKind::PoolChanged { change: changes.join(", ") },
-            );
-        }
-        self.refresh_policies(name, now);
-    }
-
-    /// Servers keep their state: sending them all back to `pending` would be an outage.
-    pub fn refresh_policies(&mut self, pool: &PoolName, now: Now) {
-        let members = self.pools.get(pool).into_iter().flat_map(PoolState::members);
-        for id in members.cloned().collect::<Vec<_>>() {
-            let Some(entry) = self.entries.get(&id) else { continue };
-            let policy = self.pools.policy_for(&entry.record.spec);
-            if policy != *entry.policy {
-                self.update(&id, now, |entry| entry.set_policy(policy));
-            }
-        }
-    }
-
-    pub fn edit_routes(&mut self, NewRoutes { table, change, .. }: NewRoutes, now: Now) {
-        self.replace_routes(table, change, now);
-    }
-
-    pub fn replace_routes(&mut self, table: RouteTable, change: String, now: Now) {
-        if table != *self.pools.routes() {
-            self.events.record(now.wall, &PoolName::default(), EventKind::RoutesChanged { change });
-            self.pools.set_routes(table);
-        }
     }
 }

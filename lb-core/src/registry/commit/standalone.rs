@@ -1,84 +1,154 @@
-//! The task that owns the database.
+//! Commits to an SQLite database. No other process writes to it, so memory is always up to date.
 
-use std::sync::Arc;
+use std::{collections::HashMap, fs::File, sync::Arc};
 
-use tokio::sync::mpsc;
-
-use crate::registry::{
-    Now, RegistryError, Shared,
-    commands::batch::{Batch, Command, Responder, Responses},
-    commit::cluster,
+use super::store_lock::StoreLock;
+use crate::{
+    config::Config,
+    registry::{
+        clock::Now,
+        commands::{Batch, Command, Commands, Outcome, reject, respond},
+        error::RegistryError,
+        shared::SharedState,
+        state::{Addresses, State, reconcile},
+    },
+    store::{Contents, PoolRecord, Sqlite, StoreError, Write},
+    upstream::Backend,
 };
-use crate::store::{Store, StoreError};
 
-/// The most commands that share a commit.
-const MAX_BATCH_SIZE: usize = 512;
+pub(crate) struct Standalone {
+    pub shared: Arc<SharedState>,
+    database: StoreLock<Sqlite>,
+}
 
-/// Commits whatever has queued up during the previous commit, so a burst costs few disk syncs.
-pub(crate) async fn write(shared: Arc<Shared>, mut queue: mpsc::Receiver<(Command, Responder)>) {
-    let mut stopping = false;
-    while !stopping {
-        let mut commands = Vec::new();
-        stopping = tokio::select! {
-            received = queue.recv_many(&mut commands, MAX_BATCH_SIZE) => received == 0,
-            () = shared.pending_writes.notified() => false,
-            () = shared.stop.cancelled() => true,
+impl Standalone {
+    pub async fn start(mut database: Sqlite, config: &Config) -> Result<Self, StoreError> {
+        let stored = database.load().await?;
+        let mut plan = reconcile(&stored, config, Now::read().wall);
+        let key = plan.ensure_cookie_key(&stored);
+        database.commit(&plan.writes).await?;
+        for write in &plan.writes {
+            if let Write::DeleteServer(id) = write {
+                tracing::warn!(
+                    "{id} is gone, with its edits: it is no longer in the file or flags"
+                );
+            }
+        }
+        let state = State::new(database.load().await?, config, &key, Now::read());
+        Ok(Self { shared: SharedState::new(state), database: StoreLock::new(database) })
+    }
+
+    pub fn try_in_memory(&self, command: &Command) -> Option<Outcome> {
+        let server = match command {
+            // A renewal skips the queue, so that leases do not expire while the database is busy.
+            Command::Register(registration) | Command::RegisterInPlace(registration) => {
+                Some(self.shared.change(|state, now| {
+                    let known = state.unchanged_by(registration)?;
+                    state.renew(&known.id, now)
+                })?)
+            }
+            // SQLite does not store that a server is leaving.
+            Command::Leave(id) => self.shared.change(|state, now| state.begin_leaving(id, now)),
+            _ => return None,
         };
-        if stopping {
-            shared.lock().mark_quotas_unsaved();
+        Some(Outcome { server, ..Outcome::default() })
+    }
+
+    pub async fn commit(&self, commands: Commands) -> Result<(), RegistryError> {
+        match self.database.lock_for_write(&self.shared).await {
+            Ok(mut database) => self.write(&mut database, commands).await,
+            Err(error) => Err(reject(commands, error)),
         }
-        if let Some(store) = &mut *shared.store.lock().await {
-            // Each caller has been told, and the chores stay for the next time.
-            let _ = commit(&shared, store, commands).await;
+    }
+
+    async fn write(&self, database: &mut Sqlite, commands: Commands) -> Result<(), RegistryError> {
+        let batch = Batch::stage(&mut self.shared.lock(), commands, Now::read());
+        let written = database.commit(&batch.writes).await;
+        if !batch.writes.is_empty() {
+            self.shared.record_store_result(written.as_ref().err());
+        }
+        respond(self.shared.change(|state, now| match &written {
+            Ok(()) => batch.apply(state, now),
+            Err(error) => batch.undo(state, error),
+        }));
+        Ok(written?)
+    }
+
+    pub fn sweep(state: &mut State, now: Now) -> bool {
+        state.expire_leases(now);
+        state.emit_traffic_events(now);
+        state.needs_commit(now)
+    }
+
+    pub async fn reload(
+        &self,
+        config: &Config,
+        passed: &Addresses,
+    ) -> Result<Vec<Arc<Backend>>, RegistryError> {
+        let mut database = self.database.lock_for_write(&self.shared).await?;
+        let writes = reload_writes(&self.shared.lock(), config, Now::read());
+        database.commit(&writes).await?;
+        Ok(self.shared.change(|state, now| state.reload(config, writes, passed, now)))
+    }
+
+    pub async fn suspend(&self) -> Result<Option<File>, RegistryError> {
+        let mut database = self.database.lock_for_write(&self.shared).await?;
+        self.shared.lock().mark_quotas_unsaved();
+        self.write(&mut database, Vec::new()).await?;
+        let lock = database.copy_lock()?;
+        self.shared.lock().is_suspended = true;
+        Ok(lock)
+    }
+
+    /// Undoes whatever the other process wrote. Every lease restarts, because servers could not
+    /// renew their leases during the handover.
+    pub async fn resume(&self) -> Result<(), RegistryError> {
+        let mut database = self.database.lock().await?;
+        let stored = database.load().await;
+        let writes = self.shared.change(|state, now| {
+            state.is_suspended = false;
+            let leased = state.entries.values_mut().filter(|entry| entry.lease_ends.is_some());
+            leased.for_each(|entry| entry.renew_lease(now));
+            stored.map(|stored| restore_writes(state, stored))
+        });
+        Ok(database.commit(&writes?).await?)
+    }
+
+    pub async fn close(&self) -> Result<(), StoreError> {
+        self.database.close(Sqlite::close).await
+    }
+}
+
+/// The writes that bring the database in line with `config`, worked out from memory.
+fn reload_writes(state: &State, config: &Config, now: Now) -> Vec<Write> {
+    let stored = Contents {
+        servers: state.catalog.records().map(|record| ((**record).clone(), None)).collect(),
+        pools: state.pools.records().cloned().collect(),
+        routes: state.pools.routes().if_edited(),
+        ..Contents::default()
+    };
+    reconcile(&stored, config, now.wall).writes
+}
+
+/// The writes that make the database match `state` again.
+fn restore_writes(state: &mut State, stored: Contents) -> Vec<Write> {
+    let mut found: HashMap<_, _> =
+        stored.servers.into_iter().map(|(it, _)| (it.id.clone(), it)).collect();
+    let mut writes = Vec::new();
+    for record in state.catalog.records() {
+        if found.remove(&record.id).as_ref() != Some(record) {
+            writes.push(Write::PutServer(record.clone()));
+            state.unsaved_evictions.insert(record.id.clone());
+            state.unsaved_quotas.insert(record.id.clone());
         }
     }
-    if let Some(store) = shared.store.lock().await.take()
-        && let Err(error) = store.close().await
-    {
-        tracing::error!("{error}");
+    writes.extend(found.into_keys().map(Write::DeleteServer));
+    // A starting process only removes edits from pools, so there is no extra pool to delete.
+    let changed = state.pools.records().filter(|record| !stored.pools.contains(record));
+    writes.extend(changed.map(PoolRecord::to_write));
+    let routes = Some(state.pools.routes()).filter(|routes| routes.is_edited());
+    if routes != stored.routes.as_ref() {
+        writes.push(Write::SetRoutes(routes.cloned()));
     }
-}
-
-/// Writes `commands` and the registry's own chores in one transaction, and answers the callers.
-pub(crate) async fn commit(
-    shared: &Shared,
-    store: &mut Store,
-    commands: Vec<(Command, Responder)>,
-) -> Result<(), RegistryError> {
-    if shared.lock().is_suspended {
-        return Err(reject(commands, RegistryError::Suspended));
-    }
-    if let Some(database) = store.shared() {
-        return cluster::commit(shared, database, commands).await;
-    }
-    let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
-    let written = store.commit(&batch.writes).await;
-    if !batch.writes.is_empty() {
-        record_store_result(shared, written.as_ref().err());
-    }
-    respond(shared.change(|state, now| match &written {
-        Ok(()) => batch.apply(state, now),
-        Err(error) => batch.undo(state, error),
-    }));
-    Ok(written?)
-}
-
-pub(crate) fn respond(responses: Responses) {
-    // A caller that has gone away needs no answer.
-    responses.into_iter().for_each(|(responder, respond)| _ = responder.send(respond));
-}
-
-pub(crate) fn reject(commands: Vec<(Command, Responder)>, error: RegistryError) -> RegistryError {
-    respond(commands.into_iter().map(|(_, responder)| (responder, Err(error.clone()))).collect());
-    error
-}
-
-/// Logs when trouble with the database begins, and when it ends.
-pub(crate) fn record_store_result(shared: &Shared, trouble: Option<&StoreError>) {
-    let before = std::mem::replace(&mut shared.lock().store_error, trouble.cloned());
-    match (before, trouble) {
-        (None, Some(error)) => tracing::error!("{error}"),
-        (Some(_), None) => tracing::info!("the database can be written again"),
-        _ => {}
-    }
+    writes
 }

@@ -2,13 +2,18 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use crate::registry::{Now, Registry, RegistryError, state::State, state::pools::PoolState};
+use super::Registry;
 use crate::{
     config::{PoolConfig, RouteTable},
     metrics::HistogramTotals,
     model::{
         ClusterView, Event, NodeVerdict, NodeView, PoolName, PoolView, Registration, SampledPick,
         ServerId, ServerView,
+    },
+    registry::{
+        clock::Now,
+        error::RegistryError,
+        state::{PoolState, State},
     },
     store::{ServerRecord, StoreError},
     upstream::{AddressPolicy, Backend},
@@ -99,22 +104,28 @@ impl Registry {
 
     /// Whether other nodes may share the database.
     pub fn is_shared(&self) -> bool {
-        self.shared.lock().cluster.is_some()
+        self.committer.is_cluster()
     }
 
     /// Those that share the database, by name.
     pub fn nodes(&self) -> Vec<NodeView> {
-        self.shared.lock().nodes()
+        let state = self.shared.lock();
+        state.cluster.as_ref().map(|it| it.nodes(state.store_error.is_none())).unwrap_or_default()
     }
 
     /// The nodes, and where they differ.
     pub fn cluster(&self) -> ClusterView {
-        self.shared.lock().cluster_view()
+        let state = self.shared.lock();
+        state.cluster.as_ref().map(|it| it.view(state.store_error.is_none())).unwrap_or_default()
     }
 
     /// What the live nodes make of a server.
     pub fn verdicts(&self, id: &ServerId) -> Vec<NodeVerdict> {
-        self.shared.lock().verdicts(id)
+        let state = self.shared.lock();
+        match (&state.cluster, state.entries.get(id)) {
+            (Some(cluster), Some(entry)) if state.store_error.is_none() => cluster.verdicts(entry),
+            _ => Vec::new(),
+        }
     }
 
     pub fn routes(&self) -> RouteTable {

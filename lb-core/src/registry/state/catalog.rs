@@ -8,13 +8,13 @@ use std::{
     sync::Arc,
 };
 
-use crate::registry::RegistryError;
 use crate::{
     config::{MAX_POOLS, MAX_SERVERS},
     model::{
         PoolName, Registration, ServerEdits, ServerId, ServerPatch, ServerSpec, ServerUrl, Source,
         Timestamp,
     },
+    registry::error::RegistryError,
     store::ServerRecord,
 };
 

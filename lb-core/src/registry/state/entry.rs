@@ -1,16 +1,24 @@
-//! One server while the balancer runs: its record, its condition and its lease.
+//! One server at run time: its record, its health and its lease.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use tokio::time::Instant;
 
-use crate::registry::{HealthStatus, Now, ProbeTarget};
 use crate::{
     balance::Member,
-    model::{HealthPolicy, ProbeKind, ProbeProgress, ServerState, ServerView, Source, Timestamp},
+    model::{
+        HealthPolicy, ProbeKind, ProbeProgress, ServerId, ServerState, ServerView, Source,
+        Timestamp,
+    },
+    registry::{
+        clock::Now,
+        probe_target::{HealthStatus, ProbeTarget},
+    },
     store::{Eviction, QuotaUse, ServerRecord},
     upstream::{Backend, PoolMember, quota::QuotaPeriod},
 };
+
+pub(crate) type Entries = HashMap<ServerId, Entry>;
 
 pub(crate) struct Entry {
     pub record: Arc<ServerRecord>,

@@ -1,17 +1,20 @@
-//! How a server's life answers to registrations, edits and probes.
+//! How registrations, edits and probe results change a server.
 
 use std::sync::Arc;
 
-use crate::registry::{
-    Addresses, HealthStatus, Now, ProbeTarget, Report,
-    state::State,
-    state::entry::{Entry, HealthState},
-    state::pools::{PoolState, Urgency},
+use super::{
+    Addresses, State,
+    entry::{Entry, HealthState},
+    pools::{PoolState, Urgency},
 };
 use crate::{
     model::{
         EventKind, ProbeProgress, Registration, ServerId, ServerSpec, ServerState, ServerView,
         Source,
+    },
+    registry::{
+        clock::Now,
+        probe_target::{HealthStatus, ProbeTarget, Report},
     },
     store::{Eviction, ServerRecord},
     upstream::Backend,
@@ -165,7 +168,7 @@ impl State {
     }
 
     /// For failing its probes.
-    pub fn evicted(&self, entry: &Entry, reason: String, now: Now) -> HealthState {
+    pub(super) fn evicted(&self, entry: &Entry, reason: String, now: Now) -> HealthState {
         let pool = self.pools.get(&entry.record.spec.pool);
         let in_outage = !pool.is_some_and(PoolState::has_usable_server);
         HealthState::Evicted(Eviction { at: now.wall, reason, in_outage })

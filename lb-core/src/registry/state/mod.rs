@@ -1,39 +1,59 @@
-//! The registry's memory, and the one path by which a server in it changes. No I/O.
+//! Everything that the registry holds in memory. No I/O, and the time is always passed in.
+//!
+//! [`State`] is made of parts that know nothing of it: `catalog`, `entry`, `pools`, `events`,
+//! `sweep_index` and `cluster`. Operations that span several parts are methods of `State`, grouped
+//! by what triggers them:
+//!
+//! | file | trigger |
+//! |---|---|
+//! | `lifecycle` | a registration, an edit to a server, or a probe result |
+//! | `settings` | an edit to a pool or to the routes, or a reload |
+//! | `sweep` | the passing of time |
+//! | `replication` | a write or a heartbeat of another node |
+//!
+//! All of them change a server through [`State::update`].
 
-pub(super) mod catalog;
-pub(super) mod cluster;
-pub(super) mod entry;
-pub(super) mod events;
-pub(super) mod lifecycle;
-pub(super) mod pools;
-pub(super) mod reconcile;
-pub(super) mod replication;
-pub(super) mod sweep;
+mod catalog;
+mod cluster;
+mod entry;
+mod events;
+mod lifecycle;
+mod pools;
+mod reconcile;
+mod replication;
+mod settings;
+mod sweep;
+mod sweep_index;
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashSet},
     sync::Arc,
 };
 
-use crate::registry::{
-    Now, ProbeTarget,
-    state::catalog::Catalog,
-    state::cluster::ClusterState,
-    state::entry::{Entry, HealthState},
-    state::events::EventLog,
-    state::pools::{PoolState, Pools, Urgency},
-    state::sweep::SweepIndex,
-};
+use catalog::Catalog;
+pub(super) use cluster::{ClusterState, LocalConfig, config_digest};
+use entry::{Entries, Entry, HealthState};
+use events::EventLog;
+pub(super) use lifecycle::Cause;
+pub(super) use pools::PoolState;
+use pools::{Pools, Urgency};
+pub(super) use reconcile::{Plan, reconcile, removal_write};
+use sweep_index::SweepIndex;
+
+use super::{clock::Now, probe_target::ProbeTarget};
 use crate::{
     config::{Config, RouteTable},
-    model::{EventKind, PoolView, ServerId, ServerState, ServerView},
+    model::{EventKind, PoolName, PoolView, ServerId, ServerState, ServerUrl, ServerView},
     store::{Contents, CookieKey, Eviction, ServerRecord, StoreError},
     upstream::{AddressPolicy, Backend, CookieSigner, Snapshot},
 };
 
+/// A set of servers, each identified by its pool and URL.
+pub type Addresses = HashSet<(PoolName, ServerUrl)>;
+
 pub(crate) struct State {
     pub catalog: Catalog,
-    pub entries: HashMap<ServerId, Entry>,
+    pub entries: Entries,
     pub pools: Pools,
     pub events: EventLog,
     /// Servers whose eviction, or return from one, is not on disk yet. Probes never wait for it.
@@ -42,7 +62,7 @@ pub(crate) struct State {
     pub unsaved_quotas: BTreeSet<ServerId>,
     /// Servers that need probing and that the prober has not been given yet.
     pub awaiting_prober: BTreeSet<ServerId>,
-    pub sweep_index: SweepIndex,
+    sweep_index: SweepIndex,
     pub address_policy: Arc<AddressPolicy>,
     /// Another process has the database, and gets the registrations.
     pub is_suspended: bool,
@@ -57,7 +77,7 @@ impl State {
         let routes = stored.routes.unwrap_or_else(|| RouteTable::from_file(&config.routes));
         let mut state = Self {
             catalog: Catalog::default(),
-            entries: HashMap::new(),
+            entries: Entries::new(),
             pools: Pools::new(config, routes, CookieSigner::new(key)),
             events: EventLog::new(stored.events, now.wall),
             unsaved_evictions: BTreeSet::new(),
@@ -84,7 +104,7 @@ impl State {
     }
 
     /// `urgency` is for one that gets traffic at once, as it does if it is not probed.
-    pub fn add(
+    fn add(
         &mut self,
         record: Arc<ServerRecord>,
         eviction: Option<Eviction>,
@@ -169,9 +189,16 @@ impl State {
     }
 
     pub fn server(&self, id: &ServerId, now: Now) -> Option<ServerView> {
-        self.entries
-            .get(id)
-            .map(|entry| ServerView { busy_nodes: self.busy_nodes(entry), ..entry.view(now) })
+        let entry = self.entries.get(id)?;
+        let busy_nodes = self.cluster.as_ref().map(|cluster| cluster.busy_nodes(entry));
+        Some(ServerView { busy_nodes: busy_nodes.unwrap_or_default(), ..entry.view(now) })
+    }
+
+    /// The addresses of the servers that are in `state`.
+    pub fn addresses(&self, state: ServerState) -> Addresses {
+        let specs =
+            self.entries.values().filter(|it| it.state() == state).map(|it| &it.record.spec);
+        specs.map(|spec| (spec.pool.clone(), spec.url.clone())).collect()
     }
 
     pub fn servers(&self, now: Now) -> Vec<ServerView> {

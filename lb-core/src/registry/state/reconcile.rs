@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use crate::registry::state::catalog::Catalog;
+use super::catalog::Catalog;
 use crate::{
     config::{Config, DeclaredServer, PoolConfig},
     model::{ServerEdits, ServerId, Source, Timestamp},

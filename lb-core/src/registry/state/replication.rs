@@ -1,14 +1,62 @@
-//! Putting into effect what other nodes have written. No I/O.
+//! Applies what the other nodes of a cluster have written and reported.
 
 use std::{collections::HashSet, sync::Arc};
 
+use super::{
+    State,
+    entry::{Entry, HealthState},
+    lifecycle::Cause,
+};
 use crate::{
     model::{ServerId, ServerState, Source},
-    registry::{Now, state::State, state::entry::HealthState, state::lifecycle::Cause},
-    store::{ChangeSet, PoolRecord, Settings, SharedServer},
+    registry::clock::Now,
+    store::{ChangeSet, Heartbeat, Peer, PoolRecord, Settings, SharedServer},
 };
 
 impl State {
+    /// The latest revision of the shared database that has been applied. It is 0 when standalone.
+    pub(super) fn revision(&self) -> u64 {
+        self.cluster.as_ref().map_or(0, |cluster| cluster.revision)
+    }
+
+    pub fn set_revision(&mut self, revision: u64) {
+        self.cluster.iter_mut().for_each(|cluster| cluster.revision = revision);
+    }
+
+    pub fn heartbeat(&self) -> Heartbeat {
+        self.cluster.as_ref().map(|cluster| cluster.heartbeat(&self.entries)).unwrap_or_default()
+    }
+
+    pub fn refresh_own_summary(&mut self) {
+        self.cluster.iter_mut().for_each(|cluster| cluster.refresh_own_summary(&self.entries));
+    }
+
+    pub fn lease_exempt_servers(&self) -> Vec<String> {
+        self.cluster
+            .iter()
+            .flat_map(|cluster| cluster.lease_exempt_servers(&self.catalog))
+            .collect()
+    }
+
+    pub fn update_peers(&mut self, peers: Vec<Peer>, now: Now) {
+        let Some(cluster) = &mut self.cluster else { return };
+        cluster.set_peers(peers, &self.entries, now.wall);
+        cluster.refresh_disagreements(&self.entries, self.store_error.is_none());
+    }
+
+    /// Evicts the servers that every voter would evict.
+    pub fn evict_by_consensus(&mut self, now: Now) {
+        let Some(cluster) = &self.cluster else { return };
+        let eviction = |entry: &Entry| {
+            (entry.record.id.clone(), self.evicted(entry, entry.reason().to_owned(), now))
+        };
+        let agreed = self.entries.values().filter(|entry| cluster.all_would_evict(entry));
+        for (id, health) in Vec::from_iter(agreed.map(eviction)) {
+            self.update(&id, now, |entry| entry.health = health);
+        }
+        self.cluster.iter_mut().for_each(|cluster| cluster.has_evictions = false);
+    }
+
     pub fn apply_changes(&mut self, mut changes: ChangeSet, now: Now) {
         self.set_revision(changes.revision);
         if changes.is_full {
@@ -37,7 +85,7 @@ impl State {
             }
         }
         if let Some(table) =
-            self.cluster.as_ref().map(|cluster| cluster.file.routes(routes.as_ref()))
+            self.cluster.as_ref().map(|cluster| cluster.config.routes(routes.as_ref()))
         {
             self.replace_routes(table, "on another node".to_owned(), now);
         }
@@ -49,7 +97,7 @@ impl State {
             None => (None, None, false, false),
         };
         let Some(record) =
-            self.cluster.as_ref().and_then(|cluster| cluster.file.server(id, record))
+            self.cluster.as_ref().and_then(|cluster| cluster.config.server(id, record))
         else {
             self.catalog.set(id, None);
             return self.remove(id, "removed on another node", now);

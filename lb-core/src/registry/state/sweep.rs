@@ -1,54 +1,26 @@
-//! What time and traffic bring about, and no one reports. It is looked for several times a second.
+//! Periodic checks for expired leases, breaker changes, finished drains and unsaved quota use.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
-use tokio::time::Instant;
-
-use crate::registry::{
-    Now,
-    state::State,
-    state::entry::{Entry, HealthState},
+use super::{
+    State,
+    entry::{Entry, HealthState},
 };
 use crate::{
     model::{BreakerState, EventKind, ServerId, ServerState},
+    registry::clock::Now,
     store::Eviction,
 };
 
 /// How long an evicted server stays listed.
 const EVICTION_RETENTION: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Where there may be something to find, so that servers at rest cost a sweep nothing.
-#[derive(Default)]
-pub(crate) struct SweepIndex {
-    /// No lease ends before this.
-    next_expiry: Option<Instant>,
-    evicted: BTreeSet<ServerId>,
-    /// Those that may be warming up or draining, or have a breaker that is not closed.
-    in_transition: BTreeSet<ServerId>,
-}
-
-impl SweepIndex {
-    /// To be called at every change of a server, but for a lease that only gets longer.
-    pub fn note(&mut self, entry: &Entry) {
-        let id = &entry.record.id;
-        self.next_expiry = self.next_expiry.into_iter().chain(entry.lease_ends).min();
-        self.in_transition.insert(id.clone());
-        match entry.eviction() {
-            Some(_) => self.evicted.insert(id.clone()),
-            None => self.evicted.remove(id),
-        };
-    }
-
-    pub fn forget(&mut self, id: &ServerId) {
-        self.evicted.remove(id);
-    }
-}
-
 impl State {
-    /// Evicts the servers whose lease has run out, unless it is the database that keeps the time.
+    /// Evicts the servers whose lease has expired on this process's clock. A cluster uses the
+    /// database's clock instead.
     pub fn expire_leases(&mut self, now: Now) {
         let is_due = self.sweep_index.next_expiry.is_some_and(|first| first <= now.instant);
-        if self.is_suspended || self.cluster.is_some() || !is_due {
+        if self.is_suspended || !is_due {
             return;
         }
         let lease_expired = |entry: &&Entry| entry.lease_ends.is_some_and(|end| end <= now.instant);
@@ -72,7 +44,12 @@ impl State {
         });
     }
 
-    /// Whether there is more than events to write, with no one asking.
+    /// Whether anything waits to be saved, events included.
+    pub fn needs_commit(&self, now: Now) -> bool {
+        self.has_pending_writes(now) || !self.events.is_saved()
+    }
+
+    /// Whether the registry has changes of its own to save, apart from events.
     pub fn has_pending_writes(&self, now: Now) -> bool {
         !self.unsaved_evictions.is_empty()
             || !self.unsaved_quotas.is_empty()

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::{
-    super::state::cluster::{ClusterState, LocalConfig},
+    super::{
+        commit::Cluster,
+        state::{ClusterState, LocalConfig},
+    },
     *,
 };
 use crate::{
@@ -18,7 +21,8 @@ impl Harness {
         let (mut harness, config) =
             (Self::configured(yaml), Config::parse(yaml.as_bytes()).unwrap());
         let declared = reconcile(&Contents::default(), &config, harness.now.wall).declared;
-        harness.state.cluster = Some(ClusterState::new(LocalConfig::new(&config, declared)));
+        harness.state.cluster = Some(ClusterState::new(LocalConfig::new(&config, declared), None));
+        harness.sweep = Cluster::sweep;
         harness
     }
 

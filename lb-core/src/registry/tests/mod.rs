@@ -11,13 +11,23 @@ mod sticky;
 use std::time::Duration;
 
 use serde_json::{Value, from_value, json};
+use tokio::{sync::oneshot, time::Instant};
 
-use super::{commands::batch::Batch, state::reconcile::reconcile, *};
+use super::{
+    HealthStatus, PoolChange, ProbeTarget, RegistryError, Report,
+    clock::Now,
+    commands::{Batch, Command, Outcome},
+    commit::Standalone,
+    state::{State, reconcile},
+};
 use crate::{
-    config::{Fields, PoolEdits, RouteRequest},
-    model::{RegistrationInput, ServerState, ServerState::*, StrategyName},
-    store::{Contents, CookieKey, ServerRecord, Write},
-    upstream::{InFlight, PickRequest, Pool, Snapshot},
+    config::{Config, Fields, PoolEdits, RouteRequest},
+    model::{
+        PoolName, Registration, RegistrationInput, ServerId, ServerState, ServerState::*,
+        ServerView, Source, StrategyName, Timestamp,
+    },
+    store::{Contents, CookieKey, ServerRecord, StoreError, Write},
+    upstream::{InFlight, PickRequest, Pool, Snapshot, Unavailable},
 };
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -26,6 +36,7 @@ struct Harness {
     state: State,
     now: Now,
     snapshot: Snapshot,
+    sweep: fn(&mut State, Now) -> bool,
 }
 
 fn id(text: &str) -> ServerId {
@@ -53,7 +64,7 @@ impl Harness {
         let now = Now::read();
         let config = Config::parse(yaml.as_bytes()).unwrap();
         let state = State::new(Contents::default(), &config, &CookieKey([7; 32]), now);
-        Self { state, now, snapshot: Snapshot::default() }
+        Self { state, now, snapshot: Snapshot::default(), sweep: Standalone::sweep }
     }
 
     /// A pool of healthy servers, each at the host that its id names.
@@ -124,8 +135,7 @@ impl Harness {
 
     fn wait(&mut self, time: Duration) {
         self.now = Now { wall: self.now.wall.plus(time), instant: self.now.instant + time };
-        self.state.expire_leases(self.now);
-        self.state.emit_traffic_events(self.now);
+        (self.sweep)(&mut self.state, self.now);
         self.run([]);
     }
 

@@ -11,9 +11,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Postgres, session::QUERY_TIMEOUT};
+use super::{Postgres, session::QUERY_TIMEOUT, write::CHANNEL};
 
-pub(super) const CHANNEL: &str = "steelyard";
 /// Keeps the connection open through firewalls, and finds out if it has died without a word.
 const PING_INTERVAL: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
@@ -29,7 +28,7 @@ impl Postgres {
 
 impl ChangeListener {
     /// Rings `changed` whenever there may be news, until it is dropped.
-    pub async fn run(self, changed: &Notify) {
+    pub async fn run(&self, changed: &Notify) {
         loop {
             // The other connection meets the same trouble, and tells of it.
             let _ = self.listen(changed).await;

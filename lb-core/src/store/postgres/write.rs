@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use sqlx::{Error, PgConnection};
 
-use super::listener::CHANNEL;
 use crate::{
     config::RouteTable,
     model::Event,
     store::{CookieKey, Eviction, PoolRecord, QuotaUse, ServerRecord, Write, columns::to_json},
 };
 
+/// The `NOTIFY` channel on which a commit is announced.
+pub(super) const CHANNEL: &str = "steelyard";
 /// A node that is further behind reads everything.
 pub(super) const MAX_REVISIONS: u64 = 10_000;
 

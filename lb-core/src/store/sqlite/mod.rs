@@ -20,7 +20,7 @@ use super::StoreError;
 const ROUTES: &str = "routes";
 const COOKIE_KEY: &str = "cookie_key";
 
-pub(super) struct Sqlite {
+pub(crate) struct Sqlite {
     connection: SqliteConnection,
     path: PathBuf,
     /// Keeps a second balancer off the database. The system releases it however the process ends.

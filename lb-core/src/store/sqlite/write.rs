@@ -13,6 +13,9 @@ type Statement = Query<'static, sqlx::Sqlite, SqliteArguments>;
 
 impl Sqlite {
     pub async fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        if writes.is_empty() {
+            return Ok(());
+        }
         self.write_all(writes).await.map_err(|error| to_store_error(&self.path, &error))
     }
 

@@ -53,8 +53,8 @@ async fn open(database: &Database) -> Store {
 /// Commits, and returns what is found after closing and opening again.
 async fn reopen_after(database: &Database, writes: &[Write]) -> Contents {
     let mut store = open(database).await;
-    if let Some(shared) = store.shared() {
-        shared.send_heartbeat(&Heartbeat::default()).await.unwrap();
+    if let Engine::Postgres(node) = &mut store.0 {
+        node.send_heartbeat(&Heartbeat::default()).await.unwrap();
     }
     store.commit(writes).await.unwrap();
     store.close().await.unwrap();

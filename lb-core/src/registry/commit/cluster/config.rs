@@ -1,22 +1,18 @@
-//! Taking a config file, at a start or a reload.
+//! Writes a node's config file to the shared database, at a start or a reload.
 //!
-//! A new file ends edits and drops servers. While a live node has another file, none of that is
-//! written: that node may need them, and the new file may be a mistake.
+//! A new file can end edits and remove servers. While a live node has a different file, those writes
+//! are deferred: that node may still need the edits and servers, and the new file may be a mistake.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc};
 
-use crate::registry::{
-    commit::cluster::transaction::begin_write,
-    state::cluster::ClusterState,
-    state::cluster::local_config::{LocalConfig, digest},
-};
+use super::transaction::begin_write;
 use crate::{
     config::{Config, MAX_SERVERS},
     model::NodeState,
     registry::{
-        Now, Shared,
-        state::State,
-        state::reconcile::{Plan, reconcile, removal_write},
+        clock::Now,
+        shared::SharedState,
+        state::{ClusterState, LocalConfig, Plan, State, config_digest, reconcile, removal_write},
     },
     store::{
         Contents, Heartbeat, NodeSummary, Peer, Postgres, ServerRecord, StoreError, Write,
@@ -26,11 +22,9 @@ use crate::{
 
 /// Many nodes that start at once with a new file may have to queue for longer than a turn is waited for.
 const MAX_START_ATTEMPTS: usize = 4;
-/// A node with another file that is gone for less may only be restarting.
-const RESTART_GRACE: Duration = Duration::from_secs(60);
 
-pub async fn join(database: &mut Postgres, config: &Config) -> Result<State, StoreError> {
-    let summary = NodeSummary { digest: digest(config), ..NodeSummary::default() };
+pub(super) async fn join(database: &mut Postgres, config: &Config) -> Result<State, StoreError> {
+    let summary = NodeSummary { digest: config_digest(config), ..NodeSummary::default() };
     let peers = database.send_heartbeat(&Heartbeat { summary, ..Heartbeat::default() }).await?;
     let mut stored = database.load().await?;
     let mut plan = reconcile(&stored, config, Now::read().wall);
@@ -61,10 +55,7 @@ pub async fn join(database: &mut Postgres, config: &Config) -> Result<State, Sto
     stored.servers = stored.servers.into_iter().filter_map(own).collect();
     stored.routes = Some(file.routes(stored.routes.as_ref()));
     let mut state = State::new(stored, config, &key, Now::read());
-    state.cluster = Some(ClusterState {
-        deferred_config: is_deferred.then(|| config.clone().into()),
-        ..ClusterState::new(file)
-    });
+    state.cluster = Some(ClusterState::new(file, is_deferred.then(|| config.clone().into())));
     database.force_resync();
     state.apply_changes(database.read_changes().await?, Now::read());
     state.update_peers(peers, Now::read());
@@ -73,16 +64,16 @@ pub async fn join(database: &mut Postgres, config: &Config) -> Result<State, Sto
 
 /// A reload. Returns the changes to make in memory. One that leaves the pools and routes alone, as
 /// for new certificates, needs no database.
-pub async fn apply_config(
-    shared: &Shared,
+pub(super) async fn apply_config(
+    shared: &SharedState,
     database: &mut Postgres,
     config: &Config,
 ) -> Result<Vec<Write>, StoreError> {
-    let new = digest(config);
-    if shared.lock().cluster.as_ref().is_some_and(|cluster| cluster.file.digest == new) {
+    let new = config_digest(config);
+    if shared.lock().cluster.as_ref().is_some_and(|cluster| cluster.config.digest == new) {
         return Ok(Vec::new());
     }
-    let (plan, stored) = write_file(shared, begin_write(shared, database).await?, config).await?;
+    let (plan, stored) = write_config(shared, begin_write(shared, database).await?, config).await?;
     let (file, mut state) = (LocalConfig::new(config, plan.declared), shared.lock());
     let mut writes = plan.writes;
     writes.retain(|write| matches!(write, Write::PutPool(_) | Write::DeletePool(_)));
@@ -92,7 +83,7 @@ pub async fn apply_config(
     let others = state.catalog.records().filter(|it| !file.declared.contains_key(&it.id));
     writes.extend(others.filter_map(|record| removal_write(record)));
     if let Some(cluster) = &mut state.cluster {
-        cluster.file = file;
+        cluster.config = file;
     }
     // A server that this file has dropped may have been evicted meanwhile.
     database.force_resync();
@@ -100,24 +91,21 @@ pub async fn apply_config(
 }
 
 /// Writes what was held back, once the nodes with other files are gone.
-pub(crate) async fn settle(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
-    let due = shared.lock().cluster.as_ref().and_then(|cluster| {
-        let mut recent = cluster.peers.iter().filter(|peer| peer.silent_for < RESTART_GRACE);
-        cluster
-            .deferred_config
-            .clone()
-            .filter(|_| recent.all(|it| it.heartbeat.summary.digest == cluster.file.digest))
-    });
-    if let Some(config) = due {
-        write_file(shared, begin_write(shared, database).await?, &config).await?;
+pub(super) async fn write_deferred_config(
+    shared: &SharedState,
+    database: &mut Postgres,
+) -> Result<(), StoreError> {
+    let ready = shared.lock().cluster.as_ref().and_then(ClusterState::config_ready_to_write);
+    if let Some(config) = ready {
+        write_config(shared, begin_write(shared, database).await?, &config).await?;
         // So that it reads its own writes, like any other node's.
         database.force_resync();
     }
     Ok(())
 }
 
-async fn write_file(
-    shared: &Shared,
+async fn write_config(
+    shared: &SharedState,
     mut transaction: WriteTransaction<'_>,
     config: &Config,
 ) -> Result<(Plan, Contents), StoreError> {
@@ -140,7 +128,7 @@ fn defer_if_configs_differ(
     peers: &[Peer],
     config: &Config,
 ) -> bool {
-    let own = digest(config);
+    let own = config_digest(config);
     let mut others = peers.iter().filter(|peer| !peer.is_this && peer.state == NodeState::Live);
     if others.all(|peer| peer.heartbeat.summary.digest == own) {
         return false;

@@ -1,46 +1,50 @@
-//! Staying in touch with the database.
+//! The loop that reads the other nodes' changes and exchanges heartbeats with them.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout_at},
 };
 
-use crate::registry::commit::cluster::config::settle;
+use super::{config::write_deferred_config, transaction::catch_up};
 use crate::{
-    registry::{Shared, commit::standalone::record_store_result},
-    store::{ChangeListener, Postgres, Store, StoreError},
+    registry::{commit::store_lock::StoreLock, shared::SharedState},
+    store::{ChangeListener, Postgres, StoreError},
 };
 
-/// Each report also looks for news, and after trouble connects again.
+/// Each heartbeat also reads changes, and reconnects after a failure.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
-/// So that a burst of changes is read in few pieces.
+/// The pause after each round, so that a burst of changes is read in few queries.
 const SYNC_DELAY: Duration = Duration::from_millis(20);
 
-pub async fn follow(shared: Arc<Shared>, listener: ChangeListener) {
+/// Runs until the registry stops.
+pub(super) async fn run(
+    shared: &SharedState,
+    database: &StoreLock<Postgres>,
+    listener: &ChangeListener,
+) {
     let changed = Notify::new();
     tokio::select! {
         () = listener.run(&changed) => {}
-        () = keep_up(&shared, &changed) => {}
+        () = sync_loop(shared, database, &changed) => {}
     }
 }
 
-async fn keep_up(shared: &Shared, changed: &Notify) {
+async fn sync_loop(shared: &SharedState, database: &StoreLock<Postgres>, changed: &Notify) {
     let mut due = Instant::now();
     while shared.stop.run_until_cancelled(timeout_at(due, changed.notified())).await.is_some() {
-        let mut store = shared.store.lock().await;
-        let Some(database) = store.as_mut().and_then(Store::shared) else { return };
+        let Ok(mut database) = database.lock().await else { return };
         let (is_due, is_suspended) = (due <= Instant::now(), shared.lock().is_suspended);
-        // The trouble has been noted, and the next report tries again.
+        // An error has been recorded, and the next heartbeat tries again.
         let _ = match is_due {
             _ if is_suspended => Ok(()),
-            true => report(shared, database).await,
-            false => catch_up(shared, database)
+            true => exchange_heartbeats(shared, &mut database).await,
+            false => catch_up(shared, &mut database)
                 .await
-                .inspect_err(|it| record_store_result(shared, Some(it))),
+                .inspect_err(|error| shared.record_store_result(Some(error))),
         };
-        drop(store);
+        drop(database);
         if is_due {
             due = Instant::now() + HEARTBEAT_INTERVAL;
         }
@@ -48,27 +52,25 @@ async fn keep_up(shared: &Shared, changed: &Notify) {
     }
 }
 
-pub(crate) async fn catch_up(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
-    let changes = database.read_changes().await?;
-    shared.change(|state, now| state.apply_changes(changes, now));
-    Ok(())
-}
-
-/// Tells the other nodes how this one sees the servers, and hears them.
-pub async fn report(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
+/// Sends this node's heartbeat, reads those of the other nodes, and checks for expired leases.
+pub(super) async fn exchange_heartbeats(
+    shared: &SharedState,
+    database: &mut Postgres,
+) -> Result<(), StoreError> {
     let exchange = async {
-        settle(shared, database).await?;
+        write_deferred_config(shared, database).await?;
         catch_up(shared, database).await?;
         let heartbeat = shared.lock().heartbeat();
         let exempt = || shared.lock().lease_exempt_servers();
         Ok((database.send_heartbeat(&heartbeat).await?, database.has_expired_leases(exempt).await?))
     };
-    let heard = exchange.await;
-    record_store_result(shared, heard.as_ref().err());
-    let (peers, lease_expired) = heard.inspect_err(|_| shared.lock().recount())?;
+    let result = exchange.await;
+    shared.record_store_result(result.as_ref().err());
+    let (peers, has_expired_leases) =
+        result.inspect_err(|_| shared.lock().refresh_own_summary())?;
     let has_pending_writes = shared.change(|state, now| {
         state.update_peers(peers, now);
-        state.cluster.iter_mut().for_each(|cluster| cluster.has_evictions |= lease_expired);
+        state.cluster.iter_mut().for_each(|cluster| cluster.has_evictions |= has_expired_leases);
         state.has_pending_writes(now)
     });
     if has_pending_writes {

@@ -1,20 +1,28 @@
-//! Writing to a database that others write to: lock it, catch up, and only then decide.
+//! A write to the shared database: lock it, catch up with the other nodes, and only then decide.
 
-use crate::registry::commit::cluster::sync::catch_up;
 use crate::{
     registry::{
-        Now, RegistryError, Shared,
-        commands::batch::{Batch, Command, Outcome, Responder},
-        commit::standalone::{record_store_result, reject, respond},
+        clock::Now,
+        commands::{Batch, Command, Commands, Outcome, reject, respond},
+        error::RegistryError,
+        shared::SharedState,
         state::State,
     },
     store::{Postgres, StoreError, WriteTransaction},
 };
 
-type Commands = Vec<(Command, Responder)>;
+/// Applies what the other nodes have written.
+pub(super) async fn catch_up(
+    shared: &SharedState,
+    database: &mut Postgres,
+) -> Result<(), StoreError> {
+    let changes = database.read_changes().await?;
+    shared.change(|state, now| state.apply_changes(changes, now));
+    Ok(())
+}
 
-pub(crate) async fn begin_write<'a>(
-    shared: &Shared,
+pub(super) async fn begin_write<'a>(
+    shared: &SharedState,
     database: &'a mut Postgres,
 ) -> Result<WriteTransaction<'a>, StoreError> {
     // No other node is to wait while this one reads everything.
@@ -27,8 +35,8 @@ pub(crate) async fn begin_write<'a>(
 }
 
 /// Writes `commands` and the registry's own chores, and answers the callers.
-pub async fn commit(
-    shared: &Shared,
+pub(super) async fn commit(
+    shared: &SharedState,
     database: &mut Postgres,
     commands: Commands,
 ) -> Result<(), RegistryError> {
@@ -39,13 +47,13 @@ pub async fn commit(
     let transaction = match prepare(shared, database).await {
         Ok(transaction) => transaction,
         Err(error) => {
-            record_store_result(shared, Some(&error));
+            shared.record_store_result(Some(&error));
             return Err(reject(commands, error.into()));
         }
     };
     let batch = Batch::stage(&mut shared.lock(), commands, Now::read());
     let written = transaction.commit(&batch.writes).await;
-    record_store_result(shared, written.as_ref().err());
+    shared.record_store_result(written.as_ref().err());
     respond(shared.change(|state, now| match &written {
         Ok(revision) => {
             state.set_revision(*revision);
@@ -58,7 +66,7 @@ pub async fn commit(
 
 /// Evictions are decided in the turn, so that none crosses a registration on another node.
 async fn prepare<'a>(
-    shared: &Shared,
+    shared: &SharedState,
     database: &'a mut Postgres,
 ) -> Result<WriteTransaction<'a>, StoreError> {
     let mut transaction = begin_write(shared, database).await?;
@@ -76,7 +84,7 @@ async fn prepare<'a>(
 }
 
 /// Answers the registrations that change nothing, which most do. Returns the other commands.
-async fn renew(shared: &Shared, database: &mut Postgres, commands: Commands) -> Commands {
+async fn renew(shared: &SharedState, database: &mut Postgres, commands: Commands) -> Commands {
     let unchanged = |state: &State, command: &Command| match command {
         Command::Register(it) | Command::RegisterInPlace(it) => state.unchanged_by(it),
         _ => None,
@@ -107,7 +115,7 @@ async fn renew(shared: &Shared, database: &mut Postgres, commands: Commands) -> 
     rest
 }
 
-async fn save_events(shared: &Shared, database: &mut Postgres) -> Result<(), StoreError> {
+async fn save_events(shared: &SharedState, database: &mut Postgres) -> Result<(), StoreError> {
     let (writes, latest) = {
         let state = shared.lock();
         (state.events.writes(), state.events.latest())
@@ -116,7 +124,7 @@ async fn save_events(shared: &Shared, database: &mut Postgres) -> Result<(), Sto
         database
             .save_events(&writes)
             .await
-            .inspect_err(|error| record_store_result(shared, Some(error)))?;
+            .inspect_err(|error| shared.record_store_result(Some(error)))?;
         shared.lock().events.mark_saved(latest);
     }
     Ok(())

@@ -14,7 +14,7 @@ use crate::{
     store::ServerRecord,
 };
 
-pub struct LocalConfig {
+pub(crate) struct LocalConfig {
     pub digest: String,
     pub declared: HashMap<ServerId, Arc<ServerRecord>>,
     routes: Vec<Route>,
@@ -22,7 +22,7 @@ pub struct LocalConfig {
 
 impl LocalConfig {
     pub fn new(config: &Config, declared: HashMap<ServerId, Arc<ServerRecord>>) -> Self {
-        Self { digest: digest(config), declared, routes: config.routes.clone() }
+        Self { digest: config_digest(config), declared, routes: config.routes.clone() }
     }
 
     /// The server as this node has it. One that only another node's file has is not here at all.
@@ -52,7 +52,7 @@ impl LocalConfig {
 }
 
 /// Of the pools and routes. Addresses and paths may well differ from node to node.
-pub(crate) fn digest(config: &Config) -> String {
+pub(crate) fn config_digest(config: &Config) -> String {
     let mut hash = Sha256::new().chain_update(json!(config.routes).to_string());
     for (name, pool) in &config.pools {
         let settings = to_fields(&PoolConfig { tls: None, ..pool.clone() });

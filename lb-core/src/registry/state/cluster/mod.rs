@@ -1,70 +1,76 @@
-//! One registry among several that share a database.
+//! What a node knows of the cluster that it belongs to.
 //!
-//! Registrations, edits, evictions and leases are the database's, and each node follows it. The
-//! config file and what the probes find are each node's own.
+//! Registrations, edits, evictions and leases live in the database, and every node follows them.
+//! The config file and the probe results are local to each node.
 
-pub(crate) mod local_config;
-pub(crate) mod peers;
-pub(crate) mod views;
+mod local_config;
+mod peers;
+mod views;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-pub(crate) use local_config::LocalConfig;
+pub(crate) use local_config::{LocalConfig, config_digest};
 
-use crate::registry::state::State;
+use super::catalog::Catalog;
 use crate::{
     config::Config,
     model::{Disagreement, Timestamp},
     store::Peer,
 };
 
+/// A node that has been silent for less than this may only be restarting.
+const RESTART_GRACE: Duration = Duration::from_secs(60);
+
 pub(crate) struct ClusterState {
-    pub file: LocalConfig,
-    /// The same file whole, while not all that follows from it has been written.
+    pub config: LocalConfig,
+    /// The whole config, kept while some of its writes wait for the other nodes to get the same one.
     pub deferred_config: Option<Arc<Config>>,
-    /// Up to which this node knows the database.
+    /// The latest revision of the database that this node has applied.
     pub revision: u64,
-    /// This node is among them.
-    pub peers: Vec<Peer>,
-    peers_read_at: Timestamp,
-    disputed: usize,
-    differences: Vec<Disagreement>,
-    /// A lease has run out, or all nodes have given a server up.
+    /// A lease has expired, or every voter would evict some server.
     pub has_evictions: bool,
+    /// The latest heartbeat of every node, this one included.
+    peers: Vec<Peer>,
+    peers_read_at: Timestamp,
+    /// The number of servers whose health the nodes disagree on.
+    disputed: usize,
+    /// The details for the first of those servers.
+    differences: Vec<Disagreement>,
 }
 
 impl ClusterState {
-    pub fn new(file: LocalConfig) -> Self {
-        let (revision, peers, peers_read_at, disputed, differences, has_evictions) =
-            Default::default();
+    pub fn new(config: LocalConfig, deferred_config: Option<Arc<Config>>) -> Self {
         Self {
-            file,
-            deferred_config: None,
-            revision,
-            peers,
-            peers_read_at,
-            disputed,
-            differences,
-            has_evictions,
+            config,
+            deferred_config,
+            revision: 0,
+            has_evictions: false,
+            peers: Vec::new(),
+            peers_read_at: Timestamp::default(),
+            disputed: 0,
+            differences: Vec::new(),
         }
     }
-}
 
-impl State {
-    /// 0 for a balancer that is alone.
-    pub fn revision(&self) -> u64 {
-        self.cluster.as_ref().map_or(0, |cluster| cluster.revision)
+    /// The deferred config, once every recently seen node has the same config as this node.
+    pub fn config_ready_to_write(&self) -> Option<Arc<Config>> {
+        let mut recent = self.peers.iter().filter(|peer| peer.silent_for < RESTART_GRACE);
+        self.deferred_config.clone().filter(|_| recent.all(|peer| self.has_same_config(peer)))
     }
 
-    /// Servers of this node's file that may have a lease for the nodes without it.
-    pub fn lease_exempt_servers(&self) -> Vec<String> {
-        let declared = self.cluster.iter().flat_map(|cluster| cluster.file.declared.keys());
-        let both =
-            declared.filter(|id| self.catalog.get(id).is_some_and(|it| it.registration.is_some()));
-        both.map(ToString::to_string).collect()
+    /// The servers that are in this node's config file and have also registered. This node leaves
+    /// their leases to the nodes whose files do not have them.
+    pub fn lease_exempt_servers(&self, catalog: &Catalog) -> Vec<String> {
+        let has_registered = |id: &_| catalog.get(id).is_some_and(|it| it.registration.is_some());
+        self.config
+            .declared
+            .keys()
+            .filter(|id| has_registered(id))
+            .map(ToString::to_string)
+            .collect()
     }
 
-    pub fn set_revision(&mut self, revision: u64) {
-        self.cluster.iter_mut().for_each(|cluster| cluster.revision = revision);
+    fn has_same_config(&self, peer: &Peer) -> bool {
+        peer.heartbeat.summary.digest == self.config.digest
     }
 }
