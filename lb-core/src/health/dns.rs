@@ -9,7 +9,8 @@ pub(super) async fn refresh_addresses(resolver: &Resolver, target: &ProbeTarget)
     let backend = &target.backend;
     while backend.url().socket_addr().is_none() {
         let found = resolver.resolve(backend.url()).await;
-        // A server that failed at its old address need not wait out its backoff at a new one.
+        // If the server failed at its old address, the new address is probed without waiting for
+        // the backoff.
         if backend.set_addresses(found) && !backend.is_usable() {
             target.probe_now.notify_one();
         }

@@ -1,4 +1,5 @@
-//! One server's health: probe results in, a status and the time to the next probe out.
+//! The health state machine for one server. It takes probe results, and returns the server's status
+//! and the time until the next probe.
 
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use crate::{
 pub enum Probe {
     Pass,
     Fail(String),
-    /// The balancer could not send it, which says nothing about the server.
+    /// The balancer could not send the probe, which says nothing about the server.
     NotSent,
 }
 
@@ -26,8 +27,8 @@ pub struct Health {
     passes: u32,
     /// While healthy, failures in a row. Otherwise, failures since it went out of rotation.
     failures: u32,
-    /// False until a probe's time has been chosen at random, which keeps servers that were
-    /// first probed together from staying together.
+    /// False until one probe's delay has been chosen at random. That spreads out servers that were
+    /// first probed at the same time.
     is_staggered: bool,
 }
 
@@ -53,7 +54,8 @@ impl Health {
         self.report(reason, policy, rng)
     }
 
-    /// A request could not connect, which takes a healthy server out without waiting for probes.
+    /// Handles a request's failure to connect. A healthy server becomes unhealthy without waiting
+    /// for probes.
     pub fn connect_failed(
         &mut self,
         reason: String,
@@ -135,14 +137,14 @@ impl Health {
                 return policy.interval.mul_f64(rng.random_range(0.1..=1.0));
             }
             HealthStatus::Healthy => return policy.interval.mul_f64(rng.random_range(0.9..=1.1)),
-            // It has begun to pass, so there is no more reason to back off.
+            // The server has begun to pass, so there is no more reason to back off.
             _ if self.passes > 0 => 0,
             HealthStatus::Pending => self.failures.saturating_sub(1),
             HealthStatus::Unhealthy => self.failures,
             HealthStatus::Evicted => u32::MAX,
         };
         let full = policy.backoff.initial.saturating_mul(2_u32.saturating_pow(doublings));
-        // Jitter only shortens, so `max` is a true ceiling.
+        // Jitter only shortens the delay, so the delay never exceeds `max`.
         full.min(policy.backoff.max).mul_f64(rng.random_range(0.8..=1.0))
     }
 }

@@ -1,7 +1,7 @@
-//! Finds out which servers are alive.
+//! Active health checks.
 //!
-//! [`Health`] is the pure state machine. [`watch_servers`] runs one task a server that feeds it
-//! with probes, so a server that hangs delays no other.
+//! [`Health`] is the state machine, and does no I/O. [`watch_servers`] feeds it with probe results.
+//! It runs one task for each server, so a server that hangs delays no other.
 
 mod dns;
 mod machine;

@@ -1,5 +1,7 @@
-//! Probing the servers of a config before it is put into force. Without that, a reload which replaces
-//! a pool's servers would leave it with none until their first probes had come back.
+//! Probes the new servers of a config before the config is applied.
+//!
+//! Without this, a reload that replaces a pool's servers would leave the pool with no healthy
+//! server until the first probes had finished.
 
 use std::time::Duration;
 
@@ -16,7 +18,7 @@ use crate::{
 const MAX_CONCURRENT_PROBES: usize = 256;
 const PREFLIGHT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Those of the servers in `config` that are new to `registry`, and pass a probe now.
+/// Returns the servers in `config` that are new to `registry` and pass a probe now.
 pub async fn preflight(registry: &Registry, resolver: &Resolver, config: &Config) -> Addresses {
     let (mut passed, mut probes) = (Addresses::new(), JoinSet::new());
     let mut waiting = registry.preflight_targets(config).into_iter();
@@ -38,7 +40,7 @@ pub async fn preflight(registry: &Registry, resolver: &Resolver, config: &Config
             passed.extend(probed.ok().flatten());
         }
     };
-    // The rest start as pending.
+    // Servers that have not passed by the timeout start as pending.
     let _ = timeout(PREFLIGHT_TIMEOUT, probe_all).await;
     passed
 }

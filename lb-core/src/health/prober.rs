@@ -1,4 +1,4 @@
-//! Schedules probes and passes on what the state machine makes of them.
+//! Schedules probes, and reports the state machine's results to the registry.
 
 use std::time::{Duration, SystemTime};
 
@@ -15,12 +15,12 @@ use crate::{
     registry::{HealthStatus, ProbeTarget, Registry, Report},
 };
 
-/// The gap between first probes that fall due together, as after a restart: 10,000 take 2 s.
+/// The gap between first probes that are due together, as after a restart. 10,000 probes take 2 s.
 const FIRST_PROBE_SPACING: Duration = Duration::from_micros(200);
-/// The least time from a probe to one that a registration prompts.
+/// The minimum time from one probe to an extra probe that a registration asks for.
 const MIN_EXTRA_PROBE_GAP: Duration = Duration::from_millis(250);
-/// Healthy servers are probed on beats, of which an interval has this many. Probes that go out
-/// together share their wake-ups, and cost far less than each would alone.
+/// Healthy servers are probed on shared ticks, and each interval has this many. Probes that go out
+/// together share their wake-ups, and so cost far less CPU time.
 const TICKS_PER_INTERVAL: u32 = 200;
 
 /// Probes the registry's servers and looks up their host names, until the registry stops.
@@ -35,7 +35,8 @@ pub async fn watch_servers(registry: Registry, resolver: Resolver) {
                 let mut was_healthy = false;
                 let report = |report: Report| {
                     let is_healthy = report.condition == HealthStatus::Healthy;
-                    // Nearly every report says that all is still well, which the registry need not hear.
+                    // Nearly every report says that a healthy server is still healthy. The registry
+                    // does not need those.
                     if !(std::mem::replace(&mut was_healthy, is_healthy) && is_healthy) {
                         registry.report_probe(&target, report);
                     }
@@ -68,12 +69,12 @@ async fn logged_probe(target: &ProbeTarget) -> Probe {
 #[derive(Clone, Copy)]
 pub(super) struct Schedule {
     pub first_probe: Instant,
-    /// The same for all servers.
+    /// The origin of the ticks, which is the same for all servers.
     pub first_tick: Instant,
 }
 
 impl Schedule {
-    /// The last beat that is not after `due`.
+    /// The last tick that is not after `due`.
     fn tick_before(self, due: Instant, interval: Duration) -> Instant {
         let late = (due - self.first_tick)
             .as_nanos()
@@ -82,7 +83,7 @@ impl Schedule {
     }
 }
 
-/// Follows one server until dropped.
+/// Probes one server until the future is dropped.
 pub(super) async fn probe_loop<F: Future<Output = Probe>>(
     target: &ProbeTarget,
     schedule: Schedule,
@@ -107,7 +108,8 @@ pub(super) async fn probe_loop<F: Future<Output = Probe>>(
                 Some(health.connect_failed(reason, policy, &mut rng))
             }
             (probe, was_due) = next_probe, if !is_healthy || policy.kind != ProbeKind::Off => {
-                // An extra probe can only help: heartbeats must not hasten an eviction.
+                // An extra probe counts only if it passes, because frequent registrations must not
+                // speed up an eviction.
                 (was_due || probe == Probe::Pass).then(|| health.observe(probe, policy, &mut rng))
             }
         };

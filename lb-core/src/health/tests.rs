@@ -1,4 +1,4 @@
-//! A server's life with the default settings, on a paused clock.
+//! Health checks with the default settings, on a paused clock.
 
 use std::{cell::RefCell, sync::Arc, time::Duration};
 
@@ -34,7 +34,7 @@ fn target(status: HealthStatus) -> ProbeTarget {
     }
 }
 
-/// Follows `target` for `seconds`, while `is_up(second)` decides each probe. Returns the reports
+/// Probes `target` for `seconds`. `is_up(second)` decides each probe's result. Returns the reports
 /// with their times.
 async fn simulate(
     target: &ProbeTarget,

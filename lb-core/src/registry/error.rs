@@ -1,4 +1,4 @@
-//! Why the registry turned a request down.
+//! Why the registry rejected a change.
 
 use crate::{
     config::{AddressDenied, MAX_POOLS, MAX_SERVERS, RouteError},

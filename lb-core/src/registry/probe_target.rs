@@ -1,4 +1,4 @@
-//! What passes between the registry and the prober.
+//! The types that pass between the registry and the prober.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,7 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{model::HealthPolicy, upstream::Backend};
 
-/// What the probes say of a server. Draining is the operator's word, and not part of this.
+/// A server's health according to its probes. Draining is an operator's decision, and is not part
+/// of this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HealthStatus {
     Pending,
@@ -17,18 +18,21 @@ pub enum HealthStatus {
     Evicted,
 }
 
-/// An order to probe one server, until `ended`.
+/// A server for the prober to probe, until `ended` is cancelled.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ProbeTarget {
     pub backend: Arc<Backend>,
-    /// What a probe sends and expects can change during a watch. Its kind and timing cannot.
+    /// What a probe sends and expects can change while the target is in use. A change of the
+    /// probe's kind or timing ends the target and creates a new one.
     pub policy: Arc<ArcSwap<HealthPolicy>>,
+    /// The server's status when the target was created.
     pub status: HealthStatus,
     pub evictable: bool,
-    /// Reports that come after this are ignored.
+    /// Once this is cancelled, reports on the target are ignored.
     pub ended: CancellationToken,
-    /// The server has registered again, so it may be worth a look before its backoff is over.
+    /// Asks for a probe before the backoff is over, for example because the server has registered
+    /// again.
     pub probe_now: Arc<Notify>,
 }
 
@@ -44,11 +48,11 @@ impl ProbeTarget {
     }
 }
 
-/// Where a server stands after a probe.
+/// A server's health after a probe.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     pub condition: HealthStatus,
-    /// The latest failure's cause, or the passes that made the server healthy.
+    /// The cause of the latest failure, or the passes that made the server healthy.
     pub reason: Option<String>,
     pub failures: u32,
     pub failures_left: Option<u32>,

@@ -1,4 +1,5 @@
-//! Everything stored, as one JSON document that either engine can be filled from.
+//! Export and import: everything that is stored, as one JSON document that works with either
+//! engine.
 
 use std::collections::{HashMap, HashSet};
 
@@ -13,9 +14,10 @@ use crate::{
     model::Event,
 };
 
-/// Raised only by a change that an older version would misread.
+/// Increase this only for a change that an older version would misread.
 const FORMAT: u32 = 1;
-/// Both engines count in signed 64 bits, and there must be room to go on.
+/// The limit for a `position` or a `seq`. Both engines use signed 64-bit integers, and the numbers
+/// need room to grow.
 const MAX_SEQUENCE: u64 = 1 << 53;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,7 +62,7 @@ pub enum ArchiveError {
 }
 
 impl Archive {
-    /// As of one moment. Balancers may go on using the database, which is not changed.
+    /// Takes a consistent snapshot. It changes nothing, and balancers may go on using the database.
     pub async fn export(database: &Database) -> Result<Self, ArchiveError> {
         let contents = match database {
             Database::Memory => return Err(ArchiveError::InMemory),
@@ -68,7 +70,7 @@ impl Archive {
                 let mut source = Postgres::attach(url).await?;
                 (source.load().await?, source.close().await?).0
             }
-            // A copy can be upgraded, and needs no lock.
+            // The export reads a copy, which can be migrated and needs no lock on the original.
             Database::File(path) => {
                 let folder =
                     tempfile::tempdir().map_err(|error| BackupError::Copy(error.to_string()))?;
@@ -81,7 +83,7 @@ impl Archive {
         Ok(contents.into())
     }
 
-    /// Makes the database hold this and nothing else, or leaves it as it was.
+    /// Replaces the database's contents with this archive. On an error the database is unchanged.
     pub async fn import(&self, database: &Database, replace: bool) -> Result<(), ArchiveError> {
         let writes_to_replace = |old: Contents| {
             let is_empty = old.servers.is_empty() && old.pools.is_empty() && old.routes.is_none();
@@ -154,7 +156,8 @@ impl Archive {
         if let Some(twice) = records().find(|record| !ids.insert(&record.id)) {
             return Err(format!("server {} is in it twice", twice.id));
         }
-        // A config file is taken whole, however many have registered before it.
+        // A config file's servers and pools are accepted even when registrations have reached the
+        // limit, so a database can hold twice the limit.
         let (max_servers, max_pools) = (2 * MAX_SERVERS, 2 * MAX_POOLS);
         if self.servers.len() > max_servers || self.pools.len() > max_pools {
             return Err(format!("it has over {max_servers} servers or {max_pools} pools"));

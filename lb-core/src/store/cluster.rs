@@ -1,4 +1,6 @@
-//! What nodes tell each other through the database.
+//! What the nodes of a cluster tell each other through the database.
+//!
+//! Nodes of different versions may share a database, so a serialised field must keep its name.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -14,7 +16,7 @@ use crate::{
     model::{NodeName, NodeState, ServerId, ServerState, Timestamp},
 };
 
-/// What a node says of itself when it joins.
+/// The facts about a node that are fixed when it joins.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeInfo {
     pub name: NodeName,
@@ -24,25 +26,25 @@ pub struct NodeInfo {
     pub started_at: Timestamp,
 }
 
-/// What it says of itself from then on.
+/// The facts about a node that change, which every heartbeat carries.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct NodeSummary {
-    /// Of the pools and routes in its file.
+    /// A hash of the pools and routes in the node's config file.
     pub digest: String,
     pub servers: usize,
     pub healthy: usize,
 }
 
-/// One report of this node's.
+/// What a node writes periodically, to show that it is alive and how it sees the servers.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Heartbeat {
     pub summary: NodeSummary,
     pub reports: Arc<HealthReports>,
-    /// What it knew of the registry.
+    /// The latest revision that the node had applied.
     pub revision: u64,
 }
 
-/// The last report of any node.
+/// A node of the cluster, and its latest heartbeat.
 #[derive(Clone, Debug)]
 pub(crate) struct Peer {
     pub info: NodeInfo,
@@ -50,23 +52,26 @@ pub(crate) struct Peer {
     pub is_this: bool,
     pub state: NodeState,
     pub silent_for: Duration,
-    /// It has been heard from lately, or has not had time for that since the database came back.
+    /// Evictions need this node's agreement. A node is a voter if it has sent a heartbeat recently,
+    /// or has not had time to send one since the database came back.
     pub is_voter: bool,
 }
 
-/// The servers that a node sends nothing new to, of its own accord, or has yet to finish with.
+/// Lists only the servers that are pending or unhealthy for a node, and draining servers to which
+/// it still has requests in flight.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct HealthReports(pub BTreeMap<ServerId, Arc<HealthReport>>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct HealthReport {
-    /// `Draining` only while requests are in flight.
+    /// It is `Draining` only while requests are in flight.
     pub state: ServerState,
     pub reason: String,
     pub would_evict: bool,
 }
 
-/// By doubt, since a node that is cut off has the same one about thousands of servers.
+/// Servers are grouped by report, because a node that is cut off from its servers has the same
+/// report for thousands of them.
 impl Serialize for HealthReports {
     fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
         let mut groups = HashMap::<&HealthReport, Vec<&ServerId>>::new();
@@ -84,13 +89,13 @@ impl<'de> Deserialize<'de> for HealthReports {
     }
 }
 
-/// What has been written since this node last looked.
+/// What has been written since this node's last read.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ChangeSet {
     pub revision: u64,
-    /// It holds everything, so a server that it lacks is gone.
+    /// The set holds the whole registry, so a server that is not in it has been deleted.
     pub is_full: bool,
-    /// `None` for one that has been deleted.
+    /// The value is `None` for a server that has been deleted.
     pub servers: Vec<(ServerId, Option<SharedServer>)>,
     pub settings: Option<Settings>,
 }

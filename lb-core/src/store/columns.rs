@@ -1,4 +1,5 @@
-//! Values into columns and back, for both engines. They go through the same parsers as any input.
+//! Converts values to and from columns, for both engines. Stored values go through the same parsers
+//! as any other input.
 
 use std::str::FromStr;
 

@@ -1,4 +1,4 @@
-//! Why the database cannot be used, in words that say what to do.
+//! Why the database cannot be used. Each message says what to do.
 
 use std::fmt::Display;
 
@@ -21,7 +21,7 @@ pub enum StoreError {
     InUse { name: String },
     #[error("database {name} cannot be used: {detail}")]
     Unavailable { name: String, detail: String },
-    /// Unlike after the others, the writes may have been made.
+    /// Unlike with the other errors, the writes may have been committed.
     #[error("database {name} was lost before it confirmed a write: {detail}")]
     Unconfirmed { name: String, detail: String },
 }

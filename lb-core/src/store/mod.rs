@@ -1,4 +1,4 @@
-//! The registry in a database. No other module holds SQL.
+//! Stores the registry in SQLite or PostgreSQL. No other module holds SQL.
 
 mod archive;
 mod cluster;
@@ -25,7 +25,8 @@ pub(crate) use sqlite::Sqlite;
 
 use crate::config::PostgresUrl;
 
-/// An SQLite database, held by this process alone, or a PostgreSQL one that it shares with others.
+/// An SQLite database that only this process uses, or a PostgreSQL database that it shares with
+/// other nodes.
 pub struct Store(Engine);
 
 pub(crate) enum Engine {
@@ -39,7 +40,8 @@ impl Store {
         Self::take_over(path, None).await
     }
 
-    /// Like [`Self::open`], with the lock of a process that has stopped writing to the database.
+    /// Like [`Self::open`], but uses the lock passed on by a process that has stopped writing to
+    /// the database.
     pub async fn take_over(path: &Path, held: Option<File>) -> Result<Self, StoreError> {
         Sqlite::open(path, held).await.map(Engine::Sqlite).map(Self)
     }
@@ -49,18 +51,19 @@ impl Store {
         Sqlite::in_memory().await.map(Engine::Sqlite).map(Self)
     }
 
-    /// Connects as one node of several, creating or upgrading the tables as needed.
+    /// Connects as a node of a cluster, creating or upgrading the tables as needed.
     pub async fn join(url: &PostgresUrl, node: NodeInfo) -> Result<Self, StoreError> {
         Ok(Self(Engine::Postgres(Postgres::open(url, Some(node)).await?.into())))
     }
 
-    /// Fails unless a node or an import has been there before. It changes nothing.
+    /// Fails unless a node or an import has already created the tables. It changes nothing.
     pub async fn check_set_up(url: &PostgresUrl) -> Result<(), StoreError> {
         Postgres::attach(url).await?.close().await
     }
 
-    /// Copies the SQLite database at `from` as of one moment, and holds up no writer. The copy is a
-    /// single file that only its owner may read, and it takes its name only once it is whole.
+    /// Makes a consistent copy of the SQLite database at `from`, without blocking a writer. The
+    /// copy is a single file that only its owner may read. It appears at `to` only when it is
+    /// complete.
     pub async fn back_up(from: &Path, to: &Path) -> Result<(), BackupError> {
         sqlite::back_up(from, to).await
     }

@@ -1,4 +1,5 @@
-//! What is stored. PostgreSQL and exports hold these as JSON, so a field may be added but not renamed.
+//! The stored records. PostgreSQL and exports hold them as JSON, so a field may be added but not
+//! renamed.
 
 use std::{fmt, sync::Arc};
 
@@ -14,7 +15,7 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ServerRecord {
     pub id: ServerId,
-    /// Grows with the order of joining.
+    /// Increases in the order in which servers joined.
     pub position: u64,
     pub source: Source,
     pub registered_at: Timestamp,
@@ -22,11 +23,12 @@ pub struct ServerRecord {
     /// The file's `drain`. A registration cannot set it.
     pub drain: bool,
     pub edits: ServerEdits,
-    /// What a server from the file said when it registered. It applies if the file drops the server.
+    /// The registration of a server that is also in the config file. It takes effect if the file
+    /// drops the server.
     pub registration: Option<ServerSpec>,
 }
 
-/// The values in force: an operator's edit where there is one.
+/// The effective values. An operator's edit overrides the spec.
 impl ServerRecord {
     pub fn weight(&self) -> Weight {
         self.edits.weight.unwrap_or(self.spec.weight)
@@ -53,23 +55,25 @@ impl ServerRecord {
 pub struct Eviction {
     pub at: Timestamp,
     pub reason: String,
-    /// Its pool had no healthy member, so the fault may have been on the balancer's side.
+    /// The pool had no healthy member at the time, so the fault may have been on the balancer's
+    /// side.
     pub in_outage: bool,
 }
 
-/// How much of its quota a server has had.
+/// How much of its quota a server has used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct QuotaUse {
     pub period_began: Timestamp,
     pub requests: u32,
 }
 
-/// What an operator has done to a pool.
+/// An operator's edits to a pool.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolRecord {
     pub name: PoolName,
     pub edits: PoolEdits,
-    /// It was made through the API, and stays when it has neither servers nor edits.
+    /// The pool was created through the API, so it stays even when it has neither servers nor
+    /// edits.
     pub created: bool,
 }
 
@@ -107,7 +111,7 @@ pub struct Contents {
     pub servers: Vec<(ServerRecord, Option<Eviction>)>,
     pub quota_use: Vec<(ServerId, QuotaUse)>,
     pub pools: Vec<PoolRecord>,
-    /// Only if an operator has edited them.
+    /// `None` unless an operator has edited the routes.
     pub routes: Option<RouteTable>,
     pub cookie_key: Option<CookieKey>,
     /// Oldest first.
@@ -120,7 +124,7 @@ pub enum Write {
     PutServer(Arc<ServerRecord>),
     DeleteServer(ServerId),
     SetEviction(ServerId, Option<Eviction>),
-    /// For the other nodes. SQLite has none, and does not keep it.
+    /// Tells the other nodes that a server is leaving. SQLite ignores it.
     SetLeaving(ServerId, bool),
     SetQuotaUse(ServerId, QuotaUse),
     PutPool(PoolRecord),
@@ -128,6 +132,6 @@ pub enum Write {
     SetRoutes(Option<RouteTable>),
     SetCookieKey(CookieKey),
     AddEvents(Vec<Event>),
-    /// Those with a lower `seq`.
+    /// Deletes the events with a lower `seq`.
     ForgetEventsBefore(u64),
 }

@@ -61,7 +61,7 @@ async fn read_head(stream: &mut BufReader<TcpStream>) -> Option<String> {
     head.lines().next().map(str::to_owned)
 }
 
-/// Answers with one letter, and never closes a connection.
+/// Starts a server that answers with one letter, and never closes a connection.
 async fn server(letter: char) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
@@ -79,7 +79,7 @@ async fn server(letter: char) -> SocketAddr {
     address
 }
 
-/// The letter of the server that answers. `fields` are whole lines.
+/// Returns the letter of the server that answers. `fields` are complete header lines.
 async fn send_request(client: &mut Client, fields: &str) -> char {
     let request = format!("GET / HTTP/1.1\r\nhost: a\r\n{fields}\r\n");
     client.write_all(request.as_bytes()).await.unwrap();

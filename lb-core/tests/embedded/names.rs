@@ -1,4 +1,4 @@
-//! A host name that gets a new address, on real sockets. Only the name's look-up is the test's own.
+//! A host name that gets a new address, on real sockets. Only the DNS look-up is mocked.
 
 use std::{
     io,

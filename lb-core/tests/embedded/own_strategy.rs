@@ -1,4 +1,4 @@
-//! A program's own strategy, named in the file like any other.
+//! A custom strategy, named in the config file like a built-in one.
 
 use std::time::Duration;
 

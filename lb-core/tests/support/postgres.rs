@@ -24,7 +24,7 @@ impl Postgres {
         Self { url, commands: child.stdin.unwrap(), replies }
     }
 
-    /// `stop`, `crash`, `start`, or `sql` and a statement.
+    /// Runs a command: `stop`, `crash`, `start`, or `sql` followed by a statement.
     pub async fn order(&mut self, order: &str) {
         self.commands
             .write_all(format!("{}\n", order.replace('\n', " ")).as_bytes())

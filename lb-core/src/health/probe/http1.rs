@@ -1,4 +1,4 @@
-//! A probe's exchange in HTTP/1.1. Its reply is read by the same rules as a request's.
+//! A probe over HTTP/1.1. The reply is parsed by the same rules as the reply to a proxied request.
 
 use std::io;
 
@@ -17,7 +17,8 @@ use crate::http::{
 
 const READ_SIZE: usize = 4096;
 
-/// Returns the status, and the body up to at least the length `wanted` for that status.
+/// Returns the status and the start of the body. `wanted` gives the number of body bytes that are
+/// needed for a status.
 pub(super) async fn send_request(
     mut stream: impl Connection,
     mut request: Request<()>,
@@ -49,7 +50,8 @@ pub(super) async fn send_request(
 }
 
 fn head(request: &mut Request<()>) -> Vec<u8> {
-    // Whoever closes first holds the port for a minute, and the balancer has more to spend them on.
+    // The side that closes first holds its port in TIME_WAIT for a minute. The balancer needs its
+    // ports for requests, so it asks the server to close.
     request.headers_mut().entry(CONNECTION).or_insert(HeaderValue::from_static("close"));
     let mut head = format!("{} {} HTTP/1.1\r\n", request.method(), request.uri()).into_bytes();
     for (name, value) in request.headers() {
@@ -62,12 +64,12 @@ fn head(request: &mut Request<()>) -> Vec<u8> {
     head
 }
 
-/// False at the end of the stream.
+/// Returns false at the end of the stream.
 async fn read_more(stream: &mut impl Connection, input: &mut Bytes) -> io::Result<bool> {
     let mut bytes = Vec::from(std::mem::take(input));
     bytes.reserve(READ_SIZE);
     let read = match stream.read_buf(&mut bytes).await {
-        // Many servers close without ending their TLS first.
+        // Many servers close the socket without sending `close_notify`.
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
         read => read?,
     };

@@ -1,4 +1,4 @@
-//! A probe's exchange in HTTP/2.
+//! A probe over HTTP/2.
 
 use bytes::Bytes;
 use http::{Request, StatusCode};
@@ -9,7 +9,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{BoxError, Connection};
 
-/// Returns the status, and the body up to at least the length `wanted` for that status.
+/// Returns the status and the start of the body. `wanted` gives the number of body bytes that are
+/// needed for a status.
 pub(super) async fn send_request(
     stream: impl Connection,
     request: Request<()>,

@@ -1,4 +1,4 @@
-//! One probe, over the network. It connects as a request would, and speaks the pool's protocol.
+//! Sends one probe. It connects in the same way as a request, and uses the pool's protocol.
 
 mod http1;
 mod http2;
@@ -27,7 +27,7 @@ const USER_AGENT: &str = concat!("steelyard-probe/", env!("CARGO_PKG_VERSION"));
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
-/// A connection, with TLS or without.
+/// A connection, with or without TLS.
 trait Connection: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Connection for T {}
@@ -43,7 +43,8 @@ pub(super) async fn probe(target: &ProbeTarget) -> Probe {
             }
             _ => {}
         }
-        // Always a new connection: a kept one would pass for a server that accepts no more.
+        // A probe always opens a new connection. On a reused connection, a server that accepts no
+        // new ones would pass.
         let (mut stream, _) = backend.connect_tcp(limit).await?;
         if backend.protocol() == Protocol::Http2 || backend.url().scheme() == Scheme::Https {
             stream.set_nodelay(true)?;
@@ -51,7 +52,7 @@ pub(super) async fn probe(target: &ProbeTarget) -> Probe {
         stream
             .write_all(&proxy_protocol::write(backend.send_proxy(), Transport::Tcp, None))
             .await?;
-        // Boxed, since this future is part of every server's task.
+        // These futures are boxed, because they would otherwise enlarge every server's task.
         match backend.tls_client_config(backend.protocol())? {
             Some((config, name)) => {
                 Box::pin(async {
@@ -71,7 +72,8 @@ pub(super) async fn probe(target: &ProbeTarget) -> Probe {
     }
 }
 
-/// No datagram is sure to be answered, so silence passes. A closed port says so within a round trip.
+/// A UDP server need not reply, so silence passes. A closed port causes an error within one round
+/// trip.
 async fn probe_udp(backend: &Backend, limit: Duration) -> Result<Probe, BoxError> {
     let socket = backend.connect_udp(limit).await?;
     socket.send(&proxy_protocol::write(backend.send_proxy(), Transport::Udp, None))?;
@@ -86,7 +88,7 @@ async fn exchange(
     mut stream: impl Connection,
 ) -> Result<Probe, BoxError> {
     if policy.kind != ProbeKind::Http {
-        // Under TLS this says goodbye, without which a server logs an error.
+        // Under TLS this sends `close_notify`, without which a server logs an error.
         let _ = stream.shutdown().await;
         if target.backend.url().scheme() == Scheme::Https
             // TLS 1.3 refuses a client's certificate only after the handshake.

@@ -31,13 +31,13 @@ pub(crate) struct Batch {
     rejected: Responses,
     saving_evictions: BTreeSet<ServerId>,
     saving_quotas: BTreeSet<ServerId>,
-    /// The latest event among the writes.
+    /// The `seq` of the latest event among the writes.
     saving_event: u64,
     settings: StagedSettings,
 }
 
 impl Batch {
-    /// Stages the registry's own chores, then `commands` in order.
+    /// Stages the registry's pending writes, and then `commands` in order.
     pub fn stage(state: &mut State, commands: Commands, now: Now) -> Self {
         let mut batch = Self {
             saving_evictions: std::mem::take(&mut state.unsaved_evictions),
@@ -96,7 +96,8 @@ impl Batch {
             }
             Command::Leave(id) => {
                 state.catalog.require(&id)?;
-                // It asks again and again, and a new revision would make each node say so anew.
+                // A leaving server repeats its request. Each write would create a revision that
+                // every node has to confirm again, so a repeat is not written.
                 let is_touched =
                     |step: &(Step, _)| matches!(&step.0, Step::Put { after, .. } if after.id == id);
                 if self.steps.iter().any(is_touched)
@@ -135,7 +136,7 @@ impl Batch {
         Step::Delete { before: state.catalog.set(&id, None), id, reason }
     }
 
-    /// The writes are on disk: put them into effect.
+    /// Applies the batch after its writes have been committed.
     pub fn apply(self, state: &mut State, now: Now) -> Responses {
         state.events.mark_saved(self.saving_event);
         let mut responses = self.rejected;
@@ -173,7 +174,7 @@ impl Batch {
         responses
     }
 
-    /// The writes failed: leave everything as it was before staging.
+    /// Restores the state from before staging, after the commit has failed.
     pub fn undo(self, state: &mut State, error: &StoreError) -> Responses {
         state.unsaved_evictions.extend(self.saving_evictions);
         state.unsaved_quotas.extend(self.saving_quotas);

@@ -10,7 +10,7 @@ use crate::{
     store::PoolRecord,
 };
 
-/// What one batch has accepted so far, so that each change in it sees those before.
+/// The changes that a batch has accepted so far, so that each change sees the earlier ones.
 #[derive(Default)]
 pub(crate) struct StagedSettings {
     pools: BTreeMap<PoolName, PoolRecord>,
@@ -20,14 +20,14 @@ pub(crate) struct StagedSettings {
 /// The routes after a change.
 pub(crate) struct NewRoutes {
     pub table: RouteTable,
-    /// The one that was added or replaced, and whether it is new.
+    /// The route that was added or replaced, and whether it is new.
     pub route: Option<(Route, bool)>,
     /// The description for the event.
     pub change: String,
 }
 
 impl StagedSettings {
-    /// The pool's new record, and whether the pool is new.
+    /// Returns the pool's new record, and whether the pool is new.
     pub fn pool(
         &mut self,
         state: &State,
@@ -56,7 +56,7 @@ impl StagedSettings {
             PoolChange::Remove if has_servers => return Err(RegistryError::PoolInUse(name)),
             PoolChange::Remove => blank.clone(),
         };
-        // Records keep empty pools alive, so they need a bound of their own.
+        // A record keeps an empty pool alive, so records need their own limit.
         let untouched = state.pools.records().filter(|it| !self.pools.contains_key(&it.name));
         let records = untouched.chain(self.pools.values()).filter(|it| !it.is_blank()).count();
         if old.is_blank() && !record.is_blank() && records >= MAX_POOLS {

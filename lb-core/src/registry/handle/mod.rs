@@ -114,7 +114,7 @@ impl Registry {
         self.submit(Command::Remove(id.clone())).await.map(drop)
     }
 
-    /// Says whether the pool is new.
+    /// Returns whether the pool is new.
     pub async fn edit_pool(
         &self,
         name: &PoolName,
@@ -123,7 +123,7 @@ impl Registry {
         self.submit(Command::Pool(name.clone(), change)).await.map(|outcome| outcome.created)
     }
 
-    /// Returns the route that was added or replaced, if one was, and whether it is new.
+    /// If a route was added or replaced, returns that route and whether it is new.
     pub async fn edit_routes(
         &self,
         change: RouteChange,
@@ -141,7 +141,7 @@ impl Registry {
         response.await.map_err(|_| RegistryError::Stopped)?
     }
 
-    /// Follows the `seq` of the latest event.
+    /// Subscribes to the `seq` of the latest event.
     pub fn subscribe(&self) -> watch::Receiver<u64> {
         self.shared.latest_event.subscribe()
     }
@@ -156,6 +156,7 @@ impl Registry {
         Some(self.shared.lock().take_probe_targets())
     }
 
+    /// Applies the result of a probe.
     pub fn report_probe(&self, target: &ProbeTarget, report: Report) {
         self.shared.change(|state, now| state.report_probe(target, report, now));
     }

@@ -17,15 +17,18 @@ use crate::{
     upstream::{Backend, PoolShared},
 };
 
-/// Far longer than a request takes from reading a snapshot to picking from it.
+/// How long a removed server stays usable. It is far longer than a request takes from reading a
+/// snapshot to picking a server.
 const LINGER_TIME: Duration = Duration::from_millis(100);
 
 impl Registry {
-    /// Applies `config` whole or not at all. Servers that stay keep their health and their counts.
-    /// Those that it adds get traffic at once if they are `passed`, as by [`crate::health::preflight`].
+    /// Applies all of `config` or none of it. Servers that stay keep their health and their
+    /// counters. A new server gets traffic at once if it is in `passed`, which
+    /// [`crate::health::preflight`] returns.
     pub async fn reload(&self, config: &Config, passed: Addresses) -> Result<(), RegistryError> {
         let (committer, config) = (self.committer.clone(), config.clone());
-        // A task of its own, so that a caller who gives up cannot part the disk from memory.
+        // The reload runs in its own task, so that a cancelled caller cannot leave the database and
+        // memory out of step.
         let reload = tokio::spawn(async move {
             let lingering = committer.reload(&config, &passed).await?;
             tokio::time::sleep(LINGER_TIME).await;
@@ -35,7 +38,8 @@ impl Registry {
         reload.await.map_err(|_| RegistryError::Stopped)?
     }
 
-    /// Stand-ins for the servers of `config` that no probe has judged here, to probe before a reload.
+    /// Temporary probe targets for the servers in `config` whose health is not known yet, so that
+    /// they can be probed before a reload.
     pub(crate) fn preflight_targets(&self, config: &Config) -> Vec<(PoolName, ProbeTarget)> {
         let state = self.shared.lock();
         let judged =
@@ -69,12 +73,12 @@ impl Registry {
         targets
     }
 
-    /// Where the servers in this state are.
+    /// The addresses of the servers that are in `state`.
     pub fn addresses(&self, state: ServerState) -> Addresses {
         self.shared.lock().addresses(state)
     }
 
-    /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
+    /// Marks the pending servers at these addresses as healthy, as if they had passed a probe.
     pub fn mark_healthy(&self, passed: &Addresses, reason: &str) {
         self.shared.change(|state, now| state.mark_healthy(passed, reason, now));
     }

@@ -1,4 +1,4 @@
-//! Reading the registry.
+//! The methods that only read the registry.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
@@ -19,7 +19,7 @@ use crate::{
     upstream::{AddressPolicy, Backend},
 };
 
-/// What the clients of one pool have got.
+/// The totals of the responses that a pool's clients have received.
 #[derive(Clone, Debug)]
 pub struct PoolTotals {
     pub name: PoolName,
@@ -39,7 +39,7 @@ impl Registry {
         found.ok_or_else(|| RegistryError::NoSuchServer(id.clone()))
     }
 
-    /// The server that a registration speaks of, if it is known.
+    /// The record of the server that `registration` refers to, if the server is known.
     pub fn find_record(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
         self.shared.lock().catalog.find(registration).cloned()
     }
@@ -68,7 +68,7 @@ impl Registry {
         self.shared.lock().pools.all().map(totals).collect()
     }
 
-    /// A pool, and its settings in force.
+    /// A pool, and its effective settings.
     pub fn pool(&self, name: &PoolName) -> Result<(PoolView, PoolConfig), RegistryError> {
         self.read_pool(name, |state, pool| (state.pool_view(pool), pool.settings.clone()))
     }
@@ -107,19 +107,19 @@ impl Registry {
         self.committer.is_cluster()
     }
 
-    /// Those that share the database, by name.
+    /// The nodes that share the database, sorted by name.
     pub fn nodes(&self) -> Vec<NodeView> {
         let state = self.shared.lock();
         state.cluster.as_ref().map(|it| it.nodes(state.store_error.is_none())).unwrap_or_default()
     }
 
-    /// The nodes, and where they differ.
+    /// The nodes, and the servers whose health they disagree on.
     pub fn cluster(&self) -> ClusterView {
         let state = self.shared.lock();
         state.cluster.as_ref().map(|it| it.view(state.store_error.is_none())).unwrap_or_default()
     }
 
-    /// What the live nodes make of a server.
+    /// What the live nodes report on a server.
     pub fn verdicts(&self, id: &ServerId) -> Vec<NodeVerdict> {
         let state = self.shared.lock();
         match (&state.cluster, state.entries.get(id)) {
@@ -137,13 +137,13 @@ impl Registry {
         self.shared.lock().events.after(seq)
     }
 
-    /// Goes through the events, newest first. The registry is not held meanwhile.
+    /// Passes the events to `read`, newest first. The registry is not locked while `read` runs.
     pub fn read_events<T>(&self, read: impl FnOnce(&mut dyn Iterator<Item = &Event>) -> T) -> T {
         let events = self.shared.lock().events.shared();
         read(&mut events.iter().rev())
     }
 
-    /// The `seq` of the event that marks this start. Those before it are from earlier runs.
+    /// The `seq` of the event that marks this start. Earlier events are from earlier runs.
     pub fn start_event(&self) -> u64 {
         self.shared.lock().events.start
     }

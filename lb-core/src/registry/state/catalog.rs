@@ -1,7 +1,7 @@
-//! The stored records, and the rules for changing them.
+//! The stored server records, and the rules for changing them.
 //!
-//! A change is staged here before it is written, so that the next one in the same batch sees it,
-//! and undone if the write fails. It reaches traffic only once it is on disk.
+//! A change is staged here before it is written, so that the next change in the same batch sees it.
+//! If the write fails, the change is undone. It affects traffic only after it has been saved.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -21,7 +21,7 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Catalog {
     records: HashMap<ServerId, Arc<ServerRecord>>,
-    /// Several ids may share an address; a registration without an id means the first.
+    /// Several ids may share an address. A registration without an id refers to the first of them.
     addresses: BTreeMap<PoolName, HashMap<ServerUrl, BTreeSet<ServerId>>>,
     next_position: u64,
 }
@@ -44,7 +44,7 @@ impl Catalog {
         ids.into_iter().flatten().filter_map(|id| self.get(id))
     }
 
-    /// The server that a registration speaks of, if it is known.
+    /// The record of the server that `registration` refers to, if the server is known.
     pub fn find(&self, registration: &Registration) -> Option<&Arc<ServerRecord>> {
         match &registration.id {
             Some(id) => self.get(id),
@@ -52,7 +52,7 @@ impl Catalog {
         }
     }
 
-    /// Stores or removes a record, and returns the one it displaced.
+    /// Stores or removes a record, and returns the previous record.
     pub fn set(
         &mut self,
         id: &ServerId,
@@ -96,8 +96,8 @@ impl Catalog {
         }
     }
 
-    /// The record as it will be after `registration`. An operator's edits stay, and a server from
-    /// the file stays as the file has it.
+    /// The record as it will be after `registration`. An operator's edits are kept, and a server
+    /// from the config file keeps the file's values.
     pub fn registered(
         &self,
         registration: Registration,
@@ -132,7 +132,8 @@ impl Catalog {
     ) -> Result<ServerRecord, RegistryError> {
         let known = self.require(id)?;
         let mut edits = patch.applied_to(&known.edits);
-        // Enabling a server that the file does not drain takes the edit back, rather than add one.
+        // If the config file does not drain the server, enabling it removes the edit and adds no
+        // new one.
         edits.drain = edits.drain.filter(|&drain| drain != known.drain);
         Ok(ServerRecord { edits, ..known.clone() })
     }

@@ -29,16 +29,20 @@ pub(crate) struct Entry {
     pub probing: Option<ProbeProgress>,
     pub lease_ends: Option<Instant>,
     pub probe_target: Option<ProbeTarget>,
-    /// The server has asked for no more requests. Unlike a drain, this ends when it registers again.
+    /// The server has asked for no more requests. Unlike a drain, this ends when the server
+    /// registers again.
     pub is_leaving: bool,
-    /// This node's probes would have evicted it, were there no other node to ask.
+    /// This node's probes say that the server should be evicted. In a cluster the other nodes must
+    /// agree.
     pub would_evict: bool,
-    /// What another node says of it counts only if that node knew of this revision.
+    /// The revision at which the server last changed. Another node's report on the server counts
+    /// only if that node had seen this revision.
     pub revision: u64,
-    /// What events have said so far. Workers change these facts without telling the registry.
+    /// What the event log has reported so far. Workers open breakers and finish requests without
+    /// telling the registry, so the sweep compares with these two flags.
     pub reported_breaker_open: bool,
     pub reported_drained: bool,
-    /// The use of its quota, as last marked for saving.
+    /// The quota use when it was last marked for saving.
     pub marked_quota_period: QuotaPeriod,
 }
 
@@ -52,7 +56,7 @@ pub(crate) enum HealthState {
 }
 
 impl HealthState {
-    /// Where a server starts when nothing is known of its health.
+    /// The state of a server whose health is not known yet.
     pub fn initial(policy: &HealthPolicy) -> Self {
         match policy.kind {
             ProbeKind::Off => Self::Healthy("health checks are off".to_owned()),
@@ -147,8 +151,8 @@ impl Entry {
         self.probe_target.insert(probe_target).clone()
     }
 
-    /// Keeps the watch, and so its count of failures, unless the probes' schedule changes. A server
-    /// may well register with a new header, such as a token, at every heartbeat.
+    /// Keeps the probe target, and so its count of failures, unless the probe schedule changes. A
+    /// server may send a new probe header, such as a token, with every registration.
     pub fn set_policy(&mut self, policy: HealthPolicy) {
         let schedule = |policy: &HealthPolicy| (policy.kind, policy.interval, policy.backoff);
         if schedule(&self.policy) != schedule(&policy) {
@@ -167,13 +171,13 @@ impl Entry {
         }
     }
 
-    /// It has to pass a probe before it gets traffic again.
+    /// Makes the server pass a probe before it gets traffic again.
     pub fn reset_health(&mut self, policy: &HealthPolicy) {
         self.health = HealthState::initial(policy);
         self.stop_probing();
     }
 
-    /// Has it probed before its backoff is over, if it is failing.
+    /// If the server is pending or unhealthy, asks for a probe before its backoff is over.
     pub fn probe_now(&self) {
         if let (Some(probe_target), HealthState::Pending(_) | HealthState::Unhealthy(_)) =
             (&self.probe_target, &self.health)

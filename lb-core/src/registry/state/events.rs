@@ -1,4 +1,4 @@
-//! The most recent events, and which of them are on disk.
+//! The most recent events, and which of them have been saved.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -7,11 +7,11 @@ use crate::{
     store::Write,
 };
 
-/// In memory and on disk alike.
+/// The limit applies both in memory and in the database.
 const MAX_EVENTS: usize = 5000;
 
 pub(crate) struct EventLog {
-    /// Copied only if an event comes while someone reads.
+    /// The list is copied only if an event arrives while a reader holds it.
     events: Arc<VecDeque<Event>>,
     saved: u64,
     /// The `seq` of this run's first event.
@@ -19,7 +19,7 @@ pub(crate) struct EventLog {
 }
 
 impl EventLog {
-    /// Goes on from the events of earlier runs.
+    /// Continues after the events of earlier runs.
     pub fn new(stored: Vec<Event>, now: Timestamp) -> Self {
         let saved = stored.last().map_or(0, |last| last.seq);
         let mut log = Self { events: Arc::new(stored.into()), saved, start: saved + 1 };
@@ -54,7 +54,7 @@ impl EventLog {
         self.saved == self.latest()
     }
 
-    /// What brings the disk up to [`Self::latest`].
+    /// The writes that bring the database up to [`Self::latest`].
     pub fn writes(&self) -> Vec<Write> {
         let oldest = self.events.front().filter(|_| !self.is_saved());
         oldest.map_or_else(Vec::new, |oldest| {

@@ -27,14 +27,16 @@ pub(crate) enum Cause {
     /// An operator enabled the server, which also gives an evicted one another chance.
     Enabled,
     Edited,
-    /// The file has changed.
+    /// The config file has changed.
     Reloaded,
-    /// On another node, so no caller here has been told that it is in force.
+    /// Another node wrote it. No local caller has been told that it is in effect, so the snapshot
+    /// can wait.
     OtherNode,
 }
 
 impl State {
-    /// The server that a registration speaks of, if it would change nothing that is stored.
+    /// The record that `registration` refers to, if the registration would change nothing that is
+    /// stored.
     pub fn unchanged_by(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
         let record = self.catalog.find(registration)?;
         let entry = self.entries.get(&record.id)?;
@@ -48,14 +50,14 @@ impl State {
         (is_saved && is_same && !is_out).then(|| record.clone())
     }
 
-    /// Takes such a registration.
+    /// Accepts a registration that [`Self::unchanged_by`] has matched, and renews its lease.
     pub fn renew(&mut self, id: &ServerId, now: Now) -> Option<ServerView> {
         let entry = self.entries.get_mut(id)?;
         on_registration(entry, now);
         self.server(id, now)
     }
 
-    /// Puts a record that is now on disk into effect.
+    /// Applies a record that has been saved.
     pub fn put(&mut self, record: Arc<ServerRecord>, cause: Cause, now: Now) {
         let (id, pool) = (record.id.clone(), record.spec.pool.clone());
         let Some(old) = self.entries.get(&id).map(|entry| entry.record.clone()) else {
@@ -99,7 +101,7 @@ impl State {
             if moved || revived || undrained || is_back || probe_kind_changed {
                 entry.reset_health(&policy);
             }
-            // Whether a server can be evicted is settled when its watch starts.
+            // Whether a server can be evicted is fixed when its probe target is created.
             let has_new_source = old.source != record.source;
             if has_new_source {
                 entry.stop_probing();
@@ -112,7 +114,7 @@ impl State {
         });
     }
 
-    /// Sends a server nothing new, at its own wish.
+    /// Stops new requests to a server that has asked to leave.
     pub fn begin_leaving(&mut self, id: &ServerId, now: Now) -> Option<ServerView> {
         let revision = self.revision();
         self.update(id, now, |entry| {
@@ -123,7 +125,7 @@ impl State {
         self.server(id, now)
     }
 
-    /// Lets pending servers at these addresses have traffic, as if they had passed a probe.
+    /// Marks the pending servers at these addresses as healthy, as if they had passed a probe.
     pub fn mark_healthy(&mut self, passed: &Addresses, reason: &str, now: Now) {
         let is_due = |entry: &&Entry| {
             let ServerSpec { pool, url, .. } = &entry.record.spec;
@@ -151,6 +153,7 @@ impl State {
             (HealthStatus::Pending, _) => HealthState::Pending(reason),
             (HealthStatus::Healthy, _) => HealthState::Healthy(reason),
             (HealthStatus::Unhealthy, _) => HealthState::Unhealthy(reason),
+            // In a cluster this is only a vote. See `evict_by_consensus`.
             (HealthStatus::Evicted, _) if self.cluster.is_some() => HealthState::Unhealthy(reason),
             (HealthStatus::Evicted, _) => self.evicted(entry, reason, now),
         };
@@ -167,7 +170,7 @@ impl State {
         });
     }
 
-    /// For failing its probes.
+    /// The state of a server that is evicted because it has failed its probes.
     pub(super) fn evicted(&self, entry: &Entry, reason: String, now: Now) -> HealthState {
         let pool = self.pools.get(&entry.record.spec.pool);
         let in_outage = !pool.is_some_and(PoolState::has_usable_server);
@@ -180,7 +183,7 @@ fn on_registration(entry: &mut Entry, now: Now) {
     entry.probe_now();
 }
 
-/// The differences that bear on traffic, such as "weight 1 → 5".
+/// Describes the differences that affect traffic, such as "weight 1 → 5".
 fn describe_change(old: &ServerRecord, new: &ServerRecord) -> Option<String> {
     let fields = |record: &ServerRecord| {
         [

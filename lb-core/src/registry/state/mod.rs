@@ -56,19 +56,20 @@ pub(crate) struct State {
     pub entries: Entries,
     pub pools: Pools,
     pub events: EventLog,
-    /// Servers whose eviction, or return from one, is not on disk yet. Probes never wait for it.
+    /// Servers whose eviction, or recovery from an eviction, is not saved yet. Probes never wait
+    /// for the database.
     pub unsaved_evictions: BTreeSet<ServerId>,
-    /// The same for the use of their quota.
+    /// Servers whose quota use is not saved yet.
     pub unsaved_quotas: BTreeSet<ServerId>,
     /// Servers that need probing and that the prober has not been given yet.
     pub awaiting_prober: BTreeSet<ServerId>,
     sweep_index: SweepIndex,
     pub address_policy: Arc<AddressPolicy>,
-    /// Another process has the database, and gets the registrations.
+    /// A handover is in progress: another process has the database, and receives the registrations.
     pub is_suspended: bool,
     /// Why the latest write failed, if it did.
     pub store_error: Option<StoreError>,
-    /// Only if other nodes may share the database.
+    /// `None` when standalone.
     pub cluster: Option<ClusterState>,
 }
 
@@ -103,7 +104,8 @@ impl State {
         state
     }
 
-    /// `urgency` is for one that gets traffic at once, as it does if it is not probed.
+    /// `urgency` applies only to a server that gets traffic at once, which happens if health checks
+    /// are off.
     fn add(
         &mut self,
         record: Arc<ServerRecord>,
@@ -138,8 +140,8 @@ impl State {
         self.events.record(now.wall, &entry.record.spec.pool, kind);
     }
 
-    /// Changes a server, then brings all that follows from its state in line: whether it gets
-    /// traffic, whether it is probed, what must be saved, and the event.
+    /// Changes a server, and then updates everything that depends on its state: whether it gets
+    /// traffic, whether it is probed, what must be saved, and the event log.
     pub fn update(&mut self, id: &ServerId, now: Now, change: impl FnOnce(&mut Entry)) {
         let Some(entry) = self.entries.get_mut(id) else { return };
         let (from, old_eviction) = (entry.state(), entry.eviction().cloned());
@@ -148,7 +150,8 @@ impl State {
         entry.backend.set_source(entry.record.source);
         let to = entry.state();
 
-        // Its flows must find it either usable or draining, also once it is enabled and pending.
+        // UDP flows end unless their server is usable or draining. So a server that is enabled
+        // again keeps its draining flag while it is pending.
         let is_draining = to == ServerState::Draining;
         if to == ServerState::Healthy {
             entry.backend.admit(now.instant);
@@ -183,7 +186,7 @@ impl State {
         ids.iter().filter_map(|id| self.entries.get_mut(id).map(Entry::start_probing)).collect()
     }
 
-    /// A new snapshot, if a pool's servers or settings have changed since the last.
+    /// Builds a new snapshot if a pool's servers or settings have changed since the last one.
     pub fn snapshot(&mut self, now: Now) -> Option<Snapshot> {
         self.pools.snapshot(now.instant, |id| self.entries.get(id).map(Entry::member))
     }

@@ -1,7 +1,7 @@
-//! Which pools exist, how each is set, the routes to them, and their latest snapshot.
+//! The pools, their settings, the routes to them, and their latest snapshots.
 //!
-//! A pool exists while it is `default`, is in the file, has a server, holds an edit, or was created
-//! through the API.
+//! A pool exists while it is `default`, is in the config file, has a server, has an edit, or was
+//! created through the API.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -20,13 +20,15 @@ use crate::{
 
 #[derive(Default)]
 pub(crate) struct PoolState {
-    /// What the file says, if the pool is there or is `default`.
+    /// The settings in the config file. It is `None` unless the pool is in the file or is
+    /// `default`.
     pub file: Option<PoolConfig>,
     pub record: PoolRecord,
-    /// The edits over the file.
+    /// The effective settings: the file's, with the edits applied.
     pub settings: PoolConfig,
     pub pool_shared: Arc<PoolShared>,
-    /// By position, which two servers from different nodes' files may share.
+    /// Sorted by position. The id is part of the key because two servers from different nodes'
+    /// config files may have the same position.
     members: BTreeSet<(u64, ServerId)>,
     snapshot: Option<Arc<Pool>>,
     debounce_until: Option<Instant>,
@@ -37,16 +39,16 @@ pub(crate) struct Pools {
     routes: RouteTable,
     compiled_routes: Vec<Arc<CompiledRoute>>,
     routes_changed: bool,
-    /// Those that a stream leads to.
+    /// The pools that a TCP or UDP stream leads to.
     streamed: BTreeSet<PoolName>,
     signer: CookieSigner,
-    /// Changed since their last snapshot.
+    /// The pools that have changed since their last snapshot.
     stale: BTreeMap<PoolName, Urgency>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Urgency {
-    /// No request goes to a wrong server meanwhile.
+    /// The snapshot rebuild can wait, because no request goes to a wrong server in the meantime.
     Debounced,
     Immediate,
 }
@@ -68,8 +70,8 @@ impl Pools {
         pools
     }
 
-    /// Takes what the file says of each pool, and keeps the edits over it. Returns the pools whose
-    /// settings in the file differ from before.
+    /// Takes each pool's settings from the config file, and keeps the edits on top of them. Returns
+    /// the pools whose settings in the file have changed.
     pub fn set_files(&mut self, config: &Config) -> Vec<PoolName> {
         let names = self.pools.keys().chain(config.pools.keys()).cloned();
         let mut changed: BTreeSet<_> = names.chain([PoolName::default()]).collect();
@@ -106,12 +108,12 @@ impl Pools {
         self.pools.values()
     }
 
-    /// Those that hold an edit, or were created through the API.
+    /// The records of the pools that have an edit or were created through the API.
     pub fn records(&self) -> impl Iterator<Item = &PoolRecord> {
         self.all().map(|pool| &pool.record).filter(|record| !record.is_blank())
     }
 
-    /// Marks a pool for a new snapshot, and creates it if need be.
+    /// Marks a pool for a new snapshot, and creates the pool if it does not exist.
     pub fn mark_stale(&mut self, name: &PoolName, urgency: Urgency) -> &mut PoolState {
         let marked = self.stale.entry(name.clone()).or_insert(urgency);
         *marked = urgency.max(*marked);
@@ -120,7 +122,7 @@ impl Pools {
         pool
     }
 
-    /// Returns what the pool's servers have in common.
+    /// Adds a server to its pool. Returns the state that the pool's servers share.
     pub fn join(&mut self, record: &ServerRecord, urgency: Urgency) -> Arc<PoolShared> {
         let pool = self.mark_stale(&record.spec.pool, urgency);
         pool.members.insert((record.position, record.id.clone()));
@@ -140,7 +142,7 @@ impl Pools {
         }
     }
 
-    /// Puts a pool's edits into force, and returns the record that they replace.
+    /// Applies a pool's edits, and returns the record that they replace.
     pub fn edit(&mut self, record: PoolRecord) -> PoolRecord {
         let name = &record.name;
         let pool = self.mark_stale(name, Urgency::Immediate);
@@ -187,12 +189,12 @@ impl Pools {
         }
     }
 
-    /// When the first of the pools that are resting is due for its new snapshot.
+    /// The earliest time at which a debounced pool is due for a new snapshot.
     pub fn next_rebuild(&self) -> Option<Instant> {
         self.stale.keys().filter_map(|name| self.pools.get(name)?.debounce_until).min()
     }
 
-    /// A new snapshot if one is due. Pools that did not change are shared with the last.
+    /// Builds a new snapshot if one is due. Unchanged pools are shared with the previous snapshot.
     pub fn snapshot(
         &mut self,
         now: Instant,

@@ -1,4 +1,5 @@
-//! Brings what is stored in line with the file and flags, at a start or a reload.
+//! Works out the writes that make the database match the config file and flags, at a start or a
+//! reload.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -14,12 +15,12 @@ use crate::{
 
 pub(crate) struct Plan {
     pub writes: Vec<Write>,
-    /// The file's servers, as they are stored afterwards.
+    /// The config file's servers, as they are stored after the writes.
     pub declared: HashMap<ServerId, Arc<ServerRecord>>,
 }
 
 impl Plan {
-    /// The stored key, or else a new one, which it then writes.
+    /// Returns the stored key. If there is none, creates a key and adds it to the writes.
     pub fn ensure_cookie_key(&mut self, stored: &Contents) -> CookieKey {
         stored.cookie_key.clone().unwrap_or_else(|| {
             let key = CookieKey(rand::random());
@@ -29,8 +30,8 @@ impl Plan {
     }
 }
 
-/// After its writes the store holds exactly the declared servers that `config` has, and no edit to
-/// a field whose value in the file has changed since.
+/// After the plan's writes, the store holds exactly the declared servers that `config` has. If the
+/// file's value for a field has changed, the edit to that field is dropped.
 pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> Plan {
     let mut catalog = Catalog::default();
     for (record, _) in &stored.servers {
@@ -60,7 +61,7 @@ pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
     let (declared, others): (Vec<_>, Vec<_>) =
         catalog.records().partition(|record| declared_ids.contains(&record.id));
     for write in others.into_iter().filter_map(|record| removal_write(record)) {
-        // As after a registration, which starts its lease.
+        // Clearing the eviction makes the write count as a registration, which starts the lease.
         let fresh = match &write {
             Write::PutServer(record) => Some(Write::SetEviction(record.id.clone(), None)),
             _ => None,
@@ -85,7 +86,8 @@ pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
     Plan { writes, declared: declared.collect() }
 }
 
-/// What becomes of a server that the file does not have, if it came from a file.
+/// The write for a server that the config file no longer has. It is `None` if the server did not
+/// come from a file.
 pub(crate) fn removal_write(record: &ServerRecord) -> Option<Write> {
     (record.source == Source::Config).then(|| match without_config(record.clone()) {
         Some(registered) => Write::PutServer(registered.into()),
@@ -93,7 +95,7 @@ pub(crate) fn removal_write(record: &ServerRecord) -> Option<Write> {
     })
 }
 
-/// A record without all that came from a file. Nothing is left unless the server has registered.
+/// The record without what came from a config file. It is `None` unless the server has registered.
 pub(crate) fn without_config(mut record: ServerRecord) -> Option<ServerRecord> {
     if record.source == Source::Config {
         record.spec = record.registration.take()?;
@@ -102,8 +104,8 @@ pub(crate) fn without_config(mut record: ServerRecord) -> Option<ServerRecord> {
     Some(record)
 }
 
-/// A server declared without an id takes over the one stored at its address, so it is not listed
-/// twice.
+/// A server that is declared without an id takes the id stored for its address, so that it is not
+/// listed twice.
 fn id_for(declared: &DeclaredServer, catalog: &Catalog, claimed: &HashSet<ServerId>) -> ServerId {
     let spec = &declared.spec;
     let unclaimed = catalog.at_address(spec).filter(|record| !claimed.contains(&record.id));

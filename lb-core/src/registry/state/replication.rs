@@ -65,7 +65,7 @@ impl State {
             let gone = Vec::from_iter(gone.map(|id| (id.clone(), None)));
             changes.servers.extend(gone);
         }
-        // First, so that a server which is new starts with its pool's new probes.
+        // Settings come first, so that a new server starts with its pool's new health checks.
         if let Some(settings) = changes.settings {
             self.apply_settings(settings, now);
         }
@@ -104,7 +104,8 @@ impl State {
         };
         let eviction = eviction.filter(|_| record.source == Source::Registered);
         let was_healthy = self.entries.get(id).is_some_and(|it| it.state() == ServerState::Healthy);
-        // The others decided while this node was out of touch, and it knows better.
+        // The other nodes evicted the server while this node was disconnected, but this node finds
+        // it healthy. So this node undoes the eviction.
         let overrules = eviction.is_some() && was_healthy && !lease_expired;
         if self.catalog.get(id).is_none_or(|known| **known != record) {
             let record = Arc::new(record);

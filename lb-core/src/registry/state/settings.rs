@@ -32,7 +32,7 @@ impl State {
         self.refresh_policies(name, now);
     }
 
-    /// Servers keep their state: sending them all back to `pending` would be an outage.
+    /// Servers keep their health, because making them all `pending` would cause an outage.
     fn refresh_policies(&mut self, pool: &PoolName, now: Now) {
         let members = self.pools.get(pool).into_iter().flat_map(PoolState::members);
         for id in members.cloned().collect::<Vec<_>>() {
@@ -51,7 +51,9 @@ impl State {
         }
     }
 
-    /// Takes `writes`, which are on disk by now. Returns the servers that have been told to linger.
+    /// Applies `config` and `writes`, which have been saved. Returns the backends that it has
+    /// marked as lingering, which stay usable for requests that have just read the old snapshot.
+    /// The caller clears the mark.
     pub fn reload(
         &mut self,
         config: &Config,

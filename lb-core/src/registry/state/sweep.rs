@@ -31,7 +31,7 @@ impl State {
             self.entries.values().filter_map(|entry| entry.lease_ends).min();
     }
 
-    /// Only registering again brings the server back.
+    /// Evicts a server whose lease has expired. Only a new registration brings it back.
     pub fn expire_lease(&mut self, id: &ServerId, now: Now) {
         self.update(id, now, |entry| {
             entry.lease_ends = None;
@@ -57,7 +57,8 @@ impl State {
             || self.cluster.as_ref().is_some_and(|cluster| cluster.has_evictions)
     }
 
-    /// Records what workers have brought about: breakers that tripped, and drains that are done.
+    /// Emits events for what workers have caused: breakers that opened or closed, and drains that
+    /// finished.
     pub fn emit_traffic_events(&mut self, now: Now) {
         for pool in self.pools.all().filter(|pool| pool.pool_shared.take_breaker_opened()) {
             self.sweep_index.in_transition.extend(pool.members().cloned());
@@ -81,7 +82,7 @@ impl State {
         });
     }
 
-    /// Marks for saving each quota that has been drawn on since the last time.
+    /// Marks for saving each quota that has been used since the last call.
     pub fn mark_quotas_unsaved(&mut self) {
         for (id, entry) in
             self.entries.iter_mut().filter(|(_, entry)| entry.record.quota().is_some())

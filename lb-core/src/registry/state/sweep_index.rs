@@ -7,18 +7,18 @@ use tokio::time::Instant;
 use super::entry::Entry;
 use crate::model::ServerId;
 
-/// Where there may be something to find, so that servers at rest cost a sweep nothing.
+/// Lists the servers for which a sweep may find something, so that stable servers cost it nothing.
 #[derive(Default)]
 pub(crate) struct SweepIndex {
-    /// No lease ends before this.
+    /// No lease expires before this time.
     pub next_expiry: Option<Instant>,
     pub evicted: BTreeSet<ServerId>,
-    /// Those that may be warming up or draining, or have a breaker that is not closed.
+    /// Servers that may be in slow start or draining, or whose breaker is not closed.
     pub in_transition: BTreeSet<ServerId>,
 }
 
 impl SweepIndex {
-    /// To be called at every change of a server, but for a lease that only gets longer.
+    /// Must be called at every change of a server, except when its lease is only extended.
     pub fn note(&mut self, entry: &Entry) {
         let id = &entry.record.id;
         self.next_expiry = self.next_expiry.into_iter().chain(entry.lease_ends).min();

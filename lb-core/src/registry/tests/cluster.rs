@@ -1,4 +1,4 @@
-//! One node of several, told what the others have written and said.
+//! One node of a cluster, fed with the other nodes' writes and heartbeats.
 
 use std::sync::Arc;
 
@@ -44,7 +44,7 @@ impl Harness {
     }
 }
 
-/// A live node, and what it said of server `a` at `revision`.
+/// A live node, and its report on server `a` at `revision`.
 fn peer(name: &str, revision: u64, report: Option<(ServerState, bool)>) -> Peer {
     let report = report.map(|(state, would_evict)| HealthReport {
         state,

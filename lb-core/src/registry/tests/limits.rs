@@ -1,4 +1,4 @@
-//! Quotas, and what a pool does when every server is out or at a limit.
+//! Quotas, and what a pool does when every server is unavailable or at a limit.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! The registry's rules, on its state alone and with the clock in the test's hands.
+//! Tests of the registry's rules on its state alone, with a clock that the test controls.
 
 mod cluster;
 mod lifecycle;
@@ -67,7 +67,7 @@ impl Harness {
         Self { state, now, snapshot: Snapshot::default(), sweep: Standalone::sweep }
     }
 
-    /// A pool of healthy servers, each at the host that its id names.
+    /// A pool of healthy servers. Each server's host is the same as its id.
     fn with_healthy(ids: &[&str]) -> Self {
         Self::new().and_healthy(ids)
     }

@@ -1,4 +1,4 @@
-//! The stored state meeting a changed file.
+//! Reconciling the stored state with a changed config file.
 
 use super::*;
 

@@ -14,7 +14,7 @@ fn sticky(settings: &str) -> Harness {
 #[derive(Default)]
 struct Browser {
     cookies: HeaderMap,
-    /// The last `Set-Cookie`, whole.
+    /// The last `Set-Cookie` value, with its attributes.
     set_cookie: String,
 }
 

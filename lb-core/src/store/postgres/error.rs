@@ -1,4 +1,4 @@
-//! PostgreSQL's errors, each with its fix.
+//! Turns PostgreSQL's errors into messages that say what to do.
 
 use sqlx::Error;
 
@@ -27,7 +27,7 @@ pub(super) fn to_store_error(url: &PostgresUrl, error: &Error) -> StoreError {
     StoreError::unavailable(url, detail)
 }
 
-/// By SQLSTATE.
+/// The advice for an SQLSTATE code.
 fn advice(code: &str) -> &'static str {
     match code {
         "28000" | "28P01" => "check the user and the password, and the server's pg_hba.conf",

@@ -1,7 +1,7 @@
-//! Leases, on the database's clock.
+//! Leases, which run on the database's clock.
 //!
-//! No one can renew a lease while the database is away. So a node lets one lapse only after it has
-//! itself been in touch, without a break, for the whole of the lease's length.
+//! No server can renew its lease while the database is down. So a node expires a lease only if the
+//! node itself has been connected, without a gap, for the lease's whole TTL.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -15,12 +15,13 @@ use crate::{
     store::{ServerRecord, StoreError},
 };
 
-/// How long an answer stands that no lease is near its end.
+/// Even if no lease is about to expire, the database is asked again after this time.
 const MAX_EXPIRY_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 impl Postgres {
-    /// Confirms registrations that change nothing, and renews their leases, without a turn. Those that
-    /// it does not return need one: another node has changed them, or is changing them now.
+    /// Confirms registrations that change nothing, and renews their leases, without the write lock.
+    /// A server that is not in the result needs a write transaction, because another node has
+    /// changed it or is changing it now.
     pub async fn renew(
         &mut self,
         records: &[&ServerRecord],
@@ -75,8 +76,8 @@ impl Postgres {
 }
 
 impl WriteTransaction<'_> {
-    /// Ends the leases that have run out. A renewal either comes before this, or finds no lease.
-    /// Those that are `exempt` are left to the other nodes.
+    /// Deletes the expired leases, and returns their servers. A concurrent renewal either comes
+    /// first or finds no lease. The `exempt` servers are left to the other nodes.
     pub async fn take_expired_leases(
         &mut self,
         exempt: Vec<String>,

@@ -1,4 +1,5 @@
-//! Hearing at once that another node has written. What is missed here is found by the next report.
+//! Uses `LISTEN` to learn at once that another node has written. If a notification is missed, the
+//! next heartbeat finds the change.
 
 use std::time::Duration;
 
@@ -13,11 +14,12 @@ use tokio::{
 
 use super::{Postgres, session::QUERY_TIMEOUT, write::CHANNEL};
 
-/// Keeps the connection open through firewalls, and finds out if it has died without a word.
+/// A ping keeps the connection open through firewalls, and detects a connection that has died
+/// silently.
 const PING_INTERVAL: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
-/// A second connection, which does nothing else.
+/// A second connection, used only for notifications.
 pub(crate) struct ChangeListener(PgConnectOptions);
 
 impl Postgres {
@@ -27,10 +29,11 @@ impl Postgres {
 }
 
 impl ChangeListener {
-    /// Rings `changed` whenever there may be news, until it is dropped.
+    /// Notifies `changed` whenever there may be changes to read. It runs until the future is
+    /// dropped.
     pub async fn run(&self, changed: &Notify) {
         loop {
-            // The other connection meets the same trouble, and tells of it.
+            // The main connection gets the same error, and reports it.
             let _ = self.listen(changed).await;
             sleep(RETRY_DELAY).await;
         }

@@ -1,7 +1,8 @@
 //! A PostgreSQL database that several nodes share.
 //!
-//! A node writes in its [`WriteTransaction`]: it locks one row, reads what the others have written, decides, and
-//! commits under the next revision. So every rule that holds for one balancer holds for all together.
+//! A node writes in a [`WriteTransaction`]: it locks one row, reads what the other nodes have
+//! written, decides, and commits under the next revision. Writes are therefore serialised, and
+//! every rule that holds for a standalone balancer holds for the cluster.
 
 mod error;
 mod leases;
@@ -23,8 +24,9 @@ use write::MergedWrites;
 
 use super::{ChangeSet, Contents, StoreError, Write};
 
-/// A node that stalls in its turn is cut off before those who wait for it give up. A write that is
-/// acknowledged must be on disk, whatever the server's default.
+/// The timeouts disconnect a node that stalls with the lock (3 s) before the nodes that wait for
+/// the lock give up (4 s). `synchronous_commit` is turned on because an acknowledged write must be
+/// on disk, whatever the server's default.
 const BEGIN_WRITE: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '3s';
@@ -40,14 +42,15 @@ pub(crate) struct Postgres {
     local_node: Option<LocalNode>,
 }
 
-/// The right to write. Dropping it closes its connection, which undoes all that it has done.
+/// A transaction that holds the cluster's write lock. Dropping it closes its connection, which
+/// rolls it back.
 pub(crate) struct WriteTransaction<'a> {
     database: &'a mut Postgres,
     session: Session,
 }
 
 impl Postgres {
-    /// Everything, as of one moment.
+    /// Loads a consistent snapshot of everything.
     pub async fn load(&mut self) -> Result<Contents, StoreError> {
         let (mut session, node) = (self.sessions.take().await?, self.name());
         let loading = async {
@@ -63,7 +66,7 @@ impl Postgres {
         Ok(contents)
     }
 
-    /// Whether the next news will be the whole registry, as it is on each new connection.
+    /// Whether the next change set will hold the whole registry, as it does on each new connection.
     pub fn needs_resync(&self) -> bool {
         self.sessions.session().is_none_or(|session| session.revision.is_none())
     }
@@ -91,11 +94,13 @@ impl Postgres {
         Ok(changes)
     }
 
-    /// Waits for the other nodes. What is decided in the turn must follow from the news.
+    /// Waits for the write lock. The caller must apply the returned changes before it decides what
+    /// to write.
     pub async fn begin_write(&mut self) -> Result<(WriteTransaction<'_>, ChangeSet), StoreError> {
         let (began, was_connected) = (Instant::now(), self.sessions.session().is_some());
         let mut session = match self.lock().await {
-            // The connection may be from before a restart that is over.
+            // The connection may date from before a restart of PostgreSQL, so a quick failure is
+            // retried once.
             Err(_) if was_connected && began.elapsed() < Duration::from_secs(1) => {
                 self.lock().await
             }
@@ -113,7 +118,8 @@ impl Postgres {
         Ok(session)
     }
 
-    /// Events concern no other node, so they need no turn. Other writes are left out.
+    /// Saves only the events among `writes`. Events affect no other node, so they need no write
+    /// lock.
     pub async fn save_events(&mut self, writes: &[Write]) -> Result<(), StoreError> {
         let (mut session, node) = (self.sessions.take().await?, self.name().unwrap_or_default());
         let changes = MergedWrites::of(writes);
@@ -130,13 +136,13 @@ impl Postgres {
 }
 
 impl WriteTransaction<'_> {
-    /// All but the events.
+    /// Loads everything except the events.
     pub async fn load(&mut self) -> Result<Contents, StoreError> {
         let contents = read::contents(&mut self.session.connection);
         self.database.sessions.with_timeout(FULL_READ_TIMEOUT, contents).await
     }
 
-    /// Returns the revision that the registry has then.
+    /// Returns the registry's revision after the commit.
     pub async fn commit(self, writes: &[Write]) -> Result<u64, StoreError> {
         let Self { database, mut session } = self;
         let (changes, node) = (MergedWrites::of(writes), database.name().unwrap_or_default());

@@ -1,4 +1,7 @@
-//! This node's row, and those of the others.
+//! The table `steelyard_nodes`: writes this node's heartbeat, and reads those of the other nodes.
+//!
+//! The column `outlook` holds a node's [`HealthReports`], and `edition` is a random number that
+//! changes with them. `steady_since` is the time since which the node's heartbeats have had no gap.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -16,22 +19,23 @@ use crate::{
     store::{HealthReports, Heartbeat, NodeInfo, NodeSummary, Peer, StoreError, columns::to_json},
 };
 
-/// A longer time between two of a node's reports is a break.
+/// A longer time between two heartbeats of a node counts as a gap, and resets `steady_since`.
 pub(super) const MAX_HEARTBEAT_GAP: Duration = Duration::from_secs(2);
 const NODE_TIMEOUT: Duration = Duration::from_secs(10);
 const NODE_RETENTION: Duration = Duration::from_secs(15 * 60);
 const CLEANUP_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_NODES: i64 = 1000;
-/// Every other node reads an outlook, so a large one is written less often.
+/// Every other node reads the health reports, so a long list is written less often.
 const WRITE_DELAY_PER_REPORT: Duration = Duration::from_millis(1);
 
 pub(super) struct LocalNode {
     info: NodeInfo,
     process: i64,
-    /// It has just started, and the row of its name is its predecessor's.
+    /// The node has just started, so a row with its name is its predecessor's and may be
+    /// overwritten.
     takes_over: bool,
     published: Option<PublishedReports>,
-    /// The others' outlooks by edition, so that each is read once.
+    /// The nodes' health reports by edition, so that each edition is read only once.
     reports_cache: HashMap<i64, Arc<HealthReports>>,
     next_cleanup: Instant,
 }
@@ -52,7 +56,7 @@ struct AboutColumn {
 }
 
 impl Postgres {
-    /// Says that this node lives, and how it sees the servers. Returns what each node has said.
+    /// Writes this node's heartbeat. Returns every node with its latest heartbeat.
     pub async fn send_heartbeat(&mut self, heartbeat: &Heartbeat) -> Result<Vec<Peer>, StoreError> {
         let Some(local_node) = &mut self.local_node else { return Ok(Vec::new()) };
         let mut session = self.sessions.take().await?;
@@ -67,7 +71,8 @@ impl Postgres {
         Ok(peers)
     }
 
-    /// For when the process that was to replace this one has failed, and may have had the row.
+    /// Makes the next heartbeat take this node's row back, after a failed handover in which the new
+    /// process may have taken it.
     pub fn reclaim_name(&mut self) {
         self.local_node.iter_mut().for_each(|local_node| local_node.takes_over = true);
     }
@@ -87,7 +92,8 @@ impl WriteTransaction<'_> {
         Ok(peers)
     }
 
-    /// For an import. If any node is live, it returns their names instead.
+    /// Deletes all nodes and their events, for an import. If any node is live, it deletes nothing
+    /// and returns the names of the live nodes.
     pub async fn delete_nodes(&mut self) -> Result<Vec<String>, StoreError> {
         let connection = &mut self.session.connection;
         let deleting = async {
@@ -135,7 +141,7 @@ impl LocalNode {
         if !session.has_sent_heartbeat || self.takes_over {
             self.published = None;
         }
-        // Two nodes in one row would count as one, and either could evict for both.
+        // Two nodes in one row would count as one voter, and either could vote to evict for both.
         while !self.write_row(session, heartbeat).await? {
             let (taken, own) = (self.name().clone(), self.name().with_suffix(rand::random()));
             tracing::warn!(
@@ -155,7 +161,7 @@ impl LocalNode {
         Ok(())
     }
 
-    /// False if the row is another live node's.
+    /// Returns false if the row belongs to another live node.
     async fn write_row(
         &mut self,
         session: &mut Session,
@@ -205,7 +211,8 @@ impl LocalNode {
         Ok(edition.is_some())
     }
 
-    /// So that the history outlasts nodes that get a new name at each start.
+    /// Copies the events of the node that was seen last, so that the history survives when nodes
+    /// get a new name at each start.
     async fn inherit_events(&self, connection: &mut PgConnection) -> Result<(), Error> {
         let copy = sqlx::query(
             "INSERT INTO steelyard_events (node, seq, event)
@@ -216,7 +223,7 @@ impl LocalNode {
         copy.bind(self.name().as_str()).execute(connection).await.map(drop)
     }
 
-    /// Not just after an outage, when every other node looks gone.
+    /// Deletes nothing just after an outage, when every other node looks stale.
     async fn delete_stale_nodes(&self, connection: &mut PgConnection) -> Result<(), Error> {
         let delete = sqlx::query(
             "WITH gone AS (
@@ -265,7 +272,7 @@ impl LocalNode {
         let silent_for =
             Duration::try_from_secs_f64(row.try_get("silent_for")?).unwrap_or_default();
         let (state, is_voter) = match row.try_get("stopped")? {
-            // It may be restarting.
+            // A node that stopped recently may be restarting.
             true => (NodeState::Stopped, silent_for < NODE_TIMEOUT),
             false if silent_for < NODE_TIMEOUT => (NodeState::Live, true),
             false => (NodeState::Silent, !row.try_get::<bool, _>("reader_is_steady")?),

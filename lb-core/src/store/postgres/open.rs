@@ -1,4 +1,4 @@
-//! Connecting for the first time, and the last.
+//! Opens, migrates and closes the database.
 
 use std::time::Duration;
 
@@ -18,13 +18,13 @@ use crate::{
     store::{NodeInfo, StoreError},
 };
 
-/// It includes the wait for another node that is migrating.
+/// This includes the wait for another node that is migrating.
 const MIGRATION_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The migrator holds an advisory lock, so of nodes that start together one does the work.
+/// The migrator holds an advisory lock, so if several nodes start together, only one migrates.
 fn migrations() -> Migrator {
     let mut migrator = sqlx::migrate!("./migrations/postgres");
-    // The database may be another program's too.
+    // Another program may keep its own migrations in the same database.
     migrator.dangerous_set_table_name("steelyard_migrations");
     migrator
 }
@@ -48,7 +48,7 @@ impl Postgres {
         Ok(Self { sessions, local_node: node.map(LocalNode::new) })
     }
 
-    /// For reading a registry that must be there already.
+    /// Connects for reading. Fails if the database holds no registry.
     pub async fn attach(url: &PostgresUrl) -> Result<Self, StoreError> {
         match inspect(url).await? {
             (_, 0) => {
@@ -60,7 +60,8 @@ impl Postgres {
         }
     }
 
-    /// Tells the other nodes, if it still can, so that they need not wait for this one.
+    /// If the node is still connected, marks it as stopped, so that the other nodes need not wait
+    /// for it.
     pub async fn close(mut self) -> Result<(), StoreError> {
         if self.sessions.session().is_none() {
             return Ok(());
@@ -76,7 +77,8 @@ impl Postgres {
     }
 }
 
-/// Returns the version of the tables too, which is 0 if there are none.
+/// Connects and checks the database. Also returns the schema version, which is 0 if there are no
+/// tables.
 async fn inspect(url: &PostgresUrl) -> Result<(SessionManager, i64), StoreError> {
     let mut sessions = SessionManager::new(url)?;
     let mut session = sessions.take().await?;

@@ -1,4 +1,4 @@
-//! Rows into records: all of them, or those that have changed.
+//! Reads records from rows: either all of them, or only those that have changed.
 
 use std::str::FromStr;
 
@@ -14,10 +14,10 @@ use crate::{
     },
 };
 
-/// What there is to read.
+/// The current revision, and which changes have to be read to reach it.
 pub(super) struct Head {
     revision: u64,
-    /// `None` for everything.
+    /// The revision after which to read. `None` means a full read.
     after: Option<u64>,
     has_settings: bool,
 }
@@ -31,12 +31,13 @@ pub(super) async fn head(connection: &mut PgConnection, known: Option<u64>) -> R
     .fetch_one(connection)
     .await?;
     let revision = revision.cast_unsigned();
-    // Half, since more may be written and forgotten before the rest is read.
+    // Only half of the kept revisions are relied on, because more may be written, and old ones
+    // deleted, before the changes are read.
     let after = known.filter(|&known| (known..known + MAX_REVISIONS / 2).contains(&revision));
     Ok(Head { revision, after, has_settings })
 }
 
-/// A row may be newer than the head. It is then read once more the next time, which does no harm.
+/// A row may be newer than `head`. It is then read again next time, which does no harm.
 pub(super) async fn changes(connection: &mut PgConnection, head: Head) -> Result<ChangeSet, Error> {
     let mut changes = ChangeSet {
         revision: head.revision,
@@ -45,7 +46,8 @@ pub(super) async fn changes(connection: &mut PgConnection, head: Head) -> Result
     };
     let servers = match head.after {
         Some(known) if known == head.revision => return Ok(changes),
-        // Looked up one by one: while the table grows fast, the planner would rather read all of it.
+        // The servers are looked up one by one, because while the table grows fast the planner
+        // would choose a full scan.
         Some(known) => sqlx::query(
             "SELECT id, record::text, eviction::text, leaving,
                  (SELECT true FROM steelyard_leases WHERE server = id) IS NOT NULL AS has_lease
@@ -94,7 +96,7 @@ pub(super) async fn key(connection: &mut PgConnection) -> Result<Option<CookieKe
     optional_json(&query.fetch_one(connection).await?, "cookie_key")
 }
 
-/// All but the events.
+/// Reads everything except the events.
 pub(super) async fn contents(connection: &mut PgConnection) -> Result<Contents, Error> {
     let Settings { pools, routes } = settings(connection).await?;
     let cookie_key = key(connection).await?;
@@ -113,7 +115,7 @@ pub(super) async fn contents(connection: &mut PgConnection) -> Result<Contents, 
     Ok(contents)
 }
 
-/// Those of `node`. If it has none, those of the node that was seen last.
+/// Reads the events of `node`. If it has none, reads the events of the node that was seen last.
 pub(super) async fn events(
     connection: &mut PgConnection,
     node: Option<&str>,

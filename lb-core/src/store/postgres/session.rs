@@ -1,4 +1,4 @@
-//! The one connection that a node reads and writes on, made anew whenever anything goes wrong.
+//! The single connection on which a node reads and writes. It is replaced after any error.
 
 use std::time::Duration;
 
@@ -11,27 +11,29 @@ use crate::{
     store::{CookieKey, StoreError},
 };
 
-/// How long the database has to answer.
+/// How long the database has to answer an ordinary query.
 pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) const FULL_READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// Those who have queued behind a call that timed out are not made to wait as long again.
+/// For this long after a timeout, calls fail at once. Callers that queued behind the timed-out call
+/// then do not each wait for a timeout of their own.
 const RECONNECT_DELAY: Duration = Duration::from_millis(250);
 
 pub(super) struct SessionManager {
     pub url: PostgresUrl,
     pub options: PgConnectOptions,
-    /// Taken out while in use, so a call that fails or is cancelled leaves none.
+    /// The session is taken out while it is in use, so a call that fails or is cancelled drops it.
     session: Option<Session>,
     timed_out: Option<(Instant, StoreError)>,
-    /// Tells the registry that this node has loaded from any other.
+    /// The cookie key that this node loaded. It identifies the registry, and is checked on each new
+    /// connection.
     key: Option<CookieKey>,
 }
 
-/// A connection, and what holds only for as long as it does. The next may lead to a standby that has
-/// taken over, or to a restored backup.
+/// A connection, and the state that is valid only for that connection. The next connection may
+/// reach a promoted standby or a restored backup.
 pub(super) struct Session {
     pub connection: PgConnection,
-    /// Up to which the news has been read.
+    /// The revision up to which changes have been read.
     pub revision: Option<u64>,
     pub has_sent_heartbeat: bool,
     pub no_expiry_before: Option<Instant>,
@@ -74,13 +76,13 @@ impl SessionManager {
         }
         let options = self.options.clone();
         let mut connection = self.with_timeout(QUERY_TIMEOUT, options.connect()).await?;
-        // A plan that is kept from when the tables were empty would read all of them each time.
+        // A plan that was cached while the tables were empty would do a full scan each time.
         self.with_timeout(
             QUERY_TIMEOUT,
             run(&mut connection, "SET plan_cache_mode = force_custom_plan"),
         )
         .await?;
-        // To follow a database that has been emptied would be to drop every server.
+        // If the database has been emptied, syncing with it would drop every server.
         if self.key.is_some()
             && self.with_timeout(QUERY_TIMEOUT, read::key(&mut connection)).await? != self.key
         {
@@ -116,7 +118,7 @@ impl SessionManager {
     }
 }
 
-/// Any number of statements, in one round trip.
+/// Runs any number of statements in one round trip.
 pub(super) async fn run(connection: &mut PgConnection, sql: &'static str) -> Result<(), Error> {
     connection.execute(sql).await.map(drop)
 }

@@ -1,4 +1,5 @@
-//! Records into rows. Other nodes wait meanwhile, so writes of one kind share a statement.
+//! Writes records to rows. Other nodes wait for the lock meanwhile, so writes of one kind share a
+//! statement.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,10 +14,10 @@ use crate::{
 
 /// The `NOTIFY` channel on which a commit is announced.
 pub(super) const CHANNEL: &str = "steelyard";
-/// A node that is further behind reads everything.
+/// How many revisions the change log keeps. A node that is further behind does a full read.
 pub(super) const MAX_REVISIONS: u64 = 10_000;
 
-/// What a list of writes comes to. Deletions are made first.
+/// The net effect of a list of writes. Deletions are executed first.
 #[derive(Default)]
 pub(super) struct MergedWrites<'a> {
     deleted: BTreeSet<&'a str>,
@@ -149,8 +150,9 @@ impl<'a> MergedWrites<'a> {
         Ok(())
     }
 
-    /// A record that is new, or comes with the end of any eviction, is a registration. Any other is an
-    /// edit, which leaves the lease as it is.
+    /// Starts the leases of registrations. A record counts as a registration if it is new, or if
+    /// the same commit clears its eviction. Any other record is an edit, which leaves the lease
+    /// unchanged.
     async fn start_leases(
         &self,
         to: &mut PgConnection,

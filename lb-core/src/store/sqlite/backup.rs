@@ -1,4 +1,4 @@
-//! Copying a database that a balancer may be writing to.
+//! Copies a database while a balancer may be writing to it.
 
 use std::{fs::File, io, path::Path};
 

@@ -1,4 +1,4 @@
-//! One SQLite database in WAL mode, held by this process alone.
+//! An SQLite database in WAL mode, which only this process uses.
 
 mod backup;
 mod open;
@@ -23,18 +23,19 @@ const COOKIE_KEY: &str = "cookie_key";
 pub(crate) struct Sqlite {
     connection: SqliteConnection,
     path: PathBuf,
-    /// Keeps a second balancer off the database. The system releases it however the process ends.
+    /// Keeps a second balancer from using the database. The operating system releases it however
+    /// the process ends.
     lock: Option<File>,
 }
 
 impl Sqlite {
-    /// One in memory has none.
+    /// Duplicates the lock's file descriptor. An in-memory database has no lock.
     pub fn copy_lock(&self) -> Result<Option<File>, StoreError> {
         let copy = self.lock.as_ref().map(File::try_clone).transpose();
         copy.map_err(|error| StoreError::unavailable(self.path.display(), error))
     }
 
-    /// Folds the write-ahead log into the database file and lets go of it.
+    /// Checkpoints the write-ahead log into the database file, and releases the lock.
     pub async fn close(self) -> Result<(), StoreError> {
         self.connection.close().await.map_err(|error| to_store_error(&self.path, &error))
     }

@@ -1,4 +1,5 @@
-//! Opening the database, without ever writing to one that is not ours to write.
+//! Opens the database. A file that is damaged, is from a newer version or belongs to another
+//! program is never written to.
 
 use std::{
     fs::{File, OpenOptions, TryLockError},
@@ -63,7 +64,7 @@ fn options(path: &Path) -> SqliteConnectOptions {
     options.busy_timeout(Duration::from_secs(2)).disable_statement_logging()
 }
 
-/// A connection to a database that has been found to be whole, and ours.
+/// Opens a read-only connection, and checks that the database is intact and belongs to Steelyard.
 pub(super) async fn read_only(path: &Path) -> Result<SqliteConnection, StoreError> {
     let sql_error = |error: sqlx::Error| to_store_error(path, &error);
     let mut reader = options(path).read_only(true).connect().await.map_err(sql_error)?;
@@ -90,13 +91,13 @@ fn create_if_missing(path: &Path) -> Result<Found, StoreError> {
     }
 }
 
-/// Only the owner may read it, since probe headers can hold secrets.
+/// Only the owner may read the file, because probe headers can hold secrets.
 fn open_private(path: &Path) -> io::Result<File> {
     OpenOptions::new().append(true).create(true).mode(0o600).open(path)
 }
 
-/// Locks a file beside the database: closing any handle on the database itself would drop
-/// SQLite's own locks.
+/// Locks a separate file, because closing any handle on the database file would release SQLite's
+/// own locks.
 fn lock(path: &Path) -> Result<File, StoreError> {
     let mut name = path.canonicalize().map_err(|error| file_error(path, &error))?.into_os_string();
     name.push("-lock");
@@ -123,7 +124,7 @@ fn file_error(path: &Path, error: &io::Error) -> StoreError {
     }
 }
 
-/// The outer error is a query's failure, the inner one what the queries found.
+/// The outer error means that a query failed. The inner error is a problem that the queries found.
 async fn inspect(
     reader: &mut SqliteConnection,
     path: &Path,
@@ -136,7 +137,7 @@ async fn inspect(
         sqlx::query_scalar("SELECT name FROM sqlite_schema WHERE type = 'table'")
             .fetch_all(&mut *reader)
             .await?;
-    // A first start that was cut short leaves no more than this.
+    // If the first start was interrupted, this is the only table.
     if tables.iter().all(|table| table == "_sqlx_migrations") {
         return Ok(Ok(()));
     }

@@ -1,4 +1,4 @@
-//! Rows into records.
+//! Reads records from rows.
 
 use std::str::FromStr;
 

@@ -1,3 +1,5 @@
+//! Tests of the features that only the SQLite engine has.
+
 use std::{fs, path::Path};
 
 use sqlx::{ConnectOptions, Connection, sqlite::SqliteConnectOptions};
@@ -22,7 +24,8 @@ async fn run_sql(path: &Path, sql: &'static str) {
     connection.close().await.unwrap();
 }
 
-/// The error that `path` gives, after checking that it names the file and changed no byte of it.
+/// Returns the error from opening `path`, after checking that it names the file and that the file
+/// is unchanged.
 async fn error_for(path: &Path) -> StoreError {
     let before = fs::read(path).unwrap();
     let error = match Store::open(path).await {

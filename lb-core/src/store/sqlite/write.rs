@@ -1,4 +1,4 @@
-//! Records into rows.
+//! Writes records to rows.
 
 use serde::Serialize;
 use sqlx::{Connection, Error, query::Query, sqlite::SqliteArguments};
@@ -82,7 +82,7 @@ fn put_setting(name: &str, value: &impl Serialize) -> Result<Statement, Error> {
     Ok(query.bind(name).bind(to_json(value)?))
 }
 
-/// An upsert rather than `OR REPLACE`, which would delete the row and its eviction with it.
+/// This is an upsert because `OR REPLACE` would delete the row, and its eviction with it.
 fn put_server(record: &ServerRecord) -> Result<Statement, Error> {
     let ServerRecord { spec, edits, .. } = record;
     Ok(sqlx::query(

@@ -102,7 +102,7 @@ fn event(seq: u64) -> Event {
     }
 }
 
-/// Something of each kind, and the writes that store it.
+/// Contents with one item of each kind, and the writes that store them.
 fn everything() -> (Contents, Vec<Write>) {
     let record = record_with_every_field();
     let at = Timestamp::from_unix_millis(5);

@@ -1,4 +1,4 @@
-//! What only PostgreSQL does.
+//! Tests of the features that only the PostgreSQL engine has.
 
 use super::{server::Postgres as Server, *};
 use crate::{config::PostgresUrl, model::ServerId};

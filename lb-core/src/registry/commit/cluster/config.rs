@@ -20,16 +20,17 @@ use crate::{
     },
 };
 
-/// Many nodes that start at once with a new file may have to queue for longer than a turn is waited for.
+/// If many nodes start at once with a new file, a node's wait for the write lock can time out.
 const MAX_START_ATTEMPTS: usize = 4;
 
+/// Joins the cluster, writes `config`, and loads the state.
 pub(super) async fn join(database: &mut Postgres, config: &Config) -> Result<State, StoreError> {
     let summary = NodeSummary { digest: config_digest(config), ..NodeSummary::default() };
     let peers = database.send_heartbeat(&Heartbeat { summary, ..Heartbeat::default() }).await?;
     let mut stored = database.load().await?;
     let mut plan = reconcile(&stored, config, Now::read().wall);
     let (mut key, mut is_deferred) = (plan.ensure_cookie_key(&stored), false);
-    // Most starts have nothing to write, and hold up no one.
+    // Most starts have nothing to write, and then do not take the write lock.
     let tries = if plan.writes.is_empty() { 0 } else { MAX_START_ATTEMPTS };
     for tries_left in (0..tries).rev() {
         database.read_changes().await?;
@@ -62,8 +63,8 @@ pub(super) async fn join(database: &mut Postgres, config: &Config) -> Result<Sta
     Ok(state)
 }
 
-/// A reload. Returns the changes to make in memory. One that leaves the pools and routes alone, as
-/// for new certificates, needs no database.
+/// Writes a reloaded config, and returns the changes to make in memory. If the pools and routes are
+/// unchanged (for example, when only certificates are new), the database is not needed.
 pub(super) async fn apply_config(
     shared: &SharedState,
     database: &mut Postgres,
@@ -85,12 +86,12 @@ pub(super) async fn apply_config(
     if let Some(cluster) = &mut state.cluster {
         cluster.config = file;
     }
-    // A server that this file has dropped may have been evicted meanwhile.
+    // A server that the new file drops may have been evicted in the meantime.
     database.force_resync();
     Ok(writes)
 }
 
-/// Writes what was held back, once the nodes with other files are gone.
+/// Makes the deferred writes, once no node has a different config file.
 pub(super) async fn write_deferred_config(
     shared: &SharedState,
     database: &mut Postgres,
@@ -98,7 +99,7 @@ pub(super) async fn write_deferred_config(
     let ready = shared.lock().cluster.as_ref().and_then(ClusterState::config_ready_to_write);
     if let Some(config) = ready {
         write_config(shared, begin_write(shared, database).await?, &config).await?;
-        // So that it reads its own writes, like any other node's.
+        // The resync makes this node apply its own writes in the same way as another node's.
         database.force_resync();
     }
     Ok(())
@@ -121,7 +122,7 @@ async fn write_config(
     Ok((plan, stored))
 }
 
-/// If a live node has another file, leaves in `plan` only what is new, and says so.
+/// If a live node has a different config file, keeps only the additions in `plan` and returns true.
 fn defer_if_configs_differ(
     plan: &mut Plan,
     stored: &Contents,
@@ -136,7 +137,7 @@ fn defer_if_configs_differ(
     let known = HashMap::<_, _>::from_iter(stored.servers.iter().map(|(it, _)| (&it.id, it)));
     plan.writes.retain(|write| match write {
         Write::PutServer(record) => !known.contains_key(&record.id),
-        // Files that differ for good must not fill the table.
+        // If the files never become the same, old servers must not fill the table.
         Write::DeleteServer(_) => known.len() >= MAX_SERVERS,
         other => matches!(other, Write::SetCookieKey(_)),
     });

@@ -21,11 +21,12 @@ pub(super) async fn catch_up(
     Ok(())
 }
 
+/// Takes the cluster's write lock, and applies what the other nodes wrote before that.
 pub(super) async fn begin_write<'a>(
     shared: &SharedState,
     database: &'a mut Postgres,
 ) -> Result<WriteTransaction<'a>, StoreError> {
-    // No other node is to wait while this one reads everything.
+    // A full read is slow, so it happens before the lock is taken, and no other node waits for it.
     if database.needs_resync() {
         catch_up(shared, database).await?;
     }
@@ -34,7 +35,7 @@ pub(super) async fn begin_write<'a>(
     Ok(transaction)
 }
 
-/// Writes `commands` and the registry's own chores, and answers the callers.
+/// Writes `commands` and the registry's pending writes, and responds to the callers.
 pub(super) async fn commit(
     shared: &SharedState,
     database: &mut Postgres,
@@ -64,7 +65,8 @@ pub(super) async fn commit(
     Ok(written.map(drop)?)
 }
 
-/// Evictions are decided in the turn, so that none crosses a registration on another node.
+/// Begins the write, and decides evictions under its lock, so that an eviction cannot race with a
+/// registration on another node.
 async fn prepare<'a>(
     shared: &SharedState,
     database: &'a mut Postgres,
@@ -83,7 +85,8 @@ async fn prepare<'a>(
     Ok(transaction)
 }
 
-/// Answers the registrations that change nothing, which most do. Returns the other commands.
+/// Responds to the registrations that change nothing, which is most of them, without the write
+/// lock. Returns the other commands.
 async fn renew(shared: &SharedState, database: &mut Postgres, commands: Commands) -> Commands {
     let unchanged = |state: &State, command: &Command| match command {
         Command::Register(it) | Command::RegisterInPlace(it) => state.unchanged_by(it),
@@ -97,7 +100,8 @@ async fn renew(shared: &SharedState, database: &mut Postgres, commands: Commands
     if records.is_empty() || database.needs_resync() {
         return commands;
     }
-    // If this fails, the turn tries them again, and tells the callers.
+    // If this fails, the commands go through the write transaction, which reports any error to the
+    // callers.
     let renewed = database.renew(&records).await.unwrap_or_default();
     let (mut rest, mut responses) = (Vec::new(), Vec::new());
     shared.change(|state, now| {

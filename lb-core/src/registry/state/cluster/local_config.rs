@@ -1,5 +1,7 @@
-//! This node's config file, laid over what is stored. Nodes' files differ while a change rolls out,
-//! and a bad one must stay on the node that it was tried on.
+//! This node's config file, applied on top of the stored records.
+//!
+//! Nodes' files differ while a change rolls out, and a bad file must affect only the node that it
+//! was tried on.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -25,7 +27,8 @@ impl LocalConfig {
         Self { digest: config_digest(config), declared, routes: config.routes.clone() }
     }
 
-    /// The server as this node has it. One that only another node's file has is not here at all.
+    /// The server as this node sees it. It is `None` for a server that is only in another node's
+    /// file.
     pub fn server(&self, id: &ServerId, stored: Option<ServerRecord>) -> Option<ServerRecord> {
         let Some(own) = self.declared.get(id).map(|own| (**own).clone()) else {
             return without_config(stored?);
@@ -51,7 +54,8 @@ impl LocalConfig {
     }
 }
 
-/// Of the pools and routes. Addresses and paths may well differ from node to node.
+/// A hash of the pools and routes. Listen addresses and file paths are left out, because they may
+/// differ between nodes.
 pub(crate) fn config_digest(config: &Config) -> String {
     let mut hash = Sha256::new().chain_update(json!(config.routes).to_string());
     for (name, pool) in &config.pools {
