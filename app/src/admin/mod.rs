@@ -1,8 +1,8 @@
 //! The admin side: `/register`, the API, the dashboard and its socket.
 
 mod access;
+mod api;
 mod assets;
-mod door;
 mod input;
 mod lab;
 mod listeners;
@@ -10,24 +10,19 @@ mod live;
 mod metrics;
 mod openapi;
 mod page;
-mod pools;
 mod problem;
 mod process;
-mod register;
 mod reply;
 mod router;
-mod routes;
-mod servers;
-mod stats;
-mod status;
+mod server;
 mod warnings;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use access::Access;
-pub use access::{Role, Token, Tokens, browsers::is_loopback};
+pub use access::{Role, Token, Tokens, cross_site::is_loopback};
+pub use api::{stats::Stats, status::Status};
 use axum::Router;
-pub use door::Door;
 use lab::Lab;
 pub use lab::{Leash, NewStub};
 use lb_core::{
@@ -38,8 +33,7 @@ use lb_core::{
 pub use listeners::Listeners;
 use live::Feed;
 pub use process::{PANICS, Phase, Process, ReloadFailure, ReloadRequest, Reloaded};
-pub use stats::Stats;
-pub use status::Status;
+pub use server::Door;
 
 /// What the handlers share.
 pub struct Admin {

@@ -14,7 +14,7 @@ use leptos::{
 
 use super::{
     Shared,
-    access::{Pass, browsers::content_policy},
+    access::{Pass, cross_site::content_policy},
     assets,
 };
 use crate::dashboard::{

@@ -15,14 +15,14 @@ use tower_http::set_header::SetResponseHeaderLayer;
 
 use super::{
     Admin, Shared,
-    access::{self, Need, Pass, browsers, sign_in},
+    access::{self, Need, Pass, cross_site, sign_in},
+    api::{pools, register, routes, servers, stats, status},
     assets, input,
     lab::{self, runs, stubs},
     live, metrics,
     openapi::{Document, Signature},
-    page, pools,
+    page,
     problem::{self, Problem},
-    register, routes, servers, stats, status,
 };
 
 const LAB: &str = "Lab";
@@ -112,10 +112,10 @@ pub fn router(admin: &Arc<Admin>) -> Router {
         .route("/sign-out", post(sign_in::sign_out))
         .route(&assets::url(assets::STYLE), get(assets::serve))
         .route(&assets::url(assets::ICON), get(assets::serve))
-        .layer(from_fn_with_state(admin.clone(), browsers::keep_out_other_sites))
+        .layer(from_fn_with_state(admin.clone(), cross_site::keep_out_other_sites))
         .merge(api.open.method_not_allowed_fallback(problem::wrong_method))
         .layer(DefaultBodyLimit::max(input::LARGEST_BODY))
-        .layer(unless_set(header::CONTENT_SECURITY_POLICY, browsers::content_policy(None)))
+        .layer(unless_set(header::CONTENT_SECURITY_POLICY, cross_site::content_policy(None)))
         .layer(always(header::CACHE_CONTROL, "no-store"))
         .layer(always(header::REFERRER_POLICY, "same-origin"))
         .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))

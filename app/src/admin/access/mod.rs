@@ -1,7 +1,7 @@
 //! Who may use the admin side. Whoever can register a server can receive users' traffic.
 
 mod attempts;
-pub mod browsers;
+pub mod cross_site;
 mod session;
 pub mod sign_in;
 mod tokens;

@@ -9,8 +9,8 @@ use lb_core::{
 use stub_sdk::StubInfo;
 
 use super::{
+    diagnosis,
     rates::Rates,
-    trouble,
     verdict::{among_nodes, verdict},
 };
 use crate::dashboard::data::{Point, PoolRow, Row, Verdict};
@@ -78,8 +78,8 @@ impl Pool {
             }
         };
         let mut servers: Vec<_> = servers.into_iter().enumerate().map(row).collect();
-        trouble::diagnose(&mut servers, now);
-        Self { row: PoolRow { tone: trouble::pool_tone(&servers), view, figures }, servers }
+        diagnosis::diagnose(&mut servers, now);
+        Self { row: PoolRow { tone: diagnosis::pool_tone(&servers), view, figures }, servers }
     }
 }
 

@@ -3,15 +3,15 @@
 //! One frame is built for all viewers, a few times a second whatever the traffic. Each gets the
 //! latest rather than a queue of changes, so a slow one costs no memory and simply skips frames.
 
-mod board;
+mod diagnosis;
 mod flow;
 mod frame;
 mod lab;
+mod page_data;
 mod rates;
 pub mod socket;
 mod stream;
 mod table;
-mod trouble;
 mod verdict;
 
 use std::{

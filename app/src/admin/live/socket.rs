@@ -18,7 +18,8 @@ use tokio::{
 use super::{Frame, stream::Stream};
 use crate::{
     admin::{
-        Admin, Phase, Shared, access::Pass, input::Query, problem::Problem, status::event_number,
+        Admin, Phase, Shared, access::Pass, api::status::event_number, input::Query,
+        problem::Problem,
     },
     dashboard::data::{Board, Place},
 };

@@ -3,8 +3,8 @@
 use lb_core::model::{ClusterView, NodeState, ServerState};
 
 use super::{
+    diagnosis::{is_failing, troubled},
     frame::Pool,
-    trouble::{is_failing, troubled},
 };
 use crate::dashboard::{
     data::{Figures, Row, Tone, Verdict},

@@ -3,12 +3,12 @@
 mod access_log;
 mod check;
 mod demo;
-mod entrances;
 mod error;
 mod handover;
 mod logging;
 mod reload;
 mod settings;
+mod sockets;
 mod start;
 mod supervisor;
 mod system;
@@ -77,7 +77,7 @@ impl Fixed {
 struct Sockets {
     proxy: TcpListener,
     admin: TcpListener,
-    others: entrances::Bound,
+    others: sockets::Bound,
 }
 
 pub fn run(args: ServeArgs) -> Result<(), StartError> {

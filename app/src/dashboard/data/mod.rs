@@ -4,8 +4,8 @@
 //! are. Each of its parts travels only when it has changed.
 
 mod figures;
+mod location;
 mod parts;
-mod place;
 
 pub use figures::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
 use lb_core::model::{
@@ -16,8 +16,8 @@ use leptos::{
     prelude::*,
     reactive::graph::{AnySource, ToAnySource},
 };
+pub use location::{Place, Screen};
 pub use parts::*;
-pub use place::{Place, Screen};
 use serde::{Deserialize, Serialize};
 
 macro_rules! board {

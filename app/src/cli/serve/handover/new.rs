@@ -10,10 +10,10 @@ use lb_core::{
     store::Store,
 };
 
-use super::line::{Estate, Knowledge, Line, VARIABLE, Word};
+use super::channel::{Estate, Knowledge, Line, VARIABLE, Word};
 use crate::{
     admin::Leash,
-    cli::serve::{entrances::Bound, error::StartError, settings::Settings},
+    cli::serve::{error::StartError, settings::Settings, sockets::Bound},
 };
 
 /// The process that has started this one, to be replaced by it.

@@ -13,7 +13,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::line::{Estate, Knowledge, Line, VARIABLE, Word};
+use super::channel::{Estate, Knowledge, Line, VARIABLE, Word};
 use crate::{
     admin::{Door, Phase},
     cli::{

@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use super::{
+use crate::admin::{
     Phase, Reloaded, Shared,
     access::Pass,
     input::Query,

@@ -6,7 +6,7 @@ use lb_core::{
     registry::RegistryError,
 };
 
-use super::{
+use crate::admin::{
     Shared,
     input::{Input, Named},
     problem::Problem,

@@ -5,7 +5,7 @@ use lb_core::{
     upstream::skip_reason,
 };
 
-use super::{Frame, flow, lab, lock, table, trouble};
+use super::{Frame, diagnosis, flow, lab, lock, table};
 use crate::{
     admin::{Admin, Role, access::Pass, assets},
     dashboard::data::{Board, Member, Paged, Place, Point, Row, Screen, Setup},
@@ -76,7 +76,7 @@ impl Admin {
     }
 
     fn fill_overview(&self, board: &mut Board, frame: &Frame) {
-        let troubled = trouble::troubled(&frame.pools);
+        let troubled = diagnosis::troubled(&frame.pools);
         board.servers.total = troubled.len();
         board.servers.rows = troubled.into_iter().take(TROUBLED_SHOWN).cloned().collect();
         board.latest = frame.latest;

@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::{net::lookup_host, time::timeout};
 
-use super::{
+use crate::admin::{
     Admin, Shared,
     access::{Pass, Role},
     input::{Input, Named, Query},

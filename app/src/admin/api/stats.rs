@@ -5,7 +5,7 @@ use lb_core::model::Traffic;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Shared;
+use crate::admin::Shared;
 use crate::dashboard::data::WINDOW_SECONDS;
 
 /// Since the process started, but for `recent`.

@@ -9,7 +9,7 @@ use lb_core::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{
+use crate::admin::{
     Shared,
     access::{Pass, Role},
     input::{Input, Named, Query},

@@ -9,7 +9,7 @@ use lb_core::{
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{
+use crate::admin::{
     Shared,
     input::{Input, Named},
     problem::Problem,

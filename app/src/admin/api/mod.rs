@@ -1,0 +1,8 @@
+//! The handlers of `/register` and `/api`. `router` says which route leads to each.
+
+pub mod pools;
+pub mod register;
+pub mod routes;
+pub mod servers;
+pub mod stats;
+pub mod status;
