@@ -134,3 +134,11 @@ fn form(text: &str) -> Result<Map<String, Value>, Problem> {
 fn shortened(field: &str) -> String {
     field.chars().take(100).collect()
 }
+
+/// Parses the `after` parameter of `/api/events` and `/ws`.
+pub fn event_number(after: Option<String>) -> Result<Option<u64>, FieldError> {
+    after.map(|seq| seq.trim().parse()).transpose().map_err(|_| FieldError {
+        field: "after".to_owned(),
+        message: "use the `seq` of an event, a whole number".to_owned(),
+    })
+}

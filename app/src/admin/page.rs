@@ -1,21 +1,22 @@
 //! The dashboard's HTML, with the current data in it.
 
+use std::sync::Arc;
+
 use axum::{
     Extension,
-    extract::Request,
-    http::{HeaderMap, StatusCode, header},
+    extract::{Request, State},
+    http::{StatusCode, header},
     response::IntoResponse,
 };
-use lb_core::http::cookie;
 use leptos::{
     nonce::{Nonce, use_nonce},
     prelude::*,
 };
 
 use super::{
-    Shared,
     access::{Pass, cross_site::content_policy},
-    assets,
+    assets, html,
+    live::{self, Feed},
 };
 use crate::dashboard::{
     self, Dashboard,
@@ -23,12 +24,12 @@ use crate::dashboard::{
 };
 
 pub async fn dashboard(
-    admin: Shared,
+    feed: State<Arc<Feed>>,
     pass: Extension<Pass>,
     request: Request,
 ) -> impl IntoResponse {
     let place = Place::parse(request.uri().path_and_query().map_or("/", |target| target.as_str()));
-    let board = admin.board(&*admin.fresh_frame().await, &place, &pass).await;
+    let board = live::board(&feed, &*feed.fresh_frame().await, &place, &pass).await;
     let status = match place.screen {
         Screen::Pool(_) | Screen::Server(_) if board.pool.is_none() && board.server.is_none() => {
             StatusCode::NOT_FOUND
@@ -37,7 +38,7 @@ pub async fn dashboard(
     };
     let (title, changes) =
         (dashboard::title(&place.screen, board.verdict.tone), board.changes_since(None));
-    let (theme, nonce) = (theme(request.headers()), Nonce::new());
+    let (theme, nonce) = (html::theme(request.headers()), Nonce::new());
     let policy = [(header::CONTENT_SECURITY_POLICY, content_policy(Some(&nonce)))];
     let render = leptos_axum::render_app_to_stream_with_context(
         move || {
@@ -47,11 +48,6 @@ pub async fn dashboard(
         move || document(title.clone(), theme),
     );
     (status, policy, render(request).await)
-}
-
-pub fn theme(headers: &HeaderMap) -> Option<&'static str> {
-    let chosen = cookie::values(headers, "steelyard_theme").next()?;
-    ["light", "dark"].into_iter().find(|theme| theme.as_bytes() == chosen)
 }
 
 fn document(title: String, theme: Option<&'static str>) -> impl IntoView {
@@ -77,27 +73,5 @@ fn document(title: String, theme: Option<&'static str>) -> impl IntoView {
         }
         .into_any()
     };
-    frame(title, theme, start.into_any(), body)
-}
-
-pub fn frame(
-    title: String,
-    theme: Option<&'static str>,
-    script: AnyView,
-    body: AnyView,
-) -> impl IntoView {
-    view! {
-        <!DOCTYPE html>
-        <html lang="en" data-theme=theme>
-            <head>
-                <meta charset="utf-8" />
-                <meta name="viewport" content="width=device-width, initial-scale=1" />
-                <title>{title}</title>
-                <link rel="icon" href=assets::url(assets::ICON) />
-                <link rel="stylesheet" href=assets::url(assets::STYLE) />
-                {script}
-            </head>
-            <body>{body}</body>
-        </html>
-    }
+    html::layout(title, theme, start.into_any(), body)
 }

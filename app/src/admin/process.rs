@@ -2,10 +2,7 @@
 
 use std::{
     path::PathBuf,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::{Arc, Mutex, atomic::AtomicU64},
     time::SystemTime,
 };
 
@@ -14,7 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Admin, lock};
+use super::lock::lock;
 
 /// Counted by the panic hook.
 pub static PANICS: AtomicU64 = AtomicU64::new(0);
@@ -108,11 +105,5 @@ impl Reloaded {
         let pending = self.pending.join(", ");
         let advice = "is not in force; it needs an upgrade (SIGUSR2) or a restart";
         (!pending.is_empty()).then(|| format!("the change to {pending} {advice}"))
-    }
-}
-
-impl Admin {
-    pub(super) fn unlogged(&self) -> u64 {
-        self.proxy.unlogged() + self.process.unwritten.load(Relaxed)
     }
 }

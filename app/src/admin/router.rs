@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use axum::{
     Extension, Json, Router,
-    extract::{DefaultBodyLimit, Request},
+    extract::{DefaultBodyLimit, FromRef, Request},
     handler::Handler,
     http::{HeaderValue, header},
     middleware::{Next, from_fn_with_state},
@@ -14,15 +14,15 @@ use serde_json::Value;
 use tower_http::set_header::SetResponseHeaderLayer;
 
 use super::{
-    Admin, Shared,
-    access::{self, Need, Pass, cross_site, sign_in},
-    api::{pools, register, routes, servers, stats, status},
+    access::{self, Access, Need, Pass, cross_site, sign_in},
+    api::{lab, pools, register, routes, runs, servers, stats, status, stubs},
     assets, input,
-    lab::{self, runs, stubs},
-    live, metrics,
+    live::{self, Feed},
+    metrics,
     openapi::{Document, Signature},
     page,
     problem::{self, Problem},
+    state::{Admin, Shared},
 };
 
 const LAB: &str = "Lab";
@@ -94,7 +94,14 @@ fn list_api(api: &mut Api) {
     api.add(Admin, "DELETE /api/drill", runs::stop_drill, "Stop the drill");
 }
 
-pub fn router(admin: &Arc<Admin>) -> Router {
+/// Starts the dashboard's background tasks, and returns the routes to serve.
+pub fn start(admin: &Arc<Admin>) -> Router {
+    // This fails only if the executor is already set.
+    let _ = any_spawner::Executor::init_tokio();
+    router(admin).with_state(RouterState { admin: admin.clone(), feed: Feed::start(admin.clone()) })
+}
+
+fn router(admin: &Arc<Admin>) -> Router<RouterState> {
     let (open, guarded, document) = Default::default();
     let mut api = Api { admin: admin.clone(), tag: "", open, guarded, document };
     PAGES.into_iter().for_each(|path| api.route(Need::Read, path, get(page::dashboard)));
@@ -107,12 +114,12 @@ pub fn router(admin: &Arc<Admin>) -> Router {
     let always = |name, value| unless_set(name, HeaderValue::from_static(value));
     (api.guarded.fallback(problem::no_such_route))
         .method_not_allowed_fallback(problem::wrong_method)
-        .layer(from_fn_with_state(admin.clone(), access::identify))
+        .layer(from_fn_with_state(admin.access.clone(), access::identify))
         .route("/sign-in", get(sign_in::show).post(sign_in::submit))
         .route("/sign-out", post(sign_in::sign_out))
         .route(&assets::url(assets::STYLE), get(assets::serve))
         .route(&assets::url(assets::ICON), get(assets::serve))
-        .layer(from_fn_with_state(admin.clone(), cross_site::keep_out_other_sites))
+        .layer(from_fn_with_state(admin.access.clone(), cross_site::keep_out_other_sites))
         .merge(api.open.method_not_allowed_fallback(problem::wrong_method))
         .layer(DefaultBodyLimit::max(input::LARGEST_BODY))
         .layer(unless_set(header::CONTENT_SECURITY_POLICY, cross_site::content_policy(None)))
@@ -120,19 +127,43 @@ pub fn router(admin: &Arc<Admin>) -> Router {
         .layer(always(header::REFERRER_POLICY, "same-origin"))
         .layer(always(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
         .layer(always(header::X_FRAME_OPTIONS, "DENY"))
-        .with_state(admin.clone())
 }
 
 async fn openapi() -> Json<&'static Value> {
     Json(OPENAPI.get().unwrap_or(&Value::Null))
 }
 
+/// A handler extracts only the part of this state that it needs.
+#[derive(Clone)]
+struct RouterState {
+    admin: Arc<Admin>,
+    feed: Arc<Feed>,
+}
+
+impl FromRef<RouterState> for Arc<Admin> {
+    fn from_ref(state: &RouterState) -> Self {
+        state.admin.clone()
+    }
+}
+
+impl FromRef<RouterState> for Arc<Access> {
+    fn from_ref(state: &RouterState) -> Self {
+        state.admin.access.clone()
+    }
+}
+
+impl FromRef<RouterState> for Arc<Feed> {
+    fn from_ref(state: &RouterState) -> Self {
+        state.feed.clone()
+    }
+}
+
 struct Api {
     admin: Arc<Admin>,
     /// Of the routes that are added next.
     tag: &'static str,
-    open: Router<Arc<Admin>>,
-    guarded: Router<Arc<Admin>>,
+    open: Router<RouterState>,
+    guarded: Router<RouterState>,
     document: Document,
 }
 
@@ -145,7 +176,7 @@ impl Api {
         handler: H,
         summary: &str,
     ) where
-        H: Handler<Extractors, Arc<Admin>> + Signature<Parts>,
+        H: Handler<Extractors, RouterState> + Signature<Parts>,
     {
         self.document.add::<H, Parts>(route, self.tag, need, summary);
         let (method, path) = route.split_once(' ').unwrap_or_default();
@@ -159,7 +190,7 @@ impl Api {
         self.route(need, path, on(handler));
     }
 
-    fn route(&mut self, need: Need, path: &str, handlers: MethodRouter<Arc<Admin>>) {
+    fn route(&mut self, need: Need, path: &str, handlers: MethodRouter<RouterState>) {
         if need == Need::Nothing {
             self.open = std::mem::take(&mut self.open).route(path, handlers);
             return;

@@ -27,7 +27,7 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, rustls::ServerConfig, server::TlsStream};
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
-use super::Admin;
+use super::state::Admin;
 
 const MOST_CONNECTIONS: u64 = 16_384;
 /// Also how long a connection may sit between requests.

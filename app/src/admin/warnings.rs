@@ -4,49 +4,39 @@ use std::time::SystemTime;
 
 use lb_core::model::NodeState;
 
-use super::{Admin, Role, lock};
+use super::{access::Role, lock::lock, state::Admin};
 use crate::dashboard::words;
 
 const MOST_CERTIFICATES_NAMED: usize = 5;
 
-impl Admin {
-    pub(super) fn warnings(&self, role: Role) -> Vec<String> {
-        let store = self.registry.store_trouble();
-        let store = store.map(|error| {
-            let meanwhile = match self.registry.is_shared() {
-                true => {
-                    ". Requests and probes go on from memory, and this node lets no lease lapse"
-                }
-                false => "",
-            };
-            format!("changes are refused, because {error}{meanwhile}")
-        });
-        let nodes = self.registry.nodes().into_iter();
-        let odd = nodes.filter(|node| node.state == NodeState::Live && !node.same_config);
-        let odd = Some(Vec::from_iter(odd.map(|node| node.name))).filter(|odd| !odd.is_empty());
-        let odd = odd.map(|odd| {
-            let nodes = words::names(&odd);
-            format!(
-                "the config file gives other pools or routes on {nodes}; give every node the same"
-            )
-        });
-        let reload = match &*lock(&self.process.last_reload) {
-            Ok(reloaded) => reloaded.warning(),
-            Err(failure) => {
-                let reason =
-                    if role == Role::Admin { &failure.reason } else { &failure.for_anyone };
-                Some(format!("the last reload failed, and changed nothing: {reason}"))
-            }
+pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
+    let store = admin.registry.store_trouble();
+    let store = store.map(|error| {
+        let meanwhile = match admin.registry.is_shared() {
+            true => ". Requests and probes go on from memory, and this node lets no lease lapse",
+            false => "",
         };
-        let upgrade = lock(&self.process.failed_upgrade).clone();
-        let upgrade = upgrade
-            .map(|why| format!("the last upgrade failed, so this is the old process: {why}"));
-        let (keyring, now) = (self.keyring(), SystemTime::now().into());
-        let certificates = keyring
-            .certificates
-            .iter()
-            .filter_map(|it| it.warning(now))
-            .take(MOST_CERTIFICATES_NAMED);
-        store.into_iter().chain(reload).chain(upgrade).chain(odd).chain(certificates).collect()
-    }
+        format!("changes are refused, because {error}{meanwhile}")
+    });
+    let nodes = admin.registry.nodes().into_iter();
+    let odd = nodes.filter(|node| node.state == NodeState::Live && !node.same_config);
+    let odd = Some(Vec::from_iter(odd.map(|node| node.name))).filter(|odd| !odd.is_empty());
+    let odd = odd.map(|odd| {
+        let nodes = words::names(&odd);
+        format!("the config file gives other pools or routes on {nodes}; give every node the same")
+    });
+    let reload = match &*lock(&admin.process.last_reload) {
+        Ok(reloaded) => reloaded.warning(),
+        Err(failure) => {
+            let reason = if role == Role::Admin { &failure.reason } else { &failure.for_anyone };
+            Some(format!("the last reload failed, and changed nothing: {reason}"))
+        }
+    };
+    let upgrade = lock(&admin.process.failed_upgrade).clone();
+    let upgrade =
+        upgrade.map(|why| format!("the last upgrade failed, so this is the old process: {why}"));
+    let (keyring, now) = (admin.keyring(), SystemTime::now().into());
+    let certificates =
+        keyring.certificates.iter().filter_map(|it| it.warning(now)).take(MOST_CERTIFICATES_NAMED);
+    store.into_iter().chain(reload).chain(upgrade).chain(odd).chain(certificates).collect()
 }

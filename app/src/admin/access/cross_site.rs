@@ -1,15 +1,16 @@
 //! Keeping other sites' pages from using the admin side through an operator's browser.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::Arc};
 
 use axum::{
-    extract::Request,
+    extract::{Request, State},
     http::{HeaderMap, HeaderValue, StatusCode, header, uri::Authority},
     middleware::Next,
     response::Response,
 };
 
-use crate::admin::{Shared, problem::Problem};
+use super::control::Access;
+use crate::admin::problem::Problem;
 
 /// A page may load only the balancer's own files, and run only the scripts that carry `nonce`.
 pub fn content_policy(nonce: Option<&str>) -> HeaderValue {
@@ -24,11 +25,11 @@ pub fn content_policy(nonce: Option<&str>) -> HeaderValue {
 }
 
 pub async fn keep_out_other_sites(
-    admin: Shared,
+    access: State<Arc<Access>>,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let objection = objection(request.headers(), admin.access.tokens().are_set());
+    let objection = objection(request.headers(), access.tokens().are_set());
     objection.map_or(Ok(()), |detail| Err(Problem::new(StatusCode::FORBIDDEN, detail)))?;
     Ok(next.run(request).await)
 }

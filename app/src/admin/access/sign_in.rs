@@ -1,9 +1,9 @@
 //! `/sign-in` and `/sign-out`. They are plain forms, and need no script.
 
-use std::{net::SocketAddr, time::SystemTime};
+use std::{net::SocketAddr, sync::Arc, time::SystemTime};
 
 use axum::{
-    extract::ConnectInfo,
+    extract::{ConnectInfo, State},
     http::{HeaderMap, Uri, header},
     response::{Html, IntoResponse, Redirect, Response},
 };
@@ -12,14 +12,14 @@ use leptos::prelude::*;
 use serde::Deserialize;
 
 use super::{
-    Need,
+    control::Access,
     session::{LIFETIME, Session},
+    tokens::Need,
 };
 use crate::{
     admin::{
-        Shared,
+        html,
         input::{Input, Query},
-        page,
         problem::Problem,
     },
     dashboard::{emblem, words::sentence},
@@ -53,25 +53,28 @@ pub fn detour(wanted: &Uri) -> Redirect {
     }
 }
 
-pub async fn show(admin: Shared, headers: HeaderMap, Query(form): Query<Form>) -> Response {
-    if !admin.access.tokens().are_set() {
+pub async fn show(
+    access: State<Arc<Access>>,
+    headers: HeaderMap,
+    Query(form): Query<Form>,
+) -> Response {
+    if !access.tokens().are_set() {
         return Redirect::to(form.next()).into_response();
     }
     document(&headers, form.next(), None).into_response()
 }
 
 pub async fn submit(
-    admin: Shared,
+    access: State<Arc<Access>>,
     ConnectInfo(caller): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
     Input(form): Input<Form>,
 ) -> Response {
-    let (tokens, caller) = (admin.access.tokens(), caller.ip().to_canonical());
+    let (tokens, caller) = (access.tokens(), caller.ip().to_canonical());
     if !tokens.are_set() {
         return Redirect::to(form.next()).into_response();
     }
-    let judged =
-        admin.access.judge(&tokens, form.token.as_deref().unwrap_or_default(), caller, true);
+    let judged = access.judge(&tokens, form.token.as_deref().unwrap_or_default(), caller, true);
     let no_reader = "that token only registers servers; use the admin or the read-only one";
     let role = match judged {
         Ok(role) if role.meets(Need::Read) => role,
@@ -84,26 +87,26 @@ pub async fn submit(
     };
     tracing::info!("{caller} signed in with the {} token", role.name());
     let ends = Timestamp::from(SystemTime::now()).plus(LIFETIME);
-    let sealed = admin.access.sealer.seal(Session { role, ends, id: rand::random() }, &tokens);
-    let cookie = cookie(&admin, &headers, &sealed.unwrap_or_default(), LIFETIME.as_secs());
+    let sealed = access.sealer.seal(Session { role, ends, id: rand::random() }, &tokens);
+    let cookie = cookie(&access, &headers, &sealed.unwrap_or_default(), LIFETIME.as_secs());
     (cookie, Redirect::to(form.next())).into_response()
 }
 
-pub async fn sign_out(admin: Shared, headers: HeaderMap) -> impl IntoResponse {
-    admin.access.sign_out(&headers);
-    (cookie(&admin, &headers, "", 0), Redirect::to("/sign-in"))
+pub async fn sign_out(access: State<Arc<Access>>, headers: HeaderMap) -> impl IntoResponse {
+    access.sign_out(&headers);
+    (cookie(&access, &headers, "", 0), Redirect::to("/sign-in"))
 }
 
 /// `Lax`, so that a link in an alert opens the page. Writes are guarded by their `Origin`.
 fn cookie(
-    admin: &Shared,
+    access: &Access,
     headers: &HeaderMap,
     value: &str,
     seconds: u64,
 ) -> [(header::HeaderName, String); 1] {
     let origin = headers.get(header::ORIGIN);
     let is_https = origin.is_some_and(|origin| origin.as_bytes().starts_with(b"https:"));
-    let (name, secure) = (&admin.access.cookie, if is_https { "; Secure" } else { "" });
+    let (name, secure) = (&access.cookie, if is_https { "; Secure" } else { "" });
     let cookie =
         format!("{name}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
     [(header::SET_COOKIE, cookie)]
@@ -141,5 +144,5 @@ fn document(headers: &HeaderMap, next: &str, failure: Option<&str>) -> Html<Stri
         </main>
     };
     let title = "Sign in · Steelyard".to_owned();
-    Html(page::frame(title, page::theme(headers), ().into_any(), body.into_any()).to_html())
+    Html(html::layout(title, html::theme(headers), ().into_any(), body.into_any()).to_html())
 }

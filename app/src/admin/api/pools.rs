@@ -10,10 +10,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::admin::{
-    Shared,
     input::{Input, Named},
     problem::Problem,
     reply::{KeysOf, Reply, Stored, listing},
+    state::Shared,
 };
 
 listing!(Pools { pools: PoolView });

@@ -12,11 +12,11 @@ use serde::Deserialize;
 use tokio::{net::lookup_host, time::timeout};
 
 use crate::admin::{
-    Admin, Shared,
     access::{Pass, Role},
     input::{Input, Named, Query},
     problem::Problem,
     reply::{Progress, Stored},
+    state::{Admin, Shared},
 };
 
 const LOOK_UP_WITHIN: Duration = Duration::from_millis(500);

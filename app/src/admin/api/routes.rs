@@ -10,11 +10,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::admin::{
-    Shared,
     access::{Pass, Role},
     input::{Input, Named, Query},
     problem::Problem,
     reply::{Reply, Stored},
+    state::Shared,
 };
 
 #[derive(Serialize, Deserialize, JsonSchema)]

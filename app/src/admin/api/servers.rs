@@ -7,10 +7,10 @@ use lb_core::{
 };
 
 use crate::admin::{
-    Shared,
     input::{Input, Named},
     problem::Problem,
     reply::{Reply, listing},
+    state::Shared,
 };
 
 listing!(Servers { servers: ServerView });

@@ -1,12 +1,16 @@
 //! `/api/stats`.
 
-use axum::Json;
+use std::sync::Arc;
+
+use axum::{Json, extract::State};
 use lb_core::model::Traffic;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::admin::Shared;
-use crate::dashboard::data::WINDOW_SECONDS;
+use crate::{
+    admin::{live::Feed, state::Shared},
+    dashboard::data::WINDOW_SECONDS,
+};
 
 /// Since the process started, but for `recent`.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -49,8 +53,8 @@ pub struct Recent {
     pub latency_ms: Percentiles,
 }
 
-pub async fn stats(admin: Shared) -> Json<Stats> {
-    let (replies, recent) = (admin.proxy.replies(), admin.recent_figures());
+pub async fn stats(admin: Shared, feed: State<Arc<Feed>>) -> Json<Stats> {
+    let (replies, recent) = (admin.proxy.replies(), feed.recent_figures());
     let [good, moved, refused, failed] = replies.statuses;
     let percentiles = |[p50, p95, p99]: [Option<f64>; 3]| Percentiles { p50, p95, p99 };
     let millis = |percent| replies.percentile(percent).map(|micros| f64::from(micros) / 1000.0);

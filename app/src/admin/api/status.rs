@@ -3,20 +3,20 @@
 use axum::{Extension, Json, http::StatusCode};
 use lb_core::{
     config::Database,
-    model::{
-        CertificateView, ClusterView, Event, FieldError, ListenerView, SampledRequest, Timestamp,
-    },
+    model::{CertificateView, ClusterView, Event, ListenerView, SampledRequest, Timestamp},
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use crate::admin::{
-    Phase, Reloaded, Shared,
     access::Pass,
-    input::Query,
+    input::{Query, event_number},
     problem::Problem,
+    process::{Phase, Reloaded},
     reply::{Reply, listing},
+    state::Shared,
+    warnings::warnings,
 };
 
 listing!(Requests { requests: SampledRequest });
@@ -56,7 +56,7 @@ pub async fn status(admin: Shared, pass: Extension<Pass>) -> Json<Status> {
         worker_restarts: admin.proxy.worker_restarts(),
         config: process.config.as_ref().map(|path| path.display().to_string()),
         database: (process.database != Database::Memory).then(|| process.database.to_string()),
-        warnings: admin.warnings(pass.role),
+        warnings: warnings(&admin, pass.role),
     })
 }
 
@@ -87,13 +87,6 @@ pub struct Since {
     /// The `seq` of an event.
     #[schemars(with = "Option<u64>")]
     after: Option<String>,
-}
-
-pub fn event_number(after: Option<String>) -> Result<Option<u64>, FieldError> {
-    after.map(|seq| seq.trim().parse()).transpose().map_err(|_| FieldError {
-        field: "after".to_owned(),
-        message: "use the `seq` of an event, a whole number".to_owned(),
-    })
 }
 
 pub async fn events(admin: Shared, Query(since): Query<Since>) -> Reply<Events> {

@@ -1,7 +1,6 @@
 //! The lab's part of the API: stubs, load and drills.
 
-pub mod runs;
-pub mod stubs;
+mod slot;
 
 use std::{
     io,
@@ -10,16 +9,18 @@ use std::{
     time::Duration,
 };
 
-use axum::Json;
-use runs::Slot;
+use lb_core::{
+    model::{PoolName, Port, Switch, Weight},
+    registry::Registry,
+};
 use rustix::process::{Pid, test_kill_process};
 use schemars::JsonSchema;
-use serde::Serialize;
-use stub_sdk::{Balancer, DrillReport, LoadReport, Stub, StubInfo, Stubs};
-pub use stubs::NewStub;
+use serde::Deserialize;
+use slot::Slot;
+use stub_sdk::{Balancer, DrillReport, LoadReport, Stub, StubId, StubInfo, Stubs};
 use tokio::{sync::Mutex, task::JoinSet, time::timeout};
 
-use super::{Admin, Role, Shared, problem::Problem};
+use super::problem::Problem;
 
 const TIDY_WITHIN: Duration = Duration::from_secs(2);
 
@@ -37,6 +38,23 @@ pub struct Lab {
 pub struct Leash {
     pub stub: StubInfo,
     pub pipe: OwnedFd,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewStub {
+    id: Option<StubId>,
+    port: Option<Port>,
+    pool: Option<PoolName>,
+    weight: Option<Weight>,
+    /// It may join a pool that holds real servers.
+    confirm: Option<Switch>,
+}
+
+impl NewStub {
+    pub fn confirmed() -> Self {
+        Self { confirm: Some(Switch(true)), ..Self::default() }
+    }
 }
 
 impl Lab {
@@ -76,15 +94,13 @@ impl Lab {
         let _ =
             timeout(TIDY_WITHIN, async { tokio::join!(self.load.stop(), self.drill.stop()) }).await;
     }
-}
 
-impl Admin {
     /// They would end with this process anyway, but stay listed, and be orphans that not every init
     /// reaps.
-    pub async fn end_own_stubs(&self) {
-        let own = std::mem::take(&mut *self.lab.own_stubs.lock().await);
-        let inherited = std::mem::take(&mut *self.lab.inherited.lock().await);
-        let servers = self.registry.servers();
+    pub async fn end_own_stubs(&self, registry: &Registry) {
+        let own = std::mem::take(&mut *self.own_stubs.lock().await);
+        let inherited = std::mem::take(&mut *self.inherited.lock().await);
+        let servers = registry.servers();
         let listed = servers.iter().filter(|server| {
             let mut stubs = own.iter().map(Stub::info).chain(inherited.iter().map(|it| &it.stub));
             stubs.any(|stub| {
@@ -95,7 +111,7 @@ impl Admin {
         let removals = async {
             for id in listed {
                 // With a stuck database it stays listed, and is evicted after the next start.
-                let _ = self.registry.remove(id).await;
+                let _ = registry.remove(id).await;
             }
         };
         let _ = timeout(TIDY_WITHIN, removals).await;
@@ -103,19 +119,25 @@ impl Admin {
         let _ = timeout(TIDY_WITHIN, ending.join_all()).await;
     }
 
-    fn as_balancer(&self) -> Result<Balancer, stub_sdk::Error> {
-        let token = self.access.tokens().of(Role::Admin).map(|token| token.reveal().to_owned());
-        Ok(Balancer { admin: self.listeners.admin_url().parse()?, token })
+    pub async fn spawn_stub(
+        &self,
+        balancer: &Balancer,
+        new: NewStub,
+    ) -> Result<StubInfo, stub_sdk::Error> {
+        let mut builder = Stub::builder()
+            .this_program()
+            .join(balancer)
+            .pool(new.pool.unwrap_or_default())
+            .weight(new.weight.unwrap_or_default())
+            .port(new.port.map_or(0, Port::get))
+            .beside_real_servers(new.confirm == Some(Switch(true)));
+        if let Some(id) = new.id {
+            builder = builder.id(id);
+        }
+        let stub = builder.spawn().await?;
+        let (info, mut own) = (stub.info().clone(), self.own_stubs.lock().await);
+        own.retain(|stub| !stub.has_ended());
+        own.push(stub);
+        Ok(info)
     }
-}
-
-#[derive(Serialize, JsonSchema)]
-pub struct LabSetup {
-    proxy_url: String,
-    listens_everywhere: bool,
-}
-
-pub async fn about(admin: Shared) -> Json<LabSetup> {
-    let listens_everywhere = admin.listeners.proxy.ip().is_unspecified();
-    Json(LabSetup { proxy_url: admin.listeners.proxy_url(), listens_everywhere })
 }

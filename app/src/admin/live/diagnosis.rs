@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use lb_core::model::{BreakerState, ServerState, Timestamp};
 
-use super::frame::Pool;
 use crate::dashboard::{
     data::{Figures, Row, Tone, Trouble},
     words,
@@ -86,12 +85,8 @@ pub fn pool_tone(rows: &[Row]) -> Tone {
 }
 
 /// The worst first.
-pub fn troubled<'a>(pools: impl IntoIterator<Item = &'a Pool>) -> Vec<&'a Row> {
-    let mut rows: Vec<_> = pools
-        .into_iter()
-        .flat_map(|pool| &pool.servers)
-        .filter(|row| row.trouble.is_some())
-        .collect();
+pub fn troubled<'a>(rows: impl IntoIterator<Item = &'a Row>) -> Vec<&'a Row> {
+    let mut rows: Vec<_> = rows.into_iter().filter(|row| row.trouble.is_some()).collect();
     // Requests that still fail matter most. An eviction is over and done with.
     rows.sort_by_key(|row| match row.standing().1 {
         "failing" | "silent" => 0,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::frame::Pool;
+use super::pool::Pool;
 use crate::dashboard::{
     data::{Branch, Node, Row, Screen, Tone},
     words,

@@ -2,18 +2,15 @@
 
 use std::collections::HashMap;
 
-use lb_core::{
-    model::{ClusterView, PoolName, PoolView, ServerState, ServerView, Timestamp},
-    upstream::expected_shares,
-};
+use lb_core::model::{ClusterView, PoolName, PoolView, ServerState, ServerView, Timestamp};
 use stub_sdk::StubInfo;
 
 use super::{
-    diagnosis,
+    pool::Pool,
     rates::Rates,
     verdict::{among_nodes, verdict},
 };
-use crate::dashboard::data::{Point, PoolRow, Row, Verdict};
+use crate::dashboard::data::{Point, Row, Verdict};
 
 #[derive(Default)]
 pub struct Frame {
@@ -23,12 +20,6 @@ pub struct Frame {
     pub pools: Vec<Pool>,
     pub stubs: Vec<StubInfo>,
     pub fleet: ClusterView,
-}
-
-pub struct Pool {
-    pub row: PoolRow,
-    /// In the order of joining.
-    pub servers: Vec<Row>,
 }
 
 impl Frame {
@@ -58,28 +49,6 @@ impl Frame {
 
     pub fn servers(&self) -> impl Iterator<Item = &Row> {
         self.pools.iter().flat_map(|pool| &pool.servers)
-    }
-}
-
-impl Pool {
-    fn new(servers: Vec<ServerView>, view: PoolView, rates: &Rates, now: Timestamp) -> Self {
-        let figures = rates.together(servers.iter().map(|server| &server.id));
-        let dues = expected_shares(&view, &servers);
-        let row = |(index, view): (usize, ServerView)| {
-            let own = rates.figures(&view.id);
-            let share = (figures.requests > 0)
-                .then(|| f64::from(own.requests) / f64::from(figures.requests));
-            Row {
-                view,
-                figures: own,
-                due: dues.as_ref().map(|dues| dues[index]),
-                share,
-                trouble: None,
-            }
-        };
-        let mut servers: Vec<_> = servers.into_iter().enumerate().map(row).collect();
-        diagnosis::diagnose(&mut servers, now);
-        Self { row: PoolRow { tone: diagnosis::pool_tone(&servers), view, figures }, servers }
     }
 }
 

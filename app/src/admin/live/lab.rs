@@ -7,7 +7,7 @@ use stub_sdk::{
 };
 use tokio::time::timeout;
 
-use super::{Frame, STUBS_WITHIN};
+use super::{feed::STUBS_WITHIN, frame::Frame};
 use crate::{
     admin::lab::Lab,
     dashboard::data::{Board, Listing, Progress, Row, Script, StubCard, Tone, Verdict},

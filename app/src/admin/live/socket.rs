@@ -4,7 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{
     Extension,
-    extract::ws::{Message, WebSocket, WebSocketUpgrade, rejection::WebSocketUpgradeRejection},
+    extract::{
+        State,
+        ws::{Message, WebSocket, WebSocketUpgrade, rejection::WebSocketUpgradeRejection},
+    },
     http::StatusCode,
     response::Response,
 };
@@ -15,11 +18,13 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Frame, stream::Stream};
+use super::{feed::Feed, frame::Frame, page_data, stream::Stream};
 use crate::{
     admin::{
-        Admin, Phase, Shared, access::Pass, api::status::event_number, input::Query,
+        access::Pass,
+        input::{Query, event_number},
         problem::Problem,
+        process::Phase,
     },
     dashboard::data::{Board, Place},
 };
@@ -47,13 +52,13 @@ enum Viewer {
 }
 
 pub async fn open(
-    admin: Shared,
+    State(feed): State<Arc<Feed>>,
     Extension(pass): Extension<Pass>,
     Query(wish): Query<Wish>,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
 ) -> Result<Response, Problem> {
     let upgrade = upgrade.map_err(|_| Problem::bad_request("open /ws with a WebSocket client"))?;
-    if admin.feed.viewers() >= MOST_VIEWERS {
+    if feed.viewers() >= MOST_VIEWERS {
         let advice =
             format!("{MOST_VIEWERS} viewers are connected, which is the limit; close some");
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, advice));
@@ -65,29 +70,29 @@ pub async fn open(
             wish.events_only == Some(Switch(true)),
         )),
     };
-    let frames = admin.feed.frames.subscribe();
+    let frames = feed.frames.subscribe();
     Ok(upgrade
         .read_buffer_size(LARGEST_MESSAGE)
         .max_frame_size(LARGEST_MESSAGE)
         .max_message_size(LARGEST_MESSAGE)
         .on_upgrade(async move |socket| {
-            serve(&admin, &pass, socket, viewer, frames).await.unwrap_or_default()
+            serve(&feed, &pass, socket, viewer, frames).await.unwrap_or_default()
         }))
 }
 
 /// Returns when the viewer is gone, may look no longer, or has a new process to turn to.
 async fn serve(
-    admin: &Admin,
+    feed: &Feed,
     pass: &Pass,
     mut socket: WebSocket,
     mut viewer: Viewer,
     mut frames: watch::Receiver<Arc<Frame>>,
 ) -> Option<()> {
-    let mut frame = admin.fresh_frame().await;
+    let mut frame = feed.fresh_frame().await;
     // Any frame so far is older than that.
     frames.mark_unchanged();
-    while admin.access.still_honours(pass) && admin.process.phase() != Phase::Replaced {
-        let text = viewer.next(admin, pass, &frame).await.ok()?;
+    while feed.admin.access.still_honours(pass) && feed.admin.process.phase() != Phase::Replaced {
+        let text = viewer.next(feed, pass, &frame).await.ok()?;
         timeout(SEND_WITHIN, socket.send(Message::text(text))).await.ok()?.ok()?;
         sleep(PAUSE).await;
         tokio::select! {
@@ -108,14 +113,14 @@ async fn serve(
 impl Viewer {
     async fn next(
         &mut self,
-        admin: &Admin,
+        feed: &Feed,
         pass: &Pass,
         frame: &Arc<Frame>,
     ) -> serde_json::Result<String> {
         match self {
-            Self::Script(stream) => stream.next(admin, frame),
+            Self::Script(stream) => stream.next(&feed.admin, frame),
             Self::Page { place, shown } => {
-                let board = admin.board(frame, place, pass).await;
+                let board = page_data::board(feed, frame, place, pass).await;
                 let changes = board.changes_since(shown.as_deref());
                 *shown = Some(Box::new(board));
                 serde_json::to_string(&changes)

@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::json;
 use stub_sdk::StubInfo;
 
-use super::Frame;
-use crate::admin::Admin;
+use super::frame::Frame;
+use crate::admin::state::Admin;
 
 const EVENTS_IN_SNAPSHOT: u64 = 12;
 

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::frame::Pool;
+use super::pool::Pool;
 use crate::dashboard::data::{PAGE, Paged, Place, PoolRow, Row};
 
 /// A page past the end is the last.

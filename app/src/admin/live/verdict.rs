@@ -4,7 +4,7 @@ use lb_core::model::{ClusterView, NodeState, ServerState};
 
 use super::{
     diagnosis::{is_failing, troubled},
-    frame::Pool,
+    pool::Pool,
 };
 use crate::dashboard::{
     data::{Figures, Row, Tone, Verdict},
@@ -18,8 +18,9 @@ pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
     let in_use = pools.iter().filter(|pool| !pool.servers.is_empty());
     let (drills, real): (Vec<_>, Vec<_>) = in_use.partition(|pool| is_drill(pool));
     let rehearsal = drills.first().map(|pool| {
-        let worst =
-            troubled([*pool]).first().and_then(|row| Some((&row.view.id, row.trouble.as_ref()?)));
+        let worst = troubled(&pool.servers)
+            .first()
+            .and_then(|row| Some((&row.view.id, row.trouble.as_ref()?)));
         let news = worst.map(|(id, trouble)| format!(": {id} {}", trouble.text));
         (Tone::Busy, format!("Pool {} is a drill{}", pool.row.view.name, news.unwrap_or_default()))
     });
@@ -75,7 +76,7 @@ fn servers_in_trouble(pools: &[&Pool]) -> Option<(Tone, String)> {
         return Some((Tone::Bad, format!("Pool {} {plight}", pool.row.view.name)));
     }
     let [Row { view, trouble: Some(trouble), .. }, others @ ..] =
-        &troubled(pools.iter().copied())[..]
+        &troubled(pools.iter().flat_map(|pool| &pool.servers))[..]
     else {
         return None;
     };

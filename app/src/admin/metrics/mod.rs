@@ -7,7 +7,10 @@ use std::{collections::HashMap, sync::atomic::Ordering::Relaxed};
 pub use exposition::Exposition;
 use lb_core::model::{BreakerState, ClusterView, NodeState, ServerState, ServerView};
 
-use super::{Admin, PANICS, Shared};
+use super::{
+    process::PANICS,
+    state::{Admin, Shared},
+};
 
 const STATES: [ServerState; 5] = {
     use ServerState::*;

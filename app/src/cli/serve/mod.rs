@@ -155,7 +155,7 @@ impl Running {
             supervisor::notify("STOPPING=1");
             admin.lab.stop_runs().await;
             drain(&admin, config.grace.at_stop(), stops).await;
-            admin.end_own_stubs().await;
+            admin.lab.end_own_stubs(&admin.registry).await;
         }
         admin.registry.stop().await;
         access_log.close().await;

@@ -22,7 +22,7 @@ impl Running {
         // With the lab off, nothing else could end them.
         if self.config.stubs == Some(false) {
             self.admin.lab.stop_runs().await;
-            self.admin.end_own_stubs().await;
+            self.admin.lab.end_own_stubs(&self.admin.registry).await;
         }
         match &outcome {
             Ok(reloaded) => _ = reloaded.warning().inspect(|warning| tracing::warn!("{warning}")),

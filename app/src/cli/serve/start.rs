@@ -28,7 +28,7 @@ use super::{
     supervisor, system,
 };
 use crate::{
-    admin::{Admin, Door, Listeners, Process},
+    admin::{self, Admin, Door, Listeners, Process},
     cli::{
         args::ServeArgs,
         output::{self, say},
@@ -91,7 +91,7 @@ pub async fn start(
     let admin = Admin::new(registry.clone(), proxy, listeners, settings.tokens.clone(), process);
     *admin.lab.inherited.lock().await = inherited.leashes;
     admin.follow(&settings.config);
-    let router = admin.start();
+    let router = admin::start(&admin);
     let door = Door::open(&sockets.admin, &admin, router.clone())?;
     if settings.demo && !is_upgrade {
         demo::start(&admin).await?;

@@ -1,0 +1,123 @@
+//! Checks tokens and session cookies, and keeps the state that those checks need.
+
+use std::{
+    collections::VecDeque,
+    net::IpAddr,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant, SystemTime},
+};
+
+use axum::http::{HeaderMap, StatusCode, header};
+use lb_core::{http::cookie, model::Timestamp};
+
+use super::{
+    attempts::Attempts,
+    principal::Pass,
+    session::{Sealer, Session},
+    tokens::{self, Role, Token, Tokens},
+};
+use crate::admin::{lock::lock, problem::Problem};
+
+const MOST_SIGNED_OUT: usize = 4096;
+
+pub struct Access {
+    tokens: Mutex<Arc<Tokens>>,
+    attempts: Mutex<Attempts>,
+    pub(super) sealer: Sealer,
+    /// The name of the session cookie.
+    pub(super) cookie: String,
+    /// The ids of sessions that have ended early.
+    signed_out: Mutex<VecDeque<u64>>,
+}
+
+impl Access {
+    pub fn new(tokens: Tokens, key: [u8; 32], cookie: String) -> Self {
+        let (attempts, signed_out) = Default::default();
+        Self { tokens: Arc::new(tokens).into(), attempts, sealer: Sealer(key), cookie, signed_out }
+    }
+
+    pub fn tokens(&self) -> Arc<Tokens> {
+        lock(&self.tokens).clone()
+    }
+
+    pub fn set_tokens(&self, tokens: Tokens) {
+        *lock(&self.tokens) = Arc::new(tokens);
+    }
+
+    /// False once its token has changed or its session has ended. For what stays open, like `/ws`.
+    pub fn still_honours(&self, pass: &Pass) -> bool {
+        let is_on = |session: Session| {
+            Timestamp::from(SystemTime::now()) < session.ends
+                && !lock(&self.signed_out).contains(&session.id)
+        };
+        self.tokens().of(pass.role).map(Token::digest) == pass.token.as_ref()
+            && pass.session.is_none_or(is_on)
+    }
+
+    pub(super) fn identify(&self, headers: &HeaderMap, caller: IpAddr) -> Result<Pass, Problem> {
+        let tokens = self.tokens();
+        let pass = |role, session| Pass {
+            role,
+            pools: tokens.pools(role),
+            token: tokens.of(role).map(Token::digest).copied(),
+            session,
+        };
+        if !tokens.are_set() {
+            return Ok(pass(Role::Admin, None));
+        }
+        if let Some(offer) = bearer(headers) {
+            return self.judge(&tokens, offer, caller, false).map(|role| pass(role, None));
+        }
+        let sessions = self.sessions(headers, &tokens).map(|it| pass(it.role, Some(it)));
+        sessions.into_iter().find(|pass| self.still_honours(pass)).ok_or_else(|| {
+            let advice = "this needs a token; send it as `Authorization: Bearer`, or sign in";
+            Problem::new(StatusCode::UNAUTHORIZED, advice)
+        })
+    }
+
+    /// With `is_typed`, the same wrong token counts each time, as no program is repeating it.
+    pub(super) fn judge(
+        &self,
+        tokens: &Tokens,
+        offer: &str,
+        caller: IpAddr,
+        is_typed: bool,
+    ) -> Result<Role, Problem> {
+        let (mut attempts, now) = (lock(&self.attempts), Instant::now());
+        attempts.lockout(caller, now).map_or(Ok(()), |wait| Err(too_many(wait)))?;
+        let offer = tokens::digest(offer.trim().as_bytes());
+        tokens.role_of(&offer).ok_or_else(|| {
+            let wait = attempts.fail(caller, if is_typed { rand::random() } else { offer }, now);
+            wait.map(too_many).unwrap_or_else(|| {
+                tracing::warn!("{caller} offered a wrong token");
+                Problem::new(StatusCode::UNAUTHORIZED, "that token is not right; check it")
+            })
+        })
+    }
+
+    fn sessions(&self, headers: &HeaderMap, tokens: &Tokens) -> impl Iterator<Item = Session> {
+        cookie::values(headers, &self.cookie)
+            .filter_map(|value| self.sealer.open(str::from_utf8(value).ok()?, tokens))
+    }
+
+    pub(super) fn sign_out(&self, headers: &HeaderMap) {
+        for session in self.sessions(headers, &self.tokens()) {
+            let mut ids = lock(&self.signed_out);
+            ids.retain(|&id| id != session.id);
+            ids.push_front(session.id);
+            ids.truncate(MOST_SIGNED_OUT);
+        }
+    }
+}
+
+pub fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, offer) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(offer)
+}
+
+fn too_many(wait: Duration) -> Problem {
+    let seconds = wait.as_secs() + 1;
+    let advice =
+        format!("too many wrong tokens have come from your address; try again in {seconds} s");
+    Problem::new(StatusCode::TOO_MANY_REQUESTS, advice).retry_after(seconds)
+}

@@ -1,0 +1,41 @@
+//! An authenticated caller, and the checks of what it may do.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use lb_core::model::PoolName;
+
+use super::{
+    session::Session,
+    tokens::{Digest, Need, Role},
+};
+use crate::admin::problem::Problem;
+
+#[derive(Clone)]
+pub struct Pass {
+    pub role: Role,
+    pub(super) pools: Option<Arc<BTreeSet<PoolName>>>,
+    /// The token that it rests on.
+    pub(super) token: Option<Digest>,
+    pub(super) session: Option<Session>,
+}
+
+impl Pass {
+    pub fn check(&self, need: Need) -> Result<(), Problem> {
+        let role = self.role.name();
+        let refusal = || format!("the {role} token may not do this; use the admin token");
+        self.role.meets(need).then_some(()).ok_or_else(|| Problem::forbidden(refusal()))
+    }
+
+    pub fn check_pool(&self, pool: &PoolName) -> Result<(), Problem> {
+        let Some(pools) = self.pools.as_ref().filter(|pools| !pools.contains(pool)) else {
+            return Ok(());
+        };
+        let pools = pools.iter().map(PoolName::as_str).collect::<Vec<_>>().join(", ");
+        Err(Problem::forbidden(format!("this token is not for pool {pool}; it is for {pools}"))
+            .about("pool"))
+    }
+
+    pub fn is_signed_in(&self) -> bool {
+        self.session.is_some()
+    }
+}

@@ -1,0 +1,142 @@
+//! The background tasks that sample the counters, list the stubs and publish frames.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, Instant, SystemTime},
+};
+
+use stub_sdk::StubInfo;
+use tokio::{
+    sync::{Notify, watch},
+    time::{MissedTickBehavior, interval, sleep, timeout},
+};
+
+use super::{frame::Frame, rates::Rates};
+use crate::{
+    admin::{lock::lock, state::Admin},
+    dashboard::data::Figures,
+};
+
+/// Counters move without an event, so they are read at this pace.
+const FRAME: Duration = Duration::from_millis(200);
+/// The least time between frames, however many events there are.
+const FRAME_GAP: Duration = Duration::from_millis(80);
+/// With very many servers, the gap grows to this many times what a frame takes to build.
+const REST: u32 = 8;
+const LOOK_AT_STUB_FOLDER: Duration = Duration::from_millis(40);
+/// Finds new counts of requests, and stubs that were killed by other means.
+const RELIST_STUBS: Duration = Duration::from_secs(1);
+/// How long a page waits for a stub that is stuck.
+pub const STUBS_WITHIN: Duration = Duration::from_millis(150);
+
+/// The source of frames for all viewers.
+pub struct Feed {
+    pub(super) admin: Arc<Admin>,
+    pub(super) frames: watch::Sender<Arc<Frame>>,
+    pub(super) rates: Mutex<Rates>,
+    stubs: Mutex<Vec<StubInfo>>,
+    news: Notify,
+}
+
+impl Feed {
+    /// Starts the background tasks.
+    pub fn start(admin: Arc<Admin>) -> Arc<Self> {
+        let (frames, rates, stubs, news) = Default::default();
+        let feed = Arc::new(Self { admin, frames, rates, stubs, news });
+        tokio::spawn(read_counters(feed.clone()));
+        tokio::spawn(follow_stubs(feed.clone()));
+        tokio::spawn(publish(feed.clone()));
+        feed
+    }
+
+    pub(super) fn viewers(&self) -> usize {
+        self.frames.receiver_count()
+    }
+
+    /// For a viewer that has just come. While there is none, no frames are built.
+    pub async fn fresh_frame(&self) -> Arc<Frame> {
+        self.list_stubs().await;
+        Arc::new(self.frame())
+    }
+
+    /// Of the last few seconds.
+    pub fn recent_figures(&self) -> Figures {
+        lock(&self.rates).latest.figures
+    }
+
+    fn frame(&self) -> Frame {
+        let (pools, servers) = (self.admin.registry.pools(), self.admin.registry.servers());
+        let (stubs, fleet) = (lock(&self.stubs).clone(), self.admin.registry.fleet());
+        Frame::new(SystemTime::now().into(), pools, servers, stubs, fleet, &lock(&self.rates))
+    }
+
+    /// With no usable folder there are no stubs. Spawning one says what is wrong with it.
+    async fn list_stubs(&self) {
+        let Ok(stubs) = self.admin.lab.stubs() else { return lock(&self.stubs).clear() };
+        let mut asked = tokio::task::JoinSet::new();
+        for (place, id) in stubs.ids().await.unwrap_or_default().into_iter().enumerate() {
+            let known = lock(&self.stubs).iter().find(|stub| stub.id == id).cloned();
+            let stubs = stubs.clone();
+            asked.spawn(async move {
+                (place, timeout(STUBS_WITHIN, stubs.info(&id)).await.map_or(known, Result::ok))
+            });
+        }
+        let mut listed = asked.join_all().await;
+        listed.sort_by_key(|(place, _)| *place);
+        *lock(&self.stubs) = listed.into_iter().filter_map(|(_, stub)| stub).collect();
+    }
+}
+
+async fn read_counters(feed: Arc<Feed>) {
+    let mut seconds = interval(Duration::from_secs(1));
+    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        seconds.tick().await;
+        let (backends, whole) =
+            (feed.admin.registry.backends(), feed.admin.proxy.replies().snapshot());
+        lock(&feed.rates).record(
+            SystemTime::now().into(),
+            whole,
+            feed.admin.proxy.traffic().cut_off,
+            &backends,
+        );
+    }
+}
+
+/// `stubctl` changes stubs without telling the balancer. This has a task of its own, so a stuck stub
+/// delays no frame.
+async fn follow_stubs(feed: Arc<Feed>) {
+    let (mut seen, mut listed) = (None, Instant::now());
+    loop {
+        if feed.viewers() == 0 {
+            sleep(FRAME).await;
+            continue;
+        }
+        let changed = feed.admin.lab.stubs().ok().and_then(|stubs| stubs.last_change());
+        let has_changed = std::mem::replace(&mut seen, changed) != changed;
+        if has_changed || listed.elapsed() >= RELIST_STUBS {
+            feed.list_stubs().await;
+            listed = Instant::now();
+        }
+        if has_changed {
+            feed.news.notify_one();
+        }
+        sleep(LOOK_AT_STUB_FOLDER).await;
+    }
+}
+
+async fn publish(feed: Arc<Feed>) {
+    let mut events = feed.admin.registry.subscribe();
+    loop {
+        tokio::select! {
+            () = sleep(FRAME - FRAME_GAP) => {}
+            _ = events.changed() => {}
+            () = feed.news.notified() => {}
+        }
+        let began = Instant::now();
+        if feed.viewers() > 0 {
+            feed.frames.send_replace(Arc::new(feed.frame()));
+        }
+        sleep((began.elapsed() * REST).clamp(FRAME_GAP, Duration::from_secs(2))).await;
+    }
+}

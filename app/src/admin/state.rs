@@ -1,0 +1,70 @@
+//! The state that the admin server's handlers share.
+
+use std::sync::{Arc, Mutex, atomic::Ordering::Relaxed};
+
+use lb_core::{
+    config::{Config, Keyring},
+    proxy::Proxy,
+    registry::Registry,
+};
+use stub_sdk::{Balancer, StubInfo};
+
+use super::{
+    access::{Access, Role, Tokens},
+    lab::{Lab, NewStub},
+    listeners::Listeners,
+    lock::lock,
+    process::Process,
+};
+
+pub struct Admin {
+    pub registry: Registry,
+    pub proxy: Proxy,
+    pub listeners: Listeners,
+    pub access: Arc<Access>,
+    pub lab: Lab,
+    pub process: Process,
+    keyring: Mutex<Arc<Keyring>>,
+}
+
+/// The extractor through which a handler gets [`Admin`].
+pub type Shared = axum::extract::State<Arc<Admin>>;
+
+impl Admin {
+    pub fn new(
+        registry: Registry,
+        proxy: Proxy,
+        listeners: Listeners,
+        tokens: Tokens,
+        process: Process,
+    ) -> Arc<Self> {
+        let access = Access::new(tokens, registry.secret("sessions"), listeners.session_cookie());
+        let (access, lab, keyring) = (Arc::new(access), Lab::default(), Mutex::default());
+        Arc::new(Self { registry, proxy, listeners, access, lab, process, keyring })
+    }
+
+    /// Takes what concerns the admin side, but for the tokens.
+    pub fn follow(&self, config: &Config) {
+        self.lab.switch(config.stubs != Some(false));
+        *lock(&self.keyring) = Arc::new(config.keyring.clone());
+    }
+
+    pub(super) fn keyring(&self) -> Arc<Keyring> {
+        lock(&self.keyring).clone()
+    }
+
+    /// The number of requests that are missing from the access log.
+    pub(super) fn unlogged(&self) -> u64 {
+        self.proxy.unlogged() + self.process.unwritten.load(Relaxed)
+    }
+
+    pub async fn spawn_stub(&self, new: NewStub) -> Result<StubInfo, stub_sdk::Error> {
+        self.lab.spawn_stub(&self.as_balancer()?, new).await
+    }
+
+    /// The address and token with which stubs and drills call this balancer's API.
+    pub(super) fn as_balancer(&self) -> Result<Balancer, stub_sdk::Error> {
+        let token = self.access.tokens().of(Role::Admin).map(|token| token.reveal().to_owned());
+        Ok(Balancer { admin: self.listeners.admin_url().parse()?, token })
+    }
+}
