@@ -17,7 +17,10 @@ use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::{either::Either, task::AbortOnDropHandle};
 
-use super::variables::{environment, read_token};
+use super::{
+    failure::Failure,
+    variables::{environment, read_token},
+};
 use crate::admin::{Role, Token};
 
 pub type Stream = Either<TcpStream, TlsStream<TcpStream>>;
@@ -137,7 +140,7 @@ impl Api {
                 hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
             let _connection = AbortOnDropHandle::new(tokio::spawn(driver));
             let (head, body) = sender.send_request(request).await?.into_parts();
-            Ok::<_, super::Failure>((
+            Ok::<_, Failure>((
                 head.status,
                 Limited::new(body, LARGEST_REPLY).collect().await?.to_bytes(),
             ))

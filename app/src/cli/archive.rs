@@ -10,7 +10,7 @@ use clap::Args;
 use lb_core::{config::Database, model::describe_io_error, store::Archive};
 
 use super::{
-    Failure,
+    failure::Failure,
     output::complain,
     source::{Source, check_free, existing},
 };

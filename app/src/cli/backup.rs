@@ -7,8 +7,8 @@ use lb_core::{config::Database, store::Store};
 use serde_json::json;
 
 use super::{
-    Failure,
     api::{ApiError, Connection, Reporting},
+    failure::Failure,
     output::say,
     source::{Source, check_free, existing},
 };

@@ -4,10 +4,12 @@ mod api;
 mod archive;
 mod args;
 mod backup;
+mod failure;
 mod join;
 mod output;
 mod serve;
 mod servers;
+mod signals;
 mod source;
 mod status;
 mod variables;
@@ -17,10 +19,8 @@ use std::{io, process::ExitCode};
 
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser, error::ErrorKind};
+use failure::Failure;
 use output::{complain, say};
-
-/// Its text gives the cause and the fix.
-type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 /// Every failure is one line on standard error.
 pub fn main() -> ExitCode {

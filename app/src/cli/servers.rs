@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Failure,
     api::{Api, Reporting},
+    failure::Failure,
     output::{complain, say, table},
 };
 use crate::{admin::Role, dashboard::words};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use lb_core::config::{Config, Database};
 
-use super::{Failure, variables::environment};
+use super::{failure::Failure, variables::environment};
 
 #[derive(Args)]
 pub struct Source {

@@ -8,8 +8,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    Failure,
     api::Reporting,
+    failure::Failure,
     output::{self, complain, plain, say, table},
 };
 use crate::{

@@ -14,8 +14,8 @@ use tokio_tungstenite::{
 };
 
 use super::{
-    Failure,
     api::{Api, ApiError, Reporting, Stream},
+    failure::Failure,
     output::{complain, plain, say},
 };
 use crate::admin::Role;

@@ -24,11 +24,11 @@ use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Failure,
     api::{ApiError, Connection},
+    failure::Failure,
     output::complain,
-    serve::Signals,
     servers::Traits,
+    signals::Signals,
 };
 use crate::admin::Role;
 

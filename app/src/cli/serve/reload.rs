@@ -2,7 +2,12 @@
 
 use lb_core::{health, model::EventKind, net::Resolver, registry::RegistryError};
 
-use super::{Fixed, Running, access_log::Output, error::StartError, settings::Settings};
+use super::{
+    access_log::Output,
+    error::StartError,
+    running::{Fixed, Running},
+    settings::Settings,
+};
 use crate::{
     admin::{ReloadFailure, Reloaded},
     cli::variables::environment,

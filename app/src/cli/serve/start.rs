@@ -18,12 +18,12 @@ use lb_core::{
 use tokio::sync::mpsc;
 
 use super::{
-    Fixed, Running, Sockets,
     access_log::{AccessLog, Output},
     demo,
     error::StartError,
     handover::{self, Inheritance, Predecessor},
     logging::{self, Log},
+    running::{Fixed, Running, Sockets},
     settings::Settings,
     supervisor, system,
 };

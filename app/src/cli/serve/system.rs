@@ -1,14 +1,9 @@
 //! What the balancer asks of the operating system: sockets, descriptors and signals.
 
-use std::{
-    future::poll_fn,
-    io,
-    net::{SocketAddr, TcpListener},
-    task::Poll,
-};
+use std::net::{SocketAddr, TcpListener};
 
-use rustix::process::{Resource, Signal, getrlimit, setrlimit};
-use tokio::{net::TcpSocket, signal::unix};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::net::TcpSocket;
 
 use super::error::StartError;
 
@@ -32,25 +27,4 @@ pub fn raise_descriptor_limit() {
     limit.current = limit.maximum;
     // Where that is refused, the present limit still works for fewer connections.
     let _ = setrlimit(Resource::Nofile, limit);
-}
-
-/// Signals that no longer end the process.
-pub struct Signals(Vec<(Signal, unix::Signal)>);
-
-impl Signals {
-    pub fn catch(signals: &[Signal]) -> io::Result<Self> {
-        let catch = |&signal: &Signal| Ok((signal, unix::signal(signal.as_raw().into())?));
-        signals.iter().map(catch).collect::<Result<_, _>>().map(Self)
-    }
-
-    pub async fn next(&mut self) -> Signal {
-        poll_fn(|context| {
-            let mut caught = self.0.iter_mut();
-            let come = caught.find_map(|(signal, stream)| {
-                stream.poll_recv(context).is_ready().then_some(*signal)
-            });
-            come.map_or(Poll::Pending, Poll::Ready)
-        })
-        .await
-    }
 }

@@ -17,8 +17,9 @@ use super::channel::{Estate, Knowledge, Line, VARIABLE, Word};
 use crate::{
     admin::{Door, Phase},
     cli::{
-        Failure,
-        serve::{Running, Signals, supervisor},
+        failure::Failure,
+        serve::{running::Running, supervisor},
+        signals::Signals,
     },
 };
 

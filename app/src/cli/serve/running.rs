@@ -1,0 +1,69 @@
+//! The parts of a running balancer. `start` creates them, and `reload`, `handover` and `shutdown`
+//! act on them.
+
+use std::{net::TcpListener, path::PathBuf, sync::Arc};
+
+use lb_core::{
+    config::{Config, Database, Workers},
+    model::NodeName,
+};
+use tokio::{sync::mpsc, task::JoinHandle};
+
+use super::{
+    access_log::AccessLog, logging::Log, settings::Settings, sockets::Bound, supervisor::PidFile,
+};
+use crate::{
+    admin::{Admin, Door, Listeners, ReloadRequest},
+    cli::args::ServeArgs,
+};
+
+pub struct Running {
+    pub args: ServeArgs,
+    pub program: PathBuf,
+    pub started_with: Fixed,
+    pub config: Config,
+    pub workers: Workers,
+    pub sockets: Sockets,
+    pub admin: Arc<Admin>,
+    pub router: axum::Router,
+    pub door: Door,
+    pub reloads: mpsc::Receiver<ReloadRequest>,
+    pub events: JoinHandle<()>,
+    pub access_log: AccessLog,
+    pub log: Log,
+    pub pid_file: PidFile,
+}
+
+/// The settings that a reload cannot change.
+pub struct Fixed {
+    pub listeners: Listeners,
+    pub database: Database,
+    pub node: Option<NodeName>,
+    pub pid_file: Option<PathBuf>,
+}
+
+impl Fixed {
+    pub fn of(Settings { listeners, database, config, .. }: &Settings) -> Self {
+        Self {
+            listeners: *listeners,
+            database: database.clone(),
+            node: config.node.clone(),
+            pid_file: config.pid_file.clone(),
+        }
+    }
+}
+
+pub struct Sockets {
+    pub proxy: TcpListener,
+    pub admin: TcpListener,
+    pub others: Bound,
+}
+
+impl Running {
+    /// What follows from the config alike at a start and a reload.
+    pub fn finish_applying(&self) {
+        self.admin.follow(&self.config);
+        let routes = self.admin.registry.routes().routes().to_vec();
+        Config { routes, ..self.config.clone() }.warnings().for_each(|it| tracing::warn!("{it}"));
+    }
+}

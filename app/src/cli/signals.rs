@@ -1,0 +1,27 @@
+//! Catching Unix signals.
+
+use std::{future::poll_fn, io, task::Poll};
+
+use rustix::process::Signal;
+use tokio::signal::unix;
+
+/// Signals that no longer end the process.
+pub struct Signals(Vec<(Signal, unix::Signal)>);
+
+impl Signals {
+    pub fn catch(signals: &[Signal]) -> io::Result<Self> {
+        let catch = |&signal: &Signal| Ok((signal, unix::signal(signal.as_raw().into())?));
+        signals.iter().map(catch).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub async fn next(&mut self) -> Signal {
+        poll_fn(|context| {
+            let mut caught = self.0.iter_mut();
+            let come = caught.find_map(|(signal, stream)| {
+                stream.poll_recv(context).is_ready().then_some(*signal)
+            });
+            come.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+}
