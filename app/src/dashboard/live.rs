@@ -10,7 +10,6 @@ use leptos::{
 
 use super::{
     action::Action,
-    browser,
     data::{Changes, Signals},
 };
 
@@ -56,7 +55,6 @@ impl Live {
         live.receive(
             SharedValue::new(|| use_context::<Changes>().unwrap_or_default()).into_inner(),
         );
-        Effect::new(move || untrack(|| browser::start(live)));
         live
     }
 
@@ -87,15 +85,5 @@ impl Live {
     pub fn query(self, key: &'static str) -> Memo<String> {
         let place = self.place;
         Memo::new(move |_| place.read().get(key).to_owned())
-    }
-
-    /// Calls the admin API, after asking if the action says so. Its effect comes back over the
-    /// socket, like any other change.
-    pub fn act(self, action: Action) {
-        self.failure.set(None);
-        match action.question {
-            Some(_) => self.asking.set(Some(action)),
-            None => browser::call(self, action),
-        }
     }
 }

@@ -28,6 +28,7 @@ pub fn title(screen: &Screen, tone: Tone) -> String {
 #[component]
 pub fn Dashboard() -> impl IntoView {
     let live = Live::start();
+    Effect::new(move || untrack(|| browser::start(live)));
     let screen = Memo::new(move |_| live.place.read().screen.clone());
     Effect::new(move || document().set_title(&title(&screen.read(), live.verdict.read().tone)));
     let arrive = move || {
@@ -180,7 +181,7 @@ fn question(live: Live) -> AnyView {
     });
     let agree = move |_| {
         if let Some(action) = live.asking.try_update(Option::take).flatten() {
-            live.act(Action { question: None, ..action });
+            browser::act(live, Action { question: None, ..action });
         }
     };
     let deed = move || question.get().unwrap_or_default().deed;

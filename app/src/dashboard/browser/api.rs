@@ -13,7 +13,17 @@ struct Problem {
     field: Option<String>,
 }
 
-pub fn call(live: Live, action: Action) {
+/// Calls the admin API, after asking for confirmation if the action has a question. The result of
+/// the call arrives over the WebSocket, like any other change.
+pub fn act(live: Live, action: Action) {
+    live.failure.set(None);
+    match action.question {
+        Some(_) => live.asking.set(Some(action)),
+        None => call(live, action),
+    }
+}
+
+fn call(live: Live, action: Action) {
     spawn_local(async move {
         match send(&action).await {
             Ok(()) => action.after_success.iter().for_each(|next| next()),
@@ -22,7 +32,8 @@ pub fn call(live: Live, action: Action) {
                     "{}.",
                     detail.split(';').next().unwrap_or_default().replacen("pool", "Pool", 1)
                 );
-                live.act(
+                act(
+                    live,
                     action.field("confirm", "true").ask("Add the stub anyway".to_owned(), &risk),
                 );
             }

@@ -1,12 +1,13 @@
 //! The page's calls to the browser.
 
+mod address;
 mod api;
 mod navigation;
 mod socket;
 
 use std::time::Duration;
 
-pub use api::{call, form_body};
+pub use api::{act, form_body};
 use leptos::prelude::*;
 pub use navigation::{focus_main, replace};
 use web_sys::js_sys::{Date, Reflect};

@@ -4,13 +4,8 @@ use leptos::{ev, prelude::*};
 use wasm_bindgen::{JsCast, JsValue};
 use web_sys::{Element, HtmlElement, MouseEvent};
 
-use super::socket;
+use super::{address::address, socket};
 use crate::dashboard::live::Live;
-
-/// The page's path and query.
-pub fn address() -> String {
-    location().pathname().unwrap_or_default() + &location().search().unwrap_or_default()
-}
 
 pub fn follow_links(live: Live) {
     // Both listen for as long as the page is open.

@@ -9,7 +9,7 @@ use leptos::prelude::*;
 use wasm_bindgen::{JsCast, JsValue, closure::Closure};
 use web_sys::{MessageEvent, WebSocket};
 
-use super::navigation::address;
+use super::address::address;
 use crate::dashboard::{
     data::Changes,
     live::{Link, Live},

@@ -4,6 +4,7 @@ mod events;
 mod flow;
 mod lab;
 mod nodes;
+mod not_found;
 mod overview;
 mod pool;
 mod pools;
@@ -12,11 +13,7 @@ mod server;
 
 use leptos::prelude::*;
 
-use super::{
-    data::Screen,
-    live::Live,
-    widgets::{heading, link, nothing},
-};
+use super::{data::Screen, live::Live};
 
 pub fn page(live: Live, screen: Screen) -> AnyView {
     match screen {
@@ -29,15 +26,4 @@ pub fn page(live: Live, screen: Screen) -> AnyView {
         Screen::Events => events::page(live),
         Screen::Lab => lab::page(live),
     }
-}
-
-fn missing(kind: &str, name: &str) -> AnyView {
-    view! {
-        {heading(name, nothing())}
-        <p class="panel empty">
-            {format!("There is no such {kind}. It may have been removed. ")}
-            {link(Screen::Pools.path(), "See the pools")}
-        </p>
-    }
-    .into_any()
 }

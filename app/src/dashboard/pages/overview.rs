@@ -5,6 +5,7 @@ use leptos::prelude::*;
 use super::flow::flow;
 use crate::dashboard::{
     action::Action,
+    browser,
     data::{Row, Screen},
     live::Live,
     widgets::{
@@ -87,7 +88,7 @@ fn first_steps(live: Live) -> AnyView {
         format!(r#"curl {token}-d '{{"url":"127.0.0.1:3001"}}' {}/register"#, setup.admin_url)
     };
     let spawn = || Action::new("POST", "/api/stubs");
-    let three = spawn().then(move || (0..2).for_each(|_| live.act(spawn())));
+    let three = spawn().then(move || (0..2).for_each(|_| browser::act(live, spawn())));
     view! {
         <section class="panel first-steps" aria-label="First steps">
             <div>

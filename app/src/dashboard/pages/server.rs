@@ -5,7 +5,7 @@ use std::time::Duration;
 use lb_core::model::{BreakerState, ProbeRun, ServerState, ServerView};
 use leptos::prelude::*;
 
-use super::{lab::stub_cards, missing, nodes::opinions};
+use super::{lab::stub_cards, nodes::opinions, not_found::not_found};
 use crate::dashboard::{
     data::{Figures, Point, Row, Screen, Tone},
     live::Live,
@@ -50,7 +50,7 @@ pub fn page(live: Live, id: String) -> AnyView {
     let draw = move |first| details(live, lasting(first, move || live.server.get()));
     view! {
         {each(move || Vec::from_iter(live.server.get()), |row| row.view.id.to_string(), draw)}
-        {when(move || live.server.read().is_none(), move || missing("server", &id))}
+        {when(move || live.server.read().is_none(), move || not_found("server", &id))}
     }
     .into_any()
 }

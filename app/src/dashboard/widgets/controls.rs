@@ -27,7 +27,7 @@ pub fn button(
     // A double click counts once, since its second half would meet the button that undoes the first.
     let press = move |click: MouseEvent| {
         if click.detail() <= 1 {
-            live.act(action.clone());
+            browser::act(live, action.clone());
         }
     };
     let name = (!subject.is_empty()).then(|| format!("{label} {subject}"));
@@ -88,7 +88,10 @@ fn form_at(
         event.prevent_default();
         let body = [&*action.body, &browser::form_body(&event_target::<HtmlFormElement>(&event))]
             .join("&");
-        live.act(Action { body: body.trim_start_matches('&').to_owned(), ..action.clone() });
+        browser::act(
+            live,
+            Action { body: body.trim_start_matches('&').to_owned(), ..action.clone() },
+        );
     };
     view! {
         <form class="fields" aria-label=label node_ref=element on:submit=submit>

@@ -4,6 +4,7 @@ use leptos::prelude::*;
 
 use crate::dashboard::{
     action::Action,
+    browser,
     data::{Screen, StubCard, Tone},
     live::Live,
     widgets::{
@@ -116,7 +117,7 @@ fn switch(
             <button
                 aria-pressed=move || if is_set() { "true" } else { "false" }
                 disabled=move || !live.can_act()
-                on:click=move |_| live.act(action.clone())
+                on:click=move |_| browser::act(live, action.clone())
             >
                 {value}
             </button>

@@ -7,9 +7,10 @@ mod table;
 use lb_core::model::StrategyName;
 use leptos::{ev::SubmitEvent, prelude::*};
 
-use super::{missing, pools::health};
+use super::{not_found::not_found, pools::health};
 use crate::dashboard::{
     action::Action,
+    browser,
     live::Live,
     widgets::{controls::options, heading, live_view, nothing, when},
 };
@@ -18,7 +19,7 @@ pub fn page(live: Live, name: String) -> AnyView {
     let (exists, absent) = (move || live.pool.read().is_some(), name.clone());
     view! {
         {when(exists, move || pool(live, &name))}
-        {when(move || !exists(), move || missing("pool", &absent))}
+        {when(move || !exists(), move || not_found("pool", &absent))}
     }
     .into_any()
 }
@@ -59,7 +60,8 @@ fn strategy(live: Live, name: &str) -> AnyView {
     let path = format!("/api/pools/{name}");
     let apply = move |event: SubmitEvent| {
         event.prevent_default();
-        live.act(
+        browser::act(
+            live,
             Action::new("PATCH", &path)
                 .field("strategy", &draft.get().unwrap_or_else(|| in_force.get())),
         );

@@ -5,6 +5,7 @@ use leptos::{ev, prelude::*};
 
 use crate::dashboard::{
     action::Action,
+    browser,
     data::{Paged, Row, Screen, WINDOW_SECONDS},
     live::Live,
     widgets::{
@@ -181,7 +182,7 @@ fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
                     is_typing.set(false);
                 }
             };
-            live.act(Action::new("PATCH", &path).field("weight", &weight).then(applied));
+            browser::act(live, Action::new("PATCH", &path).field("weight", &weight).then(applied));
         }
     };
     let typed = move |event| {
