@@ -20,6 +20,9 @@ pub struct Problem {
     status: u16,
     /// The cause, and the fix.
     detail: String,
+    /// The cause without the fix, for a client that gives its own advice. Only some errors have it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cause: Option<Box<str>>,
     /// The input at fault.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
@@ -33,9 +36,20 @@ impl Problem {
             title: status.canonical_reason(),
             status: status.as_u16(),
             detail: detail.to_string(),
+            cause: None,
             field: None,
             retry_after: (status == StatusCode::SERVICE_UNAVAILABLE).then_some(1),
         }
+    }
+
+    /// Joins the cause and the fix as `detail`, and also gives the cause in a field of its own.
+    pub fn with_advice(status: StatusCode, cause: impl ToString, advice: &str) -> Self {
+        let cause = cause.to_string();
+        Self::new(status, format!("{cause}; {advice}")).with_cause(cause)
+    }
+
+    fn with_cause(self, cause: String) -> Self {
+        Self { cause: Some(cause.into()), ..self }
     }
 
     pub fn bad_request(detail: impl ToString) -> Self {
@@ -94,10 +108,13 @@ impl From<FieldError> for Problem {
 impl From<RegistryError> for Problem {
     fn from(error: RegistryError) -> Self {
         use RegistryError::*;
+        let not_found = |error: &RegistryError, cause| {
+            Self::new(StatusCode::NOT_FOUND, error).with_cause(cause)
+        };
         let status = match error {
-            NoSuchServer(_) | NoSuchPool(_) | Route(RouteError::NoSuchRoute(_)) => {
-                StatusCode::NOT_FOUND
-            }
+            NoSuchServer(ref id) => return not_found(&error, format!("there is no server {id}")),
+            NoSuchPool(ref name) => return not_found(&error, format!("there is no pool {name}")),
+            Route(RouteError::NoSuchRoute(_)) => StatusCode::NOT_FOUND,
             Declared(_) | IdDeclared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
             PoolDeclared(_) | PoolInUse(_) | Route(_) => StatusCode::CONFLICT,
             Invalid(error) => return error.into(),
@@ -118,8 +135,8 @@ impl From<stub_sdk::Error> for Problem {
             IdTaken(_) => Self::new(StatusCode::CONFLICT, error).about("id"),
             Port { .. } => Self::new(StatusCode::CONFLICT, error).about("port"),
             RealServers { .. } => {
-                let advice = format!("{error}; choose another pool, or send confirm=true");
-                Self::new(StatusCode::CONFLICT, advice).about("confirm")
+                let advice = "choose another pool, or send confirm=true";
+                Self::with_advice(StatusCode::CONFLICT, error, advice).about("confirm")
             }
             TooMany => Self::new(StatusCode::CONFLICT, error),
             _ => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
@@ -136,4 +153,33 @@ pub async fn no_such_route() -> Problem {
 pub async fn wrong_method(method: Method) -> Problem {
     let advice = format!("this route does not take {method}; the Allow header lists what it takes");
     Problem::new(StatusCode::METHOD_NOT_ALLOWED, advice)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_confirmation_gives_its_cause_apart_from_the_advice() {
+        let problem = json!(Problem::from(stub_sdk::Error::RealServers { pool: "web".into() }));
+        let cause = "pool web holds real servers, so real users would get the stub's replies";
+        assert_eq!([&problem["field"], &problem["cause"]], ["confirm", cause]);
+        assert_eq!(
+            problem["detail"],
+            format!("{cause}; choose another pool, or send confirm=true")
+        );
+    }
+
+    #[test]
+    fn the_cause_of_a_404_is_the_start_of_its_detail() {
+        for (error, advice) in [
+            (RegistryError::NoSuchServer("a".parse().unwrap()), "GET /api/servers lists them"),
+            (RegistryError::NoSuchPool("a".parse().unwrap()), "GET /api/pools lists them"),
+        ] {
+            let Problem { detail, cause, .. } = error.into();
+            assert_eq!(detail, format!("{}; {advice}", cause.unwrap()));
+        }
+    }
 }

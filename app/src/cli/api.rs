@@ -11,7 +11,7 @@ use lb_core::{
     model::{FieldError, InvalidValue, Scheme, ServerUrl},
     net,
 };
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::{TlsConnector, client::TlsStream};
@@ -68,18 +68,43 @@ pub struct Reporting {
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
-    #[error(
-        "no balancer answers at {admin} ({cause}); start one, or give its address with --admin"
-    )]
+    #[error("{}; start one, or give its address with --admin", no_answer(admin, cause))]
     Away { admin: ServerUrl, cause: String },
-    #[error("{0} is not Steelyard's admin API; use the dashboard's address, not the proxy's")]
+    #[error("{}; use the dashboard's address, not the proxy's", not_steelyard(.0))]
     Stranger(ServerUrl),
     #[error("{detail}")]
-    Refused { status: StatusCode, detail: String },
+    Refused { status: StatusCode, detail: String, cause: Option<String> },
     #[error("{admin} is not trusted: {cause}")]
     Untrusted { admin: ServerUrl, cause: String },
     #[error(transparent)]
     Setting(#[from] FieldError),
+}
+
+impl ApiError {
+    /// The message without its advice, or the whole message if the two are not known separately.
+    pub fn summary(&self) -> String {
+        match self {
+            Self::Away { admin, cause } => no_answer(admin, cause),
+            Self::Stranger(admin) => not_steelyard(admin),
+            Self::Refused { cause: Some(cause), .. } => cause.clone(),
+            _ => self.to_string(),
+        }
+    }
+}
+
+fn no_answer(admin: &ServerUrl, cause: &str) -> String {
+    format!("no balancer answers at {admin} ({cause})")
+}
+
+fn not_steelyard(admin: &ServerUrl) -> String {
+    format!("{admin} is not Steelyard's admin API")
+}
+
+/// The body of an error reply.
+#[derive(Deserialize)]
+struct Problem {
+    detail: String,
+    cause: Option<String>,
 }
 
 pub struct Api {
@@ -150,7 +175,7 @@ impl Api {
         let (status, body) = answered.map_err(|error| self.away(error))?;
         let body = if status == StatusCode::NO_CONTENT { b"null" } else { &body[..] };
         if !status.is_success() {
-            return Err(self.refusal(status, body));
+            return Err(self.refusal(path, status, body));
         }
         serde_json::from_slice(body).map_err(|_| ApiError::Stranger(self.admin().clone()))
     }
@@ -184,25 +209,33 @@ impl Api {
         ApiError::Away { admin: self.admin().clone(), cause: cause.to_string() }
     }
 
-    pub fn refusal(&self, status: StatusCode, body: &[u8]) -> ApiError {
-        let problem: Value = serde_json::from_slice(body).unwrap_or_default();
-        let detail = match problem["detail"].as_str() {
-            None => return ApiError::Stranger(self.admin().clone()),
-            Some(_) if status == StatusCode::UNAUTHORIZED && matches!(self.token(), Ok(None)) => {
-                format!(
-                    "the balancer asks for a token; set {}, or use --token-file",
-                    self.role.variable()
-                )
-            }
-            Some(detail) if status == StatusCode::UNAUTHORIZED => {
-                let is_set = |role: &Role| matches!(environment().token(*role), Ok(Some(_)));
-                let source =
-                    self.roles().find(is_set).filter(|_| self.connection.token_file.is_none());
-                format!("{}: {detail}", source.map_or("--token-file", Role::variable))
-            }
-            Some(detail) => (detail.replace("GET /api/servers", "`steelyard servers list`"))
-                .replace("GET /api/pools", "`steelyard status`"),
+    /// Turns the error reply to a call of `path` into an error with advice for the command line.
+    pub fn refusal(&self, path: &str, status: StatusCode, body: &[u8]) -> ApiError {
+        let Ok(Problem { mut detail, mut cause }) = serde_json::from_slice(body) else {
+            return ApiError::Stranger(self.admin().clone());
         };
-        ApiError::Refused { status, detail }
+        if status == StatusCode::UNAUTHORIZED && matches!(self.token(), Ok(None)) {
+            let (missing, variable) = ("the balancer asks for a token", self.role.variable());
+            detail = format!("{missing}; set {variable}, or use --token-file");
+            cause = Some(missing.to_owned());
+        } else if status == StatusCode::UNAUTHORIZED {
+            let is_set = |role: &Role| matches!(environment().token(*role), Ok(Some(_)));
+            let role = self.roles().find(is_set).filter(|_| self.connection.token_file.is_none());
+            let source = role.map_or("--token-file", Role::variable);
+            detail = format!("{source}: {detail}");
+            cause = cause.map(|cause| format!("{source}: {cause}"));
+        } else if status == StatusCode::NOT_FOUND
+            && let (Some(cause), Some(command)) = (&cause, list_command(path))
+        {
+            detail = format!("{cause}; `{command}` lists them");
+        }
+        ApiError::Refused { status, detail, cause }
     }
+}
+
+/// The command that lists the kind of thing that `path` names.
+fn list_command(path: &str) -> Option<&'static str> {
+    [("/api/servers/", "steelyard servers list"), ("/api/pools/", "steelyard status")]
+        .into_iter()
+        .find_map(|(prefix, command)| path.starts_with(prefix).then_some(command))
 }

@@ -80,7 +80,7 @@ async fn connect(api: &Api, seen: Option<u64>) -> Result<Socket, ApiError> {
     {
         Ok((socket, _)) => Ok(socket),
         Err(Error::Http(reply)) => {
-            Err(api.refusal(reply.status(), reply.body().as_deref().unwrap_or_default()))
+            Err(api.refusal("/ws", reply.status(), reply.body().as_deref().unwrap_or_default()))
         }
         Err(error) => Err(api.away(error)),
     }

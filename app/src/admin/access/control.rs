@@ -90,7 +90,11 @@ impl Access {
             let wait = attempts.fail(caller, if is_typed { rand::random() } else { offer }, now);
             wait.map(too_many).unwrap_or_else(|| {
                 tracing::warn!("{caller} offered a wrong token");
-                Problem::new(StatusCode::UNAUTHORIZED, "that token is not right; check it")
+                Problem::with_advice(
+                    StatusCode::UNAUTHORIZED,
+                    "that token is not right",
+                    "check it",
+                )
             })
         })
     }
@@ -117,7 +121,7 @@ pub fn bearer(headers: &HeaderMap) -> Option<&str> {
 
 fn too_many(wait: Duration) -> Problem {
     let seconds = wait.as_secs() + 1;
-    let advice =
-        format!("too many wrong tokens have come from your address; try again in {seconds} s");
-    Problem::new(StatusCode::TOO_MANY_REQUESTS, advice).retry_after(seconds)
+    let cause = "too many wrong tokens have come from your address";
+    let advice = format!("try again in {seconds} s");
+    Problem::with_advice(StatusCode::TOO_MANY_REQUESTS, cause, &advice).retry_after(seconds)
 }

@@ -58,8 +58,7 @@ impl Lease {
             }
             Err(error) if is_first && !may_pass(&error) => return Err(error),
             Err(error) => {
-                let cause = error.to_string();
-                self.tell(format!("{}; trying again", cause.split(';').next().unwrap_or_default()));
+                self.tell(format!("{}; trying again", error.summary()));
                 self.failures += 1;
                 (WHILE_OUT * self.failures).min(LONGEST_RETRY)
             }

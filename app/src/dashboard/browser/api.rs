@@ -5,11 +5,12 @@ use leptos::{prelude::*, task::spawn_local};
 use serde::Deserialize;
 use web_sys::{FormData, HtmlFormElement, UrlSearchParams};
 
-use crate::dashboard::{action::Action, live::Live};
+use crate::dashboard::{action::Action, live::Live, words};
 
 #[derive(Default, Deserialize)]
 struct Problem {
     detail: String,
+    cause: Option<String>,
     field: Option<String>,
 }
 
@@ -27,11 +28,8 @@ fn call(live: Live, action: Action) {
     spawn_local(async move {
         match send(&action).await {
             Ok(()) => action.after_success.iter().for_each(|next| next()),
-            Err(Problem { detail, field: Some(field) }) if field == "confirm" => {
-                let risk = format!(
-                    "{}.",
-                    detail.split(';').next().unwrap_or_default().replacen("pool", "Pool", 1)
-                );
+            Err(Problem { cause: Some(cause), field: Some(field), .. }) if field == "confirm" => {
+                let risk = words::sentence(&cause);
                 act(
                     live,
                     action.field("confirm", "true").ask("Add the stub anyway".to_owned(), &risk),
@@ -43,7 +41,7 @@ fn call(live: Live, action: Action) {
 }
 
 async fn send(action: &Action) -> Result<(), Problem> {
-    let said = |detail: String| Problem { detail, field: None };
+    let said = |detail: String| Problem { detail, ..Problem::default() };
     let unreachable =
         |_| said("The balancer did not answer, so nothing may have changed.".to_owned());
     let method = action.method.parse::<Method>().map_err(|error| said(error.to_string()))?;
