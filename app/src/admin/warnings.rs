@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use lb_core::model::NodeState;
 
 use super::{access::Role, lock::lock, state::Admin};
-use crate::dashboard::words;
+use crate::dashboard::format;
 
 const MOST_CERTIFICATES_NAMED: usize = 5;
 
@@ -22,7 +22,7 @@ pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
     let odd = nodes.filter(|node| node.state == NodeState::Live && !node.same_config);
     let odd = Some(Vec::from_iter(odd.map(|node| node.name))).filter(|odd| !odd.is_empty());
     let odd = odd.map(|odd| {
-        let nodes = words::names(&odd);
+        let nodes = format::names(&odd);
         format!("the config file gives other pools or routes on {nodes}; give every node the same")
     });
     let reload = match &*lock(&admin.process.last_reload) {

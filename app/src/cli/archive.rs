@@ -14,7 +14,7 @@ use super::{
     output::complain,
     source::{Source, check_free, existing},
 };
-use crate::dashboard::words::plural;
+use crate::dashboard::format::plural;
 
 /// Well over what the most servers come to, each with the most labels.
 const LARGEST_EXPORT: u64 = 1 << 30;

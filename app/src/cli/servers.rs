@@ -17,7 +17,7 @@ use super::{
     failure::Failure,
     output::{complain, say, table},
 };
-use crate::{admin::Role, dashboard::words};
+use crate::{admin::Role, dashboard::format};
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
@@ -182,8 +182,8 @@ async fn until_drained(
     let began = Instant::now();
     while server.is_busy() {
         let left = match server.in_flight {
-            0 => format!("requests from {}", words::names(&server.busy_nodes)),
-            here => words::plural(here, "request", "requests"),
+            0 => format!("requests from {}", format::names(&server.busy_nodes)),
+            here => format::plural(here, "request", "requests"),
         };
         let id = &server.id;
         if !matches!(server.state, ServerState::Draining | ServerState::Evicted) {

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     admin::{Reloaded, Role, Stats, Status},
-    dashboard::words,
+    dashboard::format,
 };
 
 const DIFFERENCES_SHOWN: usize = 10;
@@ -40,7 +40,7 @@ pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failu
         return Ok(());
     }
     let now = Timestamp::from(SystemTime::now());
-    let up = words::length(now.since(status.started_at));
+    let up = format::length(now.since(status.started_at));
     say(format_args!("Steelyard {}, process {}, up for {up}", plain(&status.version), status.pid));
     for (name, fact) in facts(&status, &stats) {
         say(format_args!("  {name:<11}{}", plain(fact)));
@@ -74,7 +74,7 @@ fn show_fleet(ClusterView { nodes, disputed, differences }: &ClusterView, now: T
     let node = |it: &NodeView| {
         [
             format!("{}{}", it.name, if it.is_this { " (this)" } else { "" }),
-            words::presence(it, now),
+            format::presence(it, now),
             it.healthy.to_string(),
             it.servers.to_string(),
             it.listen.clone(),
@@ -89,11 +89,11 @@ fn show_fleet(ClusterView { nodes, disputed, differences }: &ClusterView, now: T
     let views = differences.iter().take(DIFFERENCES_SHOWN).flat_map(|difference| {
         difference.views.iter().enumerate().map(|(place, view)| {
             let server = if place == 0 { difference.server.to_string() } else { String::new() };
-            [server, view.state.to_string(), words::names(&view.nodes), words::grounds(view)]
+            [server, view.state.to_string(), format::names(&view.nodes), format::grounds(view)]
         })
     });
     if *disputed > 0 {
-        let about = words::plural(*disputed, "server", "servers");
+        let about = format::plural(*disputed, "server", "servers");
         let rest = if *disputed > DIFFERENCES_SHOWN { "; --json lists more" } else { "" };
         let views = table(["SERVER", "IS", "FOR", "REASON"], views);
         say(format_args!("\nThe nodes disagree about {about}{rest}:\n{views}"));
@@ -101,25 +101,25 @@ fn show_fleet(ClusterView { nodes, disputed, differences }: &ClusterView, now: T
 }
 
 fn facts(status: &Status, Stats { traffic, recent, .. }: &Stats) -> [(&'static str, String); 6] {
-    let workers = words::plural(status.workers, "worker", "workers");
+    let workers = format::plural(status.workers, "worker", "workers");
     let restarts = match status.worker_restarts {
         0 => String::new(),
-        restarts => format!(" ({})", words::plural(restarts, "restart", "restarts")),
+        restarts => format!(" ({})", format::plural(restarts, "restart", "restarts")),
     };
-    let open = words::plural(traffic.connections, "connection", "connections");
+    let open = format::plural(traffic.connections, "connection", "connections");
     let now = match (recent.latency_ms.p50, recent.latency_ms.p99) {
         (Some(p50), Some(p99)) => format!(
             "{} requests/s, {} failing, p50 {}, p99 {}",
-            words::number(recent.requests_per_second),
-            words::percent(recent.failed_share),
-            words::millis(p50),
-            words::millis(p99)
+            format::number(recent.requests_per_second),
+            format::percent(recent.failed_share),
+            format::millis(p50),
+            format::millis(p99)
         ),
         _ => format!("no request in the last {} s", recent.seconds),
     };
     let [requests, failed, retried, limited] =
         [traffic.requests, traffic.errors + traffic.cut_off, traffic.retries, traffic.rate_limited]
-            .map(words::count);
+            .map(format::count);
     [
         ("Proxy", format!("{}, {workers}{restarts}, {open}", status.listen)),
         ("Admin", status.admin.clone()),

@@ -6,11 +6,11 @@
 mod action;
 mod browser;
 pub mod data;
+pub mod format;
 mod live;
 mod pages;
 mod replay;
 mod shell;
 mod widgets;
-pub mod words;
 
 pub use shell::{Dashboard, emblem, title};

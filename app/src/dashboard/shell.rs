@@ -6,10 +6,10 @@ use super::{
     action::Action,
     browser,
     data::{Screen, Tone},
+    format,
     live::{Link, Live},
     pages,
     widgets::{each, text, when},
-    words,
 };
 
 const TABS: [Screen; 6] =
@@ -134,7 +134,7 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
 fn warning(words: String) -> AnyView {
     view! {
         <p class="notice marked" role="alert" data-tone="warn">
-            {words::sentence(&words)}
+            {format::sentence(&words)}
         </p>
     }
     .into_any()

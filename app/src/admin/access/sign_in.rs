@@ -22,7 +22,7 @@ use crate::{
         input::{Input, Query},
         problem::Problem,
     },
-    dashboard::{emblem, words::sentence},
+    dashboard::{emblem, format::sentence},
 };
 
 #[derive(Deserialize)]

@@ -6,7 +6,7 @@ use lb_core::model::{BreakerState, ServerState, Timestamp};
 
 use crate::dashboard::{
     data::{Figures, Row, Tone, Trouble},
-    words,
+    format,
 };
 
 /// An evicted server stays listed for a day, but is news only for this long.
@@ -52,14 +52,14 @@ fn find(
     if is_failing(figures) {
         return Some((
             "failing",
-            format!("fails {} of its requests", words::percent(figures.failed_share())),
+            format!("fails {} of its requests", format::percent(figures.failed_share())),
         ));
     }
     // Beside servers that answer, a single request is sign enough.
     let is_asked = figures.requests >= if usual.is_some() { 1 } else { SILENT_IN_FLIGHT };
     match (figures.millis(0), usual) {
         (Some(own), Some(usual)) if own > usual * SLOW_FACTOR && own > usual + SLOW_MARGIN_MS => {
-            let [own, usual] = [own, usual].map(words::millis);
+            let [own, usual] = [own, usual].map(format::millis);
             Some(("slow", format!("is slow: it usually takes {own}, and its pool {usual}")))
         }
         (None, _) if is_asked && view.in_flight >= SILENT_IN_FLIGHT => {

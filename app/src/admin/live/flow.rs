@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::pool::Pool;
 use crate::dashboard::{
     data::{Branch, Node, Row, Screen, Tone},
-    words,
+    format,
 };
 
 const MOST_POOLS: usize = 6;
@@ -24,7 +24,7 @@ pub fn branches(pools: &[Pool]) -> Vec<Branch> {
     if let Some(worst) = rest.first() {
         let rows: Vec<_> = rest.iter().flat_map(|pool| &pool.servers).collect();
         let (label, note) =
-            (format!("{} more pools", rest.len()), words::plural(rows.len(), "server", "servers"));
+            (format!("{} more pools", rest.len()), format::plural(rows.len(), "server", "servers"));
         branches.push(Branch {
             pool: node(label, note, Screen::Pools.path(), worst.row.tone, &rows),
             servers: Vec::new(),
@@ -49,7 +49,7 @@ fn branch(Pool { row, servers }: &Pool) -> Branch {
     nodes.extend(groups.into_iter().map(|((tone, standing), rows)| match rows[..] {
         [only] => single(only),
         _ => node(
-            words::plural(rows.len(), "server", "servers"),
+            format::plural(rows.len(), "server", "servers"),
             standing.to_owned(),
             screen.clone().with("q", standing),
             tone,
@@ -57,7 +57,7 @@ fn branch(Pool { row, servers }: &Pool) -> Branch {
         ),
     }));
     let note =
-        if row.view.routed { words::healthy(&row.view) } else { "no route leads here".to_owned() };
+        if row.view.routed { format::healthy(&row.view) } else { "no route leads here".to_owned() };
     Branch { pool: node(name, note, screen.path(), row.tone, &all), servers: nodes }
 }
 
@@ -65,7 +65,7 @@ fn single(row: &Row) -> Node {
     let (id, (tone, standing)) = (row.view.id.to_string(), row.standing());
     let note = match row.figures.millis(0) {
         Some(median) if matches!(standing, "healthy" | "slow") => {
-            format!("{standing} · {}", words::millis(median))
+            format!("{standing} · {}", format::millis(median))
         }
         _ => standing.to_owned(),
     };

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::dashboard::{
     data::{Figures, Row, Tone, Verdict},
-    words,
+    format,
 };
 
 /// From this share of failed requests on, it is an outage whatever the servers' states.
@@ -24,7 +24,7 @@ pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
         let news = worst.map(|(id, trouble)| format!(": {id} {}", trouble.text));
         (Tone::Busy, format!("Pool {} is a drill{}", pool.row.view.name, news.unwrap_or_default()))
     });
-    let failing = format!("{} of requests fail", words::percent(whole.failed_share()));
+    let failing = format!("{} of requests fail", format::percent(whole.failed_share()));
     // A drill's requests are among the whole's, and may be meant to fail.
     let fails = rehearsal.is_none() && !real.is_empty() && is_failing(whole);
     let is_outage = fails && whole.failed_share() >= OUTAGE_SHARE;
@@ -50,11 +50,11 @@ pub fn among_nodes(
             0 => String::new(),
             more => format!(" (and the nodes disagree about {more} more)"),
         };
-        let nodes = words::names(&view.nodes);
+        let nodes = format::names(&view.nodes);
         Some(format!("{} is unhealthy for {nodes}: {}{more}", difference.server, view.reason))
     });
     let silence =
-        || (!silent.is_empty()).then(|| format!("No word from {}", words::names(&silent)));
+        || (!silent.is_empty()).then(|| format!("No word from {}", format::names(&silent)));
     match fault.or_else(silence) {
         Some(text) if own.tone > Tone::Warn => Verdict { tone: Tone::Warn, text },
         _ => own,
@@ -82,7 +82,7 @@ fn servers_in_trouble(pools: &[&Pool]) -> Option<(Tone, String)> {
     };
     let others = match others.len() {
         0 => String::new(),
-        more => format!(" (and {} in trouble)", words::plural(more, "other is", "others are")),
+        more => format!(" (and {} in trouble)", format::plural(more, "other is", "others are")),
     };
     Some((Tone::Warn, format!("{} {}{others}", view.id, trouble.text)))
 }
@@ -107,7 +107,7 @@ fn calm(pools: &[&Pool]) -> (Tone, String) {
     match count(pools, ServerState::Healthy) {
         0 => (Tone::Quiet, format!("No server is healthy{rest}")),
         healthy => {
-            let healthy = words::plural(healthy, "server is", "servers are");
+            let healthy = format::plural(healthy, "server is", "servers are");
             (Tone::Good, format!("All is well: {healthy} healthy{rest}"))
         }
     }

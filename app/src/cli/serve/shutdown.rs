@@ -8,7 +8,7 @@ use super::{running::Running, supervisor};
 use crate::{
     admin::{Admin, Phase},
     cli::signals::Signals,
-    dashboard::words,
+    dashboard::format,
 };
 
 /// After an upgrade, how long an idle connection has to send the request whose reply closes it.
@@ -57,7 +57,7 @@ async fn drain(admin: &Admin, grace: Duration, stops: &mut Signals) {
 async fn run_out(grace: Duration) {
     let quietly = Duration::from_millis(500).min(grace);
     sleep(quietly).await;
-    let (pid, length) = (std::process::id(), words::length(grace));
+    let (pid, length) = (std::process::id(), format::length(grace));
     tracing::info!(
         "process {pid} waits up to {length} for requests in flight; another signal ends them sooner"
     );

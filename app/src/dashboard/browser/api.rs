@@ -5,7 +5,7 @@ use leptos::{prelude::*, task::spawn_local};
 use serde::Deserialize;
 use web_sys::{FormData, HtmlFormElement, UrlSearchParams};
 
-use crate::dashboard::{action::Action, live::Live, words};
+use crate::dashboard::{action::Action, format, live::Live};
 
 #[derive(Default, Deserialize)]
 struct Problem {
@@ -29,7 +29,7 @@ fn call(live: Live, action: Action) {
         match send(&action).await {
             Ok(()) => action.after_success.iter().for_each(|next| next()),
             Err(Problem { cause: Some(cause), field: Some(field), .. }) if field == "confirm" => {
-                let risk = words::sentence(&cause);
+                let risk = format::sentence(&cause);
                 act(
                     live,
                     action.field("confirm", "true").ask("Add the stub anyway".to_owned(), &risk),

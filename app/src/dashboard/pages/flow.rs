@@ -4,9 +4,9 @@ use leptos::prelude::*;
 
 use crate::dashboard::{
     data::{Branch, Figures, Node, Screen, Tone},
+    format,
     live::Live,
     widgets::{link, list, live_view, note, panel},
-    words,
 };
 
 /// In pixels a second, as in `style/flow.css`.
@@ -31,7 +31,7 @@ pub fn flow(live: Live) -> AnyView {
             link(Screen::Lab.path(), "No traffic now. Send some from the lab")
         }
         None => note("No traffic now"),
-        Some(count) => note(format!("One dot is {}", words::plural(count, "request", "requests"))),
+        Some(count) => note(format!("One dot is {}", format::plural(count, "request", "requests"))),
     });
     let graph = live_view(move || {
         let (branches, per_dot) = (live.flow.read(), f64::from(per_dot.get().unwrap_or(1)));
@@ -75,7 +75,7 @@ fn node(class: &'static str, node: &Node) -> AnyView {
         >
             <b>{node.label.clone()}</b>
             <span class="number">
-                {format!("{}/s", words::number(Figures::per_second(node.requests)))}
+                {format!("{}/s", format::number(Figures::per_second(node.requests)))}
             </span>
             <small class="marked">{node.note.clone()}</small>
         </a>

@@ -5,11 +5,11 @@ use leptos::prelude::*;
 
 use crate::dashboard::{
     data::{Screen, Tone},
+    format,
     live::Live,
     widgets::{
         badge, cell, empty, heading, link, list, live_view, note, nothing, panel, table, when,
     },
-    words,
 };
 
 const COLUMNS: [&str; 7] = ["Node", "State", "#Healthy", "#Up for", "#Proxy", "#Admin", "#Version"];
@@ -30,7 +30,7 @@ fn fleet(live: Live) -> AnyView {
     let rows = live_view(move || list(live.fleet.read().nodes.iter().map(|it| node(live, it))));
     let count = live_view(move || {
         let fleet = live.fleet.read();
-        let all = words::plural(fleet.disputed, "server", "servers");
+        let all = format::plural(fleet.disputed, "server", "servers");
         match fleet.differences.len() {
             0 => nothing(),
             shown if shown < fleet.disputed => note(format!("The first {shown} of {all}")),
@@ -61,13 +61,13 @@ fn node(live: Live, node: &NodeView) -> AnyView {
         NodeState::Live | NodeState::CutOff => figure,
         _ => "–".to_owned(),
     };
-    let [healthy, servers] = [node.healthy, node.servers].map(|it| words::count(it as u64));
+    let [healthy, servers] = [node.healthy, node.servers].map(|it| format::count(it as u64));
     view! {
         <tr>
             <th scope="row">{node.name.to_string()} {remark}</th>
-            <td>{badge(tone, &words::presence(node, now))}</td>
+            <td>{badge(tone, &format::presence(node, now))}</td>
             {cell("Healthy", if_running(format!("{healthy} of {servers}")))}
-            {cell("Up for", if_running(words::length(now.since(node.started_at))))}
+            {cell("Up for", if_running(format::length(now.since(node.started_at))))}
             {cell("Proxy", node.listen.clone())}
             {cell("Admin", node.admin.clone())}
             {cell("Version", node.version.clone())}
@@ -107,8 +107,8 @@ pub fn opinions(views: &[NodeVerdict]) -> AnyView {
             <li>
                 {badge(Tone::of(view.state), view.state.as_str())}
                 <p>
-                    {format!("for {} ", words::names(&view.nodes))}
-                    <span class="note reason">{words::grounds(view)}</span>
+                    {format!("for {} ", format::names(&view.nodes))}
+                    <span class="note reason">{format::grounds(view)}</span>
                 </p>
             </li>
         }

@@ -7,6 +7,7 @@ use crate::dashboard::{
     action::Action,
     browser,
     data::{Row, Screen},
+    format,
     live::Live,
     widgets::{
         chart::{Chart, LATENCY, chart},
@@ -14,22 +15,21 @@ use crate::dashboard::{
         events::events,
         link, list, live_view, note, nothing, panel, server, text, when,
     },
-    words,
 };
 
 static CHARTS: [Chart; 4] = [
     Chart {
         title: "Requests a second",
-        headline: |point| words::number(point.figures.rate()),
-        unit: words::number,
+        headline: |point| format::number(point.figures.rate()),
+        unit: format::number,
         least_top: 1.0,
         is_stacked: true,
         series: &[("", "rate", |point| Some(point.figures.rate()))],
     },
     Chart {
         title: "Error rate",
-        headline: |point| words::percent(point.figures.failed_share()),
-        unit: words::percent,
+        headline: |point| format::percent(point.figures.failed_share()),
+        unit: format::percent,
         least_top: 0.01,
         is_stacked: true,
         series: &[("", "s5", |point| Some(point.figures.failed_share()))],
@@ -40,11 +40,11 @@ static CHARTS: [Chart; 4] = [
         headline: |point| {
             format!(
                 "{} of {}",
-                words::count(point.healthy.into()),
-                words::count(point.servers.into())
+                format::count(point.healthy.into()),
+                format::count(point.servers.into())
             )
         },
-        unit: words::number,
+        unit: format::number,
         least_top: 1.0,
         is_stacked: true,
         series: &[
@@ -117,7 +117,7 @@ fn troubles(live: Live) -> AnyView {
                 <p>{link(Screen::Server(id.to_owned()).path(), id)}{format!(" {cause}")}</p>
                 {server::standing(row)}
                 {note(
-                    words::outlook(&row.view, live.second.get())
+                    format::outlook(&row.view, live.second.get())
                         .unwrap_or_else(|| format!("In pool {}", row.view.pool)),
                 )}
             </li>
@@ -128,7 +128,7 @@ fn troubles(live: Live) -> AnyView {
         move || match live.servers.with(|servers| servers.total.saturating_sub(servers.rows.len()))
         {
             0 => nothing(),
-            more => link(Screen::Pools.path(), &format!("{} more", words::count(more as u64))),
+            more => link(Screen::Pools.path(), &format!("{} more", format::count(more as u64))),
         };
     let lines = live_view(move || list(live.servers.read().rows.iter().map(line)));
     panel(

@@ -5,13 +5,13 @@ use leptos::prelude::*;
 
 use crate::dashboard::{
     data::{PoolRow, Screen, Tone},
+    format,
     live::Live,
     widgets::{
         badge, cell,
         controls::{filter, pager},
         empty, heading, link, list, live_view, note, nothing, panel, table, when,
     },
-    words,
 };
 
 const COLUMNS: [&str; 6] = ["Pool", "Servers", "Strategy", "#Req/s", "#Errors", "#p95"];
@@ -84,7 +84,7 @@ fn certificates(live: Live) -> AnyView {
 }
 
 pub fn health(PoolRow { view, tone, .. }: &PoolRow) -> AnyView {
-    badge(*tone, &words::healthy(view))
+    badge(*tone, &format::healthy(view))
 }
 
 fn row(row: &PoolRow) -> AnyView {
@@ -97,9 +97,9 @@ fn row(row: &PoolRow) -> AnyView {
             </th>
             <td>{health(row)}</td>
             <td class="wide">{row.view.strategy.clone()}</td>
-            {cell("Req/s", words::number(figures.rate()))}
-            {cell("Errors", words::percent(figures.failed_share()))}
-            {cell("p95", figures.millis(1).map_or("–".to_owned(), words::millis))}
+            {cell("Req/s", format::number(figures.rate()))}
+            {cell("Errors", format::percent(figures.failed_share()))}
+            {cell("p95", figures.millis(1).map_or("–".to_owned(), format::millis))}
         </tr>
     }
     .into_any()

@@ -5,13 +5,13 @@ use leptos::prelude::*;
 
 use crate::dashboard::{
     data::{Screen, Tone},
+    format,
     live::Live,
     widgets::{
         badge, cell,
         controls::{choices, filter, local_button},
         each, empty, heading, link, note, table, time, when,
     },
-    words,
 };
 
 const COLUMNS: [&str; 6] = ["Time", "Status", "Request", "Server", "#Took", "#Retries"];
@@ -81,7 +81,7 @@ fn line(live: Live, request: &SampledRequest) -> AnyView {
                 {server} {mishap.map(note)}
                 {(!tried.is_empty()).then(|| note(format!("after {} failed", tried.join(", "))))}
             </td>
-            {cell("Took", words::micros(request.micros))}
+            {cell("Took", format::micros(request.micros))}
             {cell("Retries", request.retries.to_string())}
         </tr>
     }

@@ -8,6 +8,7 @@ use leptos::prelude::*;
 use super::{lab::stub_cards, nodes::opinions, not_found::not_found};
 use crate::dashboard::{
     data::{Figures, Point, Row, Screen, Tone},
+    format,
     live::Live,
     widgets::{
         badge, cell,
@@ -17,14 +18,13 @@ use crate::dashboard::{
         facts, heading, lasting, link, list, live_view, note, nothing, panel, server, table, time,
         when,
     },
-    words,
 };
 
 static CHARTS: [Chart; 2] = [
     Chart {
         title: "Requests a second, by status",
-        headline: |point| words::number(point.figures.rate()),
-        unit: words::number,
+        headline: |point| format::number(point.figures.rate()),
+        unit: format::number,
         least_top: 1.0,
         is_stacked: true,
         series: &[
@@ -119,18 +119,18 @@ fn condition(live: Live, row: &Row) -> AnyView {
         BreakerState::Open => "open",
         BreakerState::HalfOpen => "half-open",
     };
-    let mut known = vec![("In this state for", words::length(now.since(view.since)))];
+    let mut known = vec![("In this state for", format::length(now.since(view.since)))];
     known.extend(prospects(view, live));
     known.extend([
         ("Breaker", breaker.to_owned()),
         ("Weight", view.weight.to_string()),
-        ("Gets / should get", format!("{} / {}", words::share(*share), words::share(*due))),
-        ("In flight", words::count(view.in_flight.into())),
-        ("Requests", words::count(view.requests)),
-        ("Failures", words::count(view.failures)),
+        ("Gets / should get", format!("{} / {}", format::share(*share), format::share(*due))),
+        ("In flight", format::count(view.in_flight.into())),
+        ("Requests", format::count(view.requests)),
+        ("Failures", format::count(view.failures)),
     ]);
-    known.extend(view.quota_left.map(|left| ("Quota left", words::count(left.into()))));
-    let outlook = words::outlook(view, now)
+    known.extend(view.quota_left.map(|left| ("Quota left", format::count(left.into()))));
+    let outlook = format::outlook(view, now)
         .filter(|_| view.probing.is_none() || view.state == ServerState::Evicted);
     view! {
         <header>
@@ -148,7 +148,7 @@ fn prospects(server: &ServerView, live: Live) -> Vec<(&'static str, String)> {
     let Some(probing) = server.probing else { return Vec::new() };
     let next = match probing.next_at.since(live.now.get()) {
         Duration::ZERO => "now".to_owned(),
-        wait => format!("in {}", words::length(wait + Duration::from_millis(999))),
+        wait => format!("in {}", format::length(wait + Duration::from_millis(999))),
     };
     let counts = [
         ("Failures before eviction", probing.failures_left),
@@ -168,14 +168,14 @@ fn probes(live: Live) -> AnyView {
                     {badge(tone, result)}
                     <span class="reason">{run.failure.clone().unwrap_or_default()}</span>
                 </th>
-                {cell("In a row", words::count(run.count.into()))}
+                {cell("In a row", format::count(run.count.into()))}
                 <td class="number" data-label="First">
                     {time(live, run.first_at)}
                 </td>
                 <td class="number" data-label="Last">
                     {time(live, run.last_at)}
                 </td>
-                {cell("Took", words::micros(run.micros))}
+                {cell("Took", format::micros(run.micros))}
             </tr>
         }
         .into_any()

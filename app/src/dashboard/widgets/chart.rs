@@ -8,8 +8,8 @@ use web_sys::Element;
 use super::{list, live_view};
 use crate::dashboard::{
     data::{HISTORY_SECONDS, Point},
+    format,
     live::Live,
-    words,
 };
 
 const WIDTH: f64 = 900.0;
@@ -33,8 +33,8 @@ pub type Series = (&'static str, &'static str, fn(&Point) -> Option<f64>);
 
 pub const LATENCY: Chart = Chart {
     title: "Latency",
-    headline: |point| point.figures.millis(0).map_or("–".to_owned(), words::millis),
-    unit: words::millis,
+    headline: |point| point.figures.millis(0).map_or("–".to_owned(), format::millis),
+    unit: format::millis,
     least_top: 1.0,
     is_stacked: false,
     series: &[
@@ -167,10 +167,10 @@ pub fn chart(live: Live, chart: &'static Chart) -> AnyView {
     };
     let moment = move || {
         pointed.get().map_or("now".to_owned(), |(_, point)| {
-            words::clock(point.at, live.now.get_untracked(), live.zone.get())
+            format::clock(point.at, live.now.get_untracked(), live.zone.get())
         })
     };
-    let span = move || words::length(Duration::from_secs(plot.read().seconds.into()));
+    let span = move || format::length(Duration::from_secs(plot.read().seconds.into()));
     view! {
         <section class="panel chart" aria-label=chart.title>
             <h2>{chart.title}</h2>

@@ -12,8 +12,8 @@ use crate::dashboard::{
     action::Action,
     browser,
     data::{PAGE, Paged},
+    format,
     live::Live,
-    words,
 };
 
 /// `subject` tells it from the same button in other rows, for those who cannot see the row.
@@ -214,7 +214,7 @@ pub fn pager<T: Send + Sync + 'static>(live: Live, paged: RwSignal<Paged<T>>) ->
             }
         };
         let [from, to, total] =
-            [skipped + 1, total.min(skipped + PAGE), total].map(|n| words::count(n as u64));
+            [skipped + 1, total.min(skipped + PAGE), total].map(|n| format::count(n as u64));
         view! {
             <nav class="pager" aria-label="Paging">
                 <span>{format!("{from}–{to} of {total}")}</span>

@@ -4,7 +4,7 @@ use lb_core::model::{Candidate, Explanation, Skipped};
 use leptos::prelude::*;
 
 use super::{bar, list};
-use crate::dashboard::words;
+use crate::dashboard::format;
 
 pub fn explanation(why: &Explanation) -> AnyView {
     let figures = || why.candidates.iter().map(|candidate| candidate.figure);
@@ -26,7 +26,7 @@ pub fn explanation(why: &Explanation) -> AnyView {
         [(why.unlisted_skipped, "left out"), (why.unlisted_candidates, "in the running")];
     let unlisted = unlisted.into_iter().filter(|(count, _)| *count > 0);
     let unlisted = unlisted
-        .map(|(count, fate)| format!("{} {fate}", words::plural(count, "more was", "more were")));
+        .map(|(count, fate)| format!("{} {fate}", format::plural(count, "more was", "more were")));
     let rule = if why.chosen.is_some() { &why.rule } else { "No server could take the request." };
     view! {
         <div class="explanation">

@@ -11,7 +11,7 @@ use lb_core::model::Timestamp;
 use leptos::prelude::*;
 pub use reactive::{each, lasting, list, live_view, text, when};
 
-use super::{data::Tone, live::Live, words};
+use super::{data::Tone, format, live::Live};
 
 pub fn panel(title: &'static str, tools: AnyView, body: AnyView) -> AnyView {
     view! {
@@ -135,8 +135,8 @@ pub fn tally(counts: &[(String, u64)]) -> AnyView {
     let row = |(name, count): &(String, u64)| {
         let figure = format!(
             "{} · {}",
-            words::count(*count),
-            words::percent(*count as f64 / total.max(1) as f64)
+            format::count(*count),
+            format::percent(*count as f64 / total.max(1) as f64)
         );
         view! {
             <li>
@@ -153,7 +153,7 @@ pub fn tally(counts: &[(String, u64)]) -> AnyView {
 pub fn time(live: Live, at: Timestamp) -> AnyView {
     let (zone, now) = (live.zone, live.second);
     view! {
-        <time datetime=at.to_string()>{text(move || words::clock(at, now.get(), zone.get()))}</time>
+        <time datetime=at.to_string()>{text(move || format::clock(at, now.get(), zone.get()))}</time>
     }
     .into_any()
 }

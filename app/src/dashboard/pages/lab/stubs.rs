@@ -6,13 +6,13 @@ use crate::dashboard::{
     action::Action,
     browser,
     data::{Screen, StubCard, Tone},
+    format,
     live::Live,
     widgets::{
         badge,
         controls::{blank_form, button, field, folded},
         each, lasting, link, list, live_view, note,
     },
-    words,
 };
 
 /// Each setting's label, its name in the API, and the values that have a button.
@@ -58,7 +58,7 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
             {note(
                 format!(
                     "{pool}{} · port {port} · pid {pid}",
-                    words::plural(*requests, "request", "requests"),
+                    format::plural(*requests, "request", "requests"),
                 ),
             )}
             <p class="behaviour" class:odd=behaviour != "normal">

@@ -7,13 +7,13 @@ use crate::dashboard::{
     action::Action,
     browser,
     data::{Paged, Row, Screen, WINDOW_SECONDS},
+    format,
     live::Live,
     widgets::{
         bar, cell,
         controls::{blank_form, field, filter, folded, pager},
         each, empty, lasting, link, list, live_view, note, panel, server, when,
     },
-    words,
 };
 
 /// Each column's name, its key for sorting, and whether it holds figures.
@@ -119,7 +119,7 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     let condition = live_view(move || {
         let row = row.read();
         let reason = if row.view.state == ServerState::Healthy { "" } else { &row.view.reason };
-        let outlook = words::outlook(&row.view, live.second.get()).unwrap_or_default();
+        let outlook = format::outlook(&row.view, live.second.get()).unwrap_or_default();
         view! {
             {server::standing(&row)}
             <p class="note reason">{reason.to_owned()}</p>
@@ -135,15 +135,15 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
                 <div>
                     {bar(share.unwrap_or(0.0) / scale, due.map(|due| due / scale))}
                     <span>
-                        <b>{words::share(*share)}</b>
-                        {format!(" / {}", words::share(*due))}
+                        <b>{format::share(*share)}</b>
+                        {format!(" / {}", format::share(*due))}
                     </span>
                 </div>
             </td>
-            {cell("Req/s", words::number(figures.rate()))}
-            {cell("Errors", words::percent(figures.failed_share()))}
-            {cell("p95", figures.millis(1).map_or("–".to_owned(), words::millis))}
-            {cell("In flight", words::count(view.in_flight.into()))}
+            {cell("Req/s", format::number(figures.rate()))}
+            {cell("Errors", format::percent(figures.failed_share()))}
+            {cell("p95", figures.millis(1).map_or("–".to_owned(), format::millis))}
+            {cell("In flight", format::count(view.in_flight.into()))}
         }
         .into_any()
     });
