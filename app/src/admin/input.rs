@@ -18,9 +18,9 @@ use serde_json::{Map, Value};
 
 use super::problem::Problem;
 
-pub const LARGEST_BODY: usize = 64 * 1024;
-const BODY_WITHIN: Duration = Duration::from_secs(30);
-const DEEPEST_FORM_KEY: usize = 8;
+pub const MAX_BODY_BYTES: usize = 64 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_FORM_KEY_DEPTH: usize = 8;
 
 /// The body. An empty one is an object with no keys.
 pub struct Input<T>(pub T);
@@ -29,7 +29,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let bytes = tokio::time::timeout(BODY_WITHIN, Bytes::from_request(request, state))
+        let bytes = tokio::time::timeout(BODY_TIMEOUT, Bytes::from_request(request, state))
             .await
             .map_err(|_| {
                 Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive; send it again")
@@ -57,9 +57,9 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
 }
 
 /// The id or name in the path. One that is not valid names nothing, so it is a 404.
-pub struct Named<T>(pub T);
+pub struct PathParam<T>(pub T);
 
-impl<T: FromStr<Err: ToString>, S: Send + Sync> FromRequestParts<S> for Named<T> {
+impl<T: FromStr<Err: ToString>, S: Send + Sync> FromRequestParts<S> for PathParam<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
@@ -116,7 +116,7 @@ fn form(text: &str) -> Result<Map<String, Value>, Problem> {
     {
         let twice =
             || FieldError { field: shortened(&key), message: "given twice; give it once".into() };
-        let depth = if key.starts_with("labels.") { 2 } else { DEEPEST_FORM_KEY };
+        let depth = if key.starts_with("labels.") { 2 } else { MAX_FORM_KEY_DEPTH };
         let mut path: Vec<_> = key.splitn(depth, '.').collect();
         let last = path.pop().unwrap_or_default();
         let mut section = &mut fields;

@@ -26,9 +26,9 @@ mod warnings;
 
 pub use access::{Role, Token, Tokens, cross_site::is_loopback};
 pub use api::{stats::Stats, status::Status};
-pub use lab::{Leash, NewStub};
+pub use lab::{LivenessPipe, NewStub};
 pub use listeners::Listeners;
 pub use process::{PANICS, Phase, Process, ReloadFailure, ReloadRequest, Reloaded};
 pub use router::start;
-pub use server::Door;
+pub use server::AdminServer;
 pub use state::Admin;

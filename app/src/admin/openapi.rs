@@ -9,8 +9,8 @@ use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
 use serde_json::{Value, json};
 
 use super::{
-    access::{Need, Role},
-    input::{Input, Named, Query},
+    access::{Permission, Role},
+    input::{Input, PathParam, Query},
     metrics::Exposition,
     problem::Problem,
     reply::{Progress, Started, Stored},
@@ -34,14 +34,16 @@ impl Document {
         &mut self,
         route: &str,
         tag: &str,
-        need: Need,
+        permission: Permission,
         summary: &str,
     ) {
         let (method, path) = route.split_once(' ').unwrap_or_default();
-        let words = route.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
-        let roles = Role::ALL.into_iter().filter(|role| need != Need::Nothing && role.meets(need));
+        let segments = route.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+        let roles = Role::ALL
+            .into_iter()
+            .filter(|role| permission != Permission::Public && role.has_permission(permission));
         let value = json!({
-            "operationId": words.collect::<Vec<_>>().join("_").to_lowercase(),
+            "operationId": segments.collect::<Vec<_>>().join("_").to_lowercase(),
             "summary": summary,
             "tags": [tag],
             "security": roles.map(|role| json!({role.name(): []})).collect::<Vec<_>>(),
@@ -96,9 +98,9 @@ impl Operation<'_> {
         self.reply(status, about, content);
     }
 
-    fn parameter(&mut self, name: &str, place: &str, schema: &Value) {
+    fn parameter(&mut self, name: &str, location: &str, schema: &Value) {
         let parameter =
-            json!({"name": name, "in": place, "required": place == "path", "schema": schema});
+            json!({"name": name, "in": location, "required": location == "path", "schema": schema});
         self.value["parameters"]
             .as_array_mut()
             .into_iter()
@@ -130,7 +132,7 @@ impl<T: JsonSchema> Part for Query<T> {
     }
 }
 
-impl<T: JsonSchema> Part for Named<T> {
+impl<T: JsonSchema> Part for PathParam<T> {
     fn describe(operation: &mut Operation) {
         let name = operation.path.split(['{', '}']).nth(1).unwrap_or_default();
         let schema = operation.schemas.subschema_for::<T>().to_value();

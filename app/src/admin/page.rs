@@ -14,30 +14,31 @@ use leptos::{
 };
 
 use super::{
-    access::{Pass, cross_site::content_policy},
+    access::{Principal, cross_site::content_policy},
     assets, html,
-    live::{self, Feed},
+    live::{Feed, page_data},
 };
 use crate::dashboard::{
     self, Dashboard,
-    data::{Place, Screen},
+    data::{Location, Page},
 };
 
 pub async fn dashboard(
     feed: State<Arc<Feed>>,
-    pass: Extension<Pass>,
+    principal: Extension<Principal>,
     request: Request,
 ) -> impl IntoResponse {
-    let place = Place::parse(request.uri().path_and_query().map_or("/", |target| target.as_str()));
-    let board = live::board(&feed, &*feed.fresh_frame().await, &place, &pass).await;
-    let status = match place.screen {
-        Screen::Pool(_) | Screen::Server(_) if board.pool.is_none() && board.server.is_none() => {
+    let location =
+        Location::parse(request.uri().path_and_query().map_or("/", |target| target.as_str()));
+    let data = page_data::build(&feed, &*feed.fresh_frame().await, &location, &principal).await;
+    let status = match location.screen {
+        Page::Pool(_) | Page::Server(_) if data.pool.is_none() && data.server.is_none() => {
             StatusCode::NOT_FOUND
         }
         _ => StatusCode::OK,
     };
     let (title, changes) =
-        (dashboard::title(&place.screen, board.verdict.tone), board.changes_since(None));
+        (dashboard::title(&location.screen, data.verdict.tone), data.changes_since(None));
     let (theme, nonce) = (html::theme(request.headers()), Nonce::new());
     let policy = [(header::CONTENT_SECURITY_POLICY, content_policy(Some(&nonce)))];
     let render = leptos_axum::render_app_to_stream_with_context(

@@ -60,7 +60,7 @@ impl Problem {
         Self::new(StatusCode::FORBIDDEN, detail)
     }
 
-    pub fn about(self, field: &str) -> Self {
+    pub fn in_field(self, field: &str) -> Self {
         Self { field: Some(field.to_owned()), ..self }
     }
 
@@ -92,16 +92,16 @@ impl IntoResponse for Problem {
 }
 
 impl From<AddressDenied> for Problem {
-    fn from(barred: AddressDenied) -> Self {
-        let is_slip = matches!(barred, AddressDenied::Own(_));
-        let status = if is_slip { StatusCode::BAD_REQUEST } else { StatusCode::FORBIDDEN };
-        Self::new(status, format!("url: {barred}")).about("url")
+    fn from(denied: AddressDenied) -> Self {
+        let is_own_address = matches!(denied, AddressDenied::Own(_));
+        let status = if is_own_address { StatusCode::BAD_REQUEST } else { StatusCode::FORBIDDEN };
+        Self::new(status, format!("url: {denied}")).in_field("url")
     }
 }
 
 impl From<FieldError> for Problem {
     fn from(error: FieldError) -> Self {
-        Self::bad_request(&error).about(&error.field)
+        Self::bad_request(&error).in_field(&error.field)
     }
 }
 
@@ -118,8 +118,8 @@ impl From<RegistryError> for Problem {
             Declared(_) | IdDeclared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
             PoolDeclared(_) | PoolInUse(_) | Route(_) => StatusCode::CONFLICT,
             Invalid(error) => return error.into(),
-            AddressDenied(barred) => return barred.into(),
-            IdInOtherPool(_) => return Self::forbidden(error).about("id"),
+            AddressDenied(denied) => return denied.into(),
+            IdInOtherPool(_) => return Self::forbidden(error).in_field("id"),
             Store(_) | Unconfirmed(_) | Stopped | Suspended => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error)
@@ -132,11 +132,11 @@ impl From<stub_sdk::Error> for Problem {
         match error {
             Invalid(_) => Self::bad_request(error),
             NoSuchStub(_) => Self::new(StatusCode::NOT_FOUND, error),
-            IdTaken(_) => Self::new(StatusCode::CONFLICT, error).about("id"),
-            Port { .. } => Self::new(StatusCode::CONFLICT, error).about("port"),
+            IdTaken(_) => Self::new(StatusCode::CONFLICT, error).in_field("id"),
+            Port { .. } => Self::new(StatusCode::CONFLICT, error).in_field("port"),
             RealServers { .. } => {
                 let advice = "choose another pool, or send confirm=true";
-                Self::with_advice(StatusCode::CONFLICT, error, advice).about("confirm")
+                Self::with_advice(StatusCode::CONFLICT, error, advice).in_field("confirm")
             }
             TooMany => Self::new(StatusCode::CONFLICT, error),
             _ => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),

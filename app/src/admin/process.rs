@@ -28,9 +28,9 @@ pub struct Reloaded {
 pub struct ReloadFailure {
     pub reason: String,
     /// The same, without anything from the config file.
-    pub for_anyone: String,
+    pub redacted: String,
     /// The same settings may work later.
-    pub may_pass: bool,
+    pub is_transient: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,11 +83,11 @@ impl Process {
         *lock(&self.phase) = phase;
     }
 
-    pub fn note_reload(&self, outcome: Result<Reloaded, ReloadFailure>) {
+    pub fn record_reload(&self, outcome: Result<Reloaded, ReloadFailure>) {
         *lock(&self.last_reload) = outcome;
     }
 
-    pub fn note_failed_upgrade(&self, reason: String) {
+    pub fn record_failed_upgrade(&self, reason: String) {
         *lock(&self.failed_upgrade) = Some(reason);
     }
 

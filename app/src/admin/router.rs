@@ -14,7 +14,7 @@ use serde_json::Value;
 use tower_http::set_header::SetResponseHeaderLayer;
 
 use super::{
-    access::{self, Access, Need, Pass, cross_site, sign_in},
+    access::{self, Access, Permission, Principal, cross_site, sign_in},
     api::{lab, pools, register, routes, runs, servers, stats, status, stubs},
     assets, input,
     live::{self, Feed},
@@ -22,7 +22,7 @@ use super::{
     openapi::{Document, Signature},
     page,
     problem::{self, Problem},
-    state::{Admin, Shared},
+    state::{Admin, AdminState},
 };
 
 const LAB: &str = "Lab";
@@ -33,7 +33,7 @@ static OPENAPI: OnceLock<Value> = OnceLock::new();
 
 #[rustfmt::skip]
 fn list_api(api: &mut Api) {
-    use Need::{Admin, Nothing, Read, Register};
+    use Permission::{Admin, Public, Read, Register};
 
     api.tag = "Registering";
     api.add(Register, "POST /register", register::register, "Join a pool, or renew a lease");
@@ -75,8 +75,8 @@ fn list_api(api: &mut Api) {
     api.add(Read, "GET /api/events", status::events, "List the latest events");
     api.add(Read, "GET /api/openapi.json", openapi, "Give this document");
     api.add(Read, "GET /metrics", metrics::scrape, "Give metrics for Prometheus");
-    api.add(Nothing, "GET /healthz", status::alive, "Say that the process runs");
-    api.add(Nothing, "GET /readyz", status::ready, "Say whether it takes traffic");
+    api.add(Public, "GET /healthz", status::alive, "Say that the process runs");
+    api.add(Public, "GET /readyz", status::ready, "Say whether it takes traffic");
 
     api.tag = LAB;
     api.add(Read, "GET /api/lab", lab::about, "Say where the lab's traffic goes");
@@ -104,9 +104,9 @@ pub fn start(admin: &Arc<Admin>) -> Router {
 fn router(admin: &Arc<Admin>) -> Router<RouterState> {
     let (open, guarded, document) = Default::default();
     let mut api = Api { admin: admin.clone(), tag: "", open, guarded, document };
-    PAGES.into_iter().for_each(|path| api.route(Need::Read, path, get(page::dashboard)));
-    api.route(Need::Read, "/assets/{version}/{name}", get(assets::serve));
-    api.route(Need::Read, "/ws", get(live::socket::open));
+    PAGES.into_iter().for_each(|path| api.route(Permission::Read, path, get(page::dashboard)));
+    api.route(Permission::Read, "/assets/{version}/{name}", get(assets::serve));
+    api.route(Permission::Read, "/ws", get(live::socket::open));
     list_api(&mut api);
     OPENAPI.get_or_init(|| api.document.finish());
 
@@ -119,9 +119,9 @@ fn router(admin: &Arc<Admin>) -> Router<RouterState> {
         .route("/sign-out", post(sign_in::sign_out))
         .route(&assets::url(assets::STYLE), get(assets::serve))
         .route(&assets::url(assets::ICON), get(assets::serve))
-        .layer(from_fn_with_state(admin.access.clone(), cross_site::keep_out_other_sites))
+        .layer(from_fn_with_state(admin.access.clone(), cross_site::reject_cross_site))
         .merge(api.open.method_not_allowed_fallback(problem::wrong_method))
-        .layer(DefaultBodyLimit::max(input::LARGEST_BODY))
+        .layer(DefaultBodyLimit::max(input::MAX_BODY_BYTES))
         .layer(unless_set(header::CONTENT_SECURITY_POLICY, cross_site::content_policy(None)))
         .layer(always(header::CACHE_CONTROL, "no-store"))
         .layer(always(header::REFERRER_POLICY, "same-origin"))
@@ -171,14 +171,14 @@ impl Api {
     /// `route` is like `GET /api/servers`.
     fn add<H, Extractors: 'static, Parts>(
         &mut self,
-        need: Need,
+        permission: Permission,
         route: &str,
         handler: H,
         summary: &str,
     ) where
         H: Handler<Extractors, RouterState> + Signature<Parts>,
     {
-        self.document.add::<H, Parts>(route, self.tag, need, summary);
+        self.document.add::<H, Parts>(route, self.tag, permission, summary);
         let (method, path) = route.split_once(' ').unwrap_or_default();
         let on = match method {
             "POST" => post,
@@ -187,17 +187,20 @@ impl Api {
             "DELETE" => delete,
             _ => get,
         };
-        self.route(need, path, on(handler));
+        self.route(permission, path, on(handler));
     }
 
-    fn route(&mut self, need: Need, path: &str, handlers: MethodRouter<RouterState>) {
-        if need == Need::Nothing {
+    fn route(&mut self, permission: Permission, path: &str, handlers: MethodRouter<RouterState>) {
+        if permission == Permission::Public {
             self.open = std::mem::take(&mut self.open).route(path, handlers);
             return;
         }
         let is_lab = self.tag == LAB;
-        let permit = move |admin: Shared, pass: Extension<Pass>, request: Request, next: Next| async move {
-            pass.check(need)?;
+        let permit = move |admin: AdminState,
+                           principal: Extension<Principal>,
+                           request: Request,
+                           next: Next| async move {
+            principal.check(permission)?;
             if is_lab {
                 admin.lab.check_on()?;
             }

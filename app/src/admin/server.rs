@@ -29,24 +29,24 @@ use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
 use super::state::Admin;
 
-const MOST_CONNECTIONS: u64 = 16_384;
+const MAX_CONNECTIONS: u64 = 16_384;
 /// Also how long a connection may sit between requests.
-const HEAD_WITHIN: Duration = Duration::from_secs(30);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// A caller that stops reading would otherwise keep its place for good.
-const TAKEN_WITHIN: Duration = Duration::from_secs(60);
-const LARGEST_HEAD: usize = 64 * 1024;
+const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_HEAD_BYTES: usize = 64 * 1024;
 /// How long a request that is on its way has to arrive, once the door is closing.
-const LAST_CALL: Duration = Duration::from_millis(200);
+const IDLE_GRACE: Duration = Duration::from_millis(200);
 /// Longer than a write waits for a locked database.
-const FINISH_WITHIN: Duration = Duration::from_secs(5);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
-pub struct Door {
+pub struct AdminServer {
     closing: CancellationToken,
     tasks: TaskTracker,
 }
 
-impl Door {
+impl AdminServer {
     pub fn open(
         listener: &std::net::TcpListener,
         admin: &Arc<Admin>,
@@ -55,59 +55,59 @@ impl Door {
         let admin = admin.clone();
         let listener = TcpListener::from_std(listener.try_clone()?)?;
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let door = Self { closing: closing.clone(), tasks: tasks.clone() };
+        let admin_server = Self { closing: closing.clone(), tasks: tasks.clone() };
         // A tenth of the descriptors, so that the proxy never goes short for them.
         let tenth = descriptor_limit() / 10;
-        let places = Arc::new(Semaphore::new(tenth.clamp(16, MOST_CONNECTIONS) as usize));
-        door.tasks.spawn(async move {
-            let next = async || (places.clone().acquire_owned().await, listener.accept().await);
-            while let Some((place, accepted)) = closing.run_until_cancelled(next()).await {
+        let permits = Arc::new(Semaphore::new(tenth.clamp(16, MAX_CONNECTIONS) as usize));
+        admin_server.tasks.spawn(async move {
+            let next = async || (permits.clone().acquire_owned().await, listener.accept().await);
+            while let Some((permit, accepted)) = closing.run_until_cancelled(next()).await {
                 let Ok((stream, peer)) = accepted else {
-                    sleep(ACCEPT_PAUSE).await;
+                    sleep(ACCEPT_RETRY_DELAY).await;
                     continue;
                 };
                 let (tls, router, closing) =
                     (admin.keyring().admin.clone(), router.clone(), closing.clone());
                 tasks.spawn(async move {
-                    let greeted = tokio::select! {
-                        greeted = timeout(HEAD_WITHIN, greet(stream, peer, tls)) => greeted,
-                        () = last_call(&closing) => return,
+                    let accepted = tokio::select! {
+                        accepted = timeout(HEAD_TIMEOUT, handshake(stream, peer, tls)) => accepted,
+                        () = idle_grace(&closing) => return,
                     };
-                    if let Ok(Ok(stream)) = greeted {
+                    if let Ok(Ok(stream)) = accepted {
                         serve(stream, peer, router, closing).await;
                     }
-                    drop(place);
+                    drop(permit);
                 });
             }
         });
-        Ok(door)
+        Ok(admin_server)
     }
 
     /// Takes no more connections, and returns when those that it has are done, but for WebSockets.
     pub async fn close(&self) {
         self.closing.cancel();
         self.tasks.close();
-        let _ = timeout(FINISH_WITHIN, self.tasks.wait()).await;
+        let _ = timeout(CLOSE_TIMEOUT, self.tasks.wait()).await;
     }
 }
 
-async fn last_call(closing: &CancellationToken) {
+async fn idle_grace(closing: &CancellationToken) {
     closing.cancelled().await;
-    sleep(LAST_CALL).await;
+    sleep(IDLE_GRACE).await;
 }
 
 type Stream = Either<TcpStream, TlsStream<TcpStream>>;
 
 /// With TLS on, plain HTTP is left to this machine's own programs, such as the stubs. What they send
 /// crosses no network.
-async fn greet(
+async fn handshake(
     mut stream: TcpStream,
     peer: SocketAddr,
     tls: Option<Arc<ServerConfig>>,
 ) -> io::Result<Stream> {
     const HANDSHAKE_RECORD: u8 = 22;
     stream.set_nodelay(true)?;
-    rustix::net::sockopt::set_tcp_user_timeout(&stream, TAKEN_WITHIN.as_millis() as u32)?;
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, SEND_TIMEOUT.as_millis() as u32)?;
     let Some(tls) = tls else { return Ok(Either::Left(stream)) };
     let mut first = [0];
     stream.peek(&mut first).await?;
@@ -124,7 +124,7 @@ async fn greet(
     stream.write_all(format!("{head}\r\n\r\n{advice}").as_bytes()).await?;
     // Closing with the request unread would reset the connection, and the advice with it.
     stream.shutdown().await?;
-    tokio::io::copy(&mut stream.take(LARGEST_HEAD as u64), &mut tokio::io::sink()).await?;
+    tokio::io::copy(&mut stream.take(MAX_HEAD_BYTES as u64), &mut tokio::io::sink()).await?;
     Err(io::ErrorKind::InvalidData.into())
 }
 
@@ -145,12 +145,15 @@ async fn serve(stream: Stream, peer: SocketAddr, router: Router, closing: Cancel
         }
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_WITHIN).max_header_size(LARGEST_HEAD);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_header_size(MAX_HEAD_BYTES);
     let mut connection =
         pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
     tokio::select! {
         _ = connection.as_mut() => return,
-        () = last_call(&closing) => connection.as_mut().graceful_shutdown(),
+        () = idle_grace(&closing) => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
 }

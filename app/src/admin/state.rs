@@ -28,7 +28,7 @@ pub struct Admin {
 }
 
 /// The extractor through which a handler gets [`Admin`].
-pub type Shared = axum::extract::State<Arc<Admin>>;
+pub type AdminState = axum::extract::State<Arc<Admin>>;
 
 impl Admin {
     pub fn new(
@@ -44,8 +44,8 @@ impl Admin {
     }
 
     /// Takes what concerns the admin side, but for the tokens.
-    pub fn follow(&self, config: &Config) {
-        self.lab.switch(config.stubs != Some(false));
+    pub fn apply_config(&self, config: &Config) {
+        self.lab.set_on(config.stubs != Some(false));
         *lock(&self.keyring) = Arc::new(config.keyring.clone());
     }
 

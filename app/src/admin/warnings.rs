@@ -7,7 +7,7 @@ use lb_core::model::NodeState;
 use super::{access::Role, lock::lock, state::Admin};
 use crate::dashboard::format;
 
-const MOST_CERTIFICATES_NAMED: usize = 5;
+const MAX_CERTIFICATE_WARNINGS: usize = 5;
 
 pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
     let store = admin.registry.store_trouble();
@@ -19,16 +19,17 @@ pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
         format!("changes are refused, because {error}{meanwhile}")
     });
     let nodes = admin.registry.nodes().into_iter();
-    let odd = nodes.filter(|node| node.state == NodeState::Live && !node.same_config);
-    let odd = Some(Vec::from_iter(odd.map(|node| node.name))).filter(|odd| !odd.is_empty());
-    let odd = odd.map(|odd| {
-        let nodes = format::names(&odd);
+    let differing = nodes.filter(|node| node.state == NodeState::Live && !node.same_config);
+    let differing = Some(Vec::from_iter(differing.map(|node| node.name)))
+        .filter(|differing| !differing.is_empty());
+    let differing = differing.map(|differing| {
+        let nodes = format::node_names(&differing);
         format!("the config file gives other pools or routes on {nodes}; give every node the same")
     });
     let reload = match &*lock(&admin.process.last_reload) {
         Ok(reloaded) => reloaded.warning(),
         Err(failure) => {
-            let reason = if role == Role::Admin { &failure.reason } else { &failure.for_anyone };
+            let reason = if role == Role::Admin { &failure.reason } else { &failure.redacted };
             Some(format!("the last reload failed, and changed nothing: {reason}"))
         }
     };
@@ -37,6 +38,6 @@ pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
         upgrade.map(|why| format!("the last upgrade failed, so this is the old process: {why}"));
     let (keyring, now) = (admin.keyring(), SystemTime::now().into());
     let certificates =
-        keyring.certificates.iter().filter_map(|it| it.warning(now)).take(MOST_CERTIFICATES_NAMED);
-    store.into_iter().chain(reload).chain(upgrade).chain(odd).chain(certificates).collect()
+        keyring.certificates.iter().filter_map(|it| it.warning(now)).take(MAX_CERTIFICATE_WARNINGS);
+    store.into_iter().chain(reload).chain(upgrade).chain(differing).chain(certificates).collect()
 }

@@ -25,9 +25,9 @@ use crate::admin::{Role, Token};
 
 pub type Stream = Either<TcpStream, TlsStream<TcpStream>>;
 
-const LARGEST_REPLY: usize = 512 * 1024 * 1024;
-const CONNECT_WITHIN: Duration = Duration::from_secs(3);
-const ANSWER_WITHIN: Duration = Duration::from_secs(30);
+const MAX_REPLY_BYTES: usize = 512 * 1024 * 1024;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const DEFAULT_REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 #[command(next_help_heading = "The balancer")]
@@ -58,7 +58,7 @@ impl AdminAddress {
 }
 
 #[derive(Args)]
-pub struct Reporting {
+pub struct ClientArgs {
     /// Print JSON, for scripts
     #[arg(long, global = true)]
     pub json: bool,
@@ -69,9 +69,9 @@ pub struct Reporting {
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
     #[error("{}; start one, or give its address with --admin", no_answer(admin, cause))]
-    Away { admin: ServerUrl, cause: String },
+    Unreachable { admin: ServerUrl, cause: String },
     #[error("{}; use the dashboard's address, not the proxy's", not_steelyard(.0))]
-    Stranger(ServerUrl),
+    NotSteelyard(ServerUrl),
     #[error("{detail}")]
     Refused { status: StatusCode, detail: String, cause: Option<String> },
     #[error("{admin} is not trusted: {cause}")]
@@ -84,8 +84,8 @@ impl ApiError {
     /// The message without its advice, or the whole message if the two are not known separately.
     pub fn summary(&self) -> String {
         match self {
-            Self::Away { admin, cause } => no_answer(admin, cause),
-            Self::Stranger(admin) => not_steelyard(admin),
+            Self::Unreachable { admin, cause } => no_answer(admin, cause),
+            Self::NotSteelyard(admin) => not_steelyard(admin),
             Self::Refused { cause: Some(cause), .. } => cause.clone(),
             _ => self.to_string(),
         }
@@ -111,18 +111,18 @@ pub struct Api {
     connection: Connection,
     /// The least role that the command needs.
     role: Role,
-    patience: Duration,
+    reply_timeout: Duration,
 }
 
 impl Connection {
     pub fn acting_as(self, role: Role) -> Api {
-        Api { connection: self, role, patience: ANSWER_WITHIN }
+        Api { connection: self, role, reply_timeout: DEFAULT_REPLY_TIMEOUT }
     }
 }
 
 impl Api {
-    pub fn within(self, patience: Duration) -> Self {
-        Self { patience, ..self }
+    pub fn with_timeout(self, reply_timeout: Duration) -> Self {
+        Self { reply_timeout, ..self }
     }
 
     pub fn admin(&self) -> &ServerUrl {
@@ -167,17 +167,18 @@ impl Api {
             let (head, body) = sender.send_request(request).await?.into_parts();
             Ok::<_, Failure>((
                 head.status,
-                Limited::new(body, LARGEST_REPLY).collect().await?.to_bytes(),
+                Limited::new(body, MAX_REPLY_BYTES).collect().await?.to_bytes(),
             ))
         };
-        let answered =
-            timeout(self.patience, exchange).await.map_err(|_| self.away("no answer in time"))?;
-        let (status, body) = answered.map_err(|error| self.away(error))?;
+        let answered = timeout(self.reply_timeout, exchange)
+            .await
+            .map_err(|_| self.unreachable("no answer in time"))?;
+        let (status, body) = answered.map_err(|error| self.unreachable(error))?;
         let body = if status == StatusCode::NO_CONTENT { b"null" } else { &body[..] };
         if !status.is_success() {
             return Err(self.refusal(path, status, body));
         }
-        serde_json::from_slice(body).map_err(|_| ApiError::Stranger(self.admin().clone()))
+        serde_json::from_slice(body).map_err(|_| ApiError::NotSteelyard(self.admin().clone()))
     }
 
     pub async fn connect(&self) -> Result<Stream, ApiError> {
@@ -191,9 +192,9 @@ impl Api {
             let (config, name) = tls.client_config(admin.host(), Protocol::Http1)?;
             TlsConnector::from(config).connect(name, stream).await.map(Either::Right)
         };
-        let connected = timeout(CONNECT_WITHIN, connecting)
+        let connected = timeout(CONNECT_TIMEOUT, connecting)
             .await
-            .map_err(|_| self.away("no answer in time"))?;
+            .map_err(|_| self.unreachable("no answer in time"))?;
         connected.map_err(|error| match (error.kind(), net::describe(&error)) {
             (io::ErrorKind::InvalidData, cause) => {
                 let cause = cause
@@ -201,18 +202,18 @@ impl Api {
                     .replace("give that as the pool's `tls.server_name`", "use that in --admin");
                 ApiError::Untrusted { admin: admin.clone(), cause }
             }
-            (_, cause) => self.away(cause),
+            (_, cause) => self.unreachable(cause),
         })
     }
 
-    pub fn away(&self, cause: impl ToString) -> ApiError {
-        ApiError::Away { admin: self.admin().clone(), cause: cause.to_string() }
+    pub fn unreachable(&self, cause: impl ToString) -> ApiError {
+        ApiError::Unreachable { admin: self.admin().clone(), cause: cause.to_string() }
     }
 
     /// Turns the error reply to a call of `path` into an error with advice for the command line.
     pub fn refusal(&self, path: &str, status: StatusCode, body: &[u8]) -> ApiError {
         let Ok(Problem { mut detail, mut cause }) = serde_json::from_slice(body) else {
-            return ApiError::Stranger(self.admin().clone());
+            return ApiError::NotSteelyard(self.admin().clone());
         };
         if status == StatusCode::UNAUTHORIZED && matches!(self.token(), Ok(None)) {
             let (missing, variable) = ("the balancer asks for a token", self.role.variable());

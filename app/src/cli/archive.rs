@@ -11,13 +11,13 @@ use lb_core::{config::Database, model::describe_io_error, store::Archive};
 
 use super::{
     failure::Failure,
-    output::complain,
-    source::{Source, check_free, existing},
+    output::print_error,
+    source::{Source, check_destination, existing},
 };
 use crate::dashboard::format::plural;
 
 /// Well over what the most servers come to, each with the most labels.
-const LARGEST_EXPORT: u64 = 1 << 30;
+const MAX_EXPORT_BYTES: u64 = 1 << 30;
 
 #[derive(Args)]
 pub struct ExportArgs {
@@ -44,18 +44,18 @@ pub struct ImportArgs {
 pub async fn export(ExportArgs { file, source, force }: ExportArgs) -> Result<(), Failure> {
     let (file, database) = (real_file(file)?, source.named()?.unwrap_or_default());
     let source = existing(&database)?;
-    file.as_deref().map_or(Ok(()), |file| check_free(file, &source, force))?;
+    file.as_deref().map_or(Ok(()), |file| check_destination(file, &source, force))?;
     let archive = Archive::export(&source).await?;
     let text = serde_json::to_string_pretty(&archive)? + "\n";
     let written = match &file {
-        Some(file) => write_whole(file, &text),
+        Some(file) => write_atomically(file, &text),
         None => io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()),
     };
     written.map_err(|error| {
         let cause = describe_io_error(&error);
         format!("cannot write the export ({cause}); check where it goes, and the free space there")
     })?;
-    complain("exported", format_args!("{} from {database}", summary(&archive)));
+    print_error("exported", format_args!("{} from {database}", summary(&archive)));
     Ok(())
 }
 
@@ -70,12 +70,12 @@ pub async fn import(ImportArgs { file, target, replace }: ImportArgs) -> Result<
         None => Ok(Box::new(io::stdin())),
     };
     let mut bytes = Vec::new();
-    input.and_then(|input| input.take(LARGEST_EXPORT).read_to_end(&mut bytes)).map_err(
+    input.and_then(|input| input.take(MAX_EXPORT_BYTES).read_to_end(&mut bytes)).map_err(
         |error| format!("{name} cannot be read ({}); check the path", describe_io_error(&error)),
     )?;
     let archive = Archive::parse(&bytes).map_err(|error| format!("{name} {error}"))?;
     archive.import(&database, replace).await?;
-    complain("imported", format_args!("{} into {database}", summary(&archive)));
+    print_error("imported", format_args!("{} into {database}", summary(&archive)));
     Ok(())
 }
 
@@ -88,7 +88,7 @@ fn real_file(named: Option<PathBuf>) -> Result<Option<PathBuf>, Failure> {
 }
 
 /// Only its owner may read it, and it takes its name only once it is whole.
-fn write_whole(file: &Path, text: &str) -> io::Result<()> {
+fn write_atomically(file: &Path, text: &str) -> io::Result<()> {
     let file = std::path::absolute(file)?;
     let folder = file.parent().unwrap_or(Path::new("/"));
     let mut partial = tempfile::Builder::new().suffix(".partial").tempfile_in(folder)?;

@@ -10,12 +10,12 @@ use lb_core::{
 };
 
 use super::{
-    api::Reporting,
+    api::ClientArgs,
     archive::{ExportArgs, ImportArgs},
     backup::BackupArgs,
     join::JoinArgs,
     servers::ServersArgs,
-    variables::Several,
+    variables::ValueList,
 };
 
 /// An HTTP load balancer that servers join by themselves.
@@ -41,13 +41,13 @@ SIGHUP reloads, SIGUSR2 hands over to the binary now on disk, and SIGTERM drains
     /// Validate a config file
     Check { file: PathBuf },
     /// Show how a running balancer is doing
-    Status(Reporting),
+    Status(ClientArgs),
     /// List, add, weigh, drain, enable or remove servers
     Servers(ServersArgs),
     /// Print events as they happen
-    Watch(Reporting),
+    Watch(ClientArgs),
     /// Make a running balancer apply its config file
-    Reload(Reporting),
+    Reload(ClientArgs),
     /// Run a server, keep it registered, and drain it before it stops
     #[command(after_help = "Example: steelyard join --port 3000 -- node server.js")]
     Join(JoinArgs),
@@ -90,7 +90,7 @@ pub struct ServeArgs {
     pub config: Option<PathBuf>,
     /// A static server of pool `default`; repeat it for more
     #[arg(long, value_name = "URL")]
-    pub backend: Vec<Several<ServerUrl>>,
+    pub backend: Vec<ValueList<ServerUrl>>,
     /// The strategy of pool `default`, such as least-connections, latency or ip-hash
     /// [default: smooth-weighted-round-robin]
     #[arg(long, value_name = "NAME")]

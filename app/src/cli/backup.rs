@@ -7,10 +7,10 @@ use lb_core::{config::Database, store::Store};
 use serde_json::json;
 
 use super::{
-    api::{ApiError, Connection, Reporting},
+    api::{ApiError, ClientArgs, Connection},
     failure::Failure,
-    output::say,
-    source::{Source, check_free, existing},
+    output::print_line,
+    source::{Source, check_destination, existing},
 };
 use crate::admin::{Role, Status, is_loopback};
 
@@ -25,7 +25,7 @@ pub struct BackupArgs {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    to: Reporting,
+    to: ClientArgs,
 }
 
 pub async fn run(args: BackupArgs) -> Result<(), Failure> {
@@ -39,7 +39,7 @@ pub async fn run(args: BackupArgs) -> Result<(), Failure> {
         return Err("- is not a file; name one, like backup.db".into());
     }
     let source = existing(&source)?;
-    check_free(&file, &source, force)?;
+    check_destination(&file, &source, force)?;
     match source {
         Database::File(path) => Store::back_up(&path, &file).await?,
         Database::Memory => {
@@ -52,7 +52,7 @@ pub async fn run(args: BackupArgs) -> Result<(), Failure> {
         }
     }
     let bytes = file.metadata()?.len();
-    say(match to.json {
+    print_line(match to.json {
         true => json!({"database": from, "file": shown.to_string(), "bytes": bytes}).to_string(),
         false => format!("copied {from} to {shown} ({} KiB)", bytes.div_ceil(1024)),
     });
@@ -69,7 +69,7 @@ async fn in_use(connection: Connection) -> Result<Database, Failure> {
     let was_named = connection.admin.is_named;
     match connection.acting_as(Role::Reader).get::<Status>("/api/status").await {
         Ok(status) => Ok(status.database.map_or(Ok(Database::Memory), |it| it.parse())?),
-        Err(ApiError::Away { .. }) if !was_named => Ok(Database::default()),
+        Err(ApiError::Unreachable { .. }) if !was_named => Ok(Database::default()),
         Err(error) => Err(format!("{error}; or name the database with --database").into()),
     }
 }

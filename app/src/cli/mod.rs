@@ -20,7 +20,7 @@ use std::{io, process::ExitCode};
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser, error::ErrorKind};
 use failure::Failure;
-use output::{complain, say};
+use output::{print_error, print_line};
 
 /// Every failure is one line on standard error.
 pub fn main() -> ExitCode {
@@ -30,7 +30,7 @@ pub fn main() -> ExitCode {
         Err(error) if is_help(&error) => error.exit(),
         Err(error) => (args::one_line(&error), 2),
     };
-    complain("error", failure);
+    print_error("error", failure);
     ExitCode::from(code)
 }
 
@@ -59,7 +59,7 @@ fn run(command: Command) -> Result<ExitCode, Failure> {
                 .version(env!("CARGO_PKG_VERSION"))
                 .subcommands(commands);
             clap_complete::generate(shell, &mut shown, "steelyard", &mut script);
-            say(String::from_utf8_lossy(&script));
+            print_line(String::from_utf8_lossy(&script));
         }
     }
     Ok(ExitCode::SUCCESS)

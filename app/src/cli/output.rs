@@ -8,13 +8,13 @@ use std::{
 use lb_core::model::ListenerView;
 
 /// False if no one is reading, as after `| head`.
-pub fn say(text: impl Display) -> bool {
+pub fn print_line(text: impl Display) -> bool {
     writeln!(io::stdout(), "{text}").is_ok()
 }
 
 /// One line on standard error, after a word such as `error`.
-pub fn complain(kind: &str, text: impl Display) {
-    let _ = writeln!(io::stderr(), "{kind}: {}", without_passwords(&plain(text)));
+pub fn print_error(kind: &str, text: impl Display) {
+    let _ = writeln!(io::stderr(), "{kind}: {}", without_passwords(&sanitize(text)));
 }
 
 /// A database's URL may be given where something else belongs, and errors quote what they refuse.
@@ -36,7 +36,7 @@ fn without_passwords(text: &str) -> String {
 }
 
 /// A server can put anything in a probe's reply, and must not get to steer a terminal with it.
-pub fn plain(text: impl Display) -> String {
+pub fn sanitize(text: impl Display) -> String {
     text.to_string().replace(char::is_control, " ")
 }
 
@@ -46,7 +46,7 @@ pub fn table<const N: usize>(
     rows: impl Iterator<Item = [String; N]>,
 ) -> String {
     let top = headings.map(|heading| heading.trim_start_matches('#').to_owned());
-    let rows: Vec<_> = [top].into_iter().chain(rows.map(|row| row.map(plain))).collect();
+    let rows: Vec<_> = [top].into_iter().chain(rows.map(|row| row.map(sanitize))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });

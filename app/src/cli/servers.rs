@@ -13,20 +13,20 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    api::{Api, Reporting},
+    api::{Api, ClientArgs},
     failure::Failure,
-    output::{complain, say, table},
+    output::{print_error, print_line, table},
 };
 use crate::{admin::Role, dashboard::format};
 
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
 pub struct ServersArgs {
     #[command(subcommand)]
     action: Option<Action>,
     #[command(flatten)]
-    to: Reporting,
+    to: ClientArgs,
 }
 
 #[derive(Subcommand)]
@@ -43,7 +43,7 @@ enum Action {
         /// Like 10.0.0.5:3000
         url: ServerUrl,
         #[command(flatten)]
-        traits: Traits,
+        options: ServerOptions,
     },
     /// Set one's weight
     Weight {
@@ -70,7 +70,7 @@ enum Action {
 
 /// What a server says of itself, but for its address.
 #[derive(Args)]
-pub struct Traits {
+pub struct ServerOptions {
     /// [default: made from its address]
     #[arg(long)]
     id: Option<ServerId>,
@@ -100,7 +100,7 @@ fn label(text: &str) -> Result<(String, String), InvalidValue> {
     pair.ok_or_else(|| InvalidValue::new("write a label like zone=east"))
 }
 
-impl Traits {
+impl ServerOptions {
     /// A body for `/register`, still without an address.
     pub fn into_body(self) -> Value {
         let Self { id, pool, weight, backup, max_connections, health, label } = self;
@@ -125,12 +125,12 @@ pub async fn run(ServersArgs { action, to }: ServersArgs) -> Result<(), Failure>
     let (api, json) = (to.connection.acting_as(role), to.json);
     let server: ServerView = match action {
         Action::List { pool } => return list(&api, pool, json).await,
-        Action::Add { url, traits } => {
-            let mut body = traits.into_body();
+        Action::Add { url, options } => {
+            let mut body = options.into_body();
             body["url"] = json!(url);
             let server: ServerView = api.call(Method::POST, "/register", Some(&body)).await?;
             if server.source == Source::Config {
-                complain(
+                print_error(
                     "warning",
                     format!("{} is in the config file, whose settings stand", server.id),
                 );
@@ -147,11 +147,15 @@ pub async fn run(ServersArgs { action, to }: ServersArgs) -> Result<(), Failure>
         Action::Enable { id } => api.call(Method::POST, &path(&id, "/enable"), None).await?,
         Action::Remove { id } => {
             api.call::<()>(Method::DELETE, &path(&id, ""), None).await?;
-            say(if json { json!({"removed": id}).to_string() } else { format!("removed {id}") });
+            print_line(if json {
+                json!({"removed": id}).to_string()
+            } else {
+                format!("removed {id}")
+            });
             return Ok(());
         }
     };
-    say(if json { json!(server).to_string() } else { rows(&[server]) });
+    print_line(if json { json!(server).to_string() } else { rows(&[server]) });
     Ok(())
 }
 
@@ -166,7 +170,7 @@ async fn list(api: &Api, pool: Option<PoolName>, json: bool) -> Result<(), Failu
         api.get::<Value>(&format!("/api/pools/{pool}")).await?;
         listing.servers.retain(|server| server.pool == pool);
     }
-    say(match &listing.servers[..] {
+    print_line(match &listing.servers[..] {
         _ if json => json!(listing).to_string(),
         [] => "No server has joined. `steelyard servers add URL` adds one.".to_owned(),
         servers => rows(servers),
@@ -182,7 +186,7 @@ async fn until_drained(
     let began = Instant::now();
     while server.is_busy() {
         let left = match server.in_flight {
-            0 => format!("requests from {}", format::names(&server.busy_nodes)),
+            0 => format!("requests from {}", format::node_names(&server.busy_nodes)),
             here => format::plural(here, "request", "requests"),
         };
         let id = &server.id;
@@ -194,7 +198,7 @@ async fn until_drained(
                 format!("{id} still has {left} after {timeout}; it goes on draining").into()
             );
         }
-        sleep(LOOK_EVERY).await;
+        sleep(POLL_INTERVAL).await;
         server = api.get(&path(id, "")).await?;
     }
     Ok(server)
@@ -202,7 +206,7 @@ async fn until_drained(
 
 fn rows(servers: &[ServerView]) -> String {
     let row = |server: &ServerView| {
-        let is_well = server.state == ServerState::Healthy;
+        let is_healthy = server.state == ServerState::Healthy;
         [
             server.id.to_string(),
             server.pool.to_string(),
@@ -212,7 +216,7 @@ fn rows(servers: &[ServerView]) -> String {
             server.in_flight.to_string(),
             server.requests.to_string(),
             server.failures.to_string(),
-            if is_well { String::new() } else { server.reason.clone() },
+            if is_healthy { String::new() } else { server.reason.clone() },
         ]
     };
     let headings =

@@ -17,10 +17,10 @@ impl Signals {
     pub async fn next(&mut self) -> Signal {
         poll_fn(|context| {
             let mut caught = self.0.iter_mut();
-            let come = caught.find_map(|(signal, stream)| {
+            let received = caught.find_map(|(signal, stream)| {
                 stream.poll_recv(context).is_ready().then_some(*signal)
             });
-            come.map_or(Poll::Pending, Poll::Ready)
+            received.map_or(Poll::Pending, Poll::Ready)
         })
         .await
     }

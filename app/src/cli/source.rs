@@ -37,7 +37,7 @@ pub fn existing(database: &Database) -> Result<Database, Failure> {
 }
 
 /// Whether a copy of `source` may be written to `file`.
-pub fn check_free(file: &Path, source: &Database, force: bool) -> Result<(), Failure> {
+pub fn check_destination(file: &Path, source: &Database, force: bool) -> Result<(), Failure> {
     let Ok(found) = file.canonicalize() else { return Ok(()) };
     let suffix = match source {
         Database::File(path) => {

@@ -8,9 +8,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    api::Reporting,
+    api::ClientArgs,
     failure::Failure,
-    output::{self, complain, plain, say, table},
+    output::{self, print_error, print_line, sanitize, table},
 };
 use crate::{
     admin::{Reloaded, Role, Stats, Status},
@@ -24,31 +24,35 @@ struct Pools {
     pools: Vec<PoolView>,
 }
 
-pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failure> {
+pub async fn show(ClientArgs { json, connection }: ClientArgs) -> Result<(), Failure> {
     let api = connection.acting_as(Role::Reader);
     let status: Status = api.get("/api/status").await?;
     let (stats, Pools { pools }): (Stats, _) =
         (api.get("/api/stats").await?, api.get("/api/pools").await?);
-    let fleet: ClusterView = api.get("/api/nodes").await?;
+    let cluster: ClusterView = api.get("/api/nodes").await?;
     if json {
         let mut whole = json!(status);
-        whole["nodes"] = json!(fleet.nodes);
+        whole["nodes"] = json!(cluster.nodes);
         (whole["disputed"], whole["differences"]) =
-            (json!(fleet.disputed), json!(fleet.differences));
+            (json!(cluster.disputed), json!(cluster.differences));
         (whole["stats"], whole["pools"]) = (json!(stats), json!(pools));
-        say(whole);
+        print_line(whole);
         return Ok(());
     }
     let now = Timestamp::from(SystemTime::now());
-    let up = format::length(now.since(status.started_at));
-    say(format_args!("Steelyard {}, process {}, up for {up}", plain(&status.version), status.pid));
+    let up = format::duration(now.since(status.started_at));
+    print_line(format_args!(
+        "Steelyard {}, process {}, up for {up}",
+        sanitize(&status.version),
+        status.pid
+    ));
     for (name, fact) in facts(&status, &stats) {
-        say(format_args!("  {name:<11}{}", plain(fact)));
+        print_line(format_args!("  {name:<11}{}", sanitize(fact)));
     }
-    status.listeners.iter().for_each(|listener| _ = say(output::listener(listener)));
+    status.listeners.iter().for_each(|listener| _ = print_line(output::listener(listener)));
     if !status.certificates.is_empty() {
         let row = |it: &CertificateView| [it.name().to_owned(), it.outlook(now), it.file.clone()];
-        say(format_args!(
+        print_line(format_args!(
             "\n{}",
             table(["CERTIFICATE", "EXPIRY", "FILE"], status.certificates.iter().map(row))
         ));
@@ -61,20 +65,20 @@ pub async fn show(Reporting { json, connection }: Reporting) -> Result<(), Failu
             pool.strategy.clone(),
         ]
     };
-    say(format_args!(
+    print_line(format_args!(
         "\n{}",
         table(["POOL", "#HEALTHY", "#SERVERS", "STRATEGY"], pools.iter().map(row))
     ));
-    show_fleet(&fleet, now);
-    status.warnings.iter().for_each(|warning| complain("warning", warning));
+    show_cluster(&cluster, now);
+    status.warnings.iter().for_each(|warning| print_error("warning", warning));
     Ok(())
 }
 
-fn show_fleet(ClusterView { nodes, disputed, differences }: &ClusterView, now: Timestamp) {
+fn show_cluster(ClusterView { nodes, disputed, differences }: &ClusterView, now: Timestamp) {
     let node = |it: &NodeView| {
         [
             format!("{}{}", it.name, if it.is_this { " (this)" } else { "" }),
-            format::presence(it, now),
+            format::node_status(it, now),
             it.healthy.to_string(),
             it.servers.to_string(),
             it.listen.clone(),
@@ -84,19 +88,24 @@ fn show_fleet(ClusterView { nodes, disputed, differences }: &ClusterView, now: T
     };
     if !nodes.is_empty() {
         let headings = ["NODE", "STATE", "#HEALTHY", "#SERVERS", "PROXY", "VERSION", ""];
-        say(format_args!("\n{}", table(headings, nodes.iter().map(node))));
+        print_line(format_args!("\n{}", table(headings, nodes.iter().map(node))));
     }
     let views = differences.iter().take(DIFFERENCES_SHOWN).flat_map(|difference| {
-        difference.views.iter().enumerate().map(|(place, view)| {
-            let server = if place == 0 { difference.server.to_string() } else { String::new() };
-            [server, view.state.to_string(), format::names(&view.nodes), format::grounds(view)]
+        difference.views.iter().enumerate().map(|(index, view)| {
+            let server = if index == 0 { difference.server.to_string() } else { String::new() };
+            [
+                server,
+                view.state.to_string(),
+                format::node_names(&view.nodes),
+                format::verdict_reason(view),
+            ]
         })
     });
     if *disputed > 0 {
         let about = format::plural(*disputed, "server", "servers");
         let rest = if *disputed > DIFFERENCES_SHOWN { "; --json lists more" } else { "" };
         let views = table(["SERVER", "IS", "FOR", "REASON"], views);
-        say(format_args!("\nThe nodes disagree about {about}{rest}:\n{views}"));
+        print_line(format_args!("\nThe nodes disagree about {about}{rest}:\n{views}"));
     }
 }
 
@@ -135,10 +144,10 @@ fn facts(status: &Status, Stats { traffic, recent, .. }: &Stats) -> [(&'static s
     ]
 }
 
-pub async fn reload(Reporting { json, connection }: Reporting) -> Result<(), Failure> {
+pub async fn reload(ClientArgs { json, connection }: ClientArgs) -> Result<(), Failure> {
     let api = connection.acting_as(Role::Admin);
     let reloaded: Reloaded = api.call(Method::POST, "/api/reload", None).await?;
-    say(if json { json!(reloaded).to_string() } else { "reloaded".to_owned() });
-    reloaded.warning().inspect(|warning| complain("warning", warning));
+    print_line(if json { json!(reloaded).to_string() } else { "reloaded".to_owned() });
+    reloaded.warning().inspect(|warning| print_error("warning", warning));
     Ok(())
 }

@@ -13,7 +13,7 @@ use lb_core::{
 
 use crate::admin::{Role, Token};
 
-const LARGEST_TOKEN_FILE: usize = 8192;
+const MAX_TOKEN_FILE_BYTES: usize = 8192;
 
 /// A variable that is empty or blank counts as not set.
 pub struct Variables<F>(pub F);
@@ -65,7 +65,7 @@ impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
 
 /// An error names the `setting` and not the path, which may be a token in the wrong place.
 pub fn read_token(path: &Path, setting: &str) -> Result<Token, FieldError> {
-    let read = read_at_most(path, LARGEST_TOKEN_FILE).map_err(|error| {
+    let read = read_at_most(path, MAX_TOKEN_FILE_BYTES).map_err(|error| {
         let cause = describe_io_error(&error);
         InvalidValue::new(format!(
             "its file cannot be read ({cause}); give the path of one that holds the token"
@@ -76,9 +76,9 @@ pub fn read_token(path: &Path, setting: &str) -> Result<Token, FieldError> {
 
 /// One value or more, with commas or spaces between them.
 #[derive(Clone, Debug)]
-pub struct Several<T>(pub Vec<T>);
+pub struct ValueList<T>(pub Vec<T>);
 
-impl<T: FromStr<Err = InvalidValue>> FromStr for Several<T> {
+impl<T: FromStr<Err = InvalidValue>> FromStr for ValueList<T> {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {

@@ -15,7 +15,7 @@ pub struct Action {
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Question {
     /// The title, and the words on the button that says yes.
-    pub deed: String,
+    pub title: String,
     pub consequence: String,
 }
 
@@ -29,8 +29,8 @@ impl Action {
         self
     }
 
-    pub fn ask(self, deed: String, consequence: &str) -> Self {
-        Self { question: Some(Question { deed, consequence: consequence.to_owned() }), ..self }
+    pub fn ask(self, title: String, consequence: &str) -> Self {
+        Self { question: Some(Question { title, consequence: consequence.to_owned() }), ..self }
     }
 
     pub fn then(self, next: impl Fn() + Send + Sync + 'static) -> Self {

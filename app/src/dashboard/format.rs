@@ -38,7 +38,7 @@ pub fn share(share: Option<f64>) -> String {
     share.map_or("–".to_owned(), percent)
 }
 
-pub fn healthy(pool: &PoolView) -> String {
+pub fn healthy_count(pool: &PoolView) -> String {
     format!("{} of {} healthy", count(pool.healthy as u64), count(pool.servers as u64))
 }
 
@@ -55,7 +55,7 @@ pub fn micros(micros: u32) -> String {
 }
 
 /// `14:03:22`, with the date in front if it is not that of `now`. `zone` is in minutes east of UTC.
-pub fn clock(at: Timestamp, now: Timestamp, zone: Option<i64>) -> String {
+pub fn time_of_day(at: Timestamp, now: Timestamp, zone: Option<i64>) -> String {
     let local = |moment: Timestamp| {
         Timestamp::from_unix_millis(
             moment.unix_millis().saturating_add_signed(zone.unwrap_or(0) * 60_000),
@@ -77,7 +77,7 @@ pub fn plural(number: impl TryInto<u64>, one: &str, many: &str) -> String {
     format!("{} {}", count(number), if number == 1 { one } else { many })
 }
 
-pub fn length(time: Duration) -> String {
+pub fn duration(time: Duration) -> String {
     match time.as_secs() {
         seconds @ ..60 => format!("{seconds} s"),
         seconds @ ..3600 => format!("{} min", seconds / 60),
@@ -87,7 +87,7 @@ pub fn length(time: Duration) -> String {
 }
 
 /// The first few, and how many more there are.
-pub fn names(nodes: &[NodeName]) -> String {
+pub fn node_names(nodes: &[NodeName]) -> String {
     const NAMED: usize = 4;
     let named = Vec::from_iter(nodes.iter().take(NAMED).map(NodeName::as_str)).join(", ");
     match nodes.len().saturating_sub(NAMED) {
@@ -96,8 +96,8 @@ pub fn names(nodes: &[NodeName]) -> String {
     }
 }
 
-pub fn presence(node: &NodeView, now: Timestamp) -> String {
-    let ago = length(now.since(node.seen_at));
+pub fn node_status(node: &NodeView, now: Timestamp) -> String {
+    let ago = duration(now.since(node.seen_at));
     match node.state {
         NodeState::Live | NodeState::Unknown => node.state.as_str().to_owned(),
         NodeState::Silent => format!("silent for {ago}"),
@@ -107,19 +107,19 @@ pub fn presence(node: &NodeView, now: Timestamp) -> String {
 }
 
 /// Why some nodes see a server as they do.
-pub fn grounds(view: &NodeVerdict) -> String {
+pub fn verdict_reason(view: &NodeVerdict) -> String {
     let verdict = if view.would_evict { " (evicted once all nodes agree)" } else { "" };
     format!("{}{verdict}", view.reason)
 }
 
 /// What happens next to a server that gets less than its share, or nothing.
-pub fn outlook(server: &ServerView, now: Timestamp) -> Option<String> {
+pub fn server_outlook(server: &ServerView, now: Timestamp) -> Option<String> {
     let Some(probing) = server.probing else {
-        let words = match (server.state, server.breaker) {
+        let content = match (server.state, server.breaker) {
             (ServerState::Evicted, _) => "Comes back by registering again",
             (ServerState::Draining, _) if !server.is_busy() => "No request is left",
             (ServerState::Draining, _) if server.in_flight == 0 => {
-                return Some(format!("Waiting for {}", names(&server.busy_nodes)));
+                return Some(format!("Waiting for {}", node_names(&server.busy_nodes)));
             }
             (ServerState::Healthy, BreakerState::Open) => {
                 "Resting, until a few trial requests succeed"
@@ -131,11 +131,11 @@ pub fn outlook(server: &ServerView, now: Timestamp) -> Option<String> {
             (ServerState::Healthy, _) if server.warming => "Slow start: coming up to its share",
             _ => return None,
         };
-        return Some(words.to_owned());
+        return Some(content.to_owned());
     };
     let next = match probing.next_at.since(now) {
         Duration::ZERO => "Probing now".to_owned(),
-        wait => format!("Next probe in {}", length(wait + Duration::from_millis(999))),
+        wait => format!("Next probe in {}", duration(wait + Duration::from_millis(999))),
     };
     let then = match (probing.passes_left, probing.failures_left) {
         (Some(passes), _) => format!("back after {}", plural(passes, "more pass", "more passes")),
@@ -153,7 +153,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn figures_read_well_at_their_edges() {
+    fn numbers_are_formatted_well_at_their_boundaries() {
         assert_eq!([count(999), count(1_000_005)], ["999", "1,000,005"]);
         assert_eq!([0.0, 0.2, 6.0, 9.96, 12_000.4].map(number), ["0", "0.2", "6", "10", "12,000"]);
         assert_eq!(
@@ -164,11 +164,11 @@ mod tests {
     }
 
     #[test]
-    fn a_time_has_its_date_only_on_another_day_of_the_viewers() {
+    fn a_time_shows_its_date_only_on_another_day_in_the_viewers_zone() {
         let [at, now] =
             ["2030-01-31T23:30:00Z", "2030-02-01T00:10:00Z"].map(|text| text.parse().unwrap());
         assert_eq!(
-            [None, Some(60)].map(|zone| clock(at, now, zone)),
+            [None, Some(60)].map(|zone| time_of_day(at, now, zone)),
             ["2030-01-31 23:30:00 UTC", "00:30:00"]
         );
     }

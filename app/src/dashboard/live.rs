@@ -14,7 +14,7 @@ use super::{
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Link {
+pub enum ConnectionState {
     #[default]
     Connecting,
     Live,
@@ -24,12 +24,12 @@ pub enum Link {
 /// Leads to the board's parts too.
 #[derive(Clone, Copy)]
 pub struct Live {
-    board: Signals,
-    pub link: RwSignal<Link>,
+    data: Signals,
+    pub connection: RwSignal<ConnectionState>,
     /// Why the last action failed, in the API's words.
     pub failure: RwSignal<Option<String>>,
     /// The action that waits for a yes.
-    pub asking: RwSignal<Option<Action>>,
+    pub pending_action: RwSignal<Option<Action>>,
     /// The drill being written, which outlasts a look at another page.
     pub draft: RwSignal<Option<String>>,
     /// `now`, changing only once a second.
@@ -42,15 +42,15 @@ impl Deref for Live {
     type Target = Signals;
 
     fn deref(&self) -> &Signals {
-        &self.board
+        &self.data
     }
 }
 
 impl Live {
     /// On the server, the board's [`Changes`] must be in context.
     pub fn start() -> Self {
-        let (board, link, failure, asking, draft, second, zone) = Default::default();
-        let live = Self { board, link, failure, asking, draft, second, zone };
+        let (data, connection, failure, pending_action, draft, second, zone) = Default::default();
+        let live = Self { data, connection, failure, pending_action, draft, second, zone };
         // Made on the server and written into the page, so both sides render the same thing.
         live.receive(
             SharedValue::new(|| use_context::<Changes>().unwrap_or_default()).into_inner(),
@@ -68,13 +68,16 @@ impl Live {
     /// Makes the signals forget their readers, so that a page can stay open for weeks. Those that
     /// are still on the page run again, and so come back.
     pub fn sweep(self) {
-        let own =
-            [self.link.to_any_source(), self.second.to_any_source(), self.zone.to_any_source()];
+        let own = [
+            self.connection.to_any_source(),
+            self.second.to_any_source(),
+            self.zone.to_any_source(),
+        ];
         self.sources().iter().chain(&own).for_each(ReactiveNode::mark_dirty);
     }
 
     pub fn is_live(self) -> bool {
-        self.link.get() == Link::Live
+        self.connection.get() == ConnectionState::Live
     }
 
     pub fn can_act(self) -> bool {
@@ -83,7 +86,7 @@ impl Live {
 
     /// The value of one key in the page's query.
     pub fn query(self, key: &'static str) -> Memo<String> {
-        let place = self.place;
-        Memo::new(move |_| place.read().get(key).to_owned())
+        let location = self.place;
+        Memo::new(move |_| location.read().get(key).to_owned())
     }
 }

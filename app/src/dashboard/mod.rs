@@ -1,10 +1,12 @@
 //! The dashboard: rendered on the server with current data, hydrated, then kept live over `/ws`.
 //!
-//! The server builds a [`data::Board`] for the page that a viewer is on, and `pages` draw it. What
+//! The server builds a [`data::PageData`] for the page that a viewer is on, and `pages` draw it. What
 //! calls the browser is in `browser`. It runs only from effects and events, so never on the server.
 
 mod action;
 mod browser;
+#[cfg(feature = "ssr")]
+mod compat;
 pub mod data;
 pub mod format;
 mod live;
@@ -13,4 +15,6 @@ mod replay;
 mod shell;
 mod widgets;
 
-pub use shell::{Dashboard, emblem, title};
+#[cfg(feature = "ssr")]
+pub use compat::root::*;
+pub use shell::{Dashboard, logo, title};

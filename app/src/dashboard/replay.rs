@@ -20,12 +20,12 @@ pub const PICKS: usize = 200;
 /// The time between two requests.
 const STEP_MS: u64 = 10;
 /// How many steps a request stays in flight.
-pub const USUAL_STEPS: usize = 2;
+pub const NORMAL_STEPS: usize = 2;
 pub const SLOW_STEPS: usize = 20;
 const CLIENTS: usize = 12;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Turn {
+pub struct SimulatedPick {
     /// Its place among the members.
     pub server: Option<usize>,
     /// Only under a strategy that goes by one.
@@ -38,7 +38,7 @@ pub fn replay(
     tuning: &Tuning,
     members: &[Member],
     slow: &str,
-) -> Vec<Turn> {
+) -> Vec<SimulatedPick> {
     let server = |(index, member): (usize, &Member)| {
         Server::new(&*member.id, index).weight(member.weight).backup(member.backup)
     };
@@ -52,13 +52,13 @@ pub fn replay(
     for member in members {
         pool.set_up(&member.id, member.objection.is_none());
     }
-    let objections: BTreeMap<_, _> =
+    let skip_reasons: BTreeMap<_, _> =
         members.iter().filter_map(|member| Some((&*member.id, member.objection?))).collect();
     let mut in_flight: Vec<(usize, Lease<usize>)> = Vec::new();
-    let turn = |step: usize| {
+    let pick = |step: usize| {
         clock.store(step as u64 * STEP_MS, Relaxed);
         in_flight.retain_mut(|(began, lease)| {
-            let steps = if lease.name() == slow { SLOW_STEPS } else { USUAL_STEPS };
+            let steps = if lease.name() == slow { SLOW_STEPS } else { NORMAL_STEPS };
             let is_over = step - *began >= steps;
             if is_over {
                 lease.answered(Duration::from_millis(steps as u64 * STEP_MS));
@@ -69,13 +69,13 @@ pub fn replay(
         let (lease, mut why) = pool.query().key(&key).explain();
         // The pool knows only that a server is down.
         for skipped in &mut why.skipped {
-            skipped.why = objections.get(&*skipped.server).copied().unwrap_or(skipped.why);
+            skipped.why = skip_reasons.get(&*skipped.server).copied().unwrap_or(skipped.why);
         }
         let server = lease.as_ref().map(|lease| *lease.value());
         in_flight.extend(lease.map(|lease| (step, lease)));
-        Turn { server, key: pool.key_source().map(|_| key), why }
+        SimulatedPick { server, key: pool.key_source().map(|_| key), why }
     };
-    (0..PICKS).map(turn).collect()
+    (0..PICKS).map(pick).collect()
 }
 
 #[cfg(test)]
@@ -85,21 +85,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn strategies_that_watch_load_keep_away_from_the_slow_server() {
+    fn load_aware_strategies_avoid_the_slow_server() {
         let members = ["a", "b", "c", "d"].map(|id| Member {
             id: id.to_owned(),
             weight: 1.into(),
             backup: false,
             objection: (id == "d").then_some(Skip::Draining),
         });
-        let met = |strategy| {
-            let turns = replay(strategy, &Tuning::default(), &members, "a");
-            assert!(turns.iter().all(|turn| turn.server.is_some_and(|server| server < 3)));
-            assert_eq!(turns[0].why.skipped[0].why, Skip::Draining);
-            turns.iter().filter(|turn| turn.server == Some(0)).count()
+        let slow_picks = |strategy| {
+            let picks = replay(strategy, &Tuning::default(), &members, "a");
+            assert!(picks.iter().all(|pick| pick.server.is_some_and(|server| server < 3)));
+            assert_eq!(picks[0].why.skipped[0].why, Skip::Draining);
+            picks.iter().filter(|pick| pick.server == Some(0)).count()
         };
-        let met = [StrategyName::RoundRobin, StrategyName::LeastConnections, StrategyName::Latency]
-            .map(met);
-        assert!(met[0] == 67 && met[1] < 15 && met[2] < 15, "{met:?}");
+        let slow_picks =
+            [StrategyName::RoundRobin, StrategyName::LeastConnections, StrategyName::Latency]
+                .map(slow_picks);
+        assert!(slow_picks[0] == 67 && slow_picks[1] < 15 && slow_picks[2] < 15, "{slow_picks:?}");
     }
 }

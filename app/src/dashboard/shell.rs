@@ -5,50 +5,50 @@ use leptos::{html, prelude::*};
 use super::{
     action::Action,
     browser,
-    data::{Screen, Tone},
+    data::{Page, Tone},
     format,
-    live::{Link, Live},
+    live::{ConnectionState, Live},
     pages,
     widgets::{each, text, when},
 };
 
-const TABS: [Screen; 6] =
-    [Screen::Overview, Screen::Pools, Screen::Nodes, Screen::Requests, Screen::Events, Screen::Lab];
+const TABS: [Page; 6] =
+    [Page::Overview, Page::Pools, Page::Nodes, Page::Requests, Page::Events, Page::Lab];
 
 /// A tab in the background still shows that something is wrong.
-pub fn title(screen: &Screen, tone: Tone) -> String {
+pub fn title(page: &Page, tone: Tone) -> String {
     let mark = match tone {
         Tone::Bad => "✕ ",
         Tone::Warn => "▲ ",
         _ => "",
     };
-    format!("{mark}{} · Steelyard", screen.title())
+    format!("{mark}{} · Steelyard", page.title())
 }
 
 #[component]
 pub fn Dashboard() -> impl IntoView {
     let live = Live::start();
     Effect::new(move || untrack(|| browser::start(live)));
-    let screen = Memo::new(move |_| live.place.read().screen.clone());
-    Effect::new(move || document().set_title(&title(&screen.read(), live.verdict.read().tone)));
-    let arrive = move || {
-        live.asking.set(None);
+    let page = Memo::new(move |_| live.place.read().screen.clone());
+    Effect::new(move || document().set_title(&title(&page.read(), live.verdict.read().tone)));
+    let on_navigate = move || {
+        live.pending_action.set(None);
         live.failure.set(None);
         browser::focus_main();
     };
-    Effect::watch(move || screen.track(), move |(), _, _| arrive(), false);
+    Effect::watch(move || page.track(), move |(), _, _| on_navigate(), false);
     view! {
         <a class="skip" href="#main">
             "Skip to content"
         </a>
-        {masthead(live, screen)}
+        {top_bar(live, page)}
         {lost_notice(live)}
         <main id="main" tabindex="-1">
             {each(move || live.warnings.get(), String::clone, warning)}
             {each(
-                move || vec![screen.get()],
-                Screen::path,
-                move |screen| pages::page(live, screen),
+                move || vec![page.get()],
+                Page::path,
+                move |page| pages::page(live, page),
             )}
         </main>
         {failure_notice(live)}
@@ -56,7 +56,7 @@ pub fn Dashboard() -> impl IntoView {
     }
 }
 
-pub fn emblem() -> AnyView {
+pub fn logo() -> AnyView {
     view! {
         <svg viewBox="0 0 24 24" aria-hidden="true">
             <path d="M2 8h20M8 3v5M4 8v5M19 8v3" />
@@ -67,15 +67,15 @@ pub fn emblem() -> AnyView {
     .into_any()
 }
 
-fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
-    let tab = move |own: Screen| {
+fn top_bar(live: Live, page: Memo<Page>) -> AnyView {
+    let tab = move |own: Page| {
         let (href, label) = (own.path(), own.title().to_owned());
-        let (is_lab, is_nodes) = (own == Screen::Lab, own == Screen::Nodes);
+        let (is_lab, is_nodes) = (own == Page::Lab, own == Page::Nodes);
         let is_off =
             move || live.setup.with(|it| is_lab && !it.has_lab || is_nodes && !it.has_nodes);
-        let current = move || match screen.get() {
+        let current = move || match page.get() {
             now if now == own => Some("page"),
-            Screen::Pool(_) | Screen::Server(_) if own == Screen::Pools => Some("true"),
+            Page::Pool(_) | Page::Server(_) if own == Page::Pools => Some("true"),
             _ => None,
         };
         view! {
@@ -84,16 +84,16 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
             </a>
         }
     };
-    let link = move || match live.link.get() {
-        Link::Connecting => (Tone::Quiet, "Not live yet"),
-        Link::Live => (Tone::Good, "Live"),
-        Link::Lost => (Tone::Warn, "Reconnecting"),
+    let connection = move || match live.connection.get() {
+        ConnectionState::Connecting => (Tone::Quiet, "Not live yet"),
+        ConnectionState::Live => (Tone::Good, "Live"),
+        ConnectionState::Lost => (Tone::Warn, "Reconnecting"),
     };
-    let is_calm = move || screen.get() == Screen::Overview || live.verdict.read().tone > Tone::Warn;
+    let hides_alarm = move || page.get() == Page::Overview || live.verdict.read().tone > Tone::Warn;
     view! {
         <header class="masthead">
             <a class="brand" href="/">
-                {emblem()}
+                {logo()}
                 "Steelyard"
             </a>
             <nav aria-label="Pages">
@@ -102,13 +102,13 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
             <a
                 class="alarm badge"
                 href="/"
-                hidden=is_calm
+                hidden=hides_alarm
                 data-tone=move || live.verdict.read().tone.as_str()
             >
                 {text(move || live.verdict.read().text.clone())}
             </a>
-            <p class="link marked" role="status" data-tone=move || link().0.as_str()>
-                {move || link().1}
+            <p class="link marked" role="status" data-tone=move || connection().0.as_str()>
+                {move || connection().1}
             </p>
             <button
                 class="quiet theme"
@@ -131,10 +131,10 @@ fn masthead(live: Live, screen: Memo<Screen>) -> AnyView {
     .into_any()
 }
 
-fn warning(words: String) -> AnyView {
+fn warning(content: String) -> AnyView {
     view! {
         <p class="notice marked" role="alert" data-tone="warn">
-            {format::sentence(&words)}
+            {format::sentence(&content)}
         </p>
     }
     .into_any()
@@ -142,7 +142,7 @@ fn warning(words: String) -> AnyView {
 
 fn lost_notice(live: Live) -> AnyView {
     when(
-        move || live.link.get() == Link::Lost,
+        move || live.connection.get() == ConnectionState::Lost,
         || {
             view! {
                 <p class="notice" role="alert">
@@ -172,31 +172,32 @@ fn failure_notice(live: Live) -> AnyView {
 /// The browser's own dialog keeps the focus inside, closes on Escape, and gives the focus back.
 fn question(live: Live) -> AnyView {
     let dialog = NodeRef::<html::Dialog>::new();
-    let question =
-        Memo::new(move |_| live.asking.read().as_ref().and_then(|action| action.question.clone()));
+    let question = Memo::new(move |_| {
+        live.pending_action.read().as_ref().and_then(|action| action.question.clone())
+    });
     Effect::new(move || match (dialog.get(), question.read().is_some()) {
         (Some(dialog), true) => drop(dialog.show_modal()),
         (Some(dialog), false) => dialog.close(),
         (None, _) => {}
     });
-    let agree = move |_| {
-        if let Some(action) = live.asking.try_update(Option::take).flatten() {
+    let confirm = move |_| {
+        if let Some(action) = live.pending_action.try_update(Option::take).flatten() {
             browser::act(live, Action { question: None, ..action });
         }
     };
-    let deed = move || question.get().unwrap_or_default().deed;
+    let title = move || question.get().unwrap_or_default().title;
     view! {
         <dialog
             node_ref=dialog
             aria-labelledby="deed"
-            on:cancel=move |_: web_sys::Event| live.asking.set(None)
+            on:cancel=move |_: web_sys::Event| live.pending_action.set(None)
         >
-            <h2 id="deed">{text(move || deed() + "?")}</h2>
+            <h2 id="deed">{text(move || title() + "?")}</h2>
             <p>{text(move || question.get().unwrap_or_default().consequence)}</p>
             <div class="buttons">
-                <button on:click=move |_| live.asking.set(None)>"Cancel"</button>
-                <button class="danger solid" on:click=agree>
-                    {text(deed)}
+                <button on:click=move |_| live.pending_action.set(None)>"Cancel"</button>
+                <button class="danger solid" on:click=confirm>
+                    {text(title)}
                 </button>
             </div>
         </dialog>

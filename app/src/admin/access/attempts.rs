@@ -15,40 +15,40 @@ use lru::LruCache;
 
 use super::tokens::Digest;
 
-const MOST_FAILURES: usize = 10;
+const MAX_FAILURES: usize = 10;
 const WINDOW: Duration = Duration::from_secs(60);
-const MOST_ADDRESSES: NonZeroUsize = NonZeroUsize::new(16_384).expect("it is not 0");
+const MAX_ADDRESSES: NonZeroUsize = NonZeroUsize::new(16_384).expect("it is not 0");
 
 pub struct Attempts(LruCache<IpAddr, Failures>);
 
-/// Each holds up to [`MOST_FAILURES`], oldest first.
+/// Each holds up to [`MAX_FAILURES`], oldest first.
 #[derive(Default)]
 struct Failures {
     all: VecDeque<Instant>,
-    different: VecDeque<(Instant, Digest)>,
+    distinct: VecDeque<(Instant, Digest)>,
 }
 
 impl Default for Attempts {
     fn default() -> Self {
-        Self(LruCache::sparse(MOST_ADDRESSES))
+        Self(LruCache::sparse(MAX_ADDRESSES))
     }
 }
 
 impl Attempts {
     /// The wait until any token from this address is looked at again, a right one included.
     pub fn lockout(&mut self, address: IpAddr, now: Instant) -> Option<Duration> {
-        let different = &self.0.get(&subscriber(address))?.different;
-        wait(different.iter().map(|(at, _)| *at), now)
+        let distinct = &self.0.get(&subscriber(address))?.distinct;
+        wait(distinct.iter().map(|(at, _)| *at), now)
     }
 
     /// Notes a wrong token. Gives a wait if there have been too many.
     pub fn fail(&mut self, address: IpAddr, guess: Digest, now: Instant) -> Option<Duration> {
-        let Failures { all, different } =
+        let Failures { all, distinct } =
             self.0.get_or_insert_mut(subscriber(address), Failures::default);
         all.retain(|&at| now < at + WINDOW);
-        different.retain(|&(at, _)| now < at + WINDOW);
-        if different.len() < MOST_FAILURES && different.iter().all(|(_, known)| *known != guess) {
-            different.push_back((now, guess));
+        distinct.retain(|&(at, _)| now < at + WINDOW);
+        if distinct.len() < MAX_FAILURES && distinct.iter().all(|(_, known)| *known != guess) {
+            distinct.push_back((now, guess));
         }
         let wait = wait(all.iter().copied(), now);
         if wait.is_none() {
@@ -59,7 +59,7 @@ impl Attempts {
 }
 
 fn wait(mut times: impl ExactSizeIterator<Item = Instant>, now: Instant) -> Option<Duration> {
-    let is_full = times.len() == MOST_FAILURES;
+    let is_full = times.len() == MAX_FAILURES;
     let ends = times.next().filter(|_| is_full)? + WINDOW;
     (now < ends).then(|| ends - now)
 }
@@ -87,10 +87,11 @@ mod tests {
     }
 
     #[test]
-    fn one_outdated_token_is_told_to_wait_and_locks_no_one_out() {
+    fn a_repeated_outdated_token_is_throttled_without_a_lockout() {
         let (mut attempts, address, now) =
             (Attempts::default(), [10, 0, 0, 1].into(), Instant::now());
-        let told: Vec<_> = (0..500).filter_map(|_| attempts.fail(address, [1; 32], now)).collect();
-        assert_eq!((told.len(), attempts.lockout(address, now)), (490, None));
+        let throttled: Vec<_> =
+            (0..500).filter_map(|_| attempts.fail(address, [1; 32], now)).collect();
+        assert_eq!((throttled.len(), attempts.lockout(address, now)), (490, None));
     }
 }

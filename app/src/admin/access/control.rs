@@ -12,18 +12,18 @@ use lb_core::{http::cookie, model::Timestamp};
 
 use super::{
     attempts::Attempts,
-    principal::Pass,
-    session::{Sealer, Session},
+    principal::Principal,
+    session::{Session, SessionSigner},
     tokens::{self, Role, Token, Tokens},
 };
 use crate::admin::{lock::lock, problem::Problem};
 
-const MOST_SIGNED_OUT: usize = 4096;
+const MAX_SIGNED_OUT: usize = 4096;
 
 pub struct Access {
     tokens: Mutex<Arc<Tokens>>,
     attempts: Mutex<Attempts>,
-    pub(super) sealer: Sealer,
+    pub(super) signer: SessionSigner,
     /// The name of the session cookie.
     pub(super) cookie: String,
     /// The ids of sessions that have ended early.
@@ -33,7 +33,13 @@ pub struct Access {
 impl Access {
     pub fn new(tokens: Tokens, key: [u8; 32], cookie: String) -> Self {
         let (attempts, signed_out) = Default::default();
-        Self { tokens: Arc::new(tokens).into(), attempts, sealer: Sealer(key), cookie, signed_out }
+        Self {
+            tokens: Arc::new(tokens).into(),
+            attempts,
+            signer: SessionSigner(key),
+            cookie,
+            signed_out,
+        }
     }
 
     pub fn tokens(&self) -> Arc<Tokens> {
@@ -45,49 +51,56 @@ impl Access {
     }
 
     /// False once its token has changed or its session has ended. For what stays open, like `/ws`.
-    pub fn still_honours(&self, pass: &Pass) -> bool {
-        let is_on = |session: Session| {
-            Timestamp::from(SystemTime::now()) < session.ends
+    pub fn is_still_valid(&self, principal: &Principal) -> bool {
+        let is_active = |session: Session| {
+            Timestamp::from(SystemTime::now()) < session.expires_at
                 && !lock(&self.signed_out).contains(&session.id)
         };
-        self.tokens().of(pass.role).map(Token::digest) == pass.token.as_ref()
-            && pass.session.is_none_or(is_on)
+        self.tokens().of(principal.role).map(Token::digest) == principal.token.as_ref()
+            && principal.session.is_none_or(is_active)
     }
 
-    pub(super) fn identify(&self, headers: &HeaderMap, caller: IpAddr) -> Result<Pass, Problem> {
+    pub(super) fn identify(
+        &self,
+        headers: &HeaderMap,
+        caller: IpAddr,
+    ) -> Result<Principal, Problem> {
         let tokens = self.tokens();
-        let pass = |role, session| Pass {
+        let principal = |role, session| Principal {
             role,
             pools: tokens.pools(role),
             token: tokens.of(role).map(Token::digest).copied(),
             session,
         };
         if !tokens.are_set() {
-            return Ok(pass(Role::Admin, None));
+            return Ok(principal(Role::Admin, None));
         }
-        if let Some(offer) = bearer(headers) {
-            return self.judge(&tokens, offer, caller, false).map(|role| pass(role, None));
+        if let Some(presented) = bearer(headers) {
+            return self
+                .authenticate(&tokens, presented, caller, false)
+                .map(|role| principal(role, None));
         }
-        let sessions = self.sessions(headers, &tokens).map(|it| pass(it.role, Some(it)));
-        sessions.into_iter().find(|pass| self.still_honours(pass)).ok_or_else(|| {
+        let sessions = self.sessions(headers, &tokens).map(|it| principal(it.role, Some(it)));
+        sessions.into_iter().find(|principal| self.is_still_valid(principal)).ok_or_else(|| {
             let advice = "this needs a token; send it as `Authorization: Bearer`, or sign in";
             Problem::new(StatusCode::UNAUTHORIZED, advice)
         })
     }
 
     /// With `is_typed`, the same wrong token counts each time, as no program is repeating it.
-    pub(super) fn judge(
+    pub(super) fn authenticate(
         &self,
         tokens: &Tokens,
-        offer: &str,
+        presented: &str,
         caller: IpAddr,
         is_typed: bool,
     ) -> Result<Role, Problem> {
         let (mut attempts, now) = (lock(&self.attempts), Instant::now());
         attempts.lockout(caller, now).map_or(Ok(()), |wait| Err(too_many(wait)))?;
-        let offer = tokens::digest(offer.trim().as_bytes());
-        tokens.role_of(&offer).ok_or_else(|| {
-            let wait = attempts.fail(caller, if is_typed { rand::random() } else { offer }, now);
+        let presented = tokens::digest(presented.trim().as_bytes());
+        tokens.role_of(&presented).ok_or_else(|| {
+            let wait =
+                attempts.fail(caller, if is_typed { rand::random() } else { presented }, now);
             wait.map(too_many).unwrap_or_else(|| {
                 tracing::warn!("{caller} offered a wrong token");
                 Problem::with_advice(
@@ -101,7 +114,7 @@ impl Access {
 
     fn sessions(&self, headers: &HeaderMap, tokens: &Tokens) -> impl Iterator<Item = Session> {
         cookie::values(headers, &self.cookie)
-            .filter_map(|value| self.sealer.open(str::from_utf8(value).ok()?, tokens))
+            .filter_map(|value| self.signer.verify(str::from_utf8(value).ok()?, tokens))
     }
 
     pub(super) fn sign_out(&self, headers: &HeaderMap) {
@@ -109,14 +122,14 @@ impl Access {
             let mut ids = lock(&self.signed_out);
             ids.retain(|&id| id != session.id);
             ids.push_front(session.id);
-            ids.truncate(MOST_SIGNED_OUT);
+            ids.truncate(MAX_SIGNED_OUT);
         }
     }
 }
 
 pub fn bearer(headers: &HeaderMap) -> Option<&str> {
-    let (scheme, offer) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then_some(offer)
+    let (scheme, presented) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(presented)
 }
 
 fn too_many(wait: Duration) -> Problem {

@@ -24,17 +24,17 @@ pub fn content_policy(nonce: Option<&str>) -> HeaderValue {
     policy.try_into().unwrap_or(HeaderValue::from_static("default-src 'none'"))
 }
 
-pub async fn keep_out_other_sites(
+pub async fn reject_cross_site(
     access: State<Arc<Access>>,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let objection = objection(request.headers(), access.tokens().are_set());
-    objection.map_or(Ok(()), |detail| Err(Problem::new(StatusCode::FORBIDDEN, detail)))?;
+    let rejection_reason = rejection_reason(request.headers(), access.tokens().are_set());
+    rejection_reason.map_or(Ok(()), |detail| Err(Problem::new(StatusCode::FORBIDDEN, detail)))?;
     Ok(next.run(request).await)
 }
 
-fn objection(headers: &HeaderMap, has_tokens: bool) -> Option<&'static str> {
+fn rejection_reason(headers: &HeaderMap, has_tokens: bool) -> Option<&'static str> {
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let host = text(header::HOST);
     // A browser names the page that makes a request. Only the dashboard itself may.

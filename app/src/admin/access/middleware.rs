@@ -14,7 +14,7 @@ use super::{
     sign_in,
 };
 
-/// Gives the request its `Pass`. A browser that has none is sent to the sign-in.
+/// Gives the request its `Principal`. A browser that has none is sent to the sign-in.
 pub async fn identify(
     access: State<Arc<Access>>,
     ConnectInfo(caller): ConnectInfo<SocketAddr>,
@@ -26,13 +26,13 @@ pub async fn identify(
         && bearer(request.headers()).is_none()
         && accepted.is_some_and(|kinds| kinds.as_bytes().starts_with(b"text/html"));
     match access.identify(request.headers(), caller.ip().to_canonical()) {
-        Ok(pass) => {
+        Ok(principal) => {
             let (method, path) = (request.method(), request.uri().path());
-            tracing::debug!("{caller} calls {method} {path} as {}", pass.role.name());
-            request.extensions_mut().insert(pass);
+            tracing::debug!("{caller} calls {method} {path} as {}", principal.role.name());
+            request.extensions_mut().insert(principal);
             next.run(request).await
         }
-        Err(_) if wants_page => sign_in::detour(request.uri()).into_response(),
+        Err(_) if wants_page => sign_in::redirect(request.uri()).into_response(),
         Err(problem) => problem.into_response(),
     }
 }

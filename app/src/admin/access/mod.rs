@@ -13,5 +13,5 @@ mod tokens;
 
 pub use control::Access;
 pub use middleware::identify;
-pub use principal::Pass;
-pub use tokens::{Need, Role, Token, Tokens};
+pub use principal::Principal;
+pub use tokens::{Permission, Role, Token, Tokens};

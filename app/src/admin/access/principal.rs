@@ -6,12 +6,12 @@ use lb_core::model::PoolName;
 
 use super::{
     session::Session,
-    tokens::{Digest, Need, Role},
+    tokens::{Digest, Permission, Role},
 };
 use crate::admin::problem::Problem;
 
 #[derive(Clone)]
-pub struct Pass {
+pub struct Principal {
     pub role: Role,
     pub(super) pools: Option<Arc<BTreeSet<PoolName>>>,
     /// The token that it rests on.
@@ -19,11 +19,14 @@ pub struct Pass {
     pub(super) session: Option<Session>,
 }
 
-impl Pass {
-    pub fn check(&self, need: Need) -> Result<(), Problem> {
+impl Principal {
+    pub fn check(&self, permission: Permission) -> Result<(), Problem> {
         let role = self.role.name();
         let refusal = || format!("the {role} token may not do this; use the admin token");
-        self.role.meets(need).then_some(()).ok_or_else(|| Problem::forbidden(refusal()))
+        self.role
+            .has_permission(permission)
+            .then_some(())
+            .ok_or_else(|| Problem::forbidden(refusal()))
     }
 
     pub fn check_pool(&self, pool: &PoolName) -> Result<(), Problem> {
@@ -32,7 +35,7 @@ impl Pass {
         };
         let pools = pools.iter().map(PoolName::as_str).collect::<Vec<_>>().join(", ");
         Err(Problem::forbidden(format!("this token is not for pool {pool}; it is for {pools}"))
-            .about("pool"))
+            .in_field("pool"))
     }
 
     pub fn is_signed_in(&self) -> bool {

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use super::{
     control::Access,
     session::{LIFETIME, Session},
-    tokens::Need,
+    tokens::Permission,
 };
 use crate::{
     admin::{
@@ -22,7 +22,7 @@ use crate::{
         input::{Input, Query},
         problem::Problem,
     },
-    dashboard::{emblem, format::sentence},
+    dashboard::{format::sentence, logo},
 };
 
 #[derive(Deserialize)]
@@ -43,7 +43,7 @@ impl Form {
     }
 }
 
-pub fn detour(wanted: &Uri) -> Redirect {
+pub fn redirect(wanted: &Uri) -> Redirect {
     match wanted.path_and_query().map_or("/", |target| target.as_str()) {
         "/" => Redirect::to("/sign-in"),
         target => {
@@ -74,10 +74,11 @@ pub async fn submit(
     if !tokens.are_set() {
         return Redirect::to(form.next()).into_response();
     }
-    let judged = access.judge(&tokens, form.token.as_deref().unwrap_or_default(), caller, true);
+    let authenticated =
+        access.authenticate(&tokens, form.token.as_deref().unwrap_or_default(), caller, true);
     let no_reader = "that token only registers servers; use the admin or the read-only one";
-    let role = match judged {
-        Ok(role) if role.meets(Need::Read) => role,
+    let role = match authenticated {
+        Ok(role) if role.has_permission(Permission::Read) => role,
         refused => {
             let problem = refused.err().unwrap_or_else(|| Problem::forbidden(no_reader));
             let page = document(&headers, form.next(), Some(problem.detail()));
@@ -86,9 +87,9 @@ pub async fn submit(
         }
     };
     tracing::info!("{caller} signed in with the {} token", role.name());
-    let ends = Timestamp::from(SystemTime::now()).plus(LIFETIME);
-    let sealed = access.sealer.seal(Session { role, ends, id: rand::random() }, &tokens);
-    let cookie = cookie(&access, &headers, &sealed.unwrap_or_default(), LIFETIME.as_secs());
+    let expires_at = Timestamp::from(SystemTime::now()).plus(LIFETIME);
+    let signed = access.signer.sign(Session { role, expires_at, id: rand::random() }, &tokens);
+    let cookie = cookie(&access, &headers, &signed.unwrap_or_default(), LIFETIME.as_secs());
     (cookie, Redirect::to(form.next())).into_response()
 }
 
@@ -113,16 +114,16 @@ fn cookie(
 }
 
 fn document(headers: &HeaderMap, next: &str, failure: Option<&str>) -> Html<String> {
-    let failure = failure.map(|words| {
+    let failure = failure.map(|content| {
         view! {
             <p id="failure" class="marked" role="alert" data-tone="bad">
-                {sentence(words)}
+                {sentence(content)}
             </p>
         }
     });
     let body = view! {
         <main class="sign-in">
-            <h1 class="brand">{emblem()} "Steelyard"</h1>
+            <h1 class="brand">{logo()} "Steelyard"</h1>
             <form class="panel" method="post" action="/sign-in">
                 <input type="hidden" name="next" value=next.to_owned() />
                 <label for="token">"Token"</label>

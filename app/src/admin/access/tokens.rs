@@ -51,8 +51,8 @@ pub enum Role {
 
 /// What a route asks of its caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    Nothing,
+pub enum Permission {
+    Public,
     Read,
     Register,
     Admin,
@@ -61,13 +61,13 @@ pub enum Need {
 impl Role {
     pub const ALL: [Self; 3] = [Self::Admin, Self::Reader, Self::Registrar];
 
-    pub fn meets(self, need: Need) -> bool {
+    pub fn has_permission(self, permission: Permission) -> bool {
         matches!(
-            (self, need),
+            (self, permission),
             (Self::Admin, _)
-                | (_, Need::Nothing)
-                | (Self::Reader, Need::Read)
-                | (Self::Registrar, Need::Register)
+                | (_, Permission::Public)
+                | (Self::Reader, Permission::Read)
+                | (Self::Registrar, Permission::Register)
         )
     }
 
@@ -135,8 +135,9 @@ impl Tokens {
     }
 
     /// Compares with every token, whichever matches.
-    pub fn role_of(&self, offer: &Digest) -> Option<Role> {
-        let matches = |role| self.of(role).is_some_and(|token| token.digest.ct_eq(offer).into());
+    pub fn role_of(&self, presented: &Digest) -> Option<Role> {
+        let matches =
+            |role| self.of(role).is_some_and(|token| token.digest.ct_eq(presented).into());
         Role::ALL.map(|role| matches(role).then_some(role)).into_iter().flatten().next()
     }
 }

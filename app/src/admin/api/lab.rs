@@ -4,7 +4,7 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::admin::state::Shared;
+use crate::admin::state::AdminState;
 
 #[derive(Serialize, JsonSchema)]
 pub struct LabSetup {
@@ -12,7 +12,7 @@ pub struct LabSetup {
     listens_everywhere: bool,
 }
 
-pub async fn about(admin: Shared) -> Json<LabSetup> {
+pub async fn about(admin: AdminState) -> Json<LabSetup> {
     let listens_everywhere = admin.listeners.proxy.ip().is_unspecified();
     Json(LabSetup { proxy_url: admin.listeners.proxy_url(), listens_everywhere })
 }

@@ -10,10 +10,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::admin::{
-    input::{Input, Named},
+    input::{Input, PathParam},
     problem::Problem,
     reply::{KeysOf, Reply, Stored, listing},
-    state::Shared,
+    state::AdminState,
 };
 
 listing!(Pools { pools: PoolView });
@@ -28,11 +28,11 @@ pub struct PoolDetail {
     view: PoolView,
 }
 
-pub async fn list(admin: Shared) -> Json<Pools> {
+pub async fn list(admin: AdminState) -> Json<Pools> {
     Json(Pools { pools: admin.registry.pools() })
 }
 
-pub async fn show(admin: Shared, Named(name): Named<PoolName>) -> Reply<PoolDetail> {
+pub async fn show(admin: AdminState, PathParam(name): PathParam<PoolName>) -> Reply<PoolDetail> {
     let (view, mut settings) = admin.registry.pool(&name)?;
     settings.health.hide_secrets();
     let (mut settings, shown) = (to_fields(&settings), to_fields(&view));
@@ -41,8 +41,8 @@ pub async fn show(admin: Shared, Named(name): Named<PoolName>) -> Reply<PoolDeta
 }
 
 pub async fn edit(
-    admin: Shared,
-    name: Named<PoolName>,
+    admin: AdminState,
+    name: PathParam<PoolName>,
     Input(patch): Input<KeysOf<PoolConfig>>,
 ) -> Reply<PoolDetail> {
     admin.registry.edit_pool(&name.0, PoolChange::Patch(patch.fields)).await?;
@@ -50,8 +50,8 @@ pub async fn edit(
 }
 
 pub async fn put(
-    admin: Shared,
-    name: Named<PoolName>,
+    admin: AdminState,
+    name: PathParam<PoolName>,
     Input(settings): Input<KeysOf<PoolConfig>>,
 ) -> Result<Stored<PoolDetail>, Problem> {
     let created = admin.registry.edit_pool(&name.0, PoolChange::Put(settings.fields)).await?;
@@ -59,11 +59,14 @@ pub async fn put(
     Ok(Stored { value: show(admin, name).await?.0, created, location })
 }
 
-pub async fn remove(admin: Shared, Named(name): Named<PoolName>) -> Result<NoContent, Problem> {
+pub async fn remove(
+    admin: AdminState,
+    PathParam(name): PathParam<PoolName>,
+) -> Result<NoContent, Problem> {
     admin.registry.edit_pool(&name, PoolChange::Remove).await?;
     Ok(NoContent)
 }
 
-pub async fn picks(admin: Shared, Named(name): Named<PoolName>) -> Reply<Picks> {
+pub async fn picks(admin: AdminState, PathParam(name): PathParam<PoolName>) -> Reply<Picks> {
     Ok(Json(Picks { picks: admin.registry.picks(&name)? }))
 }

@@ -12,62 +12,62 @@ use serde::Deserialize;
 use tokio::{net::lookup_host, time::timeout};
 
 use crate::admin::{
-    access::{Pass, Role},
-    input::{Input, Named, Query},
+    access::{Principal, Role},
+    input::{Input, PathParam, Query},
     problem::Problem,
     reply::{Progress, Stored},
-    state::{Admin, Shared},
+    state::{Admin, AdminState},
 };
 
-const LOOK_UP_WITHIN: Duration = Duration::from_millis(500);
+const LOOKUP_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Adding {
+pub struct AddOptions {
     /// Refuses to replace a server that is known.
     new: Option<Switch>,
 }
 
 pub async fn register(
-    admin: Shared,
-    pass: Extension<Pass>,
+    admin: AdminState,
+    principal: Extension<Principal>,
     caller: ConnectInfo<SocketAddr>,
     input: Input<RegistrationInput>,
 ) -> Result<Stored<ServerView>, Problem> {
-    add(admin, pass, caller, Query(Adding::default()), input).await
+    add(admin, principal, caller, Query(AddOptions::default()), input).await
 }
 
 pub async fn add(
-    admin: Shared,
-    pass: Extension<Pass>,
+    admin: AdminState,
+    principal: Extension<Principal>,
     ConnectInfo(caller): ConnectInfo<SocketAddr>,
-    Query(adding): Query<Adding>,
+    Query(options): Query<AddOptions>,
     Input(input): Input<RegistrationInput>,
 ) -> Result<Stored<ServerView>, Problem> {
     let registration = input.resolve(caller.ip())?;
-    pass.check_pool(&registration.spec.pool)?;
+    principal.check_pool(&registration.spec.pool)?;
     if registration.spec.labels.mark_a_stub() {
         admin.lab.check_on()?;
     }
     if let Some(known) = admin.registry.known_as(&registration) {
-        check_may_touch(&pass, &known.id, known.source)?;
+        check_may_modify(&principal, &known.id, known.source)?;
     }
     check_name(&admin, &registration).await?;
-    if let (Some(Switch(true)), Some(known)) = (adding.new, admin.registry.known_as(&registration))
+    if let (Some(Switch(true)), Some(known)) = (options.new, admin.registry.known_as(&registration))
     {
         let (id, pool) = (&known.id, &known.spec.pool);
         let advice = format!("{id} is in pool {pool} already; give another id, or remove it first");
         return Err(Problem::new(StatusCode::CONFLICT, advice));
     }
-    let Registered { server, created } = match pass.role {
+    let Registered { server, created } = match principal.role {
         Role::Admin => admin.registry.register(registration).await?,
         _ => admin.registry.register_in_place(registration).await?,
     };
     Ok(Stored { location: format!("/api/servers/{}", server.id), value: server, created })
 }
 
-fn check_may_touch(pass: &Pass, id: &ServerId, source: Source) -> Result<(), Problem> {
-    if source == Source::Config && pass.role != Role::Admin {
+fn check_may_modify(principal: &Principal, id: &ServerId, source: Source) -> Result<(), Problem> {
+    if source == Source::Config && principal.role != Role::Admin {
         let advice =
             format!("{id} is in the config file; take it out there, or use the admin token");
         return Err(Problem::forbidden(advice));
@@ -82,7 +82,7 @@ async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Pr
     let is_known = || admin.registry.known_as(registration).is_some_and(|it| it.spec.url == *url);
     if matches!(url.host(), Host::Name(_))
         && !is_known()
-        && let Ok(Ok(found)) = timeout(LOOK_UP_WITHIN, lookup_host(url.authority())).await
+        && let Ok(Ok(found)) = timeout(LOOKUP_TIMEOUT, lookup_host(url.authority())).await
     {
         admin
             .registry
@@ -95,13 +95,13 @@ async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Pr
 /// To be repeated until it is done. A server that holds an operator's edit stays listed, so that it
 /// has the edit again when it comes back.
 pub async fn leave(
-    admin: Shared,
-    pass: Extension<Pass>,
-    Named(id): Named<ServerId>,
+    admin: AdminState,
+    principal: Extension<Principal>,
+    PathParam(id): PathParam<ServerId>,
 ) -> Result<Progress<ServerView>, Problem> {
     let known = admin.registry.server(&id)?;
-    pass.check_pool(&known.pool)?;
-    check_may_touch(&pass, &id, known.source)?;
+    principal.check_pool(&known.pool)?;
+    check_may_modify(&principal, &id, known.source)?;
     let server = admin.registry.begin_leaving(&id).await?;
     if server.is_busy() {
         return Ok(Progress::UnderWay(server));

@@ -10,11 +10,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::admin::{
-    access::{Pass, Role},
-    input::{Input, Named, Query},
+    access::{Principal, Role},
+    input::{Input, PathParam, Query},
     problem::Problem,
     reply::{Reply, Stored},
-    state::Shared,
+    state::AdminState,
 };
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -27,54 +27,61 @@ pub struct Routes {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Place {
+pub struct Position {
     before: Option<RouteId>,
 }
 
-fn shown_to(pass: &Pass, route: &Route) -> Route {
+fn shown_to(principal: &Principal, route: &Route) -> Route {
     let mut route = route.clone();
-    if pass.role != Role::Admin {
+    if principal.role != Role::Admin {
         route.hide_secrets();
     }
     route
 }
 
-pub async fn list(admin: Shared, pass: Extension<Pass>) -> Json<Routes> {
+pub async fn list(admin: AdminState, principal: Extension<Principal>) -> Json<Routes> {
     let table = admin.registry.routes();
-    let routes = table.routes().iter().map(|route| shown_to(&pass, route)).collect();
+    let routes = table.routes().iter().map(|route| shown_to(&principal, route)).collect();
     Json(Routes { routes, edited: Some(Switch(table.is_edited())) })
 }
 
 pub async fn replace_all(
-    admin: Shared,
-    pass: Extension<Pass>,
+    admin: AdminState,
+    principal: Extension<Principal>,
     Input(all): Input<Routes>,
 ) -> Reply<Routes> {
     admin.registry.edit_routes(RouteChange::ReplaceAll(all.routes)).await?;
-    Ok(list(admin, pass).await)
+    Ok(list(admin, principal).await)
 }
 
-pub async fn reset(admin: Shared, pass: Extension<Pass>) -> Reply<Routes> {
+pub async fn reset(admin: AdminState, principal: Extension<Principal>) -> Reply<Routes> {
     admin.registry.edit_routes(RouteChange::Reset).await?;
-    Ok(list(admin, pass).await)
+    Ok(list(admin, principal).await)
 }
 
 pub async fn add(
-    admin: Shared,
-    Query(Place { before }): Query<Place>,
+    admin: AdminState,
+    Query(Position { before }): Query<Position>,
     Input(route): Input<Box<Route>>,
 ) -> Result<Stored<Route>, Problem> {
     store(admin, RouteChange::Add { route, before }).await
 }
 
-pub async fn show(admin: Shared, pass: Extension<Pass>, Named(id): Named<RouteId>) -> Reply<Route> {
+pub async fn show(
+    admin: AdminState,
+    principal: Extension<Principal>,
+    PathParam(id): PathParam<RouteId>,
+) -> Reply<Route> {
     let table = admin.registry.routes();
-    Ok(Json(shown_to(&pass, &table.routes()[table.position(&id).map_err(RegistryError::Route)?])))
+    Ok(Json(shown_to(
+        &principal,
+        &table.routes()[table.position(&id).map_err(RegistryError::Route)?],
+    )))
 }
 
 pub async fn put(
-    admin: Shared,
-    Named(id): Named<RouteId>,
+    admin: AdminState,
+    PathParam(id): PathParam<RouteId>,
     Input(route): Input<Box<Route>>,
 ) -> Result<Stored<Route>, Problem> {
     if route.id.as_ref().is_some_and(|own| *own != id) {
@@ -84,12 +91,15 @@ pub async fn put(
     store(admin, RouteChange::Put(id, route)).await
 }
 
-pub async fn remove(admin: Shared, Named(id): Named<RouteId>) -> Result<NoContent, Problem> {
+pub async fn remove(
+    admin: AdminState,
+    PathParam(id): PathParam<RouteId>,
+) -> Result<NoContent, Problem> {
     admin.registry.edit_routes(RouteChange::Remove(id)).await?;
     Ok(NoContent)
 }
 
-async fn store(admin: Shared, change: RouteChange) -> Result<Stored<Route>, Problem> {
+async fn store(admin: AdminState, change: RouteChange) -> Result<Stored<Route>, Problem> {
     let (route, created) =
         admin.registry.edit_routes(change).await?.ok_or(RegistryError::Stopped)?;
     let location =

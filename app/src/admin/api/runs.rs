@@ -10,31 +10,31 @@ use crate::admin::{
     input::Input,
     problem::Problem,
     reply::{Reply, Started},
-    state::Shared,
+    state::AdminState,
 };
 
 /// The load shares the machine with the proxy.
-const HIGHEST_RATE: u32 = 2000;
+const MAX_RATE: u32 = 2000;
 
-type Starting<R> = Result<Started<R>, Problem>;
+type StartReply<R> = Result<Started<R>, Problem>;
 
 fn check_rate(rate: u32) -> Result<(), FieldError> {
     let advice = format!(
-        "the balancer itself sends up to {HIGHEST_RATE} requests a second; use stubctl for more"
+        "the balancer itself sends up to {MAX_RATE} requests a second; use stubctl for more"
     );
-    (rate <= HIGHEST_RATE).then_some(()).ok_or_else(|| InvalidValue::new(advice).in_field("rate"))
+    (rate <= MAX_RATE).then_some(()).ok_or_else(|| InvalidValue::new(advice).in_field("rate"))
 }
 
-pub async fn start_load(admin: Shared, Input(load): Input<Load>) -> Starting<LoadReport> {
+pub async fn start_load(admin: AdminState, Input(load): Input<Load>) -> StartReply<LoadReport> {
     check_rate(load.rate.get())?;
     admin.lab.load.start(|| load.start(&admin.listeners.proxy_url())).map(Started)
 }
 
-pub async fn show_load(admin: Shared) -> Reply<LoadReport> {
+pub async fn show_load(admin: AdminState) -> Reply<LoadReport> {
     admin.lab.load.report().map(Json)
 }
 
-pub async fn stop_load(admin: Shared) -> Reply<LoadReport> {
+pub async fn stop_load(admin: AdminState) -> Reply<LoadReport> {
     admin.lab.load.stop().await;
     admin.lab.load.report().map(Json)
 }
@@ -46,7 +46,10 @@ pub struct NewDrill {
     yaml: Option<String>,
 }
 
-pub async fn start_drill(admin: Shared, Input(new): Input<NewDrill>) -> Starting<DrillReport> {
+pub async fn start_drill(
+    admin: AdminState,
+    Input(new): Input<NewDrill>,
+) -> StartReply<DrillReport> {
     let drill: Drill = match (new.name, new.yaml) {
         (Some(name), None) => Drill::shipped(&name)?.parse()?,
         (None, Some(yaml)) => yaml.parse()?,
@@ -56,7 +59,7 @@ pub async fn start_drill(admin: Shared, Input(new): Input<NewDrill>) -> Starting
             ));
         }
     };
-    check_rate(drill.highest_rate())?;
+    check_rate(drill.max_rate())?;
     admin
         .lab
         .drill
@@ -64,11 +67,11 @@ pub async fn start_drill(admin: Shared, Input(new): Input<NewDrill>) -> Starting
         .map(Started)
 }
 
-pub async fn show_drill(admin: Shared) -> Reply<DrillReport> {
+pub async fn show_drill(admin: AdminState) -> Reply<DrillReport> {
     admin.lab.drill.report().map(Json)
 }
 
-pub async fn stop_drill(admin: Shared) -> Reply<DrillReport> {
+pub async fn stop_drill(admin: AdminState) -> Reply<DrillReport> {
     admin.lab.drill.stop().await;
     admin.lab.drill.report().map(Json)
 }

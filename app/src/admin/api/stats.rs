@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    admin::{live::Feed, state::Shared},
+    admin::{live::Feed, state::AdminState},
     dashboard::data::WINDOW_SECONDS,
 };
 
@@ -26,14 +26,14 @@ pub struct Stats {
 pub struct Statuses {
     /// With 101.
     #[serde(rename = "2xx")]
-    good: u64,
+    success: u64,
     #[serde(rename = "3xx")]
-    moved: u64,
+    redirect: u64,
     /// With clients that left before any reply.
     #[serde(rename = "4xx")]
-    refused: u64,
+    client_error: u64,
     #[serde(rename = "5xx")]
-    failed: u64,
+    server_error: u64,
 }
 
 /// From the end of a request's head to the start of its reply. `null` with no requests.
@@ -53,14 +53,14 @@ pub struct Recent {
     pub latency_ms: Percentiles,
 }
 
-pub async fn stats(admin: Shared, feed: State<Arc<Feed>>) -> Json<Stats> {
+pub async fn stats(admin: AdminState, feed: State<Arc<Feed>>) -> Json<Stats> {
     let (replies, recent) = (admin.proxy.replies(), feed.recent_figures());
-    let [good, moved, refused, failed] = replies.statuses;
+    let [success, redirect, client_error, server_error] = replies.statuses;
     let percentiles = |[p50, p95, p99]: [Option<f64>; 3]| Percentiles { p50, p95, p99 };
     let millis = |percent| replies.percentile(percent).map(|micros| f64::from(micros) / 1000.0);
     Json(Stats {
         traffic: admin.proxy.traffic(),
-        statuses: Statuses { good, moved, refused, failed },
+        statuses: Statuses { success, redirect, client_error, server_error },
         latency_ms: percentiles([50, 95, 99].map(millis)),
         recent: Recent {
             seconds: WINDOW_SECONDS,

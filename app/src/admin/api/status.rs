@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use crate::admin::{
-    access::Pass,
+    access::Principal,
     input::{Query, event_number},
     problem::Problem,
     process::{Phase, Reloaded},
     reply::{Reply, listing},
-    state::Shared,
+    state::AdminState,
     warnings::warnings,
 };
 
@@ -42,7 +42,7 @@ pub struct Status {
     pub warnings: Vec<String>,
 }
 
-pub async fn status(admin: Shared, pass: Extension<Pass>) -> Json<Status> {
+pub async fn status(admin: AdminState, principal: Extension<Principal>) -> Json<Status> {
     let process = &admin.process;
     Json(Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -56,40 +56,40 @@ pub async fn status(admin: Shared, pass: Extension<Pass>) -> Json<Status> {
         worker_restarts: admin.proxy.worker_restarts(),
         config: process.config.as_ref().map(|path| path.display().to_string()),
         database: (process.database != Database::Memory).then(|| process.database.to_string()),
-        warnings: warnings(&admin, pass.role),
+        warnings: warnings(&admin, principal.role),
     })
 }
 
-pub async fn nodes(admin: Shared) -> Json<ClusterView> {
+pub async fn nodes(admin: AdminState) -> Json<ClusterView> {
     Json(admin.registry.fleet())
 }
 
-pub async fn reload(admin: Shared) -> Reply<Reloaded> {
+pub async fn reload(admin: AdminState) -> Reply<Reloaded> {
     let unavailable = |why: &str| Problem::new(StatusCode::SERVICE_UNAVAILABLE, why);
     let (request, outcome) = oneshot::channel();
     let busy = "the balancer is busy with other reloads, or stopping; try again";
     admin.process.reloads.try_send(request).map_err(|_| unavailable(busy))?;
     outcome.await.map_err(|_| unavailable(busy))?.map(Json).map_err(|failure| {
-        match failure.may_pass {
+        match failure.is_transient {
             true => unavailable(&failure.reason),
             false => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, failure.reason),
         }
     })
 }
 
-pub async fn requests(admin: Shared) -> Json<Requests> {
+pub async fn requests(admin: AdminState) -> Json<Requests> {
     Json(Requests { requests: admin.proxy.requests() })
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Since {
+pub struct EventsQuery {
     /// The `seq` of an event.
     #[schemars(with = "Option<u64>")]
     after: Option<String>,
 }
 
-pub async fn events(admin: Shared, Query(since): Query<Since>) -> Reply<Events> {
+pub async fn events(admin: AdminState, Query(since): Query<EventsQuery>) -> Reply<Events> {
     let after = event_number(since.after)?.unwrap_or(0);
     Ok(Json(Events { events: admin.registry.events_after(after) }))
 }
@@ -99,7 +99,7 @@ pub async fn alive() -> &'static str {
 }
 
 /// Ready with no servers too: they could not register with a balancer that was kept from them.
-pub async fn ready(admin: Shared) -> Result<&'static str, Problem> {
+pub async fn ready(admin: AdminState) -> Result<&'static str, Problem> {
     if admin.process.phase() == Phase::Stopping {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the balancer is shutting down"));
     }

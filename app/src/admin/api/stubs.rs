@@ -7,11 +7,11 @@ use serde::Deserialize;
 use stub_sdk::{Change, LogLine, StubId, StubInfo, Stubs};
 
 use crate::admin::{
-    input::{Input, Named, Query},
+    input::{Input, PathParam, Query},
     lab::NewStub,
     problem::Problem,
     reply::{Reply, Stored, listing},
-    state::Shared,
+    state::AdminState,
 };
 
 listing!(StubList { stubs: StubInfo });
@@ -21,33 +21,39 @@ pub async fn list() -> Reply<StubList> {
     Ok(Json(StubList { stubs: Stubs::open()?.list().await? }))
 }
 
-pub async fn spawn(admin: Shared, Input(new): Input<NewStub>) -> Result<Stored<StubInfo>, Problem> {
+pub async fn spawn(
+    admin: AdminState,
+    Input(new): Input<NewStub>,
+) -> Result<Stored<StubInfo>, Problem> {
     let stub = admin.spawn_stub(new).await?;
     Ok(Stored { location: format!("/api/stubs/{}", stub.id), value: stub, created: true })
 }
 
-pub async fn show(Named(id): Named<StubId>) -> Reply<StubInfo> {
+pub async fn show(PathParam(id): PathParam<StubId>) -> Reply<StubInfo> {
     Ok(Json(Stubs::open()?.info(&id).await?))
 }
 
-pub async fn logs(Named(id): Named<StubId>) -> Reply<StubLog> {
+pub async fn logs(PathParam(id): PathParam<StubId>) -> Reply<StubLog> {
     Ok(Json(StubLog { lines: Stubs::open()?.last_lines(&id, usize::MAX).await? }))
 }
 
-pub async fn set(Named(id): Named<StubId>, Input(change): Input<Change>) -> Reply<StubInfo> {
+pub async fn set(
+    PathParam(id): PathParam<StubId>,
+    Input(change): Input<Change>,
+) -> Reply<StubInfo> {
     Ok(Json(Stubs::open()?.set(&id, change).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Kill {
+pub struct KillOptions {
     deregister: Option<Switch>,
 }
 
 pub async fn kill(
-    admin: Shared,
-    Named(id): Named<StubId>,
-    Query(kill): Query<Kill>,
+    admin: AdminState,
+    PathParam(id): PathParam<StubId>,
+    Query(kill): Query<KillOptions>,
 ) -> Result<NoContent, Problem> {
     let stubs = Stubs::open()?;
     if kill.deregister == Some(Switch(true)) {

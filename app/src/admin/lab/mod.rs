@@ -22,7 +22,7 @@ use tokio::{sync::Mutex, task::JoinSet, time::timeout};
 
 use super::problem::Problem;
 
-const TIDY_WITHIN: Duration = Duration::from_secs(2);
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Lab {
@@ -31,11 +31,11 @@ pub struct Lab {
     pub drill: Slot<DrillReport>,
     own_stubs: Mutex<Vec<Stub>>,
     /// The stubs of the process that this one has replaced.
-    pub inherited: Mutex<Vec<Leash>>,
+    pub inherited: Mutex<Vec<LivenessPipe>>,
 }
 
-/// A stub lives for as long as any process holds its leash.
-pub struct Leash {
+/// A stub lives for as long as any process holds its liveness.
+pub struct LivenessPipe {
     pub stub: StubInfo,
     pub pipe: OwnedFd,
 }
@@ -58,7 +58,7 @@ impl NewStub {
 }
 
 impl Lab {
-    pub fn switch(&self, on: bool) {
+    pub fn set_on(&self, on: bool) {
         self.is_on.store(on, Relaxed);
     }
 
@@ -72,15 +72,18 @@ impl Lab {
     }
 
     /// Copies, for the process that is to replace this one.
-    pub async fn leashes(&self) -> io::Result<Vec<Leash>> {
+    pub async fn liveness_pipes(&self) -> io::Result<Vec<LivenessPipe>> {
         let (own, inherited) = (self.own_stubs.lock().await, self.inherited.lock().await);
-        let own = own.iter().filter_map(|stub| Some((stub.info(), stub.leash()?)));
-        let all = own.chain(inherited.iter().map(|leash| (&leash.stub, leash.pipe.as_fd())));
+        let own = own.iter().filter_map(|stub| Some((stub.info(), stub.liveness_pipe()?)));
+        let all =
+            own.chain(inherited.iter().map(|liveness| (&liveness.stub, liveness.pipe.as_fd())));
         let is_running = |pid: u32| {
             Pid::from_raw(pid.cast_signed()).is_some_and(|pid| test_kill_process(pid).is_ok())
         };
         (all.filter(|(stub, _)| is_running(stub.pid)).take(stub_sdk::MAX_STUBS))
-            .map(|(stub, pipe)| Ok(Leash { stub: stub.clone(), pipe: pipe.try_clone_to_owned()? }))
+            .map(|(stub, pipe)| {
+                Ok(LivenessPipe { stub: stub.clone(), pipe: pipe.try_clone_to_owned()? })
+            })
             .collect()
     }
 
@@ -92,12 +95,13 @@ impl Lab {
     /// While the API still answers, so that a drill can take its pool and route away.
     pub async fn stop_runs(&self) {
         let _ =
-            timeout(TIDY_WITHIN, async { tokio::join!(self.load.stop(), self.drill.stop()) }).await;
+            timeout(CLEANUP_TIMEOUT, async { tokio::join!(self.load.stop(), self.drill.stop()) })
+                .await;
     }
 
     /// They would end with this process anyway, but stay listed, and be orphans that not every init
     /// reaps.
-    pub async fn end_own_stubs(&self, registry: &Registry) {
+    pub async fn stop_own_stubs(&self, registry: &Registry) {
         let own = std::mem::take(&mut *self.own_stubs.lock().await);
         let inherited = std::mem::take(&mut *self.inherited.lock().await);
         let servers = registry.servers();
@@ -114,9 +118,9 @@ impl Lab {
                 let _ = registry.remove(id).await;
             }
         };
-        let _ = timeout(TIDY_WITHIN, removals).await;
+        let _ = timeout(CLEANUP_TIMEOUT, removals).await;
         let ending: JoinSet<()> = own.into_iter().map(Stub::end).collect();
-        let _ = timeout(TIDY_WITHIN, ending.join_all()).await;
+        let _ = timeout(CLEANUP_TIMEOUT, ending.join_all()).await;
     }
 
     pub async fn spawn_stub(

@@ -14,20 +14,20 @@ use tokio::{
 use super::{frame::Frame, rates::Rates};
 use crate::{
     admin::{lock::lock, state::Admin},
-    dashboard::data::Figures,
+    dashboard::data::TrafficStats,
 };
 
 /// Counters move without an event, so they are read at this pace.
-const FRAME: Duration = Duration::from_millis(200);
+const FRAME_INTERVAL: Duration = Duration::from_millis(200);
 /// The least time between frames, however many events there are.
-const FRAME_GAP: Duration = Duration::from_millis(80);
+const MIN_FRAME_GAP: Duration = Duration::from_millis(80);
 /// With very many servers, the gap grows to this many times what a frame takes to build.
-const REST: u32 = 8;
-const LOOK_AT_STUB_FOLDER: Duration = Duration::from_millis(40);
+const FRAME_GAP_FACTOR: u32 = 8;
+const STUB_POLL_INTERVAL: Duration = Duration::from_millis(40);
 /// Finds new counts of requests, and stubs that were killed by other means.
-const RELIST_STUBS: Duration = Duration::from_secs(1);
+const STUB_RELIST_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a page waits for a stub that is stuck.
-pub const STUBS_WITHIN: Duration = Duration::from_millis(150);
+pub const STUB_TIMEOUT: Duration = Duration::from_millis(150);
 
 /// The source of frames for all viewers.
 pub struct Feed {
@@ -35,15 +35,15 @@ pub struct Feed {
     pub(super) frames: watch::Sender<Arc<Frame>>,
     pub(super) rates: Mutex<Rates>,
     stubs: Mutex<Vec<StubInfo>>,
-    news: Notify,
+    wake: Notify,
 }
 
 impl Feed {
     /// Starts the background tasks.
     pub fn start(admin: Arc<Admin>) -> Arc<Self> {
-        let (frames, rates, stubs, news) = Default::default();
-        let feed = Arc::new(Self { admin, frames, rates, stubs, news });
-        tokio::spawn(read_counters(feed.clone()));
+        let (frames, rates, stubs, wake) = Default::default();
+        let feed = Arc::new(Self { admin, frames, rates, stubs, wake });
+        tokio::spawn(sample_counters(feed.clone()));
         tokio::spawn(follow_stubs(feed.clone()));
         tokio::spawn(publish(feed.clone()));
         feed
@@ -60,34 +60,34 @@ impl Feed {
     }
 
     /// Of the last few seconds.
-    pub fn recent_figures(&self) -> Figures {
+    pub fn recent_figures(&self) -> TrafficStats {
         lock(&self.rates).latest.figures
     }
 
     fn frame(&self) -> Frame {
         let (pools, servers) = (self.admin.registry.pools(), self.admin.registry.servers());
-        let (stubs, fleet) = (lock(&self.stubs).clone(), self.admin.registry.fleet());
-        Frame::new(SystemTime::now().into(), pools, servers, stubs, fleet, &lock(&self.rates))
+        let (stubs, cluster) = (lock(&self.stubs).clone(), self.admin.registry.fleet());
+        Frame::new(SystemTime::now().into(), pools, servers, stubs, cluster, &lock(&self.rates))
     }
 
     /// With no usable folder there are no stubs. Spawning one says what is wrong with it.
     async fn list_stubs(&self) {
         let Ok(stubs) = self.admin.lab.stubs() else { return lock(&self.stubs).clear() };
-        let mut asked = tokio::task::JoinSet::new();
-        for (place, id) in stubs.ids().await.unwrap_or_default().into_iter().enumerate() {
+        let mut queries = tokio::task::JoinSet::new();
+        for (index, id) in stubs.ids().await.unwrap_or_default().into_iter().enumerate() {
             let known = lock(&self.stubs).iter().find(|stub| stub.id == id).cloned();
             let stubs = stubs.clone();
-            asked.spawn(async move {
-                (place, timeout(STUBS_WITHIN, stubs.info(&id)).await.map_or(known, Result::ok))
+            queries.spawn(async move {
+                (index, timeout(STUB_TIMEOUT, stubs.info(&id)).await.map_or(known, Result::ok))
             });
         }
-        let mut listed = asked.join_all().await;
-        listed.sort_by_key(|(place, _)| *place);
+        let mut listed = queries.join_all().await;
+        listed.sort_by_key(|(index, _)| *index);
         *lock(&self.stubs) = listed.into_iter().filter_map(|(_, stub)| stub).collect();
     }
 }
 
-async fn read_counters(feed: Arc<Feed>) {
+async fn sample_counters(feed: Arc<Feed>) {
     let mut seconds = interval(Duration::from_secs(1));
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
@@ -109,19 +109,19 @@ async fn follow_stubs(feed: Arc<Feed>) {
     let (mut seen, mut listed) = (None, Instant::now());
     loop {
         if feed.viewers() == 0 {
-            sleep(FRAME).await;
+            sleep(FRAME_INTERVAL).await;
             continue;
         }
         let changed = feed.admin.lab.stubs().ok().and_then(|stubs| stubs.last_change());
         let has_changed = std::mem::replace(&mut seen, changed) != changed;
-        if has_changed || listed.elapsed() >= RELIST_STUBS {
+        if has_changed || listed.elapsed() >= STUB_RELIST_INTERVAL {
             feed.list_stubs().await;
             listed = Instant::now();
         }
         if has_changed {
-            feed.news.notify_one();
+            feed.wake.notify_one();
         }
-        sleep(LOOK_AT_STUB_FOLDER).await;
+        sleep(STUB_POLL_INTERVAL).await;
     }
 }
 
@@ -129,14 +129,15 @@ async fn publish(feed: Arc<Feed>) {
     let mut events = feed.admin.registry.subscribe();
     loop {
         tokio::select! {
-            () = sleep(FRAME - FRAME_GAP) => {}
+            () = sleep(FRAME_INTERVAL - MIN_FRAME_GAP) => {}
             _ = events.changed() => {}
-            () = feed.news.notified() => {}
+            () = feed.wake.notified() => {}
         }
         let began = Instant::now();
         if feed.viewers() > 0 {
             feed.frames.send_replace(Arc::new(feed.frame()));
         }
-        sleep((began.elapsed() * REST).clamp(FRAME_GAP, Duration::from_secs(2))).await;
+        sleep((began.elapsed() * FRAME_GAP_FACTOR).clamp(MIN_FRAME_GAP, Duration::from_secs(2)))
+            .await;
     }
 }

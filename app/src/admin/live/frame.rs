@@ -8,9 +8,9 @@ use stub_sdk::StubInfo;
 use super::{
     pool::Pool,
     rates::Rates,
-    verdict::{among_nodes, verdict},
+    verdict::{verdict, with_cluster},
 };
-use crate::dashboard::data::{Point, Row, Verdict};
+use crate::dashboard::data::{Point, ServerRow, Verdict};
 
 #[derive(Default)]
 pub struct Frame {
@@ -19,7 +19,7 @@ pub struct Frame {
     pub verdict: Verdict,
     pub pools: Vec<Pool>,
     pub stubs: Vec<StubInfo>,
-    pub fleet: ClusterView,
+    pub cluster: ClusterView,
 }
 
 impl Frame {
@@ -28,7 +28,7 @@ impl Frame {
         pools: Vec<PoolView>,
         servers: Vec<ServerView>,
         stubs: Vec<StubInfo>,
-        fleet: ClusterView,
+        cluster: ClusterView,
         rates: &Rates,
     ) -> Self {
         let count = servers.len() as u32;
@@ -43,11 +43,11 @@ impl Frame {
         };
         let pools: Vec<_> = pools.into_iter().map(pool).collect();
         let latest = Point { healthy, servers: count, ..rates.latest };
-        let verdict = among_nodes(verdict(&pools, &latest.figures), &fleet);
-        Self { now, latest, verdict, pools, stubs, fleet }
+        let verdict = with_cluster(verdict(&pools, &latest.figures), &cluster);
+        Self { now, latest, verdict, pools, stubs, cluster }
     }
 
-    pub fn servers(&self) -> impl Iterator<Item = &Row> {
+    pub fn servers(&self) -> impl Iterator<Item = &ServerRow> {
         self.pools.iter().flat_map(|pool| &pool.servers)
     }
 }
@@ -90,8 +90,8 @@ pub mod example {
     }
 
     #[test]
-    fn a_share_is_due_only_to_those_who_can_take_it() {
-        let dues = |state| {
+    fn only_eligible_servers_have_an_expected_share() {
+        let shares = |state| {
             let frame = frame(vec![
                 server("a", json!({"weight": 3, "state": state})),
                 server("b", json!({"state": state})),
@@ -101,7 +101,7 @@ pub mod example {
             Vec::from_iter(frame.servers().map(|row| row.due.unwrap()))
         };
         assert_eq!(
-            [dues("healthy"), dues("draining")],
+            [shares("healthy"), shares("draining")],
             [[0.75, 0.25, 0.0, 0.0], [0.0, 0.0, 0.0, 1.0]]
         );
     }

@@ -7,35 +7,37 @@ use stub_sdk::{
 };
 use tokio::time::timeout;
 
-use super::{feed::STUBS_WITHIN, frame::Frame};
+use super::{feed::STUB_TIMEOUT, frame::Frame};
 use crate::{
     admin::lab::Lab,
-    dashboard::data::{Board, Listing, Progress, Row, Script, StubCard, Tone, Verdict},
+    dashboard::data::{
+        DrillScript, PageData, RunProgress, ServerRow, StubCard, StubRegistration, Tone, Verdict,
+    },
 };
 
 const LOG_LINES: usize = 60;
 
-static SCRIPTS: LazyLock<Vec<Script>> = LazyLock::new(|| {
+static SCRIPTS: LazyLock<Vec<DrillScript>> = LazyLock::new(|| {
     let script = |(_, yaml): &(_, &str)| {
         let Drill { name, about, .. } = yaml.parse().ok()?;
-        Some(Script { name, about, yaml: (*yaml).to_owned() })
+        Some(DrillScript { name, about, yaml: (*yaml).to_owned() })
     };
     Drill::SHIPPED.iter().filter_map(script).collect()
 });
 
-pub async fn fill(board: &mut Board, frame: &Frame, lab: &Lab) {
+pub async fn fill(data: &mut PageData, frame: &Frame, lab: &Lab) {
     let Ok(stubs) = lab.stubs() else { return };
     let labelled = frame.servers().filter(|row| row.view.labels.mark_a_stub());
     let listed: HashMap<_, _> = labelled.map(|row| (row.view.url.to_string(), row)).collect();
-    board.stubs =
+    data.stubs =
         frame.stubs.iter().map(|stub| card(stub, listed.get(&stub.url).copied())).collect();
-    board.load = lab.load.latest().as_ref().map(load);
-    board.drill = lab.drill.latest().as_ref().map(drill);
-    board.drills = SCRIPTS.clone();
-    if let Ok(id) = board.place.get("logs").parse()
-        && let Ok(Ok(lines)) = timeout(STUBS_WITHIN, stubs.last_lines(&id, LOG_LINES)).await
+    data.load = lab.load.latest().as_ref().map(load);
+    data.drill = lab.drill.latest().as_ref().map(drill);
+    data.drills = SCRIPTS.clone();
+    if let Ok(id) = data.place.get("logs").parse()
+        && let Ok(Ok(lines)) = timeout(STUB_TIMEOUT, stubs.last_lines(&id, LOG_LINES)).await
     {
-        board.log = lines
+        data.log = lines
             .into_iter()
             .rev()
             .map(|LogLine { at, text }| (at.parse().unwrap_or_default(), text))
@@ -43,7 +45,7 @@ pub async fn fill(board: &mut Board, frame: &Frame, lab: &Lab) {
     }
 }
 
-pub fn card(stub: &StubInfo, row: Option<&Row>) -> StubCard {
+pub fn card(stub: &StubInfo, row: Option<&ServerRow>) -> StubCard {
     let Behaviour { status, delay, errors, fault, health, .. } = &stub.behaviour;
     let settings: [(_, &dyn ToString); 5] = [
         ("status", status),
@@ -60,18 +62,18 @@ pub fn card(stub: &StubInfo, row: Option<&Row>) -> StubCard {
         settings: settings.map(|(name, value)| (name.to_owned(), value.to_string())).into(),
         behaviour: stub.behaviour.to_string(),
         listing: row.map(|row| {
-            let (tone, standing) = row.standing();
-            Listing {
+            let (tone, status) = row.status();
+            StubRegistration {
                 id: row.view.id.to_string(),
                 pool: row.view.pool.to_string(),
                 tone,
-                standing: standing.to_owned(),
+                standing: status.to_owned(),
             }
         }),
     }
 }
 
-fn load(run: &Run<LoadReport>) -> Progress {
+fn load(run: &Run<LoadReport>) -> RunProgress {
     let (is_running, report) = (!run.has_ended(), run.report());
     let (tone, text) = match report.failed {
         _ if is_running => (Tone::Busy, "Sending"),
@@ -79,18 +81,18 @@ fn load(run: &Run<LoadReport>) -> Progress {
         0 => (Tone::Good, "Done"),
         _ => (Tone::Warn, "Done, with failures"),
     };
-    Progress {
+    RunProgress {
         is_running,
         verdict: Verdict { tone, text: text.to_owned() },
         done: report.ended,
         planned: report.planned,
-        facts: owned(report.facts()),
+        facts: owned(report.summary()),
         bars: report.servers.into_iter().collect(),
         steps: Vec::new(),
     }
 }
 
-fn drill(run: &Run<DrillReport>) -> Progress {
+fn drill(run: &Run<DrillReport>) -> RunProgress {
     let report = run.report();
     let tone = |outcome| match outcome {
         Outcome::Running => Tone::Busy,
@@ -99,7 +101,7 @@ fn drill(run: &Run<DrillReport>) -> Progress {
         Outcome::Waiting | Outcome::Stopped => Tone::Quiet,
     };
     let cause = report.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
-    Progress {
+    RunProgress {
         is_running: report.verdict == Outcome::Running,
         verdict: Verdict {
             tone: tone(report.verdict),
@@ -111,7 +113,7 @@ fn drill(run: &Run<DrillReport>) -> Progress {
             .filter(|step| matches!(step.verdict, Outcome::Passed | Outcome::Failed))
             .count() as u64,
         planned: report.steps.len() as u64,
-        facts: owned(report.facts()),
+        facts: owned(report.summary()),
         bars: Vec::new(),
         steps: report
             .steps

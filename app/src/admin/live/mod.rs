@@ -8,7 +8,7 @@ mod feed;
 mod flow;
 mod frame;
 mod lab;
-mod page_data;
+pub mod page_data;
 mod pool;
 mod rates;
 pub mod socket;
@@ -17,4 +17,3 @@ mod table;
 mod verdict;
 
 pub use feed::Feed;
-pub use page_data::board;

@@ -8,27 +8,32 @@ use lb_core::{
 use super::{diagnosis, feed::Feed, flow, frame::Frame, lab, table};
 use crate::{
     admin::{
-        access::{Pass, Role},
+        access::{Principal, Role},
         assets,
         lock::lock,
         state::Admin,
         warnings::warnings,
     },
-    dashboard::data::{Board, Member, Paged, Place, Point, Row, Screen, Setup},
+    dashboard::data::{Location, Member, Page, PageData, Paged, Point, ServerRow, Setup},
 };
 
-const TROUBLED_SHOWN: usize = 5;
+const PROBLEM_SERVERS_SHOWN: usize = 5;
 const RECENT_EVENTS: usize = 8;
 const PICKS_SHOWN: usize = 10;
 const REQUESTS_SHOWN: usize = 100;
 const CERTIFICATES_SHOWN: usize = 50;
-const LONGEST_ROSTER: usize = 1000;
+const MAX_MEMBERS: usize = 1000;
 
-pub async fn board(feed: &Feed, frame: &Frame, place: &Place, pass: &Pass) -> Board {
+pub async fn build(
+    feed: &Feed,
+    frame: &Frame,
+    location: &Location,
+    principal: &Principal,
+) -> PageData {
     let admin = &*feed.admin;
-    let mut board = Board {
+    let mut data = PageData {
         now: frame.now,
-        place: place.clone(),
+        place: location.clone(),
         verdict: frame.verdict.clone(),
         setup: Setup {
             version: assets::version().to_owned(),
@@ -36,85 +41,88 @@ pub async fn board(feed: &Feed, frame: &Frame, place: &Place, pass: &Pass) -> Bo
             admin_url: admin.listeners.dashboard_url(admin.keyring().admin.is_some()),
             needs_token: admin.access.tokens().are_set(),
             has_lab: admin.lab.is_on(),
-            has_nodes: !frame.fleet.nodes.is_empty(),
-            is_signed_in: pass.is_signed_in(),
-            is_read_only: pass.role != Role::Admin,
+            has_nodes: !frame.cluster.nodes.is_empty(),
+            is_signed_in: principal.is_signed_in(),
+            is_read_only: principal.role != Role::Admin,
         },
-        warnings: warnings(admin, pass.role),
-        ..Board::default()
+        warnings: warnings(admin, principal.role),
+        ..PageData::default()
     };
-    match &place.screen {
-        Screen::Overview => fill_overview(feed, &mut board, frame),
-        Screen::Pools => {
-            board.pools = table::pools(&frame.pools, place);
+    match &location.screen {
+        Page::Overview => fill_overview(feed, &mut data, frame),
+        Page::Pools => {
+            data.pools = table::pools(&frame.pools, location);
             let main =
                 ListenerView { protocol: Scheme::Http, address: admin.listeners.proxy, pool: None };
-            board.listeners = [main].into_iter().chain(admin.proxy.entrances()).collect();
-            board.certificates = admin.keyring().certificates.clone();
-            board.certificates.sort_by_key(|certificate| certificate.expires_at);
-            board.certificates.truncate(CERTIFICATES_SHOWN);
+            data.listeners = [main].into_iter().chain(admin.proxy.entrances()).collect();
+            data.certificates = admin.keyring().certificates.clone();
+            data.certificates.sort_by_key(|certificate| certificate.expires_at);
+            data.certificates.truncate(CERTIFICATES_SHOWN);
         }
-        Screen::Pool(name) => fill_pool(admin, &mut board, frame, name),
-        Screen::Server(id) => {
+        Page::Pool(name) => fill_pool(admin, &mut data, frame, name),
+        Page::Server(id) => {
             if let Some(row) = frame.servers().find(|row| row.view.id.as_str() == id) {
-                fill_server(feed, &mut board, frame, row);
+                fill_server(feed, &mut data, frame, row);
             }
         }
-        Screen::Nodes => board.fleet = frame.fleet.clone(),
-        Screen::Requests => {
+        Page::Nodes => data.fleet = frame.cluster.clone(),
+        Page::Requests => {
             let requests = admin.proxy.requests().into_iter().rev();
-            board.requests = requests
-                .filter(|request| place.admits_request(request))
+            data.requests = requests
+                .filter(|request| location.matches_request(request))
                 .take(REQUESTS_SHOWN)
                 .collect();
         }
-        Screen::Events => {
-            board.events = admin.registry.read_events(|events| {
-                table::page(events.filter(|event| admits_event(place, event)).collect(), place)
+        Page::Events => {
+            data.events = admin.registry.read_events(|events| {
+                table::page(
+                    events.filter(|event| matches_event(location, event)).collect(),
+                    location,
+                )
             });
         }
-        Screen::Lab => lab::fill(&mut board, frame, &admin.lab).await,
+        Page::Lab => lab::fill(&mut data, frame, &admin.lab).await,
     }
-    board
+    data
 }
 
-fn fill_overview(feed: &Feed, board: &mut Board, frame: &Frame) {
-    let troubled = diagnosis::troubled(frame.servers());
-    board.servers.total = troubled.len();
-    board.servers.rows = troubled.into_iter().take(TROUBLED_SHOWN).cloned().collect();
-    board.latest = frame.latest;
-    board.history = lock(&feed.rates).history.clone().into();
-    board.flow = flow::branches(&frame.pools);
-    board.events = recent_events(&feed.admin, |_| true);
+fn fill_overview(feed: &Feed, data: &mut PageData, frame: &Frame) {
+    let problem_servers = diagnosis::problem_servers(frame.servers());
+    data.servers.total = problem_servers.len();
+    data.servers.rows = problem_servers.into_iter().take(PROBLEM_SERVERS_SHOWN).cloned().collect();
+    data.latest = frame.latest;
+    data.history = lock(&feed.rates).history.clone().into();
+    data.flow = flow::branches(&frame.pools);
+    data.events = recent_events(&feed.admin, |_| true);
 }
 
-fn fill_pool(admin: &Admin, board: &mut Board, frame: &Frame, name: &str) {
+fn fill_pool(admin: &Admin, data: &mut PageData, frame: &Frame, name: &str) {
     let Some(pool) = frame.pools.iter().find(|pool| pool.row.view.name.as_str() == name) else {
         return;
     };
-    let member = |Row { view, .. }: &Row| Member {
+    let member = |ServerRow { view, .. }: &ServerRow| Member {
         id: view.id.to_string(),
         weight: view.weight,
         backup: view.backup,
         objection: skip_reason(view),
     };
     let picks = admin.registry.picks(&pool.row.view.name).unwrap_or_default();
-    board.pool = Some(pool.row.clone());
-    board.servers = table::servers(&pool.servers, &board.place);
-    board.picks = picks.into_iter().rev().take(PICKS_SHOWN).collect();
-    board.roster = pool.servers.iter().take(LONGEST_ROSTER).map(member).collect();
+    data.pool = Some(pool.row.clone());
+    data.servers = table::servers(&pool.servers, &data.place);
+    data.picks = picks.into_iter().rev().take(PICKS_SHOWN).collect();
+    data.roster = pool.servers.iter().take(MAX_MEMBERS).map(member).collect();
 }
 
-fn fill_server(feed: &Feed, board: &mut Board, frame: &Frame, row: &Row) {
+fn fill_server(feed: &Feed, data: &mut PageData, frame: &Frame, row: &ServerRow) {
     let (id, url) = (&row.view.id, row.view.url.to_string());
-    board.server = Some(row.clone());
-    board.latest = Point { at: frame.latest.at, figures: row.figures, ..Point::default() };
-    board.history = lock(&feed.rates).server_history(id);
-    board.probes =
+    data.server = Some(row.clone());
+    data.latest = Point { at: frame.latest.at, figures: row.figures, ..Point::default() };
+    data.history = lock(&feed.rates).server_history(id);
+    data.probes =
         feed.admin.registry.backend(id).map(|backend| backend.probes()).unwrap_or_default();
-    board.opinions = feed.admin.registry.opinions(id);
-    board.events = recent_events(&feed.admin, |event| event.kind.server() == Some(id));
-    board.stubs = frame
+    data.opinions = feed.admin.registry.opinions(id);
+    data.events = recent_events(&feed.admin, |event| event.kind.server() == Some(id));
+    data.stubs = frame
         .stubs
         .iter()
         .filter(|stub| stub.url == url)
@@ -129,11 +137,11 @@ fn recent_events(admin: &Admin, fits: impl Fn(&Event) -> bool) -> Paged<Event> {
     Paged { rows, ..Paged::default() }
 }
 
-fn admits_event(place: &Place, event: &Event) -> bool {
-    let is_shown = match place.get("show") {
+fn matches_event(location: &Location, event: &Event) -> bool {
+    let is_shown = match location.get("show") {
         "trouble" => event.kind.is_trouble(),
         "edits" => event.kind.is_edit(),
         _ => true,
     };
-    is_shown && place.admits(|| format!("{event} {}", event.pool), &[])
+    is_shown && location.matches_filter(|| format!("{event} {}", event.pool), &[])
 }

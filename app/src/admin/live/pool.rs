@@ -6,12 +6,12 @@ use lb_core::{
 };
 
 use super::{diagnosis, rates::Rates};
-use crate::dashboard::data::{PoolRow, Row};
+use crate::dashboard::data::{PoolRow, ServerRow};
 
 pub struct Pool {
     pub row: PoolRow,
     /// In the order of joining.
-    pub servers: Vec<Row>,
+    pub servers: Vec<ServerRow>,
 }
 
 impl Pool {
@@ -21,16 +21,16 @@ impl Pool {
         rates: &Rates,
         now: Timestamp,
     ) -> Self {
-        let figures = rates.together(servers.iter().map(|server| &server.id));
-        let dues = expected_shares(&view, &servers);
+        let figures = rates.combined(servers.iter().map(|server| &server.id));
+        let shares = expected_shares(&view, &servers);
         let row = |(index, view): (usize, ServerView)| {
             let own = rates.figures(&view.id);
             let share = (figures.requests > 0)
                 .then(|| f64::from(own.requests) / f64::from(figures.requests));
-            Row {
+            ServerRow {
                 view,
                 figures: own,
-                due: dues.as_ref().map(|dues| dues[index]),
+                due: shares.as_ref().map(|shares| shares[index]),
                 share,
                 trouble: None,
             }

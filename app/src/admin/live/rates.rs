@@ -11,28 +11,28 @@ use lb_core::{
     upstream::Backend,
 };
 
-use crate::dashboard::data::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
+use crate::dashboard::data::{HISTORY_SECONDS, Point, TrafficStats, WINDOW_SECONDS};
 
 const POINTS: usize = (HISTORY_SECONDS / WINDOW_SECONDS) as usize;
 
 #[derive(Default)]
 pub struct Rates {
     seconds: u32,
-    whole: Window,
+    total: Window,
     pub latest: Point,
     pub history: VecDeque<Point>,
     /// Only those that have had a request.
-    servers: HashMap<ServerId, Track>,
+    servers: HashMap<ServerId, ServerRates>,
 }
 
 #[derive(Default)]
-struct Track {
+struct ServerRates {
     /// A server that moves starts its counters again.
     key: u64,
     window: Window,
-    latest: Figures,
+    latest: TrafficStats,
     /// One for each of the newest points of the whole's history.
-    history: VecDeque<Figures>,
+    history: VecDeque<TrafficStats>,
 }
 
 /// Counters that wrap round.
@@ -52,9 +52,9 @@ impl Counts {
         }
     }
 
-    fn figures(&self) -> Figures {
+    fn figures(&self) -> TrafficStats {
         let [p50, p95, p99] = [50, 95, 99].map(|percent| self.replies.percentile(percent));
-        Figures {
+        TrafficStats {
             requests: self.requests,
             failures: self.failures,
             statuses: self.replies.statuses,
@@ -70,8 +70,8 @@ struct Window(VecDeque<Counts>);
 impl Window {
     const READINGS: usize = WINDOW_SECONDS as usize + 1;
 
-    fn push(&mut self, counts: Counts) -> Figures {
-        push_within(&mut self.0, counts, Self::READINGS);
+    fn push(&mut self, counts: Counts) -> TrafficStats {
+        push_bounded(&mut self.0, counts, Self::READINGS);
         self.growth().figures()
     }
 
@@ -97,42 +97,45 @@ impl Rates {
     ) {
         let requests = replies.statuses.into_iter().fold(0, u32::wrapping_add);
         let failures = replies.statuses[3].wrapping_add(cut_off as u32);
-        let figures = self.whole.push(Counts { requests, failures, replies });
+        let figures = self.total.push(Counts { requests, failures, replies });
         let healthy = backends.iter().filter(|backend| backend.is_usable()).count() as u32;
         self.latest = Point { at, figures, healthy, servers: backends.len() as u32 };
         let is_point = self.seconds.is_multiple_of(WINDOW_SECONDS);
         self.seconds = self.seconds.wrapping_add(1);
         if is_point {
-            push_within(&mut self.history, self.latest, POINTS);
+            push_bounded(&mut self.history, self.latest, POINTS);
         }
 
         let mut known = std::mem::take(&mut self.servers);
         for backend in backends.iter().filter(|backend| backend.requests() > 0) {
-            let track = known.remove(backend.id()).filter(|track| track.key == backend.key());
-            let mut track =
-                track.unwrap_or_else(|| Track { key: backend.key(), ..Track::default() });
-            track.latest = track.window.push(Counts::of(backend));
+            let server = known.remove(backend.id()).filter(|server| server.key == backend.key());
+            let mut server = server
+                .unwrap_or_else(|| ServerRates { key: backend.key(), ..ServerRates::default() });
+            server.latest = server.window.push(Counts::of(backend));
             if is_point {
-                push_within(&mut track.history, track.latest, POINTS);
+                push_bounded(&mut server.history, server.latest, POINTS);
                 // What is missing reads as no traffic, so a server that has gone quiet holds none.
-                while track.history.pop_front_if(|oldest| *oldest == Figures::default()).is_some() {
-                }
-                if track.history.is_empty() {
-                    track.history.shrink_to_fit();
+                while server
+                    .history
+                    .pop_front_if(|oldest| *oldest == TrafficStats::default())
+                    .is_some()
+                {}
+                if server.history.is_empty() {
+                    server.history.shrink_to_fit();
                 }
             }
-            self.servers.insert(backend.id().clone(), track);
+            self.servers.insert(backend.id().clone(), server);
         }
     }
 
-    pub fn figures(&self, id: &ServerId) -> Figures {
-        self.servers.get(id).map(|track| track.latest).unwrap_or_default()
+    pub fn figures(&self, id: &ServerId) -> TrafficStats {
+        self.servers.get(id).map(|server| server.latest).unwrap_or_default()
     }
 
-    pub fn together<'a>(&self, ids: impl Iterator<Item = &'a ServerId>) -> Figures {
-        let tracks = ids.filter_map(|id| self.servers.get(id));
-        let busy = tracks.filter(|track| track.latest != Figures::default());
-        let sum = busy.map(|track| track.window.growth()).reduce(|sum, counts| Counts {
+    pub fn combined<'a>(&self, ids: impl Iterator<Item = &'a ServerId>) -> TrafficStats {
+        let servers = ids.filter_map(|id| self.servers.get(id));
+        let busy = servers.filter(|server| server.latest != TrafficStats::default());
+        let sum = busy.map(|server| server.window.growth()).reduce(|sum, counts| Counts {
             requests: sum.requests.saturating_add(counts.requests),
             failures: sum.failures.saturating_add(counts.failures),
             replies: sum.replies.plus(&counts.replies),
@@ -141,19 +144,22 @@ impl Rates {
     }
 
     pub fn server_history(&self, id: &ServerId) -> Vec<Point> {
-        let own =
-            self.servers.get(id).into_iter().flat_map(|track| track.history.iter().rev().copied());
+        let own = self
+            .servers
+            .get(id)
+            .into_iter()
+            .flat_map(|server| server.history.iter().rev().copied());
         let points =
-            self.history.iter().rev().zip(own.chain(std::iter::repeat(Figures::default())));
+            self.history.iter().rev().zip(own.chain(std::iter::repeat(TrafficStats::default())));
         let mut points: Vec<_> = points
-            .map(|(whole, figures)| Point { at: whole.at, figures, ..Point::default() })
+            .map(|(total, figures)| Point { at: total.at, figures, ..Point::default() })
             .collect();
         points.reverse();
         points
     }
 }
 
-fn push_within<T>(queue: &mut VecDeque<T>, item: T, limit: usize) {
+fn push_bounded<T>(queue: &mut VecDeque<T>, item: T, limit: usize) {
     if queue.len() == limit {
         queue.pop_front();
     }

@@ -3,28 +3,29 @@
 use std::cmp::Ordering;
 
 use super::pool::Pool;
-use crate::dashboard::data::{PAGE, Paged, Place, PoolRow, Row};
+use crate::dashboard::data::{Location, PAGE_SIZE, Paged, PoolRow, ServerRow};
 
 /// A page past the end is the last.
-pub fn page<T: Clone>(rows: Vec<&T>, place: &Place) -> Paged<T> {
-    let wanted = place.get("page").parse::<usize>().unwrap_or(1).saturating_sub(1);
-    let skipped = wanted.min(rows.len().saturating_sub(1) / PAGE) * PAGE;
+pub fn page<T: Clone>(rows: Vec<&T>, location: &Location) -> Paged<T> {
+    let wanted = location.get("page").parse::<usize>().unwrap_or(1).saturating_sub(1);
+    let skipped = wanted.min(rows.len().saturating_sub(1) / PAGE_SIZE) * PAGE_SIZE;
     Paged {
         total: rows.len(),
         skipped,
-        rows: rows.into_iter().skip(skipped).take(PAGE).cloned().collect(),
+        rows: rows.into_iter().skip(skipped).take(PAGE_SIZE).cloned().collect(),
     }
 }
 
-pub fn pools(pools: &[Pool], place: &Place) -> Paged<PoolRow> {
-    let admits =
-        |row: &&PoolRow| place.admits(|| format!("{} {}", row.view.name, row.view.strategy), &[]);
-    page(pools.iter().map(|pool| &pool.row).filter(admits).collect(), place)
+pub fn pools(pools: &[Pool], location: &Location) -> Paged<PoolRow> {
+    let matches_filter = |row: &&PoolRow| {
+        location.matches_filter(|| format!("{} {}", row.view.name, row.view.strategy), &[])
+    };
+    page(pools.iter().map(|pool| &pool.row).filter(matches_filter).collect(), location)
 }
 
 /// `sort` is a column, with a minus for the largest first. With none, they are in the order of joining.
-pub fn servers(rows: &[Row], place: &Place) -> Paged<Row> {
-    let admits = |row: &&Row| {
+pub fn servers(rows: &[ServerRow], location: &Location) -> Paged<ServerRow> {
+    let matches_filter = |row: &&ServerRow| {
         let view = &row.view;
         let text = || {
             view.labels
@@ -33,24 +34,24 @@ pub fn servers(rows: &[Row], place: &Place) -> Paged<Row> {
                     format!("{text} {key}={value}")
                 })
         };
-        let mut tags: Vec<_> = row.standing().1.split(' ').collect();
+        let mut tags: Vec<_> = row.status().1.split(' ').collect();
         tags.extend([view.state.as_str(), if view.backup { "backup" } else { "" }]);
-        place.admits(text, &tags)
+        location.matches_filter(text, &tags)
     };
-    let mut rows: Vec<_> = rows.iter().filter(admits).collect();
-    let sort = place.get("sort");
+    let mut rows: Vec<_> = rows.iter().filter(matches_filter).collect();
+    let sort = location.get("sort");
     match sort.strip_prefix('-') {
         Some(column) => rows.sort_by(|a, b| compare(column, b, a)),
         None => rows.sort_by(|a, b| compare(sort, a, b)),
     }
-    page(rows, place)
+    page(rows, location)
 }
 
-fn compare(column: &str, a: &Row, b: &Row) -> Ordering {
-    let by = |figure: fn(&Row) -> f64| figure(a).total_cmp(&figure(b));
+fn compare(column: &str, a: &ServerRow, b: &ServerRow) -> Ordering {
+    let by = |figure: fn(&ServerRow) -> f64| figure(a).total_cmp(&figure(b));
     match column {
-        "id" => naturally(a.view.id.as_str()).cmp(&naturally(b.view.id.as_str())),
-        "state" => a.standing().cmp(&b.standing()),
+        "id" => natural_key(a.view.id.as_str()).cmp(&natural_key(b.view.id.as_str())),
+        "state" => a.status().cmp(&b.status()),
         "weight" => a.view.weight.cmp(&b.view.weight),
         "share" | "rate" => a.figures.requests.cmp(&b.figures.requests),
         "errors" => by(|row| row.figures.failed_share()),
@@ -61,7 +62,7 @@ fn compare(column: &str, a: &Row, b: &Row) -> Ordering {
 }
 
 /// Puts `web-2` before `web-10`.
-fn naturally(id: &str) -> (&str, usize, &str) {
+fn natural_key(id: &str) -> (&str, usize, &str) {
     (id.trim_end_matches(|c: char| c.is_ascii_digit()), id.len(), id)
 }
 
@@ -83,8 +84,10 @@ mod tests {
             ("q=healthy&page=0", "web-1", 50, 119),
             ("q=ZONE%3D0+web-11", "web-110", 5, 5),
         ] {
-            let page =
-                servers(&frame.pools[0].servers, &Place::parse(&format!("/pools/default?{query}")));
+            let page = servers(
+                &frame.pools[0].servers,
+                &Location::parse(&format!("/pools/default?{query}")),
+            );
             assert_eq!(
                 (page.rows[0].view.id.as_str(), page.rows.len(), page.total),
                 (first, shown, total),

@@ -3,42 +3,45 @@
 use lb_core::model::{ClusterView, NodeState, ServerState};
 
 use super::{
-    diagnosis::{is_failing, troubled},
+    diagnosis::{is_failing, problem_servers},
     pool::Pool,
 };
 use crate::dashboard::{
-    data::{Figures, Row, Tone, Verdict},
+    data::{ServerRow, Tone, TrafficStats, Verdict},
     format,
 };
 
 /// From this share of failed requests on, it is an outage whatever the servers' states.
 const OUTAGE_SHARE: f64 = 0.5;
 
-pub fn verdict(pools: &[Pool], whole: &Figures) -> Verdict {
+pub fn verdict(pools: &[Pool], total: &TrafficStats) -> Verdict {
     let in_use = pools.iter().filter(|pool| !pool.servers.is_empty());
     let (drills, real): (Vec<_>, Vec<_>) = in_use.partition(|pool| is_drill(pool));
-    let rehearsal = drills.first().map(|pool| {
-        let worst = troubled(&pool.servers)
+    let drill = drills.first().map(|pool| {
+        let worst = problem_servers(&pool.servers)
             .first()
             .and_then(|row| Some((&row.view.id, row.trouble.as_ref()?)));
-        let news = worst.map(|(id, trouble)| format!(": {id} {}", trouble.text));
-        (Tone::Busy, format!("Pool {} is a drill{}", pool.row.view.name, news.unwrap_or_default()))
+        let detail = worst.map(|(id, trouble)| format!(": {id} {}", trouble.text));
+        (
+            Tone::Busy,
+            format!("Pool {} is a drill{}", pool.row.view.name, detail.unwrap_or_default()),
+        )
     });
-    let failing = format!("{} of requests fail", format::percent(whole.failed_share()));
+    let failing = format!("{} of requests fail", format::percent(total.failed_share()));
     // A drill's requests are among the whole's, and may be meant to fail.
-    let fails = rehearsal.is_none() && !real.is_empty() && is_failing(whole);
-    let is_outage = fails && whole.failed_share() >= OUTAGE_SHARE;
-    let (tone, text) = match servers_in_trouble(&real) {
+    let fails = drill.is_none() && !real.is_empty() && is_failing(total);
+    let is_outage = fails && total.failed_share() >= OUTAGE_SHARE;
+    let (tone, text) = match worst_problem(&real) {
         Some((Tone::Warn, cause)) if is_outage => (Tone::Bad, format!("{failing}: {cause}")),
         Some(trouble) => trouble,
         None if fails => (if is_outage { Tone::Bad } else { Tone::Warn }, failing),
-        None => rehearsal.unwrap_or_else(|| calm(&real)),
+        None => drill.unwrap_or_else(|| without_problems(&real)),
     };
     Verdict { tone, text }
 }
 
 /// All is not well if it is so only for this node.
-pub fn among_nodes(
+pub fn with_cluster(
     own: Verdict,
     ClusterView { nodes, differences, disputed }: &ClusterView,
 ) -> Verdict {
@@ -50,11 +53,11 @@ pub fn among_nodes(
             0 => String::new(),
             more => format!(" (and the nodes disagree about {more} more)"),
         };
-        let nodes = format::names(&view.nodes);
+        let nodes = format::node_names(&view.nodes);
         Some(format!("{} is unhealthy for {nodes}: {}{more}", difference.server, view.reason))
     });
     let silence =
-        || (!silent.is_empty()).then(|| format!("No word from {}", format::names(&silent)));
+        || (!silent.is_empty()).then(|| format!("No word from {}", format::node_names(&silent)));
     match fault.or_else(silence) {
         Some(text) if own.tone > Tone::Warn => Verdict { tone: Tone::Warn, text },
         _ => own,
@@ -66,17 +69,17 @@ fn is_drill(pool: &Pool) -> bool {
         && pool.servers.iter().all(|row| row.view.labels.mark_a_stub())
 }
 
-fn servers_in_trouble(pools: &[&Pool]) -> Option<(Tone, String)> {
+fn worst_problem(pools: &[&Pool]) -> Option<(Tone, String)> {
     if let Some(pool) = pools.iter().find(|pool| pool.row.tone == Tone::Bad) {
-        let plight = if count(&[pool], ServerState::Healthy) == 0 {
+        let state = if count(&[pool], ServerState::Healthy) == 0 {
             "has no healthy server"
         } else {
             "takes requests but answers none"
         };
-        return Some((Tone::Bad, format!("Pool {} {plight}", pool.row.view.name)));
+        return Some((Tone::Bad, format!("Pool {} {state}", pool.row.view.name)));
     }
-    let [Row { view, trouble: Some(trouble), .. }, others @ ..] =
-        &troubled(pools.iter().flat_map(|pool| &pool.servers))[..]
+    let [ServerRow { view, trouble: Some(trouble), .. }, others @ ..] =
+        &problem_servers(pools.iter().flat_map(|pool| &pool.servers))[..]
     else {
         return None;
     };
@@ -87,7 +90,7 @@ fn servers_in_trouble(pools: &[&Pool]) -> Option<(Tone, String)> {
     Some((Tone::Warn, format!("{} {}{others}", view.id, trouble.text)))
 }
 
-fn calm(pools: &[&Pool]) -> (Tone, String) {
+fn without_problems(pools: &[&Pool]) -> (Tone, String) {
     let Some(first) = pools.first() else {
         return (Tone::Quiet, "No server has joined yet".to_owned());
     };
@@ -125,19 +128,25 @@ mod tests {
 
     #[test]
     fn failing_requests_are_an_outage_unless_a_drill_sends_them() {
-        let said = |pool, failures| {
-            let odd = json!({"pool": pool, "state": "unhealthy", "labels": {"stub": "true"}});
-            let pools = frame(vec![server("a", json!({})), server("b", odd)]).pools;
-            verdict(&pools, &Figures { requests: 10, failures, ..Figures::default() })
+        let verdict_for = |pool, failures| {
+            let unhealthy = json!({"pool": pool, "state": "unhealthy", "labels": {"stub": "true"}});
+            let pools = frame(vec![server("a", json!({})), server("b", unhealthy)]).pools;
+            verdict(&pools, &TrafficStats { requests: 10, failures, ..TrafficStats::default() })
         };
-        assert_eq!(said("default", 2).tone, Tone::Warn);
-        assert_eq!(said("default", 9).text, "90% of requests fail: b is unhealthy: status 503");
-        assert_eq!(said("drill-1", 9).text, "Pool drill-1 is a drill: b is unhealthy: status 503");
+        assert_eq!(verdict_for("default", 2).tone, Tone::Warn);
+        assert_eq!(
+            verdict_for("default", 9).text,
+            "90% of requests fail: b is unhealthy: status 503"
+        );
+        assert_eq!(
+            verdict_for("drill-1", 9).text,
+            "Pool drill-1 is a drill: b is unhealthy: status 503"
+        );
     }
 
     #[test]
     fn the_verdict_names_the_worst() {
-        let said = |states: [&str; 3]| {
+        let verdict_for = |states: [&str; 3]| {
             let servers = ["a", "b", "c"]
                 .into_iter()
                 .zip(states)
@@ -145,15 +154,15 @@ mod tests {
             frame(servers.collect()).verdict.text
         };
         assert_eq!(
-            said(["healthy", "healthy", "draining"]),
+            verdict_for(["healthy", "healthy", "draining"]),
             "All is well: 2 servers are healthy, 1 draining"
         );
         assert_eq!(
-            said(["healthy", "evicted", "unhealthy"]),
+            verdict_for(["healthy", "evicted", "unhealthy"]),
             "c is unhealthy: status 503 (and 1 other is in trouble)"
         );
         assert_eq!(
-            said(["draining", "evicted", "unhealthy"]),
+            verdict_for(["draining", "evicted", "unhealthy"]),
             "Pool default has no healthy server"
         );
     }

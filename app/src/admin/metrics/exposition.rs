@@ -11,7 +11,7 @@ use axum::{
 };
 use lb_core::metrics::HistogramTotals;
 
-const EDGES_IN_MICROS: [u32; 16] = [
+const BUCKET_BOUNDS_MICROS: [u32; 16] = [
     500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
     2_500_000, 5_000_000, 10_000_000, 25_000_000, 60_000_000,
 ];
@@ -52,8 +52,8 @@ impl Exposition {
 
     pub fn histogram(&mut self, labels: &Labels, replies: &HistogramTotals) {
         let seconds = |micros: u64| micros as f64 / 1e6;
-        let finite =
-            EDGES_IN_MICROS.map(|edge| (seconds(edge.into()).to_string(), replies.within(edge)));
+        let finite = BUCKET_BOUNDS_MICROS
+            .map(|edge| (seconds(edge.into()).to_string(), replies.within(edge)));
         for (edge, count) in finite.into_iter().chain([("+Inf".to_owned(), replies.count())]) {
             self.line("_bucket", &[labels, &[("le", &edge)]].concat(), count);
         }

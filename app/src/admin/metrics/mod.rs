@@ -9,7 +9,7 @@ use lb_core::model::{BreakerState, ClusterView, NodeState, ServerState, ServerVi
 
 use super::{
     process::PANICS,
-    state::{Admin, Shared},
+    state::{Admin, AdminState},
 };
 
 const STATES: [ServerState; 5] = {
@@ -17,7 +17,7 @@ const STATES: [ServerState; 5] = {
     [Pending, Healthy, Unhealthy, Draining, Evicted]
 };
 
-pub async fn scrape(admin: Shared) -> Exposition {
+pub async fn scrape(admin: AdminState) -> Exposition {
     let mut page = Exposition::default();
     // With thousands of servers this takes long enough to hold up probes.
     tokio::task::block_in_place(|| {

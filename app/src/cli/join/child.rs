@@ -12,7 +12,7 @@ use rustix::process::{
 };
 use tokio::process::Command;
 
-use crate::{admin::Role, cli::output::complain};
+use crate::{admin::Role, cli::output::print_error};
 
 pub struct Child {
     process: tokio::process::Child,
@@ -46,7 +46,7 @@ impl Child {
     }
 
     /// Whether any process of its group is left. Only to be asked once it has itself exited.
-    pub fn has_survivors(&self) -> bool {
+    pub fn has_live_processes(&self) -> bool {
         let Some(group) = self.group else { return false };
         while let Ok(Some(_)) = waitpgid(group, WaitOptions::NOHANG) {}
         test_kill_process_group(group).is_ok()
@@ -73,7 +73,7 @@ pub fn tether(command: &[OsString]) -> ExitCode {
     let cause = std::process::Command::new(program).args(arguments).exec().kind();
     let is_absent = cause == io::ErrorKind::NotFound;
     let cause = if is_absent { "no such program".to_owned() } else { cause.to_string() };
-    complain(
+    print_error(
         "error",
         format!("cannot run {} ({cause}); check the command after --", program.display()),
     );

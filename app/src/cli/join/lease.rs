@@ -9,36 +9,44 @@ use tokio::time::sleep;
 
 use crate::cli::{
     api::{Api, ApiError},
-    output::complain,
+    output::print_error,
 };
 
 /// Registering again prompts a probe, so a server that is starting gets traffic this soon after.
-const WHILE_OUT: Duration = Duration::from_millis(500);
-const LONGEST_RETRY: Duration = Duration::from_secs(5);
-const WHILE_DRAINING: Duration = Duration::from_millis(100);
+const UNHEALTHY_RENEW_INTERVAL: Duration = Duration::from_millis(500);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Lease {
     api: Api,
     registration: Value,
     /// A third of the lease, so that one renewal may be lost.
-    renew_every: Duration,
+    renew_interval: Duration,
     id: Option<ServerId>,
     failures: u32,
     /// The one registration so far found a healthy server there already, which may be another's.
     may_be_taken: bool,
-    said: String,
+    last_line: String,
 }
 
 impl Lease {
     pub fn new(api: Api, registration: Value, ttl: Duration) -> Self {
-        let (id, failures, said) = Default::default();
-        Self { api, registration, renew_every: ttl / 3, id, failures, may_be_taken: false, said }
+        let (id, failures, last_line) = Default::default();
+        Self {
+            api,
+            registration,
+            renew_interval: ttl / 3,
+            id,
+            failures,
+            may_be_taken: false,
+            last_line,
+        }
     }
 
     /// Registers, and says when to do so again. It fails only if the very first try is refused: a
     /// server that has been running is not stopped for anything that the balancer says.
     pub async fn renew(&mut self) -> Result<Duration, ApiError> {
-        let is_first = self.said.is_empty();
+        let is_first = self.last_line.is_empty();
         let pause = match self
             .api
             .call::<ServerView>(Method::POST, "/register", Some(&self.registration))
@@ -51,32 +59,32 @@ impl Lease {
                 } else {
                     format!(": {reason}")
                 };
-                self.tell(format!("{id} is {state} in pool {pool}{why}"));
+                self.report(format!("{id} is {state} in pool {pool}{why}"));
                 self.may_be_taken = self.id.is_none() && state == ServerState::Healthy;
                 (self.id, self.failures) = (Some(id), 0);
-                if is_out { WHILE_OUT } else { self.renew_every }
+                if is_out { UNHEALTHY_RENEW_INTERVAL } else { self.renew_interval }
             }
-            Err(error) if is_first && !may_pass(&error) => return Err(error),
+            Err(error) if is_first && !is_transient(&error) => return Err(error),
             Err(error) => {
-                self.tell(format!("{}; trying again", error.summary()));
+                self.report(format!("{}; trying again", error.summary()));
                 self.failures += 1;
-                (WHILE_OUT * self.failures).min(LONGEST_RETRY)
+                (UNHEALTHY_RENEW_INTERVAL * self.failures).min(MAX_RETRY_DELAY)
             }
         };
         // Servers that start together must not keep calling together.
-        Ok(pause.min(self.renew_every).mul_f64(rand::random_range(0.8..=1.0)))
+        Ok(pause.min(self.renew_interval).mul_f64(rand::random_range(0.8..=1.0)))
     }
 
     /// Returns when the balancer has no request in flight to the server, or cannot be asked.
     pub async fn drain(&mut self) {
         while !self.leave().await {
-            sleep(WHILE_DRAINING).await;
+            sleep(DRAIN_POLL_INTERVAL).await;
         }
     }
 
     /// For a command that has ended by itself. If that was at once, because its port is in use, the
     /// server that holds the port must stay.
-    pub async fn give_up(&mut self) {
+    pub async fn release(&mut self) {
         if !self.may_be_taken {
             self.leave().await;
         }
@@ -86,7 +94,7 @@ impl Lease {
     async fn leave(&mut self) -> bool {
         let Some(id) = self.id.clone() else { return true };
         let path = format!("/register/{id}");
-        let (news, is_over) =
+        let (message, is_over) =
             match self.api.call::<Option<ServerView>>(Method::DELETE, &path, None).await {
                 Ok(Some(_)) => (format!("{id} is draining"), false),
                 Ok(None) | Err(ApiError::Refused { status: StatusCode::NOT_FOUND, .. }) => {
@@ -97,25 +105,25 @@ impl Lease {
                 }
                 Err(error) => (format!("{id} could not be drained: {error}"), true),
             };
-        self.tell(news);
+        self.report(message);
         is_over
     }
 
     /// Only what differs from the last line.
-    pub fn tell(&mut self, news: String) {
-        if news != self.said {
-            complain("steelyard", &news);
-            self.said = news;
+    pub fn report(&mut self, message: String) {
+        if message != self.last_line {
+            print_error("steelyard", &message);
+            self.last_line = message;
         }
     }
 }
 
-fn may_pass(error: &ApiError) -> bool {
+fn is_transient(error: &ApiError) -> bool {
     match error {
-        ApiError::Away { .. } => true,
+        ApiError::Unreachable { .. } => true,
         ApiError::Refused { status, .. } => {
             status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS
         }
-        ApiError::Stranger(_) | ApiError::Untrusted { .. } | ApiError::Setting(_) => false,
+        ApiError::NotSteelyard(_) | ApiError::Untrusted { .. } | ApiError::Setting(_) => false,
     }
 }

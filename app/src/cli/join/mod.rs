@@ -26,16 +26,16 @@ use tokio::time::{sleep, timeout};
 use super::{
     api::{ApiError, Connection},
     failure::Failure,
-    output::complain,
-    servers::Traits,
+    output::print_error,
+    servers::ServerOptions,
     signals::Signals,
 };
 use crate::admin::Role;
 
 /// A stop waits for a renewal that is under way, which could otherwise land after the leave.
-const CALL_WITHIN: Duration = Duration::from_secs(5);
-const STOPS: [Signal; 2] = [Signal::TERM, Signal::INT];
-const PASSED_ON: [Signal; 4] = [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+const STOP_SIGNALS: [Signal; 2] = [Signal::TERM, Signal::INT];
+const FORWARDED_SIGNALS: [Signal; 4] = [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
 
 #[derive(Args)]
 pub struct JoinArgs {
@@ -50,7 +50,7 @@ pub struct JoinArgs {
     #[arg(long)]
     scheme: Option<Scheme>,
     #[command(flatten)]
-    traits: Traits,
+    options: ServerOptions,
     /// How long the registration lasts if it is not renewed
     #[arg(long, value_name = "TIME", default_value = "15s")]
     ttl: ConfigDuration,
@@ -67,7 +67,7 @@ pub struct JoinArgs {
     connection: Connection,
 }
 
-enum Ending {
+enum ExitReason {
     Exited(ExitStatus),
     Signalled,
     Refused(ApiError),
@@ -75,9 +75,9 @@ enum Ending {
 
 /// Ends with the command, and with its exit status.
 pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
-    let api = args.connection.acting_as(Role::Registrar).within(CALL_WITHIN);
+    let api = args.connection.acting_as(Role::Registrar).with_timeout(CALL_TIMEOUT);
     api.token()?;
-    let mut body = args.traits.into_body();
+    let mut body = args.options.into_body();
     (body["host"], body["port"], body["ttl"]) =
         (json!(args.host), json!(args.port.get()), json!(args.ttl));
     body["scheme"] = json!(args.scheme);
@@ -85,65 +85,66 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     let fields = body.as_object().cloned().unwrap_or_default();
     from_fields::<RegistrationInput>(fields)?.resolve(Ipv4Addr::LOCALHOST.into())?;
     let mut lease = Lease::new(api, body, args.ttl.get());
-    let (mut stops, mut others) = (Signals::catch(&STOPS)?, Signals::catch(&PASSED_ON)?);
+    let (mut stops, mut others) =
+        (Signals::catch(&STOP_SIGNALS)?, Signals::catch(&FORWARDED_SIGNALS)?);
     let mut child = Child::spawn(&args.command, args.port.get())?;
 
-    let ending = loop {
+    let reason = loop {
         let pause = match lease.renew().await {
             Ok(pause) => pause,
-            Err(refusal) => break Ending::Refused(refusal),
+            Err(refusal) => break ExitReason::Refused(refusal),
         };
         tokio::select! {
-            status = child.exit() => break Ending::Exited(status?),
-            _ = stops.next() => break Ending::Signalled,
+            status = child.exit() => break ExitReason::Exited(status?),
+            _ = stops.next() => break ExitReason::Signalled,
             signal = others.next() => child.signal(signal),
             () = sleep(pause) => {}
         }
     };
-    match ending {
-        Ending::Exited(_) => lease.give_up().await,
-        Ending::Signalled => tokio::select! {
+    match reason {
+        ExitReason::Exited(_) => lease.release().await,
+        ExitReason::Signalled => tokio::select! {
             drained = timeout(args.drain_timeout.get(), lease.drain()) => {
                 if drained.is_err() {
-                    lease.tell(format!("requests are still in flight after {}", args.drain_timeout));
+                    lease.report(format!("requests are still in flight after {}", args.drain_timeout));
                 }
             }
             _ = stops.next() => {}
             _ = child.exit() => {}
         },
-        Ending::Refused(_) => {}
+        ExitReason::Refused(_) => {}
     }
     let status = stop(&mut child, args.stop_timeout.get(), &mut stops).await?;
-    match ending {
-        Ending::Refused(refusal) => Err(refusal.into()),
-        Ending::Signalled if status.signal() == Some(Signal::TERM.as_raw()) => {
+    match reason {
+        ExitReason::Refused(refusal) => Err(refusal.into()),
+        ExitReason::Signalled if status.signal() == Some(Signal::TERM.as_raw()) => {
             Ok(ExitCode::SUCCESS)
         }
-        Ending::Signalled => Ok(child::exit_code(status)),
-        Ending::Exited(status) => Ok(child::exit_code(status)),
+        ExitReason::Signalled => Ok(child::exit_code(status)),
+        ExitReason::Exited(status) => Ok(child::exit_code(status)),
     }
 }
 
 /// Ends the command and all that it has started. Another signal cuts the wait short.
 async fn stop(
     child: &mut Child,
-    within: Duration,
+    grace: Duration,
     stops: &mut Signals,
 ) -> std::io::Result<ExitStatus> {
     child::adopt_orphans();
     child.signal(Signal::TERM);
     let ended = async {
         let _ = child.exit().await;
-        while child.has_survivors() {
+        while child.has_live_processes() {
             sleep(Duration::from_millis(20)).await;
         }
     };
     let has_ended = tokio::select! {
-        ended = timeout(within, ended) => ended.is_ok(),
+        ended = timeout(grace, ended) => ended.is_ok(),
         _ = stops.next() => false,
     };
     if !has_ended {
-        complain("steelyard", "the command has not ended, and is killed");
+        print_error("steelyard", "the command has not ended, and is killed");
         child.signal(Signal::KILL);
     }
     child.exit().await

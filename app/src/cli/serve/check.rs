@@ -8,7 +8,7 @@ use super::{error::StartError, settings};
 use crate::{
     admin::Listeners,
     cli::{
-        output::{complain, say},
+        output::{print_error, print_line},
         variables::environment,
     },
 };
@@ -20,17 +20,20 @@ pub fn check(file: &Path) -> Result<(), StartError> {
         admin: settings::admin_address(config.admin.listen),
     };
     settings::reserve(listeners, &[], &mut config)?;
-    config.warnings().for_each(|warning| complain("warning", warning));
+    config.warnings().for_each(|warning| print_error("warning", warning));
     // Only warnings, since a file is often checked away from where it is used.
     if let Err(error) = settings::tokens(&config, &environment()) {
-        complain("warning", error);
+        print_error("warning", error);
     }
     if let AccessSink::File(path) = &config.access_log.sink
         && !std::path::absolute(path)?.parent().is_some_and(Path::is_dir)
     {
-        complain("warning", format!("access_log: the folder of {} does not exist", path.display()));
+        print_error(
+            "warning",
+            format!("access_log: the folder of {} does not exist", path.display()),
+        );
     }
-    say(format_args!(
+    print_line(format_args!(
         "{} is valid (pools: {}, servers: {}, routes: {})",
         file.display(),
         config.pools.len(),

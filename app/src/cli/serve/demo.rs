@@ -12,12 +12,12 @@ use super::error::StartError;
 use crate::admin::{Admin, NewStub, Phase};
 
 const STUBS: usize = 3;
-const REQUESTS_A_SECOND: u32 = 6;
+const REQUESTS_PER_SECOND: u32 = 6;
 /// Stubs can be told to stall, and waiting requests must not pile up behind them.
-const MOST_WAITING: usize = 64;
+const MAX_IN_FLIGHT: usize = 64;
 
 /// Shortens the times that the file leaves open, so an eviction takes about 15 s and not a minute.
-pub fn quicken(health: &mut HealthSettings) {
+pub fn shorten_health_checks(health: &mut HealthSettings) {
     health.interval = health.interval.or("1s".parse().ok());
     let backoff = BackoffSettings { initial: "500ms".parse().ok(), max: "4s".parse().ok() };
     health.backoff.get_or_insert(backoff);
@@ -47,11 +47,11 @@ pub fn send_traffic(admin: &Arc<Admin>) -> io::Result<()> {
 async fn keep_sending(admin: Arc<Admin>, client: reqwest::Client) {
     let url = admin.listeners.proxy_url();
     let mut waiting = JoinSet::new();
-    let mut ticks = interval(Duration::from_secs(1) / REQUESTS_A_SECOND);
+    let mut ticks = interval(Duration::from_secs(1) / REQUESTS_PER_SECOND);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     while admin.process.phase() != Phase::Stopping {
         while waiting.try_join_next().is_some() {}
-        if waiting.len() < MOST_WAITING && admin.process.phase() == Phase::Serving {
+        if waiting.len() < MAX_IN_FLIGHT && admin.process.phase() == Phase::Serving {
             let request = client.get(&url).send();
             waiting.spawn(async {
                 let mut response = request.await?;

@@ -39,11 +39,11 @@ pub enum StartError {
 
 impl StartError {
     /// For those who may not read the config file. Its errors quote it, and it may hold keys.
-    pub fn for_anyone(&self) -> String {
+    pub fn redacted(&self) -> String {
         match self {
             Self::Config(error) => error
                 .location()
-                .map(|place| format!("{place} is not valid; `steelyard check` says why")),
+                .map(|location| format!("{location} is not valid; `steelyard check` says why")),
             _ => None,
         }
         .unwrap_or_else(|| self.to_string())

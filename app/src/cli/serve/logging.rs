@@ -24,25 +24,25 @@ use tracing_subscriber::{
 use crate::admin::PANICS;
 
 /// Lines past this many are dropped.
-const WAITING_LINES: usize = 32_768;
+const MAX_QUEUED_LINES: usize = 32_768;
 
 type Style = Box<dyn Layer<tracing_subscriber::Registry> + Send + Sync>;
 
 /// Dropping it writes the lines that are left.
 pub struct Log {
-    restyle: Box<dyn Fn(LogConfig)>,
+    reconfigure: Box<dyn Fn(LogConfig)>,
     _flush: WorkerGuard,
 }
 
 impl Log {
     pub fn start(config: LogConfig) -> Self {
-        let writer = NonBlockingBuilder::default().buffered_lines_limit(WAITING_LINES);
+        let writer = NonBlockingBuilder::default().buffered_lines_limit(MAX_QUEUED_LINES);
         let (writer, _flush) = writer.thread_name("log").finish(io::stderr());
         let (style_layer, styles) = reload::Layer::new(style(config, &writer));
         let (filter_layer, filters) = reload::Layer::new(filter(config));
         // Fails only if a logger is already set, and then so do the two below.
         let _ = tracing_subscriber::registry().with(style_layer).with(filter_layer).try_init();
-        let restyle = move |config| {
+        let reconfigure = move |config| {
             let _ = styles.reload(style(config, &writer)).and(filters.reload(filter(config)));
         };
         std::panic::set_hook(Box::new(|panic| {
@@ -52,11 +52,11 @@ impl Log {
             let backtrace = trace.map(tracing::field::display);
             tracing::error!(backtrace, "{}; this is a bug", panic.to_string().replace('\n', " "));
         }));
-        Self { restyle: Box::new(restyle), _flush }
+        Self { reconfigure: Box::new(reconfigure), _flush }
     }
 
     pub fn reload(&self, config: LogConfig) {
-        (self.restyle)(config);
+        (self.reconfigure)(config);
     }
 }
 
@@ -69,7 +69,7 @@ fn style(config: LogConfig, writer: &NonBlocking) -> Style {
         LogFormat::Text => {
             let fields = fmt::format::debug_fn(|line, field, value| match field.name() {
                 "message" => {
-                    write!(line, "{}", crate::cli::output::plain(format_args!("{value:?}")))
+                    write!(line, "{}", crate::cli::output::sanitize(format_args!("{value:?}")))
                 }
                 "backtrace" => write!(line, "\n{value:?}"),
                 _ => Ok(()),

@@ -17,7 +17,7 @@ mod system;
 
 pub use check::check;
 use error::StartError;
-use handover::{Predecessor, Upgrade};
+use handover::{OldProcess, Upgrade};
 use lb_core::model::EventKind;
 use rustix::process::Signal;
 
@@ -40,10 +40,10 @@ pub fn run(args: ServeArgs) -> Result<(), StartError> {
 async fn serve(args: ServeArgs) -> Result<(), StartError> {
     let mut stops = Signals::catch(&[Signal::TERM, Signal::INT])?;
     // With SIGXFSZ caught, a limit on the size of files fails a write, as a full disk does.
-    let mut orders = Signals::catch(&[Signal::HUP, Signal::USR2, Signal::XFSZ])?;
-    let mut predecessor = Predecessor::find()?;
-    let started = start::start(args, predecessor.as_mut()).await;
-    if let Some(old) = predecessor {
+    let mut commands = Signals::catch(&[Signal::HUP, Signal::USR2, Signal::XFSZ])?;
+    let mut old_process = OldProcess::find()?;
+    let started = start::start(args, old_process.as_mut()).await;
+    if let Some(old) = old_process {
         old.report(&started).await;
     }
     let mut running = started?;
@@ -51,13 +51,13 @@ async fn serve(args: ServeArgs) -> Result<(), StartError> {
         tokio::select! {
             _ = stops.next() => break Phase::Stopping,
             Some(caller) = running.reloads.recv() => drop(caller.send(running.reload().await)),
-            order = orders.next() => match order {
+            signal = commands.next() => match signal {
                 Signal::HUP => _ = running.reload().await,
                 Signal::USR2 => match running.upgrade(&mut stops).await {
                     Upgrade::Done => break Phase::Replaced,
                     Upgrade::Interrupted => break Phase::Stopping,
                     Upgrade::Failed(why) => {
-                        running.admin.process.note_failed_upgrade(why.to_string());
+                        running.admin.process.record_failed_upgrade(why.to_string());
                         running.admin.registry.announce(EventKind::UpgradeFailed { reason: why.to_string() });
                     }
                 },
@@ -65,6 +65,6 @@ async fn serve(args: ServeArgs) -> Result<(), StartError> {
             },
         }
     };
-    running.end(phase, &mut stops).await;
+    running.shut_down(phase, &mut stops).await;
     Ok(())
 }

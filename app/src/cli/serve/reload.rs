@@ -5,7 +5,7 @@ use lb_core::{health, model::EventKind, net::Resolver, registry::RegistryError};
 use super::{
     access_log::Output,
     error::StartError,
-    running::{Fixed, Running},
+    running::{Running, StartupSettings},
     settings::Settings,
 };
 use crate::{
@@ -15,9 +15,9 @@ use crate::{
 
 impl From<StartError> for ReloadFailure {
     fn from(error: StartError) -> Self {
-        let may_pass =
+        let is_transient =
             matches!(error, StartError::System(_) | StartError::Store(_) | StartError::Registry(_));
-        Self { reason: error.to_string(), for_anyone: error.for_anyone(), may_pass }
+        Self { reason: error.to_string(), redacted: error.redacted(), is_transient }
     }
 }
 
@@ -27,15 +27,15 @@ impl Running {
         // With the lab off, nothing else could end them.
         if self.config.stubs == Some(false) {
             self.admin.lab.stop_runs().await;
-            self.admin.lab.end_own_stubs(&self.admin.registry).await;
+            self.admin.lab.stop_own_stubs(&self.admin.registry).await;
         }
         match &outcome {
             Ok(reloaded) => _ = reloaded.warning().inspect(|warning| tracing::warn!("{warning}")),
             Err(failure) => {
                 self.admin
                     .registry
-                    .announce(EventKind::ReloadFailed { reason: failure.for_anyone.clone() });
-                if failure.reason != failure.for_anyone {
+                    .announce(EventKind::ReloadFailed { reason: failure.redacted.clone() });
+                if failure.reason != failure.redacted {
                     tracing::warn!("{}", failure.reason);
                 }
                 // A log that has been rotated is to be let go of, whatever the file says.
@@ -45,23 +45,23 @@ impl Running {
                 }
             }
         }
-        self.admin.process.note_reload(outcome.clone());
+        self.admin.process.record_reload(outcome.clone());
         outcome
     }
 
     async fn try_reload(&mut self) -> Result<Reloaded, ReloadFailure> {
         let (registry, proxy) = (&self.admin.registry, &self.admin.proxy);
         let mut settings = Settings::resolve(self.args.clone(), &environment())?;
-        let (others, entrances) = self.sockets.others.for_config(&settings.config)?;
-        settings.run_on(self.admin.listeners, &entrances)?;
+        let (others, extra_listeners) = self.sockets.others.for_config(&settings.config)?;
+        settings.reserve_addresses(self.admin.listeners, &extra_listeners)?;
         if self.admin.access.tokens().are_set() && !settings.tokens.are_set() {
             let advice = "none is left, which would open the admin side; put them back, or restart";
             return Err(StartError::setting("tokens", advice).into());
         }
         let output = Output::open(&settings.config.access_log)?;
-        let proven = health::vet(registry, &Resolver::default(), &settings.config).await;
+        let passed = health::vet(registry, &Resolver::default(), &settings.config).await;
         proxy.set_workers(settings.workers).map_err(StartError::System)?;
-        if let Err(error) = registry.reload(&settings.config, proven).await {
+        if let Err(error) = registry.reload(&settings.config, passed).await {
             // At worst it keeps the new number.
             let _ = proxy.set_workers(self.workers);
             return Err(match error {
@@ -69,20 +69,20 @@ impl Running {
                 other => StartError::Registry(other).into(),
             });
         }
-        let pending = self.started_with.changes_in(&Fixed::of(&settings));
+        let pending = self.started_with.changes_in(&StartupSettings::of(&settings));
         self.admin.access.set_tokens(settings.tokens);
         (self.config, self.workers) = (settings.config, settings.workers);
         self.log.reload(self.config.log);
         self.access_log.switch_to(output);
         self.admin.proxy.reload(&self.config);
-        self.admin.proxy.set_entrances(entrances);
+        self.admin.proxy.set_entrances(extra_listeners);
         self.sockets.others = others;
         self.finish_applying();
         Ok(Reloaded { pending })
     }
 }
 
-impl Fixed {
+impl StartupSettings {
     fn changes_in(&self, new: &Self) -> Vec<String> {
         let differences = [
             ("listen", self.listeners.proxy != new.listeners.proxy),

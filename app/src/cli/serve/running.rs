@@ -10,23 +10,24 @@ use lb_core::{
 use tokio::{sync::mpsc, task::JoinHandle};
 
 use super::{
-    access_log::AccessLog, logging::Log, settings::Settings, sockets::Bound, supervisor::PidFile,
+    access_log::AccessLog, logging::Log, settings::Settings, sockets::BoundSockets,
+    supervisor::PidFile,
 };
 use crate::{
-    admin::{Admin, Door, Listeners, ReloadRequest},
+    admin::{Admin, AdminServer, Listeners, ReloadRequest},
     cli::args::ServeArgs,
 };
 
 pub struct Running {
     pub args: ServeArgs,
     pub program: PathBuf,
-    pub started_with: Fixed,
+    pub started_with: StartupSettings,
     pub config: Config,
     pub workers: Workers,
     pub sockets: Sockets,
     pub admin: Arc<Admin>,
     pub router: axum::Router,
-    pub door: Door,
+    pub admin_server: AdminServer,
     pub reloads: mpsc::Receiver<ReloadRequest>,
     pub events: JoinHandle<()>,
     pub access_log: AccessLog,
@@ -35,14 +36,14 @@ pub struct Running {
 }
 
 /// The settings that a reload cannot change.
-pub struct Fixed {
+pub struct StartupSettings {
     pub listeners: Listeners,
     pub database: Database,
     pub node: Option<NodeName>,
     pub pid_file: Option<PathBuf>,
 }
 
-impl Fixed {
+impl StartupSettings {
     pub fn of(Settings { listeners, database, config, .. }: &Settings) -> Self {
         Self {
             listeners: *listeners,
@@ -56,13 +57,13 @@ impl Fixed {
 pub struct Sockets {
     pub proxy: TcpListener,
     pub admin: TcpListener,
-    pub others: Bound,
+    pub others: BoundSockets,
 }
 
 impl Running {
     /// What follows from the config alike at a start and a reload.
     pub fn finish_applying(&self) {
-        self.admin.follow(&self.config);
+        self.admin.apply_config(&self.config);
         let routes = self.admin.registry.routes().routes().to_vec();
         Config { routes, ..self.config.clone() }.warnings().for_each(|it| tracing::warn!("{it}"));
     }

@@ -12,32 +12,32 @@ use crate::{
 };
 
 /// After an upgrade, how long an idle connection has to send the request whose reply closes it.
-const LAST_CALL: Duration = Duration::from_secs(2);
+const IDLE_GRACE: Duration = Duration::from_secs(2);
 
 impl Running {
-    pub async fn end(self, phase: Phase, stops: &mut Signals) {
+    pub async fn shut_down(self, phase: Phase, stops: &mut Signals) {
         let Self { admin, config, sockets, reloads, events, mut access_log, pid_file, .. } = self;
         admin.process.enter(phase);
         // The proxy's sockets are to close with the workers' copies.
         drop((sockets, reloads));
         if phase == Phase::Replaced {
             events.abort();
-            let step_back = async {
-                sleep(LAST_CALL).await;
+            let stop_registry = async {
+                sleep(IDLE_GRACE).await;
                 admin.registry.stop().await;
                 std::future::pending().await
             };
             tokio::select! {
-                () = admin.proxy.stop_after(LAST_CALL) => {}
-                () = step_back => {}
-                () = run_out(config.grace.at_upgrade()) => {}
+                () = admin.proxy.stop_after(IDLE_GRACE) => {}
+                () = stop_registry => {}
+                () = grace_period(config.grace.at_upgrade()) => {}
                 _ = stops.next() => drain(&admin, config.grace.at_stop(), stops).await,
             }
         } else {
             supervisor::notify("STOPPING=1");
             admin.lab.stop_runs().await;
             drain(&admin, config.grace.at_stop(), stops).await;
-            admin.lab.end_own_stubs(&admin.registry).await;
+            admin.lab.stop_own_stubs(&admin.registry).await;
         }
         admin.registry.stop().await;
         access_log.close().await;
@@ -48,19 +48,19 @@ impl Running {
 async fn drain(admin: &Admin, grace: Duration, stops: &mut Signals) {
     tokio::select! {
         () = admin.proxy.stop() => {}
-        () = run_out(grace) => {}
+        () = grace_period(grace) => {}
         _ = stops.next() => {}
     }
 }
 
 /// Ends when the time is up, and says why the process lingers.
-async fn run_out(grace: Duration) {
-    let quietly = Duration::from_millis(500).min(grace);
-    sleep(quietly).await;
-    let (pid, length) = (std::process::id(), format::length(grace));
+async fn grace_period(grace: Duration) {
+    let quiet_period = Duration::from_millis(500).min(grace);
+    sleep(quiet_period).await;
+    let (pid, length) = (std::process::id(), format::duration(grace));
     tracing::info!(
         "process {pid} waits up to {length} for requests in flight; another signal ends them sooner"
     );
-    sleep(grace - quietly).await;
+    sleep(grace - quiet_period).await;
     tracing::warn!("requests were still in flight after {length}, and are cut off");
 }

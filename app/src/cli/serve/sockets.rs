@@ -15,26 +15,26 @@ use super::{error::StartError, system};
 
 /// Each with the address that was asked for, whose port may be 0.
 #[derive(Default)]
-pub struct Bound(pub Vec<(Endpoint, OwnedFd)>);
+pub struct BoundSockets(pub Vec<(Endpoint, OwnedFd)>);
 
-impl Bound {
-    /// The sockets that `config` asks for, and an entrance on each. These here are left as they are.
+impl BoundSockets {
+    /// The sockets that `config` asks for, and an listener on each. These here are left as they are.
     pub fn for_config(&self, config: &Config) -> Result<(Self, Vec<Entrance>), StartError> {
-        let (mut spare, mut bound, mut entrances) =
+        let (mut spare, mut bound, mut extra_listeners) =
             (Vec::from_iter(&self.0), Vec::new(), Vec::new());
         for (key, endpoint, service) in config.services() {
             let socket = match spare.iter().position(|(known, _)| *known == endpoint) {
-                Some(place) => spare.remove(place).1.try_clone()?,
+                Some(index) => spare.remove(index).1.try_clone()?,
                 None if self.0.iter().any(|(held, _)| held.clashes_with(endpoint)) => {
                     let advice = "overlaps a listener that is open now; take that out and reload first, or restart";
                     return Err(StartError::setting(&key, advice));
                 }
                 None => bind(endpoint, &key)?,
             };
-            entrances.push(Entrance::new(socket.try_clone()?, service)?);
+            extra_listeners.push(Entrance::new(socket.try_clone()?, service)?);
             bound.push((endpoint, socket));
         }
-        Ok((Self(bound), entrances))
+        Ok((Self(bound), extra_listeners))
     }
 
     pub fn endpoints(&self) -> Vec<Endpoint> {

@@ -21,37 +21,37 @@ use super::{
     access_log::{AccessLog, Output},
     demo,
     error::StartError,
-    handover::{self, Inheritance, Predecessor},
+    handover::{self, Inherited, OldProcess},
     logging::{self, Log},
-    running::{Fixed, Running, Sockets},
+    running::{Running, Sockets, StartupSettings},
     settings::Settings,
     supervisor, system,
 };
 use crate::{
-    admin::{self, Admin, Door, Listeners, Process},
+    admin::{self, Admin, AdminServer, Listeners, Process},
     cli::{
         args::ServeArgs,
-        output::{self, say},
+        output::{self, print_line},
         variables::environment,
     },
 };
 
 /// Calls to `/api/reload` past this many are refused.
-const WAITING_RELOADS: usize = 8;
+const MAX_QUEUED_RELOADS: usize = 8;
 
 pub async fn start(
     args: ServeArgs,
-    predecessor: Option<&mut Predecessor>,
+    old_process: Option<&mut OldProcess>,
 ) -> Result<Running, StartError> {
     let mut settings = Settings::resolve(args.clone(), &environment())?;
     let (log, program) = (Log::start(settings.config.log), handover::own_program()?);
-    let (output, is_upgrade) = (Output::open(&settings.config.access_log)?, predecessor.is_some());
-    let inherited = match predecessor {
+    let (output, is_upgrade) = (Output::open(&settings.config.access_log)?, old_process.is_some());
+    let inherited = match old_process {
         Some(old) => old.inherit(&settings).await?,
-        None => Inheritance::default(),
+        None => Inherited::default(),
     };
     // Before the database, so that a start which fails here leaves no file behind.
-    let (others, entrances) = inherited.others.for_config(&settings.config)?;
+    let (others, extra_listeners) = inherited.others.for_config(&settings.config)?;
     drop(inherited.others);
     let sockets = Sockets {
         others,
@@ -64,35 +64,35 @@ pub async fn start(
     };
     let listeners =
         Listeners { proxy: sockets.proxy.local_addr()?, admin: sockets.admin.local_addr()? };
-    settings.run_on(listeners, &entrances)?;
+    settings.reserve_addresses(listeners, &extra_listeners)?;
 
     let store = match &settings.database {
         Database::Memory => Store::in_memory().await?,
         Database::File(path) => Store::take_over(path, inherited.lock).await?,
-        Database::Postgres(url) => Store::join(url, introduce(&settings, listeners)).await?,
+        Database::Postgres(url) => Store::join(url, node_info(&settings, listeners)).await?,
     };
     let registry = Registry::start(store, &settings.config).await?;
     if is_upgrade {
-        inherited.known.apply(&registry, &settings.config).await?;
+        inherited.health.apply(&registry, &settings.config).await?;
     }
     tokio::spawn(health::watch_servers(registry.clone(), Resolver::default()));
     let pid_file = supervisor::PidFile::write(settings.config.pid_file.clone())?;
 
     let proxy =
         Proxy::start(sockets.proxy.try_clone()?, settings.workers, &settings.config, &registry)?;
-    proxy.set_entrances(entrances);
+    proxy.set_entrances(extra_listeners);
     let unwritten = Arc::new(AtomicU64::new(0));
     let records =
         proxy.take_access_records().ok_or_else(|| io::Error::other("no access records"))?;
     let access_log = AccessLog::start(records, unwritten.clone())?;
-    let (reload_requests, reloads) = mpsc::channel(WAITING_RELOADS);
+    let (reload_requests, reloads) = mpsc::channel(MAX_QUEUED_RELOADS);
     let file = settings.file.as_ref().map(std::path::absolute).transpose()?;
     let process = Process::new(file, settings.database.located()?, unwritten, reload_requests);
     let admin = Admin::new(registry.clone(), proxy, listeners, settings.tokens.clone(), process);
-    *admin.lab.inherited.lock().await = inherited.leashes;
-    admin.follow(&settings.config);
+    *admin.lab.inherited.lock().await = inherited.liveness_pipes;
+    admin.apply_config(&settings.config);
     let router = admin::start(&admin);
-    let door = Door::open(&sockets.admin, &admin, router.clone())?;
+    let admin_server = AdminServer::open(&sockets.admin, &admin, router.clone())?;
     if settings.demo && !is_upgrade {
         demo::start(&admin).await?;
     }
@@ -105,19 +105,19 @@ pub async fn start(
             "Steelyard {version} is ready, with the proxy on {proxy} and the admin side on {admin}"
         );
     } else {
-        announce(&settings, &admin);
+        print_banner(&settings, &admin);
     }
     access_log.switch_to(output);
     let running = Running {
         args,
         program,
-        started_with: Fixed::of(&settings),
+        started_with: StartupSettings::of(&settings),
         config: settings.config,
         workers: settings.workers,
         sockets,
         admin,
         router,
-        door,
+        admin_server,
         reloads,
         events: tokio::spawn(logging::follow_events(registry)),
         access_log,
@@ -129,11 +129,11 @@ pub async fn start(
     Ok(running)
 }
 
-fn introduce(settings: &Settings, listeners: Listeners) -> NodeInfo {
+fn node_info(settings: &Settings, listeners: Listeners) -> NodeInfo {
     let machine = rustix::system::uname();
-    let usual = NodeName::derive(&machine.nodename().to_string_lossy(), listeners.admin.port());
+    let default = NodeName::derive(&machine.nodename().to_string_lossy(), listeners.admin.port());
     NodeInfo {
-        name: settings.config.node.clone().unwrap_or(usual),
+        name: settings.config.node.clone().unwrap_or(default),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         listen: listeners.proxy.to_string(),
         admin: listeners.admin.to_string(),
@@ -141,7 +141,7 @@ fn introduce(settings: &Settings, listeners: Listeners) -> NodeInfo {
     }
 }
 
-fn announce(settings: &Settings, admin: &Admin) {
+fn print_banner(settings: &Settings, admin: &Admin) {
     let listeners = admin.listeners;
     let others: String =
         admin.proxy.entrances().iter().map(|it| format!("\n{}", output::listener(it))).collect();
@@ -150,7 +150,7 @@ fn announce(settings: &Settings, admin: &Admin) {
         Database::Memory => "in memory, gone at exit".to_owned(),
         Database::File(path) => path.display().to_string(),
         Database::Postgres(url) => {
-            format!("{url}\n  Node       {}", introduce(settings, listeners).name)
+            format!("{url}\n  Node       {}", node_info(settings, listeners).name)
         }
     };
     let access = if settings.tokens.are_set() { "by token" } else { "any program on this machine" };
@@ -165,6 +165,6 @@ fn announce(settings: &Settings, admin: &Admin) {
     if settings.config.access_log.sink == AccessSink::StandardOutput {
         let _ = writeln!(io::stderr(), "{text}");
     } else {
-        say(text);
+        print_line(text);
     }
 }

@@ -20,8 +20,8 @@ impl PidFile {
     pub fn claim(&self) -> Result<(), StartError> {
         let Some(path) = &self.0 else { return Ok(()) };
         // Renamed into place, so that no one reads it empty.
-        let draft = path.with_added_extension("new");
-        let written = fs::write(&draft, own_pid()).and_then(|()| fs::rename(&draft, path));
+        let temporary = path.with_added_extension("new");
+        let written = fs::write(&temporary, own_pid()).and_then(|()| fs::rename(&temporary, path));
         written.map_err(|error| StartError::Write { what: "pid file", path: path.clone(), error })
     }
 }
@@ -41,7 +41,7 @@ fn own_pid() -> String {
 }
 
 /// Tells systemd, if it has started this as a service of `Type=notify`.
-pub fn notify(news: &str) {
+pub fn notify(message: &str) {
     let Ok(socket) = std::env::var("NOTIFY_SOCKET") else { return };
     let send = || -> io::Result<usize> {
         let address = match socket.strip_prefix('@') {
@@ -51,9 +51,9 @@ pub fn notify(news: &str) {
             }
             _ => SocketAddr::from_pathname(&socket),
         };
-        UnixDatagram::unbound()?.send_to_addr(news.as_bytes(), &address?)
+        UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address?)
     };
     if let Err(error) = send() {
-        tracing::warn!("systemd was not told {news}: {error}");
+        tracing::warn!("systemd was not told {message}: {error}");
     }
 }

@@ -19,7 +19,7 @@ struct Problem {
 pub fn act(live: Live, action: Action) {
     live.failure.set(None);
     match action.question {
-        Some(_) => live.asking.set(Some(action)),
+        Some(_) => live.pending_action.set(Some(action)),
         None => call(live, action),
     }
 }
@@ -41,10 +41,11 @@ fn call(live: Live, action: Action) {
 }
 
 async fn send(action: &Action) -> Result<(), Problem> {
-    let said = |detail: String| Problem { detail, ..Problem::default() };
+    let local_problem = |detail: String| Problem { detail, ..Problem::default() };
     let unreachable =
-        |_| said("The balancer did not answer, so nothing may have changed.".to_owned());
-    let method = action.method.parse::<Method>().map_err(|error| said(error.to_string()))?;
+        |_| local_problem("The balancer did not answer, so nothing may have changed.".to_owned());
+    let method =
+        action.method.parse::<Method>().map_err(|error| local_problem(error.to_string()))?;
     let request = RequestBuilder::new(&action.path).method(method).body(&action.body);
     let response = request.map_err(unreachable)?.send().await.map_err(unreachable)?;
     if response.ok() {
@@ -52,7 +53,7 @@ async fn send(action: &Action) -> Result<(), Problem> {
     }
     let problem = serde_json::from_str(&response.text().await.map_err(unreachable)?);
     Err(problem.unwrap_or_else(|_| {
-        said(format!("The balancer answered with status {}.", response.status()))
+        local_problem(format!("The balancer answered with status {}.", response.status()))
     }))
 }
 

@@ -14,13 +14,13 @@ use web_sys::js_sys::{Date, Reflect};
 
 use super::live::Live;
 
-const SWEEP_EVERY: Duration = Duration::from_secs(10);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 pub fn start(live: Live) {
     live.zone.set(Some(-Date::new_0().get_timezone_offset() as i64));
-    navigation::follow_links(live);
+    navigation::intercept_links(live);
     socket::keep_open(live);
-    set_interval(move || live.sweep(), SWEEP_EVERY);
+    set_interval(move || live.sweep(), SWEEP_INTERVAL);
 }
 
 /// Goes to the theme that is not showing. A cookie lets the server paint the next page in it.

@@ -7,9 +7,9 @@ use web_sys::{Element, HtmlElement, MouseEvent};
 use super::{address::address, socket};
 use crate::dashboard::live::Live;
 
-pub fn follow_links(live: Live) {
+pub fn intercept_links(live: Live) {
     // Both listen for as long as the page is open.
-    let _ = window_event_listener(ev::popstate, |_| socket::announce_address());
+    let _ = window_event_listener(ev::popstate, |_| socket::send_address());
     let _ = window_event_listener(ev::click, move |click| {
         if let Some(href) = untrack(|| live.is_live()).then(|| plain_link(&click)).flatten() {
             click.prevent_default();
@@ -17,7 +17,7 @@ pub fn follow_links(live: Live) {
                 let _ = window().history().and_then(|history| {
                     history.push_state_with_url(&JsValue::NULL, "", Some(&href))
                 });
-                socket::announce_address();
+                socket::send_address();
             }
         }
     });
@@ -36,7 +36,7 @@ pub fn replace(href: &str) {
     let _ = window()
         .history()
         .and_then(|history| history.replace_state_with_url(&JsValue::NULL, "", Some(href)));
-    socket::announce_address();
+    socket::send_address();
 }
 
 /// As a newly loaded page would, starts from the top.

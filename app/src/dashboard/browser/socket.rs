@@ -12,12 +12,12 @@ use web_sys::{MessageEvent, WebSocket};
 use super::address::address;
 use crate::dashboard::{
     data::Changes,
-    live::{Link, Live},
+    live::{ConnectionState, Live},
 };
 
-const CHECK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The server sends several messages a second, so one that is silent for this many checks is gone.
-const PATIENCE: u32 = 6;
+const MAX_SILENT_CHECKS: u32 = 6;
 
 struct Connection {
     socket: WebSocket,
@@ -45,18 +45,18 @@ pub fn keep_open(live: Live) {
             open.as_ref().is_none_or(|open| open.socket.ready_state() == WebSocket::CLOSED)
         });
         SILENT_CHECKS.set(SILENT_CHECKS.get() + 1);
-        if is_closed || SILENT_CHECKS.get() >= PATIENCE {
-            set_link(live, Link::Lost);
+        if is_closed || SILENT_CHECKS.get() >= MAX_SILENT_CHECKS {
+            set_connection(live, ConnectionState::Lost);
             if is_closed {
                 super::api::reload_if_signed_out();
             }
             CONNECTION.set(connect(live));
         }
     };
-    set_interval(check, CHECK_EVERY);
+    set_interval(check, CHECK_INTERVAL);
 }
 
-pub fn announce_address() {
+pub fn send_address() {
     CONNECTION.with_borrow(|open| {
         if let Some(open) =
             open.as_ref().filter(|open| open.socket.ready_state() == WebSocket::OPEN)
@@ -74,7 +74,7 @@ fn connect(live: Live) -> Option<Connection> {
     let handlers = [
         Closure::new(move |_| {
             if address() != asked {
-                announce_address();
+                send_address();
             }
         }),
         Closure::new(move |event: JsValue| {
@@ -83,7 +83,7 @@ fn connect(live: Live) -> Option<Connection> {
                 &event.unchecked_into::<MessageEvent>().data().as_string().unwrap_or_default(),
             )
         }),
-        Closure::new(move |_| set_link(live, Link::Lost)),
+        Closure::new(move |_| set_connection(live, ConnectionState::Lost)),
     ];
     let [open, message, close] =
         handlers.each_ref().map(|handler| Some(handler.as_ref().unchecked_ref()));
@@ -104,16 +104,18 @@ fn receive(live: Live, text: &str) {
     match serde_json::from_str(text).ok().filter(is_same_version) {
         Some(changes) => {
             live.receive(changes);
-            set_link(live, Link::Live);
+            set_connection(live, ConnectionState::Live);
         }
         // The balancer has been upgraded, and has another page to give.
-        None if live.link.get_untracked() == Link::Lost => drop(location().reload()),
+        None if live.connection.get_untracked() == ConnectionState::Lost => {
+            drop(location().reload())
+        }
         None => {}
     }
 }
 
-fn set_link(live: Live, link: Link) {
-    if live.link.get_untracked() != link {
-        live.link.set(link);
+fn set_connection(live: Live, connection: ConnectionState) {
+    if live.connection.get_untracked() != connection {
+        live.connection.set(connection);
     }
 }

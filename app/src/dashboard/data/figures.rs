@@ -3,12 +3,12 @@
 use lb_core::model::Timestamp;
 use serde::{Deserialize, Serialize};
 
-/// The time that [`Figures`] cover, and that lies between two [`Point`]s.
+/// The time that [`TrafficStats`] cover, and that lies between two [`Point`]s.
 pub const WINDOW_SECONDS: u32 = 5;
 pub const HISTORY_SECONDS: u32 = 15 * 60;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Figures {
+pub struct TrafficStats {
     pub requests: u32,
     /// Replies that were 5xx or cut off and, for a server, those that it never gave.
     pub failures: u32,
@@ -18,7 +18,7 @@ pub struct Figures {
     pub micros: Option<[u32; 3]>,
 }
 
-impl Figures {
+impl TrafficStats {
     pub fn per_second(count: u32) -> f64 {
         f64::from(count) / f64::from(WINDOW_SECONDS)
     }
@@ -41,7 +41,7 @@ impl Figures {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Point {
     pub at: Timestamp,
-    pub figures: Figures,
+    pub figures: TrafficStats,
     /// Counts of servers, for the balancer as a whole.
     pub healthy: u32,
     pub servers: u32,

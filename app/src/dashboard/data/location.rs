@@ -6,13 +6,13 @@ use lb_core::model::SampledRequest;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Place {
-    pub screen: Screen,
+pub struct Location {
+    pub screen: Page,
     pub query: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Screen {
+pub enum Page {
     #[default]
     Overview,
     Pools,
@@ -24,7 +24,7 @@ pub enum Screen {
     Lab,
 }
 
-impl Screen {
+impl Page {
     pub fn path(&self) -> String {
         match self {
             Self::Overview => "/".to_owned(),
@@ -51,30 +51,33 @@ impl Screen {
     }
 
     pub fn with(self, key: &str, value: &str) -> String {
-        Place { screen: self, ..Place::default() }.with(key, value)
+        Location { screen: self, ..Location::default() }.with(key, value)
     }
 }
 
-impl Place {
+impl Location {
     /// `address` is a path and query. One that names no page leads to the overview.
     #[cfg(feature = "ssr")]
     pub fn parse(address: &str) -> Self {
         let (path, query) = address.split_once('?').unwrap_or((address, ""));
         let name =
             |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let screen = match path.split('/').skip(1).collect::<Vec<_>>()[..] {
-            ["pools"] => Screen::Pools,
-            ["pools", pool] => Screen::Pool(name(pool)),
-            ["servers", id] => Screen::Server(name(id)),
-            ["nodes"] => Screen::Nodes,
-            ["requests"] => Screen::Requests,
-            ["events"] => Screen::Events,
-            ["lab"] => Screen::Lab,
-            _ => Screen::Overview,
+        let page = match path.split('/').skip(1).collect::<Vec<_>>()[..] {
+            ["pools"] => Page::Pools,
+            ["pools", pool] => Page::Pool(name(pool)),
+            ["servers", id] => Page::Server(name(id)),
+            ["nodes"] => Page::Nodes,
+            ["requests"] => Page::Requests,
+            ["events"] => Page::Events,
+            ["lab"] => Page::Lab,
+            _ => Page::Overview,
         };
         let pairs = form_urlencoded::parse(query.as_bytes()).take(8);
         let short = |text: &str| text.chars().take(200).collect();
-        Self { screen, query: pairs.map(|(key, value)| (short(&key), short(&value))).collect() }
+        Self {
+            screen: page,
+            query: pairs.map(|(key, value)| (short(&key), short(&value))).collect(),
+        }
     }
 
     pub fn get(&self, key: &str) -> &str {
@@ -93,7 +96,7 @@ impl Place {
     }
 
     /// Whether each word of the filter is in `text`, or is the start of one of `tags`.
-    pub fn admits(&self, text: impl FnOnce() -> String, tags: &[&str]) -> bool {
+    pub fn matches_filter(&self, text: impl FnOnce() -> String, tags: &[&str]) -> bool {
         let filter = self.get("q").to_lowercase();
         if filter.is_empty() {
             return true;
@@ -105,7 +108,7 @@ impl Place {
     }
 
     /// Here, since a paused page filters what it holds by itself.
-    pub fn admits_request(&self, request: &SampledRequest) -> bool {
+    pub fn matches_request(&self, request: &SampledRequest) -> bool {
         let is_shown = match self.get("show") {
             "failed" => request.has_failed(),
             "retried" => request.retries > 0,
@@ -117,7 +120,7 @@ impl Place {
             let pool = pool.as_ref().map_or("", |pool| pool.as_str());
             format!("{method} {path} {status} {}xx {pool} {}", status / 100, servers.join(" "))
         };
-        is_shown && self.admits(text, &[])
+        is_shown && self.matches_filter(text, &[])
     }
 }
 
@@ -127,9 +130,9 @@ mod tests {
 
     #[test]
     fn an_address_survives_a_change_of_one_key() {
-        let place = Place::parse("/servers/a%3A1?q=x+%26+y&page=3&sort=rate");
-        assert_eq!((&place.screen, place.get("q")), (&Screen::Server("a:1".into()), "x & y"));
-        assert_eq!(place.with("sort", ""), "/servers/a:1?q=x+%26+y");
-        assert_eq!(Place::parse(&place.with("page", "3")), place);
+        let location = Location::parse("/servers/a%3A1?q=x+%26+y&page=3&sort=rate");
+        assert_eq!((&location.screen, location.get("q")), (&Page::Server("a:1".into()), "x & y"));
+        assert_eq!(location.with("sort", ""), "/servers/a:1?q=x+%26+y");
+        assert_eq!(Location::parse(&location.with("page", "3")), location);
     }
 }

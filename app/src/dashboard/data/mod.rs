@@ -1,13 +1,13 @@
 //! What a page shows, as the server sends it.
 //!
-//! The server sorts, filters, groups and pages, so a [`Board`] stays small however many servers there
+//! The server sorts, filters, groups and pages, so a [`PageData`] stays small however many servers there
 //! are. Each of its parts travels only when it has changed.
 
 mod figures;
 mod location;
 mod parts;
 
-pub use figures::{Figures, HISTORY_SECONDS, Point, WINDOW_SECONDS};
+pub use figures::{HISTORY_SECONDS, Point, TrafficStats, WINDOW_SECONDS};
 use lb_core::model::{
     CertificateView, ClusterView, Event, ListenerView, NodeVerdict, ProbeRun, SampledPick,
     SampledRequest, Timestamp,
@@ -16,15 +16,18 @@ use leptos::{
     prelude::*,
     reactive::graph::{AnySource, ToAnySource},
 };
-pub use location::{Place, Screen};
+pub use location::{Location, Page};
 pub use parts::*;
 use serde::{Deserialize, Serialize};
 
-macro_rules! board {
+#[cfg(feature = "ssr")]
+pub use super::compat::data::*;
+
+macro_rules! page_data {
     ($($(#[$doc:meta])* $part:ident: $type:ty,)+) => {
-        /// The parts that the page at `place` does not show are empty.
+        /// The parts that the page at `location` does not show are empty.
         #[derive(Clone, Debug, Default, PartialEq)]
-        pub struct Board {
+        pub struct PageData {
             $($(#[$doc])* pub $part: $type,)+
         }
 
@@ -38,7 +41,7 @@ macro_rules! board {
             )+
         }
 
-        impl Board {
+        impl PageData {
             /// With nothing `shown`, every part.
             pub fn changes_since(&self, shown: Option<&Self>) -> Changes {
                 Changes {
@@ -65,9 +68,9 @@ macro_rules! board {
     };
 }
 
-board! {
+page_data! {
     now: Timestamp,
-    place: Place,
+    place: Location,
     setup: Setup,
     verdict: Verdict,
     /// Of the balancer itself, rather than of its servers.
@@ -76,18 +79,18 @@ board! {
     latest: Point,
     /// Oldest first.
     history: Vec<Point>,
-    flow: Vec<Branch>,
+    flow: Vec<FlowBranch>,
     pools: Paged<PoolRow>,
     listeners: Vec<ListenerView>,
     /// The first to expire comes first.
     certificates: Vec<CertificateView>,
     /// The pool's servers, or on the overview those in trouble.
-    servers: Paged<Row>,
+    servers: Paged<ServerRow>,
     pool: Option<PoolRow>,
     /// Newest first, like the lists below.
     picks: Vec<SampledPick>,
     roster: Vec<Member>,
-    server: Option<Row>,
+    server: Option<ServerRow>,
     probes: Vec<ProbeRun>,
     opinions: Vec<NodeVerdict>,
     fleet: ClusterView,
@@ -95,7 +98,7 @@ board! {
     events: Paged<Event>,
     stubs: Vec<StubCard>,
     log: Vec<(Timestamp, String)>,
-    load: Option<Progress>,
-    drill: Option<Progress>,
-    drills: Vec<Script>,
+    load: Option<RunProgress>,
+    drill: Option<RunProgress>,
+    drills: Vec<DrillScript>,
 }

@@ -3,7 +3,7 @@
 use lb_core::model::{PoolView, ServerState, ServerView, Skip, Weight};
 use serde::{Deserialize, Serialize};
 
-use super::Figures;
+use super::TrafficStats;
 
 /// What seldom changes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,7 +68,7 @@ pub struct Paged<T> {
     pub total: usize,
 }
 
-pub const PAGE: usize = 50;
+pub const PAGE_SIZE: usize = 50;
 
 impl<T> Default for Paged<T> {
     fn default() -> Self {
@@ -77,27 +77,27 @@ impl<T> Default for Paged<T> {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Row {
+pub struct ServerRow {
     pub view: ServerView,
-    pub figures: Figures,
+    pub figures: TrafficStats,
     /// The part of its pool's requests that it should get, if that can be known.
     pub due: Option<f64>,
     /// The part that it does get, if the pool has any.
     pub share: Option<f64>,
-    pub trouble: Option<Trouble>,
+    pub trouble: Option<Diagnosis>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Trouble {
+pub struct Diagnosis {
     /// A word or two, such as "slow".
     pub kind: String,
     /// What follows the server's id in a sentence.
     pub text: String,
 }
 
-impl Row {
+impl ServerRow {
     /// Its state, or for a healthy server in trouble the kind of that.
-    pub fn standing(&self) -> (Tone, &str) {
+    pub fn status(&self) -> (Tone, &str) {
         match (&self.trouble, self.view.state) {
             (Some(trouble), ServerState::Healthy) => (Tone::Warn, &trouble.kind),
             (Some(_), ServerState::Pending) => (Tone::Warn, "pending"),
@@ -111,19 +111,19 @@ pub struct PoolRow {
     pub view: PoolView,
     pub tone: Tone,
     /// Its servers' together.
-    pub figures: Figures,
+    pub figures: TrafficStats,
 }
 
 /// A pool in the flow graph, and what hangs from it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Branch {
-    pub pool: Node,
-    pub servers: Vec<Node>,
+pub struct FlowBranch {
+    pub pool: FlowNode,
+    pub servers: Vec<FlowNode>,
 }
 
 /// A server or a pool, or a group of them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Node {
+pub struct FlowNode {
     pub label: String,
     pub note: String,
     pub href: String,
@@ -153,11 +153,11 @@ pub struct StubCard {
     /// Its settings in a few words.
     pub behaviour: String,
     /// How this balancer sees it, if it lists it.
-    pub listing: Option<Listing>,
+    pub listing: Option<StubRegistration>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listing {
+pub struct StubRegistration {
     pub id: String,
     pub pool: String,
     pub tone: Tone,
@@ -166,7 +166,7 @@ pub struct Listing {
 
 /// A load or a drill, under way or over.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Progress {
+pub struct RunProgress {
     pub is_running: bool,
     pub verdict: Verdict,
     pub done: u64,
@@ -179,7 +179,7 @@ pub struct Progress {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Script {
+pub struct DrillScript {
     pub name: String,
     pub about: String,
     pub yaml: String,

@@ -3,7 +3,7 @@
 use leptos::prelude::*;
 
 use crate::dashboard::{
-    data::{Branch, Figures, Node, Screen, Tone},
+    data::{FlowBranch, FlowNode, Page, Tone, TrafficStats},
     format,
     live::Live,
     widgets::{link, list, live_view, note, panel},
@@ -12,7 +12,7 @@ use crate::dashboard::{
 /// In pixels a second, as in `style/flow.css`.
 const DOT_SPEED: f64 = 60.0;
 /// On the busiest edge. Past this, a dot stands for several requests.
-const MOST_DOTS_A_SECOND: f64 = 6.0;
+const MAX_DOTS_PER_SECOND: f64 = 6.0;
 
 pub fn flow(live: Live) -> AnyView {
     let per_dot = Memo::new(move |_| {
@@ -21,14 +21,14 @@ pub fn flow(live: Live) -> AnyView {
         // With some room, so that a steady rate does not flicker between two scales.
         scales
             .find(|&scale| {
-                Figures::per_second(busiest) <= 1.2 * MOST_DOTS_A_SECOND * f64::from(scale)
+                TrafficStats::per_second(busiest) <= 1.2 * MAX_DOTS_PER_SECOND * f64::from(scale)
             })
             .filter(|_| busiest > 0)
     });
     let key = live_view(move || match per_dot.get() {
         None if live.latest.read().figures.requests > 0 => note("No request reaches a server"),
         None if live.setup.read().has_lab => {
-            link(Screen::Lab.path(), "No traffic now. Send some from the lab")
+            link(Page::Lab.path(), "No traffic now. Send some from the lab")
         }
         None => note("No traffic now"),
         Some(count) => note(format!("One dot is {}", format::plural(count, "request", "requests"))),
@@ -36,11 +36,11 @@ pub fn flow(live: Live) -> AnyView {
     let graph = live_view(move || {
         let (branches, per_dot) = (live.flow.read(), f64::from(per_dot.get().unwrap_or(1)));
         let address = live.setup.read().proxy_url.replace("http://", "");
-        let Figures { requests, failures, .. } = live.latest.read().figures;
-        let listener = Node {
+        let TrafficStats { requests, failures, .. } = live.latest.read().figures;
+        let listener = FlowNode {
             label: "Listener".to_owned(),
             note: address,
-            href: Screen::Requests.path(),
+            href: Page::Requests.path(),
             tone: Tone::Quiet,
             requests,
             failures,
@@ -58,14 +58,14 @@ pub fn flow(live: Live) -> AnyView {
     panel("Traffic flow", key, graph)
 }
 
-fn branch(Branch { pool, servers }: &Branch, per_dot: f64) -> AnyView {
+fn branch(FlowBranch { pool, servers }: &FlowBranch, per_dot: f64) -> AnyView {
     let leaves = servers.iter().map(|server| view! { <li>{node("node", server)}</li> }.into_any());
     let ends: Vec<_> = servers.iter().map(|server| (server, 1)).collect();
     let leaves = view! { <ul class="leaves">{list(leaves)}</ul> };
     view! { <li>{node("node", pool)} {edges(&ends, per_dot)} {leaves}</li> }.into_any()
 }
 
-fn node(class: &'static str, node: &Node) -> AnyView {
+fn node(class: &'static str, node: &FlowNode) -> AnyView {
     view! {
         <a
             class=class
@@ -75,7 +75,7 @@ fn node(class: &'static str, node: &Node) -> AnyView {
         >
             <b>{node.label.clone()}</b>
             <span class="number">
-                {format!("{}/s", format::number(Figures::per_second(node.requests)))}
+                {format!("{}/s", format::number(TrafficStats::per_second(node.requests)))}
             </span>
             <small class="marked">{node.note.clone()}</small>
         </a>
@@ -84,14 +84,14 @@ fn node(class: &'static str, node: &Node) -> AnyView {
 }
 
 /// From the middle of the left side to each of `ends`, which takes up the given number of rows.
-fn edges(ends: &[(&Node, usize)], per_dot: f64) -> AnyView {
+fn edges(ends: &[(&FlowNode, usize)], per_dot: f64) -> AnyView {
     let (middle, mut above) = (ends.iter().map(|(_, rows)| rows).sum::<usize>(), 0);
     let paths = ends.iter().map(|(node, rows)| {
         let end = 2 * above + rows;
         above += rows;
         let curve = format!("M0 {middle}C5 {middle} 5 {end} 10 {end}");
-        let dots = Figures::per_second(node.requests) / per_dot;
-        let width = format!("{:.1}", 1.5 + 7.0 * (dots / MOST_DOTS_A_SECOND).min(1.0));
+        let dots = TrafficStats::per_second(node.requests) / per_dot;
+        let width = format!("{:.1}", 1.5 + 7.0 * (dots / MAX_DOTS_PER_SECOND).min(1.0));
         view! {
             <g data-tone=node.tone.as_str() class:idle=node.requests == 0>
                 <path class="wire" d=curve.clone() stroke-width=width />
@@ -116,7 +116,7 @@ fn edges(ends: &[(&Node, usize)], per_dot: f64) -> AnyView {
 }
 
 /// The pixels between two dots. It moves in steps, since every change makes the dots jump.
-fn gap(dots_a_second: f64) -> u32 {
+fn gap(dots_per_second: f64) -> u32 {
     const STEP: f64 = 1.25;
-    STEP.powf((DOT_SPEED / dots_a_second).log(STEP).round()).min(1200.0) as u32
+    STEP.powf((DOT_SPEED / dots_per_second).log(STEP).round()).min(1200.0) as u32
 }

@@ -13,17 +13,17 @@ mod server;
 
 use leptos::prelude::*;
 
-use super::{data::Screen, live::Live};
+use super::{data::Page, live::Live};
 
-pub fn page(live: Live, screen: Screen) -> AnyView {
-    match screen {
-        Screen::Overview => overview::page(live),
-        Screen::Pools => pools::page(live),
-        Screen::Pool(name) => pool::page(live, name),
-        Screen::Server(id) => server::page(live, id),
-        Screen::Nodes => nodes::page(live),
-        Screen::Requests => requests::page(live),
-        Screen::Events => events::page(live),
-        Screen::Lab => lab::page(live),
+pub fn page(live: Live, page: Page) -> AnyView {
+    match page {
+        Page::Overview => overview::page(live),
+        Page::Pools => pools::page(live),
+        Page::Pool(name) => pool::page(live, name),
+        Page::Server(id) => server::page(live, id),
+        Page::Nodes => nodes::page(live),
+        Page::Requests => requests::page(live),
+        Page::Events => events::page(live),
+        Page::Lab => lab::page(live),
     }
 }

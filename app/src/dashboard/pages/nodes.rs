@@ -4,7 +4,7 @@ use lb_core::model::{Disagreement, NodeState, NodeVerdict, NodeView};
 use leptos::prelude::*;
 
 use crate::dashboard::{
-    data::{Screen, Tone},
+    data::{Page, Tone},
     format,
     live::Live,
     widgets::{
@@ -21,19 +21,19 @@ pub fn page(live: Live) -> AnyView {
     view! {
         {heading("Nodes", nothing())}
         {when(move || !has_nodes(), || view! { <p class="panel empty">{ALONE}</p> }.into_any())}
-        {when(has_nodes, move || fleet(live))}
+        {when(has_nodes, move || cluster(live))}
     }
     .into_any()
 }
 
-fn fleet(live: Live) -> AnyView {
+fn cluster(live: Live) -> AnyView {
     let rows = live_view(move || list(live.fleet.read().nodes.iter().map(|it| node(live, it))));
     let count = live_view(move || {
-        let fleet = live.fleet.read();
-        let all = format::plural(fleet.disputed, "server", "servers");
-        match fleet.differences.len() {
+        let cluster = live.fleet.read();
+        let all = format::plural(cluster.disputed, "server", "servers");
+        match cluster.differences.len() {
             0 => nothing(),
-            shown if shown < fleet.disputed => note(format!("The first {shown} of {all}")),
+            shown if shown < cluster.disputed => note(format!("The first {shown} of {all}")),
             _ => note(all),
         }
     });
@@ -65,9 +65,9 @@ fn node(live: Live, node: &NodeView) -> AnyView {
     view! {
         <tr>
             <th scope="row">{node.name.to_string()} {remark}</th>
-            <td>{badge(tone, &format::presence(node, now))}</td>
+            <td>{badge(tone, &format::node_status(node, now))}</td>
             {cell("Healthy", if_running(format!("{healthy} of {servers}")))}
-            {cell("Up for", if_running(format::length(now.since(node.started_at))))}
+            {cell("Up for", if_running(format::duration(now.since(node.started_at))))}
             {cell("Proxy", node.listen.clone())}
             {cell("Admin", node.admin.clone())}
             {cell("Version", node.version.clone())}
@@ -81,17 +81,17 @@ fn differences(live: Live) -> AnyView {
         view! {
             <tr>
                 <th scope="row">
-                    {link(Screen::Server(server.to_string()).path(), server.as_str())}
+                    {link(Page::Server(server.to_string()).path(), server.as_str())}
                     {note(format!("In pool {pool}"))}
                 </th>
-                <td class="target">{opinions(views)}</td>
+                <td class="target">{node_verdicts(views)}</td>
             </tr>
         }
         .into_any()
     };
-    let fleet = live.fleet.read();
-    match &fleet.differences[..] {
-        _ if fleet.nodes.iter().any(|node| node.state == NodeState::CutOff) => {
+    let cluster = live.fleet.read();
+    match &cluster.differences[..] {
+        _ if cluster.nodes.iter().any(|node| node.state == NodeState::CutOff) => {
             empty("That is not known while this node cannot use the database.")
         }
         [] => empty("The live nodes agree about every server."),
@@ -101,14 +101,14 @@ fn differences(live: Live) -> AnyView {
     }
 }
 
-pub fn opinions(views: &[NodeVerdict]) -> AnyView {
+pub fn node_verdicts(views: &[NodeVerdict]) -> AnyView {
     let line = |view: &NodeVerdict| {
         view! {
             <li>
                 {badge(Tone::of(view.state), view.state.as_str())}
                 <p>
-                    {format!("for {} ", format::names(&view.nodes))}
-                    <span class="note reason">{format::grounds(view)}</span>
+                    {format!("for {} ", format::node_names(&view.nodes))}
+                    <span class="note reason">{format::verdict_reason(view)}</span>
                 </p>
             </li>
         }

@@ -3,7 +3,7 @@
 use leptos::prelude::*;
 
 use crate::dashboard::{
-    data::Screen,
+    data::Page,
     widgets::{heading, link, nothing},
 };
 
@@ -12,7 +12,7 @@ pub fn not_found(kind: &str, name: &str) -> AnyView {
         {heading(name, nothing())}
         <p class="panel empty">
             {format!("There is no such {kind}. It may have been removed. ")}
-            {link(Screen::Pools.path(), "See the pools")}
+            {link(Page::Pools.path(), "See the pools")}
         </p>
     }
     .into_any()

@@ -6,7 +6,7 @@ use super::flow::flow;
 use crate::dashboard::{
     action::Action,
     browser,
-    data::{Row, Screen},
+    data::{Page, ServerRow},
     format,
     live::Live,
     widgets::{
@@ -22,7 +22,7 @@ static CHARTS: [Chart; 4] = [
         title: "Requests a second",
         headline: |point| format::number(point.figures.rate()),
         unit: format::number,
-        least_top: 1.0,
+        min_top: 1.0,
         is_stacked: true,
         series: &[("", "rate", |point| Some(point.figures.rate()))],
     },
@@ -30,7 +30,7 @@ static CHARTS: [Chart; 4] = [
         title: "Error rate",
         headline: |point| format::percent(point.figures.failed_share()),
         unit: format::percent,
-        least_top: 0.01,
+        min_top: 0.01,
         is_stacked: true,
         series: &[("", "s5", |point| Some(point.figures.failed_share()))],
     },
@@ -45,7 +45,7 @@ static CHARTS: [Chart; 4] = [
             )
         },
         unit: format::number,
-        least_top: 1.0,
+        min_top: 1.0,
         is_stacked: true,
         series: &[
             ("", "s2", |point| Some(point.healthy.into())),
@@ -65,10 +65,10 @@ pub fn page(live: Live) -> AnyView {
         <div class="columns">
             {when(has_servers, move || flow(live))}
             <div class="stack">
-                {when(move || live.servers.read().total != 0, move || troubles(live))}
+                {when(move || live.servers.read().total != 0, move || attention_panel(live))}
                 {panel(
                     "Recent events",
-                    link(Screen::Events.path(), "All events"),
+                    link(Page::Events.path(), "All events"),
                     events(live, "Nothing has happened yet."),
                 )}
             </div>
@@ -108,16 +108,16 @@ fn first_steps(live: Live) -> AnyView {
     .into_any()
 }
 
-fn troubles(live: Live) -> AnyView {
-    let line = move |row: &Row| {
+fn attention_panel(live: Live) -> AnyView {
+    let line = move |row: &ServerRow| {
         let (id, cause) =
             (row.view.id.as_str(), row.trouble.as_ref().map_or("", |trouble| &trouble.text));
         view! {
             <li>
-                <p>{link(Screen::Server(id.to_owned()).path(), id)}{format!(" {cause}")}</p>
-                {server::standing(row)}
+                <p>{link(Page::Server(id.to_owned()).path(), id)}{format!(" {cause}")}</p>
+                {server::status_badge(row)}
                 {note(
-                    format::outlook(&row.view, live.second.get())
+                    format::server_outlook(&row.view, live.second.get())
                         .unwrap_or_else(|| format!("In pool {}", row.view.pool)),
                 )}
             </li>
@@ -128,7 +128,7 @@ fn troubles(live: Live) -> AnyView {
         move || match live.servers.with(|servers| servers.total.saturating_sub(servers.rows.len()))
         {
             0 => nothing(),
-            more => link(Screen::Pools.path(), &format!("{} more", format::count(more as u64))),
+            more => link(Page::Pools.path(), &format!("{} more", format::count(more as u64))),
         };
     let lines = live_view(move || list(live.servers.read().rows.iter().map(line)));
     panel(

@@ -4,7 +4,7 @@ use lb_core::model::{CertificateView, ListenerView, PoolName};
 use leptos::prelude::*;
 
 use crate::dashboard::{
-    data::{PoolRow, Screen, Tone},
+    data::{Page, PoolRow, Tone},
     format,
     live::Live,
     widgets::{
@@ -46,7 +46,7 @@ fn listeners(live: Live) -> AnyView {
                 <th scope="row">{address.to_string()}</th>
                 <td>{protocol.as_str().to_uppercase()}</td>
                 <td class="wide">
-                    {to.map_or_else(|| note("By the routes"), |to| link(Screen::Pool(to.to_owned()).path(), to))}
+                    {to.map_or_else(|| note("By the routes"), |to| link(Page::Pool(to.to_owned()).path(), to))}
                 </td>
             </tr>
         }
@@ -84,7 +84,7 @@ fn certificates(live: Live) -> AnyView {
 }
 
 pub fn health(PoolRow { view, tone, .. }: &PoolRow) -> AnyView {
-    badge(*tone, &format::healthy(view))
+    badge(*tone, &format::healthy_count(view))
 }
 
 fn row(row: &PoolRow) -> AnyView {
@@ -92,7 +92,7 @@ fn row(row: &PoolRow) -> AnyView {
     view! {
         <tr>
             <th scope="row">
-                {link(Screen::Pool(name.to_owned()).path(), name)}
+                {link(Page::Pool(name.to_owned()).path(), name)}
                 {(!row.view.routed).then(|| note("No route leads here"))}
             </th>
             <td>{health(row)}</td>

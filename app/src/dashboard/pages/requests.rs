@@ -4,7 +4,7 @@ use lb_core::model::SampledRequest;
 use leptos::prelude::*;
 
 use crate::dashboard::{
-    data::{Screen, Tone},
+    data::{Page, Tone},
     format,
     live::Live,
     widgets::{
@@ -21,7 +21,7 @@ pub fn page(live: Live) -> AnyView {
     let shown = Memo::new(move |_| match &*paused.read() {
         Some(held) => held
             .iter()
-            .filter(|request| live.place.read().admits_request(request))
+            .filter(|request| live.place.read().matches_request(request))
             .cloned()
             .collect(),
         None => live.requests.get(),
@@ -62,10 +62,10 @@ fn line(live: Live, request: &SampledRequest) -> AnyView {
         _ => Tone::Good,
     };
     let server = match &request.server {
-        Some(id) => link(Screen::Server(id.to_string()).path(), id.as_str()),
+        Some(id) => link(Page::Server(id.to_string()).path(), id.as_str()),
         None => request.refusal.clone().unwrap_or_default().into_any(),
     };
-    let mishap = match request.status {
+    let incident = match request.status {
         SampledRequest::GIVEN_UP => Some("the client left before any reply"),
         _ => request.cut_off.then_some("the reply was cut off"),
     };
@@ -78,7 +78,7 @@ fn line(live: Live, request: &SampledRequest) -> AnyView {
                 <code>{format!("{} {}", request.method, request.path)}</code>
             </td>
             <td class="wide">
-                {server} {mishap.map(note)}
+                {server} {incident.map(note)}
                 {(!tried.is_empty()).then(|| note(format!("after {} failed", tried.join(", "))))}
             </td>
             {cell("Took", format::micros(request.micros))}

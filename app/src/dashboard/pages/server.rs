@@ -5,9 +5,9 @@ use std::time::Duration;
 use lb_core::model::{BreakerState, ProbeRun, ServerState, ServerView};
 use leptos::prelude::*;
 
-use super::{lab::stub_cards, nodes::opinions, not_found::not_found};
+use super::{lab::stub_cards, nodes::node_verdicts, not_found::not_found};
 use crate::dashboard::{
-    data::{Figures, Point, Row, Screen, Tone},
+    data::{Page, Point, ServerRow, Tone, TrafficStats},
     format,
     live::Live,
     widgets::{
@@ -15,8 +15,8 @@ use crate::dashboard::{
         chart::{Chart, LATENCY, chart},
         each, empty,
         events::events,
-        facts, heading, lasting, link, list, live_view, note, nothing, panel, server, table, time,
-        when,
+        facts, heading, latest_or_last, link, list, live_view, note, nothing, panel, server, table,
+        time, when,
     },
 };
 
@@ -25,7 +25,7 @@ static CHARTS: [Chart; 2] = [
         title: "Requests a second, by status",
         headline: |point| format::number(point.figures.rate()),
         unit: format::number,
-        least_top: 1.0,
+        min_top: 1.0,
         is_stacked: true,
         series: &[
             ("2xx", "s2", |point| replies(point, 0)),
@@ -33,7 +33,7 @@ static CHARTS: [Chart; 2] = [
             ("4xx", "s4", |point| replies(point, 2)),
             ("5xx", "s5", |point| replies(point, 3)),
             ("broken", "broken", |point| {
-                Some(Figures::per_second(
+                Some(TrafficStats::per_second(
                     point.figures.failures.saturating_sub(point.figures.statuses[3]),
                 ))
             }),
@@ -43,11 +43,11 @@ static CHARTS: [Chart; 2] = [
 ];
 
 fn replies(point: &Point, class: usize) -> Option<f64> {
-    Some(Figures::per_second(point.figures.statuses[class]))
+    Some(TrafficStats::per_second(point.figures.statuses[class]))
 }
 
 pub fn page(live: Live, id: String) -> AnyView {
-    let draw = move |first| details(live, lasting(first, move || live.server.get()));
+    let draw = move |first| details(live, latest_or_last(first, move || live.server.get()));
     view! {
         {each(move || Vec::from_iter(live.server.get()), |row| row.view.id.to_string(), draw)}
         {when(move || live.server.read().is_none(), move || not_found("server", &id))}
@@ -55,15 +55,15 @@ pub fn page(live: Live, id: String) -> AnyView {
     .into_any()
 }
 
-fn details(live: Live, row: Memo<Row>) -> AnyView {
+fn details(live: Live, row: Memo<ServerRow>) -> AnyView {
     let id = row.read_untracked().view.id.to_string();
     let about = live_view(move || {
         let (row, pool) = (row.read(), row.read().view.pool.to_string());
         view! {
-            {server::standing(&row)}
+            {server::status_badge(&row)}
             <p class="note">
                 {row.view.url.short_form()}" in pool "
-                {link(Screen::Pool(pool.clone()).path(), &pool)}
+                {link(Page::Pool(pool.clone()).path(), &pool)}
             </p>
             {server::tags(&row.view)}
         }
@@ -89,8 +89,8 @@ fn details(live: Live, row: Memo<Row>) -> AnyView {
                 {when(
                     move || !live.opinions.read().is_empty(),
                     move || {
-                        let views = live_view(move || opinions(&live.opinions.read()));
-                        panel("As the nodes see it", link(Screen::Nodes.path(), "All nodes"), views)
+                        let views = live_view(move || node_verdicts(&live.opinions.read()));
+                        panel("As the nodes see it", link(Page::Nodes.path(), "All nodes"), views)
                     },
                 )}
                 {when(
@@ -99,7 +99,7 @@ fn details(live: Live, row: Memo<Row>) -> AnyView {
                 )}
                 {panel(
                     "Its events",
-                    link(Screen::Requests.with("q", &id), "Its requests"),
+                    link(Page::Requests.with("q", &id), "Its requests"),
                     events(live, "None is kept."),
                 )}
             </div>
@@ -108,8 +108,8 @@ fn details(live: Live, row: Memo<Row>) -> AnyView {
     .into_any()
 }
 
-fn condition(live: Live, row: &Row) -> AnyView {
-    let (Row { view, due, share, trouble, .. }, now) = (row, live.second.get());
+fn condition(live: Live, row: &ServerRow) -> AnyView {
+    let (ServerRow { view, due, share, trouble, .. }, now) = (row, live.second.get());
     let summary = match trouble {
         Some(trouble) => format!("It {}", trouble.text),
         None => format!("It is {}: {}", view.state, view.reason),
@@ -119,8 +119,8 @@ fn condition(live: Live, row: &Row) -> AnyView {
         BreakerState::Open => "open",
         BreakerState::HalfOpen => "half-open",
     };
-    let mut known = vec![("In this state for", format::length(now.since(view.since)))];
-    known.extend(prospects(view, live));
+    let mut known = vec![("In this state for", format::duration(now.since(view.since)))];
+    known.extend(probe_facts(view, live));
     known.extend([
         ("Breaker", breaker.to_owned()),
         ("Weight", view.weight.to_string()),
@@ -130,11 +130,11 @@ fn condition(live: Live, row: &Row) -> AnyView {
         ("Failures", format::count(view.failures)),
     ]);
     known.extend(view.quota_left.map(|left| ("Quota left", format::count(left.into()))));
-    let outlook = format::outlook(view, now)
+    let outlook = format::server_outlook(view, now)
         .filter(|_| view.probing.is_none() || view.state == ServerState::Evicted);
     view! {
         <header>
-            <h2 class="marked" data-tone=row.standing().0.as_str()>
+            <h2 class="marked" data-tone=row.status().0.as_str()>
                 {summary}
             </h2>
             {note(outlook.unwrap_or_default())}
@@ -144,11 +144,11 @@ fn condition(live: Live, row: &Row) -> AnyView {
     .into_any()
 }
 
-fn prospects(server: &ServerView, live: Live) -> Vec<(&'static str, String)> {
+fn probe_facts(server: &ServerView, live: Live) -> Vec<(&'static str, String)> {
     let Some(probing) = server.probing else { return Vec::new() };
     let next = match probing.next_at.since(live.now.get()) {
         Duration::ZERO => "now".to_owned(),
-        wait => format!("in {}", format::length(wait + Duration::from_millis(999))),
+        wait => format!("in {}", format::duration(wait + Duration::from_millis(999))),
     };
     let counts = [
         ("Failures before eviction", probing.failures_left),

@@ -22,7 +22,7 @@ pub struct Chart {
     pub headline: fn(&Point) -> String,
     pub unit: fn(f64) -> String,
     /// The axis reaches at least this high.
-    pub least_top: f64,
+    pub min_top: f64,
     /// Each series lies on top of those before it, and is filled.
     pub is_stacked: bool,
     pub series: &'static [Series],
@@ -35,7 +35,7 @@ pub const LATENCY: Chart = Chart {
     title: "Latency",
     headline: |point| point.figures.millis(0).map_or("–".to_owned(), format::millis),
     unit: format::millis,
-    least_top: 1.0,
+    min_top: 1.0,
     is_stacked: false,
     series: &[
         ("p50", "p50", |point| point.figures.millis(0)),
@@ -58,8 +58,9 @@ impl Plot {
         let seconds =
             SPANS.into_iter().find(|&span| f64::from(span) >= oldest).unwrap_or(HISTORY_SECONDS);
         let points = history.iter().filter(|point| point.at < latest.at).chain([&latest]);
-        let placed = points.map(|point| (WIDTH * (1.0 - age(point) / f64::from(seconds)), *point));
-        Self { points: placed.filter(|(x, _)| *x >= 0.0).collect(), seconds }
+        let positioned =
+            points.map(|point| (WIDTH * (1.0 - age(point) / f64::from(seconds)), *point));
+        Self { points: positioned.filter(|(x, _)| *x >= 0.0).collect(), seconds }
     }
 
     fn nearest(&self, x: f64) -> Option<(f64, Point)> {
@@ -77,7 +78,7 @@ impl Chart {
     fn top(&self, plot: &Plot) -> f64 {
         let heights =
             plot.points.iter().filter_map(|(_, point)| self.height(self.series.len() - 1, point));
-        let highest = heights.fold(self.least_top, f64::max);
+        let highest = heights.fold(self.min_top, f64::max);
         let decade = 10_f64.powf(highest.log10().floor());
         [1.0, 1.2, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0]
             .map(|step| step * decade)
@@ -93,14 +94,18 @@ impl Chart {
         };
         let (mut path, mut is_drawing) = (String::new(), false);
         for (x, point) in &plot.points {
-            let place = self
+            let coordinates = self
                 .height(series, point)
                 .filter(|_| !is_hidden(point))
-                .map(|height| place(*x, height / top));
-            if let Some(place) = &place {
-                path += &if is_drawing { format!("L{place}") } else { format!("M{place}h0") };
+                .map(|height| coordinates(*x, height / top));
+            if let Some(coordinates) = &coordinates {
+                path += &if is_drawing {
+                    format!("L{coordinates}")
+                } else {
+                    format!("M{coordinates}h0")
+                };
             }
-            is_drawing = place.is_some();
+            is_drawing = coordinates.is_some();
         }
         path
     }
@@ -108,7 +113,10 @@ impl Chart {
     fn area(&self, series: usize, plot: &Plot, top: f64) -> String {
         let along = |series: Option<usize>| {
             plot.points.iter().map(move |(x, point)| {
-                place(*x, series.and_then(|series| self.height(series, point)).unwrap_or(0.0) / top)
+                coordinates(
+                    *x,
+                    series.and_then(|series| self.height(series, point)).unwrap_or(0.0) / top,
+                )
             })
         };
         let corners: Vec<_> =
@@ -118,7 +126,7 @@ impl Chart {
 }
 
 /// `height` is from 0 to 1.
-fn place(x: f64, height: f64) -> String {
+fn coordinates(x: f64, height: f64) -> String {
     format!("{} {}", x as i32, (HEIGHT * (1.0 - height)) as i32)
 }
 
@@ -167,10 +175,10 @@ pub fn chart(live: Live, chart: &'static Chart) -> AnyView {
     };
     let moment = move || {
         pointed.get().map_or("now".to_owned(), |(_, point)| {
-            format::clock(point.at, live.now.get_untracked(), live.zone.get())
+            format::time_of_day(point.at, live.now.get_untracked(), live.zone.get())
         })
     };
-    let span = move || format::length(Duration::from_secs(plot.read().seconds.into()));
+    let span = move || format::duration(Duration::from_secs(plot.read().seconds.into()));
     view! {
         <section class="panel chart" aria-label=chart.title>
             <h2>{chart.title}</h2>

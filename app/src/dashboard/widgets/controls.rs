@@ -11,7 +11,7 @@ use super::{list, live_view, nothing, text};
 use crate::dashboard::{
     action::Action,
     browser,
-    data::{PAGE, Paged},
+    data::{PAGE_SIZE, Paged},
     format,
     live::Live,
 };
@@ -65,7 +65,7 @@ pub fn form(live: Live, label: &'static str, action: Action, fields: Vec<AnyView
 }
 
 /// A form that is blank again once it has been accepted.
-pub fn blank_form(
+pub fn resetting_form(
     live: Live,
     label: &'static str,
     action: Action,
@@ -122,7 +122,7 @@ pub fn options<'a>(values: impl IntoIterator<Item = &'a str>, chosen: &str) -> A
 }
 
 /// A form that is out of the way until it is wanted.
-pub fn folded(summary: &'static str, body: AnyView) -> AnyView {
+pub fn collapsible(summary: &'static str, body: AnyView) -> AnyView {
     view! {
         <details>
             <summary>{summary}</summary>
@@ -136,9 +136,9 @@ pub fn folded(summary: &'static str, body: AnyView) -> AnyView {
 pub fn filter(live: Live, hint: &'static str) -> AnyView {
     let (applied, typed) = (live.query("q"), RwSignal::new(None::<String>));
     let input = move |event| {
-        let words = event_target_value(&event);
-        browser::replace(&live.place.read_untracked().with("q", &words));
-        typed.set(Some(words));
+        let content = event_target_value(&event);
+        browser::replace(&live.place.read_untracked().with("q", &content));
+        typed.set(Some(content));
     };
     Effect::new(move || {
         let going_back = window_event_listener(ev::popstate, move |_| typed.set(None));
@@ -172,11 +172,11 @@ pub fn filter(live: Live, hint: &'static str) -> AnyView {
 /// Sets `show` in the page's query. Each choice is a label and a value.
 pub fn choices(live: Live, choices: &'static [(&'static str, &'static str)]) -> AnyView {
     let links = live_view(move || {
-        let place = live.place.read();
+        let location = live.place.read();
         list(choices.iter().map(|&(label, value)| {
-            let current = (place.get("show") == value).then_some("true");
+            let current = (location.get("show") == value).then_some("true");
             view! {
-                <a href=place.with("show", value) aria-current=current>
+                <a href=location.with("show", value) aria-current=current>
                     {label}
                 </a>
             }
@@ -201,10 +201,10 @@ pub fn pager<T: Send + Sync + 'static>(live: Live, paged: RwSignal<Paged<T>>) ->
     );
     live_view(move || {
         let (skipped, total) = position.get();
-        if total <= PAGE {
+        if total <= PAGE_SIZE {
             return nothing();
         }
-        let (page, last) = (skipped / PAGE + 1, total.div_ceil(PAGE));
+        let (page, last) = (skipped / PAGE_SIZE + 1, total.div_ceil(PAGE_SIZE));
         let step = |label: &'static str, to: usize| {
             let href = live.place.read().with("page", &to.clamp(1, last).to_string());
             view! {
@@ -214,7 +214,7 @@ pub fn pager<T: Send + Sync + 'static>(live: Live, paged: RwSignal<Paged<T>>) ->
             }
         };
         let [from, to, total] =
-            [skipped + 1, total.min(skipped + PAGE), total].map(|n| format::count(n as u64));
+            [skipped + 1, total.min(skipped + PAGE_SIZE), total].map(|n| format::count(n as u64));
         view! {
             <nav class="pager" aria-label="Paging">
                 <span>{format!("{from}–{to} of {total}")}</span>

@@ -5,7 +5,7 @@ use leptos::prelude::*;
 
 use super::{each, empty, link, nothing, time, when};
 use crate::dashboard::{
-    data::{Screen, Tone},
+    data::{Page, Tone},
     live::Live,
 };
 
@@ -33,7 +33,7 @@ fn line(live: Live, event: &Event) -> AnyView {
     let named =
         event.kind.server().and_then(|id| Some((id.as_str(), sentence.strip_prefix(id.as_str())?)));
     let (subject, rest) = match named {
-        Some((id, rest)) => (link(Screen::Server(id.to_owned()).path(), id), rest),
+        Some((id, rest)) => (link(Page::Server(id.to_owned()).path(), id), rest),
         None => (nothing(), &*sentence),
     };
     view! {

@@ -20,13 +20,14 @@ pub fn explanation(why: &Explanation) -> AnyView {
         }
         .into_any()
     };
-    let line = |words: String| view! { <li>{words}</li> }.into_any();
+    let line = |content: String| view! { <li>{content}</li> }.into_any();
     let skipped = why.skipped.iter().map(|Skipped { server, why }| format!("{server} {why}"));
     let unlisted =
         [(why.unlisted_skipped, "left out"), (why.unlisted_candidates, "in the running")];
     let unlisted = unlisted.into_iter().filter(|(count, _)| *count > 0);
-    let unlisted = unlisted
-        .map(|(count, fate)| format!("{} {fate}", format::plural(count, "more was", "more were")));
+    let unlisted = unlisted.map(|(count, outcome)| {
+        format!("{} {outcome}", format::plural(count, "more was", "more were"))
+    });
     let rule = if why.chosen.is_some() { &why.rule } else { "No server could take the request." };
     view! {
         <div class="explanation">

@@ -9,7 +9,7 @@ pub mod server;
 
 use lb_core::model::Timestamp;
 use leptos::prelude::*;
-pub use reactive::{each, lasting, list, live_view, text, when};
+pub use reactive::{each, latest_or_last, list, live_view, text, when};
 
 use super::{data::Tone, format, live::Live};
 
@@ -44,12 +44,12 @@ pub fn link(href: String, label: &str) -> AnyView {
     view! { <a href=href>{label.to_owned()}</a> }.into_any()
 }
 
-pub fn note(words: impl Into<String>) -> AnyView {
-    view! { <p class="note">{words.into()}</p> }.into_any()
+pub fn note(content: impl Into<String>) -> AnyView {
+    view! { <p class="note">{content.into()}</p> }.into_any()
 }
 
-pub fn empty(words: &str) -> AnyView {
-    view! { <p class="empty">{words.to_owned()}</p> }.into_any()
+pub fn empty(content: &str) -> AnyView {
+    view! { <p class="empty">{content.to_owned()}</p> }.into_any()
 }
 
 pub fn badge(tone: Tone, label: &str) -> AnyView {
@@ -129,7 +129,7 @@ pub fn bar(fill: f64, mark: Option<f64>) -> AnyView {
 }
 
 /// Names with their counts, as bars.
-pub fn tally(counts: &[(String, u64)]) -> AnyView {
+pub fn bar_list(counts: &[(String, u64)]) -> AnyView {
     let (total, most) =
         counts.iter().fold((0, 1), |(total, most), (_, count)| (total + count, most.max(*count)));
     let row = |(name, count): &(String, u64)| {
@@ -153,7 +153,7 @@ pub fn tally(counts: &[(String, u64)]) -> AnyView {
 pub fn time(live: Live, at: Timestamp) -> AnyView {
     let (zone, now) = (live.zone, live.second);
     view! {
-        <time datetime=at.to_string()>{text(move || format::clock(at, now.get(), zone.get()))}</time>
+        <time datetime=at.to_string()>{text(move || format::time_of_day(at, now.get(), zone.get()))}</time>
     }
     .into_any()
 }

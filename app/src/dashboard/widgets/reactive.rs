@@ -18,9 +18,9 @@ pub fn live_view(draw: impl Fn() -> AnyView + Send + Sync + 'static) -> AnyView 
     (move || draw()).into_any()
 }
 
-pub fn text(words: impl Fn() -> String + Send + Sync + 'static) -> AnyView {
-    let words: Arc<dyn Fn() -> String + Send + Sync> = Arc::new(words);
-    (move || words()).into_any()
+pub fn text(content: impl Fn() -> String + Send + Sync + 'static) -> AnyView {
+    let content: Arc<dyn Fn() -> String + Send + Sync> = Arc::new(content);
+    (move || content()).into_any()
 }
 
 pub fn list(items: impl IntoIterator<Item = AnyView>) -> AnyView {
@@ -66,7 +66,7 @@ pub fn when(
 }
 
 /// Follows a value for as long as there is one, and then keeps the last.
-pub fn lasting<T: Clone + PartialEq + Send + Sync + 'static>(
+pub fn latest_or_last<T: Clone + PartialEq + Send + Sync + 'static>(
     first: T,
     find: impl Fn() -> Option<T> + Send + Sync + 'static,
 ) -> Memo<T> {

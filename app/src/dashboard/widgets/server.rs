@@ -4,11 +4,11 @@ use lb_core::model::{ServerState, ServerView, Source};
 use leptos::prelude::*;
 
 use super::{badge, controls::button, list, live_view};
-use crate::dashboard::{action::Action, data::Row, live::Live};
+use crate::dashboard::{action::Action, data::ServerRow, live::Live};
 
-pub fn standing(row: &Row) -> AnyView {
-    let (tone, standing) = row.standing();
-    badge(tone, standing)
+pub fn status_badge(row: &ServerRow) -> AnyView {
+    let (tone, status) = row.status();
+    badge(tone, status)
 }
 
 pub fn tags(server: &ServerView) -> AnyView {
@@ -28,7 +28,7 @@ pub fn tags(server: &ServerView) -> AnyView {
     view! { <ul class="tags">{list(tags)}</ul> }.into_any()
 }
 
-pub fn actions(live: Live, row: Memo<Row>) -> AnyView {
+pub fn actions(live: Live, row: Memo<ServerRow>) -> AnyView {
     let id = row.read_untracked().view.id.to_string();
     let situation = Memo::new(move |_| {
         let row = row.read();

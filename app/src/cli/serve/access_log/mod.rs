@@ -24,17 +24,17 @@ use tokio::{sync::oneshot, time::timeout};
 use super::error::StartError;
 
 /// The thread looks this often rather than being woken, which would cost a request a system call.
-const LOOK_EVERY: Duration = Duration::from_millis(20);
-const LARGEST_FILE_WRITE: usize = 256 * 1024;
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_FILE_WRITE: usize = 256 * 1024;
 /// A pipe keeps a write whole up to this size, though two processes share it during an upgrade.
-const LARGEST_PIPE_WRITE: usize = 4096;
-const FLUSH_WITHIN: Duration = Duration::from_secs(2);
+const MAX_PIPE_WRITE: usize = 4096;
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// An open destination.
 pub struct Output {
     file: File,
     format: AccessFormat,
-    is_standard: bool,
+    is_stdout: bool,
     /// The last write failed, and may have left half a line.
     is_failing: bool,
 }
@@ -54,13 +54,13 @@ impl Output {
                 })?
             }
         };
-        let is_standard = config.sink == AccessSink::StandardOutput;
-        Ok(Some(Self { file, format: config.format(), is_standard, is_failing: false }))
+        let is_stdout = config.sink == AccessSink::StandardOutput;
+        Ok(Some(Self { file, format: config.format(), is_stdout, is_failing: false }))
     }
 
     fn write(&mut self, lines: &str, unwritten: &AtomicU64) {
-        let mend = if self.is_failing { self.file.write_all(b"\n") } else { Ok(()) };
-        let written = mend.and_then(|()| self.file.write_all(lines.as_bytes()));
+        let newline = if self.is_failing { self.file.write_all(b"\n") } else { Ok(()) };
+        let written = newline.and_then(|()| self.file.write_all(lines.as_bytes()));
         if written.is_err() {
             unwritten.fetch_add(lines.lines().count() as u64, Relaxed);
         }
@@ -73,14 +73,14 @@ impl Output {
 }
 
 #[derive(Default)]
-struct Orders {
+struct Control {
     /// The destination to change to.
     next: Mutex<Option<Option<Output>>>,
     is_closing: AtomicBool,
 }
 
 pub struct AccessLog {
-    orders: Arc<Orders>,
+    control: Arc<Control>,
     thread: Thread,
     ended: oneshot::Receiver<()>,
 }
@@ -91,61 +91,61 @@ impl AccessLog {
         records: Receiver<Box<AccessRecord>>,
         unwritten: Arc<AtomicU64>,
     ) -> io::Result<Self> {
-        let (orders, (running, ended)) = (Arc::<Orders>::default(), oneshot::channel());
-        let scribe = Scribe { records, orders: orders.clone(), unwritten, output: None };
+        let (control, (running, ended)) = (Arc::<Control>::default(), oneshot::channel());
+        let writer = LogWriter { records, control: control.clone(), unwritten, output: None };
         let thread = thread::Builder::new().name("access-log".to_owned()).spawn(move || {
-            scribe.run();
+            writer.run();
             drop(running);
         })?;
-        Ok(Self { orders, thread: thread.thread().clone(), ended })
+        Ok(Self { control, thread: thread.thread().clone(), ended })
     }
 
     /// Every line that is not written yet goes there.
     pub fn switch_to(&self, output: Option<Output>) {
-        *self.orders.next.lock().unwrap_or_else(PoisonError::into_inner) = Some(output);
+        *self.control.next.lock().unwrap_or_else(PoisonError::into_inner) = Some(output);
         self.thread.unpark();
     }
 
     pub async fn close(&mut self) {
-        self.orders.is_closing.store(true, Relaxed);
+        self.control.is_closing.store(true, Relaxed);
         self.thread.unpark();
-        let _ = timeout(FLUSH_WITHIN, &mut self.ended).await;
+        let _ = timeout(FLUSH_TIMEOUT, &mut self.ended).await;
     }
 }
 
-struct Scribe {
+struct LogWriter {
     records: Receiver<Box<AccessRecord>>,
-    orders: Arc<Orders>,
+    control: Arc<Control>,
     unwritten: Arc<AtomicU64>,
     output: Option<Output>,
 }
 
-impl Scribe {
+impl LogWriter {
     fn run(mut self) {
         let mut lines = String::new();
         loop {
-            let is_last = self.orders.is_closing.load(Relaxed);
-            self.follow_orders();
+            let is_last = self.control.is_closing.load(Relaxed);
+            self.apply_switch();
             match self.write_batch(&mut lines) {
                 true => {}
                 false if is_last => return,
-                false if self.output.is_some() => thread::park_timeout(LOOK_EVERY),
+                false if self.output.is_some() => thread::park_timeout(POLL_INTERVAL),
                 false => thread::park(),
             }
         }
     }
 
-    fn follow_orders(&mut self) {
-        let next = self.orders.next.lock().unwrap_or_else(PoisonError::into_inner).take();
+    fn apply_switch(&mut self) {
+        let next = self.control.next.lock().unwrap_or_else(PoisonError::into_inner).take();
         let Some(mut next) = next else { return };
         let mut lines = String::new();
         // What has been queued for a log that is being turned off still belongs in it.
         while next.is_none() && self.write_batch(&mut lines) {}
         if let Some(new) = &mut next {
-            let goes_on =
-                |old: &Output| new.is_standard && old.is_standard && old.format == new.format;
-            let is_empty = new.is_standard || new.file.metadata().is_ok_and(|file| file.len() == 0);
-            if is_empty && !self.output.as_ref().is_some_and(goes_on) {
+            let is_same_stream =
+                |old: &Output| new.is_stdout && old.is_stdout && old.format == new.format;
+            let is_empty = new.is_stdout || new.file.metadata().is_ok_and(|file| file.len() == 0);
+            if is_empty && !self.output.as_ref().is_some_and(is_same_stream) {
                 new.write(&format::heading(new.format), &self.unwritten);
             }
         }
@@ -155,16 +155,16 @@ impl Scribe {
     /// Says whether more may be waiting.
     fn write_batch(&mut self, lines: &mut String) -> bool {
         let Some(output) = &mut self.output else { return false };
-        let largest = if output.is_standard { LARGEST_PIPE_WRITE } else { LARGEST_FILE_WRITE };
+        let max_bytes = if output.is_stdout { MAX_PIPE_WRITE } else { MAX_FILE_WRITE };
         lines.clear();
         let mut last_begins = 0;
         while let Some(record) =
-            (lines.len() <= largest).then(|| self.records.try_recv().ok()).flatten()
+            (lines.len() <= max_bytes).then(|| self.records.try_recv().ok()).flatten()
         {
             last_begins = lines.len();
             format::append(lines, output.format, &record);
         }
-        let is_full = lines.len() > largest;
+        let is_full = lines.len() > max_bytes;
         let (fitting, rest) = lines.split_at(if is_full { last_begins } else { 0 });
         for part in [fitting, rest].into_iter().filter(|part| !part.is_empty()) {
             output.write(part, &self.unwritten);

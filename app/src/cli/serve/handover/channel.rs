@@ -30,44 +30,46 @@ use crate::admin::Listeners;
 /// Set for a new process, whose standard input is then the line.
 pub const VARIABLE: &str = "STEELYARD_HANDOVER";
 /// As many as Linux passes at once.
-const MOST_DESCRIPTORS: usize = 253;
-const _: () = assert!(4 + MAX_STREAMS + stub_sdk::MAX_STUBS <= MOST_DESCRIPTORS);
-const LARGEST_MESSAGE: u32 = 32 * 1024 * 1024;
+const MAX_DESCRIPTORS: usize = 253;
+const _: () = assert!(4 + MAX_STREAMS + stub_sdk::MAX_STUBS <= MAX_DESCRIPTORS);
+const MAX_MESSAGE_BYTES: u32 = 32 * 1024 * 1024;
 
 /// From the new process.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Word {
-    /// Its settings are good, and it asks for the [`Estate`].
-    Willing,
+pub enum HandoverMessage {
+    /// Its settings are good, and it asks for the [`HandoverState`].
+    #[serde(rename = "willing")]
+    RequestState,
     Ready,
     Failed(String),
 }
 
 /// From the old one. Its descriptors are the proxy's socket, the admin's, the database's lock,
-/// each stub's leash, and the socket of each of the `others`.
+/// each stub's liveness, and the socket of each of the `others`.
 #[derive(Serialize, Deserialize)]
-pub struct Estate {
+pub struct HandoverState {
     /// As they were asked for.
     pub listeners: Listeners,
     /// An SQLite file. Without one there is no lock among the descriptors.
     pub database: Option<PathBuf>,
-    pub known: Knowledge,
+    #[serde(rename = "known")]
+    pub health: HealthSnapshot,
     pub stubs: Vec<StubInfo>,
     pub others: Vec<Endpoint>,
 }
 
 /// What is known of the servers, and is not in the database.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Knowledge {
+pub struct HealthSnapshot {
     pub healthy: Addresses,
     pub unhealthy: Addresses,
     pub leaving: Vec<ServerId>,
 }
 
-pub struct Line(UnixStream);
+pub struct Channel(UnixStream);
 
-impl Line {
+impl Channel {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
         let socket = std::os::unix::net::UnixStream::from(socket);
         socket.set_nonblocking(true)?;
@@ -83,13 +85,14 @@ impl Line {
         let json = serde_json::to_vec(message)?;
         let send = || {
             let mut space =
-                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
-            let mut beside = SendAncillaryBuffer::new(&mut space);
-            if !descriptors.is_empty() && !beside.push(SendAncillaryMessage::ScmRights(descriptors))
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
+            let mut ancillary = SendAncillaryBuffer::new(&mut space);
+            if !descriptors.is_empty()
+                && !ancillary.push(SendAncillaryMessage::ScmRights(descriptors))
             {
                 return Err(io::Error::other("too many descriptors"));
             }
-            Ok(sendmsg(&self.0, &[IoSlice::new(&[0])], &mut beside, SendFlags::empty())?)
+            Ok(sendmsg(&self.0, &[IoSlice::new(&[0])], &mut ancillary, SendFlags::empty())?)
         };
         self.0.async_io(Interest::WRITABLE, send).await?;
         self.0.write_u32(json.len() as u32).await?;
@@ -99,11 +102,11 @@ impl Line {
     pub async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<(T, Vec<OwnedFd>)> {
         let receive = || {
             let mut space =
-                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
-            let mut beside = RecvAncillaryBuffer::new(&mut space);
-            recvmsg(&self.0, &mut [IoSliceMut::new(&mut [0])], &mut beside, RecvFlags::empty())?;
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
+            let mut ancillary = RecvAncillaryBuffer::new(&mut space);
+            recvmsg(&self.0, &mut [IoSliceMut::new(&mut [0])], &mut ancillary, RecvFlags::empty())?;
             let mut descriptors = Vec::new();
-            for message in beside.drain() {
+            for message in ancillary.drain() {
                 if let RecvAncillaryMessage::ScmRights(received) = message {
                     descriptors.extend(received);
                 }
@@ -115,8 +118,30 @@ impl Line {
         for descriptor in &descriptors {
             rustix::io::fcntl_setfd(descriptor, rustix::io::FdFlags::CLOEXEC)?;
         }
-        let mut json = vec![0; self.0.read_u32().await?.min(LARGEST_MESSAGE) as usize];
+        let mut json = vec![0; self.0.read_u32().await?.min(MAX_MESSAGE_BYTES) as usize];
         self.0.read_exact(&mut json).await?;
         Ok((serde_json::from_slice(&json)?, descriptors))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn messages_have_the_form_that_released_versions_expect() {
+        use HandoverMessage::*;
+        let messages = [RequestState, Ready, Failed("why".to_owned())];
+        assert_eq!(json!(messages), json!(["willing", "ready", {"failed": "why"}]));
+        let state = json!({
+            "listeners": {"proxy": "127.0.0.1:1", "admin": "127.0.0.1:2"},
+            "database": null,
+            "known": {"healthy": [], "unhealthy": [], "leaving": []},
+            "stubs": [],
+            "others": [],
+        });
+        assert_eq!(json!(HandoverState::deserialize(&state).unwrap()), state);
     }
 }

@@ -10,33 +10,33 @@ use lb_core::{
     store::Store,
 };
 
-use super::channel::{Estate, Knowledge, Line, VARIABLE, Word};
+use super::channel::{Channel, HandoverMessage, HandoverState, HealthSnapshot, VARIABLE};
 use crate::{
-    admin::Leash,
-    cli::serve::{error::StartError, settings::Settings, sockets::Bound},
+    admin::LivenessPipe,
+    cli::serve::{error::StartError, settings::Settings, sockets::BoundSockets},
 };
 
 /// The process that has started this one, to be replaced by it.
-pub struct Predecessor(Line);
+pub struct OldProcess(Channel);
 
 /// What the new process can use. It opens the rest for itself, as at any start.
 #[derive(Default)]
-pub struct Inheritance {
+pub struct Inherited {
     pub proxy: Option<TcpListener>,
     pub admin: Option<TcpListener>,
     pub lock: Option<File>,
-    pub known: Knowledge,
-    pub leashes: Vec<Leash>,
-    pub others: Bound,
+    pub health: HealthSnapshot,
+    pub liveness_pipes: Vec<LivenessPipe>,
+    pub others: BoundSockets,
 }
 
-impl Predecessor {
+impl OldProcess {
     pub fn find() -> Result<Option<Self>, StartError> {
-        let line = |_| io::stdin().as_fd().try_clone_to_owned().and_then(Line::new).map(Self);
-        std::env::var_os(VARIABLE).map(line).transpose().map_err(StartError::Handover)
+        let channel = |_| io::stdin().as_fd().try_clone_to_owned().and_then(Channel::new).map(Self);
+        std::env::var_os(VARIABLE).map(channel).transpose().map_err(StartError::Handover)
     }
 
-    pub async fn inherit(&mut self, settings: &Settings) -> Result<Inheritance, StartError> {
+    pub async fn inherit(&mut self, settings: &Settings) -> Result<Inherited, StartError> {
         let database = match settings.database.located() {
             Ok(Database::File(path)) => Some(path),
             Ok(Database::Postgres(url)) => Store::check_set_up(&url).await.map(|()| None)?,
@@ -46,35 +46,37 @@ impl Predecessor {
                 return Err(StartError::setting("database", advice));
             }
         };
-        self.0.send(&Word::Willing, &[]).await.map_err(StartError::Handover)?;
-        let (estate, descriptors) =
-            self.0.receive::<Estate>().await.map_err(StartError::Handover)?;
+        self.0.send(&HandoverMessage::RequestState, &[]).await.map_err(StartError::Handover)?;
+        let (state, descriptors) =
+            self.0.receive::<HandoverState>().await.map_err(StartError::Handover)?;
         let (mut descriptors, wanted) = (descriptors.into_iter(), settings.listeners);
         let mut next_if = |is_same: bool| descriptors.next().filter(|_| is_same);
-        Ok(Inheritance {
-            proxy: next_if(estate.listeners.proxy == wanted.proxy).map(Into::into),
-            admin: next_if(estate.listeners.admin == wanted.admin).map(Into::into),
-            lock: estate.database.and_then(|old| next_if(Some(old) == database)).map(Into::into),
-            known: estate.known,
-            leashes: estate
+        Ok(Inherited {
+            proxy: next_if(state.listeners.proxy == wanted.proxy).map(Into::into),
+            admin: next_if(state.listeners.admin == wanted.admin).map(Into::into),
+            lock: state.database.and_then(|old| next_if(Some(old) == database)).map(Into::into),
+            health: state.health,
+            liveness_pipes: state
                 .stubs
                 .into_iter()
                 .zip(descriptors.by_ref())
-                .map(|(stub, pipe)| Leash { stub, pipe })
+                .map(|(stub, pipe)| LivenessPipe { stub, pipe })
                 .collect(),
-            others: Bound(estate.others.into_iter().zip(descriptors).collect()),
+            others: BoundSockets(state.others.into_iter().zip(descriptors).collect()),
         })
     }
 
     /// If the old process has died meanwhile, this one is needed all the more, so nothing fails here.
     pub async fn report<T>(mut self, outcome: &Result<T, StartError>) {
-        let word =
-            outcome.as_ref().map_or_else(|error| Word::Failed(error.for_anyone()), |_| Word::Ready);
-        let _ = self.0.send(&word, &[]).await;
+        let message = outcome.as_ref().map_or_else(
+            |error| HandoverMessage::Failed(error.redacted()),
+            |_| HandoverMessage::Ready,
+        );
+        let _ = self.0.send(&message, &[]).await;
     }
 }
 
-impl Knowledge {
+impl HealthSnapshot {
     /// Gives each server the standing that it had, and probes those that the file has gained.
     pub async fn apply(self, registry: &Registry, config: &Config) -> Result<(), StartError> {
         // No lease is to lapse while there is no one to renew it with.
@@ -84,13 +86,13 @@ impl Knowledge {
             let _ = registry.begin_leaving(id).await;
         }
         registry.vouch(&self.healthy, "was healthy before the upgrade");
-        let mut hopeful = config.clone();
-        for (name, pool) in &mut hopeful.pools {
+        let mut to_probe = config.clone();
+        for (name, pool) in &mut to_probe.pools {
             pool.servers
                 .retain(|it| !self.unhealthy.contains(&(name.clone(), it.spec.url.clone())));
         }
-        let proven = health::vet(registry, &Resolver::default(), &hopeful).await;
-        registry.vouch(&proven, "passed its first probe");
+        let passed = health::vet(registry, &Resolver::default(), &to_probe).await;
+        registry.vouch(&passed, "passed its first probe");
         Ok(registry.resume().await?)
     }
 }

@@ -13,9 +13,9 @@ use tokio::{
     time::timeout,
 };
 
-use super::channel::{Estate, Knowledge, Line, VARIABLE, Word};
+use super::channel::{Channel, HandoverMessage, HandoverState, HealthSnapshot, VARIABLE};
 use crate::{
-    admin::{Door, Phase},
+    admin::{AdminServer, Phase},
     cli::{
         failure::Failure,
         serve::{running::Running, supervisor},
@@ -23,7 +23,7 @@ use crate::{
     },
 };
 
-const READY_WITHIN: Duration = Duration::from_secs(30);
+const READY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The path that this program was started by, with its links left alone: a deployment may point
 /// them elsewhere. It has to be found before the file is replaced.
@@ -48,14 +48,14 @@ pub enum Upgrade {
 
 impl Running {
     pub async fn upgrade(&mut self, stops: &mut Signals) -> Upgrade {
-        let (mut heir, line) = match self.start_heir() {
+        let (mut child, channel) = match self.start_child() {
             Ok(started) => started,
             Err(failure) => return Upgrade::Failed(failure),
         };
-        let (pid, mut is_paused) = (heir.id().unwrap_or_default(), false);
+        let (pid, mut is_paused) = (child.id().unwrap_or_default(), false);
         let outcome = tokio::select! {
-            handed = timeout(READY_WITHIN, self.hand_over(line, &mut heir, &mut is_paused)) => {
-                let late = |_| format!("the new process was not ready within {READY_WITHIN:?}").into();
+            handed = timeout(READY_TIMEOUT, self.hand_over(channel, &mut child, &mut is_paused)) => {
+                let late = |_| format!("the new process was not ready within {READY_TIMEOUT:?}").into();
                 handed.map_err(late).flatten().map_or_else(Upgrade::Failed, |()| Upgrade::Done)
             }
             _ = stops.next() => Upgrade::Interrupted,
@@ -66,16 +66,16 @@ impl Running {
             return outcome;
         }
         // It must be gone before this process writes again. This fails only if it is.
-        let _ = heir.kill().await;
+        let _ = child.kill().await;
         if is_paused {
             if let Err(error) = self.admin.registry.resume().await {
                 tracing::error!("the database may hold the new process's settings: {error}");
             }
             self.admin.process.enter(Phase::Serving);
             // It fails only for lack of descriptors, which is no reason to stop proxying.
-            self.door = loop {
-                match Door::open(&self.sockets.admin, &self.admin, self.router.clone()) {
-                    Ok(door) => break door,
+            self.admin_server = loop {
+                match AdminServer::open(&self.sockets.admin, &self.admin, self.router.clone()) {
+                    Ok(admin_server) => break admin_server,
                     Err(error) => tracing::error!("the admin side cannot open again yet: {error}"),
                 }
                 if timeout(Duration::from_secs(1), stops.next()).await.is_ok() {
@@ -87,7 +87,7 @@ impl Running {
         outcome
     }
 
-    fn start_heir(&self) -> Result<(Child, Line), Failure> {
+    fn start_child(&self) -> Result<(Child, Channel), Failure> {
         if self.admin.process.database == Database::Memory {
             return Err(
                 "the database is in memory, and would be lost; restart with --database".into()
@@ -103,55 +103,55 @@ impl Running {
         let mut command = Command::new(&self.program);
         command.args(env::args_os().skip(1)).env(VARIABLE, "1").stdin(OwnedFd::from(far));
         let program = self.program.display();
-        let heir = command.spawn().map_err(|error| format!("{program} cannot be run: {error}"))?;
-        Ok((heir, Line::new(near.into())?))
+        let child = command.spawn().map_err(|error| format!("{program} cannot be run: {error}"))?;
+        Ok((child, Channel::new(near.into())?))
     }
 
     async fn hand_over(
         &self,
-        mut line: Line,
-        heir: &mut Child,
+        mut channel: Channel,
+        child: &mut Child,
         is_paused: &mut bool,
     ) -> Result<(), Failure> {
-        hear(&mut line, heir).await?;
+        receive_reply(&mut channel, child).await?;
         self.admin.lab.stop_runs().await;
         *is_paused = true;
         self.admin.process.enter(Phase::Replaced);
-        self.door.close().await;
+        self.admin_server.close().await;
         let lock = self.admin.registry.suspend().await?;
-        let leashes = self.admin.lab.leashes().await?;
-        let estate = Estate {
+        let liveness_pipes = self.admin.lab.liveness_pipes().await?;
+        let state = HandoverState {
             listeners: self.started_with.listeners,
             database: match &self.admin.process.database {
                 Database::File(path) => Some(path.clone()),
                 _ => None,
             },
-            known: Knowledge {
+            health: HealthSnapshot {
                 healthy: self.admin.registry.addresses(ServerState::Healthy),
                 unhealthy: self.admin.registry.addresses(ServerState::Unhealthy),
                 leaving: self.admin.registry.leaving(),
             },
-            stubs: leashes.iter().map(|leash| leash.stub.clone()).collect(),
+            stubs: liveness_pipes.iter().map(|liveness| liveness.stub.clone()).collect(),
             others: self.sockets.others.endpoints(),
         };
         let own = [self.sockets.proxy.as_fd(), self.sockets.admin.as_fd()];
         let all: Vec<_> = own
             .into_iter()
             .chain(lock.as_ref().map(AsFd::as_fd))
-            .chain(leashes.iter().map(|leash| leash.pipe.as_fd()))
+            .chain(liveness_pipes.iter().map(|liveness| liveness.pipe.as_fd()))
             .chain(self.sockets.others.descriptors())
             .collect();
-        line.send(&estate, &all).await?;
-        hear(&mut line, heir).await
+        channel.send(&state, &all).await?;
+        receive_reply(&mut channel, child).await
     }
 }
 
 /// Waits for the new process's next word, which is good news unless it says why not.
-async fn hear(line: &mut Line, heir: &mut Child) -> Result<(), Failure> {
-    match line.receive().await {
-        Ok((Word::Willing | Word::Ready, _)) => Ok(()),
-        Ok((Word::Failed(reason), _)) => Err(reason.into()),
-        Err(error) => Err(match timeout(Duration::from_secs(1), heir.wait()).await {
+async fn receive_reply(channel: &mut Channel, child: &mut Child) -> Result<(), Failure> {
+    match channel.receive().await {
+        Ok((HandoverMessage::RequestState | HandoverMessage::Ready, _)) => Ok(()),
+        Ok((HandoverMessage::Failed(reason), _)) => Err(reason.into()),
+        Err(error) => Err(match timeout(Duration::from_secs(1), child.wait()).await {
             Ok(Ok(status)) => {
                 format!("the new process ended before it was ready ({status})").into()
             }

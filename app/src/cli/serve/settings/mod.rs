@@ -21,7 +21,7 @@ use crate::{
     admin::{Listeners, Role, Tokens},
     cli::{
         args::ServeArgs,
-        variables::{Several, Variables, read_token},
+        variables::{ValueList, Variables, read_token},
     },
 };
 
@@ -45,14 +45,16 @@ impl Settings {
         let file = args.config.clone().or_else(|| variables.path("STEELYARD_CONFIG"));
         let mut config = file.as_deref().map(Config::load).transpose()?.unwrap_or_default();
         let demo = args.demo || variables.or(None, "STEELYARD_DEMO")? == Some(Switch(true));
-        lay_over(&mut config, &args, variables)?;
+        apply_overrides(&mut config, &args, variables)?;
         if demo && config.stubs == Some(false) {
             let advice =
                 "the demo needs stubs; leave it out, or remove `stubs: false` from the file";
             return Err(StartError::setting("--demo", advice));
         }
         if demo {
-            demo::quicken(&mut config.pools.entry(PoolName::default()).or_default().health);
+            demo::shorten_health_checks(
+                &mut config.pools.entry(PoolName::default()).or_default().health,
+            );
         }
         // The demo's stubs must not end up in a real database that a variable or the file names.
         let database = match args.database {
@@ -66,59 +68,59 @@ impl Settings {
         let (workers, tokens) =
             (config.workers.unwrap_or_else(Workers::available), tokens(&config, variables)?);
         let mut settings = Self { listeners, file, database, workers, tokens, demo, config };
-        settings.run_on(listeners, &[])?;
+        settings.reserve_addresses(listeners, &[])?;
         Ok(settings)
     }
 
     /// Checks the settings against the addresses in use, and keeps servers away from those.
-    pub fn run_on(
+    pub fn reserve_addresses(
         &mut self,
         listeners: Listeners,
-        entrances: &[Entrance],
+        extra_listeners: &[Entrance],
     ) -> Result<(), StartError> {
         if !self.tokens.are_set() && !listeners.admin.ip().to_canonical().is_loopback() {
             return Err(StartError::OpenAdmin(listeners.admin));
         }
-        reserve(listeners, entrances, &mut self.config)
+        reserve(listeners, extra_listeners, &mut self.config)
     }
 }
 
-fn lay_over(
+fn apply_overrides(
     config: &mut Config,
     args: &ServeArgs,
     variables: &Variables<impl Fn(&str) -> Option<OsString>>,
 ) -> Result<(), FieldError> {
     /// The flag or else the variable, if either is given, replaces the file's value.
-    macro_rules! lay {
+    macro_rules! override_with {
         ($flag:expr, $variable:literal, $value:expr) => {
             $value = variables.or($flag, $variable)?.or($value)
         };
     }
-    lay!(args.listen, "STEELYARD_LISTEN", config.listen);
-    lay!(args.admin, "STEELYARD_ADMIN", config.admin.listen);
+    override_with!(args.listen, "STEELYARD_LISTEN", config.listen);
+    override_with!(args.admin, "STEELYARD_ADMIN", config.admin.listen);
     config.node = variables.or(args.node.clone(), "STEELYARD_NODE")?.or(config.node.take());
-    lay!(args.workers, "STEELYARD_WORKERS", config.workers);
-    lay!(args.log_format, "STEELYARD_LOG_FORMAT", config.log.format);
-    lay!(args.log_level, "STEELYARD_LOG_LEVEL", config.log.level);
-    lay!(args.access_log_format, "STEELYARD_ACCESS_LOG_FORMAT", config.access_log.format);
+    override_with!(args.workers, "STEELYARD_WORKERS", config.workers);
+    override_with!(args.log_format, "STEELYARD_LOG_FORMAT", config.log.format);
+    override_with!(args.log_level, "STEELYARD_LOG_LEVEL", config.log.level);
+    override_with!(args.access_log_format, "STEELYARD_ACCESS_LOG_FORMAT", config.access_log.format);
     if let Some(sink) = variables.or(args.access_log.clone(), "STEELYARD_ACCESS_LOG")? {
         config.access_log.sink = sink;
     }
     let pid_file = args.pid_file.clone().or_else(|| variables.path("STEELYARD_PID_FILE"));
     config.pid_file = pid_file.or(config.pid_file.take());
-    if let Some(Several(pools)) = variables.or(None, "STEELYARD_REGISTER_TOKEN_POOLS")? {
+    if let Some(ValueList(pools)) = variables.or(None, "STEELYARD_REGISTER_TOKEN_POOLS")? {
         config.register.token_pools = Some(pools);
     }
-    if let Some(Several(networks)) = variables.or(None, "STEELYARD_REGISTER_ALLOW")? {
+    if let Some(ValueList(networks)) = variables.or(None, "STEELYARD_REGISTER_ALLOW")? {
         config.register.allow = Some(networks);
     }
 
     let pool = config.pools.entry(PoolName::default()).or_default();
-    lay!(args.strategy, "STEELYARD_STRATEGY", pool.strategy);
+    override_with!(args.strategy, "STEELYARD_STRATEGY", pool.strategy);
     let flagged = Vec::from_iter(args.backend.iter().flat_map(|urls| urls.0.clone()));
     let source = if flagged.is_empty() { "STEELYARD_BACKEND" } else { "--backend" };
-    let flagged = (!flagged.is_empty()).then_some(Several(flagged));
-    if let Some(Several(urls)) = variables.or(flagged, "STEELYARD_BACKEND")? {
+    let flagged = (!flagged.is_empty()).then_some(ValueList(flagged));
+    if let Some(ValueList(urls)) = variables.or(flagged, "STEELYARD_BACKEND")? {
         pool.servers = urls.into_iter().map(DeclaredServer::new).collect();
     }
     config.check().map_err(|error| FieldError { field: source.to_owned(), ..error })
@@ -142,38 +144,38 @@ pub fn tokens(
 }
 
 pub fn proxy_address(given: Option<ListenAddr>, demo: bool) -> SocketAddr {
-    let usual = if demo { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
-    given.unwrap_or(ListenAddr::port(8080)).or_ip(usual)
+    let default = if demo { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
+    given.unwrap_or(ListenAddr::port(8080)).or_ip(default)
 }
 
 pub fn admin_address(given: Option<ListenAddr>) -> SocketAddr {
     given.unwrap_or(ListenAddr::port(ADMIN_PORT)).or_ip(Ipv4Addr::LOCALHOST)
 }
 
-/// The listeners must differ from each other and from every declared server. `entrances` may be
+/// The listeners must differ from each other and from every declared server. `extra_listeners` may be
 /// empty if they are not bound yet.
 pub fn reserve(
     listeners: Listeners,
-    entrances: &[Entrance],
+    extra_listeners: &[Entrance],
     config: &mut Config,
 ) -> Result<(), StartError> {
     let tcp =
         |key: &str, address| (key.to_owned(), Endpoint { transport: Transport::Tcp, address });
     let mut all = vec![tcp("the proxy", listeners.proxy), tcp("admin", listeners.admin)];
     all.extend(config.services().map(|(key, endpoint, _)| (key, endpoint)));
-    for (place, (key, endpoint)) in all.iter().enumerate() {
+    for (index, (key, endpoint)) in all.iter().enumerate() {
         if let Some((other, _)) =
-            all[..place].iter().find(|(_, other)| other.clashes_with(*endpoint))
+            all[..index].iter().find(|(_, other)| other.clashes_with(*endpoint))
         {
             let advice =
                 format!("port {} is {other}'s too; give each its own", endpoint.address.port());
             return Err(StartError::setting(key, advice));
         }
     }
-    let bound = entrances.iter().map(|entrance| entrance.view().address);
+    let bound = extra_listeners.iter().map(|listener| listener.view().address);
     let addresses = all.iter().map(|(_, endpoint)| endpoint.address).chain(bound).collect();
     config.reserved = Reserved { listeners: addresses, cookie: Some(listeners.session_cookie()) };
-    let gate = AddressPolicy::new(config);
+    let policy = AddressPolicy::new(config);
     config.servers().try_for_each(|DeclaredServer { spec, .. }| {
         // Other names are judged once they have been looked up.
         let ips: Vec<IpAddr> = match spec.url.host() {
@@ -184,9 +186,9 @@ pub fn reserve(
             Host::Name(_) => vec![],
         };
         let addresses: Vec<_> = ips.into_iter().map(|ip| (ip, spec.url.port()).into()).collect();
-        let verdict = gate.check_all(&addresses, Source::Config);
-        verdict.map_err(|barred| {
-            StartError::setting(&format!("pool {}", spec.pool), barred.to_string())
+        let verdict = policy.check_all(&addresses, Source::Config);
+        verdict.map_err(|denied| {
+            StartError::setting(&format!("pool {}", spec.pool), denied.to_string())
         })
     })
 }

@@ -8,10 +8,10 @@ pub use stubs::stub_cards;
 
 use crate::dashboard::{
     action::Action,
-    data::Screen,
+    data::Page,
     live::Live,
     widgets::{
-        controls::{blank_form, field},
+        controls::{field, resetting_form},
         empty, heading, link, list, live_view, note, panel, text, time, when,
     },
 };
@@ -35,7 +35,7 @@ fn lab(live: Live) -> AnyView {
         field("Weight", "weight", "1"),
     ];
     let stubs = view! {
-        {blank_form(live, "Spawn a stub", Action::new("POST", "/api/stubs"), fields)}
+        {resetting_form(live, "Spawn a stub", Action::new("POST", "/api/stubs"), fields)}
         {stub_cards(live)}
         {when(
             move || live.stubs.read().is_empty(),
@@ -57,8 +57,8 @@ fn lab(live: Live) -> AnyView {
 
 fn log(live: Live, stub: Memo<String>) -> AnyView {
     let lines = live_view(move || {
-        list(live.log.read().iter().map(|(at, words)| {
-            view! { <li>{time(live, *at)}<span>{words.clone()}</span></li> }.into_any()
+        list(live.log.read().iter().map(|(at, content)| {
+            view! { <li>{time(live, *at)}<span>{content.clone()}</span></li> }.into_any()
         }))
     });
     // It may open far below the card that was clicked.
@@ -78,7 +78,7 @@ fn log(live: Live, stub: Memo<String>) -> AnyView {
     };
     let tools = view! {
         <p class="note">{text(about)}</p>
-        {link(Screen::Lab.path(), "Close")}
+        {link(Page::Lab.path(), "Close")}
     };
     panel(
         "Log",

@@ -4,11 +4,12 @@ use leptos::prelude::*;
 
 use crate::dashboard::{
     action::Action,
-    data::{Progress, Script, Tone},
+    data::{DrillScript, RunProgress, Tone},
     live::Live,
     widgets::{
-        controls::{button, field, folded, form, options},
-        facts, list, live_view, note, nothing, panel, tally,
+        bar_list,
+        controls::{button, collapsible, field, form, options},
+        facts, list, live_view, note, nothing, panel,
     },
 };
 
@@ -38,7 +39,7 @@ pub fn load(live: Live) -> AnyView {
 pub fn drill(live: Live) -> AnyView {
     let start = || Action::new("POST", "/api/drill");
     let scripts = live.drills.get_untracked();
-    let entry = |Script { name, about, .. }: &Script| {
+    let entry = |DrillScript { name, about, .. }: &DrillScript| {
         view! {
             <li>
                 <b>{name.clone()}</b>
@@ -59,7 +60,7 @@ pub fn drill(live: Live) -> AnyView {
     };
     let body = view! {
         <ul class="drills">{list(scripts.iter().map(entry))}</ul>
-        {folded("Write your own", form(live, "Run this drill", start(), vec![editor.into_any()]))}
+        {collapsible("Write your own", form(live, "Run this drill", start(), vec![editor.into_any()]))}
         {progress(live, live.drill, "/api/drill", "the drill")}
     };
     panel("Drills", note("Each runs in a pool of its own"), body.into_any())
@@ -67,18 +68,18 @@ pub fn drill(live: Live) -> AnyView {
 
 fn progress(
     live: Live,
-    run: RwSignal<Option<Progress>>,
+    run: RwSignal<Option<RunProgress>>,
     path: &'static str,
     subject: &'static str,
 ) -> AnyView {
     live_view(move || {
-        let Some(Progress { is_running, verdict, done, planned, facts: known, bars, steps }) =
+        let Some(RunProgress { is_running, verdict, done, planned, facts: known, bars, steps }) =
             run.get()
         else {
             return nothing();
         };
         let step = |(tone, step, found): (Tone, String, String)| {
-            let fate = match tone {
+            let outcome = match tone {
                 Tone::Bad => "missed",
                 Tone::Busy => "running",
                 _ => "",
@@ -86,7 +87,7 @@ fn progress(
             view! {
                 <li class="marked" data-tone=tone.as_str()>
                     {step}
-                    <span class="note">{format!("{fate} {found}")}</span>
+                    <span class="note">{format!("{outcome} {found}")}</span>
                 </li>
             }
             .into_any()
@@ -106,7 +107,7 @@ fn progress(
                     value=done
                 ></progress>
                 {facts(known)}
-                {tally(&bars)}
+                {bar_list(&bars)}
                 <ol class="steps">{list(steps.into_iter().map(step))}</ol>
             </div>
         }

@@ -5,13 +5,13 @@ use leptos::prelude::*;
 use crate::dashboard::{
     action::Action,
     browser,
-    data::{Screen, StubCard, Tone},
+    data::{Page, StubCard, Tone},
     format,
     live::Live,
     widgets::{
         badge,
-        controls::{blank_form, button, field, folded},
-        each, lasting, link, list, live_view, note,
+        controls::{button, collapsible, field, resetting_form},
+        each, latest_or_last, link, list, live_view, note,
     },
 };
 
@@ -29,7 +29,9 @@ pub fn stub_cards(live: Live) -> AnyView {
         let id = first.id.clone();
         card(
             live,
-            lasting(first, move || live.stubs.read().iter().find(|stub| stub.id == id).cloned()),
+            latest_or_last(first, move || {
+                live.stubs.read().iter().find(|stub| stub.id == id).cloned()
+            }),
         )
     };
     view! { <ul class="stubs">{each(move || live.stubs.get(), |stub| stub.id.clone(), draw)}</ul> }
@@ -41,9 +43,9 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
     let path = format!("/api/stubs/{id}");
     let about = live_view(move || {
         let StubCard { id, url, pid, requests, behaviour, listing, .. } = &*stub.read();
-        let (name, standing, pool) = match listing {
+        let (name, status, pool) = match listing {
             Some(at) => (
-                link(Screen::Server(at.id.clone()).path(), id),
+                link(Page::Server(at.id.clone()).path(), id),
                 badge(at.tone, &at.standing),
                 format!("{} · ", at.pool),
             ),
@@ -53,7 +55,7 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
         view! {
             <header>
                 <h3>{name}</h3>
-                {standing}
+                {status}
             </header>
             {note(
                 format!(
@@ -84,11 +86,11 @@ fn card(live: Live, stub: Memo<StubCard>) -> AnyView {
         <li data-stub=id
             .clone()>
             {about} {list(SWITCHES.map(|own| switch(live, stub, &path, own)))}
-            {folded("Other values", blank_form(live, "Set", Action::new("PATCH", &path), exact))}
+            {collapsible("Other values", resetting_form(live, "Set", Action::new("PATCH", &path), exact))}
             <div class="buttons">
                 <a
                     class="button"
-                    href=Screen::Lab.with("logs", &id)
+                    href=Page::Lab.with("logs", &id)
                     aria-label=format!("Log of {id}")
                 >
                     "Log"

@@ -48,12 +48,12 @@ fn pool(live: Live, name: &str) -> AnyView {
 
 /// Applied by a button, since going through a list with the keyboard changes it at each step.
 fn strategy(live: Live, name: &str) -> AnyView {
-    let in_force = Memo::new(move |_| {
+    let current = Memo::new(move |_| {
         live.pool.read().as_ref().map(|pool| pool.view.strategy.clone()).unwrap_or_default()
     });
     let draft = RwSignal::new(None::<String>);
     Effect::new(move || {
-        if draft.get() == Some(in_force.get()) {
+        if draft.get() == Some(current.get()) {
             draft.set(None);
         }
     });
@@ -63,10 +63,10 @@ fn strategy(live: Live, name: &str) -> AnyView {
         browser::act(
             live,
             Action::new("PATCH", &path)
-                .field("strategy", &draft.get().unwrap_or_else(|| in_force.get())),
+                .field("strategy", &draft.get().unwrap_or_else(|| current.get())),
         );
     };
-    let first = in_force.get_untracked();
+    let first = current.get_untracked();
     let mut names = StrategyName::ALL.map(StrategyName::as_str).to_vec();
     if !names.contains(&&*first) {
         names.push(&first);
@@ -76,7 +76,7 @@ fn strategy(live: Live, name: &str) -> AnyView {
             <label for="strategy">"Strategy"</label>
             <select
                 id="strategy"
-                prop:value=move || draft.get().unwrap_or_else(|| in_force.get())
+                prop:value=move || draft.get().unwrap_or_else(|| current.get())
                 on:change=move |event| draft.set(Some(event_target_value(&event)))
             >
                 {options(names, &first)}

@@ -13,7 +13,7 @@ use crate::dashboard::{
 };
 
 /// Any faster, and no pick could be read.
-const LINGER: Duration = Duration::from_millis(1500);
+const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(1500);
 
 pub fn picks(live: Live) -> AnyView {
     // While a pick is chosen, the list stands still.
@@ -21,7 +21,9 @@ pub fn picks(live: Live) -> AnyView {
     let listed = Memo::new(move |old: Option<&(Timestamp, Vec<SampledPick>)>| {
         let (now, picks, is_held) = (live.now.get(), live.picks.read(), chosen.read().is_some());
         match old {
-            Some(old) if is_held || old.1 == *picks || now.since(old.0) < LINGER => old.clone(),
+            Some(old) if is_held || old.1 == *picks || now.since(old.0) < MIN_REFRESH_INTERVAL => {
+                old.clone()
+            }
             _ => (now, picks.clone()),
         }
     });

@@ -7,16 +7,17 @@ use leptos::prelude::*;
 
 use crate::dashboard::{
     live::Live,
-    replay::{PICKS, SLOW_STEPS, Turn, USUAL_STEPS, replay},
+    replay::{NORMAL_STEPS, PICKS, SLOW_STEPS, SimulatedPick, replay},
     widgets::{
+        bar_list,
         controls::{local_button, options},
         each, empty,
         explanation::explanation,
-        list, live_view, note, panel, tally,
+        list, live_view, note, panel,
     },
 };
 
-const PLAY_EVERY: Duration = Duration::from_millis(500);
+const PLAY_INTERVAL: Duration = Duration::from_millis(500);
 const ORDER_SHOWN: usize = 32;
 const SERVERS_SHOWN: usize = 12;
 const NO_SERVER: &str = "(none)";
@@ -32,18 +33,18 @@ pub fn stepper(live: Live) -> AnyView {
     };
     Effect::new(move || {
         let timer = is_playing.get().then(|| {
-            set_interval_with_handle(move || go_to(step.get_untracked() + 1), PLAY_EVERY).ok()
+            set_interval_with_handle(move || go_to(step.get_untracked() + 1), PLAY_INTERVAL).ok()
         });
         on_cleanup(move || timer.flatten().iter().for_each(IntervalHandle::clear));
     });
-    let in_force = Memo::new(move |_| {
+    let current = Memo::new(move |_| {
         live.pool
             .read()
             .as_ref()
             .and_then(|pool| pool.view.strategy.parse().ok())
             .unwrap_or_default()
     });
-    let rival = match in_force.get_untracked() {
+    let alternative = match current.get_untracked() {
         StrategyName::LeastConnections => StrategyName::RoundRobin,
         _ => StrategyName::LeastConnections,
     };
@@ -89,12 +90,12 @@ pub fn stepper(live: Live) -> AnyView {
             </label>
         </div>
         <div class="lanes">
-            {each(move || vec![in_force.get()], StrategyName::to_string, first_lane)}
-            {lane(live, "Second strategy", rival, step, slow)}
+            {each(move || vec![current.get()], StrategyName::to_string, first_lane)}
+            {lane(live, "Second strategy", alternative, step, slow)}
         </div>
     };
     let rules = format!(
-        "Runs in this browser, and changes nothing. A request lasts {USUAL_STEPS} steps, or {SLOW_STEPS} on the slow server"
+        "Runs in this browser, and changes nothing. A request lasts {NORMAL_STEPS} steps, or {SLOW_STEPS} on the slow server"
     );
     panel("Step through", note(rules), body.into_any())
 }
@@ -110,12 +111,12 @@ fn lane(
     let tuning = Memo::new(move |_| {
         live.pool.read().as_ref().map(|pool| pool.view.tuning.clone()).unwrap_or_default()
     });
-    let turns = Memo::new(move |_| {
+    let picks = Memo::new(move |_| {
         replay(strategy.get(), &tuning.read(), &live.roster.read(), &slow.read())
     });
     let played = live_view(move || match step.get() {
         0 => empty("Press Step to send the first request."),
-        step => so_far(live, &turns.read()[..step]),
+        step => picks_so_far(live, &picks.read()[..step]),
     });
     view! {
         <div class="lane" role="group" aria-label=label>
@@ -133,36 +134,36 @@ fn lane(
     .into_any()
 }
 
-fn so_far(live: Live, turns: &[Turn]) -> AnyView {
-    let roster = live.roster.read();
-    let chip = |turn: &Turn| {
+fn picks_so_far(live: Live, picks: &[SimulatedPick]) -> AnyView {
+    let members = live.roster.read();
+    let chip = |pick: &SimulatedPick| {
         let (letter, colour) =
-            turn.server.map_or(("–".to_owned(), 0), |server| (letter(server), server % 6 + 1));
+            pick.server.map_or(("–".to_owned(), 0), |server| (letter(server), server % 6 + 1));
         view! { <li data-colour=colour>{letter}</li> }.into_any()
     };
-    let count = |server| turns.iter().filter(|turn| turn.server == Some(server)).count() as u64;
-    let mut counts: Vec<_> = roster
+    let count = |server| picks.iter().filter(|pick| pick.server == Some(server)).count() as u64;
+    let mut counts: Vec<_> = members
         .iter()
         .enumerate()
         .take(SERVERS_SHOWN)
         .map(|(index, member)| (format!("{} · {}", letter(index), member.id), count(index)))
         .collect();
-    if roster.len() > SERVERS_SHOWN {
-        let rest = turns.iter().filter(|turn| turn.server >= Some(SERVERS_SHOWN)).count() as u64;
-        counts.push((format!("{} others", roster.len() - SERVERS_SHOWN), rest));
+    if members.len() > SERVERS_SHOWN {
+        let rest = picks.iter().filter(|pick| pick.server >= Some(SERVERS_SHOWN)).count() as u64;
+        counts.push((format!("{} others", members.len() - SERVERS_SHOWN), rest));
     }
-    let last = turns.last().map(|Turn { key, why, .. }| {
+    let last = picks.last().map(|SimulatedPick { key, why, .. }| {
         let key = key.as_ref().map(|key| format!(", with key {key}")).unwrap_or_default();
         view! {
-            <h3>{format!("Request {}{key}", turns.len())}</h3>
+            <h3>{format!("Request {}{key}", picks.len())}</h3>
             {explanation(why)}
         }
     });
     view! {
         <ol class="order" aria-label="Order of picks">
-            {list(turns[turns.len().saturating_sub(ORDER_SHOWN)..].iter().map(chip))}
+            {list(picks[picks.len().saturating_sub(ORDER_SHOWN)..].iter().map(chip))}
         </ol>
-        {tally(&counts)}
+        {bar_list(&counts)}
         {last}
     }
     .into_any()

@@ -6,13 +6,13 @@ use leptos::{ev, prelude::*};
 use crate::dashboard::{
     action::Action,
     browser,
-    data::{Paged, Row, Screen, WINDOW_SECONDS},
+    data::{Page, Paged, ServerRow, WINDOW_SECONDS},
     format,
     live::Live,
     widgets::{
         bar, cell,
-        controls::{blank_form, field, filter, folded, pager},
-        each, empty, lasting, link, list, live_view, note, panel, server, when,
+        controls::{collapsible, field, filter, pager, resetting_form},
+        each, empty, latest_or_last, link, list, live_view, note, panel, server, when,
     },
 };
 
@@ -31,13 +31,13 @@ const COLUMNS: [(&str, &str, bool); 8] = [
 pub fn servers(live: Live, pool: &str) -> AnyView {
     // A row that moved would lose the focus, so none does while a weight is being typed.
     let is_typing = RwSignal::new(false);
-    let rows = Memo::new(move |shown: Option<&Vec<Row>>| match (is_typing.get(), shown) {
+    let rows = Memo::new(move |shown: Option<&Vec<ServerRow>>| match (is_typing.get(), shown) {
         (true, Some(shown)) => in_old_order(&live.servers.read(), shown),
         _ => live.servers.read().rows.clone(),
     });
-    let draw = move |first: Row| {
+    let draw = move |first: ServerRow| {
         let id = first.view.id.clone();
-        let row = lasting(first, move || {
+        let row = latest_or_last(first, move || {
             live.servers.read().rows.iter().find(|row| row.view.id == id).cloned()
         });
         line(live, row, is_typing)
@@ -68,9 +68,9 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
         </table>
         {when(move || live.servers.read().total == 0, move || live_view(none))}
         {pager(live, live.servers)}
-        {folded(
+        {collapsible(
             "Add a server",
-            blank_form(live, "Add", Action::new("POST", "/api/servers?new=true").field("pool", pool), fields),
+            resetting_form(live, "Add", Action::new("POST", "/api/servers?new=true").field("pool", pool), fields),
         )}
     };
     let tools = view! {
@@ -81,32 +81,32 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
 }
 
 /// Past one page, a row that is missing may only have moved to another, so all stay as they are.
-fn in_old_order(latest: &Paged<Row>, shown: &[Row]) -> Vec<Row> {
+fn in_old_order(latest: &Paged<ServerRow>, shown: &[ServerRow]) -> Vec<ServerRow> {
     if latest.total > latest.rows.len() {
         return shown.to_vec();
     }
-    let old_place = |row: &Row| shown.iter().position(|old| old.view.id == row.view.id);
+    let old_index = |row: &ServerRow| shown.iter().position(|old| old.view.id == row.view.id);
     let mut rows = latest.rows.clone();
-    rows.sort_by_cached_key(|row| old_place(row).unwrap_or(usize::MAX));
+    rows.sort_by_cached_key(|row| old_index(row).unwrap_or(usize::MAX));
     rows
 }
 
 fn column(live: Live, (name, key, has_figures): (&'static str, &'static str, bool)) -> AnyView {
-    let (place, down) = (live.place.read(), format!("-{key}"));
-    let (order, next) = match place.get("sort") {
+    let (location, down) = (live.place.read(), format!("-{key}"));
+    let (order, next) = match location.get("sort") {
         sort if sort == key => (Some("ascending"), &*down),
         sort if sort == down => (Some("descending"), key),
         _ => (None, if matches!(key, "id" | "state") { key } else { &down }),
     };
     view! {
         <th scope="col" class:number=has_figures aria-sort=order>
-            {link(place.with("sort", next), name)}
+            {link(location.with("sort", next), name)}
         </th>
     }
     .into_any()
 }
 
-fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
+fn line(live: Live, row: Memo<ServerRow>, is_typing: RwSignal<bool>) -> AnyView {
     let id = row.read_untracked().view.id.to_string();
     let identity = live_view(move || {
         let view = &row.read().view;
@@ -119,16 +119,16 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     let condition = live_view(move || {
         let row = row.read();
         let reason = if row.view.state == ServerState::Healthy { "" } else { &row.view.reason };
-        let outlook = format::outlook(&row.view, live.second.get()).unwrap_or_default();
+        let outlook = format::server_outlook(&row.view, live.second.get()).unwrap_or_default();
         view! {
-            {server::standing(&row)}
+            {server::status_badge(&row)}
             <p class="note reason">{reason.to_owned()}</p>
             <p class="note">{outlook}</p>
         }
         .into_any()
     });
     let figures = live_view(move || {
-        let (Row { view, figures, due, share, .. }, scale) =
+        let (ServerRow { view, figures, due, share, .. }, scale) =
             (&*row.read(), scale(&live.servers.read().rows));
         view! {
             <td class="share" data-label="Share: gets / should get">
@@ -149,7 +149,7 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
     });
     view! {
         <tr data-server=id.clone() data-state=move || row.read().view.state.as_str()>
-            <th scope="row">{link(Screen::Server(id.clone()).path(), &id)}{identity}</th>
+            <th scope="row">{link(Page::Server(id.clone()).path(), &id)}{identity}</th>
             <td class="condition">{condition}</td>
             <td data-label="Weight">{weight(live, row, is_typing)}</td>
             {figures}
@@ -160,15 +160,15 @@ fn line(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
 }
 
 /// The share that fills a bar. It moves in steps, so that the bars do not all twitch with the largest.
-fn scale(rows: &[Row]) -> f64 {
+fn scale(rows: &[ServerRow]) -> f64 {
     let largest = rows.iter().flat_map(|row| [row.due, row.share]).flatten().fold(1e-6, f64::max);
     largest.log2().ceil().exp2()
 }
 
 /// What is typed stays until it has been applied, or Escape is pressed.
-fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
+fn weight(live: Live, row: Memo<ServerRow>, is_typing: RwSignal<bool>) -> AnyView {
     let id = row.read_untracked().view.id.to_string();
-    let (in_force, draft) =
+    let (current, draft) =
         (Memo::new(move |_| row.read().view.weight.to_string()), RwSignal::new(None::<String>));
     let path = format!("/api/servers/{id}");
     let apply = move |event: ev::SubmitEvent| {
@@ -189,7 +189,7 @@ fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
         draft.set(Some(event_target_value(&event)));
         is_typing.set(true);
     };
-    let give_up = move |event: ev::KeyboardEvent| {
+    let cancel = move |event: ev::KeyboardEvent| {
         if event.key() == "Escape" {
             draft.set(None);
         }
@@ -202,10 +202,10 @@ fn weight(live: Live, row: Memo<Row>, is_typing: RwSignal<bool>) -> AnyView {
                 required
                 readonly=move || live.setup.read().is_read_only
                 aria-label=format!("Weight of {id}")
-                value=in_force.get_untracked()
-                prop:value=move || draft.get().unwrap_or_else(|| in_force.get())
+                value=current.get_untracked()
+                prop:value=move || draft.get().unwrap_or_else(|| current.get())
                 on:input=typed
-                on:keydown=give_up
+                on:keydown=cancel
                 on:focus=move |_| is_typing.set(true)
                 on:blur=move |_| _ = is_typing.try_set(false)
             />
