@@ -23,7 +23,7 @@ mod bundle {
     use wasm_bindgen_cli_support::Bindgen;
 
     const TARGET: &str = "wasm32-unknown-unknown";
-    /// All that the bundle is made from. A change to the server alone does not rebuild it.
+    /// The bundle's inputs. A change to the server's code alone does not rebuild the bundle.
     const SOURCES: [&str; 11] = [
         "src/lib.rs",
         "src/dashboard",
@@ -68,7 +68,8 @@ mod bundle {
         Ok(fs::write(out.join("steelyard.wasm.gz"), packed.finish()?)?)
     }
 
-    /// Cargo's own compiler, or else the one that `scripts/wasm-rustc-from-debian` leaves.
+    /// Finds a compiler that can target wasm: Cargo's own, or else the one that
+    /// `scripts/wasm-rustc-from-debian` installs.
     fn wasm_compiler() -> Option<PathBuf> {
         let cache = env::var_os("XDG_CACHE_HOME")
             .filter(|cache| !cache.is_empty())
@@ -85,8 +86,9 @@ mod bundle {
     }
 
     fn compile(rustc: &Path, out: &Path) -> Result<PathBuf, Box<dyn Error>> {
-        // OUT_DIR is <target>/<profile>/build/<package>/out. A folder beside the profiles is not
-        // under their lock, and is shared by check, clippy, test and release.
+        // OUT_DIR is <target>/<profile>/build/<package>/out. Build in a folder beside the profiles,
+        // which the outer Cargo has not locked, and which check, clippy, test and release all
+        // share.
         let folder = out.ancestors().nth(4).unwrap_or(out).join("browser");
         let mut cargo = Command::new(env::var("CARGO")?);
         cargo

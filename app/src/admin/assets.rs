@@ -45,7 +45,7 @@ static ASSETS: [(&str, &str, &[u8]); 4] = [
     (ICON, "image/svg+xml", style!("icon.svg")),
 ];
 
-/// Changes with the content, so browsers may keep the files for ever.
+/// A hash of the files. It is part of their URLs, so browsers may cache them for ever.
 static VERSION: LazyLock<String> = LazyLock::new(|| {
     let mut hasher = DefaultHasher::new();
     ASSETS.hash(&mut hasher);
@@ -73,7 +73,7 @@ pub async fn serve(uri: Uri) -> Result<impl IntoResponse, Problem> {
         (header::CONTENT_TYPE, kind),
         (header::CACHE_CONTROL, "private, max-age=31536000, immutable"),
     ];
-    // Every browser that runs wasm takes gzip.
+    // Every browser that runs wasm accepts gzip.
     let encoding = (name == WASM).then_some((header::CONTENT_ENCODING, "gzip"));
     Ok((headers, AppendHeaders(encoding), bytes))
 }

@@ -1,6 +1,7 @@
-//! Request bodies, queries and path segments as people send them.
+//! Extractors for request bodies, query strings and path parameters.
 //!
-//! A body is JSON or a form by what it holds, not by its label: `curl -d` calls everything a form.
+//! A body's content decides whether it is JSON or a form. `Content-Type` is ignored, because `curl
+//! -d` labels everything as a form.
 
 use std::{str::FromStr, time::Duration};
 
@@ -22,7 +23,7 @@ pub const MAX_BODY_BYTES: usize = 64 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_FORM_KEY_DEPTH: usize = 8;
 
-/// The body. An empty one is an object with no keys.
+/// The request body. An empty body is read as an object with no keys.
 pub struct Input<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
@@ -56,7 +57,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
     }
 }
 
-/// The id or name in the path. One that is not valid names nothing, so it is a 404.
+/// The id or name in the path. An invalid value cannot name anything, so it gives a 404.
 pub struct PathParam<T>(pub T);
 
 impl<T: FromStr<Err: ToString>, S: Send + Sync> FromRequestParts<S> for PathParam<T> {
@@ -84,8 +85,8 @@ fn fields(text: &str) -> Result<Map<String, Value>, Problem> {
     Err(Problem::bad_request(format!("the body {} is not understood; {EXAMPLE}", quoted(text))))
 }
 
-/// Every value is parsed from its text anyway, and this lets `"id": 7` mean `"id": "7"`. The
-/// fields that a probe expects in a JSON reply are left as they are.
+/// Turns JSON numbers into strings, so that `"id": 7` means `"id": "7"`. Every value is parsed from
+/// its text anyway. The fields that a probe expects in a JSON reply keep their types.
 fn numbers_as_text(fields: Map<String, Value>) -> Map<String, Value> {
     let convert = |(key, value): (String, Value)| match value {
         Value::Number(number) => (key, number.to_string().into()),
@@ -108,7 +109,7 @@ fn numbers_as_text(fields: Map<String, Value>) -> Map<String, Value> {
     fields.into_iter().map(convert).collect()
 }
 
-/// Dots nest, as in `health.path=/up`. A field left blank counts as absent.
+/// Parses a form. Dots in a key nest, as in `health.path=/up`. A blank field counts as absent.
 fn form(text: &str) -> Result<Map<String, Value>, Problem> {
     let mut fields = Map::new();
     for (key, value) in

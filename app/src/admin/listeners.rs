@@ -15,7 +15,7 @@ impl Listeners {
         local_url(self.proxy)
     }
 
-    /// Plain HTTP, which this machine may always use.
+    /// The URL is plain HTTP, which local programs may use even when TLS is on.
     pub fn admin_url(&self) -> String {
         local_url(self.admin)
     }
@@ -24,7 +24,7 @@ impl Listeners {
         self.admin_url().replacen("http", if has_tls { "https" } else { "http" }, 1)
     }
 
-    /// Browsers do not keep cookies apart by port, so the name does.
+    /// The cookie's name includes the port, because browsers share cookies between a host's ports.
     pub fn session_cookie(&self) -> String {
         format!("steelyard_session_{}", self.admin.port())
     }

@@ -1,4 +1,4 @@
-//! The OpenAPI document. A route's parameters, body and replies are read off its handler's types.
+//! The OpenAPI document. A route's parameters, body and replies come from its handler's types.
 
 use axum::{
     Extension, Json,
@@ -108,7 +108,7 @@ impl Operation<'_> {
     }
 }
 
-/// What a handler takes or gives.
+/// A handler's argument or result, which can describe itself in the document.
 pub trait Part {
     fn describe(_: &mut Operation) {}
 }

@@ -61,7 +61,7 @@ fn document(title: String, theme: Option<&'static str>) -> impl IntoView {
     let start = assets::has_bundle().then(|| {
         view! { <script type="module" nonce=use_nonce() inner_html=start></script> }
     });
-    // Nothing but the dashboard may be in the body that the browser hydrates.
+    // The body that the browser hydrates must contain only the dashboard.
     let body = if assets::has_bundle() {
         view! { <Dashboard /> }.into_any()
     } else {

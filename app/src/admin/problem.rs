@@ -1,4 +1,4 @@
-//! Errors as `application/problem+json` (RFC 9457). Each kind gets its status here.
+//! Errors as `application/problem+json` (RFC 9457). This file maps each error to its status.
 
 use axum::{
     Json,

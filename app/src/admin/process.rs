@@ -1,4 +1,4 @@
-//! What the admin side knows of the process around it, and its way to ask for a reload.
+//! The process's state as the admin server reports it, and the channel that requests a reload.
 
 use std::{
     path::PathBuf,
@@ -27,9 +27,9 @@ pub struct Reloaded {
 #[derive(Clone, Debug)]
 pub struct ReloadFailure {
     pub reason: String,
-    /// The same, without anything from the config file.
+    /// The reason without any text from the config file, which may hold secrets.
     pub redacted: String,
-    /// The same settings may work later.
+    /// True if the same settings may work later.
     pub is_transient: bool,
 }
 
@@ -45,12 +45,12 @@ pub struct Process {
     pub started_at: Timestamp,
     pub config: Option<PathBuf>,
     pub database: Database,
-    /// Lines that the access log's file has refused.
+    /// The number of lines that could not be written to the access log.
     pub unwritten: Arc<AtomicU64>,
     pub(super) reloads: mpsc::Sender<ReloadRequest>,
     phase: Mutex<Phase>,
     pub(super) last_reload: Mutex<Result<Reloaded, ReloadFailure>>,
-    /// Why the last one failed. After one that succeeds, this process is gone.
+    /// Why the last upgrade failed. After a successful upgrade, this process exits.
     pub(super) failed_upgrade: Mutex<Option<String>>,
 }
 

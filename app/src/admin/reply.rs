@@ -1,4 +1,4 @@
-//! The kinds of reply that handlers give. Each tells the OpenAPI document its statuses.
+//! The reply types of handlers. The OpenAPI document derives a route's statuses from them.
 
 use std::{borrow::Cow, marker::PhantomData};
 
@@ -15,7 +15,7 @@ use super::problem::Problem;
 
 pub type Reply<T> = Result<Json<T>, Problem>;
 
-/// 201 if it is new, and 200 if it was known.
+/// 201 if the resource was created, and 200 if it already existed.
 pub struct Stored<T> {
     pub value: T,
     pub created: bool,
@@ -29,7 +29,7 @@ impl<T: Serialize> IntoResponse for Stored<T> {
     }
 }
 
-/// 202 while it is under way, and 204 once it is done.
+/// 202 while the operation is under way, and 204 once it is done.
 pub enum Progress<T> {
     UnderWay(T),
     Done,
@@ -44,7 +44,7 @@ impl<T: Serialize> IntoResponse for Progress<T> {
     }
 }
 
-/// 202.
+/// 202: the operation has started.
 pub struct Started<T>(pub T);
 
 impl<T: Serialize> IntoResponse for Started<T> {
@@ -53,7 +53,7 @@ impl<T: Serialize> IntoResponse for Started<T> {
     }
 }
 
-/// Some of the keys of a `T`, as they are written.
+/// A subset of the keys of a `T`, not yet parsed. OpenAPI shows it with the schema of `T`.
 #[derive(Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct KeysOf<T> {

@@ -1,4 +1,5 @@
-//! Every route of the admin side, with who may use it. The same lines make the OpenAPI document.
+//! Every route of the admin server, with the permission that it requires. The same table produces
+//! the OpenAPI document.
 
 use std::sync::{Arc, OnceLock};
 
@@ -160,7 +161,7 @@ impl FromRef<RouterState> for Arc<Feed> {
 
 struct Api {
     admin: Arc<Admin>,
-    /// Of the routes that are added next.
+    /// The OpenAPI tag of the routes that are added next.
     tag: &'static str,
     open: Router<RouterState>,
     guarded: Router<RouterState>,

@@ -1,5 +1,7 @@
-//! The admin side's connections. The door can be closed and opened again, while callers wait in the
-//! socket's backlog, which is how an upgrade loses none.
+//! Accepts and serves the admin server's connections.
+//!
+//! The server can be closed and opened again on the same socket. Meanwhile callers wait in the
+//! socket's backlog, so an upgrade loses no request.
 
 use std::{io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
@@ -30,14 +32,14 @@ use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 use super::state::Admin;
 
 const MAX_CONNECTIONS: u64 = 16_384;
-/// Also how long a connection may sit between requests.
+/// Also limits how long a connection may be idle between requests.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
-/// A caller that stops reading would otherwise keep its place for good.
+/// Without this, a caller that stops reading would hold its connection permit for ever.
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_HEAD_BYTES: usize = 64 * 1024;
-/// How long a request that is on its way has to arrive, once the door is closing.
+/// Once the server is closing, a request that is already on its way has this long to arrive.
 const IDLE_GRACE: Duration = Duration::from_millis(200);
-/// Longer than a write waits for a locked database.
+/// This is longer than a write waits for a locked database.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
@@ -56,7 +58,7 @@ impl AdminServer {
         let listener = TcpListener::from_std(listener.try_clone()?)?;
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
         let admin_server = Self { closing: closing.clone(), tasks: tasks.clone() };
-        // A tenth of the descriptors, so that the proxy never goes short for them.
+        // Use at most a tenth of the file descriptors, so that the proxy never runs short.
         let tenth = descriptor_limit() / 10;
         let permits = Arc::new(Semaphore::new(tenth.clamp(16, MAX_CONNECTIONS) as usize));
         admin_server.tasks.spawn(async move {
@@ -83,7 +85,7 @@ impl AdminServer {
         Ok(admin_server)
     }
 
-    /// Takes no more connections, and returns when those that it has are done, but for WebSockets.
+    /// Stops accepting, and waits for the open connections to finish, except for WebSockets.
     pub async fn close(&self) {
         self.closing.cancel();
         self.tasks.close();
@@ -98,8 +100,8 @@ async fn idle_grace(closing: &CancellationToken) {
 
 type Stream = Either<TcpStream, TlsStream<TcpStream>>;
 
-/// With TLS on, plain HTTP is left to this machine's own programs, such as the stubs. What they send
-/// crosses no network.
+/// Does the TLS handshake if TLS is on. Local programs, such as stubs, may still use plain HTTP,
+/// because their traffic crosses no network.
 async fn handshake(
     mut stream: TcpStream,
     peer: SocketAddr,
@@ -114,7 +116,7 @@ async fn handshake(
     if first == [HANDSHAKE_RECORD] {
         return TlsAcceptor::from(tls).accept(stream).await.map(Either::Right);
     }
-    // A program on this machine calls from the very address that it calls.
+    // A local program's source address is the address that it connects to.
     if peer.ip() == stream.local_addr()?.ip() {
         return Ok(Either::Left(stream));
     }
@@ -122,7 +124,7 @@ async fn handshake(
     let head =
         "HTTP/1.1 400 Bad Request\r\nconnection: close\r\ncontent-type: application/problem+json";
     stream.write_all(format!("{head}\r\n\r\n{advice}").as_bytes()).await?;
-    // Closing with the request unread would reset the connection, and the advice with it.
+    // Closing with the request unread would reset the connection, and the reply would be lost.
     stream.shutdown().await?;
     tokio::io::copy(&mut stream.take(MAX_HEAD_BYTES as u64), &mut tokio::io::sink()).await?;
     Err(io::ErrorKind::InvalidData.into())

@@ -43,7 +43,7 @@ impl Admin {
         Arc::new(Self { registry, proxy, listeners, access, lab, process, keyring })
     }
 
-    /// Takes what concerns the admin side, but for the tokens.
+    /// Applies the lab switch and the certificates from `config`. Tokens are set separately.
     pub fn apply_config(&self, config: &Config) {
         self.lab.set_on(config.stubs != Some(false));
         *lock(&self.keyring) = Arc::new(config.keyring.clone());

@@ -1,4 +1,4 @@
-//! What an operator should put right, though requests are being served.
+//! Problems that an operator should fix, although requests are still being served.
 
 use std::time::SystemTime;
 

@@ -1,4 +1,4 @@
-//! Calling a running balancer's admin API.
+//! A client for a running balancer's admin API.
 
 use std::{io, path::PathBuf, time::Duration};
 
@@ -47,7 +47,7 @@ pub struct Connection {
 #[derive(Clone)]
 pub struct AdminAddress {
     pub url: ServerUrl,
-    /// False if it is the usual one only because nothing names another.
+    /// False if `url` is the default, because no flag or variable gave an address.
     pub is_named: bool,
 }
 
@@ -129,7 +129,8 @@ impl Api {
         &self.connection.admin.url
     }
 
-    /// Read at each call, so that a command which runs for long follows a file that changes.
+    /// The token is read at each call, so that a long-running command notices when its file
+    /// changes.
     pub fn token(&self) -> Result<Option<Token>, FieldError> {
         if let Some(path) = &self.connection.token_file {
             return read_token(path, "--token-file").map(Some);
@@ -137,7 +138,8 @@ impl Api {
         self.roles().filter_map(|role| environment().token(role).transpose()).next().transpose()
     }
 
-    /// Whose tokens are tried, in order. With one that falls short, the balancer says which is needed.
+    /// The roles whose tokens are tried, in order. If the token found has too few permissions, the
+    /// balancer's error says which token is needed.
     fn roles(&self) -> impl Iterator<Item = Role> {
         [self.role].into_iter().chain(Role::ALL)
     }

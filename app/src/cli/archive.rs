@@ -16,7 +16,7 @@ use super::{
 };
 use crate::dashboard::format::plural;
 
-/// Well over what the most servers come to, each with the most labels.
+/// Well above the size of an export with the maximum number of servers and labels.
 const MAX_EXPORT_BYTES: u64 = 1 << 30;
 
 #[derive(Args)]
@@ -79,7 +79,7 @@ pub async fn import(ImportArgs { file, target, replace }: ImportArgs) -> Result<
     Ok(())
 }
 
-/// `None` for `-` too.
+/// Returns `None` if no file is named or the name is `-`. Rejects a database URL.
 fn real_file(named: Option<PathBuf>) -> Result<Option<PathBuf>, Failure> {
     match named.as_deref().map(Database::named) {
         None | Some(Ok(Database::File(_))) => Ok(named.filter(|path| path != Path::new("-"))),
@@ -87,7 +87,7 @@ fn real_file(named: Option<PathBuf>) -> Result<Option<PathBuf>, Failure> {
     }
 }
 
-/// Only its owner may read it, and it takes its name only once it is whole.
+/// Writes a file that only its owner may read. The file gets its name only once it is complete.
 fn write_atomically(file: &Path, text: &str) -> io::Result<()> {
     let file = std::path::absolute(file)?;
     let folder = file.parent().unwrap_or(Path::new("/"));

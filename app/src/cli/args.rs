@@ -119,7 +119,7 @@ pub struct ServeArgs {
     pub demo: bool,
 }
 
-/// clap's cause and tips, without its usage text.
+/// Formats clap's error and tips as one line, without the usage text.
 pub fn one_line(error: &clap::Error) -> String {
     let rendered = error.render().to_string();
     let is_content = |part: &&str| !part.starts_with("Usage:") && !part.starts_with("For more");

@@ -59,7 +59,7 @@ pub async fn run(args: BackupArgs) -> Result<(), Failure> {
     Ok(())
 }
 
-/// The database of the balancer that is running. If none is, the usual one here.
+/// Asks the running balancer for its database. If no balancer is running, returns the default.
 async fn in_use(connection: Connection) -> Result<Database, Failure> {
     if !is_loopback(&connection.admin.url.authority()) {
         let advice =

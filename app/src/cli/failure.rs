@@ -1,4 +1,4 @@
 //! The error type of the commands.
 
-/// Its text gives the cause and the fix.
+/// An error whose message gives the cause and the fix.
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;

@@ -1,4 +1,4 @@
-//! Printing. Unlike `println!`, none of it panics when no one reads the output.
+//! Terminal output. Unlike `println!`, these functions do not panic when the pipe is closed.
 
 use std::{
     fmt::Display,
@@ -7,17 +7,18 @@ use std::{
 
 use lb_core::model::ListenerView;
 
-/// False if no one is reading, as after `| head`.
+/// Prints to standard output. Returns false if the reader has gone, as after `| head`.
 pub fn print_line(text: impl Display) -> bool {
     writeln!(io::stdout(), "{text}").is_ok()
 }
 
-/// One line on standard error, after a word such as `error`.
+/// Prints one line on standard error, after a prefix such as `error`.
 pub fn print_error(kind: &str, text: impl Display) {
     let _ = writeln!(io::stderr(), "{kind}: {}", without_passwords(&sanitize(text)));
 }
 
-/// A database's URL may be given where something else belongs, and errors quote what they refuse.
+/// Hides passwords in URLs. A database URL may be given in the wrong place, and errors quote the
+/// value that they reject.
 fn without_passwords(text: &str) -> String {
     let hide = |word: &str| {
         let lower = word.to_ascii_lowercase();
@@ -27,7 +28,7 @@ fn without_passwords(text: &str) -> String {
                 format!("{}:…{}", &word[..start], &word[end..])
             }
             (Some(key), ..) => format!("{}password=…", &word[..key]),
-            // It has been cut short before its `@`.
+            // The URL was truncated before its `@`.
             (_, Some(start), None) if word.contains('…') => format!("{}:…", &word[..start]),
             _ => word.to_owned(),
         }
@@ -35,12 +36,13 @@ fn without_passwords(text: &str) -> String {
     text.split(' ').map(hide).collect::<Vec<_>>().join(" ")
 }
 
-/// A server can put anything in a probe's reply, and must not get to steer a terminal with it.
+/// Replaces control characters. A server can put anything in a probe's reply, and must not be able
+/// to send escape sequences to a terminal.
 pub fn sanitize(text: impl Display) -> String {
     text.to_string().replace(char::is_control, " ")
 }
 
-/// A heading that starts with `#` is that of a column of figures.
+/// Formats a table. A heading that starts with `#` marks a numeric, right-aligned column.
 pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl Iterator<Item = [String; N]>,

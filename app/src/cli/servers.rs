@@ -101,7 +101,7 @@ fn label(text: &str) -> Result<(String, String), InvalidValue> {
 }
 
 impl ServerOptions {
-    /// A body for `/register`, still without an address.
+    /// A body for `/register`. The caller adds the address.
     pub fn into_body(self) -> Value {
         let Self { id, pool, weight, backup, max_connections, health, label } = self;
         json!({
@@ -166,7 +166,7 @@ fn path(id: &ServerId, rest: &str) -> String {
 async fn list(api: &Api, pool: Option<PoolName>, json: bool) -> Result<(), Failure> {
     let mut listing: Listing = api.get("/api/servers").await?;
     if let Some(pool) = pool {
-        // So that a slip in its name is an error, rather than an empty list.
+        // Fetch the pool, so that a mistyped name gives an error rather than an empty list.
         api.get::<Value>(&format!("/api/pools/{pool}")).await?;
         listing.servers.retain(|server| server.pool == pool);
     }

@@ -5,7 +5,7 @@ use std::{future::poll_fn, io, task::Poll};
 use rustix::process::Signal;
 use tokio::signal::unix;
 
-/// Signals that no longer end the process.
+/// A set of caught signals. Catching a signal turns off its default action.
 pub struct Signals(Vec<(Signal, unix::Signal)>);
 
 impl Signals {

@@ -1,4 +1,4 @@
-//! The database that a command is to work on, and the file that it is to write.
+//! Finds the database that a command works on, and checks the file that the command writes.
 
 use std::path::{Path, PathBuf};
 
@@ -19,7 +19,7 @@ pub struct Source {
 }
 
 impl Source {
-    /// By the same rules as `serve`. `None` if nothing names one.
+    /// Finds the database by the same rules as `serve`. Returns `None` if nothing names one.
     pub fn named(self) -> Result<Option<Database>, Failure> {
         let variables = environment();
         if let Some(database) = variables.database(self.database)? {
@@ -30,13 +30,13 @@ impl Source {
     }
 }
 
-/// For reading it: a file must be there.
+/// Locates a database for reading. An SQLite file must already exist.
 pub fn existing(database: &Database) -> Result<Database, Failure> {
     let advice = |_| format!("there is no database at {database}; name it with --database").into();
     database.located().map_err(advice)
 }
 
-/// Whether a copy of `source` may be written to `file`.
+/// Checks that a copy of `source` may be written to `file`.
 pub fn check_destination(file: &Path, source: &Database, force: bool) -> Result<(), Failure> {
     let Ok(found) = file.canonicalize() else { return Ok(()) };
     let suffix = match source {

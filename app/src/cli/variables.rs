@@ -1,4 +1,4 @@
-//! Settings from the environment, and tokens from there or from files.
+//! Reads settings from environment variables, and tokens from variables or files.
 
 use std::{
     ffi::OsString,
@@ -50,7 +50,7 @@ impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
         named.map(|it| Database::named(&it)).transpose().map_err(|error| error.in_field(name))
     }
 
-    /// From the role's variable, or the file that its twin with `_FILE` names.
+    /// Reads the role's variable, or the file named by the same variable with the suffix `_FILE`.
     pub fn token(&self, role: Role) -> Result<Option<Token>, FieldError> {
         let (name, file_name) = (role.variable(), format!("{}_FILE", role.variable()));
         match (self.or(None, name)?, self.path(&file_name)) {
@@ -63,7 +63,7 @@ impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
     }
 }
 
-/// An error names the `setting` and not the path, which may be a token in the wrong place.
+/// An error names `setting` and not the path, because the path may be a token given by mistake.
 pub fn read_token(path: &Path, setting: &str) -> Result<Token, FieldError> {
     let read = read_at_most(path, MAX_TOKEN_FILE_BYTES).map_err(|error| {
         let cause = describe_io_error(&error);

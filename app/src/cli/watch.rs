@@ -20,7 +20,7 @@ use super::{
 };
 use crate::admin::Role;
 
-/// The balancer sends several messages a second, so one that is silent for this long is gone.
+/// The balancer sends several messages a second, so this much silence means that it is gone.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -28,7 +28,7 @@ type Socket = WebSocketStream<Stream>;
 
 #[derive(Deserialize)]
 struct Message {
-    /// Not as [`Event`]s, since a newer balancer may know more kinds.
+    /// These are not parsed as [`Event`]s yet, because a newer balancer may send unknown kinds.
     events: Vec<Value>,
 }
 

@@ -1,4 +1,4 @@
-//! A call to the API that a control makes, and the question that may come before it.
+//! An API call that a control makes, with an optional confirmation question.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use std::sync::Arc;
 pub struct Action {
     pub method: &'static str,
     pub path: String,
-    /// A form.
+    /// The body, URL-encoded as a form.
     pub body: String,
     pub question: Option<Question>,
     pub after_success: Option<Arc<dyn Fn() + Send + Sync>>,
@@ -14,7 +14,7 @@ pub struct Action {
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Question {
-    /// The title, and the words on the button that says yes.
+    /// The dialog's title, which is also the label of its confirm button.
     pub title: String,
     pub consequence: String,
 }

@@ -1,4 +1,4 @@
-//! Figures and states as people read them.
+//! Formats numbers, times and states for people to read.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ pub fn count(number: u64) -> String {
     }
 }
 
-/// With a decimal while it is small.
+/// A value below 10 gets one decimal, unless that decimal is 0.
 pub fn number(value: f64) -> String {
     match (value * 10.0).round() as u64 {
         tenths @ 1..100 if tenths % 10 > 0 => format!("{}.{}", tenths / 10, tenths % 10),
@@ -23,7 +23,7 @@ pub fn number(value: f64) -> String {
     }
 }
 
-/// `share` is from 0 to 1. It never rounds to nothing or to all unless it is exactly that.
+/// `share` is from 0 to 1. The result is 0% or 100% only if the share is exactly that.
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
         ..=0.0 => "0%".to_owned(),
@@ -33,7 +33,7 @@ pub fn percent(share: f64) -> String {
     }
 }
 
-/// A dash if there is none.
+/// A percentage, or a dash for `None`.
 pub fn share(share: Option<f64>) -> String {
     share.map_or("–".to_owned(), percent)
 }
@@ -86,7 +86,7 @@ pub fn duration(time: Duration) -> String {
     }
 }
 
-/// The first few, and how many more there are.
+/// The first few names, and how many more there are.
 pub fn node_names(nodes: &[NodeName]) -> String {
     const NAMED: usize = 4;
     let named = Vec::from_iter(nodes.iter().take(NAMED).map(NodeName::as_str)).join(", ");
@@ -106,13 +106,13 @@ pub fn node_status(node: &NodeView, now: Timestamp) -> String {
     }
 }
 
-/// Why some nodes see a server as they do.
+/// The reason for some nodes' verdict on a server.
 pub fn verdict_reason(view: &NodeVerdict) -> String {
     let verdict = if view.would_evict { " (evicted once all nodes agree)" } else { "" };
     format!("{}{verdict}", view.reason)
 }
 
-/// What happens next to a server that gets less than its share, or nothing.
+/// What happens next to a server that gets less than its share of requests, or none.
 pub fn server_outlook(server: &ServerView, now: Timestamp) -> Option<String> {
     let Some(probing) = server.probing else {
         let content = match (server.state, server.breaker) {

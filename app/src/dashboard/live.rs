@@ -1,4 +1,4 @@
-//! The page's state.
+//! The page's reactive state.
 
 use std::ops::Deref;
 
@@ -21,20 +21,20 @@ pub enum ConnectionState {
     Lost,
 }
 
-/// Leads to the board's parts too.
+/// All the signals of the page. It dereferences to the signals that hold the server's data.
 #[derive(Clone, Copy)]
 pub struct Live {
     data: Signals,
     pub connection: RwSignal<ConnectionState>,
-    /// Why the last action failed, in the API's words.
+    /// The API's error message, if the last action failed.
     pub failure: RwSignal<Option<String>>,
-    /// The action that waits for a yes.
+    /// The action that is waiting for confirmation.
     pub pending_action: RwSignal<Option<Action>>,
-    /// The drill being written, which outlasts a look at another page.
+    /// The drill that the viewer is writing. It is kept here so that it survives navigation.
     pub draft: RwSignal<Option<String>>,
-    /// `now`, changing only once a second.
+    /// The same as `now`, but it changes only once a second.
     pub second: RwSignal<Timestamp>,
-    /// The viewer's minutes east of UTC, which the server does not know.
+    /// The viewer's time zone in minutes east of UTC. The server does not know it.
     pub zone: RwSignal<Option<i64>>,
 }
 
@@ -47,11 +47,12 @@ impl Deref for Live {
 }
 
 impl Live {
-    /// On the server, the board's [`Changes`] must be in context.
+    /// On the server, the page's [`Changes`] must be in the Leptos context.
     pub fn start() -> Self {
         let (data, connection, failure, pending_action, draft, second, zone) = Default::default();
         let live = Self { data, connection, failure, pending_action, draft, second, zone };
-        // Made on the server and written into the page, so both sides render the same thing.
+        // The server embeds this value in the HTML, so the server and the browser render the same
+        // thing.
         live.receive(
             SharedValue::new(|| use_context::<Changes>().unwrap_or_default()).into_inner(),
         );
@@ -65,8 +66,8 @@ impl Live {
         self.second.maybe_update(|old| std::mem::replace(old, second) != second);
     }
 
-    /// Makes the signals forget their readers, so that a page can stay open for weeks. Those that
-    /// are still on the page run again, and so come back.
+    /// Clears the signals' subscriber lists, which would otherwise grow while a page stays open for
+    /// weeks. Subscribers that are still on the page run again, and so subscribe again.
     pub fn sweep(self) {
         let own = [
             self.connection.to_any_source(),

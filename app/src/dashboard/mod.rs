@@ -1,7 +1,9 @@
-//! The dashboard: rendered on the server with current data, hydrated, then kept live over `/ws`.
+//! The dashboard is rendered on the server with current data, hydrated in the browser, and then
+//! updated over `/ws`.
 //!
-//! The server builds a [`data::PageData`] for the page that a viewer is on, and `pages` draw it. What
-//! calls the browser is in `browser`. It runs only from effects and events, so never on the server.
+//! The server builds the [`data::PageData`] for the viewer's page, and `pages` draws it. The code
+//! that uses browser APIs is in `browser`. That code runs only from effects and event handlers, so
+//! it never runs on the server.
 
 mod action;
 mod browser;

@@ -1,4 +1,4 @@
-//! Made-up requests, put through the proxy's own strategies. The same input gives the same picks.
+//! Runs simulated requests through the proxy's own strategies. The same input gives the same picks.
 
 use std::{
     collections::BTreeMap,
@@ -26,9 +26,9 @@ const CLIENTS: usize = 12;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SimulatedPick {
-    /// Its place among the members.
+    /// The chosen server's index among the members.
     pub server: Option<usize>,
-    /// Only under a strategy that goes by one.
+    /// The request's key, if the strategy uses one.
     pub key: Option<String>,
     pub why: Explanation,
 }
@@ -67,7 +67,7 @@ pub fn replay(
         });
         let key = format!("client-{}", step % CLIENTS + 1);
         let (lease, mut why) = pool.query().key(&key).explain();
-        // The pool knows only that a server is down.
+        // The simulated pool knows only that a server is down, so fill in the real reason.
         for skipped in &mut why.skipped {
             skipped.why = skip_reasons.get(&*skipped.server).copied().unwrap_or(skipped.why);
         }

@@ -1,4 +1,5 @@
-//! What surrounds every page: navigation, the state of the link, notices and questions.
+//! The frame around every page: navigation, the connection's state, notices and the confirmation
+//! dialog.
 
 use leptos::{html, prelude::*};
 
@@ -15,7 +16,8 @@ use super::{
 const TABS: [Page; 6] =
     [Page::Overview, Page::Pools, Page::Nodes, Page::Requests, Page::Events, Page::Lab];
 
-/// A tab in the background still shows that something is wrong.
+/// The document's title. It starts with a mark if something is wrong, so that a background tab
+/// shows it.
 pub fn title(page: &Page, tone: Tone) -> String {
     let mark = match tone {
         Tone::Bad => "✕ ",
@@ -169,7 +171,8 @@ fn failure_notice(live: Live) -> AnyView {
     )
 }
 
-/// The browser's own dialog keeps the focus inside, closes on Escape, and gives the focus back.
+/// The confirmation dialog. A native `<dialog>` traps the focus, closes on Escape, and restores the
+/// focus afterwards.
 fn question(live: Live) -> AnyView {
     let dialog = NodeRef::<html::Dialog>::new();
     let question = Memo::new(move |_| {

@@ -1,7 +1,7 @@
-//! The limit on guessing tokens.
+//! Limits how fast one address can guess tokens.
 //!
-//! It counts different guesses. A server that keeps sending an outdated token learns nothing by it,
-//! and must not lock out the others at its address.
+//! Only distinct guesses lead to a lockout. A server that keeps sending an outdated token learns
+//! nothing from it, and must not lock out the other servers at its address.
 
 use std::{
     collections::VecDeque,
@@ -21,7 +21,7 @@ const MAX_ADDRESSES: NonZeroUsize = NonZeroUsize::new(16_384).expect("it is not 
 
 pub struct Attempts(LruCache<IpAddr, Failures>);
 
-/// Each holds up to [`MAX_FAILURES`], oldest first.
+/// One address's recent failures. Each queue holds up to [`MAX_FAILURES`], oldest first.
 #[derive(Default)]
 struct Failures {
     all: VecDeque<Instant>,
@@ -35,13 +35,14 @@ impl Default for Attempts {
 }
 
 impl Attempts {
-    /// The wait until any token from this address is looked at again, a right one included.
+    /// If the address is locked out, returns how long until its tokens are checked again. A lockout
+    /// also applies to a correct token.
     pub fn lockout(&mut self, address: IpAddr, now: Instant) -> Option<Duration> {
         let distinct = &self.0.get(&subscriber(address))?.distinct;
         wait(distinct.iter().map(|(at, _)| *at), now)
     }
 
-    /// Notes a wrong token. Gives a wait if there have been too many.
+    /// Records a wrong token. If there have been too many, returns how long the caller should wait.
     pub fn fail(&mut self, address: IpAddr, guess: Digest, now: Instant) -> Option<Duration> {
         let Failures { all, distinct } =
             self.0.get_or_insert_mut(subscriber(address), Failures::default);

@@ -26,7 +26,7 @@ pub struct Access {
     pub(super) signer: SessionSigner,
     /// The name of the session cookie.
     pub(super) cookie: String,
-    /// The ids of sessions that have ended early.
+    /// The ids of sessions that were signed out before they expired.
     signed_out: Mutex<VecDeque<u64>>,
 }
 
@@ -50,7 +50,8 @@ impl Access {
         *lock(&self.tokens) = Arc::new(tokens);
     }
 
-    /// False once its token has changed or its session has ended. For what stays open, like `/ws`.
+    /// Returns false once the principal's token has changed or its session has ended. Long-lived
+    /// connections, such as `/ws`, check this repeatedly.
     pub fn is_still_valid(&self, principal: &Principal) -> bool {
         let is_active = |session: Session| {
             Timestamp::from(SystemTime::now()) < session.expires_at
@@ -87,7 +88,10 @@ impl Access {
         })
     }
 
-    /// With `is_typed`, the same wrong token counts each time, as no program is repeating it.
+    /// Returns the role of the presented token.
+    ///
+    /// `is_typed` means that a person entered the token. A repeated wrong token then counts as a
+    /// new guess each time, because no program is resending it.
     pub(super) fn authenticate(
         &self,
         tokens: &Tokens,

@@ -1,4 +1,5 @@
-//! Keeping other sites' pages from using the admin side through an operator's browser.
+//! Stops other sites from using the admin server through an operator's browser (CSRF and DNS
+//! rebinding).
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -12,7 +13,8 @@ use axum::{
 use super::control::Access;
 use crate::admin::problem::Problem;
 
-/// A page may load only the balancer's own files, and run only the scripts that carry `nonce`.
+/// The `Content-Security-Policy`: a page may load only the balancer's own files, and run only the
+/// scripts that carry `nonce`.
 pub fn content_policy(nonce: Option<&str>) -> HeaderValue {
     let scripts =
         nonce.map(|nonce| format!("; script-src 'self' 'nonce-{nonce}' 'wasm-unsafe-eval'"));
@@ -37,12 +39,12 @@ pub async fn reject_cross_site(
 fn rejection_reason(headers: &HeaderMap, has_tokens: bool) -> Option<&'static str> {
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let host = text(header::HOST);
-    // A browser names the page that makes a request. Only the dashboard itself may.
+    // A browser sends the requesting page's origin. Only the dashboard's own origin is allowed.
     let origin = text(header::ORIGIN).map(|origin| origin.split_once("://").unwrap_or_default().1);
     if origin.is_some_and(|origin| !host.is_some_and(|host| host.eq_ignore_ascii_case(origin))) {
         return Some("pages of other sites may not use the admin API; open the dashboard itself");
     }
-    // Anyone can point a name of their own at 127.0.0.1, and so make their page the same origin.
+    // Anyone can point their own domain at 127.0.0.1, which would make their page the same origin.
     (!has_tokens && !host.is_none_or(is_loopback)).then_some(
         "without a token the admin side answers only to localhost or a loopback address; \
          use one of those, or set STEELYARD_ADMIN_TOKEN",

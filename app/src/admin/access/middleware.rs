@@ -14,7 +14,8 @@ use super::{
     sign_in,
 };
 
-/// Gives the request its `Principal`. A browser that has none is sent to the sign-in.
+/// Adds the caller's `Principal` to the request. Redirects an unauthenticated browser to the
+/// sign-in page.
 pub async fn identify(
     access: State<Arc<Access>>,
     ConnectInfo(caller): ConnectInfo<SocketAddr>,

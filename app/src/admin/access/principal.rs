@@ -14,7 +14,7 @@ use crate::admin::problem::Problem;
 pub struct Principal {
     pub role: Role,
     pub(super) pools: Option<Arc<BTreeSet<PoolName>>>,
-    /// The token that it rests on.
+    /// The digest of the token that the caller used, directly or to sign in.
     pub(super) token: Option<Digest>,
     pub(super) session: Option<Session>,
 }

@@ -1,7 +1,7 @@
-//! A browser's session: a signed note of its role and its end.
+//! Browser sessions: a signed cookie that holds a role and an expiry time.
 //!
-//! Nothing is stored, so it outlasts a restart. The signature covers the role's token, so changing
-//! a token ends its sessions, and the cookie tells nothing of it.
+//! The server stores nothing, so a session survives a restart. The signature covers the role's
+//! token, so changing a token ends its sessions. The cookie reveals nothing about the token.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ pub struct Session {
 pub struct SessionSigner(pub [u8; 32]);
 
 impl SessionSigner {
-    /// `None` if the role has no token.
+    /// Returns the cookie's value, or `None` if the role has no token.
     pub fn sign(&self, session: Session, tokens: &Tokens) -> Option<String> {
         let Session { role, expires_at, id } = session;
         let signature = self.mac(session, tokens)?.finalize().into_bytes();

@@ -32,7 +32,8 @@ pub struct Form {
 }
 
 impl Form {
-    /// Only a path on this address. Browsers read `//` and `/\` as the start of another's.
+    /// Where to go after signing in. Only a local path is allowed: browsers read `//` and `/\` as
+    /// the start of another site's address.
     fn next(&self) -> &str {
         let is_here = |path: &&str| {
             path.starts_with('/')
@@ -98,7 +99,8 @@ pub async fn sign_out(access: State<Arc<Access>>, headers: HeaderMap) -> impl In
     (cookie(&access, &headers, "", 0), Redirect::to("/sign-in"))
 }
 
-/// `Lax`, so that a link in an alert opens the page. Writes are guarded by their `Origin`.
+/// The cookie is `SameSite=Lax`, so that a link in an alert opens the page. The `Origin` check
+/// protects writes.
 fn cookie(
     access: &Access,
     headers: &HeaderMap,

@@ -8,11 +8,11 @@ use subtle::ConstantTimeEq;
 
 pub type Digest = [u8; 32];
 
-/// It has no `Debug`, so it cannot slip into a log.
+/// A secret token. It does not implement `Debug`, so it cannot end up in a log by accident.
 #[derive(Clone)]
 pub struct Token {
     text: String,
-    /// Digests are what is compared, so the time taken tells nothing, not even the length.
+    /// Tokens are compared by digest, so timing reveals nothing about them, not even their length.
     digest: Digest,
 }
 
@@ -49,7 +49,7 @@ pub enum Role {
     Registrar,
 }
 
-/// What a route asks of its caller.
+/// The permission that a route requires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Permission {
     Public,
@@ -88,12 +88,12 @@ impl Role {
     }
 }
 
-/// With none, every caller is an admin.
+/// The configured tokens. If none is set, every caller is an admin.
 #[derive(Clone, Default)]
 pub struct Tokens {
     /// In the order of [`Role::ALL`].
     by_role: [Option<Token>; 3],
-    /// Those that the register-only token is confined to.
+    /// The pools that the register-only token is limited to.
     pools: Option<Arc<BTreeSet<PoolName>>>,
 }
 
@@ -134,7 +134,7 @@ impl Tokens {
         self.pools.clone().filter(|_| role == Role::Registrar)
     }
 
-    /// Compares with every token, whichever matches.
+    /// Compares with every token even after a match, so that timing reveals nothing.
     pub fn role_of(&self, presented: &Digest) -> Option<Role> {
         let matches =
             |role| self.of(role).is_some_and(|token| token.digest.ct_eq(presented).into());

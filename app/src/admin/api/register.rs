@@ -1,4 +1,4 @@
-//! Joining and leaving: `/register`, and its twin for operators.
+//! `/register`, where servers join and leave, and `POST /api/servers`, where operators add them.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -75,8 +75,10 @@ fn check_may_modify(principal: &Principal, id: &ServerId, source: Source) -> Res
     Ok(())
 }
 
-/// Tells the caller at once if its host name leads where it may not. The rule is kept at each
-/// connection in any case, so a name that is slow, unknown or registered already passes here.
+/// Rejects a host name that resolves to a denied address, so that the caller finds out at once.
+///
+/// The address policy is also enforced at every connection. So this check can let through a name
+/// that resolves slowly, does not resolve, or is already registered.
 async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Problem> {
     let url = &registration.spec.url;
     let is_known = || admin.registry.known_as(registration).is_some_and(|it| it.spec.url == *url);
@@ -92,8 +94,9 @@ async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Pr
     Ok(())
 }
 
-/// To be repeated until it is done. A server that holds an operator's edit stays listed, so that it
-/// has the edit again when it comes back.
+/// Drains a server, and removes it once it is idle. The caller repeats this request until it gets
+/// 204. A server that an operator has edited stays listed, so that it keeps the edit when it comes
+/// back.
 pub async fn leave(
     admin: AdminState,
     principal: Extension<Principal>,
@@ -108,7 +111,8 @@ pub async fn leave(
     }
     if server.source == Source::Registered && server.edited.is_empty() {
         match admin.registry.remove(&id).await {
-            // It gets no more requests either way, and is evicted once it has stopped.
+            // Even if the write failed, the server gets no more requests, and is evicted once it
+            // stops.
             Ok(()) | Err(RegistryError::Store(_) | RegistryError::Unconfirmed(_)) => {}
             Err(error) => return Err(error.into()),
         }

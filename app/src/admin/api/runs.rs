@@ -13,7 +13,7 @@ use crate::admin::{
     state::AdminState,
 };
 
-/// The load shares the machine with the proxy.
+/// The rate is limited because the load generator shares the machine with the proxy.
 const MAX_RATE: u32 = 2000;
 
 type StartReply<R> = Result<Started<R>, Problem>;

@@ -98,7 +98,8 @@ pub async fn alive() -> &'static str {
     "ok\n"
 }
 
-/// Ready with no servers too: they could not register with a balancer that was kept from them.
+/// The balancer is ready even with no servers. Otherwise an orchestrator would keep traffic away
+/// from it, and no server could register.
 pub async fn ready(admin: AdminState) -> Result<&'static str, Problem> {
     if admin.process.phase() == Phase::Stopping {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the balancer is shutting down"));

@@ -1,4 +1,4 @@
-//! The lab's part of the API: stubs, load and drills.
+//! The lab's state: the stubs that this process owns, and the latest load and drill.
 
 mod slot;
 
@@ -34,7 +34,7 @@ pub struct Lab {
     pub inherited: Mutex<Vec<LivenessPipe>>,
 }
 
-/// A stub lives for as long as any process holds its liveness.
+/// The pipe that keeps a stub alive. The stub exits once no process holds the pipe open.
 pub struct LivenessPipe {
     pub stub: StubInfo,
     pub pipe: OwnedFd,
@@ -71,7 +71,7 @@ impl Lab {
         self.is_on().then_some(()).ok_or_else(|| Problem::forbidden(advice))
     }
 
-    /// Copies, for the process that is to replace this one.
+    /// Duplicates the running stubs' pipes, for the process that replaces this one.
     pub async fn liveness_pipes(&self) -> io::Result<Vec<LivenessPipe>> {
         let (own, inherited) = (self.own_stubs.lock().await, self.inherited.lock().await);
         let own = own.iter().filter_map(|stub| Some((stub.info(), stub.liveness_pipe()?)));
@@ -92,15 +92,16 @@ impl Lab {
         Ok(Stubs::open()?)
     }
 
-    /// While the API still answers, so that a drill can take its pool and route away.
+    /// Stops the load and the drill. Call this while the API still answers, so that a drill can
+    /// remove its pool and route.
     pub async fn stop_runs(&self) {
         let _ =
             timeout(CLEANUP_TIMEOUT, async { tokio::join!(self.load.stop(), self.drill.stop()) })
                 .await;
     }
 
-    /// They would end with this process anyway, but stay listed, and be orphans that not every init
-    /// reaps.
+    /// Deregisters and stops this process's stubs. They would exit with this process anyway, but
+    /// they would stay registered, and become orphans that not every init process reaps.
     pub async fn stop_own_stubs(&self, registry: &Registry) {
         let own = std::mem::take(&mut *self.own_stubs.lock().await);
         let inherited = std::mem::take(&mut *self.inherited.lock().await);
@@ -114,7 +115,8 @@ impl Lab {
         let listed: Vec<_> = listed.map(|server| &server.id).collect();
         let removals = async {
             for id in listed {
-                // With a stuck database it stays listed, and is evicted after the next start.
+                // If the database is stuck, the stub stays registered, and is evicted after the
+                // next start.
                 let _ = registry.remove(id).await;
             }
         };

@@ -7,7 +7,7 @@ use stub_sdk::Run;
 
 use crate::admin::{lock::lock, problem::Problem};
 
-/// The latest run of one kind. Only one is under way at a time.
+/// The latest run of one kind. Only one run of each kind can be under way at a time.
 pub struct Slot<R>(Mutex<Option<Run<R>>>);
 
 impl<R> Default for Slot<R> {

@@ -1,4 +1,4 @@
-//! Who is in trouble, and why.
+//! Finds the servers that have a problem, and describes each problem.
 
 use std::time::Duration;
 
@@ -9,17 +9,17 @@ use crate::dashboard::{
     format,
 };
 
-/// An evicted server stays listed for a day, but is news only for this long.
+/// An evicted server stays listed for a day, but counts as a problem only for this long.
 const RECENT_EVICTION: Duration = Duration::from_secs(15 * 60);
-/// A server is slow when its median is both this many times its pool's, and this much more.
+/// A server is slow if its median latency exceeds its pool's by both this factor and this margin.
 const SLOW_FACTOR: f64 = 4.0;
 const SLOW_MARGIN_MS: f64 = 100.0;
-/// So that one stray failure raises no alarm.
+/// A server must reach both limits, so that one stray failure raises no alarm.
 const FAILING_SHARE: f64 = 0.02;
 const FAILING_COUNT: u32 = 2;
 const SILENT_IN_FLIGHT: u32 = 3;
 
-/// `rows` are one pool's.
+/// Sets the diagnosis of each row. All rows must belong to one pool.
 pub fn diagnose(rows: &mut [ServerRow], now: Timestamp) {
     let mut medians: Vec<_> = rows.iter().filter_map(|row| row.figures.millis(0)).collect();
     medians.sort_unstable_by(f64::total_cmp);
@@ -55,7 +55,7 @@ fn find(
             format!("fails {} of its requests", format::percent(figures.failed_share())),
         ));
     }
-    // Beside servers that answer, a single request is sign enough.
+    // If other servers in the pool answer, one unanswered request is enough evidence.
     let has_requests = figures.requests >= if pool_median.is_some() { 1 } else { SILENT_IN_FLIGHT };
     match (figures.millis(0), pool_median) {
         (Some(own), Some(pool_median))
@@ -86,10 +86,10 @@ pub fn pool_tone(rows: &[ServerRow]) -> Tone {
     }
 }
 
-/// The worst first.
+/// The servers that have a problem, worst first.
 pub fn problem_servers<'a>(rows: impl IntoIterator<Item = &'a ServerRow>) -> Vec<&'a ServerRow> {
     let mut rows: Vec<_> = rows.into_iter().filter(|row| row.trouble.is_some()).collect();
-    // Requests that still fail matter most. An eviction is over and done with.
+    // Requests that are failing now matter most. An evicted server affects no more requests.
     rows.sort_by_key(|row| match row.status().1 {
         "failing" | "silent" => 0,
         "slow" => 2,

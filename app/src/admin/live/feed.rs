@@ -17,14 +17,14 @@ use crate::{
     dashboard::data::TrafficStats,
 };
 
-/// Counters move without an event, so they are read at this pace.
+/// Counters change without an event, so a frame is built at least this often.
 const FRAME_INTERVAL: Duration = Duration::from_millis(200);
-/// The least time between frames, however many events there are.
+/// The minimum time between frames, however many events there are.
 const MIN_FRAME_GAP: Duration = Duration::from_millis(80);
-/// With very many servers, the gap grows to this many times what a frame takes to build.
+/// With very many servers, the gap grows to this many times the time to build a frame.
 const FRAME_GAP_FACTOR: u32 = 8;
 const STUB_POLL_INTERVAL: Duration = Duration::from_millis(40);
-/// Finds new counts of requests, and stubs that were killed by other means.
+/// Listing the stubs again finds their new request counts, and stubs that were killed from outside.
 const STUB_RELIST_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a page waits for a stub that is stuck.
 pub const STUB_TIMEOUT: Duration = Duration::from_millis(150);
@@ -53,13 +53,13 @@ impl Feed {
         self.frames.receiver_count()
     }
 
-    /// For a viewer that has just come. While there is none, no frames are built.
+    /// Builds a frame for a new viewer. No frames are published while there are no viewers.
     pub async fn fresh_frame(&self) -> Arc<Frame> {
         self.list_stubs().await;
         Arc::new(self.frame())
     }
 
-    /// Of the last few seconds.
+    /// The whole balancer's traffic in the last few seconds.
     pub fn recent_figures(&self) -> TrafficStats {
         lock(&self.rates).latest.figures
     }
@@ -70,7 +70,7 @@ impl Feed {
         Frame::new(SystemTime::now().into(), pools, servers, stubs, cluster, &lock(&self.rates))
     }
 
-    /// With no usable folder there are no stubs. Spawning one says what is wrong with it.
+    /// If the stub folder is unusable, the list is empty. Spawning a stub reports the reason.
     async fn list_stubs(&self) {
         let Ok(stubs) = self.admin.lab.stubs() else { return lock(&self.stubs).clear() };
         let mut queries = tokio::task::JoinSet::new();
@@ -103,8 +103,8 @@ async fn sample_counters(feed: Arc<Feed>) {
     }
 }
 
-/// `stubctl` changes stubs without telling the balancer. This has a task of its own, so a stuck stub
-/// delays no frame.
+/// Polls the stub folder, because `stubctl` changes stubs without telling the balancer. This is a
+/// separate task, so that a stuck stub delays no frame.
 async fn follow_stubs(feed: Arc<Feed>) {
     let (mut seen, mut listed) = (None, Instant::now());
     loop {

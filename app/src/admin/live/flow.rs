@@ -1,4 +1,5 @@
-//! The flow graph's nodes. Past a few, servers and pools are grouped, and those in trouble stay apart.
+//! Builds the flow graph. When there are many servers or pools they are grouped, but those with
+//! problems stay visible on their own.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +17,7 @@ pub fn branches(pools: &[Pool]) -> Vec<FlowBranch> {
     let mut pools: Vec<_> = pools.iter().filter(|pool| !pool.servers.is_empty()).collect();
     let mut rest = Vec::new();
     if pools.len() > MAX_POOLS {
-        // Not by traffic, which would shuffle them every second.
+        // Sorting by traffic would reorder the pools every second.
         pools.sort_by_key(|pool| (pool.row.tone, std::cmp::Reverse(pool.servers.len())));
         rest = pools.split_off(MAX_POOLS - 1);
     }

@@ -1,4 +1,4 @@
-//! The balancer at one moment: every pool and server, with its figures and its troubles.
+//! A frame is a snapshot of every pool and server, with their traffic and their problems.
 
 use std::collections::HashMap;
 
@@ -58,7 +58,7 @@ pub mod example {
 
     use super::*;
 
-    /// A healthy server of pool `default`, but for `fields`.
+    /// A healthy server in pool `default`, with `fields` overriding the defaults.
     pub fn server(id: &str, fields: Value) -> ServerView {
         let mut server = json!({
             "id": id, "url": "127.0.0.1:1", "pool": "default", "weight": 1, "state": "healthy",

@@ -1,4 +1,4 @@
-//! The lab, as its page shows it.
+//! Builds the data of the lab page.
 
 use std::{collections::HashMap, sync::LazyLock};
 

@@ -1,7 +1,8 @@
-//! What keeps dashboards and scripts current.
+//! Live updates for dashboards and scripts.
 //!
-//! One frame is built for all viewers, a few times a second whatever the traffic. Each gets the
-//! latest rather than a queue of changes, so a slow one costs no memory and simply skips frames.
+//! One frame (a snapshot of all pools and servers) is built for all viewers, a few times a second
+//! whatever the traffic. A viewer gets the latest frame rather than a queue of changes, so a slow
+//! viewer skips frames and costs no memory.
 
 mod diagnosis;
 mod feed;

@@ -1,4 +1,4 @@
-//! From a frame to what one page shows.
+//! Selects the data that one dashboard page shows from a frame.
 
 use lb_core::{
     model::{Event, ListenerView, Scheme},

@@ -10,7 +10,7 @@ use crate::dashboard::data::{PoolRow, ServerRow};
 
 pub struct Pool {
     pub row: PoolRow,
-    /// In the order of joining.
+    /// In the order in which they joined.
     pub servers: Vec<ServerRow>,
 }
 

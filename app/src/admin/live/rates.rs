@@ -21,17 +21,17 @@ pub struct Rates {
     total: Window,
     pub latest: Point,
     pub history: VecDeque<Point>,
-    /// Only those that have had a request.
+    /// Only the servers that have had a request.
     servers: HashMap<ServerId, ServerRates>,
 }
 
 #[derive(Default)]
 struct ServerRates {
-    /// A server that moves starts its counters again.
+    /// Identifies the backend. A server whose address changes gets a new one, with new counters.
     key: u64,
     window: Window,
     latest: TrafficStats,
-    /// One for each of the newest points of the whole's history.
+    /// The entries line up with the newest points of [`Rates::history`].
     history: VecDeque<TrafficStats>,
 }
 
@@ -63,7 +63,8 @@ impl Counts {
     }
 }
 
-/// The readings of the last seconds, oldest first. Until there are enough, it reaches back to zero.
+/// The samples of the last few seconds, oldest first. Until the window is full, growth is measured
+/// from zero.
 #[derive(Default)]
 struct Window(VecDeque<Counts>);
 
@@ -114,7 +115,7 @@ impl Rates {
             server.latest = server.window.push(Counts::of(backend));
             if is_point {
                 push_bounded(&mut server.history, server.latest, POINTS);
-                // What is missing reads as no traffic, so a server that has gone quiet holds none.
+                // A missing point reads as no traffic, so an idle server needs no history.
                 while server
                     .history
                     .pop_front_if(|oldest| *oldest == TrafficStats::default())

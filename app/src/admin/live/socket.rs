@@ -1,4 +1,5 @@
-//! `/ws`: a snapshot, then changes. A dashboard names its page, and says when it goes to another.
+//! `/ws` sends a snapshot, and then changes. A dashboard names its page when it connects, and sends
+//! the new address whenever it navigates.
 
 use std::{sync::Arc, time::Duration};
 
@@ -30,11 +31,11 @@ use crate::{
 };
 
 const MAX_VIEWERS: usize = 256;
-/// A viewer that takes nothing for this long is dropped.
+/// A viewer that reads nothing for this long is disconnected.
 const SEND_TIMEOUT: Duration = Duration::from_secs(30);
-/// Viewers send nothing but an address.
+/// Viewers send only a page's address.
 const MAX_MESSAGE_BYTES: usize = 8192;
-/// The least time between two messages, however fast a viewer asks.
+/// The minimum time between two messages, however fast a viewer navigates.
 const MIN_MESSAGE_GAP: Duration = Duration::from_millis(20);
 
 #[derive(Deserialize)]
@@ -79,7 +80,7 @@ pub async fn open(
         }))
 }
 
-/// Returns when the viewer is gone, may look no longer, or has a new process to turn to.
+/// Returns when the viewer disconnects or loses access, or when a new process takes over.
 async fn serve(
     feed: &Feed,
     principal: &Principal,
@@ -88,7 +89,7 @@ async fn serve(
     mut frames: watch::Receiver<Arc<Frame>>,
 ) -> Option<()> {
     let mut frame = feed.fresh_frame().await;
-    // Any frame so far is older than that.
+    // Every frame published so far is older than the fresh frame.
     frames.mark_unchanged();
     while feed.admin.access.is_still_valid(principal)
         && feed.admin.process.phase() != Phase::Replaced

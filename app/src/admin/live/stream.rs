@@ -19,14 +19,14 @@ struct Message<'a> {
     traffic: Traffic,
     pools: Vec<&'a PoolView>,
     stubs: &'a [StubInfo],
-    /// Those that are new or different.
+    /// The servers that are new or have changed.
     servers: Vec<&'a ServerView>,
     removed: Vec<&'a ServerId>,
-    /// Those that are new.
+    /// The events since the last message.
     events: &'a [Event],
 }
 
-/// What one script has been told.
+/// Remembers what has been sent to one script.
 pub struct Stream {
     frame: Option<Arc<Frame>>,
     last_event: Option<u64>,
@@ -40,7 +40,7 @@ impl Stream {
 
     pub fn next(&mut self, admin: &Admin, frame: &Arc<Frame>) -> serde_json::Result<String> {
         let latest = *admin.registry.subscribe().borrow();
-        // A number from the future is that of another database.
+        // A sequence number above the latest must come from another database.
         let seen = self.last_event.filter(|&seen| seen <= latest);
         let seen =
             *self.last_event.insert(seen.unwrap_or(latest.saturating_sub(EVENTS_IN_SNAPSHOT)));

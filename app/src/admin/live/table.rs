@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::pool::Pool;
 use crate::dashboard::data::{Location, PAGE_SIZE, Paged, PoolRow, ServerRow};
 
-/// A page past the end is the last.
+/// Returns the requested page of rows, or the last page if the number is too high.
 pub fn page<T: Clone>(rows: Vec<&T>, location: &Location) -> Paged<T> {
     let wanted = location.get("page").parse::<usize>().unwrap_or(1).saturating_sub(1);
     let skipped = wanted.min(rows.len().saturating_sub(1) / PAGE_SIZE) * PAGE_SIZE;
@@ -23,7 +23,8 @@ pub fn pools(pools: &[Pool], location: &Location) -> Paged<PoolRow> {
     page(pools.iter().map(|pool| &pool.row).filter(matches_filter).collect(), location)
 }
 
-/// `sort` is a column, with a minus for the largest first. With none, they are in the order of joining.
+/// The `sort` parameter names a column, and a leading minus sorts in descending order. Without it,
+/// servers are in the order in which they joined.
 pub fn servers(rows: &[ServerRow], location: &Location) -> Paged<ServerRow> {
     let matches_filter = |row: &&ServerRow| {
         let view = &row.view;

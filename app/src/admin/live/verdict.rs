@@ -11,7 +11,7 @@ use crate::dashboard::{
     format,
 };
 
-/// From this share of failed requests on, it is an outage whatever the servers' states.
+/// If at least this share of requests fails, it is an outage whatever the servers' states.
 const OUTAGE_SHARE: f64 = 0.5;
 
 pub fn verdict(pools: &[Pool], total: &TrafficStats) -> Verdict {
@@ -28,7 +28,7 @@ pub fn verdict(pools: &[Pool], total: &TrafficStats) -> Verdict {
         )
     });
     let failing = format!("{} of requests fail", format::percent(total.failed_share()));
-    // A drill's requests are among the whole's, and may be meant to fail.
+    // The total includes a drill's requests, which may be meant to fail.
     let fails = drill.is_none() && !real.is_empty() && is_failing(total);
     let is_outage = fails && total.failed_share() >= OUTAGE_SHARE;
     let (tone, text) = match worst_problem(&real) {
@@ -40,7 +40,7 @@ pub fn verdict(pools: &[Pool], total: &TrafficStats) -> Verdict {
     Verdict { tone, text }
 }
 
-/// All is not well if it is so only for this node.
+/// Turns a good verdict into a warning if another node is silent or finds a server unhealthy.
 pub fn with_cluster(
     own: Verdict,
     ClusterView { nodes, differences, disputed }: &ClusterView,

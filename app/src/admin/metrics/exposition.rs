@@ -1,7 +1,7 @@
-//! Prometheus's text format.
+//! Writes Prometheus's text format.
 //!
-//! Its client crates hold the series themselves, or write OpenMetrics, which `promtool` refuses.
-//! Here the counts already exist, and only have to be printed.
+//! The client crates either store the series themselves or write OpenMetrics, which `promtool`
+//! rejects. Here the counts already exist, and only have to be printed.
 
 use std::fmt::{Display, Write};
 
@@ -27,7 +27,8 @@ pub struct Exposition {
 }
 
 impl Exposition {
-    /// A name that ends in `_total` is a counter's, and one in `_duration_seconds` a histogram's.
+    /// Starts a metric family. The name decides the type: `_total` is a counter,
+    /// `_duration_seconds` is a histogram, and anything else is a gauge.
     pub fn family(&mut self, name: &'static str, help: &str) -> &mut Self {
         let kind = match name {
             _ if name.ends_with("_total") => "counter",

@@ -1,4 +1,5 @@
-//! `/metrics`. It is written from the pools and servers that exist now, so their series go with them.
+//! `/metrics`. Each scrape reads the current pools and servers, so the series of a removed pool or
+//! server disappear with it.
 
 mod exposition;
 
@@ -19,7 +20,7 @@ const STATES: [ServerState; 5] = {
 
 pub async fn scrape(admin: AdminState) -> Exposition {
     let mut page = Exposition::default();
-    // With thousands of servers this takes long enough to hold up probes.
+    // With thousands of servers, this takes long enough to delay probes on the same thread.
     tokio::task::block_in_place(|| {
         let servers = admin.registry.servers();
         process(&mut page, &admin);

@@ -1,4 +1,4 @@
-//! The server's own process.
+//! The child process that runs the server.
 
 use std::{
     ffi::OsString,
@@ -20,15 +20,15 @@ pub struct Child {
 }
 
 impl Child {
-    /// In a process group of its own, so that Ctrl-C does not reach it before it is drained, and a
-    /// signal reaches the server behind a wrapper such as `npm start`.
+    /// Starts the command in its own process group. That keeps Ctrl-C from reaching the server
+    /// before it is drained, and lets a signal reach a server behind a wrapper such as `npm start`.
     pub fn spawn(command: &[OsString], port: u16) -> io::Result<Self> {
         let mut child = Command::new(std::env::current_exe()?);
         child.args(["tether", "--"]).args(command).env("PORT", port.to_string()).process_group(0);
         for role in Role::ALL {
             child.env_remove(role.variable()).env_remove(format!("{}_FILE", role.variable()));
         }
-        // Reading the terminal from another group would suspend it.
+        // A background process group that reads the terminal gets suspended.
         if io::stdin().is_terminal() {
             child.stdin(Stdio::null());
         }
@@ -37,7 +37,7 @@ impl Child {
     }
 
     pub fn signal(&self, signal: Signal) {
-        // Fails only if all of them have ended.
+        // This fails only if every process in the group has exited.
         self.group.inspect(|&group| _ = kill_process_group(group, signal));
     }
 
@@ -45,7 +45,7 @@ impl Child {
         self.process.wait().await
     }
 
-    /// Whether any process of its group is left. Only to be asked once it has itself exited.
+    /// Whether any process of the group is left. Call this only after the child itself has exited.
     pub fn has_live_processes(&self) -> bool {
         let Some(group) = self.group else { return false };
         while let Ok(Some(_)) = waitpgid(group, WaitOptions::NOHANG) {}
@@ -53,19 +53,22 @@ impl Child {
     }
 }
 
-/// Those that no one reaps would count as survivors, and a container's first process may not.
+/// Makes this process the reaper of the command's orphans. An unreaped orphan would count as a live
+/// process, and a container's first process may not reap it.
 pub fn adopt_orphans() {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
 }
 
-/// As a shell would give it.
+/// The exit code as a shell would report it.
 pub fn exit_code(status: ExitStatus) -> ExitCode {
     ExitCode::from(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
 }
 
-/// Becomes `command`, which then gets SIGTERM if `join` is killed. Only a process itself can ask
-/// for that, and doing so between fork and exec would take unsafe code.
+/// Asks for SIGTERM when the parent (`join`) dies, and then executes `command`.
+///
+/// A process can make that request only for itself. Making it between fork and exec would need
+/// unsafe code, so `join` runs this hidden subcommand instead.
 pub fn tether(command: &[OsString]) -> ExitCode {
     let Some((program, arguments)) = command.split_first() else { return ExitCode::FAILURE };
     #[cfg(target_os = "linux")]

@@ -1,4 +1,4 @@
-//! The server's place at the balancer: taking it, keeping it and giving it up.
+//! Registers the server with the balancer, renews its lease, and deregisters it.
 
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ use crate::cli::{
     output::print_error,
 };
 
-/// Registering again prompts a probe, so a server that is starting gets traffic this soon after.
+/// Each registration triggers a probe, so a server that is starting gets traffic within this time
+/// of being ready.
 const UNHEALTHY_RENEW_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -20,11 +21,12 @@ const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(100);
 pub struct Lease {
     api: Api,
     registration: Value,
-    /// A third of the lease, so that one renewal may be lost.
+    /// A third of the lease's TTL, so that one renewal may be lost.
     renew_interval: Duration,
     id: Option<ServerId>,
     failures: u32,
-    /// The one registration so far found a healthy server there already, which may be another's.
+    /// True if there has been only one registration, and it found a healthy server at the address.
+    /// That server may belong to another process.
     may_be_taken: bool,
     last_line: String,
 }
@@ -43,8 +45,10 @@ impl Lease {
         }
     }
 
-    /// Registers, and says when to do so again. It fails only if the very first try is refused: a
-    /// server that has been running is not stopped for anything that the balancer says.
+    /// Registers the server, and returns the time until the next renewal.
+    ///
+    /// This fails only if the very first attempt is refused. Once a server is running, no reply
+    /// from the balancer stops it.
     pub async fn renew(&mut self) -> Result<Duration, ApiError> {
         let is_first = self.last_line.is_empty();
         let pause = match self
@@ -71,26 +75,27 @@ impl Lease {
                 (UNHEALTHY_RENEW_INTERVAL * self.failures).min(MAX_RETRY_DELAY)
             }
         };
-        // Servers that start together must not keep calling together.
+        // Jitter keeps servers that start together from renewing together.
         Ok(pause.min(self.renew_interval).mul_f64(rand::random_range(0.8..=1.0)))
     }
 
-    /// Returns when the balancer has no request in flight to the server, or cannot be asked.
+    /// Returns when the balancer has no request in flight to the server, or cannot be reached.
     pub async fn drain(&mut self) {
         while !self.leave().await {
             sleep(DRAIN_POLL_INTERVAL).await;
         }
     }
 
-    /// For a command that has ended by itself. If that was at once, because its port is in use, the
-    /// server that holds the port must stay.
+    /// Deregisters after the command has exited by itself. If the command exited at start-up (for
+    /// example, because the port is taken), the server that already uses the address stays
+    /// registered.
     pub async fn release(&mut self) {
         if !self.may_be_taken {
             self.leave().await;
         }
     }
 
-    /// False if it is to be asked again.
+    /// Asks to leave once. Returns false if the request must be repeated.
     async fn leave(&mut self) -> bool {
         let Some(id) = self.id.clone() else { return true };
         let path = format!("/register/{id}");
@@ -109,7 +114,7 @@ impl Lease {
         is_over
     }
 
-    /// Only what differs from the last line.
+    /// Prints the message, unless it is the same as the last one.
     pub fn report(&mut self, message: String) {
         if message != self.last_line {
             print_error("steelyard", &message);

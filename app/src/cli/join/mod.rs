@@ -32,7 +32,8 @@ use super::{
 };
 use crate::admin::Role;
 
-/// A stop waits for a renewal that is under way, which could otherwise land after the leave.
+/// Limits how long a stop can be delayed. A stop waits for a renewal in progress, because the
+/// renewal could otherwise arrive after the deregistration.
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const STOP_SIGNALS: [Signal; 2] = [Signal::TERM, Signal::INT];
 const FORWARDED_SIGNALS: [Signal; 4] = [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
@@ -73,7 +74,7 @@ enum ExitReason {
     Refused(ApiError),
 }
 
-/// Ends with the command, and with its exit status.
+/// Runs until the command exits, and returns the command's exit status.
 pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     let api = args.connection.acting_as(Role::Registrar).with_timeout(CALL_TIMEOUT);
     api.token()?;
@@ -81,7 +82,8 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     (body["host"], body["port"], body["ttl"]) =
         (json!(args.host), json!(args.port.get()), json!(args.ttl));
     body["scheme"] = json!(args.scheme);
-    // The balancer may be away for now, and later refusals do not stop the command.
+    // Validate here, because the balancer may be down now, and a later refusal does not stop the
+    // command.
     let fields = body.as_object().cloned().unwrap_or_default();
     from_fields::<RegistrationInput>(fields)?.resolve(Ipv4Addr::LOCALHOST.into())?;
     let mut lease = Lease::new(api, body, args.ttl.get());
@@ -125,7 +127,7 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     }
 }
 
-/// Ends the command and all that it has started. Another signal cuts the wait short.
+/// Stops the command and every process that it started. Another signal cuts the wait short.
 async fn stop(
     child: &mut Child,
     grace: Duration,

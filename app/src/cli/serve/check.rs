@@ -1,4 +1,4 @@
-//! `steelyard check`: all that a start would refuse in a file, without starting.
+//! `steelyard check`: validates a config file as `serve` would, without starting.
 
 use std::path::Path;
 
@@ -21,7 +21,8 @@ pub fn check(file: &Path) -> Result<(), StartError> {
     };
     settings::reserve(listeners, &[], &mut config)?;
     config.warnings().for_each(|warning| print_error("warning", warning));
-    // Only warnings, since a file is often checked away from where it is used.
+    // These are only warnings, because a file is often checked on another machine than it is used
+    // on.
     if let Err(error) = settings::tokens(&config, &environment()) {
         print_error("warning", error);
     }

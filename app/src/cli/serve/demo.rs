@@ -1,4 +1,4 @@
-//! `--demo`: something to look at from the first second.
+//! `--demo`: starts stubs and light traffic, so that the dashboard has something to show.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -13,10 +13,11 @@ use crate::admin::{Admin, NewStub, Phase};
 
 const STUBS: usize = 3;
 const REQUESTS_PER_SECOND: u32 = 6;
-/// Stubs can be told to stall, and waiting requests must not pile up behind them.
+/// Stubs can be told to hang, and the demo's requests must not pile up without limit.
 const MAX_IN_FLIGHT: usize = 64;
 
-/// Shortens the times that the file leaves open, so an eviction takes about 15 s and not a minute.
+/// Shortens the health check times that the file does not set, so that an eviction takes about 15 s
+/// instead of a minute.
 pub fn shorten_health_checks(health: &mut HealthSettings) {
     health.interval = health.interval.or("1s".parse().ok());
     let backoff = BackoffSettings { initial: "500ms".parse().ok(), max: "4s".parse().ok() };
@@ -37,7 +38,7 @@ pub async fn start(admin: &Arc<Admin>) -> Result<(), StartError> {
     Ok(())
 }
 
-/// To this balancer's own listener, until it stops.
+/// Sends requests to this balancer's own listener until the balancer stops.
 pub fn send_traffic(admin: &Arc<Admin>) -> io::Result<()> {
     let client = reqwest::Client::builder().no_proxy().user_agent("steelyard-demo").build();
     tokio::spawn(keep_sending(admin.clone(), client.map_err(io::Error::other)?));

@@ -38,7 +38,8 @@ pub enum StartError {
 }
 
 impl StartError {
-    /// For those who may not read the config file. Its errors quote it, and it may hold keys.
+    /// The message for callers who may not read the config file. A config error quotes the file,
+    /// which may hold secrets.
     pub fn redacted(&self) -> String {
         match self {
             Self::Config(error) => error

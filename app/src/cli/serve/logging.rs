@@ -1,4 +1,4 @@
-//! The log, on standard error. A thread of its own writes it, so a reader who stalls holds up nothing.
+//! The log, on standard error. A separate thread writes it, so a stalled reader blocks nothing.
 
 use std::{
     backtrace::{Backtrace, BacktraceStatus},
@@ -23,12 +23,12 @@ use tracing_subscriber::{
 
 use crate::admin::PANICS;
 
-/// Lines past this many are dropped.
+/// While this many lines are queued, further lines are dropped.
 const MAX_QUEUED_LINES: usize = 32_768;
 
 type Style = Box<dyn Layer<tracing_subscriber::Registry> + Send + Sync>;
 
-/// Dropping it writes the lines that are left.
+/// Dropping this value flushes the queued lines.
 pub struct Log {
     reconfigure: Box<dyn Fn(LogConfig)>,
     _flush: WorkerGuard,
@@ -40,7 +40,7 @@ impl Log {
         let (writer, _flush) = writer.thread_name("log").finish(io::stderr());
         let (style_layer, styles) = reload::Layer::new(style(config, &writer));
         let (filter_layer, filters) = reload::Layer::new(filter(config));
-        // Fails only if a logger is already set, and then so do the two below.
+        // This fails only if a logger is already set. The two reloads below then fail too.
         let _ = tracing_subscriber::registry().with(style_layer).with(filter_layer).try_init();
         let reconfigure = move |config| {
             let _ = styles.reload(style(config, &writer)).and(filters.reload(filter(config)));
@@ -65,7 +65,8 @@ fn style(config: LogConfig, writer: &NonBlocking) -> Style {
         fmt::layer().with_writer(writer.clone()).with_target(false).log_internal_errors(false);
     match config.format.unwrap_or_default() {
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
-        // The other fields only repeat the message, for programs.
+        // The other fields repeat the message in a form for programs, so text output leaves them
+        // out.
         LogFormat::Text => {
             let fields = fmt::format::debug_fn(|line, field, value| match field.name() {
                 "message" => {
@@ -79,7 +80,8 @@ fn style(config: LogConfig, writer: &NonBlocking) -> Style {
     }
 }
 
-/// Other crates are heard only when they warn, since they might repeat what they are sent.
+/// Other crates log only warnings and errors, because their detailed logs might repeat the data
+/// that they are given.
 fn filter(config: LogConfig) -> Targets {
     let level = match config.level.unwrap_or_default() {
         LogLevel::Error => Level::ERROR,
@@ -89,7 +91,7 @@ fn filter(config: LogConfig) -> Targets {
     };
     let own = ["steelyard", "lb_core"].map(|name| (name, level));
     let targets = Targets::new().with_default(level.min(Level::WARN)).with_targets(own);
-    // It quotes a line of ~/.pgpass that it cannot read, password and all.
+    // This module logs any line of ~/.pgpass that it cannot parse, including the password.
     targets.with_target("sqlx_postgres::options", LevelFilter::OFF)
 }
 

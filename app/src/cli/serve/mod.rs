@@ -1,4 +1,4 @@
-//! `steelyard serve`: start the parts, follow signals, and stop them in order.
+//! `steelyard serve`: starts the balancer, handles signals, and shuts it down.
 
 mod access_log;
 mod check;
@@ -26,7 +26,7 @@ use crate::admin::Phase;
 
 pub fn run(args: ServeArgs) -> Result<(), StartError> {
     system::raise_descriptor_limit();
-    // For all but proxied traffic, which has the workers' own runtimes.
+    // This runtime does everything except proxying. Each proxy worker has its own runtime.
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .thread_name("control")
@@ -39,7 +39,8 @@ pub fn run(args: ServeArgs) -> Result<(), StartError> {
 
 async fn serve(args: ServeArgs) -> Result<(), StartError> {
     let mut stops = Signals::catch(&[Signal::TERM, Signal::INT])?;
-    // With SIGXFSZ caught, a limit on the size of files fails a write, as a full disk does.
+    // With SIGXFSZ caught, reaching the file size limit fails the write, as a full disk does,
+    // instead of killing the process.
     let mut commands = Signals::catch(&[Signal::HUP, Signal::USR2, Signal::XFSZ])?;
     let mut old_process = OldProcess::find()?;
     let started = start::start(args, old_process.as_mut()).await;

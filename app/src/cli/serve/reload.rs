@@ -1,4 +1,4 @@
-//! SIGHUP and `steelyard reload`. All that can fail is done before anything is changed.
+//! SIGHUP and `steelyard reload`. Every step that can fail runs before anything is changed.
 
 use lb_core::{health, model::EventKind, net::Resolver, registry::RegistryError};
 
@@ -24,7 +24,7 @@ impl From<StartError> for ReloadFailure {
 impl Running {
     pub async fn reload(&mut self) -> Result<Reloaded, ReloadFailure> {
         let outcome = self.try_reload().await;
-        // With the lab off, nothing else could end them.
+        // Once the lab is off, the API can no longer stop its runs and stubs.
         if self.config.stubs == Some(false) {
             self.admin.lab.stop_runs().await;
             self.admin.lab.stop_own_stubs(&self.admin.registry).await;
@@ -38,7 +38,8 @@ impl Running {
                 if failure.reason != failure.redacted {
                     tracing::warn!("{}", failure.reason);
                 }
-                // A log that has been rotated is to be let go of, whatever the file says.
+                // Reopen the access log even though the reload failed, so that log rotation still
+                // works.
                 match Output::open(&self.config.access_log) {
                     Ok(output) => self.access_log.switch_to(output),
                     Err(error) => tracing::error!("{error}"),
@@ -62,7 +63,7 @@ impl Running {
         let passed = health::vet(registry, &Resolver::default(), &settings.config).await;
         proxy.set_workers(settings.workers).map_err(StartError::System)?;
         if let Err(error) = registry.reload(&settings.config, passed).await {
-            // At worst it keeps the new number.
+            // If this fails too, the proxy keeps the new number of workers.
             let _ = proxy.set_workers(self.workers);
             return Err(match error {
                 RegistryError::Store(error) => StartError::Store(error).into(),

@@ -61,7 +61,7 @@ pub struct Sockets {
 }
 
 impl Running {
-    /// What follows from the config alike at a start and a reload.
+    /// The steps that a start and a reload share, once the config is in force.
     pub fn finish_applying(&self) {
         self.admin.apply_config(&self.config);
         let routes = self.admin.registry.routes().routes().to_vec();

@@ -11,14 +11,15 @@ use crate::{
     dashboard::format,
 };
 
-/// After an upgrade, how long an idle connection has to send the request whose reply closes it.
+/// After an upgrade, an idle connection has this long to send one more request. The reply to that
+/// request closes the connection.
 const IDLE_GRACE: Duration = Duration::from_secs(2);
 
 impl Running {
     pub async fn shut_down(self, phase: Phase, stops: &mut Signals) {
         let Self { admin, config, sockets, reloads, events, mut access_log, pid_file, .. } = self;
         admin.process.enter(phase);
-        // The proxy's sockets are to close with the workers' copies.
+        // Drop these copies, so that the listening sockets close when the workers drop theirs.
         drop((sockets, reloads));
         if phase == Phase::Replaced {
             events.abort();
@@ -53,7 +54,7 @@ async fn drain(admin: &Admin, grace: Duration, stops: &mut Signals) {
     }
 }
 
-/// Ends when the time is up, and says why the process lingers.
+/// Returns when the grace period is over. Meanwhile it logs why the process is still running.
 async fn grace_period(grace: Duration) {
     let quiet_period = Duration::from_millis(500).min(grace);
     sleep(quiet_period).await;

@@ -1,4 +1,5 @@
-//! The sockets of HTTPS and of the streams. A reload or an upgrade keeps those that are still wanted.
+//! The sockets of the HTTPS, TCP and UDP listeners. A reload or an upgrade keeps the sockets that
+//! the new config still uses.
 
 use std::{
     io,
@@ -13,12 +14,13 @@ use lb_core::{
 
 use super::{error::StartError, system};
 
-/// Each with the address that was asked for, whose port may be 0.
+/// Each socket with its configured address, whose port may be 0.
 #[derive(Default)]
 pub struct BoundSockets(pub Vec<(Endpoint, OwnedFd)>);
 
 impl BoundSockets {
-    /// The sockets that `config` asks for, and an listener on each. These here are left as they are.
+    /// Returns the sockets that `config` needs, and a listener on each. Sockets that are already
+    /// open are duplicated, so `self` is unchanged.
     pub fn for_config(&self, config: &Config) -> Result<(Self, Vec<Entrance>), StartError> {
         let (mut spare, mut bound, mut extra_listeners) =
             (Vec::from_iter(&self.0), Vec::new(), Vec::new());

@@ -36,7 +36,7 @@ use crate::{
     },
 };
 
-/// Calls to `/api/reload` past this many are refused.
+/// While this many calls to `/api/reload` are queued, further calls are refused.
 const MAX_QUEUED_RELOADS: usize = 8;
 
 pub async fn start(
@@ -50,7 +50,7 @@ pub async fn start(
         Some(old) => old.inherit(&settings).await?,
         None => Inherited::default(),
     };
-    // Before the database, so that a start which fails here leaves no file behind.
+    // Bind before opening the database, so that a failure here leaves no file behind.
     let (others, extra_listeners) = inherited.others.for_config(&settings.config)?;
     drop(inherited.others);
     let sockets = Sockets {

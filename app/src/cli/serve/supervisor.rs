@@ -1,4 +1,4 @@
-//! Telling whoever watches the balancer which process is in charge.
+//! Tells a process supervisor which process is in charge, through a pid file or systemd.
 
 use std::{
     fs, io,
@@ -8,7 +8,7 @@ use std::{
 
 use super::error::StartError;
 
-/// Removed when dropped, unless a process which has taken over has claimed it.
+/// The file is removed on drop, unless a new process has written its own id there.
 pub struct PidFile(Option<PathBuf>);
 
 impl PidFile {
@@ -19,7 +19,7 @@ impl PidFile {
 
     pub fn claim(&self) -> Result<(), StartError> {
         let Some(path) = &self.0 else { return Ok(()) };
-        // Renamed into place, so that no one reads it empty.
+        // The file is renamed into place, so that a reader never finds it empty.
         let temporary = path.with_added_extension("new");
         let written = fs::write(&temporary, own_pid()).and_then(|()| fs::rename(&temporary, path));
         written.map_err(|error| StartError::Write { what: "pid file", path: path.clone(), error })
@@ -40,7 +40,7 @@ fn own_pid() -> String {
     format!("{}\n", std::process::id())
 }
 
-/// Tells systemd, if it has started this as a service of `Type=notify`.
+/// Notifies systemd, if this process is a service of `Type=notify`.
 pub fn notify(message: &str) {
     let Ok(socket) = std::env::var("NOTIFY_SOCKET") else { return };
     let send = || -> io::Result<usize> {

@@ -1,4 +1,4 @@
-//! What the balancer asks of the operating system: sockets, descriptors and signals.
+//! Opens listening sockets, and raises the limit on file descriptors.
 
 use std::net::{SocketAddr, TcpListener};
 
@@ -9,7 +9,7 @@ use super::error::StartError;
 
 const BACKLOG: u32 = 4096;
 
-/// `flag` is the flag or key that chooses another address.
+/// `flag` names the flag or key that sets the address, for the error message.
 pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener, StartError> {
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -25,6 +25,6 @@ pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener, StartError
 pub fn raise_descriptor_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
-    // Where that is refused, the present limit still works for fewer connections.
+    // If this is refused, the current limit still works, for fewer connections.
     let _ = setrlimit(Resource::Nofile, limit);
 }

@@ -57,7 +57,8 @@ async fn send(action: &Action) -> Result<(), Problem> {
     }))
 }
 
-/// A browser does not say why a WebSocket was refused. Loading the page anew leads to the sign-in.
+/// A browser does not say why a WebSocket was refused, so this asks the API. If the session has
+/// ended, reloading leads to the sign-in page.
 pub fn reload_if_signed_out() {
     spawn_local(async {
         if RequestBuilder::new("/api/status").send().await.is_ok_and(|reply| reply.status() == 401)

@@ -1,4 +1,4 @@
-//! The page's calls to the browser.
+//! The code that uses browser APIs: fetch, the WebSocket, history and cookies.
 
 mod address;
 mod api;
@@ -23,7 +23,8 @@ pub fn start(live: Live) {
     set_interval(move || live.sweep(), SWEEP_INTERVAL);
 }
 
-/// Goes to the theme that is not showing. A cookie lets the server paint the next page in it.
+/// Switches between the light and dark themes. A cookie lets the server render the next page in the
+/// chosen theme.
 pub fn switch_theme() {
     let Some(root) = document().document_element() else { return };
     let system_is_dark = || {
@@ -37,7 +38,8 @@ pub fn switch_theme() {
         root.get_attribute("data-theme").map_or_else(system_is_dark, |theme| theme == "dark");
     let theme = if is_dark { "light" } else { "dark" };
     let _ = root.set_attribute("data-theme", theme);
-    // Back at the system's own, it follows the system again.
+    // If the new theme is the system's, delete the cookie, so that the page follows the system
+    // again.
     let age = if is_dark == system_is_dark() { 31_536_000 } else { 0 };
     let cookie = format!("steelyard_theme={theme}; Path=/; Max-Age={age}; SameSite=Strict");
     let _ = Reflect::set(&document(), &"cookie".into(), &cookie.into());

@@ -1,4 +1,5 @@
-//! Going from page to page over the one socket. The page changes when its data has come.
+//! Client-side navigation. The new address is sent over the WebSocket, and the page changes when
+//! its data arrives.
 
 use leptos::{ev, prelude::*};
 use wasm_bindgen::{JsCast, JsValue};
@@ -8,7 +9,7 @@ use super::{address::address, socket};
 use crate::dashboard::live::Live;
 
 pub fn intercept_links(live: Live) {
-    // Both listen for as long as the page is open.
+    // Both listeners stay for as long as the page is open.
     let _ = window_event_listener(ev::popstate, |_| socket::send_address());
     let _ = window_event_listener(ev::click, move |click| {
         if let Some(href) = untrack(|| live.is_live()).then(|| plain_link(&click)).flatten() {
@@ -23,7 +24,7 @@ pub fn intercept_links(live: Live) {
     });
 }
 
-/// Where a click leads, unless it asks for a new tab.
+/// The target of a click on a local link, unless the click asks for a new tab.
 fn plain_link(click: &MouseEvent) -> Option<String> {
     let is_plain = click.button() == 0
         && !(click.ctrl_key() || click.meta_key() || click.shift_key() || click.alt_key());
@@ -31,7 +32,7 @@ fn plain_link(click: &MouseEvent) -> Option<String> {
     target.closest("a[href^='/']").ok()??.get_attribute("href")
 }
 
-/// Goes there, and leaves no step for the back button.
+/// Navigates to `href` without adding a history entry.
 pub fn replace(href: &str) {
     let _ = window()
         .history()
@@ -39,7 +40,7 @@ pub fn replace(href: &str) {
     socket::send_address();
 }
 
-/// As a newly loaded page would, starts from the top.
+/// Moves the focus and the scroll position to the top, as a page load would.
 pub fn focus_main() {
     if let Some(main) =
         document().get_element_by_id("main").and_then(|main| main.dyn_into::<HtmlElement>().ok())

@@ -16,7 +16,7 @@ use crate::dashboard::{
 };
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// The server sends several messages a second, so one that is silent for this many checks is gone.
+/// The server sends several messages a second, so this many silent checks mean that it is gone.
 const MAX_SILENT_CHECKS: u32 = 6;
 
 struct Connection {
@@ -106,7 +106,7 @@ fn receive(live: Live, text: &str) {
             live.receive(changes);
             set_connection(live, ConnectionState::Live);
         }
-        // The balancer has been upgraded, and has another page to give.
+        // The balancer has been upgraded, so load its version of the dashboard.
         None if live.connection.get_untracked() == ConnectionState::Lost => {
             drop(location().reload())
         }

@@ -3,14 +3,15 @@
 use lb_core::model::Timestamp;
 use serde::{Deserialize, Serialize};
 
-/// The time that [`TrafficStats`] cover, and that lies between two [`Point`]s.
+/// The time that [`TrafficStats`] cover, which is also the time between two [`Point`]s.
 pub const WINDOW_SECONDS: u32 = 5;
 pub const HISTORY_SECONDS: u32 = 15 * 60;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TrafficStats {
     pub requests: u32,
-    /// Replies that were 5xx or cut off and, for a server, those that it never gave.
+    /// Replies that were 5xx or cut off. For a server, this includes requests that it never
+    /// answered.
     pub failures: u32,
     /// Replies below 300, then 3xx, 4xx and 5xx.
     pub statuses: [u32; 4],
@@ -42,7 +43,7 @@ impl TrafficStats {
 pub struct Point {
     pub at: Timestamp,
     pub figures: TrafficStats,
-    /// Counts of servers, for the balancer as a whole.
+    /// The number of healthy servers and of all servers. Both are 0 in a server's own history.
     pub healthy: u32,
     pub servers: u32,
 }

@@ -1,4 +1,4 @@
-//! The dashboard's addresses. Filters, order and paging are in the query, so any view can be linked.
+//! The dashboard's URLs. Filters, sorting and paging are in the query, so any view can be linked.
 
 use std::collections::BTreeMap;
 
@@ -56,7 +56,7 @@ impl Page {
 }
 
 impl Location {
-    /// `address` is a path and query. One that names no page leads to the overview.
+    /// Parses a path and query. An unknown path leads to the overview.
     #[cfg(feature = "ssr")]
     pub fn parse(address: &str) -> Self {
         let (path, query) = address.split_once('?').unwrap_or((address, ""));
@@ -84,7 +84,8 @@ impl Location {
         self.query.get(key).map_or("", String::as_str)
     }
 
-    /// The address with one key changed. Any change but of the page goes back to the first.
+    /// The address with one query key changed. Changing any key other than `page` goes back to the
+    /// first page.
     pub fn with(&self, key: &str, value: &str) -> String {
         let kept = self.query.iter().filter(|(old, _)| *old != key && *old != "page");
         let pairs = kept.map(|(key, value)| (&**key, &**value)).chain([(key, value)]);
@@ -107,7 +108,7 @@ impl Location {
             .all(|word| text.contains(word) || tags.iter().any(|tag| tag.starts_with(word)))
     }
 
-    /// Here, since a paused page filters what it holds by itself.
+    /// This is shared with the browser, because a paused page filters its requests itself.
     pub fn matches_request(&self, request: &SampledRequest) -> bool {
         let is_shown = match self.get("show") {
             "failed" => request.has_failed(),

@@ -1,7 +1,7 @@
-//! What a page shows, as the server sends it.
+//! The data that the server sends to a dashboard page.
 //!
-//! The server sorts, filters, groups and pages, so a [`PageData`] stays small however many servers there
-//! are. Each of its parts travels only when it has changed.
+//! The server sorts, filters, groups and pages the data, so [`PageData`] stays small however many
+//! servers there are. Each field is sent only when it has changed.
 
 mod figures;
 mod location;
@@ -25,7 +25,7 @@ pub use super::compat::data::*;
 
 macro_rules! page_data {
     ($($(#[$doc:meta])* $part:ident: $type:ty,)+) => {
-        /// The parts that the page at `location` does not show are empty.
+        /// The data of one page. The fields that the page does not show are empty.
         #[derive(Clone, Debug, Default, PartialEq)]
         pub struct PageData {
             $($(#[$doc])* pub $part: $type,)+
@@ -35,14 +35,14 @@ macro_rules! page_data {
         #[derive(Clone, Debug, Default, Serialize, Deserialize)]
         pub struct Changes {
             $(
-                // In a tuple, so that a part which has become `None` is not read as unchanged.
+                // The tuple keeps a field that has become `None` from being read as unchanged.
                 #[serde(default, skip_serializing_if = "Option::is_none")]
                 pub $part: Option<($type,)>,
             )+
         }
 
         impl PageData {
-            /// With nothing `shown`, every part.
+            /// The fields that differ from `shown`, or every field if `shown` is `None`.
             pub fn changes_since(&self, shown: Option<&Self>) -> Changes {
                 Changes {
                     $($part: shown.is_none_or(|old| old.$part != self.$part).then(|| (self.$part.clone(),)),)+
@@ -50,7 +50,7 @@ macro_rules! page_data {
             }
         }
 
-        /// The page's copy of the board.
+        /// The page's copy of [`PageData`], with one signal for each field.
         #[derive(Clone, Copy, Default)]
         pub struct Signals {
             $(pub $part: RwSignal<$type>,)+
@@ -70,12 +70,13 @@ macro_rules! page_data {
 
 page_data! {
     now: Timestamp,
+    /// The page and query that this data is for.
     place: Location,
     setup: Setup,
     verdict: Verdict,
-    /// Of the balancer itself, rather than of its servers.
+    /// Warnings about the balancer itself, rather than about its servers.
     warnings: Vec<String>,
-    /// The whole balancer's figures, or on a server's page that server's.
+    /// The whole balancer's traffic. On a server's page, that server's traffic.
     latest: Point,
     /// Oldest first.
     history: Vec<Point>,
@@ -84,15 +85,18 @@ page_data! {
     listeners: Vec<ListenerView>,
     /// The first to expire comes first.
     certificates: Vec<CertificateView>,
-    /// The pool's servers, or on the overview those in trouble.
+    /// The pool's servers. On the overview, the servers that have a problem.
     servers: Paged<ServerRow>,
     pool: Option<PoolRow>,
     /// Newest first, like the lists below.
     picks: Vec<SampledPick>,
+    /// The pool's servers, for the strategy simulation.
     roster: Vec<Member>,
     server: Option<ServerRow>,
     probes: Vec<ProbeRun>,
+    /// Each node's verdict on the server.
     opinions: Vec<NodeVerdict>,
+    /// The nodes that share the database.
     fleet: ClusterView,
     requests: Vec<SampledRequest>,
     events: Paged<Event>,

@@ -1,25 +1,26 @@
-//! The parts of a board.
+//! The types of the fields in a page's data.
 
 use lb_core::model::{PoolView, ServerState, ServerView, Skip, Weight};
 use serde::{Deserialize, Serialize};
 
 use super::TrafficStats;
 
-/// What seldom changes.
+/// Facts about the balancer and the viewer that seldom change.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Setup {
-    /// Of the page's own files. A page that finds another reloads itself.
+    /// The version of the dashboard's files. A page that receives another version reloads itself.
     pub version: String,
     pub proxy_url: String,
     pub admin_url: String,
     pub needs_token: bool,
     pub has_lab: bool,
-    /// Its database can be shared.
+    /// True if the database can be shared by several nodes.
     pub has_nodes: bool,
     pub is_signed_in: bool,
     pub is_read_only: bool,
 }
 
+/// A severity, which decides the colour and the mark shown. The worst sorts first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Tone {
     Bad,
@@ -52,7 +53,7 @@ impl Tone {
     }
 }
 
-/// The one thing that most needs saying.
+/// A one-sentence summary of the balancer's health.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Verdict {
     pub tone: Tone,
@@ -64,7 +65,7 @@ pub struct Paged<T> {
     pub rows: Vec<T>,
     /// How many rows come before these.
     pub skipped: usize,
-    /// How many pass the filter.
+    /// How many rows pass the filter.
     pub total: usize,
 }
 
@@ -80,10 +81,11 @@ impl<T> Default for Paged<T> {
 pub struct ServerRow {
     pub view: ServerView,
     pub figures: TrafficStats,
-    /// The part of its pool's requests that it should get, if that can be known.
+    /// The share of its pool's requests that the server should get, if that can be known.
     pub due: Option<f64>,
-    /// The part that it does get, if the pool has any.
+    /// The share that the server actually gets, if the pool has any requests.
     pub share: Option<f64>,
+    /// The server's problem, if it has one.
     pub trouble: Option<Diagnosis>,
 }
 
@@ -96,7 +98,7 @@ pub struct Diagnosis {
 }
 
 impl ServerRow {
-    /// Its state, or for a healthy server in trouble the kind of that.
+    /// The server's state. For a healthy server that has a problem, the kind of problem instead.
     pub fn status(&self) -> (Tone, &str) {
         match (&self.trouble, self.view.state) {
             (Some(trouble), ServerState::Healthy) => (Tone::Warn, &trouble.kind),
@@ -110,11 +112,11 @@ impl ServerRow {
 pub struct PoolRow {
     pub view: PoolView,
     pub tone: Tone,
-    /// Its servers' together.
+    /// The combined traffic of the pool's servers.
     pub figures: TrafficStats,
 }
 
-/// A pool in the flow graph, and what hangs from it.
+/// A pool in the flow graph, with its servers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FlowBranch {
     pub pool: FlowNode,
@@ -132,13 +134,13 @@ pub struct FlowNode {
     pub failures: u32,
 }
 
-/// A server, as the step-through needs it.
+/// A server, as the strategy simulation needs it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     pub id: String,
     pub weight: Weight,
     pub backup: bool,
-    /// Why it is out of the running, if it is.
+    /// Why selection skips the server, if it does.
     pub objection: Option<Skip>,
 }
 
@@ -150,9 +152,9 @@ pub struct StubCard {
     pub requests: u64,
     /// Each setting's name in the API, and its value.
     pub settings: Vec<(String, String)>,
-    /// Its settings in a few words.
+    /// A short description of the settings.
     pub behaviour: String,
-    /// How this balancer sees it, if it lists it.
+    /// The stub's entry in this balancer's registry, if it has one.
     pub listing: Option<StubRegistration>,
 }
 
@@ -161,6 +163,7 @@ pub struct StubRegistration {
     pub id: String,
     pub pool: String,
     pub tone: Tone,
+    /// The text of [`ServerRow::status`].
     pub standing: String,
 }
 
@@ -174,7 +177,7 @@ pub struct RunProgress {
     pub facts: Vec<(String, String)>,
     /// Replies by server.
     pub bars: Vec<(String, u64)>,
-    /// Each with its tone, and what was found.
+    /// Each step's tone, description and result.
     pub steps: Vec<(Tone, String, String)>,
 }
 

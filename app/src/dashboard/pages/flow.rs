@@ -1,4 +1,4 @@
-//! The way from the listener through pools to servers. Dots move along it as requests do.
+//! The flow graph, from the listener through the pools to the servers. Moving dots show requests.
 
 use leptos::prelude::*;
 
@@ -11,14 +11,14 @@ use crate::dashboard::{
 
 /// In pixels a second, as in `style/flow.css`.
 const DOT_SPEED: f64 = 60.0;
-/// On the busiest edge. Past this, a dot stands for several requests.
+/// The limit for the busiest edge. Above it, one dot stands for several requests.
 const MAX_DOTS_PER_SECOND: f64 = 6.0;
 
 pub fn flow(live: Live) -> AnyView {
     let per_dot = Memo::new(move |_| {
         let busiest = live.flow.read().iter().map(|branch| branch.pool.requests).max().unwrap_or(0);
         let mut scales = (0..9).flat_map(|power| [1, 2, 5].map(|step| step * 10_u32.pow(power)));
-        // With some room, so that a steady rate does not flicker between two scales.
+        // The margin keeps a steady rate from flickering between two scales.
         scales
             .find(|&scale| {
                 TrafficStats::per_second(busiest) <= 1.2 * MAX_DOTS_PER_SECOND * f64::from(scale)
@@ -83,7 +83,8 @@ fn node(class: &'static str, node: &FlowNode) -> AnyView {
     .into_any()
 }
 
-/// From the middle of the left side to each of `ends`, which takes up the given number of rows.
+/// Draws an edge from the middle of the left side to each node in `ends`. The number beside a node
+/// is how many rows it takes up.
 fn edges(ends: &[(&FlowNode, usize)], per_dot: f64) -> AnyView {
     let (middle, mut above) = (ends.iter().map(|(_, rows)| rows).sum::<usize>(), 0);
     let paths = ends.iter().map(|(node, rows)| {
@@ -115,7 +116,7 @@ fn edges(ends: &[(&FlowNode, usize)], per_dot: f64) -> AnyView {
     .into_any()
 }
 
-/// The pixels between two dots. It moves in steps, since every change makes the dots jump.
+/// The pixels between two dots. The gap changes in steps, because every change makes the dots jump.
 fn gap(dots_per_second: f64) -> u32 {
     const STEP: f64 = 1.25;
     STEP.powf((DOT_SPEED / dots_per_second).log(STEP).round()).min(1200.0) as u32

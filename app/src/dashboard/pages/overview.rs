@@ -1,4 +1,4 @@
-//! `/`: whether all is well, who is in trouble, and where the traffic goes.
+//! `/`: the verdict, the servers that have a problem, and where the traffic goes.
 
 use leptos::prelude::*;
 

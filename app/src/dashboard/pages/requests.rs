@@ -1,4 +1,4 @@
-//! `/requests`: a sample of the latest, as they come.
+//! `/requests`: a live sample of recent requests.
 
 use lb_core::model::SampledRequest;
 use leptos::prelude::*;
@@ -36,7 +36,7 @@ pub fn page(live: Live) -> AnyView {
         {filter(live, "Filter by path, status or server")}
         {pause}
     };
-    // `seq` starts again with the balancer.
+    // The key includes the time, because `seq` starts again when the balancer restarts.
     let key = |request: &SampledRequest| format!("{} {}", request.seq, request.at.unix_millis());
     view! {
         {heading("Requests", tools.into_any())}

@@ -1,4 +1,4 @@
-//! `/servers/{id}`: one server's traffic, probes and prospects.
+//! `/servers/{id}`: one server's state, traffic and probes.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! A chart of the page's history, under its latest figure.
+//! A time-series chart of the page's history, with the latest value above it.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::dashboard::{
 
 const WIDTH: f64 = 900.0;
 const HEIGHT: f64 = 300.0;
-/// The axis grows through these, so that the first minutes are not a sliver at the edge.
+/// The time axis grows through these spans, so that the first minutes are not a sliver at the edge.
 const SPANS: [u32; 5] = [60, 120, 300, 600, HISTORY_SECONDS];
 
 pub struct Chart {
@@ -28,7 +28,7 @@ pub struct Chart {
     pub series: &'static [Series],
 }
 
-/// Its name, its class, and its value at a point.
+/// A series' name, its CSS class, and its value at a point.
 pub type Series = (&'static str, &'static str, fn(&Point) -> Option<f64>);
 
 pub const LATENCY: Chart = Chart {
@@ -74,7 +74,7 @@ impl Chart {
         self.series[first..=series].iter().map(|(_, _, value)| value(point)).sum()
     }
 
-    /// A round number that nothing is above.
+    /// The top of the value axis: a round number that no value exceeds.
     fn top(&self, plot: &Plot) -> f64 {
         let heights =
             plot.points.iter().filter_map(|(_, point)| self.height(self.series.len() - 1, point));
@@ -87,7 +87,8 @@ impl Chart {
             .unwrap_or(10.0 * decade)
     }
 
-    /// It breaks off where it has no value, and where it would only cover the series below.
+    /// The SVG path of a series. The line has gaps where the series has no value, and where it
+    /// would only cover the series below.
     fn line(&self, series: usize, plot: &Plot, top: f64) -> String {
         let is_hidden = |point: &Point| {
             self.is_stacked && series > 0 && self.series[series].2(point) == Some(0.0)

@@ -16,7 +16,8 @@ use crate::dashboard::{
     live::Live,
 };
 
-/// `subject` tells it from the same button in other rows, for those who cannot see the row.
+/// A button that calls the API. `subject` lets screen readers tell it from the same button in other
+/// rows.
 pub fn button(
     live: Live,
     class: &'static str,
@@ -24,7 +25,8 @@ pub fn button(
     subject: &str,
     action: Action,
 ) -> AnyView {
-    // A double click counts once, since its second half would meet the button that undoes the first.
+    // A double click counts once, because the second click would hit the button that undoes the
+    // first.
     let press = move |click: MouseEvent| {
         if click.detail() <= 1 {
             browser::act(live, action.clone());
@@ -45,7 +47,7 @@ pub fn button(
     .into_any()
 }
 
-/// For what the page does by itself.
+/// A button that changes only the page, and calls no API.
 pub fn local_button(
     label: impl Fn() -> &'static str + Send + Sync + 'static,
     press: impl Fn() + Send + Sync + 'static,
@@ -59,12 +61,12 @@ pub fn local_button(
     .into_any()
 }
 
-/// Sends its fields, after those that `action` has, and keeps them for another time.
+/// A form that sends its fields after those of `action`, and keeps their values afterwards.
 pub fn form(live: Live, label: &'static str, action: Action, fields: Vec<AnyView>) -> AnyView {
     form_at(NodeRef::new(), live, label, action, fields)
 }
 
-/// A form that is blank again once it has been accepted.
+/// A form that is cleared once the API has accepted it.
 pub fn resetting_form(
     live: Live,
     label: &'static str,
@@ -104,7 +106,7 @@ fn form_at(
     .into_any()
 }
 
-/// Left blank, it counts as absent.
+/// A text field. If it is left blank, the API treats it as absent.
 pub fn field(label: &'static str, name: &'static str, example: &'static str) -> AnyView {
     view! {
         <label>
@@ -121,7 +123,7 @@ pub fn options<'a>(values: impl IntoIterator<Item = &'a str>, chosen: &str) -> A
     list(values.into_iter().map(|value| option(value, chosen)))
 }
 
-/// A form that is out of the way until it is wanted.
+/// A section that is collapsed until the viewer opens it.
 pub fn collapsible(summary: &'static str, body: AnyView) -> AnyView {
     view! {
         <details>
@@ -144,7 +146,7 @@ pub fn filter(live: Live, hint: &'static str) -> AnyView {
         let going_back = window_event_listener(ev::popstate, move |_| typed.set(None));
         on_cleanup(move || going_back.remove());
     });
-    // For a browser that submits the form itself.
+    // Hidden fields keep the other parameters when a browser without scripts submits the form.
     let others = ["sort", "show"].map(|key| {
         let value = live.place.read_untracked().get(key).to_owned();
         view! { <input type="hidden" name=key value=value /> }

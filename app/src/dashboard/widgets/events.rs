@@ -1,4 +1,4 @@
-//! The board's events, newest first.
+//! The page's events, newest first.
 
 use lb_core::model::{Event, EventKind};
 use leptos::prelude::*;
@@ -10,7 +10,7 @@ use crate::dashboard::{
 };
 
 pub fn events(live: Live, if_none: &'static str) -> AnyView {
-    // With no database file, `seq` starts again with the balancer.
+    // The key includes the time, because without a database file `seq` starts again at a restart.
     let key = |event: &Event| format!("{} {}", event.seq, event.at.unix_millis());
     view! {
         <ol class="events">

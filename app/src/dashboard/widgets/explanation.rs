@@ -1,4 +1,5 @@
-//! One pick: who was in the running, by what figure, and who was left out.
+//! Explains one pick: the candidates, the value that ranked them, and the servers that were
+//! skipped.
 
 use lb_core::model::{Candidate, Explanation, Skipped};
 use leptos::prelude::*;
@@ -46,7 +47,7 @@ pub fn explanation(why: &Explanation) -> AnyView {
     .into_any()
 }
 
-/// Close figures must not look like a tie.
+/// Keeps enough decimals that close values do not look like a tie.
 fn exact(figure: f64) -> String {
     let decimals = if figure.abs() < 1.0 { 3 } else { 2 };
     format!("{figure:.decimals$}").trim_end_matches('0').trim_end_matches('.').to_owned()

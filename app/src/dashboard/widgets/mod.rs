@@ -1,4 +1,4 @@
-//! Pieces that several pages use. All give an `AnyView`, which keeps the bundle small.
+//! Widgets that several pages use. They all return `AnyView`, which keeps the bundle small.
 
 pub mod chart;
 pub mod controls;
@@ -61,7 +61,7 @@ pub fn badge(tone: Tone, label: &str) -> AnyView {
     .into_any()
 }
 
-/// A figure in a table. On a narrow screen it carries its column's name.
+/// A numeric table cell. On a narrow screen it shows its column's name.
 pub fn cell(label: &'static str, figure: String) -> AnyView {
     view! {
         <td class="number" data-label=label>
@@ -71,7 +71,7 @@ pub fn cell(label: &'static str, figure: String) -> AnyView {
     .into_any()
 }
 
-/// A name that starts with `#` is that of a column of figures.
+/// A column name that starts with `#` marks a numeric column.
 pub fn table(class: &'static str, columns: &[&'static str], rows: AnyView) -> AnyView {
     let column = |name: &&'static str| {
         view! {
@@ -110,7 +110,8 @@ pub fn facts<N: ToString>(facts: impl IntoIterator<Item = (N, String)>) -> AnyVi
     .into_any()
 }
 
-/// `fill` and `mark` are from 0 to 1. The figure must stand beside it in words.
+/// `fill` and `mark` are from 0 to 1. Screen readers skip the bar, so show the value as text beside
+/// it.
 pub fn bar(fill: f64, mark: Option<f64>) -> AnyView {
     let percent = |part: f64| format!("{}%", (part * 100.0).round() as u8);
     view! {

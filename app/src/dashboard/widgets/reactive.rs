@@ -1,7 +1,7 @@
 //! Views that follow signals.
 //!
-//! A signal keeps a note of every reader that it has ever had, until [`Live::sweep`] clears them. A
-//! memo's notes cannot be cleared, so rows that come and go must not read one that outlives them.
+//! A signal remembers every subscriber that it has ever had, until [`Live::sweep`] clears them. A
+//! memo's subscribers cannot be cleared, so a short-lived row must not read a long-lived memo.
 //!
 //! [`Live::sweep`]: crate::dashboard::live::Live::sweep
 
@@ -12,7 +12,8 @@ use leptos::{
     tachys::{reactive_graph::OwnedView, view::keyed::keyed},
 };
 
-/// Draws again whenever what it reads changes. Elements that stay are patched, and keep the focus.
+/// Redraws whenever a signal that `draw` reads changes. Elements that remain are patched, and keep
+/// the focus.
 pub fn live_view(draw: impl Fn() -> AnyView + Send + Sync + 'static) -> AnyView {
     let draw: Arc<dyn Fn() -> AnyView + Send + Sync> = Arc::new(draw);
     (move || draw()).into_any()
@@ -29,7 +30,7 @@ pub fn list(items: impl IntoIterator<Item = AnyView>) -> AnyView {
 
 type Drawing = (String, Box<dyn FnOnce() -> AnyView + Send>);
 
-/// Draws each item once, and keeps it for as long as its key stays.
+/// Draws each item once, and keeps its view for as long as its key is in the list.
 pub fn each<T: Send + 'static>(
     items: impl Fn() -> Vec<T> + Send + Sync + 'static,
     key: fn(&T) -> String,
@@ -45,7 +46,7 @@ pub fn each<T: Send + 'static>(
     }))
 }
 
-/// Like `<For>`, whose owner would keep a note of every row that it has ever had.
+/// Replaces `<For>`, whose owner would keep a record of every row that it has ever had.
 fn rows(drawings: Box<dyn Fn() -> Vec<Drawing> + Send + Sync>) -> AnyView {
     // On the server, a row must share its request's arena.
     let parent = Owner::current().filter(|_| cfg!(feature = "ssr"));
@@ -65,7 +66,7 @@ pub fn when(
     each(move || Vec::from_iter(holds.get().then_some(())), |()| String::new(), move |()| draw())
 }
 
-/// Follows a value for as long as there is one, and then keeps the last.
+/// Follows `find` while it returns a value, and keeps the last value after that.
 pub fn latest_or_last<T: Clone + PartialEq + Send + Sync + 'static>(
     first: T,
     find: impl Fn() -> Option<T> + Send + Sync + 'static,

@@ -1,4 +1,4 @@
-//! What is shown of a server, and done to it, wherever it appears.
+//! A server's status badge, tags and action buttons, for every page that shows a server.
 
 use lb_core::model::{ServerState, ServerView, Source};
 use leptos::prelude::*;

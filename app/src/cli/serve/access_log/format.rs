@@ -1,4 +1,4 @@
-//! One request as one line. Whatever a client has sent stays inside its own field.
+//! Formats a request as one line. Escaping keeps whatever a client sent inside its own field.
 
 use std::fmt::Write;
 
@@ -29,7 +29,7 @@ enum Cell<'a> {
     Number(f64),
 }
 
-/// What a new file starts with.
+/// The header line of a new file, if the format has one.
 pub fn heading(format: AccessFormat) -> String {
     if format == AccessFormat::Csv { COLUMNS.join(",") + "\n" } else { String::new() }
 }
@@ -87,8 +87,9 @@ fn csv(line: &mut String, cells: [Cell; COLUMNS.len()]) -> std::fmt::Result {
     Ok(())
 }
 
-/// An apostrophe keeps a formula text. One can also begin after a `;`, at which some
-/// spreadsheets split a line whatever its quotes.
+/// Quotes a CSV cell, and puts an apostrophe before anything that a spreadsheet would run as a
+/// formula. A formula can also begin after `;`, because some spreadsheets split a line there even
+/// inside quotes.
 fn quote_for_spreadsheets(line: &mut String, text: &str) {
     line.push('"');
     let mut may_begin = true;
@@ -104,7 +105,7 @@ fn quote_for_spreadsheets(line: &mut String, text: &str) {
     line.push('"');
 }
 
-/// As Apache and nginx write it. `time` is in RFC 3339.
+/// The combined log format of Apache and nginx. `time` is in RFC 3339.
 fn combined(line: &mut String, record: &AccessRecord, time: &str) -> std::fmt::Result {
     const MONTHS: [&str; 12] =
         ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];

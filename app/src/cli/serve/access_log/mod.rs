@@ -23,10 +23,11 @@ use tokio::{sync::oneshot, time::timeout};
 
 use super::error::StartError;
 
-/// The thread looks this often rather than being woken, which would cost a request a system call.
+/// The thread polls, because waking it would cost each request a system call.
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_FILE_WRITE: usize = 256 * 1024;
-/// A pipe keeps a write whole up to this size, though two processes share it during an upgrade.
+/// A write to a pipe is atomic up to this size. That matters during an upgrade, when two processes
+/// share the pipe.
 const MAX_PIPE_WRITE: usize = 4096;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -40,7 +41,7 @@ pub struct Output {
 }
 
 impl Output {
-    /// `None` if the log is off.
+    /// Returns `None` if the access log is off.
     pub fn open(config: &AccessLogConfig) -> Result<Option<Self>, StartError> {
         let file = match &config.sink {
             AccessSink::Off => return Ok(None),
@@ -74,7 +75,7 @@ impl Output {
 
 #[derive(Default)]
 struct Control {
-    /// The destination to change to.
+    /// The next destination. `Some(None)` turns the log off.
     next: Mutex<Option<Option<Output>>>,
     is_closing: AtomicBool,
 }
@@ -86,7 +87,7 @@ pub struct AccessLog {
 }
 
 impl AccessLog {
-    /// `unwritten` counts the lines that a destination refuses.
+    /// `unwritten` counts the lines that could not be written.
     pub fn start(
         records: Receiver<Box<AccessRecord>>,
         unwritten: Arc<AtomicU64>,
@@ -100,7 +101,7 @@ impl AccessLog {
         Ok(Self { control, thread: thread.thread().clone(), ended })
     }
 
-    /// Every line that is not written yet goes there.
+    /// Sends all further lines to `output`, including those that are already queued.
     pub fn switch_to(&self, output: Option<Output>) {
         *self.control.next.lock().unwrap_or_else(PoisonError::into_inner) = Some(output);
         self.thread.unpark();
@@ -139,7 +140,7 @@ impl LogWriter {
         let next = self.control.next.lock().unwrap_or_else(PoisonError::into_inner).take();
         let Some(mut next) = next else { return };
         let mut lines = String::new();
-        // What has been queued for a log that is being turned off still belongs in it.
+        // If the log is being turned off, write the queued records first.
         while next.is_none() && self.write_batch(&mut lines) {}
         if let Some(new) = &mut next {
             let is_same_stream =
@@ -152,7 +153,7 @@ impl LogWriter {
         self.output = next;
     }
 
-    /// Says whether more may be waiting.
+    /// Writes one batch. Returns true if more records may be waiting.
     fn write_batch(&mut self, lines: &mut String) -> bool {
         let Some(output) = &mut self.output else { return false };
         let max_bytes = if output.is_stdout { MAX_PIPE_WRITE } else { MAX_FILE_WRITE };

@@ -1,6 +1,7 @@
-//! The Unix socket between an old process and a new one: JSON, and descriptors.
+//! The Unix socket between the old process and the new one, which carries JSON and descriptors.
 //!
-//! Two versions of the program meet here, so a message may gain optional fields and nothing else.
+//! The two ends may be different versions of the program, so the only change allowed to a message
+//! is a new optional field.
 
 use std::{
     io::{self, IoSlice, IoSliceMut},
@@ -27,31 +28,32 @@ use tokio::{
 
 use crate::admin::Listeners;
 
-/// Set for a new process, whose standard input is then the line.
+/// This variable is set for the new process, whose standard input is then the channel.
 pub const VARIABLE: &str = "STEELYARD_HANDOVER";
-/// As many as Linux passes at once.
+/// The most descriptors that Linux passes in one message.
 const MAX_DESCRIPTORS: usize = 253;
 const _: () = assert!(4 + MAX_STREAMS + stub_sdk::MAX_STUBS <= MAX_DESCRIPTORS);
 const MAX_MESSAGE_BYTES: u32 = 32 * 1024 * 1024;
 
-/// From the new process.
+/// A message from the new process.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum HandoverMessage {
-    /// Its settings are good, and it asks for the [`HandoverState`].
+    /// The new process has valid settings, and asks for the [`HandoverState`].
     #[serde(rename = "willing")]
     RequestState,
     Ready,
     Failed(String),
 }
 
-/// From the old one. Its descriptors are the proxy's socket, the admin's, the database's lock,
-/// each stub's liveness, and the socket of each of the `others`.
+/// The message from the old process. The descriptors sent with it are, in order: the proxy's
+/// socket, the admin socket, the database's lock, each stub's liveness pipe, and the socket of each
+/// of `others`.
 #[derive(Serialize, Deserialize)]
 pub struct HandoverState {
-    /// As they were asked for.
+    /// The configured addresses, in which a port may be 0.
     pub listeners: Listeners,
-    /// An SQLite file. Without one there is no lock among the descriptors.
+    /// The SQLite file, if there is one. Otherwise the descriptors include no lock.
     pub database: Option<PathBuf>,
     #[serde(rename = "known")]
     pub health: HealthSnapshot,
@@ -59,7 +61,7 @@ pub struct HandoverState {
     pub others: Vec<Endpoint>,
 }
 
-/// What is known of the servers, and is not in the database.
+/// The servers' health and draining states, which the database does not hold.
 #[derive(Default, Serialize, Deserialize)]
 pub struct HealthSnapshot {
     pub healthy: Addresses,
@@ -76,7 +78,7 @@ impl Channel {
         UnixStream::from_std(socket).map(Self)
     }
 
-    /// One byte that carries the descriptors, then a length, then the JSON.
+    /// Sends one byte that carries the descriptors, then the JSON's length, then the JSON.
     pub async fn send(
         &mut self,
         message: &impl Serialize,
@@ -114,7 +116,7 @@ impl Channel {
             Ok(descriptors)
         };
         let descriptors = self.0.async_io(Interest::READABLE, receive).await?;
-        // No program that this one starts is to inherit them.
+        // Child processes must not inherit these descriptors.
         for descriptor in &descriptors {
             rustix::io::fcntl_setfd(descriptor, rustix::io::FdFlags::CLOEXEC)?;
         }

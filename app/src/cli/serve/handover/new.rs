@@ -1,4 +1,4 @@
-//! The new process's part.
+//! The new process's side of an upgrade.
 
 use std::{fs::File, io, net::TcpListener, os::fd::AsFd};
 
@@ -16,10 +16,11 @@ use crate::{
     cli::serve::{error::StartError, settings::Settings, sockets::BoundSockets},
 };
 
-/// The process that has started this one, to be replaced by it.
+/// The process that started this one, and that this one replaces.
 pub struct OldProcess(Channel);
 
-/// What the new process can use. It opens the rest for itself, as at any start.
+/// What the new process reuses from the old one. It opens anything else itself, as at a normal
+/// start.
 #[derive(Default)]
 pub struct Inherited {
     pub proxy: Option<TcpListener>,
@@ -66,7 +67,8 @@ impl OldProcess {
         })
     }
 
-    /// If the old process has died meanwhile, this one is needed all the more, so nothing fails here.
+    /// Tells the old process whether the start succeeded. Errors are ignored: if the old process
+    /// has died, the new one must keep running.
     pub async fn report<T>(mut self, outcome: &Result<T, StartError>) {
         let message = outcome.as_ref().map_or_else(
             |error| HandoverMessage::Failed(error.redacted()),
@@ -77,11 +79,11 @@ impl OldProcess {
 }
 
 impl HealthSnapshot {
-    /// Gives each server the standing that it had, and probes those that the file has gained.
+    /// Restores each server's health state, and probes the servers that are new in the config file.
     pub async fn apply(self, registry: &Registry, config: &Config) -> Result<(), StartError> {
-        // No lease is to lapse while there is no one to renew it with.
+        // No lease may expire while the admin server is not yet accepting renewals.
         registry.suspend().await?;
-        // PostgreSQL has told this already.
+        // A shared database already records which servers are leaving.
         for id in self.leaving.iter().filter(|_| !registry.is_shared()) {
             let _ = registry.begin_leaving(id).await;
         }

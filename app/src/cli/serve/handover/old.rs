@@ -1,4 +1,4 @@
-//! The old process's part.
+//! The old process's side of an upgrade.
 
 use std::{
     env, io,
@@ -25,8 +25,8 @@ use crate::{
 
 const READY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The path that this program was started by, with its links left alone: a deployment may point
-/// them elsewhere. It has to be found before the file is replaced.
+/// The path that this program was started by. Symbolic links are not resolved, because a deployment
+/// may point them at a new binary. Call this before the file is replaced.
 pub fn own_program() -> io::Result<PathBuf> {
     let (real, name) =
         (env::current_exe()?, PathBuf::from(env::args_os().next().unwrap_or_default()));
@@ -40,9 +40,9 @@ pub fn own_program() -> io::Result<PathBuf> {
 
 pub enum Upgrade {
     Done,
-    /// This process is in charge again.
+    /// The upgrade failed, and this process is in charge again.
     Failed(Failure),
-    /// The same, but it has been told to stop.
+    /// The upgrade was abandoned, because this process was told to stop.
     Interrupted,
 }
 
@@ -65,14 +65,14 @@ impl Running {
             tracing::info!("process {pid} has taken over, and this one drains");
             return outcome;
         }
-        // It must be gone before this process writes again. This fails only if it is.
+        // The child must be gone before this process writes again. `kill` fails only if it is gone.
         let _ = child.kill().await;
         if is_paused {
             if let Err(error) = self.admin.registry.resume().await {
                 tracing::error!("the database may hold the new process's settings: {error}");
             }
             self.admin.process.enter(Phase::Serving);
-            // It fails only for lack of descriptors, which is no reason to stop proxying.
+            // Opening fails only for lack of descriptors, which is no reason to stop proxying.
             self.admin_server = loop {
                 match AdminServer::open(&self.sockets.admin, &self.admin, self.router.clone()) {
                     Ok(admin_server) => break admin_server,
@@ -146,7 +146,7 @@ impl Running {
     }
 }
 
-/// Waits for the new process's next word, which is good news unless it says why not.
+/// Waits for the new process's next message. Fails if the process reports a failure or exits.
 async fn receive_reply(channel: &mut Channel, child: &mut Child) -> Result<(), Failure> {
     match channel.receive().await {
         Ok((HandoverMessage::RequestState | HandoverMessage::Ready, _)) => Ok(()),

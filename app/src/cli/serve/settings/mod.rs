@@ -1,4 +1,4 @@
-//! Flags, variables and the file, merged: a flag beats a variable, which beats the file.
+//! Merges the settings. A flag overrides an environment variable, which overrides the config file.
 
 use std::{
     ffi::OsString,
@@ -26,14 +26,14 @@ use crate::{
 };
 
 pub struct Settings {
-    /// As they are asked for. A port may be 0.
+    /// The configured addresses, in which a port may be 0.
     pub listeners: Listeners,
     pub file: Option<PathBuf>,
     pub database: Database,
     pub workers: Workers,
     pub tokens: Tokens,
     pub demo: bool,
-    /// With flags and variables laid over it.
+    /// The config file, with the flags and variables applied.
     pub config: Config,
 }
 
@@ -72,7 +72,8 @@ impl Settings {
         Ok(settings)
     }
 
-    /// Checks the settings against the addresses in use, and keeps servers away from those.
+    /// Checks the settings against the addresses in use, and reserves those addresses so that no
+    /// server can have one.
     pub fn reserve_addresses(
         &mut self,
         listeners: Listeners,
@@ -152,8 +153,8 @@ pub fn admin_address(given: Option<ListenAddr>) -> SocketAddr {
     given.unwrap_or(ListenAddr::port(ADMIN_PORT)).or_ip(Ipv4Addr::LOCALHOST)
 }
 
-/// The listeners must differ from each other and from every declared server. `extra_listeners` may be
-/// empty if they are not bound yet.
+/// Checks that the listeners' addresses differ from each other and from every declared server's.
+/// `extra_listeners` may be empty if they are not bound yet.
 pub fn reserve(
     listeners: Listeners,
     extra_listeners: &[Entrance],
@@ -177,7 +178,7 @@ pub fn reserve(
     config.reserved = Reserved { listeners: addresses, cookie: Some(listeners.session_cookie()) };
     let policy = AddressPolicy::new(config);
     config.servers().try_for_each(|DeclaredServer { spec, .. }| {
-        // Other names are judged once they have been looked up.
+        // Other host names are checked when they are resolved.
         let ips: Vec<IpAddr> = match spec.url.host() {
             Host::Ip(ip) => vec![*ip],
             Host::Name(name) if name.trim_end_matches('.') == "localhost" => {

@@ -61,7 +61,7 @@ fn log(live: Live, stub: Memo<String>) -> AnyView {
             view! { <li>{time(live, *at)}<span>{content.clone()}</span></li> }.into_any()
         }))
     });
-    // It may open far below the card that was clicked.
+    // Focus the log, because it may open far below the card that was clicked.
     let frame = NodeRef::<html::Ol>::new();
     Effect::new(move || {
         stub.track();

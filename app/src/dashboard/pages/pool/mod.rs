@@ -46,7 +46,8 @@ fn pool(live: Live, name: &str) -> AnyView {
     .into_any()
 }
 
-/// Applied by a button, since going through a list with the keyboard changes it at each step.
+/// A button applies the choice, because moving through a list with the keyboard fires a change at
+/// each step.
 fn strategy(live: Live, name: &str) -> AnyView {
     let current = Memo::new(move |_| {
         live.pool.read().as_ref().map(|pool| pool.view.strategy.clone()).unwrap_or_default()

@@ -12,11 +12,11 @@ use crate::dashboard::{
     },
 };
 
-/// Any faster, and no pick could be read.
+/// If the list changed faster than this, nobody could read it.
 const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(1500);
 
 pub fn picks(live: Live) -> AnyView {
-    // While a pick is chosen, the list stands still.
+    // While a pick is selected, the list does not update.
     let chosen = RwSignal::new(None::<usize>);
     let listed = Memo::new(move |old: Option<&(Timestamp, Vec<SampledPick>)>| {
         let (now, picks, is_held) = (live.now.get(), live.picks.read(), chosen.read().is_some());

@@ -1,4 +1,4 @@
-//! Two strategies side by side on this pool's servers, one made-up request at a time.
+//! Compares two strategies on this pool's servers, one simulated request at a time.
 
 use std::time::Duration;
 

@@ -29,7 +29,7 @@ const COLUMNS: [(&str, &str, bool); 8] = [
 ];
 
 pub fn servers(live: Live, pool: &str) -> AnyView {
-    // A row that moved would lose the focus, so none does while a weight is being typed.
+    // A row that moves loses the focus, so the order is frozen while a weight is being typed.
     let is_typing = RwSignal::new(false);
     let rows = Memo::new(move |shown: Option<&Vec<ServerRow>>| match (is_typing.get(), shown) {
         (true, Some(shown)) => in_old_order(&live.servers.read(), shown),
@@ -80,7 +80,8 @@ pub fn servers(live: Live, pool: &str) -> AnyView {
     panel("Servers", tools.into_any(), body.into_any())
 }
 
-/// Past one page, a row that is missing may only have moved to another, so all stay as they are.
+/// The latest rows in the order of `shown`. If there are several pages, a missing row may only have
+/// moved to another page, so `shown` is returned unchanged.
 fn in_old_order(latest: &Paged<ServerRow>, shown: &[ServerRow]) -> Vec<ServerRow> {
     if latest.total > latest.rows.len() {
         return shown.to_vec();
@@ -159,13 +160,14 @@ fn line(live: Live, row: Memo<ServerRow>, is_typing: RwSignal<bool>) -> AnyView 
     .into_any()
 }
 
-/// The share that fills a bar. It moves in steps, so that the bars do not all twitch with the largest.
+/// The share that fills a bar. It changes in steps, so that the bars do not all jitter with the
+/// largest share.
 fn scale(rows: &[ServerRow]) -> f64 {
     let largest = rows.iter().flat_map(|row| [row.due, row.share]).flatten().fold(1e-6, f64::max);
     largest.log2().ceil().exp2()
 }
 
-/// What is typed stays until it has been applied, or Escape is pressed.
+/// The weight field. A typed value stays until it has been applied or Escape is pressed.
 fn weight(live: Live, row: Memo<ServerRow>, is_typing: RwSignal<bool>) -> AnyView {
     let id = row.read_untracked().view.id.to_string();
     let (current, draft) =
@@ -175,7 +177,7 @@ fn weight(live: Live, row: Memo<ServerRow>, is_typing: RwSignal<bool>) -> AnyVie
         event.prevent_default();
         if let Some(weight) = draft.get() {
             let sent = weight.clone();
-            // By then the row may be gone, or something else may have been typed.
+            // When the reply arrives, the row may be gone, or another value may have been typed.
             let applied = move || {
                 if draft.try_get_untracked().flatten().as_ref() == Some(&sent) {
                     draft.set(None);
