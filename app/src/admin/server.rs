@@ -69,7 +69,7 @@ impl AdminServer {
                     continue;
                 };
                 let (tls, router, closing) =
-                    (admin.keyring().admin.clone(), router.clone(), closing.clone());
+                    (admin.certificate_store().admin.clone(), router.clone(), closing.clone());
                 tasks.spawn(async move {
                     let accepted = tokio::select! {
                         accepted = timeout(HEAD_TIMEOUT, handshake(stream, peer, tls)) => accepted,

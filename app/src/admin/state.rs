@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex, atomic::Ordering::Relaxed};
 
 use lb_core::{
-    config::{Config, Keyring},
+    config::{CertificateStore, Config},
     proxy::Proxy,
     registry::Registry,
 };
@@ -24,7 +24,7 @@ pub struct Admin {
     pub access: Arc<Access>,
     pub lab: Lab,
     pub process: Process,
-    keyring: Mutex<Arc<Keyring>>,
+    certificate_store: Mutex<Arc<CertificateStore>>,
 }
 
 /// The extractor through which a handler gets [`Admin`].
@@ -39,18 +39,18 @@ impl Admin {
         process: Process,
     ) -> Arc<Self> {
         let access = Access::new(tokens, registry.secret("sessions"), listeners.session_cookie());
-        let (access, lab, keyring) = (Arc::new(access), Lab::default(), Mutex::default());
-        Arc::new(Self { registry, proxy, listeners, access, lab, process, keyring })
+        let (access, lab, certificate_store) = (Arc::new(access), Lab::default(), Mutex::default());
+        Arc::new(Self { registry, proxy, listeners, access, lab, process, certificate_store })
     }
 
     /// Applies the lab switch and the certificates from `config`. Tokens are set separately.
     pub fn apply_config(&self, config: &Config) {
         self.lab.set_on(config.stubs != Some(false));
-        *lock(&self.keyring) = Arc::new(config.keyring.clone());
+        *lock(&self.certificate_store) = Arc::new(config.keyring.clone());
     }
 
-    pub(super) fn keyring(&self) -> Arc<Keyring> {
-        lock(&self.keyring).clone()
+    pub(super) fn certificate_store(&self) -> Arc<CertificateStore> {
+        lock(&self.certificate_store).clone()
     }
 
     /// The number of requests that are missing from the access log.

@@ -36,8 +36,11 @@ pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
     let upgrade = lock(&admin.process.failed_upgrade).clone();
     let upgrade =
         upgrade.map(|why| format!("the last upgrade failed, so this is the old process: {why}"));
-    let (keyring, now) = (admin.keyring(), SystemTime::now().into());
-    let certificates =
-        keyring.certificates.iter().filter_map(|it| it.warning(now)).take(MAX_CERTIFICATE_WARNINGS);
+    let (certificate_store, now) = (admin.certificate_store(), SystemTime::now().into());
+    let certificates = certificate_store
+        .certificates
+        .iter()
+        .filter_map(|it| it.warning(now))
+        .take(MAX_CERTIFICATE_WARNINGS);
     store.into_iter().chain(reload).chain(upgrade).chain(differing).chain(certificates).collect()
 }

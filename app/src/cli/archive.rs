@@ -81,7 +81,7 @@ pub async fn import(ImportArgs { file, target, replace }: ImportArgs) -> Result<
 
 /// Returns `None` if no file is named or the name is `-`. Rejects a database URL.
 fn real_file(named: Option<PathBuf>) -> Result<Option<PathBuf>, Failure> {
-    match named.as_deref().map(Database::named) {
+    match named.as_deref().map(Database::from_path) {
         None | Some(Ok(Database::File(_))) => Ok(named.filter(|path| path != Path::new("-"))),
         Some(_) => Err("FILE is for the export; give the database with --database".into()),
     }

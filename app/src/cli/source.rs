@@ -33,7 +33,7 @@ impl Source {
 /// Locates a database for reading. An SQLite file must already exist.
 pub fn existing(database: &Database) -> Result<Database, Failure> {
     let advice = |_| format!("there is no database at {database}; name it with --database").into();
-    database.located().map_err(advice)
+    database.canonicalize().map_err(advice)
 }
 
 /// Checks that a copy of `source` may be written to `file`.

@@ -51,7 +51,8 @@ pub async fn show(ClientArgs { json, connection }: ClientArgs) -> Result<(), Fai
     }
     status.listeners.iter().for_each(|listener| _ = print_line(output::listener(listener)));
     if !status.certificates.is_empty() {
-        let row = |it: &CertificateView| [it.name().to_owned(), it.outlook(now), it.file.clone()];
+        let row =
+            |it: &CertificateView| [it.name().to_owned(), it.describe_expiry(now), it.file.clone()];
         print_line(format_args!(
             "\n{}",
             table(["CERTIFICATE", "EXPIRY", "FILE"], status.certificates.iter().map(row))

@@ -47,7 +47,7 @@ impl<F: Fn(&str) -> Option<OsString>> Variables<F> {
     pub fn database(&self, flag: Option<PathBuf>) -> Result<Option<Database>, FieldError> {
         let name = if flag.is_some() { "--database" } else { "STEELYARD_DATABASE" };
         let named = flag.or_else(|| self.path(name));
-        named.map(|it| Database::named(&it)).transpose().map_err(|error| error.in_field(name))
+        named.map(|it| Database::from_path(&it)).transpose().map_err(|error| error.in_field(name))
     }
 
     /// Reads the role's variable, or the file named by the same variable with the suffix `_FILE`.

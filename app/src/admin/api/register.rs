@@ -46,7 +46,7 @@ pub async fn add(
 ) -> Result<Stored<ServerView>, Problem> {
     let registration = input.resolve(caller.ip())?;
     principal.check_pool(&registration.spec.pool)?;
-    if registration.spec.labels.mark_a_stub() {
+    if registration.spec.labels.is_stub() {
         admin.lab.check_on()?;
     }
     if let Some(known) = admin.registry.known_as(&registration) {

@@ -51,7 +51,7 @@ pub async fn status(admin: AdminState, principal: Extension<Principal>) -> Json<
         listen: admin.listeners.proxy.to_string(),
         admin: admin.listeners.admin.to_string(),
         listeners: admin.proxy.entrances(),
-        certificates: admin.keyring().certificates.clone(),
+        certificates: admin.certificate_store().certificates.clone(),
         workers: admin.proxy.workers(),
         worker_restarts: admin.proxy.worker_restarts(),
         config: process.config.as_ref().map(|path| path.display().to_string()),

@@ -27,7 +27,7 @@ static SCRIPTS: LazyLock<Vec<DrillScript>> = LazyLock::new(|| {
 
 pub async fn fill(data: &mut PageData, frame: &Frame, lab: &Lab) {
     let Ok(stubs) = lab.stubs() else { return };
-    let labelled = frame.servers().filter(|row| row.view.labels.mark_a_stub());
+    let labelled = frame.servers().filter(|row| row.view.labels.is_stub());
     let listed: HashMap<_, _> = labelled.map(|row| (row.view.url.to_string(), row)).collect();
     data.stubs =
         frame.stubs.iter().map(|stub| card(stub, listed.get(&stub.url).copied())).collect();

@@ -38,7 +38,7 @@ pub async fn build(
         setup: Setup {
             version: assets::version().to_owned(),
             proxy_url: admin.listeners.proxy_url(),
-            admin_url: admin.listeners.dashboard_url(admin.keyring().admin.is_some()),
+            admin_url: admin.listeners.dashboard_url(admin.certificate_store().admin.is_some()),
             needs_token: admin.access.tokens().are_set(),
             has_lab: admin.lab.is_on(),
             has_nodes: !frame.cluster.nodes.is_empty(),
@@ -55,7 +55,7 @@ pub async fn build(
             let main =
                 ListenerView { protocol: Scheme::Http, address: admin.listeners.proxy, pool: None };
             data.listeners = [main].into_iter().chain(admin.proxy.entrances()).collect();
-            data.certificates = admin.keyring().certificates.clone();
+            data.certificates = admin.certificate_store().certificates.clone();
             data.certificates.sort_by_key(|certificate| certificate.expires_at);
             data.certificates.truncate(CERTIFICATES_SHOWN);
         }
@@ -139,7 +139,7 @@ fn recent_events(admin: &Admin, fits: impl Fn(&Event) -> bool) -> Paged<Event> {
 
 fn matches_event(location: &Location, event: &Event) -> bool {
     let is_shown = match location.get("show") {
-        "trouble" => event.kind.is_trouble(),
+        "trouble" => event.kind.is_warning(),
         "edits" => event.kind.is_edit(),
         _ => true,
     };

@@ -66,7 +66,7 @@ pub fn with_cluster(
 
 fn is_drill(pool: &Pool) -> bool {
     pool.row.view.name.as_str().starts_with("drill-")
-        && pool.servers.iter().all(|row| row.view.labels.mark_a_stub())
+        && pool.servers.iter().all(|row| row.view.labels.is_stub())
 }
 
 fn worst_problem(pools: &[&Pool]) -> Option<(Tone, String)> {

@@ -59,7 +59,7 @@ fn process(page: &mut Exposition, admin: &Admin) {
         page.family(name, help).sample(&[], value);
     }
     page.family("steelyard_certificate_expiry_timestamp_seconds", "When a certificate expires.");
-    for certificate in &admin.keyring().certificates {
+    for certificate in &admin.certificate_store().certificates {
         let labels = [("setting", &*certificate.setting), ("name", certificate.name())];
         page.sample(&labels, certificate.expires_at.unix_millis() / 1000);
     }

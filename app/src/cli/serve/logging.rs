@@ -115,7 +115,7 @@ fn log(event: &Event) {
     let fields = serde_json::json!(event);
     let [kind, pool, server, state] =
         ["kind", "pool", "server", "to"].map(|key| fields[key].as_str());
-    if event.kind.is_trouble() {
+    if event.kind.is_warning() {
         tracing::warn!(event = kind, pool, server, state, "{event}");
     } else {
         tracing::info!(event = kind, pool, server, state, "{event}");

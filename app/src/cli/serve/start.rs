@@ -87,7 +87,7 @@ pub async fn start(
     let access_log = AccessLog::start(records, unwritten.clone())?;
     let (reload_requests, reloads) = mpsc::channel(MAX_QUEUED_RELOADS);
     let file = settings.file.as_ref().map(std::path::absolute).transpose()?;
-    let process = Process::new(file, settings.database.located()?, unwritten, reload_requests);
+    let process = Process::new(file, settings.database.canonicalize()?, unwritten, reload_requests);
     let admin = Admin::new(registry.clone(), proxy, listeners, settings.tokens.clone(), process);
     *admin.lab.inherited.lock().await = inherited.liveness_pipes;
     admin.apply_config(&settings.config);

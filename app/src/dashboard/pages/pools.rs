@@ -61,7 +61,7 @@ fn certificates(live: Live) -> AnyView {
     let minute = Memo::new(move |_| live.second.get().unix_millis() / 60_000);
     let row = move |certificate: &CertificateView| {
         let now = minute.with(|_| live.second.get_untracked());
-        let tone = match certificate.is_due(now) {
+        let tone = match certificate.expires_soon(now) {
             false => Tone::Good,
             true if certificate.expires_at > now => Tone::Warn,
             true => Tone::Bad,
@@ -74,7 +74,7 @@ fn certificates(live: Live) -> AnyView {
         view! {
             <tr>
                 <th scope="row">{names} {note(certificate.file.clone())}</th>
-                <td>{badge(tone, &certificate.outlook(now))} {note(day)}</td>
+                <td>{badge(tone, &certificate.describe_expiry(now))} {note(day)}</td>
             </tr>
         }
         .into_any()

@@ -66,7 +66,7 @@ fn line(live: Live, request: &SampledRequest) -> AnyView {
         None => request.refusal.clone().unwrap_or_default().into_any(),
     };
     let incident = match request.status {
-        SampledRequest::GIVEN_UP => Some("the client left before any reply"),
+        SampledRequest::CLIENT_CLOSED_REQUEST => Some("the client left before any reply"),
         _ => request.cut_off.then_some("the reply was cut off"),
     };
     let tried: Vec<_> = request.tried.iter().map(|id| id.as_str()).collect();

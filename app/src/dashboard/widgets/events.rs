@@ -24,7 +24,7 @@ pub fn events(live: Live, if_none: &'static str) -> AnyView {
 fn line(live: Live, event: &Event) -> AnyView {
     let tone = match event.kind {
         EventKind::StateChanged { to, .. } => Tone::of(to),
-        _ if event.kind.is_trouble() => Tone::Warn,
+        _ if event.kind.is_warning() => Tone::Warn,
         EventKind::BreakerClosed { .. } => Tone::Good,
         _ if event.kind.is_edit() => Tone::Busy,
         _ => Tone::Quiet,

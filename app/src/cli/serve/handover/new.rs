@@ -38,7 +38,7 @@ impl OldProcess {
     }
 
     pub async fn inherit(&mut self, settings: &Settings) -> Result<Inherited, StartError> {
-        let database = match settings.database.located() {
+        let database = match settings.database.canonicalize() {
             Ok(Database::File(path)) => Some(path),
             Ok(Database::Postgres(url)) => Store::check_set_up(&url).await.map(|()| None)?,
             _ => {
