@@ -3,6 +3,7 @@
 mod dns;
 pub(crate) mod error;
 pub(crate) mod proxy_protocol;
+pub(crate) mod socket;
 mod tls;
 pub(crate) mod udp;
 

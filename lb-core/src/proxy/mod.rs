@@ -9,31 +9,15 @@
 //! connections, `wire` is a socket on either side, and `crew` keeps the workers running.
 //! `greeting` does the handshakes that come first, and `stream` carries what is not HTTP.
 
-mod access;
-mod admission;
-mod answer;
-mod attempt;
-mod client;
-mod crew;
-mod door;
-mod entrance;
-mod forward;
-mod greeting;
-mod limiter;
-mod message;
-mod refusal;
-mod relay;
-mod shared;
-mod stream;
-mod tail;
-mod trace;
-mod traffic;
-mod tunnel;
-mod upload;
-mod upstream;
-mod vigil;
-mod wire;
-mod worker;
+mod connector;
+pub(crate) mod downstream;
+pub(crate) mod error;
+mod idle_timer;
+mod l4;
+pub(crate) mod pipeline;
+mod runtime;
+mod settings;
+mod telemetry;
 
 use std::{
     io,
@@ -46,11 +30,12 @@ use std::{
     time::Duration,
 };
 
-pub use access::AccessRecord;
-use crew::Crew;
-pub use entrance::Entrance;
-pub use limiter::subscriber;
-use shared::{Rules, Shared};
+pub use pipeline::rate_limiter::subscriber;
+pub use runtime::listener::Entrance;
+use runtime::{worker, worker_pool::Crew};
+use settings::{Rules, Shared};
+pub use telemetry::access_log::AccessRecord;
+use telemetry::{access_log, counters};
 
 use crate::{
     config::{Config, Workers},
@@ -85,7 +70,7 @@ impl Proxy {
         listener.set_nonblocking(true)?;
         // Accepted sockets inherit it, which saves each a system call.
         rustix::net::sockopt::set_tcp_nodelay(&listener, true)?;
-        let (access, records) = sync_channel(access::QUEUE);
+        let (access, records) = sync_channel(access_log::QUEUE);
         let shared = Shared::new(config, registry, access);
         let crew = Crew::new(listener, shared, |shift| Box::pin(worker::work(shift)));
         crew.resize(workers.get())?;
@@ -135,17 +120,17 @@ impl Proxy {
     pub fn traffic(&self) -> Traffic {
         let connections = self.crew.shared.admission.open().into();
         let flows = self.crew.shared.flows.load(Relaxed).into();
-        Traffic { connections, flows, ..traffic::sum(&self.crew.counters()) }
+        Traffic { connections, flows, ..counters::sum(&self.crew.counters()) }
     }
 
     /// The replies that clients have got, each timed from the end of its request's head.
     pub fn replies(&self) -> HistogramTotals {
-        traffic::totals(&self.crew.counters(), |worker| &worker.replies)
+        counters::totals(&self.crew.counters(), |worker| &worker.replies)
     }
 
     /// Those of [`Self::replies`] that belong to no pool, such as to a malformed request.
     pub fn unrouted(&self) -> HistogramTotals {
-        traffic::totals(&self.crew.counters(), |worker| &worker.unrouted)
+        counters::totals(&self.crew.counters(), |worker| &worker.unrouted)
     }
 
     /// A sample of the latest requests, oldest first.

@@ -1,0 +1,284 @@
+//! A TCP socket, with TLS or without, whose small writes go out through the worker's [`Outbox`].
+//!
+//! Flushing says that the bytes will be sent before the worker next sleeps, with no further help
+//! from the caller. [`Wire::drain`] and shutting down wait until the kernel has them.
+
+mod tls;
+mod write_batch;
+
+use std::{
+    cell::{Cell, RefCell},
+    future::poll_fn,
+    io::{self, IoSlice},
+    net::SocketAddr,
+    pin::Pin,
+    rc::{Rc, Weak},
+    task::{Context, Poll, Waker, ready},
+};
+
+use rustix::{io::Errno, net::SendFlags};
+pub(crate) use tls::is_not_tls;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    net::TcpStream,
+    task::spawn_local,
+};
+use tokio_util::task::AbortOnDropHandle;
+pub(crate) use write_batch::Outbox;
+
+/// The most bytes that wait here. Copying more would cost what sending them together saves.
+const SMALL: usize = 4096;
+
+#[cfg(target_os = "linux")]
+const PLAIN: SendFlags = SendFlags::NOSIGNAL;
+/// Holds the bytes back for the FIN, so that one packet carries both.
+#[cfg(target_os = "linux")]
+const BEFORE_FIN: SendFlags = PLAIN.union(SendFlags::MORE);
+#[cfg(not(target_os = "linux"))]
+const PLAIN: SendFlags = SendFlags::empty();
+#[cfg(not(target_os = "linux"))]
+const BEFORE_FIN: SendFlags = PLAIN;
+
+/// Clones are the same socket, which closes when the last is dropped. One at a time may write.
+#[derive(Clone)]
+pub(crate) struct Wire(Rc<Shared>);
+
+struct Shared {
+    stream: RefCell<TcpStream>,
+    outbox: Rc<Outbox>,
+    /// The wire is in the outbox whenever this holds anything.
+    posted: RefCell<Vec<u8>>,
+    /// Sends what the kernel had no room for. Nothing else is written meanwhile.
+    overflow: RefCell<Option<AbortOnDropHandle<()>>>,
+    failure: Cell<Option<io::ErrorKind>>,
+    session: RefCell<Option<Box<tls::Session>>>,
+}
+
+/// Can ask for a wire's own address, and does not keep it open.
+pub(crate) struct Tag(Weak<Shared>);
+
+impl Tag {
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.0.upgrade()?.stream.borrow().local_addr().ok()
+    }
+}
+
+impl Wire {
+    pub fn new(stream: TcpStream, outbox: &Rc<Outbox>) -> Self {
+        let (stream, outbox) = (RefCell::new(stream), outbox.clone());
+        let (posted, overflow, failure, session) = Default::default();
+        Self(Rc::new(Shared { stream, outbox, posted, overflow, failure, session }))
+    }
+
+    pub fn tag(&self) -> Tag {
+        Tag(Rc::downgrade(&self.0))
+    }
+
+    /// Ready once a read would not have to wait.
+    pub fn poll_read_ready(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match &mut *self.0.session.borrow_mut() {
+            Some(session) => self.poll_plaintext(session, context).map_ok(drop),
+            None => self.0.stream.borrow().poll_read_ready(context),
+        }
+    }
+
+    /// False if the peer has closed it or sent something. This makes a system call only if the
+    /// runtime has seen something arrive.
+    pub fn is_quiet(&self) -> bool {
+        match &mut *self.0.session.borrow_mut() {
+            Some(session) => {
+                self.poll_plaintext(session, &mut Context::from_waker(Waker::noop())).is_pending()
+            }
+            None => self
+                .0
+                .stream
+                .borrow()
+                .try_read(&mut [0])
+                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock),
+        }
+    }
+
+    pub fn with_stream<T>(&self, work: impl FnOnce(&TcpStream) -> T) -> T {
+        work(&self.0.stream.borrow())
+    }
+
+    /// Reads into the spare capacity of `bytes`, without waiting.
+    pub fn read_now(&self, bytes: &mut Vec<u8>) -> io::Result<usize> {
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            let start = bytes.len();
+            bytes.resize(bytes.capacity(), 0);
+            let mut room = ReadBuf::new(&mut bytes[start..]);
+            let polled =
+                self.poll_decrypt(session, &mut Context::from_waker(Waker::noop()), &mut room);
+            let read = room.filled().len();
+            bytes.truncate(start + read);
+            let Poll::Ready(outcome) = polled else { return Err(io::ErrorKind::WouldBlock.into()) };
+            return outcome.map(|()| read);
+        }
+        let (stream, room) = (self.0.stream.borrow(), bytes.capacity() - bytes.len());
+        let read = stream.try_read_buf(bytes)?;
+        if (1..room).contains(&read) {
+            // There is no more for now, which spares the next reader a system call to find that out.
+            let _ = stream.try_io(Interest::READABLE, || Err::<(), _>(Errno::AGAIN.into()));
+        }
+        Ok(read)
+    }
+
+    /// Ready if the next read would meet the end of the stream, or fail. Bytes that are waiting to
+    /// be read hide both, and no wake-up comes until they have been.
+    pub fn poll_end(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            let has_more = ready!(self.poll_plaintext(session, context))?;
+            return if has_more { Poll::Pending } else { Poll::Ready(Ok(())) };
+        }
+        match ready!(self.0.stream.borrow().poll_peek(context, &mut ReadBuf::new(&mut [0]))) {
+            Ok(1..) => Poll::Pending,
+            ended => Poll::Ready(ended.map(drop)),
+        }
+    }
+
+    /// Nothing waits to be sent, and no write has failed.
+    pub fn is_clear(&self) -> bool {
+        let Shared { posted, overflow, failure, .. } = &*self.0;
+        posted.borrow().is_empty()
+            && overflow.borrow().as_ref().is_none_or(AbortOnDropHandle::is_finished)
+            && failure.get().is_none()
+    }
+
+    /// The system tells of a reset only once. If a write has heard of it, a read finds a plain end.
+    pub fn was_reset(&self) -> bool {
+        self.0.failure.get() == Some(io::ErrorKind::ConnectionReset)
+    }
+
+    pub async fn drain(&self) -> io::Result<()> {
+        poll_fn(|context| self.poll_drain(context)).await
+    }
+
+    pub fn poll_drain(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.send_posted(PLAIN);
+        self.poll_writable(context)
+    }
+
+    fn poll_writable(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut overflow = self.0.overflow.borrow_mut();
+        if let Some(task) = &mut *overflow {
+            let _ = ready!(Pin::new(task).poll(context));
+            *overflow = None;
+        }
+        Poll::Ready(self.0.failure.get().map_or(Ok(()), |kind| Err(kind.into())))
+    }
+
+    fn post<T>(&self, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        let mut posted = self.0.posted.borrow_mut();
+        if posted.is_empty() {
+            *posted = self.0.outbox.add(self.clone());
+        }
+        write(&mut posted)
+    }
+
+    fn send_posted(&self, flags: SendFlags) {
+        let mut bytes = self.0.posted.take();
+        if bytes.is_empty() {
+            return;
+        }
+        let sent = match rustix::net::send(&*self.0.stream.borrow(), &bytes, flags) {
+            Ok(sent) => sent,
+            Err(Errno::AGAIN | Errno::INTR) => 0,
+            Err(error) => return self.0.failure.set(Some(error.kind())),
+        };
+        if sent < bytes.len() {
+            let task = spawn_local(send_overflow(Rc::downgrade(&self.0), bytes.split_off(sent)));
+            self.0.overflow.replace(Some(AbortOnDropHandle::new(task)));
+        }
+        self.0.outbox.take_back(bytes);
+    }
+}
+
+/// Holds the socket weakly, so that a peer which never reads cannot keep it open.
+async fn send_overflow(wire: Weak<Shared>, bytes: Vec<u8>) {
+    let mut rest = &bytes[..];
+    poll_fn(|context| {
+        while let Some(wire) = wire.upgrade().filter(|_| !rest.is_empty()) {
+            match ready!(Pin::new(&mut *wire.stream.borrow_mut()).poll_write(context, rest)) {
+                Ok(sent) => rest = &rest[sent..],
+                Err(error) => {
+                    wire.failure.set(Some(error.kind()));
+                    break;
+                }
+            }
+        }
+        Poll::Ready(())
+    })
+    .await;
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match &mut *self.0.session.borrow_mut() {
+            Some(session) => self.poll_decrypt(session, context, buffer),
+            None => Pin::new(&mut *self.0.stream.borrow_mut()).poll_read(context, buffer),
+        }
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let length = parts.iter().map(|part| part.len()).sum();
+        if self.0.posted.borrow().len() + length > SMALL {
+            self.send_posted(PLAIN);
+        }
+        ready!(self.poll_writable(context))?;
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            return Poll::Ready(self.encrypt(session, parts));
+        }
+        if length > SMALL {
+            let written = ready!(
+                Pin::new(&mut *self.0.stream.borrow_mut()).poll_write_vectored(context, parts)
+            );
+            return Poll::Ready(
+                written.inspect_err(|error| self.0.failure.set(Some(error.kind()))),
+            );
+        }
+        self.post(|posted| {
+            posted.reserve(length);
+            parts.iter().for_each(|part| posted.extend_from_slice(part));
+        });
+        Poll::Ready(Ok(length))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if let Some(session) = &mut *self.0.session.borrow_mut() {
+            ready!(self.poll_say_goodbye(session, context))?;
+        }
+        self.send_posted(BEFORE_FIN);
+        ready!(self.poll_writable(context))?;
+        Pin::new(&mut *self.0.stream.borrow_mut()).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests;

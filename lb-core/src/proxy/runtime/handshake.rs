@@ -1,0 +1,82 @@
+//! What goes before the traffic on a connection: a PROXY header, and the TLS handshake.
+
+use std::{io, net::SocketAddr, rc::Rc, time::Duration};
+
+use rustls::ServerConnection;
+use tokio::{net::TcpStream, time::timeout};
+
+use super::worker::Worker;
+use crate::{
+    config::Service,
+    net::{
+        proxy_protocol,
+        socket::{Wire, is_not_tls},
+    },
+    proxy::{
+        downstream::{self, Client},
+        error::Refusal,
+        l4,
+    },
+};
+
+const HEADER_WITHIN: Duration = Duration::from_secs(10);
+
+/// Serves a connection of any kind. With no `service`, it has come to the main listener.
+pub(crate) async fn serve(
+    worker: Rc<Worker>,
+    socket: TcpStream,
+    peer: SocketAddr,
+    service: Option<Service>,
+) {
+    let service = service.as_ref();
+    // Boxed, so that a connection does not carry its size for as long as it lasts.
+    let greeting =
+        Box::pin(worker.hang_up.run_until_cancelled(greet(&worker, socket, peer, service)));
+    match (greeting.await, service) {
+        (Some(Ok((client, wire))), Some(Service::Stream(stream))) => {
+            Box::pin(l4::tcp::serve(client, wire, stream)).await
+        }
+        (Some(Ok((client, wire))), _) => downstream::serve(client, wire).await,
+        (Some(Err(error)), _) => {
+            tracing::debug!("the connection from {peer} ended before its traffic: {error}");
+            worker.counters.failed_handshakes.increment();
+        }
+        (None, _) => {}
+    }
+}
+
+async fn greet(
+    worker: &Rc<Worker>,
+    mut socket: TcpStream,
+    peer: SocketAddr,
+    service: Option<&Service>,
+) -> io::Result<(Rc<Client>, Wire)> {
+    let (tls, expects_header) = worker.rules(|rules| {
+        let (tls, is_asked) = match service {
+            None => (None, rules.proxy_protocol),
+            Some(Service::Https) => {
+                (Some(rules.tls.clone()), rules.tls.as_ref().is_some_and(|tls| tls.expects_header))
+            }
+            Some(Service::Stream(stream)) => (None, stream.expects_header()),
+        };
+        (tls, is_asked && rules.trusted_proxies.contains(peer.ip().to_canonical()))
+    });
+    let told = if expects_header {
+        let read = timeout(HEADER_WITHIN, proxy_protocol::read(&mut socket)).await;
+        read.ok().and_then(Result::ok).ok_or_else(|| io::Error::other("it sent no PROXY header"))?
+    } else {
+        None
+    };
+    let wire = Wire::new(socket, &worker.outbox);
+    if let Some(tls) = &tls {
+        let tls = tls.as_ref().ok_or_else(|| io::Error::other("there is no certificate"))?;
+        let session = ServerConnection::new(tls.config.clone()).map_err(io::Error::other)?;
+        if let Err(error) = timeout(tls.handshake_timeout, wire.secure(session.into())).await? {
+            if is_not_tls(&error) {
+                downstream::turn_away(wire, Refusal::NotTls).await;
+            }
+            return Err(error);
+        }
+    }
+    Ok((Client::new(worker.clone(), &wire, peer, told, tls.is_some()), wire))
+}

@@ -1,0 +1,145 @@
+//! What a worker allocates, and what follows when one dies.
+
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    net::{SocketAddr, TcpListener as Listener, TcpStream as Client},
+    sync::{Arc, atomic::Ordering::Relaxed, mpsc::sync_channel},
+    thread,
+    time::Duration,
+};
+
+use allocation_counter::{AllocationInfo, measure};
+use tokio::{
+    runtime::LocalRuntime,
+    sync::{Notify, oneshot, watch},
+    time::sleep,
+};
+
+use super::{
+    acceptor::Door,
+    worker_pool::{Orders, Shift},
+};
+use super::{worker::*, worker_pool::Crew};
+use crate::{config::Config, proxy::settings::Shared, registry::Registry, store::Store};
+
+const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\nserver: a\r\ncontent-type: text/plain\r\n\
+    connection: keep-alive\r\ncontent-length: 2\r\n\r\nok";
+
+fn start_server() -> SocketAddr {
+    let listener = Listener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let serve = |stream: Client| {
+        let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+        lines.filter(String::is_empty).try_for_each(|_| (&stream).write_all(REPLY))
+    };
+    thread::spawn(move || {
+        listener.incoming().flatten().for_each(|stream| drop(thread::spawn(move || serve(stream))));
+    });
+    address
+}
+
+fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
+    let yaml = format!("pools: {{default: {{health: off, servers: ['{}']}}}}", start_server());
+    let config = Config::parse(yaml.as_bytes()).unwrap();
+    let start = async { Registry::start(Store::in_memory().await.unwrap(), &config).await };
+    // Its tasks stay behind on a runtime of their own.
+    let control = LocalRuntime::new().unwrap();
+    let shared = Shared::new(&config, &control.block_on(start).unwrap(), sync_channel(0).0);
+    std::mem::forget(control);
+    let listener = Listener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let address = listener.local_addr().unwrap();
+    (shared, listener, address)
+}
+
+/// On the test's own thread, where its allocations can be counted.
+fn start_worker() -> (LocalRuntime, SocketAddr) {
+    let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
+    runtime.spawn_local(async {
+        let (_crew, orders) = watch::channel(Orders { workers: 1, ..Orders::default() });
+        let door = Door::new(listener).unwrap();
+        work(Shift { number: 0, door, orders, counters: Arc::default(), shared }).await;
+    });
+    (runtime, address)
+}
+
+/// Runs the worker for as long as `clients` takes on another thread.
+fn serve<T: Send>(runtime: &LocalRuntime, clients: impl FnOnce() -> T + Send) -> T {
+    let (is_running, ended) = oneshot::channel::<()>();
+    thread::scope(|scope| {
+        let clients = scope.spawn(|| (clients(), drop(is_running)).0);
+        runtime.block_on(ended).unwrap_err();
+        clients.join().unwrap()
+    })
+}
+
+fn ask(client: &mut Client) {
+    client.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    client.write_all(b"GET /a?b HTTP/1.1\r\nhost: a\r\naccept: */*\r\n\r\n").unwrap();
+    let (mut reply, mut part) = (Vec::new(), [0; 1024]);
+    while !reply.ends_with(b"\r\n\r\nok") {
+        let read = client.read(&mut part).unwrap();
+        assert!(read > 0, "{}", reply.escape_ascii());
+        reply.extend(&part[..read]);
+    }
+}
+
+fn after_one_request(address: SocketAddr) -> Client {
+    let mut client = Client::connect(address).unwrap();
+    ask(&mut client);
+    client
+}
+
+#[test]
+fn a_request_on_a_kept_connection_takes_few_allocations() {
+    let (runtime, address) = start_worker();
+    let mut client = serve(&runtime, || after_one_request(address));
+    let AllocationInfo { count_total, .. } =
+        measure(|| serve(&runtime, || (0..2000).for_each(|_| ask(&mut client))));
+    // Rounding down leaves out the few requests that are sampled.
+    assert_eq!(count_total / 2000, 3);
+}
+
+#[test]
+fn an_idle_client_holds_under_two_kib() {
+    let (runtime, address) = start_worker();
+    serve(&runtime, || drop(after_one_request(address)));
+    let mut clients = Vec::new();
+    let AllocationInfo { bytes_current, .. } = measure(|| {
+        clients = serve(&runtime, || (0..200).map(|_| after_one_request(address)).collect());
+        runtime.block_on(async {
+            tokio::time::pause();
+            sleep(Duration::from_secs(5)).await;
+            tokio::time::resume();
+        });
+    });
+    assert!((1..2048).contains(&(bytes_current / 200)), "{bytes_current} bytes for 200");
+    serve(&runtime, || clients.iter_mut().for_each(ask));
+}
+
+#[test]
+fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses() {
+    static BLOW: Notify = Notify::const_new();
+    let (shared, listener, address) = setup();
+    let crew = Crew::new(listener, shared, |shift| {
+        Box::pin(async {
+            tokio::select! {
+                () = work(shift) => {}
+                () = BLOW.notified() => panic!("a fault in the worker itself"),
+            }
+        })
+    });
+    crew.resize(1).unwrap();
+    let mut client = after_one_request(address);
+    for (deaths, pause) in [(1, 50), (2, 100), (3, 200)] {
+        let struck = std::time::Instant::now();
+        BLOW.notify_one();
+        assert_eq!(client.read(&mut [0]).unwrap(), 0, "its connections are closed");
+        // One that comes meanwhile waits at the door.
+        client = after_one_request(address);
+        assert!(struck.elapsed() >= Duration::from_millis(pause));
+        assert_eq!(crew.restarts.load(Relaxed), deaths);
+    }
+    let open = crew.shared.admission.open();
+    assert_eq!((open, crew.counters()[0].replies.totals().count()), (1, 4));
+}
