@@ -9,7 +9,7 @@ use http::{
 use rand::RngExt;
 
 use super::headers::members;
-use crate::proxy::{downstream::Client, error::Refusal};
+use crate::proxy::{downstream::Client, error::ProxyError};
 
 pub(crate) static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -43,7 +43,7 @@ pub(crate) fn request_id(headers: &HeaderMap, client: &Client) -> HeaderValue {
 
 /// A statement about earlier hops, which an ordinary client could only have made up. CGI and its
 /// heirs read `_` as `-`, so those spellings count too.
-pub(crate) fn is_claim(name: &HeaderName) -> bool {
+pub(crate) fn is_forwarded_header(name: &HeaderName) -> bool {
     let name = name.as_str();
     let begins = |prefix: &str| {
         let same = |(a, b): (u8, u8)| a == b || (a, b) == (b'_', b'-');
@@ -52,13 +52,13 @@ pub(crate) fn is_claim(name: &HeaderName) -> bool {
     name == "forwarded" || begins("x-forwarded-") || (name.len() == 9 && begins("x-real-ip"))
 }
 
-/// Whether the field could meet one of [`ThisHop`]'s.
+/// Whether the field could meet one of [`ForwardedHeaders`]'s.
 pub(crate) fn tells_of_earlier_hops(name: &HeaderName) -> bool {
-    is_claim(name) || name == VIA || name == REQUEST_ID
+    is_forwarded_header(name) || name == VIA || name == REQUEST_ID
 }
 
 /// The fields that the balancer adds to a request.
-pub(crate) struct ThisHop<'a> {
+pub(crate) struct ForwardedHeaders<'a> {
     client: &'a Client,
     id: &'a HeaderValue,
     via: &'static HeaderValue,
@@ -74,7 +74,7 @@ enum Earlier {
     Kept,
 }
 
-impl<'a> ThisHop<'a> {
+impl<'a> ForwardedHeaders<'a> {
     pub fn new(version: Version, client: &'a Client, id: &'a HeaderValue) -> Self {
         let via = match version {
             Version::HTTP_10 => &VIA_HTTP_10,
@@ -85,20 +85,23 @@ impl<'a> ThisHop<'a> {
     }
 
     /// Removes the claims that are not to be believed. Returns the client's address by the others.
-    pub fn follow_earlier_hops(&mut self, headers: &mut HeaderMap) -> Result<IpAddr, Refusal> {
+    pub fn follow_earlier_hops(&mut self, headers: &mut HeaderMap) -> Result<IpAddr, ProxyError> {
         let Client { address, worker, .. } = self.client;
         let passed = members(headers, &VIA).filter(|hop| hop.ends_with(b" steelyard")).count();
         if passed >= MOST_STEELYARDS {
-            return Err(Refusal::Loop);
+            return Err(ProxyError::Loop);
         }
         if !self.client.is_trusted() {
-            for name in headers.keys().filter(|name| is_claim(name)).cloned().collect::<Vec<_>>() {
+            for name in
+                headers.keys().filter(|name| is_forwarded_header(name)).cloned().collect::<Vec<_>>()
+            {
                 headers.remove(name);
             }
             return Ok(*address);
         }
         let hops = members(headers, &FORWARDED_FOR).rev();
-        let real_ip = worker.rules(|rules| rules.trusted_proxies.client_address(*address, hops));
+        let real_ip =
+            worker.settings(|settings| settings.trusted_proxies.client_address(*address, hops));
         self.real_ip = HeaderValue::try_from(real_ip.to_string()).ok();
         Ok(real_ip)
     }

@@ -15,17 +15,17 @@ use hyper::body::Body;
 
 use super::{
     cookie,
-    forwarded::{self, ThisHop},
+    forwarded::{self, ForwardedHeaders},
     headers::{self, is_hop_by_hop, lists, members, write_field},
     spare_map,
 };
 use crate::{
     config::HostHeader,
-    proxy::{downstream::Call, error::Refusal, pipeline::request_body::RequestBody},
+    proxy::{downstream::Call, error::ProxyError, pipeline::request_body::RequestBody},
     upstream::Backend,
 };
 
-pub(crate) struct Outbound<'a> {
+pub(crate) struct RequestHead<'a> {
     pub method: Method,
     /// As the client spoke.
     pub version: Version,
@@ -36,17 +36,17 @@ pub(crate) struct Outbound<'a> {
     pub(crate) target: PathAndQuery,
     pub(crate) headers: HeaderMap,
     /// Not among `headers` until something has to find them there. Most requests only pass them on.
-    this_hop: Option<ThisHop<'a>>,
+    forwarded: Option<ForwardedHeaders<'a>>,
     /// Behind any trusted proxies. IPv4 is in its mapped form.
     pub(crate) client: [u8; 16],
     pub(crate) host_header: HostHeader,
 }
 
-impl<'a> Outbound<'a> {
-    pub fn new(head: Parts, call: &'a Call, id: &'a HeaderValue) -> Result<Self, Refusal> {
+impl<'a> RequestHead<'a> {
+    pub fn new(head: Parts, call: &'a Call, id: &'a HeaderValue) -> Result<Self, ProxyError> {
         let Parts { method, uri, version, mut headers, .. } = head;
         if method == Method::CONNECT {
-            return Err(Refusal::Connect);
+            return Err(ProxyError::Connect);
         }
         let target = take_target(uri, &method, version, &mut headers)?;
         let mut request = Self {
@@ -57,7 +57,7 @@ impl<'a> Outbound<'a> {
             takes_trailers: false,
             target,
             headers,
-            this_hop: None,
+            forwarded: None,
             client: [0; 16],
             host_header: HostHeader::Client,
         };
@@ -82,8 +82,8 @@ impl<'a> Outbound<'a> {
             if version == Version::HTTP_2 {
                 cookie::merge_lines(&mut request.headers);
             }
-            call.client.worker.rules(|rules| {
-                rules
+            call.client.worker.settings(|settings| {
+                settings
                     .reserved_cookie
                     .iter()
                     .for_each(|name| cookie::remove(&mut request.headers, name));
@@ -91,9 +91,9 @@ impl<'a> Outbound<'a> {
         }
 
         let mut client = call.client.address;
-        let this_hop = request.this_hop.insert(ThisHop::new(version, &call.client, id));
+        let forwarded = request.forwarded.insert(ForwardedHeaders::new(version, &call.client, id));
         if has_earlier_hops {
-            client = this_hop.follow_earlier_hops(&mut request.headers)?;
+            client = forwarded.follow_earlier_hops(&mut request.headers)?;
             request.merge_this_hop();
         }
         request.client = match client {
@@ -109,18 +109,18 @@ impl<'a> Outbound<'a> {
     }
 
     pub(crate) fn merge_this_hop(&mut self) {
-        self.this_hop.take().inspect(|this_hop| this_hop.merge_into(&mut self.headers));
+        self.forwarded.take().inspect(|forwarded| forwarded.merge_into(&mut self.headers));
     }
 
-    fn take_hop_fields(&mut self, had_length: bool) -> Result<(), Refusal> {
+    fn take_hop_fields(&mut self, had_length: bool) -> Result<(), ProxyError> {
         let headers = &mut self.headers;
         if headers.contains_key(TRANSFER_ENCODING) {
             let is_chunked = |coding: &&[u8]| coding.eq_ignore_ascii_case(b"chunked");
             if had_length || members(headers, &TRANSFER_ENCODING).filter(is_chunked).count() > 1 {
-                return Err(Refusal::AmbiguousLength);
+                return Err(ProxyError::AmbiguousLength);
             }
             if !headers::is_only_chunked(headers) {
-                return Err(Refusal::UnknownCoding);
+                return Err(ProxyError::UnknownCoding);
             }
         }
         if matches!(self.method, Method::OPTIONS | Method::TRACE) {
@@ -177,8 +177,8 @@ impl<'a> Outbound<'a> {
                 _ => write_field(name, value, output),
             }
         }
-        if let Some(this_hop) = &self.this_hop {
-            this_hop.fields(host).for_each(|(name, value)| write_field(name, value, output));
+        if let Some(forwarded) = &self.forwarded {
+            forwarded.fields(host).for_each(|(name, value)| write_field(name, value, output));
         }
         match body.size_hint().exact() {
             None => write_field(&TRANSFER_ENCODING, "chunked", output),
@@ -202,7 +202,7 @@ impl<'a> Outbound<'a> {
     /// The request for one attempt. The head stays, for the next.
     pub fn to_http2(&self, backend: &Backend, body: RequestBody) -> Request<RequestBody> {
         let mut headers = self.headers.clone();
-        self.this_hop.as_ref().inspect(|this_hop| this_hop.merge_into(&mut headers));
+        self.forwarded.as_ref().inspect(|forwarded| forwarded.merge_into(&mut headers));
         let as_uri = |host: HeaderValue| {
             let uri = Uri::builder().scheme(backend.http_scheme()).authority(host.as_bytes());
             uri.path_and_query(self.target.clone()).build().ok()
@@ -234,7 +234,7 @@ fn take_target(
     method: &Method,
     version: Version,
     headers: &mut HeaderMap,
-) -> Result<PathAndQuery, Refusal> {
+) -> Result<PathAndQuery, ProxyError> {
     let is_host = |host: &[u8]| {
         host.iter()
             .all(|byte| byte.is_ascii_alphanumeric() || b".-:_[]~%!$&'()*+,;=".contains(byte))
@@ -244,27 +244,27 @@ fn take_target(
         (Some(host), None) if is_host(host.as_bytes()) => {}
         (None, _) if version == Version::HTTP_10 => {}
         (None, _) if version == Version::HTTP_2 && uri.authority().is_some() => {}
-        _ => return Err(Refusal::BadHost),
+        _ => return Err(ProxyError::BadHost),
     }
     let http::uri::Parts { authority, path_and_query, .. } = uri.into_parts();
-    let target = path_and_query.ok_or(Refusal::BadTarget)?;
+    let target = path_and_query.ok_or(ProxyError::BadTarget)?;
     if target == "*" && method != Method::OPTIONS {
-        return Err(Refusal::BadTarget);
+        return Err(ProxyError::BadTarget);
     }
     let Some(authority) = authority else { return Ok(target) };
     let host =
         HeaderValue::try_from(authority.as_str()).ok().filter(|host| is_host(host.as_bytes()));
-    headers.insert(HOST, host.ok_or(Refusal::BadHost)?);
+    headers.insert(HOST, host.ok_or(ProxyError::BadHost)?);
     // Printing supplies the slash that `http://host?query` lacks.
-    target.to_string().try_into().map_err(|_| Refusal::BadTarget)
+    target.to_string().try_into().map_err(|_| ProxyError::BadTarget)
 }
 
 /// RFC 9110 §7.6.2. A request that may go no further is the balancer's to answer.
-fn count_down_forwards(headers: &mut HeaderMap, method: &Method) -> Result<(), Refusal> {
+fn count_down_forwards(headers: &mut HeaderMap, method: &Method) -> Result<(), ProxyError> {
     let left = headers.get(MAX_FORWARDS).and_then(|left| left.to_str().ok()?.parse::<u64>().ok());
     match left {
-        Some(0) if method == Method::OPTIONS => return Err(Refusal::OptionsEndHere),
-        Some(0) => return Err(Refusal::TraceEndsHere),
+        Some(0) if method == Method::OPTIONS => return Err(ProxyError::OptionsEndHere),
+        Some(0) => return Err(ProxyError::TraceEndsHere),
         Some(left) => _ = headers.insert(MAX_FORWARDS, (left - 1).into()),
         None => {}
     }

@@ -7,12 +7,12 @@ use http::{
 
 use super::{
     headers::{collapse_length, remove_hop_by_hop},
-    request::Outbound,
+    request::RequestHead,
 };
 
 /// Says whether the reply is one that can be passed on. One in HTTP/1 has lost the fields of its hop
 /// in parsing, but for the `Upgrade` of a 101.
-pub(crate) fn for_client(reply: &mut Response<()>, request: &Outbound) -> bool {
+pub(crate) fn for_client(reply: &mut Response<()>, request: &RequestHead) -> bool {
     let is_from_http2 = std::mem::replace(reply.version_mut(), Version::HTTP_11) == Version::HTTP_2;
     let (status, headers) = (reply.status(), reply.headers_mut());
     if status == StatusCode::SWITCHING_PROTOCOLS {

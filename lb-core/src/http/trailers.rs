@@ -11,9 +11,11 @@ use super::{
 };
 
 /// Some servers merge trailers into the head, so they may hold nothing that the head could not.
-pub(crate) fn vet_trailers(trailers: &mut HeaderMap) {
+pub(crate) fn sanitize_trailers(trailers: &mut HeaderMap) {
     let is_barred = |name: &&HeaderName| {
-        is_hop_by_hop(name) || forwarded::is_claim(name) || matches!(**name, CONTENT_LENGTH | HOST)
+        is_hop_by_hop(name)
+            || forwarded::is_forwarded_header(name)
+            || matches!(**name, CONTENT_LENGTH | HOST)
     };
     for name in Vec::from_iter(trailers.keys().filter(is_barred).cloned()) {
         trailers.remove(name);

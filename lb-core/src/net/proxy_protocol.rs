@@ -12,14 +12,18 @@ const LARGEST_HEADER: usize = 16 + u16::MAX as usize;
 const ONE_LOOK: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Ends {
+pub(crate) struct AddrPair {
     pub client: SocketAddr,
     /// The address that the client has called.
     pub local: SocketAddr,
 }
 
 /// Empty if it is off. With no `ends` it says that the balancer speaks for itself, as in a probe.
-pub(crate) fn write(version: ProxyProtocol, transport: Transport, ends: Option<Ends>) -> Vec<u8> {
+pub(crate) fn write(
+    version: ProxyProtocol,
+    transport: Transport,
+    ends: Option<AddrPair>,
+) -> Vec<u8> {
     let mut bytes = Vec::new();
     if version == ProxyProtocol::Off {
         return bytes;
@@ -52,7 +56,7 @@ fn in_one_family(both: [SocketAddr; 2]) -> [SocketAddr; 2] {
 
 /// Takes a header of either version off the stream, and not a byte more. `None` if it names no
 /// client, as in the other proxy's own checks.
-pub(crate) async fn read(stream: &mut TcpStream) -> io::Result<Option<Ends>> {
+pub(crate) async fn read(stream: &mut TcpStream) -> io::Result<Option<AddrPair>> {
     let mut bytes = Vec::new();
     loop {
         let taken = bytes.len();
@@ -66,7 +70,9 @@ pub(crate) async fn read(stream: &mut TcpStream) -> io::Result<Option<Ends>> {
             Ok((header, length)) => {
                 let told = header.proxied_address();
                 (
-                    Some(told.map(|told| Ends { client: told.source, local: told.destination })),
+                    Some(
+                        told.map(|told| AddrPair { client: told.source, local: told.destination }),
+                    ),
                     length,
                 )
             }

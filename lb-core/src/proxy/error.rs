@@ -13,7 +13,7 @@ use crate::upstream::Unavailable;
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Refusal {
+pub(crate) enum ProxyError {
     BadHost,
     BadTarget,
     NotTls,
@@ -45,7 +45,7 @@ pub(crate) enum Refusal {
     ReplyTimeout,
 }
 
-impl Refusal {
+impl ProxyError {
     fn words(self) -> (u16, &'static str) {
         match self {
             Self::BadHost => (400, "The request needs one valid Host header.\n"),
@@ -135,7 +135,7 @@ impl Refusal {
     }
 }
 
-impl From<Unavailable> for Refusal {
+impl From<Unavailable> for ProxyError {
     fn from(why: Unavailable) -> Self {
         match why {
             Unavailable::NoServer => Self::NoServer,

@@ -13,63 +13,63 @@ use std::{
 
 use tokio::time::{Instant, Sleep, sleep};
 
-pub(crate) struct Vigil {
+pub(crate) struct IdleTimer {
     timer: RefCell<Pin<Box<Sleep>>>,
-    moved: Cell<Instant>,
+    last_activity: Cell<Instant>,
     holds: Cell<u32>,
-    patience: Cell<Option<Duration>>,
-    left_unread: Cell<bool>,
+    idle_timeout: Cell<Option<Duration>>,
+    unread_body: Cell<bool>,
 }
 
-impl Vigil {
+impl IdleTimer {
     pub fn new() -> Rc<Self> {
         Rc::new(Self {
             timer: RefCell::new(Box::pin(sleep(Duration::MAX))),
-            moved: Cell::new(Instant::now()),
+            last_activity: Cell::new(Instant::now()),
             holds: Cell::new(0),
-            patience: Cell::new(None),
-            left_unread: Cell::new(false),
+            idle_timeout: Cell::new(None),
+            unread_body: Cell::new(false),
         })
     }
 
     /// Notes progress, and returns its time.
     pub fn touch(&self) -> Instant {
         let now = Instant::now();
-        self.moved.set(now);
+        self.last_activity.set(now);
         now
     }
 
-    pub fn moved(&self) -> Instant {
-        self.moved.get()
+    pub fn last_activity(&self) -> Instant {
+        self.last_activity.get()
     }
 
     /// The task is busy until every hold is dropped.
-    pub fn hold(self: &Rc<Self>) -> Busy {
+    pub fn hold(self: &Rc<Self>) -> ActiveGuard {
         self.holds.update(|holds| holds + 1);
-        Busy(self.clone())
+        ActiveGuard(self.clone())
     }
 
-    pub fn is_busy(&self) -> bool {
+    pub fn is_active(&self) -> bool {
         self.holds.get() > 0
     }
 
     /// From now on the task ends after this long without progress. With `None`, the request is
     /// timing itself, because it can still answer a timeout with a status.
-    pub fn set_patience(&self, patience: Option<Duration>) {
-        self.patience.set(patience);
+    pub fn set_timeout(&self, idle_timeout: Option<Duration>) {
+        self.idle_timeout.set(idle_timeout);
     }
 
-    pub fn out_of_patience_at(&self) -> Option<Instant> {
-        self.patience.get().map(|patience| self.moved() + patience)
+    pub fn deadline(&self) -> Option<Instant> {
+        self.idle_timeout.get().map(|idle_timeout| self.last_activity() + idle_timeout)
     }
 
     /// Notes that the client may still be sending a body that no one will read.
-    pub fn leave_unread(&self) {
-        self.left_unread.set(true);
+    pub fn mark_body_unread(&self) {
+        self.unread_body.set(true);
     }
 
-    pub fn has_left_unread(&self) -> bool {
-        self.left_unread.get()
+    pub fn has_unread_body(&self) -> bool {
+        self.unread_body.get()
     }
 
     /// Only the task that owns the vigil may call this.
@@ -86,21 +86,20 @@ impl Vigil {
         timer.as_mut().poll(context)
     }
 
-    pub fn poll_patience(&self, context: &mut Context<'_>) -> Poll<()> {
-        self.out_of_patience_at()
-            .map_or(Poll::Pending, |deadline| self.poll_until(context, deadline))
+    pub fn poll_timeout(&self, context: &mut Context<'_>) -> Poll<()> {
+        self.deadline().map_or(Poll::Pending, |deadline| self.poll_until(context, deadline))
     }
 }
 
-pub(crate) struct Busy(Rc<Vigil>);
+pub(crate) struct ActiveGuard(Rc<IdleTimer>);
 
-impl Busy {
-    pub fn vigil(&self) -> &Rc<Vigil> {
+impl ActiveGuard {
+    pub fn timer(&self) -> &Rc<IdleTimer> {
         &self.0
     }
 }
 
-impl Drop for Busy {
+impl Drop for ActiveGuard {
     fn drop(&mut self) {
         self.0.holds.update(|holds| holds - 1);
     }

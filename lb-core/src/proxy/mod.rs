@@ -5,8 +5,8 @@
 //! nothing but its two sockets.
 //!
 //! Its way leads from `client` through `answer`, `forward` and `attempt` to `upstream`. `message`
-//! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them. `door` accepts
-//! connections, `wire` is a socket on either side, and `crew` keeps the workers running.
+//! rewrites the heads; `upload`, `relay` and `tunnel` carry what follows them. `acceptor` accepts
+//! connections, `socket` is a socket on either side, and `workers` keeps the workers running.
 //! `greeting` does the handshakes that come first, and `stream` carries what is not HTTP.
 
 mod connector;
@@ -32,8 +32,8 @@ use std::{
 
 pub use pipeline::rate_limiter::subscriber;
 pub use runtime::listener::Entrance;
-use runtime::{worker, worker_pool::Crew};
-use settings::{Rules, Shared};
+use runtime::{worker, worker_pool::WorkerPool};
+use settings::{Settings, Shared};
 pub use telemetry::access_log::AccessRecord;
 use telemetry::{access_log, counters};
 
@@ -47,7 +47,7 @@ use crate::{
 /// How long a request that is already on the wire has to arrive, once the proxy is stopping.
 const LAST_CALL: Duration = Duration::from_millis(200);
 /// On one HTTP/2 connection, to a client or to a server.
-const MOST_STREAMS: u32 = 256;
+const MAX_STREAMS: u32 = 256;
 /// The bytes that one HTTP/2 stream may have waiting here, in each direction.
 const STREAM_WINDOW: u32 = 256 * 1024;
 
@@ -56,7 +56,7 @@ type BodyError = Box<dyn std::error::Error + Send + Sync>;
 /// A cheap handle on the running workers.
 #[derive(Clone)]
 pub struct Proxy {
-    crew: Arc<Crew>,
+    workers: Arc<WorkerPool>,
     access: Arc<Mutex<Option<Receiver<Box<AccessRecord>>>>>,
 }
 
@@ -72,15 +72,15 @@ impl Proxy {
         rustix::net::sockopt::set_tcp_nodelay(&listener, true)?;
         let (access, records) = sync_channel(access_log::QUEUE);
         let shared = Shared::new(config, registry, access);
-        let crew = Crew::new(listener, shared, |shift| Box::pin(worker::work(shift)));
-        crew.resize(workers.get())?;
-        Ok(Self { crew, access: Arc::new(Some(records).into()) })
+        let pool = WorkerPool::new(listener, shared, |shift| Box::pin(worker::work(shift)));
+        pool.resize(workers.get())?;
+        Ok(Self { workers: pool, access: Arc::new(Some(records).into()) })
     }
 
     /// Takes from `config` what [`Registry::reload`] does not. It applies to the next request.
     pub fn reload(&self, config: &Config) {
-        self.crew.shared.rules.store(Rules::of(config));
-        self.crew.shared.admission.set_limit(config.max_connections);
+        self.workers.shared.settings.store(Settings::of(config));
+        self.workers.shared.connection_limit.set_limit(config.max_connections);
     }
 
     /// Makes these its listeners beside the main one, for [`Config::services`]. Connections that
@@ -88,54 +88,54 @@ impl Proxy {
     pub fn set_entrances(&self, entrances: Vec<Entrance>) {
         let https =
             entrances.iter().map(Entrance::view).find(|view| view.protocol == Scheme::Https);
-        self.crew.shared.https_port.store(https.map_or(0, |view| view.address.port()), Relaxed);
-        self.crew.set_entrances(entrances);
+        self.workers.shared.https_port.store(https.map_or(0, |view| view.address.port()), Relaxed);
+        self.workers.set_entrances(entrances);
     }
 
     pub fn entrances(&self) -> Vec<ListenerView> {
-        self.crew.entrances().iter().map(|entrance| entrance.view()).collect()
+        self.workers.entrances().iter().map(|entrance| entrance.view()).collect()
     }
 
     /// No connection is closed. A worker that is left over ends once its clients have gone.
     pub fn set_workers(&self, workers: Workers) -> io::Result<()> {
-        self.crew.resize(workers.get())
+        self.workers.resize(workers.get())
     }
 
     /// Those that accept connections.
     pub fn workers(&self) -> usize {
-        self.crew.wanted()
+        self.workers.wanted()
     }
 
     /// About one for each connection, and a few for each worker.
     pub fn tasks(&self) -> usize {
-        self.crew.tasks()
+        self.workers.tasks()
     }
 
     /// How often a worker has died.
     pub fn worker_restarts(&self) -> u64 {
-        self.crew.restarts.load(Relaxed)
+        self.workers.restarts.load(Relaxed)
     }
 
     /// Totals since the start.
     pub fn traffic(&self) -> Traffic {
-        let connections = self.crew.shared.admission.open().into();
-        let flows = self.crew.shared.flows.load(Relaxed).into();
-        Traffic { connections, flows, ..counters::sum(&self.crew.counters()) }
+        let connections = self.workers.shared.connection_limit.open().into();
+        let flows = self.workers.shared.flows.load(Relaxed).into();
+        Traffic { connections, flows, ..counters::sum(&self.workers.counters()) }
     }
 
     /// The replies that clients have got, each timed from the end of its request's head.
     pub fn replies(&self) -> HistogramTotals {
-        counters::totals(&self.crew.counters(), |worker| &worker.replies)
+        counters::totals(&self.workers.counters(), |worker| &worker.replies)
     }
 
     /// Those of [`Self::replies`] that belong to no pool, such as to a malformed request.
     pub fn unrouted(&self) -> HistogramTotals {
-        counters::totals(&self.crew.counters(), |worker| &worker.unrouted)
+        counters::totals(&self.workers.counters(), |worker| &worker.unrouted)
     }
 
     /// A sample of the latest requests, oldest first.
     pub fn requests(&self) -> Vec<SampledRequest> {
-        self.crew.shared.tail.recent.all()
+        self.workers.shared.sampler.recent.all()
     }
 
     /// Every request, while the config has an `access_log`. Only the first caller gets them.
@@ -145,7 +145,7 @@ impl Proxy {
 
     /// The records that were dropped, because they were not taken fast enough.
     pub fn unlogged(&self) -> u64 {
-        self.crew.counters().iter().map(|worker| worker.unlogged.get()).sum()
+        self.workers.counters().iter().map(|worker| worker.unlogged.get()).sum()
     }
 
     /// Stops accepting, and returns once every request in flight has finished.
@@ -153,9 +153,9 @@ impl Proxy {
         self.stop_after(LAST_CALL).await;
     }
 
-    /// Like [`Self::stop`], but an idle connection has `last_call` to send one more request, whose
+    /// Like [`Self::stop`], but an idle connection has `idle_grace` to send one more request, whose
     /// reply tells it to close. That loses none, whereas closing can meet a request on its way.
-    pub async fn stop_after(&self, last_call: Duration) {
-        self.crew.stop(last_call).await;
+    pub async fn stop_after(&self, idle_grace: Duration) {
+        self.workers.stop(idle_grace).await;
     }
 }

@@ -13,9 +13,9 @@ use arc_swap::ArcSwap;
 use rustls::ServerConfig;
 
 use super::{
-    pipeline::rate_limiter::Limiter,
-    runtime::admission::Admission,
-    telemetry::{access_log::AccessRecord, sampler::Tail},
+    pipeline::rate_limiter::RateLimiter,
+    runtime::admission::ConnectionLimit,
+    telemetry::{access_log::AccessRecord, sampler::RequestSampler},
 };
 use crate::{
     config::{AccessSink, Config, RateLimits, Redirect, TrustedProxies},
@@ -25,10 +25,10 @@ use crate::{
 
 pub(crate) struct Shared {
     pub snapshots: Arc<ArcSwap<Snapshot>>,
-    pub rules: Arc<ArcSwap<Rules>>,
-    pub tail: Tail,
-    pub admission: Admission,
-    pub limiter: Limiter,
+    pub settings: Arc<ArcSwap<Settings>>,
+    pub sampler: RequestSampler,
+    pub connection_limit: ConnectionLimit,
+    pub limiter: RateLimiter,
     pub access: SyncSender<Box<AccessRecord>>,
     /// 0 with no HTTPS listener.
     pub https_port: AtomicU16,
@@ -37,24 +37,24 @@ pub(crate) struct Shared {
 }
 
 /// The settings that hold for every request, whatever its route.
-pub(crate) struct Rules {
+pub(crate) struct Settings {
     pub trusted_proxies: TrustedProxies,
     pub rate_limit: RateLimits,
     pub reserved_cookie: Option<String>,
     pub logs_access: bool,
     pub proxy_protocol: bool,
-    pub tls: Option<TlsRules>,
+    pub tls: Option<TlsSettings>,
     pub redirect: Redirect,
 }
 
 #[derive(Clone)]
-pub(crate) struct TlsRules {
+pub(crate) struct TlsSettings {
     pub config: Arc<ServerConfig>,
     pub handshake_timeout: Duration,
     pub expects_header: bool,
 }
 
-impl Rules {
+impl Settings {
     pub fn of(config: &Config) -> Arc<Self> {
         Arc::new(Self {
             trusted_proxies: config.trusted_proxies.clone(),
@@ -63,7 +63,7 @@ impl Rules {
             logs_access: config.access_log.sink != AccessSink::Off,
             proxy_protocol: config.proxy_protocol,
             tls: config.tls.as_ref().zip(config.keyring.proxy.clone()).map(|(tls, config)| {
-                TlsRules {
+                TlsSettings {
                     config,
                     handshake_timeout: tls.handshake_timeout(),
                     expects_header: tls.expects_header(),
@@ -82,10 +82,10 @@ impl Shared {
     ) -> Arc<Self> {
         Arc::new(Self {
             snapshots: registry.snapshots(),
-            rules: Arc::new(Rules::of(config).into()),
-            tail: Tail::default(),
-            admission: Admission::new(config.max_connections),
-            limiter: Limiter::default(),
+            settings: Arc::new(Settings::of(config).into()),
+            sampler: RequestSampler::default(),
+            connection_limit: ConnectionLimit::new(config.max_connections),
+            limiter: RateLimiter::default(),
             access,
             https_port: AtomicU16::new(0),
             flows: Arc::default(),

@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{BoxError, Connection};
 use crate::http::{
-    codec::{self, Decoder, Framing, Garbled},
+    codec::{self, Decoder, Framing, ParseError},
     headers::write_field,
 };
 
@@ -32,7 +32,7 @@ pub(super) async fn send_request(
             Some(reply) if codec::is_interim(&reply) => {}
             Some(reply) => break reply,
             None if read_more(&mut stream, &mut input).await? => {}
-            None => return Err(Garbled.into()),
+            None => return Err(ParseError.into()),
         }
     };
     let mut decoder = Framing::take(request.method(), &mut reply, &hop)?.decoder;
@@ -43,7 +43,7 @@ pub(super) async fn send_request(
             None if decoder == Decoder::Done => break,
             None if read_more(&mut stream, &mut input).await? => {}
             None if decoder == Decoder::UntilClose => break,
-            None => return Err(Garbled.into()),
+            None => return Err(ParseError.into()),
         }
     }
     Ok((reply.status(), body))

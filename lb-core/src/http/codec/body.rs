@@ -4,7 +4,7 @@ use bytes::{Buf, Bytes};
 use httparse::Status;
 use hyper::body::Frame;
 
-use super::{Garbled, head};
+use super::{ParseError, head};
 use crate::http::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 /// What comes next. A number is the bytes that are still to come.
@@ -22,9 +22,9 @@ pub(crate) enum Decoder {
 impl Decoder {
     /// Takes the next frame off the front of `input`. `None` means that more is needed, or that the
     /// body is done.
-    pub fn decode(&mut self, input: &mut Bytes) -> Result<Option<Frame<Bytes>>, Garbled> {
+    pub fn decode(&mut self, input: &mut Bytes) -> Result<Option<Frame<Bytes>>, ParseError> {
         while !input.is_empty() {
-            let needs_more = if input.len() < MAX_HEAD_BYTES { Ok(None) } else { Err(Garbled) };
+            let needs_more = if input.len() < MAX_HEAD_BYTES { Ok(None) } else { Err(ParseError) };
             *self = match *self {
                 Self::Done => break,
                 Self::UntilClose => return Ok(Some(Frame::data(std::mem::take(input)))),
@@ -40,17 +40,18 @@ impl Decoder {
                         if size == 0 { Self::Trailers } else { Self::Chunk(size) }
                     }
                     Ok(Status::Partial) => return needs_more,
-                    _ => return Err(Garbled),
+                    _ => return Err(ParseError),
                 },
                 Self::ChunkEnd | Self::Trailers if input[..] == *b"\r" => break,
                 Self::ChunkEnd | Self::Trailers if input.starts_with(b"\r\n") => {
                     input.advance(2);
                     if *self == Self::ChunkEnd { Self::ChunkSize } else { Self::Done }
                 }
-                Self::ChunkEnd => return Err(Garbled),
+                Self::ChunkEnd => return Err(ParseError),
                 Self::Trailers => {
                     let mut room = vec![httparse::EMPTY_HEADER; MAX_HEADERS];
-                    let parsed = httparse::parse_headers(input, &mut room).map_err(|_| Garbled)?;
+                    let parsed =
+                        httparse::parse_headers(input, &mut room).map_err(|_| ParseError)?;
                     let Status::Complete((length, parsed)) = parsed else { return needs_more };
                     let copy = Bytes::copy_from_slice(&input[..length]);
                     let fields = parsed.iter().map(|parsed| head::field(parsed, input, &copy));
@@ -84,7 +85,10 @@ mod tests {
     use super::*;
 
     /// The data with any trailer's value after it, the last state, and what is left over.
-    fn decode_in_parts(body: &[u8], size: usize) -> Result<(Vec<u8>, Decoder, Vec<u8>), Garbled> {
+    fn decode_in_parts(
+        body: &[u8],
+        size: usize,
+    ) -> Result<(Vec<u8>, Decoder, Vec<u8>), ParseError> {
         let (mut decoder, mut input, mut data) = (Decoder::ChunkSize, Bytes::new(), Vec::new());
         for part in body.chunks(size) {
             input = [&input, part].concat().into();
@@ -132,7 +136,7 @@ mod tests {
             "0\r\n:\r\n\r\n",
             &endless,
         ] {
-            assert_eq!(decode_in_parts(body.as_bytes(), 4096), Err(Garbled), "{:.20?}", body);
+            assert_eq!(decode_in_parts(body.as_bytes(), 4096), Err(ParseError), "{:.20?}", body);
         }
     }
 

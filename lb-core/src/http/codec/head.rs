@@ -10,7 +10,7 @@ use http::{
 use httparse::{Header, ParserConfig, Status};
 use hyper::ext::ReasonPhrase;
 
-use super::{Decoder, Garbled};
+use super::{Decoder, ParseError};
 use crate::http::{
     MAX_HEAD_BYTES, MAX_HEADERS,
     headers::{self, is_hop_by_hop, is_only_chunked, lists, members},
@@ -25,7 +25,7 @@ pub(crate) fn parse_head(
     input: &mut Bytes,
     hop: &mut HeaderMap,
     empty_map: fn() -> HeaderMap,
-) -> Result<Option<Response<()>>, Garbled> {
+) -> Result<Option<Response<()>>, ParseError> {
     let mut room = [const { MaybeUninit::uninit() }; MAX_HEADERS];
     let mut head = httparse::Response::new(&mut []);
     // Two old forms that a gateway is to mend rather than refuse (RFC 9112 §5).
@@ -36,11 +36,11 @@ pub(crate) fn parse_head(
     let length = match status {
         Ok(Status::Complete(length)) if length <= MAX_HEAD_BYTES => length,
         Ok(Status::Partial) if input.len() < MAX_HEAD_BYTES => return Ok(None),
-        _ => return Err(Garbled),
+        _ => return Err(ParseError),
     };
     let mut response = Response::new(());
     *response.status_mut() =
-        head.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(Garbled)?;
+        head.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(ParseError)?;
     let is_old = head.version == Some(0);
     *response.version_mut() = if is_old { Version::HTTP_10 } else { Version::HTTP_11 };
 
@@ -82,17 +82,17 @@ pub(super) fn field(
     Header { name, value }: &Header,
     source: &[u8],
     same: &Bytes,
-) -> Result<(HeaderName, HeaderValue), Garbled> {
+) -> Result<(HeaderName, HeaderValue), ParseError> {
     let start = value.as_ptr().addr().wrapping_sub(source.as_ptr().addr());
     let shared =
         if value.is_empty() { Bytes::new() } else { same.slice(start..start + value.len()) };
-    let name = HeaderName::from_bytes(name.as_bytes()).map_err(|_| Garbled)?;
+    let name = HeaderName::from_bytes(name.as_bytes()).map_err(|_| ParseError)?;
     Ok((name, HeaderValue::from_maybe_shared(shared).or_else(|_| unfolded(value))?))
 }
 
-fn unfolded(value: &[u8]) -> Result<HeaderValue, Garbled> {
+fn unfolded(value: &[u8]) -> Result<HeaderValue, ParseError> {
     let lines: Vec<_> = value.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).collect();
-    HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| Garbled)
+    HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| ParseError)
 }
 
 /// How a reply's body ends, and what becomes of the connection then.
@@ -112,7 +112,7 @@ impl Framing {
         method: &Method,
         reply: &mut Response<()>,
         hop: &HeaderMap,
-    ) -> Result<Self, Garbled> {
+    ) -> Result<Self, ParseError> {
         let (status, is_old) = (reply.status().as_u16(), reply.version() == Version::HTTP_10);
         let headers = reply.headers_mut();
         let (mut keeps_alive, mut is_coded, mut server_keeps) = (!is_old, false, None);
@@ -123,7 +123,7 @@ impl Framing {
             server_keeps = headers::keep_alive_hint(hop);
         }
         if is_coded && (is_old || !is_only_chunked(hop)) {
-            return Err(Garbled);
+            return Err(ParseError);
         }
         let had_both = is_coded && headers.remove(CONTENT_LENGTH).is_some();
         let (decoder, keeps_alive) = match (status, length(headers)?) {
@@ -144,7 +144,7 @@ impl Framing {
 }
 
 /// It may be repeated, if it is the same each time. It is then left there once.
-fn length(headers: &mut HeaderMap) -> Result<Option<u64>, Garbled> {
+fn length(headers: &mut HeaderMap) -> Result<Option<u64>, ParseError> {
     let mut lines = headers.get_all(CONTENT_LENGTH).into_iter();
     let Some(line) = lines.next() else { return Ok(None) };
     if let (Some(length), None) = (number(line.as_bytes()), lines.next()) {
@@ -152,7 +152,7 @@ fn length(headers: &mut HeaderMap) -> Result<Option<u64>, Garbled> {
     }
     let mut lengths = members(headers, &CONTENT_LENGTH);
     let agreed = lengths.next().filter(|&first| lengths.all(|other| other == first));
-    let length = agreed.and_then(number).ok_or(Garbled)?;
+    let length = agreed.and_then(number).ok_or(ParseError)?;
     drop(lengths);
     headers::collapse_length(headers);
     Ok(Some(length))

@@ -9,4 +9,4 @@ pub(crate) use head::{Framing, is_interim, parse_head};
 /// The server sent something that is not HTTP.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the reply is not HTTP/1")]
-pub(crate) struct Garbled;
+pub(crate) struct ParseError;

@@ -1,7 +1,7 @@
-//! A TCP socket, with TLS or without, whose small writes go out through the worker's [`Outbox`].
+//! A TCP socket, with TLS or without, whose small writes go out through the worker's [`WriteBatch`].
 //!
 //! Flushing says that the bytes will be sent before the worker next sleeps, with no further help
-//! from the caller. [`Wire::drain`] and shutting down wait until the kernel has them.
+//! from the caller. [`Socket::drain`] and shutting down wait until the kernel has them.
 
 mod tls;
 mod write_batch;
@@ -24,30 +24,30 @@ use tokio::{
     task::spawn_local,
 };
 use tokio_util::task::AbortOnDropHandle;
-pub(crate) use write_batch::Outbox;
+pub(crate) use write_batch::WriteBatch;
 
 /// The most bytes that wait here. Copying more would cost what sending them together saves.
-const SMALL: usize = 4096;
+const MAX_BATCHED_BYTES: usize = 4096;
 
 #[cfg(target_os = "linux")]
-const PLAIN: SendFlags = SendFlags::NOSIGNAL;
+const SEND_FLAGS: SendFlags = SendFlags::NOSIGNAL;
 /// Holds the bytes back for the FIN, so that one packet carries both.
 #[cfg(target_os = "linux")]
-const BEFORE_FIN: SendFlags = PLAIN.union(SendFlags::MORE);
+const SEND_FLAGS_BEFORE_FIN: SendFlags = SEND_FLAGS.union(SendFlags::MORE);
 #[cfg(not(target_os = "linux"))]
-const PLAIN: SendFlags = SendFlags::empty();
+const SEND_FLAGS: SendFlags = SendFlags::empty();
 #[cfg(not(target_os = "linux"))]
-const BEFORE_FIN: SendFlags = PLAIN;
+const SEND_FLAGS_BEFORE_FIN: SendFlags = SEND_FLAGS;
 
 /// Clones are the same socket, which closes when the last is dropped. One at a time may write.
 #[derive(Clone)]
-pub(crate) struct Wire(Rc<Shared>);
+pub(crate) struct Socket(Rc<Inner>);
 
-struct Shared {
+struct Inner {
     stream: RefCell<TcpStream>,
-    outbox: Rc<Outbox>,
+    write_batch: Rc<WriteBatch>,
     /// The wire is in the outbox whenever this holds anything.
-    posted: RefCell<Vec<u8>>,
+    pending: RefCell<Vec<u8>>,
     /// Sends what the kernel had no room for. Nothing else is written meanwhile.
     overflow: RefCell<Option<AbortOnDropHandle<()>>>,
     failure: Cell<Option<io::ErrorKind>>,
@@ -55,23 +55,23 @@ struct Shared {
 }
 
 /// Can ask for a wire's own address, and does not keep it open.
-pub(crate) struct Tag(Weak<Shared>);
+pub(crate) struct WeakSocket(Weak<Inner>);
 
-impl Tag {
+impl WeakSocket {
     pub fn local_address(&self) -> Option<SocketAddr> {
         self.0.upgrade()?.stream.borrow().local_addr().ok()
     }
 }
 
-impl Wire {
-    pub fn new(stream: TcpStream, outbox: &Rc<Outbox>) -> Self {
-        let (stream, outbox) = (RefCell::new(stream), outbox.clone());
-        let (posted, overflow, failure, session) = Default::default();
-        Self(Rc::new(Shared { stream, outbox, posted, overflow, failure, session }))
+impl Socket {
+    pub fn new(stream: TcpStream, write_batch: &Rc<WriteBatch>) -> Self {
+        let (stream, write_batch) = (RefCell::new(stream), write_batch.clone());
+        let (pending, overflow, failure, session) = Default::default();
+        Self(Rc::new(Inner { stream, write_batch, pending, overflow, failure, session }))
     }
 
-    pub fn tag(&self) -> Tag {
-        Tag(Rc::downgrade(&self.0))
+    pub fn downgrade(&self) -> WeakSocket {
+        WeakSocket(Rc::downgrade(&self.0))
     }
 
     /// Ready once a read would not have to wait.
@@ -84,7 +84,7 @@ impl Wire {
 
     /// False if the peer has closed it or sent something. This makes a system call only if the
     /// runtime has seen something arrive.
-    pub fn is_quiet(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         match &mut *self.0.session.borrow_mut() {
             Some(session) => {
                 self.poll_plaintext(session, &mut Context::from_waker(Waker::noop())).is_pending()
@@ -107,17 +107,17 @@ impl Wire {
         if let Some(session) = &mut *self.0.session.borrow_mut() {
             let start = bytes.len();
             bytes.resize(bytes.capacity(), 0);
-            let mut room = ReadBuf::new(&mut bytes[start..]);
+            let mut spare = ReadBuf::new(&mut bytes[start..]);
             let polled =
-                self.poll_decrypt(session, &mut Context::from_waker(Waker::noop()), &mut room);
-            let read = room.filled().len();
+                self.poll_decrypt(session, &mut Context::from_waker(Waker::noop()), &mut spare);
+            let read = spare.filled().len();
             bytes.truncate(start + read);
             let Poll::Ready(outcome) = polled else { return Err(io::ErrorKind::WouldBlock.into()) };
             return outcome.map(|()| read);
         }
-        let (stream, room) = (self.0.stream.borrow(), bytes.capacity() - bytes.len());
+        let (stream, spare) = (self.0.stream.borrow(), bytes.capacity() - bytes.len());
         let read = stream.try_read_buf(bytes)?;
-        if (1..room).contains(&read) {
+        if (1..spare).contains(&read) {
             // There is no more for now, which spares the next reader a system call to find that out.
             let _ = stream.try_io(Interest::READABLE, || Err::<(), _>(Errno::AGAIN.into()));
         }
@@ -138,9 +138,9 @@ impl Wire {
     }
 
     /// Nothing waits to be sent, and no write has failed.
-    pub fn is_clear(&self) -> bool {
-        let Shared { posted, overflow, failure, .. } = &*self.0;
-        posted.borrow().is_empty()
+    pub fn is_flushed(&self) -> bool {
+        let Inner { pending, overflow, failure, .. } = &*self.0;
+        pending.borrow().is_empty()
             && overflow.borrow().as_ref().is_none_or(AbortOnDropHandle::is_finished)
             && failure.get().is_none()
     }
@@ -155,7 +155,7 @@ impl Wire {
     }
 
     pub fn poll_drain(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.send_posted(PLAIN);
+        self.send_pending(SEND_FLAGS);
         self.poll_writable(context)
     }
 
@@ -168,16 +168,16 @@ impl Wire {
         Poll::Ready(self.0.failure.get().map_or(Ok(()), |kind| Err(kind.into())))
     }
 
-    fn post<T>(&self, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
-        let mut posted = self.0.posted.borrow_mut();
-        if posted.is_empty() {
-            *posted = self.0.outbox.add(self.clone());
+    fn enqueue<T>(&self, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        let mut pending = self.0.pending.borrow_mut();
+        if pending.is_empty() {
+            *pending = self.0.write_batch.add(self.clone());
         }
-        write(&mut posted)
+        write(&mut pending)
     }
 
-    fn send_posted(&self, flags: SendFlags) {
-        let mut bytes = self.0.posted.take();
+    fn send_pending(&self, flags: SendFlags) {
+        let mut bytes = self.0.pending.take();
         if bytes.is_empty() {
             return;
         }
@@ -190,19 +190,19 @@ impl Wire {
             let task = spawn_local(send_overflow(Rc::downgrade(&self.0), bytes.split_off(sent)));
             self.0.overflow.replace(Some(AbortOnDropHandle::new(task)));
         }
-        self.0.outbox.take_back(bytes);
+        self.0.write_batch.recycle(bytes);
     }
 }
 
 /// Holds the socket weakly, so that a peer which never reads cannot keep it open.
-async fn send_overflow(wire: Weak<Shared>, bytes: Vec<u8>) {
+async fn send_overflow(socket: Weak<Inner>, bytes: Vec<u8>) {
     let mut rest = &bytes[..];
     poll_fn(|context| {
-        while let Some(wire) = wire.upgrade().filter(|_| !rest.is_empty()) {
-            match ready!(Pin::new(&mut *wire.stream.borrow_mut()).poll_write(context, rest)) {
+        while let Some(socket) = socket.upgrade().filter(|_| !rest.is_empty()) {
+            match ready!(Pin::new(&mut *socket.stream.borrow_mut()).poll_write(context, rest)) {
                 Ok(sent) => rest = &rest[sent..],
                 Err(error) => {
-                    wire.failure.set(Some(error.kind()));
+                    socket.failure.set(Some(error.kind()));
                     break;
                 }
             }
@@ -212,7 +212,7 @@ async fn send_overflow(wire: Weak<Shared>, bytes: Vec<u8>) {
     .await;
 }
 
-impl AsyncRead for Wire {
+impl AsyncRead for Socket {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -225,7 +225,7 @@ impl AsyncRead for Wire {
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for Socket {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -240,14 +240,14 @@ impl AsyncWrite for Wire {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let length = parts.iter().map(|part| part.len()).sum();
-        if self.0.posted.borrow().len() + length > SMALL {
-            self.send_posted(PLAIN);
+        if self.0.pending.borrow().len() + length > MAX_BATCHED_BYTES {
+            self.send_pending(SEND_FLAGS);
         }
         ready!(self.poll_writable(context))?;
         if let Some(session) = &mut *self.0.session.borrow_mut() {
             return Poll::Ready(self.encrypt(session, parts));
         }
-        if length > SMALL {
+        if length > MAX_BATCHED_BYTES {
             let written = ready!(
                 Pin::new(&mut *self.0.stream.borrow_mut()).poll_write_vectored(context, parts)
             );
@@ -255,9 +255,9 @@ impl AsyncWrite for Wire {
                 written.inspect_err(|error| self.0.failure.set(Some(error.kind()))),
             );
         }
-        self.post(|posted| {
-            posted.reserve(length);
-            parts.iter().for_each(|part| posted.extend_from_slice(part));
+        self.enqueue(|pending| {
+            pending.reserve(length);
+            parts.iter().for_each(|part| pending.extend_from_slice(part));
         });
         Poll::Ready(Ok(length))
     }
@@ -272,9 +272,9 @@ impl AsyncWrite for Wire {
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if let Some(session) = &mut *self.0.session.borrow_mut() {
-            ready!(self.poll_say_goodbye(session, context))?;
+            ready!(self.poll_close_notify(session, context))?;
         }
-        self.send_posted(BEFORE_FIN);
+        self.send_pending(SEND_FLAGS_BEFORE_FIN);
         ready!(self.poll_writable(context))?;
         Pin::new(&mut *self.0.stream.borrow_mut()).poll_shutdown(context)
     }

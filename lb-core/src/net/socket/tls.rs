@@ -15,10 +15,10 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{PLAIN, SMALL, Wire};
+use super::{MAX_BATCHED_BYTES, SEND_FLAGS, Socket};
 
 /// The most that is encrypted at once, and so the most that waits here for a slow peer.
-const LARGEST_WRITE: usize = 96 * 1024;
+const MAX_ENCRYPTED_BYTES: usize = 96 * 1024;
 
 thread_local! {
     /// rustls by itself reads 4 KiB at a time.
@@ -37,15 +37,15 @@ pub(crate) fn is_not_tls(error: &io::Error) -> bool {
     matches!(failure, Some(Error::InvalidMessage(InvalidMessage::InvalidContentType)))
 }
 
-impl Wire {
+impl Socket {
     /// Shakes hands. From then on, all that is read or written is inside TLS.
-    pub async fn secure(&self, mut tls: Connection) -> io::Result<()> {
-        tls.set_buffer_limit(Some(LARGEST_WRITE));
+    pub async fn tls_handshake(&self, mut tls: Connection) -> io::Result<()> {
+        tls.set_buffer_limit(Some(MAX_ENCRYPTED_BYTES));
         let mut session = Box::new(Session { tls, unread: Bytes::new() });
-        let shaken = poll_fn(|context| {
+        let handshake = poll_fn(|context| {
             loop {
                 ready!(self.poll_writable(context))?;
-                self.post_encrypted(&mut session);
+                self.enqueue_encrypted(&mut session);
                 if !session.tls.is_handshaking() {
                     return Poll::Ready(Ok(()));
                 }
@@ -56,7 +56,7 @@ impl Wire {
                 }
             }
         });
-        match shaken.await {
+        match handshake.await {
             Ok(()) => {
                 self.0.session.replace(Some(session));
                 Ok(())
@@ -64,7 +64,7 @@ impl Wire {
             Err(error) => {
                 // The alert that says why.
                 if self.0.overflow.borrow().is_none() && !is_not_tls(&error) {
-                    self.post_encrypted(&mut session);
+                    self.enqueue_encrypted(&mut session);
                 }
                 Err(error)
             }
@@ -72,10 +72,10 @@ impl Wire {
     }
 
     /// Only while nothing overflows.
-    fn post_encrypted(&self, session: &mut Session) {
+    fn enqueue_encrypted(&self, session: &mut Session) {
         while session.tls.wants_write() {
             // Writing to a vector cannot fail.
-            let _ = self.post(|posted| session.tls.write_tls(posted));
+            let _ = self.enqueue(|pending| session.tls.write_tls(pending));
         }
     }
 
@@ -103,7 +103,7 @@ impl Wire {
             }
             fed
         };
-        tls.process_new_packets().map_err(broken)?;
+        tls.process_new_packets().map_err(invalid_data)?;
         Poll::Ready(Ok(fed))
     }
 
@@ -121,7 +121,7 @@ impl Wire {
                 Err(_) => return Poll::Ready(Ok(false)),
             }
             // It repeats a failure that has been held back.
-            session.tls.process_new_packets().map_err(broken)?;
+            session.tls.process_new_packets().map_err(invalid_data)?;
             ready!(self.poll_feed(session, context))?;
         }
     }
@@ -154,37 +154,37 @@ impl Wire {
         parts: &[IoSlice<'_>],
     ) -> io::Result<usize> {
         let taken = session.tls.writer().write_vectored(parts)?;
-        while taken > SMALL
+        while taken > MAX_BATCHED_BYTES
             && session.tls.wants_write()
-            && session.tls.write_tls(&mut Direct(&self.0.stream.borrow())).is_ok()
+            && session.tls.write_tls(&mut DirectWriter(&self.0.stream.borrow())).is_ok()
         {}
-        self.post_encrypted(session);
+        self.enqueue_encrypted(session);
         Ok(taken)
     }
 
-    pub(super) fn poll_say_goodbye(
+    pub(super) fn poll_close_notify(
         &self,
         session: &mut Session,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.0.posted.borrow().len() > SMALL {
-            self.send_posted(PLAIN);
+        if self.0.pending.borrow().len() > MAX_BATCHED_BYTES {
+            self.send_pending(SEND_FLAGS);
         }
         ready!(self.poll_writable(context))?;
         session.tls.send_close_notify();
-        self.post_encrypted(session);
+        self.enqueue_encrypted(session);
         Poll::Ready(Ok(()))
     }
 }
 
-fn broken(error: Error) -> io::Error {
+fn invalid_data(error: Error) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, error)
 }
 
 /// Writes what the kernel has room for.
-struct Direct<'a>(&'a TcpStream);
+struct DirectWriter<'a>(&'a TcpStream);
 
-impl Write for Direct<'_> {
+impl Write for DirectWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.try_write(bytes)
     }

@@ -10,50 +10,50 @@ use std::{
     task::{Poll, Waker},
 };
 
-use super::{PLAIN, SMALL, Wire};
+use super::{MAX_BATCHED_BYTES, SEND_FLAGS, Socket};
 
-const MOST_SPARE: usize = 128;
+const MAX_SPARE_BUFFERS: usize = 128;
 
 /// Holds no more wires than the worker has sockets.
 #[derive(Default)]
-pub(crate) struct Outbox {
-    wires: RefCell<Vec<Wire>>,
+pub(crate) struct WriteBatch {
+    sockets: RefCell<Vec<Socket>>,
     /// Empty buffers. The one used last is the likeliest to be in a cache.
     spare: RefCell<Vec<Vec<u8>>>,
     /// The sending task, while it sleeps. Waking puts it at the back of the runtime's queue.
-    courier: Cell<Option<Waker>>,
+    flush_waker: Cell<Option<Waker>>,
 }
 
-impl Outbox {
+impl WriteBatch {
     /// Never returns. It must be a task of its own.
-    pub async fn deliver(self: Rc<Self>) {
+    pub async fn run(self: Rc<Self>) {
         poll_fn(|context| {
             self.send_all();
-            self.courier.set(Some(context.waker().clone()));
+            self.flush_waker.set(Some(context.waker().clone()));
             Poll::Pending
         })
         .await
     }
 
     /// Returns a buffer for the wire's bytes.
-    pub(super) fn add(&self, wire: Wire) -> Vec<u8> {
-        self.wires.borrow_mut().push(wire);
-        if let Some(courier) = self.courier.take() {
-            courier.wake();
+    pub(super) fn add(&self, socket: Socket) -> Vec<u8> {
+        self.sockets.borrow_mut().push(socket);
+        if let Some(flush_waker) = self.flush_waker.take() {
+            flush_waker.wake();
         }
         self.spare.borrow_mut().pop().unwrap_or_default()
     }
 
-    pub(super) fn take_back(&self, mut buffer: Vec<u8>) {
+    pub(super) fn recycle(&self, mut buffer: Vec<u8>) {
         let mut spare = self.spare.borrow_mut();
         // TLS can leave a large write here.
-        if spare.len() < MOST_SPARE && buffer.capacity() <= 4 * SMALL {
+        if spare.len() < MAX_SPARE_BUFFERS && buffer.capacity() <= 4 * MAX_BATCHED_BYTES {
             buffer.clear();
             spare.push(buffer);
         }
     }
 
     pub fn send_all(&self) {
-        self.wires.borrow_mut().drain(..).for_each(|wire| wire.send_posted(PLAIN));
+        self.sockets.borrow_mut().drain(..).for_each(|socket| socket.send_pending(SEND_FLAGS));
     }
 }

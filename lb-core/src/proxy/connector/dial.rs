@@ -19,7 +19,7 @@ use crate::{
     model::Scheme,
     net::{
         error, proxy_protocol,
-        socket::{Outbox, Wire},
+        socket::{Socket, WriteBatch},
     },
     proxy::downstream::Client,
     upstream::Backend,
@@ -30,7 +30,7 @@ pub(crate) struct Dial<'a> {
     pub within: Duration,
     /// The one that it is for, if the server is to be told.
     pub client: Option<&'a Rc<Client>>,
-    pub outbox: &'a Rc<Outbox>,
+    pub write_batch: &'a Rc<WriteBatch>,
 }
 
 /// What a connection was made for.
@@ -61,32 +61,33 @@ impl Destination {
 
 impl Dial<'_> {
     /// With no TLS, whatever the server's scheme.
-    pub async fn bare(&self) -> io::Result<(Wire, Destination)> {
+    pub async fn bare(&self) -> io::Result<(Socket, Destination)> {
         let (stream, address) = self.backend.connect_tcp(self.within).await?;
         stream.set_nodelay(true)?;
-        let mut wire = Wire::new(stream, self.outbox);
+        let mut socket = Socket::new(stream, self.write_batch);
         if let Some(client) = self.client {
-            wire.write_all(&proxy_protocol::write(
-                self.backend.send_proxy(),
-                Transport::Tcp,
-                client.ends(),
-            ))
-            .await?;
+            socket
+                .write_all(&proxy_protocol::write(
+                    self.backend.send_proxy(),
+                    Transport::Tcp,
+                    client.ends(),
+                ))
+                .await?;
         }
         Ok((
-            wire,
+            socket,
             Destination { address, owner: self.client.map(Rc::downgrade), tls: self.backend.tls() },
         ))
     }
 
-    pub async fn for_http(&self, protocol: Protocol) -> io::Result<(Wire, Destination)> {
+    pub async fn for_http(&self, protocol: Protocol) -> io::Result<(Socket, Destination)> {
         let deadline = Instant::now() + self.within;
-        let (wire, to) = self.bare().await?;
+        let (socket, to) = self.bare().await?;
         if let Some((config, name)) = self.backend.tls_client_config(protocol)? {
             let tls = ClientConnection::new(config, name).map_err(io::Error::other)?;
-            let shaken = timeout_at(deadline, Box::pin(wire.secure(tls.into()))).await;
+            let shaken = timeout_at(deadline, Box::pin(socket.tls_handshake(tls.into()))).await;
             shaken.map_err(|_| error::timed_out(self.within))??;
         }
-        Ok((wire, to))
+        Ok((socket, to))
     }
 }

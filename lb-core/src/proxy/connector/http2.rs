@@ -31,7 +31,7 @@ use crate::{
     config::Protocol,
     http::MAX_HEAD_BYTES,
     net::error,
-    proxy::{BodyError, MOST_STREAMS, STREAM_WINDOW, pipeline::request_body::RequestBody},
+    proxy::{BodyError, MAX_STREAMS, STREAM_WINDOW, pipeline::request_body::RequestBody},
 };
 
 /// A server that has vanished without a reset would otherwise keep getting new streams. gRPC servers
@@ -61,7 +61,7 @@ impl Connection {
             .max_header_list_size(MAX_HEAD_BYTES as u32)
             .initial_stream_window_size(STREAM_WINDOW)
             // Room for all, so that a stream whose client is slow holds up no other.
-            .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
+            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
             .max_send_buf_size(STREAM_WINDOW as usize)
             .handshake(TokioIo::new(stream))
             .await
@@ -96,7 +96,7 @@ impl Connection {
 
     pub fn has_room(&self) -> bool {
         !self.sender.is_closed()
-            && self.streams.get() < (self.most_streams)().min(MOST_STREAMS as usize)
+            && self.streams.get() < (self.most_streams)().min(MAX_STREAMS as usize)
     }
 
     pub fn is_worth_keeping(&self, now: Instant, keep_idle: Duration) -> bool {
@@ -150,7 +150,7 @@ fn why<T>(failure: &TrySendError<T>) -> NoReply {
         // RFC 9113 §8.7: these two promise that the server has not acted on the request.
         (true, Some(h2::Reason::REFUSED_STREAM)) => NoReply::Unseen,
         (true, Some(h2::Reason::NO_ERROR)) if error.is_go_away() => NoReply::Unseen,
-        _ if error.is_library() => NoReply::Garbled,
+        _ if error.is_library() => NoReply::ParseError,
         _ if error.is_reset() => NoReply::Failed,
         _ => NoReply::Closed,
     }

@@ -7,18 +7,20 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{Dial, Link, Upstream, http1, http2};
-use crate::{config::Protocol, net::socket::Outbox, proxy::downstream::Client, upstream::Backend};
+use super::{Dial, Link, ServerConnection, http1, http2};
+use crate::{
+    config::Protocol, net::socket::WriteBatch, proxy::downstream::Client, upstream::Backend,
+};
 
 const MOST_IDLE_PER_SERVER: usize = 512;
 /// How long an unused connection is kept, unless its server says that it keeps them for less.
 const KEEP_IDLE: Duration = Duration::from_secs(30);
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
 
-pub(crate) struct Upstreams {
+pub(crate) struct ConnectionPool {
     /// By [`Backend::key`].
     servers: RefCell<BTreeMap<u64, Kept>>,
-    outbox: Rc<Outbox>,
+    write_batch: Rc<WriteBatch>,
 }
 
 struct Kept {
@@ -30,9 +32,9 @@ struct Kept {
     connecting: Rc<Mutex<()>>,
 }
 
-impl Upstreams {
-    pub fn new(outbox: Rc<Outbox>) -> Rc<Self> {
-        Rc::new(Self { servers: RefCell::default(), outbox })
+impl ConnectionPool {
+    pub fn new(write_batch: Rc<WriteBatch>) -> Rc<Self> {
+        Rc::new(Self { servers: RefCell::default(), write_batch })
     }
 
     pub async fn keep_sweeping(self: Rc<Self>) {
@@ -48,7 +50,7 @@ impl Upstreams {
         protocol: Protocol,
         client: Option<&Rc<Client>>,
         now: Instant,
-    ) -> Option<Upstream> {
+    ) -> Option<ServerConnection> {
         if protocol == Protocol::Http2 {
             return Some(self.lend(Link::Http2(self.free_stream(backend, client)?), true));
         }
@@ -57,7 +59,7 @@ impl Upstreams {
             let idle = &mut servers.get_mut(&backend.key())?.idle;
             let newest = idle.iter().rposition(|(connection, _)| connection.to.is_for(client))?;
             let (connection, until) = idle.remove(newest);
-            if now < until && connection.is_quiet() && connection.to.still_holds(backend) {
+            if now < until && connection.is_idle() && connection.to.still_holds(backend) {
                 return Some(self.lend(Link::Http1(connection), true));
             }
         }
@@ -70,8 +72,8 @@ impl Upstreams {
         client: Option<&Rc<Client>>,
         within: Duration,
         must_be_new: bool,
-    ) -> io::Result<Upstream> {
-        let dial = Dial { backend, within, client, outbox: &self.outbox };
+    ) -> io::Result<ServerConnection> {
+        let dial = Dial { backend, within, client, write_batch: &self.write_batch };
         if protocol == Protocol::Http1 {
             let connection = http1::Connection::open(dial).await?;
             return Ok(self.lend(Link::Http1(connection), false));
@@ -79,8 +81,8 @@ impl Upstreams {
         let connecting = self.with(backend, |kept| kept.connecting.clone());
         let began = Instant::now();
         // Those who have waited out another's attempt, or cannot share it, make their own.
-        let patience = if client.is_some() { Duration::ZERO } else { within / 2 };
-        let _turn = tokio::time::timeout(patience, connecting.lock()).await;
+        let idle_timeout = if client.is_some() { Duration::ZERO } else { within / 2 };
+        let _turn = tokio::time::timeout(idle_timeout, connecting.lock()).await;
         let is_new = |stream: &http2::Stream| !must_be_new || stream.is_newer_than(began);
         if let Some(stream) = self.free_stream(backend, client).filter(|stream| is_new(stream)) {
             return Ok(self.lend(Link::Http2(stream), !must_be_new));
@@ -127,8 +129,8 @@ impl Upstreams {
             .map(http2::Connection::stream)
     }
 
-    fn lend(self: &Rc<Self>, link: Link, was_reused: bool) -> Upstream {
-        Upstream { link, was_reused, home: self.clone() }
+    fn lend(self: &Rc<Self>, link: Link, was_reused: bool) -> ServerConnection {
+        ServerConnection { link, was_reused, home: self.clone() }
     }
 
     fn with<T>(&self, backend: &Arc<Backend>, work: impl FnOnce(&mut Kept) -> T) -> T {
@@ -145,7 +147,7 @@ impl Upstreams {
     fn sweep(&self, now: Instant) {
         self.servers.borrow_mut().retain(|_, kept| {
             kept.idle.retain(|(connection, until)| {
-                connection.is_quiet() && now < *until && !connection.to.is_orphaned()
+                connection.is_idle() && now < *until && !connection.to.is_orphaned()
             });
             kept.shared.retain(|shared| {
                 shared.is_worth_keeping(now, KEEP_IDLE) && !shared.to.is_orphaned()

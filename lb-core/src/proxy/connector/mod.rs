@@ -16,15 +16,15 @@ use bytes::Bytes;
 pub(crate) use dial::Dial;
 use http::Response;
 use hyper::body::Frame;
-pub(crate) use idle_pool::Upstreams;
+pub(crate) use idle_pool::ConnectionPool;
 use tokio::time::Instant;
 
 use super::{
     BodyError,
     downstream::Interim,
-    pipeline::request_body::{RequestBody, Upload},
+    pipeline::request_body::{RequestBody, RequestBodyBuffer},
 };
-use crate::{http::request::Outbound, net::socket::Wire, upstream::Backend};
+use crate::{http::request::RequestHead, net::socket::Socket, upstream::Backend};
 
 /// Why a request that had a connection got no reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,14 +35,14 @@ pub(crate) enum NoReply {
     Closed,
     /// The server began a reply and broke off, or reset the stream.
     Failed,
-    Garbled,
+    ParseError,
 }
 
 /// A connection, or a stream on one, that is in use. Dropping it ends it.
-pub(crate) struct Upstream {
+pub(crate) struct ServerConnection {
     link: Link,
     was_reused: bool,
-    home: Rc<Upstreams>,
+    home: Rc<ConnectionPool>,
 }
 
 enum Link {
@@ -50,7 +50,7 @@ enum Link {
     Http2(Box<http2::Stream>),
 }
 
-impl Upstream {
+impl ServerConnection {
     pub fn was_reused(&self) -> bool {
         self.was_reused
     }
@@ -58,7 +58,7 @@ impl Upstream {
     /// Returns the reply's head. Its body comes from [`Self::poll_frame`].
     pub async fn send(
         &mut self,
-        request: &Outbound<'_>,
+        request: &RequestHead<'_>,
         backend: &Backend,
         body: RequestBody,
         interim: Option<&Interim>,
@@ -91,7 +91,7 @@ impl Upstream {
     }
 
     /// Waits for the end of an upload that its server has already answered.
-    pub async fn until_sent(&mut self, upload: &Upload) {
+    pub async fn until_sent(&mut self, upload: &RequestBodyBuffer) {
         match &mut self.link {
             Link::Http1(connection) => connection.until_sent().await,
             // hyper sends it from a task that gives no word of its end.
@@ -104,7 +104,7 @@ impl Upstream {
     }
 
     /// After a 101: the socket, and what the server has already sent on it.
-    pub fn into_tunnel(self) -> Option<(Wire, Bytes)> {
+    pub fn into_tunnel(self) -> Option<(Socket, Bytes)> {
         let Link::Http1(connection) = self.link else { return None };
         connection.into_tunnel()
     }

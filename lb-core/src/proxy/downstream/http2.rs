@@ -9,23 +9,23 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use super::{Client, KEEP_ALIVE, Socket, http2_stream};
+use super::{Client, ClientSocket, KEEP_ALIVE, http2_stream};
 use crate::{
     http::MAX_HEAD_BYTES,
-    proxy::{MOST_STREAMS, STREAM_WINDOW, idle_timer::Vigil},
+    proxy::{MAX_STREAMS, STREAM_WINDOW, idle_timer::IdleTimer},
 };
 
 /// How long an idle client has to acknowledge that the connection is ending.
 const FAREWELL: Duration = Duration::from_secs(2);
 
-pub(super) async fn serve(client: Rc<Client>, socket: Socket) {
-    let vigil = socket.vigil.clone();
+pub(super) async fn serve(client: Rc<Client>, socket: ClientSocket) {
+    let timer = socket.timer.clone();
     let handshake = h2::server::Builder::new()
-        .max_concurrent_streams(MOST_STREAMS)
+        .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEAD_BYTES as u32)
         .initial_window_size(STREAM_WINDOW)
         // Room for all, so that a stream whose server is slow holds up no other.
-        .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
+        .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
         .max_send_buffer_size(STREAM_WINDOW as usize)
         .handshake(socket);
     let Ok(Ok(mut connection)) = timeout(client.worker.longest_request_head(), handshake).await
@@ -33,29 +33,30 @@ pub(super) async fn serve(client: Rc<Client>, socket: Socket) {
         return;
     };
 
-    let mut hang_up = pin!(client.worker.hang_up.cancelled());
-    let mut idle = pin!(idle_for(&vigil, KEEP_ALIVE));
+    let mut close_idle_signal = pin!(client.worker.close_idle_signal.cancelled());
+    let mut idle = pin!(idle_for(&timer, KEEP_ALIVE));
     let mut is_ending = false;
     loop {
         tokio::select! {
             biased;
             accepted = connection.accept() => {
                 let Some(Ok((request, respond))) = accepted else { return };
-                spawn_local(http2_stream::serve(client.clone(), request, respond, vigil.hold()));
+                spawn_local(http2_stream::serve(client.clone(), request, respond, timer.hold()));
                 continue;
             }
-            () = hang_up.as_mut(), if !is_ending => {}
+            () = close_idle_signal.as_mut(), if !is_ending => {}
             () = idle.as_mut() => if is_ending { return },
         }
         is_ending = true;
         connection.graceful_shutdown();
-        vigil.touch();
-        idle.set(idle_for(&vigil, FAREWELL));
+        timer.touch();
+        idle.set(idle_for(&timer, FAREWELL));
     }
 }
 
-async fn idle_for(vigil: &Vigil, time: Duration) {
-    while vigil.is_busy() || vigil.moved().elapsed() < time {
-        sleep_until(if vigil.is_busy() { Instant::now() } else { vigil.moved() } + time).await;
+async fn idle_for(timer: &IdleTimer, time: Duration) {
+    while timer.is_active() || timer.last_activity().elapsed() < time {
+        sleep_until(if timer.is_active() { Instant::now() } else { timer.last_activity() } + time)
+            .await;
     }
 }

@@ -23,7 +23,7 @@ use crate::{
     http::headers::remove_hop_by_hop,
     net::error,
     proxy::{
-        idle_timer::{Busy, Vigil},
+        idle_timer::{ActiveGuard, IdleTimer},
         pipeline::{handler::answer, response_body::ReplyBody},
     },
 };
@@ -36,9 +36,9 @@ pub(super) async fn serve(
     client: Rc<Client>,
     request: Request<RecvStream>,
     respond: SendResponse<Bytes>,
-    _connection: Busy,
+    _connection: ActiveGuard,
 ) {
-    let (vigil, respond) = (Vigil::new(), Rc::new(RefCell::new(respond)));
+    let (timer, respond) = (IdleTimer::new(), Rc::new(RefCell::new(respond)));
     let interim = Rc::new(Interim::on_stream(respond.clone()));
     let (head, upload) = request.into_parts();
     let upload = Rc::new(RefCell::new(upload));
@@ -46,7 +46,7 @@ pub(super) async fn serve(
     let is_head = head.method == Method::HEAD;
     let call = Call {
         client,
-        busy: vigil.hold(),
+        active: timer.hold(),
         interim: interim.clone(),
         line: None,
         head_took: Duration::ZERO,
@@ -65,15 +65,15 @@ pub(super) async fn serve(
     if !is_empty {
         let sent = tokio::select! {
             biased;
-            sent = send_body(&mut body, &mut stream, &vigil) => sent,
-            () = poll_fn(|context| vigil.poll_patience(context)) => Err(Reason::CANCEL),
+            sent = send_body(&mut body, &mut stream, &timer) => sent,
+            () = poll_fn(|context| timer.poll_timeout(context)) => Err(Reason::CANCEL),
         };
         if let Err(reason) = sent {
             return stream.send_reset(reason);
         }
     }
     drop(body);
-    if vigil.has_left_unread() {
+    if timer.has_unread_body() {
         let _ = timeout(LINGER, discard(&upload)).await;
     }
 }
@@ -96,7 +96,7 @@ fn with_own_fields(response: Response<ReplyBody>) -> (Response<()>, ReplyBody) {
 async fn send_body(
     body: &mut ReplyBody,
     stream: &mut SendStream<Bytes>,
-    vigil: &Vigil,
+    timer: &IdleTimer,
 ) -> Result<(), Reason> {
     let gone = |_: h2::Error| Reason::CANCEL;
     loop {
@@ -130,7 +130,7 @@ async fn send_body(
                     .map_err(gone)?;
             } else {
                 stream.send_data(data.split_to(stream.capacity()), false).map_err(gone)?;
-                vigil.touch();
+                timer.touch();
             }
         }
         stream.send_data(data, is_last).map_err(gone)?;

@@ -1,6 +1,6 @@
 //! Interim replies, such as 103 Early Hints, on their way from a server to a client.
 //!
-//! hyper's HTTP/1 server cannot send them, so the [`Socket`](super::Socket) writes them between
+//! hyper's HTTP/1 server cannot send them, so the [`ClientSocket`](super::Socket) writes them between
 //! hyper's own messages. They arrive in the client's own task, which flushes before it sleeps.
 
 use std::{

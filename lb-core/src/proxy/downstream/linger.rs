@@ -10,12 +10,12 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{net::socket::Wire, proxy::error::Refusal};
+use crate::{net::socket::Socket, proxy::error::ProxyError};
 
 const SILENCE: Duration = Duration::from_secs(2);
 const LONGEST: Duration = Duration::from_secs(30);
 
-pub(super) async fn linger(mut stream: Wire) {
+pub(super) async fn linger(mut stream: Socket) {
     let drain = async {
         let _ = stream.shutdown().await;
         let mut dropped = vec![0; 16 * 1024];
@@ -25,7 +25,7 @@ pub(super) async fn linger(mut stream: Wire) {
 }
 
 /// Answers a client whose request has not been read.
-pub(crate) async fn turn_away(mut stream: Wire, refusal: Refusal) {
+pub(crate) async fn reject(mut stream: Socket, refusal: ProxyError) {
     if let Ok(Ok(())) = timeout(SILENCE, stream.write_all(refusal.to_http1().as_bytes())).await {
         linger(stream).await;
     }

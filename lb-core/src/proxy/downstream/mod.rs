@@ -22,15 +22,15 @@ use bytes::Bytes;
 use http::HeaderValue;
 pub(crate) use http2_body::ClientBody;
 pub(crate) use interim::Interim;
-pub(crate) use linger::turn_away;
-pub(crate) use socket::{Line, Socket};
+pub(crate) use linger::reject;
+pub(crate) use socket::{ClientSocket, Http1State};
 
-use super::{idle_timer::Busy, runtime::worker::Worker};
+use super::{idle_timer::ActiveGuard, runtime::worker::Worker};
 use crate::{
     config::Redirect,
     net::{
-        proxy_protocol::Ends,
-        socket::{Tag, Wire},
+        proxy_protocol::AddrPair,
+        socket::{Socket, WeakSocket},
     },
 };
 
@@ -48,15 +48,15 @@ pub(crate) struct Client {
     pub is_secure: bool,
     /// What its PROXY header says that it has called.
     called: Option<Box<SocketAddr>>,
-    wire: Tag,
+    socket: WeakSocket,
 }
 
 impl Client {
     pub fn new(
         worker: Rc<Worker>,
-        wire: &Wire,
+        socket: &Socket,
         peer: SocketAddr,
-        told: Option<Ends>,
+        told: Option<AddrPair>,
         is_secure: bool,
     ) -> Rc<Self> {
         let (peer, called) =
@@ -64,18 +64,26 @@ impl Client {
         let address = peer.ip().to_canonical();
         // An address is always a valid value.
         let address_text = address.to_string().parse().unwrap_or(HeaderValue::from_static(""));
-        Rc::new(Self { worker, peer, address, address_text, is_secure, called, wire: wire.tag() })
+        Rc::new(Self {
+            worker,
+            peer,
+            address,
+            address_text,
+            is_secure,
+            called,
+            socket: socket.downgrade(),
+        })
     }
 
     /// `None` if it has gone.
-    pub fn ends(&self) -> Option<Ends> {
-        let local = self.called.as_deref().copied().or_else(|| self.wire.local_address())?;
-        Some(Ends { client: self.peer, local })
+    pub fn ends(&self) -> Option<AddrPair> {
+        let local = self.called.as_deref().copied().or_else(|| self.socket.local_address())?;
+        Some(AddrPair { client: self.peer, local })
     }
 
     /// Where its requests are redirected to, if they are.
     pub fn https_port(&self) -> Option<u16> {
-        match self.worker.rules(|rules| rules.redirect) {
+        match self.worker.settings(|settings| settings.redirect) {
             _ if self.is_secure => None,
             Redirect::Off => None,
             Redirect::ToPort(port) => Some(port.get()),
@@ -87,17 +95,17 @@ impl Client {
 
     /// It is a proxy whose word on earlier hops is believed. A reload can change that.
     pub fn is_trusted(&self) -> bool {
-        self.worker.rules(|rules| rules.trusted_proxies.contains(self.address))
+        self.worker.settings(|settings| settings.trusted_proxies.contains(self.address))
     }
 }
 
 /// One request's tie to its connection.
 pub(crate) struct Call {
     pub client: Rc<Client>,
-    pub busy: Busy,
+    pub active: ActiveGuard,
     pub interim: Rc<Interim>,
     /// Only on HTTP/1.
-    pub line: Option<Rc<Line>>,
+    pub line: Option<Rc<Http1State>>,
     /// The time from the head's first byte to its last.
     pub head_took: Duration,
     /// The head had a `Content-Length`, which hyper hides when it also had a `Transfer-Encoding`.
@@ -105,22 +113,22 @@ pub(crate) struct Call {
 }
 
 /// An idle connection holds only this future. The larger ones that serve requests are boxed.
-pub(crate) async fn serve(client: Rc<Client>, stream: Wire) {
-    let line = Line::new();
-    let vigil = line.vigil.clone();
+pub(crate) async fn serve(client: Rc<Client>, stream: Socket) {
+    let line = Http1State::new();
+    let timer = line.timer.clone();
     let worker = client.worker.clone();
     let mut socket =
-        Socket { stream, unread: Bytes::new(), line: Some(line.clone()), vigil, worker };
+        ClientSocket { stream, unread: Bytes::new(), line: Some(line.clone()), timer, worker };
 
     // Until it is clear whether the client speaks HTTP/2.
     while socket.unread.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.unread) {
-        let patience = client.worker.longest_request_head();
-        if !has_news(&client.worker, &socket, patience).await || !socket.read_ahead() {
+        let idle_timeout = client.worker.longest_request_head();
+        if !has_news(&client.worker, &socket, idle_timeout).await || !socket.read_ahead() {
             return;
         }
     }
     if socket.unread.starts_with(HTTP2_PREFACE) {
-        return Box::pin(http2::serve(client, Socket { line: None, ..socket })).await;
+        return Box::pin(http2::serve(client, ClientSocket { line: None, ..socket })).await;
     }
     loop {
         let Some(idle) = Box::pin(http1::serve(&client, &line, socket)).await else { return };
@@ -132,17 +140,22 @@ pub(crate) async fn serve(client: Rc<Client>, stream: Wire) {
 }
 
 /// Waits for something to read, with no buffer. False if the connection is to be closed instead.
-fn has_news(worker: &Worker, socket: &Socket, patience: Duration) -> impl Future<Output = bool> {
+fn has_news(
+    worker: &Worker,
+    socket: &ClientSocket,
+    idle_timeout: Duration,
+) -> impl Future<Output = bool> {
     poll_fn(move |context| match socket.stream.poll_read_ready(context) {
         Poll::Ready(ready) => Poll::Ready(ready.is_ok()),
         // The end of the last reply may still be waiting for room.
         Poll::Pending
-            if worker.is_hanging_up.get() && socket.stream.poll_drain(context).is_ready() =>
+            if worker.is_closing_idle.get() && socket.stream.poll_drain(context).is_ready() =>
         {
             Poll::Ready(false)
         }
-        Poll::Pending => {
-            socket.vigil.poll_until(context, socket.vigil.moved() + patience).map(|()| false)
-        }
+        Poll::Pending => socket
+            .timer
+            .poll_until(context, socket.timer.last_activity() + idle_timeout)
+            .map(|()| false),
     })
 }

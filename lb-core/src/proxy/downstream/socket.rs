@@ -13,8 +13,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Interim, head_scan::HeadScan};
 use crate::{
-    net::socket::Wire,
-    proxy::{idle_timer::Vigil, pipeline::tunnel::Tunnel, runtime::worker::Worker},
+    net::socket::Socket,
+    proxy::{idle_timer::IdleTimer, pipeline::tunnel::Tunnel, runtime::worker::Worker},
 };
 
 /// The fields that hyper has room for unless told otherwise.
@@ -25,7 +25,7 @@ const OPENING: usize = 4096;
 /// Given a higher limit on fields, hyper clears room for them all at every request. So a connection
 /// gets that limit only once it shows that it needs it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Room {
+pub(super) enum HeaderLimit {
     Usual,
     /// The socket is holding a long head back, until hyper has been set up anew.
     Wanted,
@@ -33,44 +33,44 @@ pub(super) enum Room {
 }
 
 /// What an HTTP/1 connection's socket, its requests and its task share.
-pub(crate) struct Line {
-    pub vigil: Rc<Vigil>,
+pub(crate) struct Http1State {
+    pub timer: Rc<IdleTimer>,
     pub interim: Rc<Interim>,
     /// Left here by a request whose server has switched protocols.
     pub tunnel: RefCell<Option<Box<Tunnel>>>,
     /// The reply has no length, and its client knows no chunks.
     pub ends_by_closing: Cell<bool>,
     pub(super) head: Cell<HeadScan>,
-    pub(super) room: Cell<Room>,
+    pub(super) room: Cell<HeaderLimit>,
     /// The client has closed its sending side during a request.
     pub(super) is_half_closed: Cell<bool>,
 }
 
-impl Line {
+impl Http1State {
     pub(super) fn new() -> Rc<Self> {
         Rc::new(Self {
-            vigil: Vigil::new(),
+            timer: IdleTimer::new(),
             interim: Rc::default(),
             tunnel: RefCell::new(None),
             ends_by_closing: Cell::new(false),
             head: Cell::default(),
-            room: Cell::new(Room::Usual),
+            room: Cell::new(HeaderLimit::Usual),
             is_half_closed: Cell::new(false),
         })
     }
 }
 
-pub(crate) struct Socket {
-    pub(super) stream: Wire,
+pub(crate) struct ClientSocket {
+    pub(super) stream: Socket,
     /// Already taken from the stream, and read first.
     pub(super) unread: Bytes,
     /// `None` once the connection is not, or no longer, HTTP/1.
-    pub(super) line: Option<Rc<Line>>,
-    pub(super) vigil: Rc<Vigil>,
+    pub(super) line: Option<Rc<Http1State>>,
+    pub(super) timer: Rc<IdleTimer>,
     pub(super) worker: Rc<Worker>,
 }
 
-impl Socket {
+impl ClientSocket {
     /// Adds what has arrived to `unread`. False if the client has gone.
     pub(super) fn read_ahead(&mut self) -> bool {
         let mut bytes = Vec::with_capacity(OPENING);
@@ -86,26 +86,28 @@ impl Socket {
         context: &mut Context<'_>,
         mid_write: bool,
     ) -> Poll<io::Result<()>> {
-        let Some(Line { interim, .. }) = self.line.as_deref() else { return Poll::Ready(Ok(())) };
+        let Some(Http1State { interim, .. }) = self.line.as_deref() else {
+            return Poll::Ready(Ok(()));
+        };
         interim.is_mid_write.set(mid_write);
         let mut unsent = interim.unsent.borrow_mut();
         while !unsent.is_empty() {
             let written = ready!(Pin::new(&mut self.stream).poll_write(context, &unsent))?;
             *unsent = unsent.split_off(written);
             self.worker.counters.bytes_sent.add(written);
-            self.vigil.touch();
+            self.timer.touch();
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for ClientSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.line.as_ref().is_some_and(|line| line.room.get() == Room::Wanted) {
+        if self.line.as_ref().is_some_and(|line| line.room.get() == HeaderLimit::Wanted) {
             return Poll::Pending;
         }
         let start = buffer.filled().len();
@@ -122,28 +124,28 @@ impl AsyncRead for Socket {
         match (&buffer.filled()[start..], &self.line) {
             // hyper would take this for a hang-up, but the client may be waiting for its reply.
             // The connection's task gives that a moment, and then polls again.
-            ([], Some(line)) if self.vigil.is_busy() => {
+            ([], Some(line)) if self.timer.is_active() => {
                 line.is_half_closed.set(true);
                 return Poll::Pending;
             }
-            (read, Some(line)) if !self.vigil.is_busy() => {
+            (read, Some(line)) if !self.timer.is_active() => {
                 let mut head = line.head.get();
-                head.feed(read, self.vigil.touch());
+                head.feed(read, self.timer.touch());
                 line.head.set(head);
-                if head.lines > USUAL_FIELDS && line.room.get() == Room::Usual {
-                    line.room.set(Room::Wanted);
+                if head.lines > USUAL_FIELDS && line.room.get() == HeaderLimit::Usual {
+                    line.room.set(HeaderLimit::Wanted);
                     self.unread = [read, &self.unread].concat().into();
                     buffer.set_filled(start);
                     return Poll::Pending;
                 }
             }
-            _ => _ = self.vigil.touch(),
+            _ => _ = self.timer.touch(),
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for ClientSocket {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -159,7 +161,7 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         ready!(self.poll_send_interim(context, true))?;
         let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, parts));
-        self.vigil.touch();
+        self.timer.touch();
         Poll::Ready(written.inspect(|&sent| self.worker.counters.bytes_sent.add(sent)))
     }
 

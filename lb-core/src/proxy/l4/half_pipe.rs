@@ -9,7 +9,7 @@ use std::{
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::net::socket::Wire;
+use crate::net::socket::Socket;
 
 thread_local! {
     /// Shared, so a connection holds bytes only while its receiver has no room for them.
@@ -26,17 +26,17 @@ pub(super) enum End {
     Refused,
 }
 
-pub(super) struct Lane {
-    from: Wire,
-    to: Wire,
+pub(super) struct HalfPipe {
+    from: Socket,
+    to: Socket,
     waiting: Bytes,
     /// What has been read of the end, which is passed on after `waiting`.
     ending: Option<End>,
     pub end: Option<End>,
 }
 
-impl Lane {
-    pub fn new(from: &Wire, to: &Wire) -> Self {
+impl HalfPipe {
+    pub fn new(from: &Socket, to: &Socket) -> Self {
         Self { from: from.clone(), to: to.clone(), waiting: Bytes::new(), ending: None, end: None }
     }
 
@@ -97,10 +97,10 @@ impl Lane {
     }
 }
 
-impl Drop for Lane {
+impl Drop for HalfPipe {
     /// An ordinary close would pass for the end of what the sender had to say.
     fn drop(&mut self) {
-        let is_cut_short = self.end.is_none() && !(self.waiting.is_empty() && self.to.is_clear());
+        let is_cut_short = self.end.is_none() && !(self.waiting.is_empty() && self.to.is_flushed());
         if is_cut_short || self.end == Some(End::Reset) {
             let _ = self.to.with_stream(|socket| socket.set_zero_linger());
         }

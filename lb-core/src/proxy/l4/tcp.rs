@@ -6,29 +6,29 @@ use http::StatusCode;
 use tokio::time::Instant;
 
 use super::{
-    Search,
-    half_pipe::{End, Lane},
+    ConnectRetry,
+    half_pipe::{End, HalfPipe},
 };
 use crate::{
     config::{ProxyProtocol, Stream},
-    net::socket::Wire,
+    net::socket::Socket,
     proxy::{
         connector::Dial,
         downstream::Client,
-        idle_timer::Vigil,
-        telemetry::recorder::{Receipt, Trace},
+        idle_timer::IdleTimer,
+        telemetry::recorder::{RequestRecorder, ResponseRecorder},
     },
     upstream::InFlight,
 };
 
-pub(crate) async fn serve(client: Rc<Client>, wire: Wire, stream: &Stream) {
+pub(crate) async fn serve(client: Rc<Client>, socket: Socket, stream: &Stream) {
     // Boxed, so that a connection does not carry its size for as long as it lasts.
     let Some((server, _hold, mut receipt)) = Box::pin(find_server(&client, stream)).await else {
         return;
     };
-    let (mut up, mut down, vigil) =
-        (Lane::new(&wire, &server), Lane::new(&server, &wire), Vigil::new());
-    vigil.set_patience(Some(stream.idle_timeout()));
+    let (mut up, mut down, timer) =
+        (HalfPipe::new(&socket, &server), HalfPipe::new(&server, &socket), IdleTimer::new());
+    timer.set_timeout(Some(stream.idle_timeout()));
     let counters = &client.worker.counters;
     poll_fn(|context| {
         let (received, sent) = (up.advance(context, &down), down.advance(context, &up));
@@ -39,29 +39,37 @@ pub(crate) async fn serve(client: Rc<Client>, wire: Wire, stream: &Stream) {
             (Some(End::Reset), _) | (_, Some(End::Reset)) | (Some(_), Some(_)) => Poll::Ready(()),
             _ => {
                 if received + sent > 0 {
-                    vigil.touch();
+                    timer.touch();
                 }
-                vigil.poll_patience(context)
+                timer.poll_timeout(context)
             }
         }
     })
     .await;
 }
 
-async fn find_server(client: &Rc<Client>, stream: &Stream) -> Option<(Wire, InFlight, Receipt)> {
-    let (worker, trace) = (&client.worker, Trace::of_stream(&client.worker, client.address, "TCP"));
-    let mut search = Search {
+async fn find_server(
+    client: &Rc<Client>,
+    stream: &Stream,
+) -> Option<(Socket, InFlight, ResponseRecorder)> {
+    let (worker, recorder) =
+        (&client.worker, RequestRecorder::of_stream(&client.worker, client.address, "TCP"));
+    let mut search = ConnectRetry {
         worker,
         pool: &stream.pool,
         client: client.address,
-        trace: &trace,
+        recorder: &recorder,
         tried: Vec::new(),
     };
     let found = search.find(async |pool, backend| {
         let (forwarding, began) = (pool.forwarding(), Instant::now());
         let client = (forwarding.send_proxy != ProxyProtocol::Off).then_some(client);
-        let dial =
-            Dial { backend, within: forwarding.timeouts.connect, client, outbox: &worker.outbox };
+        let dial = Dial {
+            backend,
+            within: forwarding.timeouts.connect,
+            client,
+            write_batch: &worker.write_batch,
+        };
         Ok((dial.bare().await?.0, began))
     });
     let ((server, began), mut hold) =
@@ -69,6 +77,6 @@ async fn find_server(client: &Rc<Client>, stream: &Stream) -> Option<(Wire, InFl
     let now = Instant::now();
     hold.answered(StatusCode::OK, now - began, now);
     hold.succeeded();
-    let receipt = trace.answered(StatusCode::OK, Ok(hold.backend()), now);
+    let receipt = recorder.answered(StatusCode::OK, Ok(hold.backend()), now);
     Some((server, hold, receipt))
 }

@@ -17,8 +17,8 @@ use super::{udp_flow::Flow, udp_socket::Port};
 use crate::{
     config::Stream,
     model::Count,
-    net::proxy_protocol::Ends,
-    proxy::runtime::{admission::Place, worker::Worker},
+    net::proxy_protocol::AddrPair,
+    proxy::runtime::{admission::Permit, worker::Worker},
 };
 
 pub(super) const LARGEST_DATAGRAM: usize = 65_535;
@@ -38,11 +38,11 @@ pub(super) struct Relay {
 }
 
 /// A flow ends when it is taken out.
-pub(super) type Table = RefCell<LruCache<Ends, Handle>>;
+pub(super) type Table = RefCell<LruCache<AddrPair, Handle>>;
 
 pub(super) struct Handle {
     pub inbox: mpsc::Sender<Datagram>,
-    moved: Rc<Cell<Instant>>,
+    last_activity: Rc<Cell<Instant>>,
 }
 
 /// Counts among the bytes that are waiting, until dropped.
@@ -79,7 +79,7 @@ impl Relay {
         self: &Rc<Self>,
         table: &Rc<Table>,
         most: usize,
-        ends: Ends,
+        ends: AddrPair,
         bytes: &[u8],
     ) -> Option<()> {
         let mut flows = table.borrow_mut();
@@ -90,7 +90,7 @@ impl Relay {
             flows.pop(&ends);
             if flows.len() >= most {
                 let (&oldest, flow) = flows.peek_lru()?;
-                if flow.moved.get().elapsed() < SPARE_AFTER {
+                if flow.last_activity.get().elapsed() < SPARE_AFTER {
                     // Its server may be the one who is talking. The next newcomer tries another.
                     flows.promote(&oldest);
                     return None;
@@ -98,12 +98,19 @@ impl Relay {
                 flows.pop(&oldest);
             }
             let (sender, inbox) = mpsc::channel(WAITING_PER_FLOW);
-            let moved = Rc::new(Cell::new(Instant::now()));
-            flows.put(ends, Handle { inbox: sender, moved: moved.clone() });
-            let flow =
-                Flow { relay: self.clone(), table: Rc::downgrade(table), ends, inbox, moved };
-            let (open, counted) =
-                (self.worker.connections.token(), Place::take(&self.worker.shared.flows, u32::MAX));
+            let last_activity = Rc::new(Cell::new(Instant::now()));
+            flows.put(ends, Handle { inbox: sender, last_activity: last_activity.clone() });
+            let flow = Flow {
+                relay: self.clone(),
+                table: Rc::downgrade(table),
+                ends,
+                inbox,
+                last_activity,
+            };
+            let (open, counted) = (
+                self.worker.connections.token(),
+                Permit::take(&self.worker.shared.flows, u32::MAX),
+            );
             spawn_local(async move { (flow.serve().await, open, counted) });
         }
         self.waiting.update(|waiting| waiting + bytes.len());

@@ -17,16 +17,16 @@ use tokio::{
 };
 
 use super::{
-    Search,
+    ConnectRetry,
     udp::{Datagram, LARGEST_DATAGRAM, Relay, Table},
 };
 use crate::{
     config::Transport,
     net::{
-        proxy_protocol::{self, Ends},
+        proxy_protocol::{self, AddrPair},
         udp::{self, UdpConnection},
     },
-    proxy::telemetry::recorder::{Receipt, Trace},
+    proxy::telemetry::recorder::{RequestRecorder, ResponseRecorder},
     upstream::InFlight,
 };
 
@@ -42,13 +42,13 @@ thread_local! {
 pub(super) struct Flow {
     pub relay: Rc<Relay>,
     pub table: Weak<Table>,
-    pub ends: Ends,
+    pub ends: AddrPair,
     pub inbox: mpsc::Receiver<Datagram>,
-    pub moved: Rc<Cell<Instant>>,
+    pub last_activity: Rc<Cell<Instant>>,
 }
 
 /// Why a flow needs another server.
-enum Parting {
+enum FailoverReason {
     Refused(io::Error),
     /// The server has failed, left or moved.
     Gone,
@@ -58,9 +58,14 @@ impl Flow {
     pub async fn serve(mut self) {
         let relay = self.relay.clone();
         let (worker, client) = (&relay.worker, self.ends.client.ip().to_canonical());
-        let trace = Trace::of_stream(worker, client, "UDP");
-        let mut search =
-            Search { worker, pool: &relay.stream.pool, client, trace: &trace, tried: Vec::new() };
+        let recorder = RequestRecorder::of_stream(worker, client, "UDP");
+        let mut search = ConnectRetry {
+            worker,
+            pool: &relay.stream.pool,
+            client,
+            recorder: &recorder,
+            tried: Vec::new(),
+        };
         let (mut receipt, mut unsent) = (None, None);
         loop {
             let opened = search.find(async |pool, backend| {
@@ -72,12 +77,12 @@ impl Flow {
                 Err(_) => break,
             };
             let receipt = receipt.get_or_insert_with(|| {
-                trace.answered(StatusCode::OK, Ok(hold.backend()), Instant::now())
+                recorder.answered(StatusCode::OK, Ok(hold.backend()), Instant::now())
             });
             let carried = self.carry(&link, &mut hold, receipt, &mut unsent, &mut search.tried);
-            match worker.hang_up.run_until_cancelled(carried).await.flatten() {
-                Some(Parting::Refused(error)) => _ = search.give_up_on(&mut hold, &error),
-                Some(Parting::Gone) => {}
+            match worker.close_idle_signal.run_until_cancelled(carried).await.flatten() {
+                Some(FailoverReason::Refused(error)) => _ = search.give_up_on(&mut hold, &error),
+                Some(FailoverReason::Gone) => {}
                 None => break,
             }
         }
@@ -96,19 +101,19 @@ impl Flow {
         &mut self,
         link: &UdpConnection,
         hold: &mut InFlight,
-        receipt: &mut Receipt,
+        receipt: &mut ResponseRecorder,
         latest: &mut Option<Bytes>,
         tried: &mut Vec<u64>,
-    ) -> Option<Parting> {
-        let Self { relay, ends, moved, .. } = self;
+    ) -> Option<FailoverReason> {
+        let Self { relay, ends, last_activity, .. } = self;
         let (backend, counters) = (hold.backend().clone(), &relay.worker.counters);
         let (header, was_usable) = (
             proxy_protocol::write(backend.send_proxy(), Transport::Udp, Some(*ends)),
             backend.is_usable(),
         );
-        let (mut patience, mut is_listening) = (relay.stream.idle_timeout(), true);
+        let (mut idle_timeout, mut is_listening) = (relay.stream.idle_timeout(), true);
         let (mut began, mut is_due) = (Some(Instant::now()), latest.is_some());
-        let mut timer = pin!(sleep_until(moved.get() + patience));
+        let mut timer = pin!(sleep_until(last_activity.get() + idle_timeout));
         loop {
             if let Some(bytes) = latest.as_ref().filter(|_| std::mem::take(&mut is_due)) {
                 let sent = if header.is_empty() {
@@ -117,7 +122,9 @@ impl Flow {
                     link.send(&[&header[..], bytes].concat())
                 };
                 match sent {
-                    Err(error) if is_refusal(&error) => return Some(Parting::Refused(error)),
+                    Err(error) if is_refusal(&error) => {
+                        return Some(FailoverReason::Refused(error));
+                    }
                     Err(_) => counters.dropped_datagrams.increment(),
                     Ok(()) => {}
                 }
@@ -134,7 +141,7 @@ impl Flow {
             tokio::select! {
                 heard = link.when_readable(pass_back) => match heard {
                     Ok(passed) => {
-                        moved.set(Instant::now());
+                        last_activity.set(Instant::now());
                         passed.map_or_else(|| counters.dropped_datagrams.increment(), |length| {
                             counters.bytes_sent.add(length);
                             receipt.sent(length);
@@ -142,31 +149,31 @@ impl Flow {
                         *latest = None;
                         if let Some(began) = began.take() {
                             tried.clear();
-                            hold.answered(StatusCode::OK, moved.get() - began, moved.get());
+                            hold.answered(StatusCode::OK, last_activity.get() - began, last_activity.get());
                             hold.succeeded();
                         }
                     }
-                    Err(error) if is_refusal(&error) => return Some(Parting::Refused(error)),
+                    Err(error) if is_refusal(&error) => return Some(FailoverReason::Refused(error)),
                     // Such as word that a datagram was too large for the way.
                     Err(_) => counters.dropped_datagrams.increment(),
                 },
                 datagram = next => match datagram {
                     Some(datagram) => {
-                        moved.set(Instant::now());
+                        last_activity.set(Instant::now());
                         (*latest, is_due) = (Some(datagram.bytes.clone()), true);
                         let is_out = was_usable && !backend.is_usable() && !backend.is_draining();
                         if is_out || !backend.resolves_to(link.address) {
-                            return Some(Parting::Gone);
+                            return Some(FailoverReason::Gone);
                         }
                     }
                     None if self.table.strong_count() > 0 => return None,
                     None => {
-                        (patience, is_listening) = (patience.min(LAST_REPLIES), false);
-                        timer.as_mut().reset(moved.get() + patience);
+                        (idle_timeout, is_listening) = (idle_timeout.min(LAST_REPLIES), false);
+                        timer.as_mut().reset(last_activity.get() + idle_timeout);
                     }
                 },
                 () = timer.as_mut() => {
-                    let until = moved.get() + patience;
+                    let until = last_activity.get() + idle_timeout;
                     if !is_listening || until <= Instant::now() {
                         return None;
                     }

@@ -18,7 +18,7 @@ use nix::{
 };
 use tokio::{io::Interest, net::UdpSocket};
 
-use crate::net::proxy_protocol::Ends;
+use crate::net::proxy_protocol::AddrPair;
 
 /// Room for a burst while the worker is busy. The system may allow less.
 const RECEIVE_BUFFER: usize = 4 * 1024 * 1024;
@@ -43,7 +43,7 @@ impl Port {
         Ok(Self { address: socket.local_addr()?, socket })
     }
 
-    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Ends)> {
+    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, AddrPair)> {
         let receive = || {
             let (mut parts, mut control) = ([IoSliceMut::new(buffer)], [0; 64]);
             let message = recvmsg::<SockaddrStorage>(
@@ -66,13 +66,16 @@ impl Port {
                 short.or_else(|| from.as_sockaddr_in6().map(|&from| from.into()))
             });
             let local = SocketAddr::new(called.unwrap_or(self.address.ip()), self.address.port());
-            Ok((message.bytes, Ends { client: client.ok_or(io::ErrorKind::InvalidData)?, local }))
+            Ok((
+                message.bytes,
+                AddrPair { client: client.ok_or(io::ErrorKind::InvalidData)?, local },
+            ))
         };
         self.socket.async_io(Interest::READABLE, receive).await
     }
 
     /// Never waits.
-    pub fn reply(&self, datagram: &[u8], Ends { client, local }: Ends) -> io::Result<()> {
+    pub fn reply(&self, datagram: &[u8], AddrPair { client, local }: AddrPair) -> io::Result<()> {
         let send = |source: ControlMessage| {
             let to = SockaddrStorage::from(client);
             sendmsg(

@@ -10,9 +10,9 @@ use crate::{
     http::response,
     net::error,
     proxy::{
-        connector::{NoReply, Upstream, Upstreams},
+        connector::{ConnectionPool, NoReply, ServerConnection},
         downstream::Client,
-        error::Refusal,
+        error::ProxyError,
     },
     upstream::Backend,
 };
@@ -20,26 +20,30 @@ use crate::{
 /// Each holds the reply for the client, should the request end here.
 pub(crate) enum Failure {
     /// The fault of the client or the balancer.
-    Blameless(Refusal),
+    Blameless(ProxyError),
     /// The server failed, and cannot have acted on the request.
-    NotSent(Refusal),
+    NotSent(ProxyError),
     /// The server failed, and may have acted on it.
-    Sent(Refusal),
+    Sent(ProxyError),
     /// A reused connection ended, which servers are free to do to one that they think idle.
     Stale { was_seen: bool },
 }
 
 /// Takes the server out of rotation, unless the fault is the balancer's own.
-pub(crate) fn why_unconnected(error: &io::Error, backend: &Backend, kept: &Upstreams) -> Refusal {
+pub(crate) fn why_unconnected(
+    error: &io::Error,
+    backend: &Backend,
+    kept: &ConnectionPool,
+) -> ProxyError {
     if error::is_local(error) {
         kept.close_idle();
-        return Refusal::Overloaded;
+        return ProxyError::Overloaded;
     }
     backend.mark_unreachable(error::describe(error));
     if error.kind() == io::ErrorKind::TimedOut {
-        Refusal::ConnectTimeout
+        ProxyError::ConnectTimeout
     } else {
-        Refusal::Unreachable
+        ProxyError::Unreachable
     }
 }
 
@@ -48,15 +52,15 @@ impl Forward<'_> {
         &self,
         backend: &Arc<Backend>,
         on_new_connection: bool,
-    ) -> Result<(Response<()>, Upstream), Failure> {
+    ) -> Result<(Response<()>, ServerConnection), Failure> {
         let protocol = self.protocol();
-        let upstreams = &self.call.client.worker.upstreams;
+        let connection_pool = &self.call.client.worker.connection_pool;
         // Time spent in the queue or on other servers is not this one's.
-        let now = self.call.busy.vigil().touch();
+        let now = self.call.active.timer().touch();
         let reused = if on_new_connection {
             None
         } else {
-            upstreams.reuse(backend, protocol, self.announced(), now)
+            connection_pool.reuse(backend, protocol, self.announced(), now)
         };
         let mut upstream = match reused {
             Some(upstream) => upstream,
@@ -75,7 +79,7 @@ impl Forward<'_> {
         };
         let mut response = sent.map_err(|why| self.blame(why, &upstream))?;
         if !response::for_client(&mut response, self.request) {
-            return Err(Failure::Sent(Refusal::BadReply));
+            return Err(Failure::Sent(ProxyError::BadReply));
         }
         Ok((response, upstream))
     }
@@ -84,15 +88,15 @@ impl Forward<'_> {
         &self,
         backend: &Arc<Backend>,
         must_be_new: bool,
-    ) -> Result<Upstream, Failure> {
-        let upstreams = &self.call.client.worker.upstreams;
-        let connected = upstreams
+    ) -> Result<ServerConnection, Failure> {
+        let connection_pool = &self.call.client.worker.connection_pool;
+        let connected = connection_pool
             .connect(backend, self.protocol(), self.announced(), self.timeouts.connect, must_be_new)
             .await;
         // The server's time to reply starts now.
-        self.call.busy.vigil().touch();
-        connected.map_err(|error| match why_unconnected(&error, backend, upstreams) {
-            refusal @ Refusal::Overloaded => Failure::Blameless(refusal),
+        self.call.active.timer().touch();
+        connected.map_err(|error| match why_unconnected(&error, backend, connection_pool) {
+            refusal @ ProxyError::Overloaded => Failure::Blameless(refusal),
             refusal => Failure::NotSent(refusal),
         })
     }
@@ -104,17 +108,17 @@ impl Forward<'_> {
 
     /// Ends when nothing has moved for too long: `idle` during the upload, and `response` after it.
     async fn silence(&self) -> Failure {
-        let vigil = self.call.busy.vigil();
+        let timer = self.call.active.timer();
         let (idle, response) = (self.timeouts.idle, self.timeouts.response);
-        let mut looked = vigil.moved();
+        let mut looked = timer.last_activity();
         poll_fn(|context| {
             loop {
                 let is_uploading = self.upload.progress() == Progress::UnderWay;
-                let deadline = vigil.moved() + if is_uploading { idle } else { response };
+                let deadline = timer.last_activity() + if is_uploading { idle } else { response };
                 // Nothing wakes this task when the upload ends, so it looks often enough to notice.
                 let next_look =
                     if is_uploading { deadline.min(looked + response) } else { deadline };
-                std::task::ready!(vigil.poll_until(context, next_look));
+                std::task::ready!(timer.poll_until(context, next_look));
                 if next_look == deadline {
                     return Poll::Ready(());
                 }
@@ -123,19 +127,21 @@ impl Forward<'_> {
         })
         .await;
         if self.upload.is_waiting_for_client() {
-            return Failure::Blameless(Refusal::SlowBody);
+            return Failure::Blameless(ProxyError::SlowBody);
         }
-        Failure::Sent(Refusal::ReplyTimeout)
+        Failure::Sent(ProxyError::ReplyTimeout)
     }
 
-    fn blame(&self, why: NoReply, upstream: &Upstream) -> Failure {
+    fn blame(&self, why: NoReply, upstream: &ServerConnection) -> Failure {
         match (why, upstream.was_reused()) {
-            _ if self.upload.progress() == Progress::Broken => Failure::Blameless(Refusal::BadBody),
-            (NoReply::Garbled, _) => Failure::Sent(Refusal::BadReply),
+            _ if self.upload.progress() == Progress::Broken => {
+                Failure::Blameless(ProxyError::BadBody)
+            }
+            (NoReply::ParseError, _) => Failure::Sent(ProxyError::BadReply),
             (NoReply::Unseen, true) => Failure::Stale { was_seen: false },
             (NoReply::Closed, true) => Failure::Stale { was_seen: true },
-            (NoReply::Unseen, false) => Failure::NotSent(Refusal::NoReply),
-            (NoReply::Closed, false) | (NoReply::Failed, _) => Failure::Sent(Refusal::NoReply),
+            (NoReply::Unseen, false) => Failure::NotSent(ProxyError::NoReply),
+            (NoReply::Closed, false) | (NoReply::Failed, _) => Failure::Sent(ProxyError::NoReply),
         }
     }
 }

@@ -8,12 +8,12 @@ use tokio::time::Instant;
 use crate::{
     balance::KeySource,
     config::{PathPrefix, RouteRequest},
-    http::{forwarded, request::Outbound},
-    proxy::error::Refusal,
+    http::{forwarded, request::RequestHead},
+    proxy::error::ProxyError,
     upstream::{Destination, Snapshot},
 };
 
-impl Outbound<'_> {
+impl RequestHead<'_> {
     pub fn headers(&self) -> &HeaderMap {
         &self.headers
     }
@@ -50,7 +50,7 @@ impl Outbound<'_> {
             .ok()
     }
 
-    pub fn send_to(&mut self, destination: &Destination) -> Result<(), Refusal> {
+    pub fn send_to(&mut self, destination: &Destination) -> Result<(), ProxyError> {
         let edits = destination.route.and_then(|route| route.request_headers.as_ref());
         if let Some(prefix) = destination.route.and_then(|route| route.stripped_prefix()) {
             self.strip(prefix)?;
@@ -65,13 +65,13 @@ impl Outbound<'_> {
         Ok(())
     }
 
-    fn strip(&mut self, prefix: &PathPrefix) -> Result<(), Refusal> {
+    fn strip(&mut self, prefix: &PathPrefix) -> Result<(), ProxyError> {
         if prefix.escaped().is_empty() {
             return Ok(());
         }
         let mut target = prefix.strip(self.target.path());
         target.extend_from_slice(&self.target.as_str().as_bytes()[self.target.path().len()..]);
-        self.target = target.try_into().map_err(|_| Refusal::BadTarget)?;
+        self.target = target.try_into().map_err(|_| ProxyError::BadTarget)?;
         forwarded::add_prefix(&mut self.headers, prefix.escaped());
         Ok(())
     }

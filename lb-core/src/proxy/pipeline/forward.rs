@@ -3,30 +3,33 @@
 use http::Response;
 use tokio::time::Instant;
 
-use super::{attempt::Failure, request_body::Upload};
+use super::{attempt::Failure, request_body::RequestBodyBuffer};
 use crate::{
     config::{Protocol, Timeouts},
-    http::request::Outbound,
-    proxy::{connector::Upstream, downstream::Call, error::Refusal, telemetry::recorder::Trace},
+    http::request::RequestHead,
+    proxy::{
+        connector::ServerConnection, downstream::Call, error::ProxyError,
+        telemetry::recorder::RequestRecorder,
+    },
     upstream::{Affinity, InFlight, PickRequest, Pool, Unavailable},
 };
 
 /// A refused connection costs no time, but each of these costs the client a whole timeout.
-pub(crate) const MOST_CONNECT_TIMEOUTS: u32 = 4;
+pub(crate) const MAX_CONNECT_TIMEOUTS: u32 = 4;
 
 pub(crate) struct Forward<'a> {
     pub call: &'a Call,
-    pub request: &'a Outbound<'a>,
-    pub upload: &'a Upload,
+    pub request: &'a RequestHead<'a>,
+    pub upload: &'a RequestBodyBuffer,
     pub pool: &'a Pool,
     pub timeouts: &'a Timeouts,
     pub pin: Option<Affinity>,
-    pub trace: &'a Trace<'a>,
+    pub recorder: &'a RequestRecorder<'a>,
 }
 
 pub(crate) struct Reply {
     pub response: Response<()>,
-    pub upstream: Upstream,
+    pub upstream: ServerConnection,
     pub in_flight: InFlight,
 }
 
@@ -45,9 +48,9 @@ struct History {
 }
 
 impl Forward<'_> {
-    pub async fn run(&self) -> Result<Reply, Refusal> {
-        let vigil = self.call.busy.vigil();
-        let now = vigil.moved();
+    pub async fn run(&self) -> Result<Reply, ProxyError> {
+        let timer = self.call.active.timer();
+        let now = timer.last_activity();
         self.pool.count_request(now);
         // An HTTP/2 server can hand back any request with the promise that it has not acted on it.
         self.upload
@@ -55,24 +58,24 @@ impl Forward<'_> {
         let mut history = History::default();
         let mut in_flight = self.pool.acquire(self.pick_request(&[]), now).await?;
         loop {
-            self.trace.goes_to(in_flight.backend());
+            self.recorder.goes_to(in_flight.backend());
             let failure =
                 match self.attempt(in_flight.backend(), history.wants_new_connection).await {
                     Ok((response, upstream)) => {
                         let mut reply = Reply { response, upstream, in_flight };
                         // Timed from the last byte sent, so a slow upload is not held against it.
-                        let (sent, now) = (vigil.moved(), vigil.touch());
+                        let (sent, now) = (timer.last_activity(), timer.touch());
                         reply.in_flight.answered(reply.response.status(), now - sent, now);
                         if !reply.response.status().is_server_error() {
                             return Ok(reply);
                         }
                         match Box::pin(self.after_error_status(&mut reply, &mut history)).await {
                             Some(next) => {
-                                self.trace.passed_over(reply.in_flight.backend());
+                                self.recorder.passed_over(reply.in_flight.backend());
                                 in_flight = next;
                             }
                             None => {
-                                vigil.touch();
+                                timer.touch();
                                 return Ok(reply);
                             }
                         }
@@ -118,8 +121,8 @@ impl Forward<'_> {
         failure: Failure,
         mut in_flight: InFlight,
         history: &mut History,
-    ) -> Result<InFlight, Refusal> {
-        self.trace.passed_over(in_flight.backend());
+    ) -> Result<InFlight, ProxyError> {
+        self.recorder.passed_over(in_flight.backend());
         history.tried.push(in_flight.backend().key());
         let may_repeat =
             self.request.method.is_idempotent() && self.pool.forwarding().retry.attempts > 1;
@@ -130,19 +133,19 @@ impl Forward<'_> {
             {
                 history.wants_new_connection = true;
                 history.stale = Some(in_flight.backend().key());
-                Refusal::NoReply
+                ProxyError::NoReply
             }
             Failure::NotSent(refusal) => {
                 in_flight.failed();
-                history.connect_timeouts += u32::from(refusal == Refusal::ConnectTimeout);
-                if history.connect_timeouts == MOST_CONNECT_TIMEOUTS || !self.upload.can_replay() {
+                history.connect_timeouts += u32::from(refusal == ProxyError::ConnectTimeout);
+                if history.connect_timeouts == MAX_CONNECT_TIMEOUTS || !self.upload.can_replay() {
                     return Err(refusal);
                 }
                 refusal
             }
             Failure::Stale { .. } => {
                 self.charge(&mut in_flight);
-                return Err(Refusal::NoReply);
+                return Err(ProxyError::NoReply);
             }
             Failure::Sent(refusal) => {
                 self.charge(&mut in_flight);
@@ -155,7 +158,7 @@ impl Forward<'_> {
         drop(in_flight);
         match self.next_server(history).await {
             Ok(next) if self.upload.can_replay() => Ok(next),
-            Err(Unavailable::Full) => Err(Refusal::Full),
+            Err(Unavailable::Full) => Err(ProxyError::Full),
             _ => Err(refusal),
         }
     }

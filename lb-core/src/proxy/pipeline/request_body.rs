@@ -19,7 +19,7 @@ use tokio::time::{Sleep, sleep};
 use crate::proxy::{
     BodyError,
     downstream::{ClientBody, Interim},
-    idle_timer::Busy,
+    idle_timer::ActiveGuard,
 };
 
 const REPLAY_BUFFER: usize = 64 * 1024;
@@ -46,7 +46,7 @@ impl Progress {
 
 struct State {
     /// `None` once it has ended or been given up.
-    source: Option<(ClientBody, Busy)>,
+    source: Option<(ClientBody, ActiveGuard)>,
     progress: Progress,
     length: Option<u64>,
     /// All that has been read, or `None` if that is no longer known.
@@ -59,14 +59,14 @@ struct State {
 }
 
 /// Dropping it gives up whatever the client has not sent yet.
-pub(crate) struct Upload(Option<Rc<RefCell<State>>>);
+pub(crate) struct RequestBodyBuffer(Option<Rc<RefCell<State>>>);
 
-impl Upload {
-    pub fn new(body: ClientBody, busy: &Busy) -> Self {
+impl RequestBodyBuffer {
+    pub fn new(body: ClientBody, active: &ActiveGuard) -> Self {
         Self((!body.is_end_stream()).then(|| {
             Rc::new(RefCell::new(State {
                 length: body.length(),
-                source: Some((body, busy.vigil().hold())),
+                source: Some((body, active.timer().hold())),
                 progress: Progress::UnderWay,
                 copy: Some(Default::default()),
                 keeps_copy: false,
@@ -127,12 +127,12 @@ impl Upload {
     }
 }
 
-impl Drop for Upload {
+impl Drop for RequestBodyBuffer {
     fn drop(&mut self) {
         let Some(state) = &self.0 else { return };
         let mut state = state.borrow_mut();
-        if let Some((_, busy)) = state.source.take() {
-            busy.vigil().leave_unread();
+        if let Some((_, active)) = state.source.take() {
+            active.timer().mark_body_unread();
             state.progress = Progress::Broken;
             state.waiting.take().inspect(|attempt| attempt.wake_by_ref());
         }
@@ -153,7 +153,7 @@ type Polled = Option<Result<Frame<Bytes>, BodyError>>;
 
 impl State {
     fn poll_client(&mut self, context: &mut Context<'_>) -> Poll<Polled> {
-        let Some((body, busy)) = &mut self.source else {
+        let Some((body, active)) = &mut self.source else {
             let is_broken = self.progress == Progress::Broken;
             return Poll::Ready(is_broken.then(|| Err("the request was given up".into())));
         };
@@ -162,18 +162,18 @@ impl State {
             return Poll::Pending;
         };
         self.waiting = None;
-        busy.vigil().touch();
+        active.timer().touch();
         self.progress = Progress::after(polled.as_ref(), body.is_end_stream());
         match self.progress {
             Progress::UnderWay => {}
             Progress::Complete => self.source = None,
             Progress::Broken => {
-                self.source.take().map_or((), |(_, busy)| busy.vigil().leave_unread())
+                self.source.take().map_or((), |(_, active)| active.timer().mark_body_unread())
             }
         }
         if let Some(Ok(frame)) = &mut polled {
             if let Some(trailers) = frame.trailers_mut() {
-                crate::http::trailers::vet_trailers(trailers);
+                crate::http::trailers::sanitize_trailers(trailers);
             }
             self.record(frame);
         }
@@ -203,10 +203,10 @@ impl Body for RequestBody {
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled> {
         let Some(attempt) = &mut self.0 else { return Poll::Ready(None) };
         // The 100 is read in this same task, which polls the body again straight afterwards.
-        if let Some((interim, patience)) = &mut attempt.held
+        if let Some((interim, idle_timeout)) = &mut attempt.held
             && !interim.take_continue()
         {
-            ready!(patience.as_mut().poll(context));
+            ready!(idle_timeout.as_mut().poll(context));
         }
         attempt.held = None;
         let mut state = attempt.upload.borrow_mut();

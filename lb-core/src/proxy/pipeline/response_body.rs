@@ -9,21 +9,24 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::task::spawn_local;
 
-use super::request_body::{Progress, Upload};
+use super::request_body::{Progress, RequestBodyBuffer};
 use crate::{
-    proxy::{BodyError, connector::Upstream, idle_timer::Busy, telemetry::recorder::Receipt},
+    proxy::{
+        BodyError, connector::ServerConnection, idle_timer::ActiveGuard,
+        telemetry::recorder::ResponseRecorder,
+    },
     upstream::InFlight,
 };
 
 /// What must be held until a request is over.
 pub(crate) struct Exchange {
-    pub upload: Upload,
-    pub upstream: Upstream,
+    pub upload: RequestBodyBuffer,
+    pub upstream: ServerConnection,
     pub request: InFlight,
-    pub busy: Busy,
+    pub active: ActiveGuard,
     /// The server still wants the rest of the client's body, though it has answered.
     pub wants_upload: bool,
-    pub receipt: Receipt,
+    pub receipt: ResponseRecorder,
 }
 
 pub(crate) struct Relay {
@@ -40,7 +43,7 @@ impl Relay {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        let (None, Some(Exchange { upstream, busy, receipt, .. })) =
+        let (None, Some(Exchange { upstream, active, receipt, .. })) =
             (&self.error, &mut self.exchange)
         else {
             return Poll::Ready(self.error.take().map(Err));
@@ -50,7 +53,7 @@ impl Relay {
         self.is_waiting_for_server = false;
         self.download = Progress::after(polled.as_ref(), upstream.is_end_stream());
         if self.download == Progress::UnderWay {
-            busy.vigil().touch();
+            active.timer().touch();
         }
         if let Some(Ok(frame)) = &polled {
             receipt.sent(frame.data_ref().map_or(0, Bytes::len));
@@ -66,12 +69,10 @@ impl Relay {
 impl Drop for Relay {
     fn drop(&mut self) {
         let Some(mut exchange) = self.exchange.take() else { return };
-        let Exchange { upload, request, busy, wants_upload, receipt, .. } = &mut exchange;
+        let Exchange { upload, request, active, wants_upload, receipt, .. } = &mut exchange;
         let has_stalled = || {
-            let is_late = busy
-                .vigil()
-                .out_of_patience_at()
-                .is_some_and(|at| at <= tokio::time::Instant::now());
+            let is_late =
+                active.timer().deadline().is_some_and(|at| at <= tokio::time::Instant::now());
             // When both sides are silent, either may be waiting for the other.
             is_late && self.is_waiting_for_server && !upload.is_waiting_for_client()
         };
@@ -90,7 +91,7 @@ impl Drop for Relay {
                 request.succeeded();
                 exchange
                     .upstream
-                    .keep_for(exchange.request.backend(), exchange.busy.vigil().moved());
+                    .keep_for(exchange.request.backend(), exchange.active.timer().last_activity());
             }
         }
     }
@@ -98,12 +99,10 @@ impl Drop for Relay {
 
 /// Lets the client's body run to its end, or until it stalls.
 async fn finish_upload(mut exchange: Exchange) {
-    let vigil = exchange.busy.vigil().clone();
+    let timer = exchange.active.timer().clone();
     // The upload has its own hold, and the client's next request need not wait for this task.
-    drop(exchange.busy);
-    while let Some(deadline) =
-        vigil.out_of_patience_at().filter(|at| *at > tokio::time::Instant::now())
-    {
+    drop(exchange.active);
+    while let Some(deadline) = timer.deadline().filter(|at| *at > tokio::time::Instant::now()) {
         let sent = exchange.upstream.until_sent(&exchange.upload);
         if tokio::time::timeout_at(deadline, sent).await.is_ok() {
             return;

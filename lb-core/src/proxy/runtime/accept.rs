@@ -11,18 +11,18 @@ use tokio::{
 };
 
 use super::{
-    acceptor::Door,
-    admission::{Place, Ticket},
+    acceptor::Acceptor,
+    admission::{Admission, Permit},
     handshake,
     listener::Entrance,
     worker::Worker,
 };
 use crate::{
     config::{Service, Transport},
-    net::{error, socket::Wire},
+    net::{error, socket::Socket},
     proxy::{
         downstream::{self, Client},
-        error::Refusal,
+        error::ProxyError,
         l4,
     },
 };
@@ -42,10 +42,10 @@ impl Worker {
         {
             task.abort();
             if entrance.transport() == Transport::Tcp
-                && let Ok(door) =
-                    entrance.socket.try_clone().and_then(|socket| Door::new(socket.into()))
+                && let Ok(acceptor) =
+                    entrance.socket.try_clone().and_then(|socket| Acceptor::new(socket.into()))
             {
-                self.close(door, Some(&entrance));
+                self.close(acceptor, Some(&entrance));
             }
         }
         for entrance in wanted {
@@ -68,33 +68,37 @@ impl Worker {
             Service::Stream(stream) if stream.transport() == Transport::Udp => {
                 l4::udp::listen(self.clone(), socket, stream.clone()).await?;
             }
-            _ => self.accept(&Door::new(socket.into())?, Some(entrance)).await,
+            _ => self.accept(&Acceptor::new(socket.into())?, Some(entrance)).await,
         }
         Ok(())
     }
 
     /// Never returns.
-    pub(crate) async fn accept(self: &Rc<Self>, door: &Door, entrance: Option<&Arc<Entrance>>) {
+    pub(crate) async fn accept(
+        self: &Rc<Self>,
+        acceptor: &Acceptor,
+        entrance: Option<&Arc<Entrance>>,
+    ) {
         loop {
-            match door.accept().await {
+            match acceptor.accept().await {
                 Ok((stream, peer)) => self.take(stream, peer, entrance),
                 Err(error) if error::is_local(&error) => {
-                    self.upstreams.close_idle();
+                    self.connection_pool.close_idle();
                     sleep(ACCEPT_PAUSE).await;
                 }
                 // The client gave up before it was accepted.
                 Err(_) => {}
             }
             // A burst is taken in one go, as far as that leaves the other workers their part of it.
-            if self.shared.admission.is_over_share(self.connections.len()) {
+            if self.shared.connection_limit.is_over_share(self.connections.len()) {
                 tokio::task::yield_now().await;
             }
         }
     }
 
     /// Clients in the backlog believe that they are connected. Closing on them would reset them.
-    pub(crate) fn close(self: &Rc<Self>, door: Door, entrance: Option<&Arc<Entrance>>) {
-        door.into_backlog().for_each(|(stream, peer)| self.take(stream, peer, entrance));
+    pub(crate) fn close(self: &Rc<Self>, acceptor: Acceptor, entrance: Option<&Arc<Entrance>>) {
+        acceptor.into_backlog().for_each(|(stream, peer)| self.take(stream, peer, entrance));
     }
 
     fn take(
@@ -103,25 +107,25 @@ impl Worker {
         peer: SocketAddr,
         entrance: Option<&Arc<Entrance>>,
     ) {
-        let is_plain = entrance.is_none() && !self.rules(|rules| rules.proxy_protocol);
-        match self.shared.admission.admit() {
-            Some(Ticket::Serve(place)) if is_plain => {
-                let wire = Wire::new(stream, &self.outbox);
-                let client = Client::new(self.clone(), &wire, peer, None, false);
-                self.spawn(place, || downstream::serve(client, wire));
+        let is_plain = entrance.is_none() && !self.settings(|settings| settings.proxy_protocol);
+        match self.shared.connection_limit.admit() {
+            Some(Admission::Serve(place)) if is_plain => {
+                let socket = Socket::new(stream, &self.write_batch);
+                let client = Client::new(self.clone(), &socket, peer, None, false);
+                self.spawn(place, || downstream::serve(client, socket));
             }
-            Some(Ticket::Serve(place)) => {
+            Some(Admission::Serve(place)) => {
                 let (worker, service) =
                     (self.clone(), entrance.map(|entrance| entrance.service.clone()));
                 self.spawn(place, move || handshake::serve(worker, stream, peer, service));
             }
-            Some(Ticket::TurnAway(place)) => {
-                let refusal = Refusal::TooManyConnections;
+            Some(Admission::Reject(place)) => {
+                let refusal = ProxyError::TooManyConnections;
                 self.counters.count(refusal.status().as_u16(), Duration::ZERO, None);
                 // Only plain HTTP can be told why.
                 if entrance.is_none() {
-                    let wire = Wire::new(stream, &self.outbox);
-                    spawn_local(async move { (downstream::turn_away(wire, refusal).await, place) });
+                    let socket = Socket::new(stream, &self.write_batch);
+                    spawn_local(async move { (downstream::reject(socket, refusal).await, place) });
                 }
             }
             None => {}
@@ -131,13 +135,13 @@ impl Worker {
     /// The future is made inside the task, which would otherwise hold room for it twice.
     fn spawn<F: Future<Output = ()>>(
         self: &Rc<Self>,
-        place: Place,
+        place: Permit,
         serve: impl FnOnce() -> F + 'static,
     ) {
         let (worker, open) = (self.clone(), self.connections.token());
         spawn_local(async move {
             // Asked once, it will wake the task. Asking at every poll would take a lock.
-            let mut alarm = pin!(worker.hang_up.cancelled());
+            let mut alarm = pin!(worker.close_idle_signal.cancelled());
             let _ = poll_fn(|context| Poll::Ready(alarm.as_mut().poll(context))).await;
             serve().await;
             drop((place, open));

@@ -8,21 +8,21 @@ use tokio::{io::Interest, net::TcpStream};
 
 const LONGEST_BACKLOG: usize = 4096;
 
-pub(crate) struct Door {
+pub(crate) struct Acceptor {
     listener: TcpListener,
     /// The same socket, for its readiness alone. tokio's listener gives that out only by accepting.
-    bell: TcpStream,
+    readiness: TcpStream,
 }
 
-impl Door {
+impl Acceptor {
     /// `listener` must not block.
     pub fn new(listener: std::net::TcpListener) -> io::Result<Self> {
-        let bell = TcpStream::from_std(listener.as_fd().try_clone_to_owned()?.into())?;
-        Ok(Self { listener: TcpListener::from_std(listener), bell })
+        let readiness = TcpStream::from_std(listener.as_fd().try_clone_to_owned()?.into())?;
+        Ok(Self { listener: TcpListener::from_std(listener), readiness })
     }
 
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
-        self.bell.async_io(Interest::READABLE, || accept_now(&self.listener)).await
+        self.readiness.async_io(Interest::READABLE, || accept_now(&self.listener)).await
     }
 
     /// Closes the door, after those who are waiting at it.

@@ -12,23 +12,23 @@ const USUAL_LIMIT: u64 = 100_000;
 const MOST_TURNED_AWAY: u32 = 256;
 
 #[derive(Default)]
-pub(crate) struct Admission {
+pub(crate) struct ConnectionLimit {
     limit: AtomicU32,
     workers: AtomicUsize,
     served: Arc<AtomicU32>,
     turned_away: Arc<AtomicU32>,
 }
 
-pub(crate) enum Ticket {
-    Serve(Place),
-    TurnAway(Place),
+pub(crate) enum Admission {
+    Serve(Permit),
+    Reject(Permit),
 }
 
-impl Admission {
+impl ConnectionLimit {
     pub fn new(limit: Option<Count>) -> Self {
-        let admission = Self::default();
-        admission.set_limit(limit);
-        admission
+        let connection_limit = Self::default();
+        connection_limit.set_limit(limit);
+        connection_limit
     }
 
     /// With no limit given, it leaves each client a descriptor for its server, and a fifth of all
@@ -51,23 +51,23 @@ impl Admission {
         connections * self.workers.load(Relaxed) > self.open() as usize
     }
 
-    pub fn admit(&self) -> Option<Ticket> {
-        let turn_away = || Place::take(&self.turned_away, MOST_TURNED_AWAY).map(Ticket::TurnAway);
-        Place::take(&self.served, self.limit.load(Relaxed)).map(Ticket::Serve).or_else(turn_away)
+    pub fn admit(&self) -> Option<Admission> {
+        let reject = || Permit::take(&self.turned_away, MOST_TURNED_AWAY).map(Admission::Reject);
+        Permit::take(&self.served, self.limit.load(Relaxed)).map(Admission::Serve).or_else(reject)
     }
 }
 
 /// One of a limited number, until dropped.
-pub(crate) struct Place(Arc<AtomicU32>);
+pub(crate) struct Permit(Arc<AtomicU32>);
 
-impl Place {
+impl Permit {
     pub fn take(count: &Arc<AtomicU32>, limit: u32) -> Option<Self> {
         count.fetch_update(Relaxed, Relaxed, |n| (n < limit).then(|| n + 1)).ok()?;
         Some(Self(count.clone()))
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }

@@ -10,11 +10,11 @@ use crate::{
     config::Service,
     net::{
         proxy_protocol,
-        socket::{Wire, is_not_tls},
+        socket::{Socket, is_not_tls},
     },
     proxy::{
         downstream::{self, Client},
-        error::Refusal,
+        error::ProxyError,
         l4,
     },
 };
@@ -30,13 +30,14 @@ pub(crate) async fn serve(
 ) {
     let service = service.as_ref();
     // Boxed, so that a connection does not carry its size for as long as it lasts.
-    let greeting =
-        Box::pin(worker.hang_up.run_until_cancelled(greet(&worker, socket, peer, service)));
+    let greeting = Box::pin(
+        worker.close_idle_signal.run_until_cancelled(greet(&worker, socket, peer, service)),
+    );
     match (greeting.await, service) {
-        (Some(Ok((client, wire))), Some(Service::Stream(stream))) => {
-            Box::pin(l4::tcp::serve(client, wire, stream)).await
+        (Some(Ok((client, socket))), Some(Service::Stream(stream))) => {
+            Box::pin(l4::tcp::serve(client, socket, stream)).await
         }
-        (Some(Ok((client, wire))), _) => downstream::serve(client, wire).await,
+        (Some(Ok((client, socket))), _) => downstream::serve(client, socket).await,
         (Some(Err(error)), _) => {
             tracing::debug!("the connection from {peer} ended before its traffic: {error}");
             worker.counters.failed_handshakes.increment();
@@ -50,16 +51,17 @@ async fn greet(
     mut socket: TcpStream,
     peer: SocketAddr,
     service: Option<&Service>,
-) -> io::Result<(Rc<Client>, Wire)> {
-    let (tls, expects_header) = worker.rules(|rules| {
+) -> io::Result<(Rc<Client>, Socket)> {
+    let (tls, expects_header) = worker.settings(|settings| {
         let (tls, is_asked) = match service {
-            None => (None, rules.proxy_protocol),
-            Some(Service::Https) => {
-                (Some(rules.tls.clone()), rules.tls.as_ref().is_some_and(|tls| tls.expects_header))
-            }
+            None => (None, settings.proxy_protocol),
+            Some(Service::Https) => (
+                Some(settings.tls.clone()),
+                settings.tls.as_ref().is_some_and(|tls| tls.expects_header),
+            ),
             Some(Service::Stream(stream)) => (None, stream.expects_header()),
         };
-        (tls, is_asked && rules.trusted_proxies.contains(peer.ip().to_canonical()))
+        (tls, is_asked && settings.trusted_proxies.contains(peer.ip().to_canonical()))
     });
     let told = if expects_header {
         let read = timeout(HEADER_WITHIN, proxy_protocol::read(&mut socket)).await;
@@ -67,16 +69,18 @@ async fn greet(
     } else {
         None
     };
-    let wire = Wire::new(socket, &worker.outbox);
+    let socket = Socket::new(socket, &worker.write_batch);
     if let Some(tls) = &tls {
         let tls = tls.as_ref().ok_or_else(|| io::Error::other("there is no certificate"))?;
         let session = ServerConnection::new(tls.config.clone()).map_err(io::Error::other)?;
-        if let Err(error) = timeout(tls.handshake_timeout, wire.secure(session.into())).await? {
+        if let Err(error) =
+            timeout(tls.handshake_timeout, socket.tls_handshake(session.into())).await?
+        {
             if is_not_tls(&error) {
-                downstream::turn_away(wire, Refusal::NotTls).await;
+                downstream::reject(socket, ProxyError::NotTls).await;
             }
             return Err(error);
         }
     }
-    Ok((Client::new(worker.clone(), &wire, peer, told, tls.is_some()), wire))
+    Ok((Client::new(worker.clone(), &socket, peer, told, tls.is_some()), socket))
 }

@@ -16,10 +16,10 @@ use tokio::{
 };
 
 use super::{
-    acceptor::Door,
-    worker_pool::{Orders, Shift},
+    acceptor::Acceptor,
+    worker_pool::{WorkerArgs, WorkerConfig},
 };
-use super::{worker::*, worker_pool::Crew};
+use super::{worker::*, worker_pool::WorkerPool};
 use crate::{config::Config, proxy::settings::Shared, registry::Registry, store::Store};
 
 const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\nserver: a\r\ncontent-type: text/plain\r\n\
@@ -56,9 +56,10 @@ fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
 fn start_worker() -> (LocalRuntime, SocketAddr) {
     let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
     runtime.spawn_local(async {
-        let (_crew, orders) = watch::channel(Orders { workers: 1, ..Orders::default() });
-        let door = Door::new(listener).unwrap();
-        work(Shift { number: 0, door, orders, counters: Arc::default(), shared }).await;
+        let (_crew, orders) =
+            watch::channel(WorkerConfig { workers: 1, ..WorkerConfig::default() });
+        let acceptor = Acceptor::new(listener).unwrap();
+        work(WorkerArgs { number: 0, acceptor, orders, counters: Arc::default(), shared }).await;
     });
     (runtime, address)
 }
@@ -121,7 +122,7 @@ fn an_idle_client_holds_under_two_kib() {
 fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses() {
     static BLOW: Notify = Notify::const_new();
     let (shared, listener, address) = setup();
-    let crew = Crew::new(listener, shared, |shift| {
+    let workers = WorkerPool::new(listener, shared, |shift| {
         Box::pin(async {
             tokio::select! {
                 () = work(shift) => {}
@@ -129,7 +130,7 @@ fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses
             }
         })
     });
-    crew.resize(1).unwrap();
+    workers.resize(1).unwrap();
     let mut client = after_one_request(address);
     for (deaths, pause) in [(1, 50), (2, 100), (3, 200)] {
         let struck = std::time::Instant::now();
@@ -138,8 +139,8 @@ fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses
         // One that comes meanwhile waits at the door.
         client = after_one_request(address);
         assert!(struck.elapsed() >= Duration::from_millis(pause));
-        assert_eq!(crew.restarts.load(Relaxed), deaths);
+        assert_eq!(workers.restarts.load(Relaxed), deaths);
     }
-    let open = crew.shared.admission.open();
-    assert_eq!((open, crew.counters()[0].replies.totals().count()), (1, 4));
+    let open = workers.shared.connection_limit.open();
+    assert_eq!((open, workers.counters()[0].replies.totals().count()), (1, 4));
 }

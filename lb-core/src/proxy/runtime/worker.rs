@@ -16,61 +16,61 @@ use tokio::{sync::watch, task::JoinSet, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    acceptor::Door,
+    acceptor::Acceptor,
     listener::Entrance,
-    worker_pool::{Orders, Shift},
+    worker_pool::{WorkerArgs, WorkerConfig},
 };
 use crate::{
     config::Transport,
-    net::socket::Outbox,
+    net::socket::WriteBatch,
     proxy::{
-        connector::Upstreams,
-        settings::{Rules, Shared},
-        telemetry::counters::Counters,
+        connector::ConnectionPool,
+        settings::{Settings, Shared},
+        telemetry::counters::WorkerCounters,
     },
 };
 
 /// What the connections of one worker share.
 pub(crate) struct Worker {
     pub shared: Arc<Shared>,
-    pub counters: Arc<Counters>,
-    pub upstreams: Rc<Upstreams>,
+    pub counters: Arc<WorkerCounters>,
+    pub connection_pool: Rc<ConnectionPool>,
     pub rng: RefCell<StdRng>,
     /// Counts the connections that keep their buffers between requests.
     pub warm: Cell<u32>,
     /// Replies now tell their clients to close.
     pub stopping: Cell<bool>,
     /// Idle connections close now, and the others after their request.
-    pub is_hanging_up: Cell<bool>,
+    pub is_closing_idle: Cell<bool>,
     /// Announces that.
-    pub hang_up: CancellationToken,
-    rules: RefCell<Cache<Arc<ArcSwap<Rules>>, Arc<Rules>>>,
-    pub outbox: Rc<Outbox>,
+    pub close_idle_signal: CancellationToken,
+    settings: RefCell<Cache<Arc<ArcSwap<Settings>>, Arc<Settings>>>,
+    pub write_batch: Rc<WriteBatch>,
     pub connections: TaskTracker,
 }
 
-pub(crate) async fn work(Shift { number, door, orders, counters, shared }: Shift) {
+pub(crate) async fn work(WorkerArgs { number, acceptor, orders, counters, shared }: WorkerArgs) {
     let worker = Worker::new(shared, counters);
     // It can now be waited on, and goes on tracking.
     worker.connections.close();
-    worker.clone().serve(number, door, orders).await;
-    worker.outbox.send_all();
+    worker.clone().serve(number, acceptor, orders).await;
+    worker.write_batch.send_all();
 }
 
 impl Worker {
-    fn new(shared: Arc<Shared>, counters: Arc<Counters>) -> Rc<Self> {
-        let outbox = Rc::<Outbox>::default();
+    fn new(shared: Arc<Shared>, counters: Arc<WorkerCounters>) -> Rc<Self> {
+        let write_batch = Rc::<WriteBatch>::default();
         Rc::new(Self {
-            rules: RefCell::new(Cache::new(shared.rules.clone())),
+            settings: RefCell::new(Cache::new(shared.settings.clone())),
             shared,
             counters,
-            upstreams: Upstreams::new(outbox.clone()),
-            outbox,
+            connection_pool: ConnectionPool::new(write_batch.clone()),
+            write_batch,
             rng: RefCell::new(rand::make_rng()),
             warm: Cell::new(0),
             stopping: Cell::new(false),
-            is_hanging_up: Cell::new(false),
-            hang_up: CancellationToken::new(),
+            is_closing_idle: Cell::new(false),
+            close_idle_signal: CancellationToken::new(),
             connections: TaskTracker::new(),
         })
     }
@@ -80,18 +80,24 @@ impl Worker {
     }
 
     /// `read` must not ask for the rules again.
-    pub fn rules<T>(&self, read: impl FnOnce(&Rules) -> T) -> T {
-        read(self.rules.borrow_mut().load())
+    pub fn settings<T>(&self, read: impl FnOnce(&Settings) -> T) -> T {
+        read(self.settings.borrow_mut().load())
     }
 
-    async fn serve(self: Rc<Self>, number: usize, door: Door, mut orders: watch::Receiver<Orders>) {
+    async fn serve(
+        self: Rc<Self>,
+        number: usize,
+        acceptor: Acceptor,
+        mut orders: watch::Receiver<WorkerConfig>,
+    ) {
         // The worker cannot do without any of these, so a panic in one is its own.
         let mut chores = JoinSet::new();
-        chores.spawn_local(self.outbox.clone().deliver());
-        chores.spawn_local(self.upstreams.clone().keep_sweeping());
+        chores.spawn_local(self.write_batch.clone().run());
+        chores.spawn_local(self.connection_pool.clone().keep_sweeping());
         let mut attended = Vec::new();
-        let last_call = loop {
-            let Orders { workers, entrances, last_call } = orders.borrow_and_update().clone();
+        let idle_grace = loop {
+            let WorkerConfig { workers, entrances, idle_grace } =
+                orders.borrow_and_update().clone();
             let is_own = |entrance: &&Arc<Entrance>| match entrance.transport() {
                 Transport::Tcp => number < workers,
                 Transport::Udp => number == 0,
@@ -102,12 +108,12 @@ impl Worker {
                 &mut chores,
             );
             drop(entrances);
-            if let Some(last_call) = last_call {
-                break last_call;
+            if let Some(idle_grace) = idle_grace {
+                break idle_grace;
             }
             let duty = async {
                 if number < workers {
-                    self.accept(&door, None).await
+                    self.accept(&acceptor, None).await
                 } else {
                     self.connections.wait().await
                 }
@@ -122,10 +128,10 @@ impl Worker {
             }
         };
         self.stopping.set(true);
-        self.close(door, None);
-        if timeout(last_call, self.connections.wait()).await.is_err() {
-            self.is_hanging_up.set(true);
-            self.hang_up.cancel();
+        self.close(acceptor, None);
+        if timeout(idle_grace, self.connections.wait()).await.is_err() {
+            self.is_closing_idle.set(true);
+            self.close_idle_signal.cancel();
             self.connections.wait().await;
         }
     }

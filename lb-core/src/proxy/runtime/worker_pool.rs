@@ -20,8 +20,8 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::{acceptor::Door, listener::Entrance};
-use crate::proxy::{settings::Shared, telemetry::counters::Counters};
+use super::{acceptor::Acceptor, listener::Entrance};
+use crate::proxy::{settings::Shared, telemetry::counters::WorkerCounters};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -29,77 +29,72 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const STEADY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Default)]
-pub(crate) struct Orders {
+pub(crate) struct WorkerConfig {
     /// The first so many accept. The others serve the connections that they have, and end.
     pub workers: usize,
     pub entrances: Vec<Arc<Entrance>>,
     /// Set at a stop. Idle connections have this long to send one last request.
-    pub last_call: Option<Duration>,
+    pub idle_grace: Option<Duration>,
 }
 
 /// What one run of a worker is given.
-pub(crate) struct Shift {
+pub(crate) struct WorkerArgs {
     pub number: usize,
-    pub door: Door,
-    pub orders: watch::Receiver<Orders>,
-    pub counters: Arc<Counters>,
+    pub acceptor: Acceptor,
+    pub orders: watch::Receiver<WorkerConfig>,
+    pub counters: Arc<WorkerCounters>,
     pub shared: Arc<Shared>,
 }
 
-pub(crate) type Work = fn(Shift) -> Pin<Box<dyn Future<Output = ()>>>;
+pub(crate) type Work = fn(WorkerArgs) -> Pin<Box<dyn Future<Output = ()>>>;
 
-pub(crate) struct Crew {
+pub(crate) struct WorkerPool {
     pub shared: Arc<Shared>,
     pub restarts: AtomicU64,
     work: Work,
-    roster: Mutex<Roster>,
-    orders: watch::Sender<Orders>,
+    slots: Mutex<Slots>,
+    orders: watch::Sender<WorkerConfig>,
     threads: TaskTracker,
 }
 
-struct Roster {
+struct Slots {
     /// `None` after a stop, so that the socket closes with the last worker's door.
     listener: Option<TcpListener>,
-    posts: Vec<Post>,
+    posts: Vec<WorkerSlot>,
 }
 
 /// Its counts outlast its threads.
 #[derive(Default)]
-struct Post {
-    counters: Arc<Counters>,
+struct WorkerSlot {
+    counters: Arc<WorkerCounters>,
     has_thread: bool,
     /// While a shift lasts.
     runtime: Option<RuntimeMetrics>,
 }
 
-impl Crew {
+impl WorkerPool {
     pub fn new(listener: TcpListener, shared: Arc<Shared>, work: Work) -> Arc<Self> {
         Arc::new(Self {
             shared,
             restarts: AtomicU64::new(0),
             work,
-            roster: Mutex::new(Roster { listener: Some(listener), posts: Vec::new() }),
+            slots: Mutex::new(Slots { listener: Some(listener), posts: Vec::new() }),
             orders: watch::Sender::default(),
             threads: TaskTracker::new(),
         })
     }
 
-    fn roster(&self) -> MutexGuard<'_, Roster> {
-        self.roster.lock().unwrap_or_else(PoisonError::into_inner)
+    fn slots(&self) -> MutexGuard<'_, Slots> {
+        self.slots.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn counters(&self) -> Vec<Arc<Counters>> {
-        self.roster().posts.iter().map(|post| post.counters.clone()).collect()
+    pub fn counters(&self) -> Vec<Arc<WorkerCounters>> {
+        self.slots().posts.iter().map(|post| post.counters.clone()).collect()
     }
 
     pub fn tasks(&self) -> usize {
-        let roster = self.roster();
-        roster
-            .posts
-            .iter()
-            .flat_map(|post| &post.runtime)
-            .map(RuntimeMetrics::num_alive_tasks)
-            .sum()
+        let slots = self.slots();
+        slots.posts.iter().flat_map(|post| &post.runtime).map(RuntimeMetrics::num_alive_tasks).sum()
     }
 
     pub fn wanted(&self) -> usize {
@@ -133,40 +128,41 @@ impl Crew {
     }
 
     fn want(&self, wanted: usize) {
-        self.shared.admission.share_among(wanted);
+        self.shared.connection_limit.share_among(wanted);
         self.amend(|orders| orders.workers = wanted);
     }
 
     /// A stop is final.
-    fn amend(&self, change: impl FnOnce(&mut Orders)) {
+    fn amend(&self, change: impl FnOnce(&mut WorkerConfig)) {
         self.orders.send_if_modified(|orders| {
-            orders.last_call.is_none().then(|| change(orders)).is_some()
+            orders.idle_grace.is_none().then(|| change(orders)).is_some()
         });
     }
 
-    pub async fn stop(&self, last_call: Duration) {
-        self.orders.send_replace(Orders { last_call: Some(last_call), ..Orders::default() });
-        self.roster().listener = None;
+    pub async fn stop(&self, idle_grace: Duration) {
+        self.orders
+            .send_replace(WorkerConfig { idle_grace: Some(idle_grace), ..WorkerConfig::default() });
+        self.slots().listener = None;
         self.threads.close();
         self.threads.wait().await;
     }
 
     fn fill(self: &Arc<Self>, number: usize) -> io::Result<()> {
-        let mut roster = self.roster();
-        if roster.posts.len() == number {
-            roster.posts.push(Post::default());
+        let mut slots = self.slots();
+        if slots.posts.len() == number {
+            slots.posts.push(WorkerSlot::default());
         }
-        if roster.posts[number].has_thread {
+        if slots.posts[number].has_thread {
             return Ok(());
         }
-        let (crew, running, (started, start)) =
+        let (workers, running, (started, start)) =
             (self.clone(), self.threads.token(), sync_channel(1));
         thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-            crew.hold_post(number, started);
+            workers.hold_post(number, started);
             drop(running);
         })?;
-        roster.posts[number].has_thread = true;
-        drop(roster);
+        slots.posts[number].has_thread = true;
+        drop(slots);
         start.recv().map_err(io::Error::other)?
     }
 
@@ -177,7 +173,7 @@ impl Crew {
             let began = Instant::now();
             if let Err(error) = self.work_shift(number, &mut started) {
                 if let Some(started) = started {
-                    self.roster().posts[number].has_thread = false;
+                    self.slots().posts[number].has_thread = false;
                     let _ = started.send(Err(error));
                     return;
                 }
@@ -195,9 +191,9 @@ impl Crew {
                 pause = (pause * 2).min(LONGEST_PAUSE);
             }
             // Under the lock, so that a resize finds either a thread that will stay, or none.
-            let mut roster = self.roster();
+            let mut slots = self.slots();
             if number >= self.wanted() {
-                roster.posts[number].has_thread = false;
+                slots.posts[number].has_thread = false;
                 return;
             }
         }
@@ -208,25 +204,26 @@ impl Crew {
         number: usize,
         started: &mut Option<SyncSender<io::Result<()>>>,
     ) -> io::Result<()> {
-        let roster = self.roster();
-        let Some(listener) = roster.listener.as_ref().map(TcpListener::try_clone).transpose()?
+        let slots = self.slots();
+        let Some(listener) = slots.listener.as_ref().map(TcpListener::try_clone).transpose()?
         else {
             return Ok(());
         };
-        let counters = roster.posts[number].counters.clone();
-        drop(roster);
+        let counters = slots.posts[number].counters.clone();
+        drop(slots);
         let runtime =
             Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
-        self.roster().posts[number].runtime = Some(runtime.metrics());
+        self.slots().posts[number].runtime = Some(runtime.metrics());
         let shift = async {
             let (orders, shared) = (self.orders.subscribe(), self.shared.clone());
-            let shift = Shift { number, door: Door::new(listener)?, orders, counters, shared };
+            let shift =
+                WorkerArgs { number, acceptor: Acceptor::new(listener)?, orders, counters, shared };
             started.take().inspect(|started| _ = started.send(Ok(())));
             (self.work)(shift).await;
             Ok(())
         };
         let ended = catch_unwind(AssertUnwindSafe(|| runtime.block_on(shift)));
-        self.roster().posts[number].runtime = None;
+        self.slots().posts[number].runtime = None;
         // This closes whatever connections are left.
         runtime.shutdown_background();
         ended.unwrap_or_else(|_| Err(io::Error::other("it panicked")))

@@ -53,13 +53,13 @@ pub struct AccessRecord {
 }
 
 /// A record in the making. It is queued when dropped, however the request ends.
-pub(crate) struct Draft {
+pub(crate) struct PendingLogEntry {
     worker: Rc<Worker>,
     began: Instant,
     record: Option<Box<AccessRecord>>,
 }
 
-impl Draft {
+impl PendingLogEntry {
     pub fn new(
         worker: &Rc<Worker>,
         client: IpAddr,
@@ -92,8 +92,8 @@ impl Draft {
             Version::HTTP_2 => "HTTP/2.0",
             _ => "HTTP/1.1",
         };
-        let mut draft = Self::new(&client.worker, client.address, protocol, began);
-        draft.amend(|record| {
+        let mut log_entry = Self::new(&client.worker, client.address, protocol, began);
+        log_entry.amend(|record| {
             record.method = text(Some(head.method.as_str().as_bytes()), LONGEST_FIELD);
             record.target = text(target, LONGEST_TARGET);
             record.host = text(authority.or(field(HOST)), LONGEST_FIELD);
@@ -101,7 +101,7 @@ impl Draft {
             record.user_agent = text(field(USER_AGENT), LONGEST_FIELD);
             record.request_id = text(Some(id.as_bytes()), LONGEST_FIELD);
         });
-        draft
+        log_entry
     }
 
     pub fn amend(&mut self, change: impl FnOnce(&mut AccessRecord)) {
@@ -109,7 +109,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for PendingLogEntry {
     fn drop(&mut self) {
         let Some(mut record) = self.record.take() else { return };
         record.took = self.began.elapsed();

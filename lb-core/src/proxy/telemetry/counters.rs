@@ -17,7 +17,7 @@ use crate::{
 /// Aligned so that no two workers write to one cache line.
 #[derive(Default)]
 #[repr(align(128))]
-pub(crate) struct Counters {
+pub(crate) struct WorkerCounters {
     requests: Counter,
     errors: Counter,
     pub unserved: Counter,
@@ -35,7 +35,7 @@ pub(crate) struct Counters {
     pub unrouted: Histogram,
 }
 
-impl Counters {
+impl WorkerCounters {
     pub fn count(&self, status: u16, took: Duration, pool: Option<&Pool>) {
         self.requests.increment();
         if (500..600).contains(&status) {
@@ -73,8 +73,8 @@ impl Counter {
     }
 }
 
-pub(crate) fn sum(workers: &[Arc<Counters>]) -> Traffic {
-    let total = |read: fn(&Counters) -> u64| workers.iter().map(|worker| read(worker)).sum();
+pub(crate) fn sum(workers: &[Arc<WorkerCounters>]) -> Traffic {
+    let total = |read: fn(&WorkerCounters) -> u64| workers.iter().map(|worker| read(worker)).sum();
     Traffic {
         requests: total(|worker| worker.requests.get()),
         errors: total(|worker| worker.errors.get()),
@@ -91,8 +91,8 @@ pub(crate) fn sum(workers: &[Arc<Counters>]) -> Traffic {
 }
 
 pub(crate) fn totals(
-    workers: &[Arc<Counters>],
-    meter: fn(&Counters) -> &Histogram,
+    workers: &[Arc<WorkerCounters>],
+    meter: fn(&WorkerCounters) -> &Histogram,
 ) -> HistogramTotals {
     workers.iter().fold(HistogramTotals::default(), |sum, worker| sum.plus(&meter(worker).totals()))
 }

@@ -12,11 +12,11 @@ use std::{
 use http::{HeaderValue, Method, StatusCode, request::Parts, uri::PathAndQuery};
 use tokio::time::Instant;
 
-use super::access_log::Draft;
+use super::access_log::PendingLogEntry;
 use crate::{
     metrics::micros,
     model::{SampledRequest, ServerId},
-    proxy::{downstream::Client, error::Refusal, runtime::worker::Worker},
+    proxy::{downstream::Client, error::ProxyError, runtime::worker::Worker},
     upstream::{Backend, Pool},
 };
 
@@ -26,7 +26,7 @@ const MOST_TRIED: usize = 8;
 
 /// One request's way so far. It allocates only when a server fails. Dropped with no answer, it
 /// notes that the client has given up.
-pub(crate) struct Trace<'a> {
+pub(crate) struct RequestRecorder<'a> {
     worker: &'a Rc<Worker>,
     method: Method,
     target: Option<PathAndQuery>,
@@ -37,59 +37,59 @@ pub(crate) struct Trace<'a> {
     tried: RefCell<Vec<ServerId>>,
     failed_attempts: Cell<u32>,
     is_answered: Cell<bool>,
-    draft: RefCell<Option<Box<Draft>>>,
+    log_entry: RefCell<Option<Box<PendingLogEntry>>>,
 }
 
 /// Lets a reply that began well be put down as broken after all.
-pub(crate) struct Receipt {
+pub(crate) struct ResponseRecorder {
     worker: Rc<Worker>,
     sample: Option<u64>,
     /// It has been counted as an error already.
     is_error: bool,
-    draft: Option<Box<Draft>>,
+    log_entry: Option<Box<PendingLogEntry>>,
 }
 
-impl Receipt {
+impl ResponseRecorder {
     pub fn sent(&mut self, bytes: usize) {
-        if let Some(draft) = &mut self.draft {
-            draft.amend(|record| record.bytes += bytes as u64);
+        if let Some(log_entry) = &mut self.log_entry {
+            log_entry.amend(|record| record.bytes += bytes as u64);
         }
     }
 
     pub fn cut_off(&mut self) {
-        if let Some(draft) = &mut self.draft {
-            draft.amend(|record| record.error = Some("The server broke off its reply."));
+        if let Some(log_entry) = &mut self.log_entry {
+            log_entry.amend(|record| record.error = Some("The server broke off its reply."));
         }
         if !self.is_error {
             self.worker.counters.cut_off.increment();
         }
         if let Some(seq) = self.sample {
-            self.worker.shared.tail.recent.amend(seq, |request| request.cut_off = true);
+            self.worker.shared.sampler.recent.amend(seq, |request| request.cut_off = true);
         }
     }
 }
 
-impl<'a> Trace<'a> {
+impl<'a> RequestRecorder<'a> {
     pub fn new(client: &'a Client, head: &Parts, id: &HeaderValue, began: Instant) -> Self {
-        let draft = || Draft::of_request(client, head, id, began);
+        let log_entry = || PendingLogEntry::of_request(client, head, id, began);
         Self::begin(
             &client.worker,
             head.method.clone(),
             head.uri.path_and_query().cloned(),
             began,
-            draft,
+            log_entry,
         )
     }
 
     /// A connection or a flow counts as one request, which is answered once it has a server.
     pub fn of_stream(worker: &'a Rc<Worker>, client: IpAddr, protocol: &'static str) -> Self {
         let began = Instant::now();
-        let draft = || {
-            let mut draft = Draft::new(worker, client, protocol, began);
-            draft.amend(|record| record.method = protocol.to_owned());
-            draft
+        let log_entry = || {
+            let mut log_entry = PendingLogEntry::new(worker, client, protocol, began);
+            log_entry.amend(|record| record.method = protocol.to_owned());
+            log_entry
         };
-        Self::begin(worker, protocol.parse().unwrap_or_default(), None, began, draft)
+        Self::begin(worker, protocol.parse().unwrap_or_default(), None, began, log_entry)
     }
 
     fn begin(
@@ -97,10 +97,11 @@ impl<'a> Trace<'a> {
         method: Method,
         target: Option<PathAndQuery>,
         began: Instant,
-        draft: impl FnOnce() -> Box<Draft>,
+        log_entry: impl FnOnce() -> Box<PendingLogEntry>,
     ) -> Self {
         let (pool, waits_for, tried, failed_attempts, is_answered) = Default::default();
-        let draft = RefCell::new(worker.rules(|rules| rules.logs_access).then(draft));
+        let log_entry =
+            RefCell::new(worker.settings(|settings| settings.logs_access).then(log_entry));
         Self {
             worker,
             method,
@@ -111,14 +112,14 @@ impl<'a> Trace<'a> {
             tried,
             failed_attempts,
             is_answered,
-            draft,
+            log_entry,
         }
     }
 
     /// The client's address, as trusted proxies tell it.
     pub fn came_from(&self, client: impl FnOnce() -> IpAddr) {
-        if let Some(draft) = &mut *self.draft.borrow_mut() {
-            draft.amend(|record| record.client = client());
+        if let Some(log_entry) = &mut *self.log_entry.borrow_mut() {
+            log_entry.amend(|record| record.client = client());
         }
     }
 
@@ -144,17 +145,17 @@ impl<'a> Trace<'a> {
     pub fn answered(
         &self,
         status: StatusCode,
-        by: Result<&Backend, Refusal>,
+        by: Result<&Backend, ProxyError>,
         now: Instant,
-    ) -> Receipt {
+    ) -> ResponseRecorder {
         self.is_answered.set(true);
         self.worker.counters.count(status.as_u16(), now - self.began, self.pool());
         let is_error = status.is_server_error();
-        let refusal = by.err().map(Refusal::reason);
+        let refusal = by.err().map(ProxyError::reason);
         let server = || by.ok().map(|server| server.id().clone());
         let sample = self.sample(status.as_u16(), is_error, refusal, now, server);
-        let draft = self.finish_draft(status.as_u16(), refusal, server);
-        Receipt { worker: self.worker.clone(), sample, is_error, draft }
+        let log_entry = self.finish_draft(status.as_u16(), refusal, server);
+        ResponseRecorder { worker: self.worker.clone(), sample, is_error, log_entry }
     }
 
     fn pool(&self) -> Option<&Pool> {
@@ -170,16 +171,16 @@ impl<'a> Trace<'a> {
         status: u16,
         refusal: Option<&'static str>,
         server: impl FnOnce() -> Option<ServerId>,
-    ) -> Option<Box<Draft>> {
-        let mut draft = self.draft.take()?;
-        draft.amend(|record| {
+    ) -> Option<Box<PendingLogEntry>> {
+        let mut log_entry = self.log_entry.take()?;
+        log_entry.amend(|record| {
             let server = server();
             (record.status, record.error) = (status, refusal);
             record.pool = self.pool().map(|pool| pool.name().clone());
             record.retries = self.retries(server.as_ref());
             record.server = server.or_else(|| self.tried.borrow().last().cloned());
         });
-        Some(draft)
+        Some(log_entry)
     }
 
     fn sample(
@@ -190,12 +191,12 @@ impl<'a> Trace<'a> {
         now: Instant,
         server: impl FnOnce() -> Option<ServerId>,
     ) -> Option<u64> {
-        let (tail, failed) = (&self.worker.shared.tail, self.failed_attempts.get());
-        if !tail.wants(has_failed || failed > 0, now) {
+        let (sampler, failed) = (&self.worker.shared.sampler, self.failed_attempts.get());
+        if !sampler.wants(has_failed || failed > 0, now) {
             return None;
         }
         let server = server();
-        tail.recent.record(|seq| SampledRequest {
+        sampler.recent.record(|seq| SampledRequest {
             seq,
             at: SystemTime::now().into(),
             method: self.method.as_str().chars().take(LONGEST_METHOD).collect(),
@@ -212,7 +213,7 @@ impl<'a> Trace<'a> {
     }
 }
 
-impl Drop for Trace<'_> {
+impl Drop for RequestRecorder<'_> {
     fn drop(&mut self) {
         if !self.is_answered.get() {
             let now = Instant::now();

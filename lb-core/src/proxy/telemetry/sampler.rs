@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// All workers share it.
-pub(crate) struct Tail {
+pub(crate) struct RequestSampler {
     /// Two allowances, so that a rare failure is not crowded out by successes.
     plain: SampleLimiter<100>,
     troubled: SampleLimiter<100>,
@@ -16,14 +16,14 @@ pub(crate) struct Tail {
     epoch: Instant,
 }
 
-impl Default for Tail {
+impl Default for RequestSampler {
     fn default() -> Self {
         let (plain, troubled, recent) = Default::default();
         Self { plain, troubled, recent, epoch: Instant::now() }
     }
 }
 
-impl Tail {
+impl RequestSampler {
     /// Whether a request that is answered now is to be in it.
     pub fn wants(&self, is_troubled: bool, now: Instant) -> bool {
         let pace = if is_troubled { &self.troubled } else { &self.plain };

@@ -23,10 +23,10 @@ use super::{Dial, NoReply, dial::Destination};
 use crate::{
     config::Protocol,
     http::{
-        codec::{self, Decoder, Framing, Garbled},
+        codec::{self, Decoder, Framing, ParseError},
         spare_map,
     },
-    net::socket::Wire,
+    net::socket::Socket,
     proxy::{BodyError, downstream::Interim, pipeline::request_body::RequestBody},
 };
 
@@ -47,7 +47,7 @@ pub(super) struct Connection {
 }
 
 struct Reader {
-    wire: Wire,
+    socket: Socket,
     input: Bytes,
     /// Of the latest head.
     hop_fields: HeaderMap,
@@ -55,10 +55,10 @@ struct Reader {
 
 impl Connection {
     pub async fn open(dial: Dial<'_>) -> io::Result<Box<Self>> {
-        let (wire, to) = dial.for_http(Protocol::Http1).await?;
+        let (socket, to) = dial.for_http(Protocol::Http1).await?;
         Ok(Box::new(Self {
             to,
-            reader: Reader { wire, input: Bytes::new(), hop_fields: HeaderMap::new() },
+            reader: Reader { socket, input: Bytes::new(), hop_fields: HeaderMap::new() },
             has_sent_all: true,
             late_upload: None,
             head: Vec::new(),
@@ -83,7 +83,7 @@ impl Connection {
         interim: Option<&Interim>,
     ) -> Result<Response<()>, NoReply> {
         let mut response = if body.is_end_stream() {
-            self.has_sent_all = self.reader.wire.write_all(&self.head).await.is_ok();
+            self.has_sent_all = self.reader.socket.write_all(&self.head).await.is_ok();
             self.reader.final_head(interim).await?
         } else {
             Box::pin(self.exchange_with_body(body, interim)).await?
@@ -98,7 +98,7 @@ impl Connection {
         interim: Option<&Interim>,
     ) -> Result<Response<()>, NoReply> {
         self.has_sent_all = false;
-        let mut writer = self.reader.wire.clone();
+        let mut writer = self.reader.socket.clone();
         let mut sending =
             Box::pin(send::request(writer.clone(), std::mem::take(&mut self.head), body));
         let mut reading = std::pin::pin!(self.reader.final_head(interim));
@@ -135,7 +135,7 @@ impl Connection {
                 Ok(Some(frame)) => return Poll::Ready(Some(Ok(frame))),
                 Ok(None) if self.is_end_stream() => return Poll::Ready(None),
                 Ok(None) => {}
-                Err(Garbled) => return broken("the server garbled its body"),
+                Err(ParseError) => return broken("the server garbled its body"),
             }
             match ready!(self.reader.poll_fill(context)) {
                 Ok(1..) => {}
@@ -165,7 +165,7 @@ impl Connection {
         if self.head.capacity() > USUAL_HEAD {
             self.head = Vec::new();
         }
-        is_clean && self.framing.keeps_alive && self.has_sent_all && self.reader.wire.is_clear()
+        is_clean && self.framing.keeps_alive && self.has_sent_all && self.reader.socket.is_flushed()
     }
 
     pub fn server_keeps(&self) -> Option<Duration> {
@@ -173,19 +173,19 @@ impl Connection {
     }
 
     /// False if the server has closed it or spoken out of turn.
-    pub fn is_quiet(&self) -> bool {
-        self.reader.wire.is_quiet()
+    pub fn is_idle(&self) -> bool {
+        self.reader.socket.is_idle()
     }
 
     /// After a 101: the socket, and what the server has already sent on it.
-    pub fn into_tunnel(self) -> Option<(Wire, Bytes)> {
-        self.has_sent_all.then_some((self.reader.wire, self.reader.input))
+    pub fn into_tunnel(self) -> Option<(Socket, Bytes)> {
+        self.has_sent_all.then_some((self.reader.socket, self.reader.input))
     }
 }
 
 impl Reader {
     fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        read::poll_more(&mut self.wire, context, &mut self.input)
+        read::poll_more(&mut self.socket, context, &mut self.input)
     }
 
     async fn final_head(&mut self, interim: Option<&Interim>) -> Result<Response<()>, NoReply> {
@@ -211,8 +211,8 @@ impl Reader {
     }
 }
 
-impl From<Garbled> for NoReply {
-    fn from(_: Garbled) -> Self {
-        Self::Garbled
+impl From<ParseError> for NoReply {
+    fn from(_: ParseError) -> Self {
+        Self::ParseError
     }
 }

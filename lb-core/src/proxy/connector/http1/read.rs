@@ -12,7 +12,7 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use tokio_util::io::poll_read_buf;
 
-use crate::net::socket::Wire;
+use crate::net::socket::Socket;
 
 const LARGEST_READ: usize = 256 * 1024;
 /// Less than this is copied out, so that a slow client cannot keep a whole buffer for a few bytes.
@@ -25,7 +25,7 @@ thread_local! {
 
 /// Adds to `input`, and returns how much. 0 is the end of the stream.
 pub(super) fn poll_more(
-    wire: &mut Wire,
+    socket: &mut Socket,
     context: &mut Context<'_>,
     input: &mut Bytes,
 ) -> Poll<io::Result<usize>> {
@@ -33,7 +33,7 @@ pub(super) fn poll_more(
         if !buffer.try_reclaim(LARGEST_READ) {
             *buffer = BytesMut::with_capacity(LARGEST_READ);
         }
-        let read = ready!(poll_read_buf(Pin::new(wire), context, buffer))?;
+        let read = ready!(poll_read_buf(Pin::new(socket), context, buffer))?;
         *input = match (input.len(), read) {
             (0, SMALLEST_LENT..) => buffer.split().freeze(),
             _ => [&input[..], buffer].concat().into(),

@@ -7,7 +7,7 @@ use http_body_util::BodyExt;
 use hyper::body::Body;
 use tokio::io::AsyncWriteExt;
 
-use crate::{net::socket::Wire, proxy::pipeline::request_body::RequestBody};
+use crate::{net::socket::Socket, proxy::pipeline::request_body::RequestBody};
 
 pub(super) enum Stopped {
     ByClient,
@@ -16,7 +16,7 @@ pub(super) enum Stopped {
 
 /// `framing` starts as the head, which says chunked unless the body's length is known.
 pub(super) async fn request(
-    mut writer: Wire,
+    mut writer: Socket,
     mut framing: Vec<u8>,
     mut body: RequestBody,
 ) -> Result<(), Stopped> {

@@ -23,7 +23,7 @@ use crate::{
 const SHARDS: usize = 256;
 const RECORDS_PER_SHARD: NonZeroUsize = NonZeroUsize::new(256).expect("256 is not 0");
 
-pub(crate) struct Limiter {
+pub(crate) struct RateLimiter {
     by_address: Table,
     /// Apart, since a client can make up any number of these, and must not push addresses out.
     by_header: Table,
@@ -43,7 +43,7 @@ pub(crate) struct Caller<'a> {
 /// A limit, and the route that it is on.
 pub(crate) type Placed<'a> = (Option<&'a RouteId>, &'a RateLimit);
 
-impl Default for Limiter {
+impl Default for RateLimiter {
     fn default() -> Self {
         let table =
             || Table((0..SHARDS).map(|_| LruCache::sparse(RECORDS_PER_SHARD).into()).collect());
@@ -52,7 +52,7 @@ impl Default for Limiter {
     }
 }
 
-impl Limiter {
+impl RateLimiter {
     /// Counts a request against all `limits`, or against none and says how long it has to wait.
     pub fn admit<'a>(
         &self,

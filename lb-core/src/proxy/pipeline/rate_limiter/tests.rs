@@ -3,12 +3,12 @@ use proptest::prelude::*;
 use super::*;
 use crate::config::{Config, RateLimits};
 
-struct Bench(Limiter, RateLimits);
+struct Bench(RateLimiter, RateLimits);
 
 impl Bench {
     fn new(yaml: &str) -> Self {
         let config = Config::parse(format!("rate_limit: {yaml}").as_bytes()).unwrap();
-        Self(Limiter::default(), config.rate_limit)
+        Self(RateLimiter::default(), config.rate_limit)
     }
 
     /// The milliseconds to wait, or 0 if it passes.
