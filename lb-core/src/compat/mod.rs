@@ -16,6 +16,8 @@ pub mod health;
 mod metrics;
 pub mod model;
 #[cfg(feature = "server")]
+pub mod proxy;
+#[cfg(feature = "server")]
 pub mod registry;
 #[cfg(feature = "server")]
 pub mod store;

@@ -31,12 +31,13 @@ use std::{
 };
 
 pub use pipeline::rate_limiter::subscriber;
-pub use runtime::listener::Entrance;
-use runtime::{worker, worker_pool::WorkerPool};
+pub use runtime::listener::Listener;
+use runtime::{worker_loop, worker_pool::WorkerPool};
 use settings::{Settings, Shared};
 pub use telemetry::access_log::AccessRecord;
 use telemetry::{access_log, counters};
 
+pub use crate::compat::proxy::*;
 use crate::{
     config::{Config, Workers},
     metrics::HistogramTotals,
@@ -67,12 +68,10 @@ impl Proxy {
         config: &Config,
         registry: &Registry,
     ) -> io::Result<Self> {
-        listener.set_nonblocking(true)?;
-        // Accepted sockets inherit it, which saves each a system call.
-        rustix::net::sockopt::set_tcp_nodelay(&listener, true)?;
+        let listener = Listener::http(listener)?;
         let (access, records) = sync_channel(access_log::QUEUE);
         let shared = Shared::new(config, registry, access);
-        let pool = WorkerPool::new(listener, shared, |shift| Box::pin(worker::work(shift)));
+        let pool = WorkerPool::new(listener, shared, |args| Box::pin(worker_loop::run(args)));
         pool.resize(workers.get())?;
         Ok(Self { workers: pool, access: Arc::new(Some(records).into()) })
     }
@@ -85,15 +84,17 @@ impl Proxy {
 
     /// Makes these its listeners beside the main one, for [`Config::services`]. Connections that
     /// came through others stay open.
-    pub fn set_entrances(&self, entrances: Vec<Entrance>) {
+    pub fn set_listeners(&self, listeners: Vec<Listener>) {
         let https =
-            entrances.iter().map(Entrance::view).find(|view| view.protocol == Scheme::Https);
+            listeners.iter().map(Listener::view).find(|view| view.protocol == Scheme::Https);
         self.workers.shared.https_port.store(https.map_or(0, |view| view.address.port()), Relaxed);
-        self.workers.set_entrances(entrances);
+        self.workers.set_listeners(listeners);
     }
 
-    pub fn entrances(&self) -> Vec<ListenerView> {
-        self.workers.entrances().iter().map(|entrance| entrance.view()).collect()
+    pub fn listeners(&self) -> Vec<ListenerView> {
+        let listeners = self.workers.listeners();
+        let others = listeners.iter().filter(|listener| !listener.is_main());
+        others.map(|listener| listener.view()).collect()
     }
 
     /// No connection is closed. A worker that is left over ends once its clients have gone.
@@ -103,7 +104,7 @@ impl Proxy {
 
     /// Those that accept connections.
     pub fn workers(&self) -> usize {
-        self.workers.wanted()
+        self.workers.size()
     }
 
     /// About one for each connection, and a few for each worker.

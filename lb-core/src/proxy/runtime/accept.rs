@@ -1,24 +1,20 @@
-//! A worker at its listeners: each connection that is admitted becomes a task.
+//! One worker's accept loop for one listener. Each admitted connection becomes a task.
 
 use std::{
     future::poll_fn, io, net::SocketAddr, pin::pin, rc::Rc, sync::Arc, task::Poll, time::Duration,
 };
 
-use tokio::{
-    net::TcpStream,
-    task::{AbortHandle, JoinSet, spawn_local},
-    time::sleep,
-};
+use tokio::{net::TcpStream, task::spawn_local, time::sleep};
 
 use super::{
     acceptor::Acceptor,
     admission::{Admission, Permit},
     handshake,
-    listener::Entrance,
+    listener::{Listener, ListenerKind},
     worker::Worker,
 };
 use crate::{
-    config::{Service, Transport},
+    config::Transport,
     net::{error, socket::Socket},
     proxy::{
         downstream::{self, Client},
@@ -27,124 +23,101 @@ use crate::{
     },
 };
 
-/// The pause after running out of file descriptors, which would otherwise make `accept` spin.
+/// The pause after running out of file descriptors. Without it, the accept loop would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
-impl Worker {
-    pub(crate) fn attend_only(
-        self: &Rc<Self>,
-        wanted: Vec<Arc<Entrance>>,
-        attended: &mut Vec<(Arc<Entrance>, AbortHandle)>,
-        chores: &mut JoinSet<()>,
-    ) {
-        for (entrance, task) in
-            attended.extract_if(.., |(old, _)| !wanted.iter().any(|it| Arc::ptr_eq(it, old)))
-        {
-            task.abort();
-            if entrance.transport() == Transport::Tcp
-                && let Ok(acceptor) =
-                    entrance.socket.try_clone().and_then(|socket| Acceptor::new(socket.into()))
-            {
-                self.close(acceptor, Some(&entrance));
-            }
+/// Serves `listener` until `stop` completes.
+pub(super) async fn run_listener(
+    worker: &Rc<Worker>,
+    listener: Arc<Listener>,
+    stop: impl Future<Output = ()>,
+) {
+    let mut acceptor = None;
+    let serve = async {
+        // Starting fails only for lack of file descriptors.
+        while listen(worker, &listener, &mut acceptor).await.is_err() {
+            sleep(ACCEPT_PAUSE).await;
         }
-        for entrance in wanted {
-            if !attended.iter().any(|(old, _)| Arc::ptr_eq(old, &entrance)) {
-                let (worker, own) = (self.clone(), entrance.clone());
-                let task = chores.spawn_local(async move {
-                    // It fails only for lack of descriptors.
-                    while worker.attend(&own).await.is_err() {
-                        sleep(ACCEPT_PAUSE).await;
-                    }
-                });
-                attended.push((entrance, task));
-            }
-        }
+    };
+    tokio::select! {
+        biased;
+        () = stop => {}
+        () = serve => {}
     }
-
-    async fn attend(self: &Rc<Self>, entrance: &Arc<Entrance>) -> io::Result<()> {
-        let socket = entrance.socket.try_clone()?;
-        match &entrance.service {
-            Service::Stream(stream) if stream.transport() == Transport::Udp => {
-                l4::udp::listen(self.clone(), socket, stream.clone()).await?;
-            }
-            _ => self.accept(&Acceptor::new(socket.into())?, Some(entrance)).await,
-        }
-        Ok(())
+    // Clients in the backlog believe that they are connected. Closing the socket would reset them.
+    for (stream, peer) in acceptor.into_iter().flat_map(Acceptor::into_backlog) {
+        admit(worker, &listener.kind, stream, peer);
     }
+}
 
-    /// Never returns.
-    pub(crate) async fn accept(
-        self: &Rc<Self>,
-        acceptor: &Acceptor,
-        entrance: Option<&Arc<Entrance>>,
-    ) {
-        loop {
-            match acceptor.accept().await {
-                Ok((stream, peer)) => self.take(stream, peer, entrance),
-                Err(error) if error::is_local(&error) => {
-                    self.connection_pool.close_idle();
-                    sleep(ACCEPT_PAUSE).await;
-                }
-                // The client gave up before it was accepted.
-                Err(_) => {}
+/// Returns only if it cannot start. A TCP listener leaves its acceptor in `slot`, so that the caller
+/// can empty the backlog after cancelling this future.
+async fn listen(
+    worker: &Rc<Worker>,
+    listener: &Listener,
+    slot: &mut Option<Acceptor>,
+) -> io::Result<()> {
+    let socket = listener.socket.try_clone()?;
+    if let (ListenerKind::Stream(stream), Transport::Udp) = (&listener.kind, listener.transport()) {
+        return l4::udp::listen(worker.clone(), socket, stream.clone()).await;
+    }
+    let acceptor = slot.insert(Acceptor::new(socket)?);
+    loop {
+        match acceptor.accept().await {
+            Ok((stream, peer)) => admit(worker, &listener.kind, stream, peer),
+            Err(cause) if error::is_local(&cause) => {
+                worker.connection_pool.close_idle();
+                sleep(ACCEPT_PAUSE).await;
             }
-            // A burst is taken in one go, as far as that leaves the other workers their part of it.
-            if self.shared.connection_limit.is_over_share(self.connections.len()) {
-                tokio::task::yield_now().await;
-            }
+            // The client gave up before it was accepted.
+            Err(_) => {}
+        }
+        // A worker accepts a burst without yielding, until it has more than its share of connections.
+        if worker.shared.connection_limit.is_over_share(worker.connections.len()) {
+            tokio::task::yield_now().await;
         }
     }
+}
 
-    /// Clients in the backlog believe that they are connected. Closing on them would reset them.
-    pub(crate) fn close(self: &Rc<Self>, acceptor: Acceptor, entrance: Option<&Arc<Entrance>>) {
-        acceptor.into_backlog().for_each(|(stream, peer)| self.take(stream, peer, entrance));
-    }
-
-    fn take(
-        self: &Rc<Self>,
-        stream: TcpStream,
-        peer: SocketAddr,
-        entrance: Option<&Arc<Entrance>>,
-    ) {
-        let is_plain = entrance.is_none() && !self.settings(|settings| settings.proxy_protocol);
-        match self.shared.connection_limit.admit() {
-            Some(Admission::Serve(place)) if is_plain => {
-                let socket = Socket::new(stream, &self.write_batch);
-                let client = Client::new(self.clone(), &socket, peer, None, false);
-                self.spawn(place, || downstream::serve(client, socket));
-            }
-            Some(Admission::Serve(place)) => {
-                let (worker, service) =
-                    (self.clone(), entrance.map(|entrance| entrance.service.clone()));
-                self.spawn(place, move || handshake::serve(worker, stream, peer, service));
-            }
-            Some(Admission::Reject(place)) => {
-                let refusal = ProxyError::TooManyConnections;
-                self.counters.count(refusal.status().as_u16(), Duration::ZERO, None);
-                // Only plain HTTP can be told why.
-                if entrance.is_none() {
-                    let socket = Socket::new(stream, &self.write_batch);
-                    spawn_local(async move { (downstream::reject(socket, refusal).await, place) });
-                }
-            }
-            None => {}
+fn admit(worker: &Rc<Worker>, kind: &ListenerKind, stream: TcpStream, peer: SocketAddr) {
+    let is_http = matches!(kind, ListenerKind::Http);
+    let needs_handshake = !is_http || worker.settings(|settings| settings.proxy_protocol);
+    match worker.shared.connection_limit.admit() {
+        Some(Admission::Serve(permit)) if needs_handshake => {
+            let (own, kind) = (worker.clone(), kind.clone());
+            spawn_connection(worker, permit, move || handshake::serve(own, stream, peer, kind));
         }
+        Some(Admission::Serve(permit)) => {
+            let socket = Socket::new(stream, &worker.write_batch);
+            let client = Client::new(worker.clone(), &socket, peer, None, false);
+            spawn_connection(worker, permit, || downstream::serve(client, socket));
+        }
+        Some(Admission::Reject(permit)) => {
+            let error = ProxyError::TooManyConnections;
+            worker.counters.count(error.status().as_u16(), Duration::ZERO, None);
+            // Only a plain HTTP client can be told why. Any other connection is just closed.
+            if is_http {
+                let socket = Socket::new(stream, &worker.write_batch);
+                spawn_local(async move { (downstream::reject(socket, error).await, permit) });
+            }
+        }
+        None => {}
     }
+}
 
-    /// The future is made inside the task, which would otherwise hold room for it twice.
-    fn spawn<F: Future<Output = ()>>(
-        self: &Rc<Self>,
-        place: Permit,
-        serve: impl FnOnce() -> F + 'static,
-    ) {
-        let (worker, open) = (self.clone(), self.connections.token());
-        spawn_local(async move {
-            // Asked once, it will wake the task. Asking at every poll would take a lock.
-            let mut alarm = pin!(worker.close_idle_signal.cancelled());
-            let _ = poll_fn(|context| Poll::Ready(alarm.as_mut().poll(context))).await;
-            serve().await;
-            drop((place, open));
-        });
-    }
+/// Takes a closure because a future that is passed in would be stored twice in the task.
+fn spawn_connection<F: Future<Output = ()>>(
+    worker: &Rc<Worker>,
+    permit: Permit,
+    serve: impl FnOnce() -> F + 'static,
+) {
+    let (worker, open) = (worker.clone(), worker.connections.token());
+    spawn_local(async move {
+        // Polling the signal takes a lock, so it is polled only once, to register the task's waker.
+        // When the task wakes, the connection reads `is_closing_idle`.
+        let mut signal = pin!(worker.close_idle_signal.cancelled());
+        let _ = poll_fn(|context| Poll::Ready(signal.as_mut().poll(context))).await;
+        serve().await;
+        drop((permit, open));
+    });
 }

@@ -1,38 +1,43 @@
-//! A worker's end of the listening socket.
+//! Accepts connections from a listening socket that all workers share.
 
-use std::{io, net::SocketAddr, os::fd::AsFd};
+use std::{
+    io,
+    net::SocketAddr,
+    os::fd::{AsFd, OwnedFd},
+};
 
 use mio::net::TcpListener;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::{io::Interest, net::TcpStream};
 
-const LONGEST_BACKLOG: usize = 4096;
+const MAX_BACKLOG: usize = 4096;
 
-pub(crate) struct Acceptor {
+pub(super) struct Acceptor {
     listener: TcpListener,
-    /// The same socket, for its readiness alone. tokio's listener gives that out only by accepting.
+    /// The same socket, used only to wait for readiness. tokio's `TcpListener` cannot wait without
+    /// also calling `accept`.
     readiness: TcpStream,
 }
 
 impl Acceptor {
-    /// `listener` must not block.
-    pub fn new(listener: std::net::TcpListener) -> io::Result<Self> {
-        let readiness = TcpStream::from_std(listener.as_fd().try_clone_to_owned()?.into())?;
-        Ok(Self { listener: TcpListener::from_std(listener), readiness })
+    /// `socket` must be listening and non-blocking.
+    pub fn new(socket: OwnedFd) -> io::Result<Self> {
+        let readiness = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
+        Ok(Self { listener: TcpListener::from_std(socket.into()), readiness })
     }
 
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
         self.readiness.async_io(Interest::READABLE, || accept_now(&self.listener)).await
     }
 
-    /// Closes the door, after those who are waiting at it.
+    /// Accepts the connections that are already waiting, and then closes the socket.
     pub fn into_backlog(self) -> impl Iterator<Item = (TcpStream, SocketAddr)> {
-        std::iter::from_fn(move || accept_now(&self.listener).ok()).take(LONGEST_BACKLOG)
+        std::iter::from_fn(move || accept_now(&self.listener).ok()).take(MAX_BACKLOG)
     }
 }
 
 fn accept_now(listener: &TcpListener) -> io::Result<(TcpStream, SocketAddr)> {
-    // Linux makes a whole socket before it finds that no one is waiting. Asking first costs far less.
+    // Linux's `accept` allocates a socket before it finds the backlog empty. `poll` costs far less.
     if poll(&mut [PollFd::new(listener, PollFlags::IN)], Some(&Timespec::default())) == Ok(0) {
         return Err(io::ErrorKind::WouldBlock.into());
     }

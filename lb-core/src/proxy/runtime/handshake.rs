@@ -5,9 +5,8 @@ use std::{io, net::SocketAddr, rc::Rc, time::Duration};
 use rustls::ServerConnection;
 use tokio::{net::TcpStream, time::timeout};
 
-use super::worker::Worker;
+use super::{listener::ListenerKind, worker::Worker};
 use crate::{
-    config::Service,
     net::{
         proxy_protocol,
         socket::{Socket, is_not_tls},
@@ -21,20 +20,18 @@ use crate::{
 
 const HEADER_WITHIN: Duration = Duration::from_secs(10);
 
-/// Serves a connection of any kind. With no `service`, it has come to the main listener.
-pub(crate) async fn serve(
+/// Serves a connection of any kind.
+pub(super) async fn serve(
     worker: Rc<Worker>,
     socket: TcpStream,
     peer: SocketAddr,
-    service: Option<Service>,
+    kind: ListenerKind,
 ) {
-    let service = service.as_ref();
     // Boxed, so that a connection does not carry its size for as long as it lasts.
-    let greeting = Box::pin(
-        worker.close_idle_signal.run_until_cancelled(greet(&worker, socket, peer, service)),
-    );
-    match (greeting.await, service) {
-        (Some(Ok((client, socket))), Some(Service::Stream(stream))) => {
+    let greeting =
+        Box::pin(worker.close_idle_signal.run_until_cancelled(greet(&worker, socket, peer, &kind)));
+    match (greeting.await, &kind) {
+        (Some(Ok((client, socket))), ListenerKind::Stream(stream)) => {
             Box::pin(l4::tcp::serve(client, socket, stream)).await
         }
         (Some(Ok((client, socket))), _) => downstream::serve(client, socket).await,
@@ -50,16 +47,16 @@ async fn greet(
     worker: &Rc<Worker>,
     mut socket: TcpStream,
     peer: SocketAddr,
-    service: Option<&Service>,
+    kind: &ListenerKind,
 ) -> io::Result<(Rc<Client>, Socket)> {
     let (tls, expects_header) = worker.settings(|settings| {
-        let (tls, is_asked) = match service {
-            None => (None, settings.proxy_protocol),
-            Some(Service::Https) => (
+        let (tls, is_asked) = match kind {
+            ListenerKind::Http => (None, settings.proxy_protocol),
+            ListenerKind::Https => (
                 Some(settings.tls.clone()),
                 settings.tls.as_ref().is_some_and(|tls| tls.expects_header),
             ),
-            Some(Service::Stream(stream)) => (None, stream.expects_header()),
+            ListenerKind::Stream(stream) => (None, stream.expects_header()),
         };
         (tls, is_asked && settings.trusted_proxies.contains(peer.ip().to_canonical()))
     });

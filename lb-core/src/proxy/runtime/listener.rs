@@ -1,52 +1,81 @@
-//! The listeners beside the main one.
+//! A listening socket, and what is served on it.
 
-use std::{io, net::SocketAddr, os::fd::OwnedFd};
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+    os::fd::OwnedFd,
+};
 
 use crate::{
-    config::{Service, Transport},
+    config::{Service, Stream, Transport},
     model::{ListenerView, Scheme},
     proxy::l4,
 };
 
-/// A bound socket, and what is served on it.
+/// A bound socket, and what is served on it: HTTP, HTTPS, or a TCP or UDP stream.
 #[derive(Debug)]
-pub struct Entrance {
-    pub(crate) socket: OwnedFd,
-    pub(crate) service: Service,
+pub struct Listener {
+    pub(super) socket: OwnedFd,
+    pub(super) kind: ListenerKind,
     address: SocketAddr,
 }
 
-impl Entrance {
-    /// `socket` is a UDP socket for a UDP stream, and otherwise a TCP socket that is listening.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum ListenerKind {
+    /// The main listener, which the config key `listen` sets.
+    Http,
+    Https,
+    Stream(Stream),
+}
+
+impl Listener {
+    /// `socket` must be a UDP socket for a UDP stream, and otherwise a listening TCP socket.
     pub fn new(socket: OwnedFd, service: Service) -> io::Result<Self> {
+        match service {
+            Service::Https => Self::of_kind(socket, ListenerKind::Https),
+            Service::Stream(stream) => Self::of_kind(socket, ListenerKind::Stream(stream)),
+        }
+    }
+
+    pub(crate) fn http(socket: TcpListener) -> io::Result<Self> {
+        Self::of_kind(socket.into(), ListenerKind::Http)
+    }
+
+    fn of_kind(socket: OwnedFd, kind: ListenerKind) -> io::Result<Self> {
         let address = rustix::net::getsockname(&socket)?.try_into()?;
         rustix::io::ioctl_fionbio(&socket, true)?;
-        let entrance = Self { socket, service, address };
-        match entrance.transport() {
-            Transport::Tcp => rustix::net::sockopt::set_tcp_nodelay(&entrance.socket, true)?,
-            Transport::Udp => l4::udp::prepare(&entrance.socket, address)?,
+        let listener = Self { socket, kind, address };
+        match listener.transport() {
+            // Accepted sockets inherit the option, which saves a system call for each.
+            Transport::Tcp => rustix::net::sockopt::set_tcp_nodelay(&listener.socket, true)?,
+            Transport::Udp => l4::udp::prepare(&listener.socket, address)?,
         }
-        Ok(entrance)
+        Ok(listener)
     }
 
-    pub(crate) fn transport(&self) -> Transport {
-        match &self.service {
-            Service::Https => Transport::Tcp,
-            Service::Stream(stream) => stream.transport(),
+    pub(super) fn transport(&self) -> Transport {
+        match &self.kind {
+            ListenerKind::Http | ListenerKind::Https => Transport::Tcp,
+            ListenerKind::Stream(stream) => stream.transport(),
         }
     }
 
-    pub(crate) fn is_like(&self, other: &Self) -> bool {
-        (self.address, &self.service) == (other.address, &other.service)
+    pub(crate) fn is_main(&self) -> bool {
+        self.kind == ListenerKind::Http
+    }
+
+    pub(super) fn has_same_config(&self, other: &Self) -> bool {
+        (self.address, &self.kind) == (other.address, &other.kind)
     }
 
     pub fn view(&self) -> ListenerView {
-        let (protocol, pool) = match &self.service {
-            Service::Https => (Scheme::Https, None),
-            Service::Stream(stream) if stream.transport() == Transport::Udp => {
-                (Scheme::Udp, Some(stream.pool.clone()))
-            }
-            Service::Stream(stream) => (Scheme::Tcp, Some(stream.pool.clone())),
+        let (protocol, pool) = match &self.kind {
+            ListenerKind::Http => (Scheme::Http, None),
+            ListenerKind::Https => (Scheme::Https, None),
+            ListenerKind::Stream(stream) => match stream.transport() {
+                Transport::Tcp => (Scheme::Tcp, Some(stream.pool.clone())),
+                Transport::Udp => (Scheme::Udp, Some(stream.pool.clone())),
+            },
         };
         ListenerView { protocol, address: self.address, pool }
     }

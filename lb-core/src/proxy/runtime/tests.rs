@@ -2,7 +2,7 @@
 
 use std::{
     io::{BufRead, BufReader, Read, Write},
-    net::{SocketAddr, TcpListener as Listener, TcpStream as Client},
+    net::{SocketAddr, TcpListener, TcpStream as Client},
     sync::{Arc, atomic::Ordering::Relaxed, mpsc::sync_channel},
     thread,
     time::Duration,
@@ -16,17 +16,17 @@ use tokio::{
 };
 
 use super::{
-    acceptor::Acceptor,
+    listener::Listener,
     worker_pool::{WorkerArgs, WorkerConfig},
 };
-use super::{worker::*, worker_pool::WorkerPool};
+use super::{worker_loop::run, worker_pool::WorkerPool};
 use crate::{config::Config, proxy::settings::Shared, registry::Registry, store::Store};
 
 const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\nserver: a\r\ncontent-type: text/plain\r\n\
     connection: keep-alive\r\ncontent-length: 2\r\n\r\nok";
 
 fn start_server() -> SocketAddr {
-    let listener = Listener::bind("127.0.0.1:0").unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let serve = |stream: Client| {
         let lines = BufReader::new(&stream).lines().map_while(Result::ok);
@@ -46,20 +46,19 @@ fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
     let control = LocalRuntime::new().unwrap();
     let shared = Shared::new(&config, &control.block_on(start).unwrap(), sync_channel(0).0);
     std::mem::forget(control);
-    let listener = Listener::bind("127.0.0.1:0").unwrap();
-    listener.set_nonblocking(true).unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    (shared, listener, address)
+    (shared, Listener::http(listener).unwrap(), address)
 }
 
 /// On the test's own thread, where its allocations can be counted.
 fn start_worker() -> (LocalRuntime, SocketAddr) {
     let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
     runtime.spawn_local(async {
-        let (_crew, orders) =
-            watch::channel(WorkerConfig { workers: 1, ..WorkerConfig::default() });
-        let acceptor = Acceptor::new(listener).unwrap();
-        work(WorkerArgs { number: 0, acceptor, orders, counters: Arc::default(), shared }).await;
+        let config =
+            WorkerConfig { workers: 1, listeners: vec![listener.into()], idle_grace: None };
+        let (_pool, config) = watch::channel(config);
+        run(WorkerArgs { number: 0, config, counters: Arc::default(), shared }).await;
     });
     (runtime, address)
 }
@@ -74,7 +73,7 @@ fn serve<T: Send>(runtime: &LocalRuntime, clients: impl FnOnce() -> T + Send) ->
     })
 }
 
-fn ask(client: &mut Client) {
+fn send_request(client: &mut Client) {
     client.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     client.write_all(b"GET /a?b HTTP/1.1\r\nhost: a\r\naccept: */*\r\n\r\n").unwrap();
     let (mut reply, mut part) = (Vec::new(), [0; 1024]);
@@ -87,16 +86,16 @@ fn ask(client: &mut Client) {
 
 fn after_one_request(address: SocketAddr) -> Client {
     let mut client = Client::connect(address).unwrap();
-    ask(&mut client);
+    send_request(&mut client);
     client
 }
 
 #[test]
-fn a_request_on_a_kept_connection_takes_few_allocations() {
+fn a_request_on_a_reused_connection_takes_few_allocations() {
     let (runtime, address) = start_worker();
     let mut client = serve(&runtime, || after_one_request(address));
     let AllocationInfo { count_total, .. } =
-        measure(|| serve(&runtime, || (0..2000).for_each(|_| ask(&mut client))));
+        measure(|| serve(&runtime, || (0..2000).for_each(|_| send_request(&mut client))));
     // Rounding down leaves out the few requests that are sampled.
     assert_eq!(count_total / 2000, 3);
 }
@@ -115,30 +114,30 @@ fn an_idle_client_holds_under_two_kib() {
         });
     });
     assert!((1..2048).contains(&(bytes_current / 200)), "{bytes_current} bytes for 200");
-    serve(&runtime, || clients.iter_mut().for_each(ask));
+    serve(&runtime, || clients.iter_mut().for_each(send_request));
 }
 
 #[test]
 fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses() {
-    static BLOW: Notify = Notify::const_new();
+    static CRASH: Notify = Notify::const_new();
     let (shared, listener, address) = setup();
-    let workers = WorkerPool::new(listener, shared, |shift| {
+    let workers = WorkerPool::new(listener, shared, |args| {
         Box::pin(async {
             tokio::select! {
-                () = work(shift) => {}
-                () = BLOW.notified() => panic!("a fault in the worker itself"),
+                () = run(args) => {}
+                () = CRASH.notified() => panic!("a fault in the worker itself"),
             }
         })
     });
     workers.resize(1).unwrap();
     let mut client = after_one_request(address);
     for (deaths, pause) in [(1, 50), (2, 100), (3, 200)] {
-        let struck = std::time::Instant::now();
-        BLOW.notify_one();
+        let crashed_at = std::time::Instant::now();
+        CRASH.notify_one();
         assert_eq!(client.read(&mut [0]).unwrap(), 0, "its connections are closed");
-        // One that comes meanwhile waits at the door.
+        // A client that connects meanwhile waits in the backlog.
         client = after_one_request(address);
-        assert!(struck.elapsed() >= Duration::from_millis(pause));
+        assert!(crashed_at.elapsed() >= Duration::from_millis(pause));
         assert_eq!(workers.restarts.load(Relaxed), deaths);
     }
     let open = workers.shared.connection_limit.open();

@@ -1,8 +1,7 @@
-//! The workers' threads: as many as are wanted, and a new start for one that dies.
+//! Starts and stops the worker threads, and restarts a worker that dies.
 
 use std::{
     io,
-    net::TcpListener,
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
     sync::{
@@ -20,212 +19,214 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::{acceptor::Acceptor, listener::Entrance};
+use super::listener::Listener;
 use crate::proxy::{settings::Shared, telemetry::counters::WorkerCounters};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// A worker that has lasted this long starts again after the first pause.
-const STEADY: Duration = Duration::from_secs(30);
+const MIN_RESTART_DELAY: Duration = Duration::from_millis(50);
+const MAX_RESTART_DELAY: Duration = Duration::from_secs(5);
+/// If a worker ran for this long before it died, the restart delay goes back to its minimum.
+const BACKOFF_RESET_AFTER: Duration = Duration::from_secs(30);
 
+/// What the workers should be doing. Each worker watches it for changes.
 #[derive(Clone, Default)]
-pub(crate) struct WorkerConfig {
-    /// The first so many accept. The others serve the connections that they have, and end.
+pub(super) struct WorkerConfig {
+    /// Workers with a number below this accept connections. The others finish the connections
+    /// that they have, and then exit.
     pub workers: usize,
-    pub entrances: Vec<Arc<Entrance>>,
-    /// Set at a stop. Idle connections have this long to send one last request.
+    pub listeners: Vec<Arc<Listener>>,
+    /// Set when the proxy stops. An idle connection has this long to send one last request.
     pub idle_grace: Option<Duration>,
 }
 
-/// What one run of a worker is given.
+/// What a worker gets each time it starts.
 pub(crate) struct WorkerArgs {
-    pub number: usize,
-    pub acceptor: Acceptor,
-    pub orders: watch::Receiver<WorkerConfig>,
-    pub counters: Arc<WorkerCounters>,
-    pub shared: Arc<Shared>,
+    pub(super) number: usize,
+    pub(super) config: watch::Receiver<WorkerConfig>,
+    pub(super) counters: Arc<WorkerCounters>,
+    pub(super) shared: Arc<Shared>,
 }
 
-pub(crate) type Work = fn(WorkerArgs) -> Pin<Box<dyn Future<Output = ()>>>;
+/// A worker's main function. It is a parameter so that a test can make a worker panic.
+type WorkerMain = fn(WorkerArgs) -> Pin<Box<dyn Future<Output = ()>>>;
 
 pub(crate) struct WorkerPool {
     pub shared: Arc<Shared>,
     pub restarts: AtomicU64,
-    work: Work,
-    slots: Mutex<Slots>,
-    orders: watch::Sender<WorkerConfig>,
+    main: WorkerMain,
+    slots: Mutex<Vec<WorkerSlot>>,
+    config: watch::Sender<WorkerConfig>,
     threads: TaskTracker,
 }
 
-struct Slots {
-    /// `None` after a stop, so that the socket closes with the last worker's door.
-    listener: Option<TcpListener>,
-    posts: Vec<WorkerSlot>,
-}
-
-/// Its counts outlast its threads.
+/// The state of one worker number. It outlives the worker's thread, so counters never go back.
 #[derive(Default)]
 struct WorkerSlot {
     counters: Arc<WorkerCounters>,
     has_thread: bool,
-    /// While a shift lasts.
+    /// `None` unless the worker is running.
     runtime: Option<RuntimeMetrics>,
 }
 
 impl WorkerPool {
-    pub fn new(listener: TcpListener, shared: Arc<Shared>, work: Work) -> Arc<Self> {
+    /// The pool has no workers until [`Self::resize`].
+    pub fn new(listener: Listener, shared: Arc<Shared>, main: WorkerMain) -> Arc<Self> {
+        let config = WorkerConfig { listeners: vec![listener.into()], ..WorkerConfig::default() };
         Arc::new(Self {
             shared,
             restarts: AtomicU64::new(0),
-            work,
-            slots: Mutex::new(Slots { listener: Some(listener), posts: Vec::new() }),
-            orders: watch::Sender::default(),
+            main,
+            slots: Mutex::default(),
+            config: watch::Sender::new(config),
             threads: TaskTracker::new(),
         })
     }
 
-    fn slots(&self) -> MutexGuard<'_, Slots> {
+    fn slots(&self) -> MutexGuard<'_, Vec<WorkerSlot>> {
         self.slots.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn counters(&self) -> Vec<Arc<WorkerCounters>> {
-        self.slots().posts.iter().map(|post| post.counters.clone()).collect()
+        self.slots().iter().map(|slot| slot.counters.clone()).collect()
     }
 
     pub fn tasks(&self) -> usize {
-        let slots = self.slots();
-        slots.posts.iter().flat_map(|post| &post.runtime).map(RuntimeMetrics::num_alive_tasks).sum()
+        self.slots()
+            .iter()
+            .flat_map(|slot| &slot.runtime)
+            .map(RuntimeMetrics::num_alive_tasks)
+            .sum()
     }
 
-    pub fn wanted(&self) -> usize {
-        self.orders.borrow().workers
+    /// How many workers accept connections.
+    pub fn size(&self) -> usize {
+        self.config.borrow().workers
     }
 
-    pub fn entrances(&self) -> Vec<Arc<Entrance>> {
-        self.orders.borrow().entrances.clone()
+    pub fn listeners(&self) -> Vec<Arc<Listener>> {
+        self.config.borrow().listeners.clone()
     }
 
-    /// One that is as it was goes on undisturbed, and so keeps its flows.
-    pub fn set_entrances(&self, entrances: Vec<Entrance>) {
-        self.amend(|orders| {
-            let kept = |new| {
-                orders
-                    .entrances
-                    .iter()
-                    .find(|old| old.is_like(&new))
-                    .cloned()
-                    .unwrap_or_else(|| Arc::new(new))
+    /// Replaces all listeners except the main one. A listener whose config has not changed keeps
+    /// running, so it keeps its UDP flows.
+    pub fn set_listeners(&self, listeners: Vec<Listener>) {
+        self.update_config(|config| {
+            let current = std::mem::take(&mut config.listeners);
+            let reuse = |new| {
+                let same = current.iter().find(|old| old.has_same_config(&new));
+                same.cloned().unwrap_or_else(|| Arc::new(new))
             };
-            orders.entrances = entrances.into_iter().map(kept).collect();
+            let main = current.iter().filter(|listener| listener.is_main()).cloned();
+            config.listeners = main.chain(listeners.into_iter().map(reuse)).collect();
         });
     }
 
-    /// Returns once that many are accepting. If one cannot start, the number stays as it was.
-    pub fn resize(self: &Arc<Self>, wanted: usize) -> io::Result<()> {
-        let before = self.wanted();
-        self.want(wanted);
-        (0..wanted).try_for_each(|number| self.fill(number)).inspect_err(|_| self.want(before))
+    /// Returns once `size` workers are running. If one cannot start, the size stays as it was.
+    pub fn resize(self: &Arc<Self>, size: usize) -> io::Result<()> {
+        let before = self.size();
+        self.set_size(size);
+        (0..size).try_for_each(|number| self.spawn(number)).inspect_err(|_| self.set_size(before))
     }
 
-    fn want(&self, wanted: usize) {
-        self.shared.connection_limit.share_among(wanted);
-        self.amend(|orders| orders.workers = wanted);
+    fn set_size(&self, size: usize) {
+        self.shared.connection_limit.share_among(size);
+        self.update_config(|config| config.workers = size);
     }
 
-    /// A stop is final.
-    fn amend(&self, change: impl FnOnce(&mut WorkerConfig)) {
-        self.orders.send_if_modified(|orders| {
-            orders.idle_grace.is_none().then(|| change(orders)).is_some()
+    /// Does nothing once the pool has been stopped.
+    fn update_config(&self, change: impl FnOnce(&mut WorkerConfig)) {
+        self.config.send_if_modified(|config| {
+            config.idle_grace.is_none().then(|| change(config)).is_some()
         });
     }
 
+    /// Each listening socket closes when the last worker has stopped accepting from it.
     pub async fn stop(&self, idle_grace: Duration) {
-        self.orders
+        self.config
             .send_replace(WorkerConfig { idle_grace: Some(idle_grace), ..WorkerConfig::default() });
-        self.slots().listener = None;
         self.threads.close();
         self.threads.wait().await;
     }
 
-    fn fill(self: &Arc<Self>, number: usize) -> io::Result<()> {
+    /// Starts the thread of worker `number`, unless it is still running.
+    fn spawn(self: &Arc<Self>, number: usize) -> io::Result<()> {
         let mut slots = self.slots();
-        if slots.posts.len() == number {
-            slots.posts.push(WorkerSlot::default());
+        if slots.len() == number {
+            slots.push(WorkerSlot::default());
         }
-        if slots.posts[number].has_thread {
+        if slots[number].has_thread {
             return Ok(());
         }
-        let (workers, running, (started, start)) =
+        let (pool, running, (started, start_result)) =
             (self.clone(), self.threads.token(), sync_channel(1));
         thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-            workers.hold_post(number, started);
+            pool.supervise(number, started);
             drop(running);
         })?;
-        slots.posts[number].has_thread = true;
+        slots[number].has_thread = true;
         drop(slots);
-        start.recv().map_err(io::Error::other)?
+        start_result.recv().map_err(io::Error::other)?
     }
 
-    /// Works shifts until the post is wanted no more.
-    fn hold_post(&self, number: usize, started: SyncSender<io::Result<()>>) {
-        let (mut started, mut pause) = (Some(started), FIRST_PAUSE);
+    /// Restarts the worker whenever it dies, until the pool is scaled down or stopped.
+    fn supervise(&self, number: usize, started: SyncSender<io::Result<()>>) {
+        let (mut started, mut delay) = (Some(started), MIN_RESTART_DELAY);
         loop {
             let began = Instant::now();
-            if let Err(error) = self.work_shift(number, &mut started) {
+            if let Err(error) = self.run_worker(number, &mut started) {
                 if let Some(started) = started {
-                    self.slots().posts[number].has_thread = false;
+                    self.slots()[number].has_thread = false;
                     let _ = started.send(Err(error));
                     return;
                 }
-                if began.elapsed() >= STEADY {
-                    pause = FIRST_PAUSE;
+                if began.elapsed() >= BACKOFF_RESET_AFTER {
+                    delay = MIN_RESTART_DELAY;
                 }
                 tracing::error!(
-                    "worker {number} has died ({error}), and starts again in {pause:?}"
+                    "worker {number} has died ({error}), and starts again in {delay:?}"
                 );
                 self.restarts.fetch_add(1, Relaxed);
-                let until = Instant::now() + pause;
-                while Instant::now() < until && number < self.wanted() {
-                    thread::sleep(FIRST_PAUSE);
+                let until = Instant::now() + delay;
+                while Instant::now() < until && number < self.size() {
+                    thread::sleep(MIN_RESTART_DELAY);
                 }
-                pause = (pause * 2).min(LONGEST_PAUSE);
+                delay = (delay * 2).min(MAX_RESTART_DELAY);
             }
-            // Under the lock, so that a resize finds either a thread that will stay, or none.
+            // Decided under the lock, so that `spawn` never counts on a thread that is about to exit.
             let mut slots = self.slots();
-            if number >= self.wanted() {
-                slots.posts[number].has_thread = false;
+            if number >= self.size() {
+                slots[number].has_thread = false;
                 return;
             }
         }
     }
 
-    fn work_shift(
+    /// Runs the worker on a new runtime, until it exits or panics.
+    fn run_worker(
         &self,
         number: usize,
         started: &mut Option<SyncSender<io::Result<()>>>,
     ) -> io::Result<()> {
-        let slots = self.slots();
-        let Some(listener) = slots.listener.as_ref().map(TcpListener::try_clone).transpose()?
-        else {
+        if self.config.borrow().idle_grace.is_some() {
             return Ok(());
-        };
-        let counters = slots.posts[number].counters.clone();
-        drop(slots);
+        }
         let runtime =
             Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
-        self.slots().posts[number].runtime = Some(runtime.metrics());
-        let shift = async {
-            let (orders, shared) = (self.orders.subscribe(), self.shared.clone());
-            let shift =
-                WorkerArgs { number, acceptor: Acceptor::new(listener)?, orders, counters, shared };
-            started.take().inspect(|started| _ = started.send(Ok(())));
-            (self.work)(shift).await;
-            Ok(())
+        let counters = {
+            let slot = &mut self.slots()[number];
+            slot.runtime = Some(runtime.metrics());
+            slot.counters.clone()
         };
-        let ended = catch_unwind(AssertUnwindSafe(|| runtime.block_on(shift)));
-        self.slots().posts[number].runtime = None;
-        // This closes whatever connections are left.
+        let args = WorkerArgs {
+            number,
+            config: self.config.subscribe(),
+            counters,
+            shared: self.shared.clone(),
+        };
+        started.take().inspect(|started| _ = started.send(Ok(())));
+        let ended = catch_unwind(AssertUnwindSafe(|| runtime.block_on((self.main)(args))));
+        self.slots()[number].runtime = None;
+        // This closes any connections that are left.
         runtime.shutdown_background();
-        ended.unwrap_or_else(|_| Err(io::Error::other("it panicked")))
+        ended.map_err(|_| io::Error::other("it panicked"))
     }
 }
