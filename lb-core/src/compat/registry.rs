@@ -17,8 +17,13 @@ use crate::{
 #[deprecated(note = "use `upstream::Backend`")]
 pub type Backend = upstream::Backend;
 
-#[deprecated(note = "use `upstream::Destination`")]
-pub type Destination<'a> = upstream::Destination<'a>;
+#[deprecated(note = "use `upstream::RouteMatch`")]
+pub struct Destination<'a> {
+    pub pool: &'a std::sync::Arc<upstream::Pool>,
+    /// `None` if no route matched.
+    pub route: Option<&'a crate::config::Route>,
+    pub timeouts: crate::config::Timeouts,
+}
 
 #[deprecated(note = "use `upstream::AddressPolicy`")]
 pub type Gate = upstream::AddressPolicy;

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue};
 use tokio::time::Instant;
 
 use crate::{
-    config::AddressDenied,
+    config::{AddressDenied, RouteRequest},
     metrics::HistogramSnapshot,
     upstream::{Affinity, Backend, Pool, Snapshot},
 };
@@ -70,6 +70,21 @@ impl Pool {
 }
 
 impl Snapshot {
+    #[deprecated(note = "use `match_route`")]
+    #[expect(deprecated, reason = "the released signature names a deprecated type")]
+    pub fn route(
+        &self,
+        request: &RouteRequest,
+        now: Instant,
+    ) -> Option<super::registry::Destination<'_>> {
+        let found = self.match_route(request, now)?;
+        Some(super::registry::Destination {
+            pool: found.pool,
+            route: found.route(),
+            timeouts: found.timeouts,
+        })
+    }
+
     #[deprecated(note = "use `max_request_head_timeout`")]
     pub fn longest_request_head(&self) -> Duration {
         self.max_request_head_timeout()

@@ -1,4 +1,5 @@
-//! The fields that tell a server where a request came from.
+//! The headers that tell a server where a request came from: `X-Forwarded-*`, `X-Real-IP`,
+//! `X-Request-Id` and `Via`.
 
 use std::net::IpAddr;
 
@@ -6,10 +7,9 @@ use http::{
     HeaderMap, HeaderName, HeaderValue, Version,
     header::{self, Entry, HOST},
 };
-use rand::RngExt;
 
-use super::headers::members;
-use crate::proxy::{downstream::Client, error::ProxyError};
+use super::headers::list_items;
+use crate::config::TrustedProxies;
 
 pub(crate) static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -25,108 +25,128 @@ static VIA_HTTP_10: HeaderValue = HeaderValue::from_static("1.0 steelyard");
 static VIA_HTTP_11: HeaderValue = HeaderValue::from_static("1.1 steelyard");
 static VIA_HTTP_2: HeaderValue = HeaderValue::from_static("2 steelyard");
 
-/// No one chains this many on purpose, so a request that has passed them is going in circles.
-const MOST_STEELYARDS: usize = 10;
-const LONGEST_ID: usize = 200;
+/// No one chains this many balancers on purpose, so a request that has passed them is in a loop.
+const MAX_HOPS: usize = 10;
+const MAX_ID_BYTES: usize = 200;
 
-/// A trusted proxy's id for the request, or else a new one of 32 hex digits.
-pub(crate) fn request_id(headers: &HeaderMap, client: &Client) -> HeaderValue {
-    let given = client.is_trusted().then(|| headers.get(&REQUEST_ID)).flatten();
-    given.filter(|id| (1..=LONGEST_ID).contains(&id.len())).cloned().unwrap_or_else(|| {
-        let random: [u8; 16] = client.worker.rng.borrow_mut().random::<u128>().to_le_bytes();
-        // Their order is of no account, and in this one all sixteen are made at once.
+/// The sender of a request: a client, or a proxy in front of this one.
+pub(crate) struct Peer {
+    pub address: IpAddr,
+    /// `address` as a header value, formatted once for the whole connection.
+    address_header: HeaderValue,
+    /// The connection uses TLS.
+    pub is_secure: bool,
+}
+
+impl Peer {
+    pub fn new(address: IpAddr, is_secure: bool) -> Self {
+        let address = address.to_canonical();
+        // An IP address is always a valid header value.
+        let address_header = address.to_string().parse().unwrap_or(HeaderValue::from_static(""));
+        Self { address, address_header, is_secure }
+    }
+}
+
+/// The id that a trusted proxy gave the request, or else a new id of 32 hex digits.
+pub(crate) fn request_id(
+    headers: &HeaderMap,
+    is_trusted: bool,
+    random: impl FnOnce() -> u128,
+) -> HeaderValue {
+    let given = is_trusted.then(|| headers.get(&REQUEST_ID)).flatten();
+    given.filter(|id| (1..=MAX_ID_BYTES).contains(&id.len())).cloned().unwrap_or_else(|| {
+        let bytes = random().to_le_bytes();
+        // The order of the digits does not matter, and this order lets the compiler use SIMD.
         let digit = |half: u8| half + if half < 10 { b'0' } else { b'a' - 10 };
-        let digits = [random.map(|byte| digit(byte >> 4)), random.map(|byte| digit(byte & 15))];
+        let digits = [bytes.map(|byte| digit(byte >> 4)), bytes.map(|byte| digit(byte & 15))];
         HeaderValue::from_bytes(digits.as_flattened()).unwrap_or(HeaderValue::from_static("0"))
     })
 }
 
-/// A statement about earlier hops, which an ordinary client could only have made up. CGI and its
-/// heirs read `_` as `-`, so those spellings count too.
-pub(crate) fn is_forwarded_header(name: &HeaderName) -> bool {
+/// Whether only a trusted proxy may send this header. CGI and the frameworks that follow it read `_`
+/// as `-`, so `X_Forwarded_For` counts too.
+pub(super) fn is_forwarded_header(name: &HeaderName) -> bool {
     let name = name.as_str();
-    let begins = |prefix: &str| {
+    let starts_with = |prefix: &str| {
         let same = |(a, b): (u8, u8)| a == b || (a, b) == (b'_', b'-');
         name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(same)
     };
-    name == "forwarded" || begins("x-forwarded-") || (name.len() == 9 && begins("x-real-ip"))
+    name == "forwarded"
+        || starts_with("x-forwarded-")
+        || (name.len() == 9 && starts_with("x-real-ip"))
 }
 
-/// Whether the field could meet one of [`ForwardedHeaders`]'s.
-pub(crate) fn tells_of_earlier_hops(name: &HeaderName) -> bool {
+/// Whether the header may have to be merged with the [`ForwardedHeaders`] that this proxy adds.
+pub(super) fn is_from_earlier_hop(name: &HeaderName) -> bool {
     is_forwarded_header(name) || name == VIA || name == REQUEST_ID
 }
 
-/// The fields that the balancer adds to a request.
-pub(crate) struct ForwardedHeaders<'a> {
-    client: &'a Client,
+pub(super) fn is_looping(headers: &HeaderMap) -> bool {
+    list_items(headers, &VIA).filter(|hop| hop.ends_with(b" steelyard")).count() >= MAX_HOPS
+}
+
+/// The headers that this proxy adds to a request.
+pub(super) struct ForwardedHeaders<'a> {
+    peer: &'a Peer,
     id: &'a HeaderValue,
     via: &'static HeaderValue,
-    /// The address that trusted proxies name as the client's.
+    /// The client's address, if a trusted proxy has named it.
     real_ip: Option<HeaderValue>,
 }
 
-/// What becomes of a field that the request has already.
+/// What to do if the request already has the header.
 #[derive(Clone, Copy)]
-enum Earlier {
-    Replaced,
-    Extended,
-    Kept,
+enum IfPresent {
+    Replace,
+    Append,
+    Keep,
 }
 
 impl<'a> ForwardedHeaders<'a> {
-    pub fn new(version: Version, client: &'a Client, id: &'a HeaderValue) -> Self {
+    pub fn new(version: Version, peer: &'a Peer, id: &'a HeaderValue) -> Self {
         let via = match version {
             Version::HTTP_10 => &VIA_HTTP_10,
             Version::HTTP_2 => &VIA_HTTP_2,
             _ => &VIA_HTTP_11,
         };
-        Self { client, id, via, real_ip: None }
+        Self { peer, id, via, real_ip: None }
     }
 
-    /// Removes the claims that are not to be believed. Returns the client's address by the others.
-    pub fn follow_earlier_hops(&mut self, headers: &mut HeaderMap) -> Result<IpAddr, ProxyError> {
-        let Client { address, worker, .. } = self.client;
-        let passed = members(headers, &VIA).filter(|hop| hop.ends_with(b" steelyard")).count();
-        if passed >= MOST_STEELYARDS {
-            return Err(ProxyError::Loop);
-        }
-        if !self.client.is_trusted() {
+    /// Returns the client's address. If the peer is a trusted proxy, the address comes from
+    /// `X-Forwarded-For`. Otherwise the peer is the client, and its forwarded headers are removed.
+    pub fn resolve_client(&mut self, headers: &mut HeaderMap, trusted: &TrustedProxies) -> IpAddr {
+        if !trusted.contains(self.peer.address) {
             for name in
-                headers.keys().filter(|name| is_forwarded_header(name)).cloned().collect::<Vec<_>>()
+                Vec::from_iter(headers.keys().filter(|name| is_forwarded_header(name)).cloned())
             {
                 headers.remove(name);
             }
-            return Ok(*address);
+            return self.peer.address;
         }
-        let hops = members(headers, &FORWARDED_FOR).rev();
-        let real_ip =
-            worker.settings(|settings| settings.trusted_proxies.client_address(*address, hops));
-        self.real_ip = HeaderValue::try_from(real_ip.to_string()).ok();
-        Ok(real_ip)
+        let client =
+            trusted.client_address(self.peer.address, list_items(headers, &FORWARDED_FOR).rev());
+        self.real_ip = HeaderValue::try_from(client.to_string()).ok();
+        client
     }
 
     fn table<'b>(
         &'b self,
         host: Option<&'b HeaderValue>,
-    ) -> [(&'static HeaderName, Option<&'b HeaderValue>, Earlier); 6] {
-        let peer = &self.client.address_text;
+    ) -> [(&'static HeaderName, Option<&'b HeaderValue>, IfPresent); 6] {
+        let peer = &self.peer.address_header;
+        let scheme = if self.peer.is_secure { &HTTPS } else { &HTTP };
         [
-            (&REAL_IP, Some(self.real_ip.as_ref().unwrap_or(peer)), Earlier::Replaced),
-            (&FORWARDED_FOR, Some(peer), Earlier::Extended),
-            (
-                &FORWARDED_PROTO,
-                Some(if self.client.is_secure { &HTTPS } else { &HTTP }),
-                Earlier::Kept,
-            ),
-            (&FORWARDED_HOST, host, Earlier::Kept),
-            (&REQUEST_ID, Some(self.id), Earlier::Replaced),
-            (&VIA, Some(self.via), Earlier::Extended),
+            (&REAL_IP, Some(self.real_ip.as_ref().unwrap_or(peer)), IfPresent::Replace),
+            (&FORWARDED_FOR, Some(peer), IfPresent::Append),
+            (&FORWARDED_PROTO, Some(scheme), IfPresent::Keep),
+            (&FORWARDED_HOST, host, IfPresent::Keep),
+            (&REQUEST_ID, Some(self.id), IfPresent::Replace),
+            (&VIA, Some(self.via), IfPresent::Append),
         ]
     }
 
-    /// As they are for a request that tells of no earlier hops.
-    pub fn fields<'b>(
+    /// The headers for a request that has none of them yet.
+    pub fn iter<'b>(
         &'b self,
         host: Option<&'b HeaderValue>,
     ) -> impl Iterator<Item = (&'static HeaderName, &'b HeaderValue)> {
@@ -135,26 +155,27 @@ impl<'a> ForwardedHeaders<'a> {
 
     pub fn merge_into(&self, headers: &mut HeaderMap) {
         let host = headers.get(HOST).cloned();
-        for (name, value, earlier) in self.table(host.as_ref()) {
+        for (name, value, if_present) in self.table(host.as_ref()) {
             let Some(value) = value.cloned() else { continue };
-            match earlier {
-                Earlier::Replaced => _ = headers.insert(name, value),
-                Earlier::Extended => append(headers, name, value),
-                Earlier::Kept => _ = headers.entry(name).or_insert(value),
+            match if_present {
+                IfPresent::Replace => _ = headers.insert(name, value),
+                IfPresent::Append => append(headers, name, value),
+                IfPresent::Keep => _ = headers.entry(name).or_insert(value),
             }
         }
     }
 }
 
-/// Whether a proxy in front took the request over HTTPS. Only a trusted one's word is still there.
+/// Whether a proxy in front received the request over HTTPS. Call it only after the forwarded
+/// headers of an untrusted peer have been removed.
 pub(crate) fn was_secure(headers: &HeaderMap) -> bool {
-    members(headers, &FORWARDED_PROTO)
+    list_items(headers, &FORWARDED_PROTO)
         .next()
         .is_some_and(|first| first.eq_ignore_ascii_case(b"https"))
 }
 
-/// Tells the server what has been taken off the path, here and by any trusted proxy before.
-pub(crate) fn add_prefix(headers: &mut HeaderMap, prefix: &str) {
+/// Adds `prefix` to any `X-Forwarded-Prefix` that a trusted proxy has sent.
+pub(super) fn add_prefix(headers: &mut HeaderMap, prefix: &str) {
     let earlier = headers.get(&FORWARDED_PREFIX).map_or(&[][..], HeaderValue::as_bytes);
     let whole = [earlier.strip_suffix(b"/").unwrap_or(earlier), prefix.as_bytes()].concat();
     if let Ok(whole) = HeaderValue::from_bytes(&whole) {
@@ -162,7 +183,7 @@ pub(crate) fn add_prefix(headers: &mut HeaderMap, prefix: &str) {
     }
 }
 
-/// Keeps the list on one line, since many applications read only the first.
+/// Keeps the list on one line, because many applications read only the first line of a header.
 fn append(headers: &mut HeaderMap, name: &HeaderName, last: HeaderValue) {
     match headers.entry(name) {
         Entry::Vacant(entry) => _ = entry.insert(last),

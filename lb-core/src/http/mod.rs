@@ -1,15 +1,22 @@
-//! The rules of HTTP that requests and probes share. No I/O.
+//! The rules of HTTP (RFC 9110, 9112 and 9113) that a proxy must follow. Nothing here does I/O.
+//!
+//! | module | job |
+//! |---|---|
+//! | `request` | checks a client's request head, and rewrites it for a server |
+//! | `forwarded` | `X-Forwarded-For` and the other headers that say where a request came from |
+//! | `response` | rewrites a server's response head for the client |
+//! | `codec` | parses HTTP/1 responses from servers |
+//! | `headers`, `cookie`, `trailers` | helpers for single headers |
+//! | `spare_map` | reuses one `HeaderMap`, to save allocations |
 
 pub(crate) mod codec;
 pub mod cookie;
 pub(crate) mod forwarded;
 pub(crate) mod headers;
+mod limits;
 pub(crate) mod request;
 pub(crate) mod response;
 pub(crate) mod spare_map;
 pub(crate) mod trailers;
 
-/// The most bytes in a message's head, from a client or a server.
-pub(crate) const MAX_HEAD_BYTES: usize = 128 * 1024;
-/// The most header fields in a message's head.
-pub(crate) const MAX_HEADERS: usize = 1024;
+pub(crate) use limits::{HTTP2_STREAM_WINDOW, MAX_HEAD_BYTES, MAX_HEADERS, MAX_HTTP2_STREAMS};

@@ -1,4 +1,4 @@
-//! A server's reply head, made ready for the client.
+//! Rewrites a server's response head for the client.
 
 use http::{
     HeaderMap, HeaderValue, Response, StatusCode, Version,
@@ -6,18 +6,26 @@ use http::{
 };
 
 use super::{
+    codec::ParseError,
     headers::{collapse_length, remove_hop_by_hop},
     request::RequestHead,
 };
 
-/// Says whether the reply is one that can be passed on. One in HTTP/1 has lost the fields of its hop
-/// in parsing, but for the `Upgrade` of a 101.
-pub(crate) fn for_client(reply: &mut Response<()>, request: &RequestHead) -> bool {
-    let is_from_http2 = std::mem::replace(reply.version_mut(), Version::HTTP_11) == Version::HTTP_2;
-    let (status, headers) = (reply.status(), reply.headers_mut());
+/// Fails if the server has switched protocols without being asked to.
+///
+/// An HTTP/1 response has already lost its hop-by-hop headers in the parser, except for the
+/// `Upgrade` of a 101.
+pub(crate) fn rewrite(
+    response: &mut Response<()>,
+    request: &RequestHead,
+) -> Result<(), ParseError> {
+    let is_from_http2 =
+        std::mem::replace(response.version_mut(), Version::HTTP_11) == Version::HTTP_2;
+    let (status, headers) = (response.status(), response.headers_mut());
     if status == StatusCode::SWITCHING_PROTOCOLS {
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
-        return request.upgrade.is_some() && headers.contains_key(UPGRADE);
+        let is_valid = request.upgrade.is_some() && headers.contains_key(UPGRADE);
+        return is_valid.then_some(()).ok_or(ParseError);
     }
     if is_from_http2 {
         remove_hop_by_hop(headers);
@@ -26,10 +34,11 @@ pub(crate) fn for_client(reply: &mut Response<()>, request: &RequestHead) -> boo
             announce_trailers(headers);
         }
     }
-    true
+    Ok(())
 }
 
-/// HTTP/1.1 carries trailers only after a chunked body, and hyper only those announced in the head.
+/// HTTP/1.1 can carry trailers only after a chunked body, and hyper sends only the trailers that
+/// the `Trailer` header announces.
 fn announce_trailers(headers: &mut HeaderMap) {
     if is_grpc(headers) {
         let grpc = HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
@@ -40,7 +49,42 @@ fn announce_trailers(headers: &mut HeaderMap) {
     }
 }
 
-/// Also true of gRPC-Web, which reads a status in the head in the same way.
+/// Also true for gRPC-Web, whose clients read `grpc-status` from the head in the same way.
 pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
+#[cfg(test)]
+mod tests {
+    use http::Request;
+
+    use super::*;
+
+    fn request(version: Version) -> RequestHead<'static> {
+        let request = Request::get("http://a/").header("host", "a").version(version);
+        RequestHead::parse(request.body(()).unwrap().into_parts().0).unwrap()
+    }
+
+    #[test]
+    fn a_switch_of_protocols_must_have_been_offered() {
+        let switch =
+            || Response::builder().status(101).header(UPGRADE, "websocket").body(()).unwrap();
+        let mut request = request(Version::HTTP_11);
+        assert_eq!(rewrite(&mut switch(), &request), Err(ParseError));
+        request.upgrade = Some(HeaderValue::from_static("websocket"));
+        assert_eq!(rewrite(&mut switch(), &request), Ok(()));
+    }
+
+    #[test]
+    fn grpc_trailers_are_announced_only_to_an_http_11_client() {
+        for (version, has_trailer) in [(Version::HTTP_11, true), (Version::HTTP_2, false)] {
+            let response = Response::builder()
+                .version(Version::HTTP_2)
+                .header(CONTENT_TYPE, "application/grpc");
+            let mut response = response.header(CONTENT_LENGTH, 5).body(()).unwrap();
+            rewrite(&mut response, &request(version)).unwrap();
+            let has = |name| response.headers().contains_key(name);
+            assert_eq!((has(TRAILER), has(CONTENT_LENGTH)), (has_trailer, !has_trailer));
+        }
+    }
 }

@@ -1,26 +1,27 @@
-//! The map of a request that has been answered, kept to hold the next reply's fields.
+//! Keeps the `HeaderMap` of a finished request, to reuse it for the next response.
 //!
-//! hyper uses a reply's map for the connection's next request, so in the end none is allocated.
+//! hyper in turn reuses a response's map for the connection's next request. So a busy worker
+//! allocates no maps.
 
 use std::cell::Cell;
 
 use http::HeaderMap;
 
-/// A larger map takes longer to clear than a new one takes to make.
-const MOST_ROOM: usize = 48;
+/// Clearing a larger map takes longer than allocating a new one.
+const MAX_CAPACITY: usize = 48;
 
 thread_local! {
     static SPARE: Cell<HeaderMap> = Cell::default();
 }
 
 pub(crate) fn keep(mut map: HeaderMap) {
-    if map.capacity() <= MOST_ROOM {
+    if map.capacity() <= MAX_CAPACITY {
         map.clear();
         SPARE.set(map);
     }
 }
 
-/// It is empty.
+/// Returns an empty map.
 pub(crate) fn take() -> HeaderMap {
     SPARE.take()
 }

@@ -1,8 +1,10 @@
 //! Histograms, counters and sampling. Recording never makes a request wait.
 
+mod counter;
 mod histogram;
 mod sampling;
 
+pub(crate) use counter::{Counter, Gauge, Permit};
 pub(crate) use histogram::{Histogram, micros};
 pub use histogram::{HistogramSnapshot, HistogramTotals};
 pub(crate) use sampling::{RecentSamples, SampleLimiter};

@@ -42,3 +42,13 @@ impl fmt::Display for HeaderName {
 
 deserialize_from_str!(HeaderName, deserialize_str, "a header name");
 serialize_as_text!(HeaderName);
+
+/// Whether the header applies to one connection only, so that a proxy must not pass it on
+/// (RFC 9110 §7.6.1).
+#[cfg(feature = "server")]
+pub(crate) fn is_hop_by_hop(name: &http::HeaderName) -> bool {
+    use http::header::{CONNECTION, TE, TRANSFER_ENCODING, UPGRADE};
+
+    matches!(*name, CONNECTION | TE | TRANSFER_ENCODING | UPGRADE)
+        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+}

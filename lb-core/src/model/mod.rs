@@ -28,6 +28,8 @@ pub use event::{Event, EventKind};
 pub use explanation::{Candidate, Explanation, SampledPick, Skip, Skipped};
 pub use fraction::Fraction;
 pub use header_name::HeaderName;
+#[cfg(feature = "server")]
+pub(crate) use header_name::is_hop_by_hop;
 pub use health::{
     Backoff, BackoffSettings, HealthPolicy, HealthSettings, HttpProbe, JsonFields, ProbeHeaders,
     ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,

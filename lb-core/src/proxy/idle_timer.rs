@@ -1,7 +1,8 @@
-//! The timekeeping of one task: a client connection, or one stream of an HTTP/2 connection.
+//! The one timer of a task that serves a client connection or an HTTP/2 stream.
 //!
-//! A task has one timer for all its deadlines. Progress only notes the time. The timer is moved when
-//! it fires too soon or a deadline comes before it, so a quick request never touches it.
+//! All of the task's timeouts share this timer. Activity only records the current time. The timer
+//! itself is reset only when it fires too early, or when an earlier deadline is needed. So a quick
+//! request never touches the runtime's timer wheel.
 
 use std::{
     cell::{Cell, RefCell},
@@ -13,26 +14,27 @@ use std::{
 
 use tokio::time::{Instant, Sleep, sleep};
 
-pub(crate) struct IdleTimer {
-    timer: RefCell<Pin<Box<Sleep>>>,
+pub(super) struct IdleTimer {
+    sleep: RefCell<Pin<Box<Sleep>>>,
     last_activity: Cell<Instant>,
-    holds: Cell<u32>,
-    idle_timeout: Cell<Option<Duration>>,
-    unread_body: Cell<bool>,
+    /// The number of [`ActiveGuard`]s.
+    guards: Cell<u32>,
+    timeout: Cell<Option<Duration>>,
+    has_unread_body: Cell<bool>,
 }
 
 impl IdleTimer {
     pub fn new() -> Rc<Self> {
         Rc::new(Self {
-            timer: RefCell::new(Box::pin(sleep(Duration::MAX))),
+            sleep: RefCell::new(Box::pin(sleep(Duration::MAX))),
             last_activity: Cell::new(Instant::now()),
-            holds: Cell::new(0),
-            idle_timeout: Cell::new(None),
-            unread_body: Cell::new(false),
+            guards: Cell::new(0),
+            timeout: Cell::new(None),
+            has_unread_body: Cell::new(false),
         })
     }
 
-    /// Notes progress, and returns its time.
+    /// Records activity now, and returns the time.
     pub fn touch(&self) -> Instant {
         let now = Instant::now();
         self.last_activity.set(now);
@@ -43,55 +45,59 @@ impl IdleTimer {
         self.last_activity.get()
     }
 
-    /// The task is busy until every hold is dropped.
-    pub fn hold(self: &Rc<Self>) -> ActiveGuard {
-        self.holds.update(|holds| holds + 1);
+    /// Marks the task as serving a request, until the guard is dropped.
+    pub fn activate(self: &Rc<Self>) -> ActiveGuard {
+        self.guards.update(|guards| guards + 1);
         ActiveGuard(self.clone())
     }
 
     pub fn is_active(&self) -> bool {
-        self.holds.get() > 0
+        self.guards.get() > 0
     }
 
-    /// From now on the task ends after this long without progress. With `None`, the request is
-    /// timing itself, because it can still answer a timeout with a status.
-    pub fn set_timeout(&self, idle_timeout: Option<Duration>) {
-        self.idle_timeout.set(idle_timeout);
+    /// Sets how long the task may go without activity before it ends. `None` is for the time before
+    /// the response head, when the pipeline applies its own timeouts and can still answer 408 or 504.
+    pub fn set_timeout(&self, timeout: Option<Duration>) {
+        self.timeout.set(timeout);
     }
 
+    /// When the timeout expires, unless there is more activity.
     pub fn deadline(&self) -> Option<Instant> {
-        self.idle_timeout.get().map(|idle_timeout| self.last_activity() + idle_timeout)
+        self.timeout.get().map(|timeout| self.last_activity() + timeout)
     }
 
-    /// Notes that the client may still be sending a body that no one will read.
+    /// Records that the client may still be sending a body that nothing will read. An HTTP/1
+    /// connection cannot carry another request after that.
     pub fn mark_body_unread(&self) {
-        self.unread_body.set(true);
+        self.has_unread_body.set(true);
     }
 
     pub fn has_unread_body(&self) -> bool {
-        self.unread_body.get()
+        self.has_unread_body.get()
     }
 
-    /// Only the task that owns the vigil may call this.
+    /// Ready at `deadline`. Only the task that owns the timer may poll it.
     pub fn poll_until(&self, context: &mut Context<'_>, deadline: Instant) -> Poll<()> {
-        let mut timer = self.timer.borrow_mut();
-        if timer.deadline() > deadline {
-            timer.as_mut().reset(deadline);
+        let mut sleep = self.sleep.borrow_mut();
+        if sleep.deadline() > deadline {
+            sleep.as_mut().reset(deadline);
         }
-        ready!(timer.as_mut().poll(context));
-        if timer.deadline() == deadline {
+        ready!(sleep.as_mut().poll(context));
+        if sleep.deadline() == deadline {
             return Poll::Ready(());
         }
-        timer.as_mut().reset(deadline);
-        timer.as_mut().poll(context)
+        sleep.as_mut().reset(deadline);
+        sleep.as_mut().poll(context)
     }
 
+    /// Ready at [`Self::deadline`].
     pub fn poll_timeout(&self, context: &mut Context<'_>) -> Poll<()> {
         self.deadline().map_or(Poll::Pending, |deadline| self.poll_until(context, deadline))
     }
 }
 
-pub(crate) struct ActiveGuard(Rc<IdleTimer>);
+/// While a guard exists, a request is in progress, and the connection does not count as idle.
+pub(super) struct ActiveGuard(Rc<IdleTimer>);
 
 impl ActiveGuard {
     pub fn timer(&self) -> &Rc<IdleTimer> {
@@ -101,6 +107,6 @@ impl ActiveGuard {
 
 impl Drop for ActiveGuard {
     fn drop(&mut self) {
-        self.0.holds.update(|holds| holds - 1);
+        self.0.guards.update(|guards| guards - 1);
     }
 }

@@ -29,4 +29,4 @@ pub use pool::{Affinity, PickRequest, Pool, Unavailable};
 pub(crate) use pool_shared::{PoolShared, rebuild_delay};
 pub(crate) use signer::CookieSigner;
 pub(crate) use snapshot::CompiledRoute;
-pub use snapshot::{Destination, Snapshot};
+pub use snapshot::{RouteMatch, Snapshot};

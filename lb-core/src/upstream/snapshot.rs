@@ -32,12 +32,23 @@ pub(crate) struct CompiledRoute {
     split: Option<Picker>,
 }
 
-/// Where a request goes.
-pub struct Destination<'a> {
+/// The result of routing: where a request goes.
+pub struct RouteMatch<'a> {
     pub pool: &'a Arc<Pool>,
-    /// `None` if no route matched.
-    pub route: Option<&'a Route>,
+    /// The route's timeouts, or else the pool's.
     pub timeouts: Timeouts,
+    pub(crate) compiled: Option<&'a Arc<CompiledRoute>>,
+    /// The route's position in the table. If no route matched, it is the number of routes.
+    pub(crate) route_index: usize,
+    /// The pool's position in the route's split, or 0 if there is no split.
+    pub(crate) split_index: usize,
+}
+
+impl<'a> RouteMatch<'a> {
+    /// `None` if no route matched.
+    pub fn route(&self) -> Option<&'a Route> {
+        self.compiled.map(|compiled| &compiled.route)
+    }
 }
 
 impl CompiledRoute {
@@ -66,32 +77,27 @@ impl Snapshot {
     ) -> Self {
         let has_header_rules = routes.iter().any(|compiled| compiled.route.has_header_rules());
         let mut snapshot = Self { routes, pools, has_header_rules, ..Self::default() };
-        let routed = snapshot.routes.iter().flat_map(|compiled| {
-            compiled
-                .pools
-                .iter()
-                .filter_map(|name| snapshot.destination(name, Some(&compiled.route)))
+        let routed = snapshot.routes.iter().enumerate().flat_map(|(route_index, compiled)| {
+            (0..compiled.pools.len()).map(move |split_index| (route_index, split_index))
         });
-        let limits = routed.chain(snapshot.destination(&snapshot.default_pool, None));
-        let longest = limits.map(|destination| destination.timeouts.request_head).max();
+        let all = routed.chain([(snapshot.routes.len(), 0)]);
+        let matches = all
+            .filter_map(|(route_index, split_index)| snapshot.match_at(route_index, split_index));
+        let longest = matches.map(|found| found.timeouts.request_head).max();
         snapshot.max_request_head_timeout = longest.unwrap_or(Timeouts::default().request_head);
         snapshot
     }
 
     /// Finds the first route that matches. If none does, the request goes to the pool `default`.
     /// Returns `None` if the chosen pool does not exist.
-    pub fn route(&self, request: &RouteRequest, now: Instant) -> Option<Destination<'_>> {
-        let Some(index) =
-            Route::first_match(self.routes.iter().map(|compiled| &compiled.route), request)
-        else {
-            return self.destination(&self.default_pool, None);
-        };
-        let compiled = &self.routes[index];
-        let pick_split = compiled
-            .split
-            .as_ref()
-            .and_then(|split| self.pick_split(compiled, split, request, now));
-        self.destination(compiled.pools.get(pick_split.unwrap_or(0))?, Some(&compiled.route))
+    pub fn match_route(&self, request: &RouteRequest, now: Instant) -> Option<RouteMatch<'_>> {
+        let routes = self.routes.iter().map(|compiled| &compiled.route);
+        let route_index = Route::first_match(routes, request).unwrap_or(self.routes.len());
+        let split_index = self
+            .routes
+            .get(route_index)
+            .and_then(|compiled| self.pick_split(compiled, compiled.split.as_ref()?, request, now));
+        self.match_at(route_index, split_index.unwrap_or(0))
     }
 
     pub fn pool(&self, name: &PoolName) -> Option<&Arc<Pool>> {
@@ -131,14 +137,14 @@ impl Snapshot {
             .or_else(|| among(&|_| true))
     }
 
-    fn destination<'a>(
-        &'a self,
-        pool: &PoolName,
-        route: Option<&'a Route>,
-    ) -> Option<Destination<'a>> {
-        let pool = self.pools.get(pool)?;
-        let own = route.and_then(|route| route.timeouts);
-        let timeouts = pool.forwarding().timeouts;
-        Some(Destination { pool, route, timeouts: own.map_or(timeouts, |own| own.over(timeouts)) })
+    fn match_at(&self, route_index: usize, split_index: usize) -> Option<RouteMatch<'_>> {
+        let compiled = self.routes.get(route_index);
+        let name = compiled
+            .map_or(Some(&self.default_pool), |compiled| compiled.pools.get(split_index))?;
+        let pool = self.pools.get(name)?;
+        let of_pool = pool.forwarding().timeouts;
+        let of_route = compiled.and_then(|compiled| compiled.route.timeouts);
+        let timeouts = of_route.map_or(of_pool, |of_route| of_route.over(of_pool));
+        Some(RouteMatch { pool, timeouts, compiled, route_index, split_index })
     }
 }

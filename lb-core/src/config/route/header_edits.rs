@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     config::list::OneOrMore,
-    http::headers::is_hop_by_hop,
-    model::{HeaderName, InvalidValue, ProbeHost, deserialize_from_str, quoted, serialize_as_text},
+    model::{
+        HeaderName, InvalidValue, ProbeHost, deserialize_from_str, is_hop_by_hop, quoted,
+        serialize_as_text,
+    },
 };
 
 const MAX_SET_HEADERS: usize = 64;

@@ -12,7 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::{BoxError, Connection};
 use crate::http::{
     codec::{self, Decoder, Framing, ParseError},
-    headers::write_field,
+    headers::write_header,
 };
 
 const READ_SIZE: usize = 4096;
@@ -55,10 +55,10 @@ fn head(request: &mut Request<()>) -> Vec<u8> {
     request.headers_mut().entry(CONNECTION).or_insert(HeaderValue::from_static("close"));
     let mut head = format!("{} {} HTTP/1.1\r\n", request.method(), request.uri()).into_bytes();
     for (name, value) in request.headers() {
-        write_field(name, value, &mut head);
+        write_header(name, value, &mut head);
     }
     if matches!(*request.method(), Method::POST | Method::PUT) {
-        write_field(&CONTENT_LENGTH, "0", &mut head);
+        write_header(&CONTENT_LENGTH, "0", &mut head);
     }
     head.extend(b"\r\n");
     head

@@ -1,4 +1,4 @@
-//! A reply's body, from bytes into frames (RFC 9112 §6 and §7.1). No I/O.
+//! Decodes a response body from bytes into frames (RFC 9112 §6 and §7.1).
 
 use bytes::{Buf, Bytes};
 use httparse::Status;
@@ -7,7 +7,7 @@ use hyper::body::Frame;
 use super::{ParseError, head};
 use crate::http::{MAX_HEAD_BYTES, MAX_HEADERS};
 
-/// What comes next. A number is the bytes that are still to come.
+/// What the decoder expects next. A number is the count of bytes that are still to come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Decoder {
     Length(u64),
@@ -20,8 +20,8 @@ pub(crate) enum Decoder {
 }
 
 impl Decoder {
-    /// Takes the next frame off the front of `input`. `None` means that more is needed, or that the
-    /// body is done.
+    /// Takes the next frame off the front of `input`. `None` means that more input is needed, or
+    /// that the body is complete.
     pub fn decode(&mut self, input: &mut Bytes) -> Result<Option<Frame<Bytes>>, ParseError> {
         while !input.is_empty() {
             let needs_more = if input.len() < MAX_HEAD_BYTES { Ok(None) } else { Err(ParseError) };
@@ -49,12 +49,12 @@ impl Decoder {
                 }
                 Self::ChunkEnd => return Err(ParseError),
                 Self::Trailers => {
-                    let mut room = vec![httparse::EMPTY_HEADER; MAX_HEADERS];
+                    let mut storage = vec![httparse::EMPTY_HEADER; MAX_HEADERS];
                     let parsed =
-                        httparse::parse_headers(input, &mut room).map_err(|_| ParseError)?;
+                        httparse::parse_headers(input, &mut storage).map_err(|_| ParseError)?;
                     let Status::Complete((length, parsed)) = parsed else { return needs_more };
                     let copy = Bytes::copy_from_slice(&input[..length]);
-                    let fields = parsed.iter().map(|parsed| head::field(parsed, input, &copy));
+                    let fields = parsed.iter().map(|parsed| head::to_header(parsed, input, &copy));
                     let trailers = fields.collect::<Result<_, _>>()?;
                     input.advance(length);
                     *self = Self::Done;

@@ -1,4 +1,4 @@
-//! A reply's head, and what it says of the body that follows (RFC 9112 §6.3). No I/O.
+//! Parses a response head, and works out how its body is framed (RFC 9112 §6.3).
 
 use std::{mem::MaybeUninit, time::Duration};
 
@@ -11,28 +11,32 @@ use httparse::{Header, ParserConfig, Status};
 use hyper::ext::ReasonPhrase;
 
 use super::{Decoder, ParseError};
-use crate::http::{
-    MAX_HEAD_BYTES, MAX_HEADERS,
-    headers::{self, is_hop_by_hop, is_only_chunked, lists, members},
+use crate::{
+    http::{
+        MAX_HEAD_BYTES, MAX_HEADERS,
+        headers::{self, is_only_chunked, list_contains, list_items},
+    },
+    model::is_hop_by_hop,
 };
 
-/// Values share an input of up to this size. An HTTP/2 client's connection keeps some for long.
-const LARGEST_SHARED: usize = 4096;
+/// Header values point into the input buffer only if the buffer is this small. HPACK can keep a value
+/// for a long time, and the value would keep the whole buffer alive.
+const MAX_SHARED_INPUT: usize = 4096;
 
-/// Takes one head off the front of `input`, if all of it is there. The fields that speak of the
-/// connection are put into `hop`.
+/// Takes one head off the front of `input`, if the head is complete. Hop-by-hop headers go into
+/// `hop`, and not into the response.
 pub(crate) fn parse_head(
     input: &mut Bytes,
     hop: &mut HeaderMap,
     empty_map: fn() -> HeaderMap,
 ) -> Result<Option<Response<()>>, ParseError> {
-    let mut room = [const { MaybeUninit::uninit() }; MAX_HEADERS];
+    let mut storage = [const { MaybeUninit::uninit() }; MAX_HEADERS];
     let mut head = httparse::Response::new(&mut []);
-    // Two old forms that a gateway is to mend rather than refuse (RFC 9112 §5).
+    // A gateway must repair these two obsolete forms, and not refuse them (RFC 9112 §5).
     let status = ParserConfig::default()
         .allow_obsolete_multiline_headers_in_responses(true)
         .allow_spaces_after_header_name_in_responses(true)
-        .parse_response_with_uninit_headers(&mut head, input, &mut room);
+        .parse_response_with_uninit_headers(&mut head, input, &mut storage);
     let length = match status {
         Ok(Status::Complete(length)) if length <= MAX_HEAD_BYTES => length,
         Ok(Status::Partial) if input.len() < MAX_HEAD_BYTES => return Ok(None),
@@ -41,17 +45,17 @@ pub(crate) fn parse_head(
     let mut response = Response::new(());
     *response.status_mut() =
         head.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(ParseError)?;
-    let is_old = head.version == Some(0);
-    *response.version_mut() = if is_old { Version::HTTP_10 } else { Version::HTTP_11 };
+    let is_http_10 = head.version == Some(0);
+    *response.version_mut() = if is_http_10 { Version::HTTP_10 } else { Version::HTTP_11 };
 
-    let copy = (input.len() > LARGEST_SHARED).then(|| Bytes::copy_from_slice(&input[..length]));
+    let copy = (input.len() > MAX_SHARED_INPUT).then(|| Bytes::copy_from_slice(&input[..length]));
     let headers = response.headers_mut();
     *headers = empty_map();
-    // With room for the request's id.
+    // One more, for `X-Request-Id`.
     headers.reserve(head.headers.len() + 1);
     hop.clear();
-    for parsed in head.headers.iter().filter(|parsed| is_old || !says_keep_alive(parsed)) {
-        let (name, value) = field(parsed, input, copy.as_ref().unwrap_or(input))?;
+    for parsed in head.headers.iter().filter(|parsed| is_http_10 || !says_keep_alive(parsed)) {
+        let (name, value) = to_header(parsed, input, copy.as_ref().unwrap_or(input))?;
         if is_hop_by_hop(&name) { &mut *hop } else { &mut *headers }.append(name, value);
     }
     if !hop.is_empty() {
@@ -67,18 +71,19 @@ pub(crate) fn parse_head(
     Ok(Some(response))
 }
 
-/// Another head follows this one.
-pub(crate) fn is_interim(reply: &Response<()>) -> bool {
-    reply.status().is_informational() && reply.status() != StatusCode::SWITCHING_PROTOCOLS
+/// Whether this is a 1xx response that another response will follow.
+pub(crate) fn is_interim(response: &Response<()>) -> bool {
+    response.status().is_informational() && response.status() != StatusCode::SWITCHING_PROTOCOLS
 }
 
-/// Many servers say so, though HTTP/1.1 takes it for granted.
+/// Many servers send `Connection: keep-alive`, although it is the default in HTTP/1.1.
 fn says_keep_alive(Header { name, value }: &Header) -> bool {
     name.eq_ignore_ascii_case("connection") && value.eq_ignore_ascii_case(b"keep-alive")
 }
 
-/// `parsed` points into `source`. The value shares `same`, which begins with the same bytes.
-pub(super) fn field(
+/// Converts a header that points into `source`. The value becomes a slice of `same`, which must
+/// begin with the same bytes as `source`.
+pub(super) fn to_header(
     Header { name, value }: &Header,
     source: &[u8],
     same: &Bytes,
@@ -95,37 +100,39 @@ fn unfolded(value: &[u8]) -> Result<HeaderValue, ParseError> {
     HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| ParseError)
 }
 
-/// How a reply's body ends, and what becomes of the connection then.
+/// How a response body ends, and whether the connection can be reused afterwards.
 pub(crate) struct Framing {
     pub decoder: Decoder,
     pub keeps_alive: bool,
     /// How long the server says that it keeps an idle connection.
-    pub server_keeps: Option<Duration>,
+    pub keep_alive_timeout: Option<Duration>,
 }
 
 impl Framing {
     pub const CLOSED: Self =
-        Self { decoder: Decoder::Done, keeps_alive: false, server_keeps: None };
+        Self { decoder: Decoder::Done, keeps_alive: false, keep_alive_timeout: None };
 
-    /// Leaves `reply` with a length only if it holds, since hyper frames the body anew.
+    /// Removes a `Content-Length` that does not frame the body, because hyper would use it towards
+    /// the client.
     pub fn take(
         method: &Method,
-        reply: &mut Response<()>,
+        response: &mut Response<()>,
         hop: &HeaderMap,
     ) -> Result<Self, ParseError> {
-        let (status, is_old) = (reply.status().as_u16(), reply.version() == Version::HTTP_10);
-        let headers = reply.headers_mut();
-        let (mut keeps_alive, mut is_coded, mut server_keeps) = (!is_old, false, None);
+        let (status, is_http_10) =
+            (response.status().as_u16(), response.version() == Version::HTTP_10);
+        let headers = response.headers_mut();
+        let (mut keeps_alive, mut is_chunked, mut keep_alive_timeout) = (!is_http_10, false, None);
         if !hop.is_empty() {
-            keeps_alive |= lists(hop, &CONNECTION, "keep-alive");
-            keeps_alive &= !lists(hop, &CONNECTION, "close");
-            is_coded = hop.contains_key(TRANSFER_ENCODING);
-            server_keeps = headers::keep_alive_hint(hop);
+            keeps_alive |= list_contains(hop, &CONNECTION, "keep-alive");
+            keeps_alive &= !list_contains(hop, &CONNECTION, "close");
+            is_chunked = hop.contains_key(TRANSFER_ENCODING);
+            keep_alive_timeout = headers::keep_alive_hint(hop);
         }
-        if is_coded && (is_old || !is_only_chunked(hop)) {
+        if is_chunked && (is_http_10 || !is_only_chunked(hop)) {
             return Err(ParseError);
         }
-        let had_both = is_coded && headers.remove(CONTENT_LENGTH).is_some();
+        let had_both = is_chunked && headers.remove(CONTENT_LENGTH).is_some();
         let (decoder, keeps_alive) = match (status, length(headers)?) {
             (101, _) => {
                 headers.extend(hop.get(UPGRADE).map(|chosen| (UPGRADE, chosen.clone())));
@@ -133,24 +140,24 @@ impl Framing {
             }
             (204 | 304, _) => (Decoder::Done, keeps_alive),
             _ if method == Method::HEAD => (Decoder::Done, keeps_alive),
-            // A server that sent both lengths cannot be trusted to know where its reply ends.
-            _ if is_coded => (Decoder::ChunkSize, keeps_alive && !had_both),
+            // A server that sent both lengths cannot be trusted to know where its body ends.
+            _ if is_chunked => (Decoder::ChunkSize, keeps_alive && !had_both),
             (_, Some(0)) => (Decoder::Done, keeps_alive),
             (_, Some(length)) => (Decoder::Length(length), keeps_alive),
             (_, None) => (Decoder::UntilClose, false),
         };
-        Ok(Self { decoder, keeps_alive, server_keeps })
+        Ok(Self { decoder, keeps_alive, keep_alive_timeout })
     }
 }
 
-/// It may be repeated, if it is the same each time. It is then left there once.
+/// Reads `Content-Length`. The header may be repeated with equal values, which are then merged.
 fn length(headers: &mut HeaderMap) -> Result<Option<u64>, ParseError> {
     let mut lines = headers.get_all(CONTENT_LENGTH).into_iter();
     let Some(line) = lines.next() else { return Ok(None) };
     if let (Some(length), None) = (number(line.as_bytes()), lines.next()) {
         return Ok(Some(length));
     }
-    let mut lengths = members(headers, &CONTENT_LENGTH);
+    let mut lengths = list_items(headers, &CONTENT_LENGTH);
     let agreed = lengths.next().filter(|&first| lengths.all(|other| other == first));
     let length = agreed.and_then(number).ok_or(ParseError)?;
     drop(lengths);

@@ -1,12 +1,9 @@
-//! Reading a server's HTTP/1 reply, for requests and probes alike. No I/O.
+//! Parses a server's HTTP/1 response, for both requests and probes.
 
 mod body;
+mod error;
 mod head;
 
 pub(crate) use body::Decoder;
+pub(crate) use error::ParseError;
 pub(crate) use head::{Framing, is_interim, parse_head};
-
-/// The server sent something that is not HTTP.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the reply is not HTTP/1")]
-pub(crate) struct ParseError;

@@ -1,7 +1,7 @@
 //! A TCP socket, with TLS or without, whose small writes go out through the worker's [`WriteBatch`].
 //!
-//! Flushing says that the bytes will be sent before the worker next sleeps, with no further help
-//! from the caller. [`Socket::drain`] and shutting down wait until the kernel has them.
+//! A flush returns at once, because the batch sends the bytes before the worker next sleeps.
+//! [`Socket::drain`] and a shutdown wait until the kernel has the bytes.
 
 mod tls;
 mod write_batch;
@@ -26,12 +26,12 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 pub(crate) use write_batch::WriteBatch;
 
-/// The most bytes that wait here. Copying more would cost what sending them together saves.
+/// Larger writes are not batched, because copying them would cost more than batching saves.
 const MAX_BATCHED_BYTES: usize = 4096;
 
 #[cfg(target_os = "linux")]
 const SEND_FLAGS: SendFlags = SendFlags::NOSIGNAL;
-/// Holds the bytes back for the FIN, so that one packet carries both.
+/// Makes the kernel wait for the FIN, so that one packet carries both the bytes and the FIN.
 #[cfg(target_os = "linux")]
 const SEND_FLAGS_BEFORE_FIN: SendFlags = SEND_FLAGS.union(SendFlags::MORE);
 #[cfg(not(target_os = "linux"))]
@@ -39,22 +39,23 @@ const SEND_FLAGS: SendFlags = SendFlags::empty();
 #[cfg(not(target_os = "linux"))]
 const SEND_FLAGS_BEFORE_FIN: SendFlags = SEND_FLAGS;
 
-/// Clones are the same socket, which closes when the last is dropped. One at a time may write.
+/// Clones share one socket, which closes when the last clone is dropped. Only one clone may write at
+/// a time.
 #[derive(Clone)]
 pub(crate) struct Socket(Rc<Inner>);
 
 struct Inner {
     stream: RefCell<TcpStream>,
     write_batch: Rc<WriteBatch>,
-    /// The wire is in the outbox whenever this holds anything.
+    /// Bytes that wait for the batch. While there are any, the socket is listed in the batch.
     pending: RefCell<Vec<u8>>,
-    /// Sends what the kernel had no room for. Nothing else is written meanwhile.
+    /// A task that sends what the kernel had no room for. Other writes wait until it ends.
     overflow: RefCell<Option<AbortOnDropHandle<()>>>,
     failure: Cell<Option<io::ErrorKind>>,
     session: RefCell<Option<Box<tls::Session>>>,
 }
 
-/// Can ask for a wire's own address, and does not keep it open.
+/// Can read a socket's local address, but does not keep the socket open.
 pub(crate) struct WeakSocket(Weak<Inner>);
 
 impl WeakSocket {
@@ -82,8 +83,8 @@ impl Socket {
         }
     }
 
-    /// False if the peer has closed it or sent something. This makes a system call only if the
-    /// runtime has seen something arrive.
+    /// False if the peer has closed the connection or sent something. This makes a system call only
+    /// if the runtime has seen the socket become readable.
     pub fn is_idle(&self) -> bool {
         match &mut *self.0.session.borrow_mut() {
             Some(session) => {
@@ -118,15 +119,15 @@ impl Socket {
         let (stream, spare) = (self.0.stream.borrow(), bytes.capacity() - bytes.len());
         let read = stream.try_read_buf(bytes)?;
         if (1..spare).contains(&read) {
-            // There is no more for now, which spares the next reader a system call to find that out.
+            // A short read means that the socket is empty. Clearing its readiness saves a system call.
             let _ = stream.try_io(Interest::READABLE, || Err::<(), _>(Errno::AGAIN.into()));
         }
         Ok(read)
     }
 
-    /// Ready if the next read would meet the end of the stream, or fail. Bytes that are waiting to
-    /// be read hide both, and no wake-up comes until they have been.
-    pub fn poll_end(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    /// Ready if the next read would fail or reach the end of the stream. While there are unread
+    /// bytes this stays pending, and does not wake the task.
+    pub fn poll_closed(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if let Some(session) = &mut *self.0.session.borrow_mut() {
             let has_more = ready!(self.poll_plaintext(session, context))?;
             return if has_more { Poll::Pending } else { Poll::Ready(Ok(())) };
@@ -137,7 +138,7 @@ impl Socket {
         }
     }
 
-    /// Nothing waits to be sent, and no write has failed.
+    /// Whether the kernel has all that was written, and no write has failed.
     pub fn is_flushed(&self) -> bool {
         let Inner { pending, overflow, failure, .. } = &*self.0;
         pending.borrow().is_empty()
@@ -145,7 +146,7 @@ impl Socket {
             && failure.get().is_none()
     }
 
-    /// The system tells of a reset only once. If a write has heard of it, a read finds a plain end.
+    /// The kernel reports a reset only once. If a write got the error, a read sees an ordinary close.
     pub fn was_reset(&self) -> bool {
         self.0.failure.get() == Some(io::ErrorKind::ConnectionReset)
     }

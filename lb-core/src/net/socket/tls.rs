@@ -1,4 +1,4 @@
-//! TLS on a wire. What rustls has encrypted goes the same way out as any other write.
+//! TLS inside a [`Socket`]. Encrypted records are batched like any other write.
 
 use std::{
     cell::RefCell,
@@ -17,28 +17,29 @@ use tokio::{
 
 use super::{MAX_BATCHED_BYTES, SEND_FLAGS, Socket};
 
-/// The most that is encrypted at once, and so the most that waits here for a slow peer.
+/// The most bytes that are encrypted at once. This bounds what is buffered for a slow peer.
 const MAX_ENCRYPTED_BYTES: usize = 96 * 1024;
 
 thread_local! {
-    /// rustls by itself reads 4 KiB at a time.
+    /// Saves system calls: rustls by itself reads only 4 KiB at a time.
     static BUFFER: RefCell<Box<[u8]>> = RefCell::new(vec![0; 80 * 1024].into());
 }
 
 pub(super) struct Session {
     tls: Connection,
-    /// Taken from the socket, and not given to rustls yet.
+    /// Bytes that were read from the socket, and that rustls has not taken yet.
     unread: Bytes,
 }
 
-/// Whether a handshake failed because the peer began with something else. The wire is plain then.
+/// Whether a handshake failed because the peer does not speak TLS. The socket can still send plain
+/// text then.
 pub(crate) fn is_not_tls(error: &io::Error) -> bool {
     let failure = error.get_ref().and_then(|inner| inner.downcast_ref());
     matches!(failure, Some(Error::InvalidMessage(InvalidMessage::InvalidContentType)))
 }
 
 impl Socket {
-    /// Shakes hands. From then on, all that is read or written is inside TLS.
+    /// After a successful handshake, all reads and writes go through TLS.
     pub async fn tls_handshake(&self, mut tls: Connection) -> io::Result<()> {
         tls.set_buffer_limit(Some(MAX_ENCRYPTED_BYTES));
         let mut session = Box::new(Session { tls, unread: Bytes::new() });
@@ -62,7 +63,7 @@ impl Socket {
                 Ok(())
             }
             Err(error) => {
-                // The alert that says why.
+                // Send the TLS alert that tells the peer why.
                 if self.0.overflow.borrow().is_none() && !is_not_tls(&error) {
                     self.enqueue_encrypted(&mut session);
                 }
@@ -71,7 +72,7 @@ impl Socket {
         }
     }
 
-    /// Only while nothing overflows.
+    /// Must not be called while the overflow task runs.
     fn enqueue_encrypted(&self, session: &mut Session) {
         while session.tls.wants_write() {
             // Writing to a vector cannot fail.
@@ -79,7 +80,7 @@ impl Socket {
         }
     }
 
-    /// Gives rustls more of what has arrived, and says how much. 0 is the end of the stream.
+    /// Passes received bytes to rustls, and returns how many. 0 means the end of the stream.
     fn poll_feed(
         &self,
         session: &mut Session,
@@ -117,10 +118,10 @@ impl Socket {
             match session.tls.reader().into_first_chunk() {
                 Ok(chunk) => return Poll::Ready(Ok(!chunk.is_empty())),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                // Many peers close without ending their TLS first, so this is no error.
+                // Many peers close without a close_notify, so that is not treated as an error.
                 Err(_) => return Poll::Ready(Ok(false)),
             }
-            // It repeats a failure that has been held back.
+            // This reports an error that `poll_decrypt` has postponed.
             session.tls.process_new_packets().map_err(invalid_data)?;
             ready!(self.poll_feed(session, context))?;
         }
@@ -139,7 +140,7 @@ impl Socket {
             let length = chunk.len().min(buffer.remaining());
             buffer.put_slice(&chunk[..length]);
             reader.consume(length);
-            // Only what is here already. A failure waits for the next read.
+            // Use only bytes that have already arrived. An error is postponed to the next read.
             has_more = length > 0
                 || (!session.unread.is_empty()
                     && matches!(self.poll_feed(session, context), Poll::Ready(Ok(1..))));
@@ -147,7 +148,8 @@ impl Socket {
         Poll::Ready(Ok(()))
     }
 
-    /// Only while nothing overflows, and with nothing posted unless `parts` are small.
+    /// Must not be called while the overflow task runs. If `parts` are too large to batch, no bytes
+    /// may be pending.
     pub(super) fn encrypt(
         &self,
         session: &mut Session,
@@ -181,7 +183,7 @@ fn invalid_data(error: Error) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, error)
 }
 
-/// Writes what the kernel has room for.
+/// Writes straight to the socket, as much as the kernel has room for.
 struct DirectWriter<'a>(&'a TcpStream);
 
 impl Write for DirectWriter<'_> {

@@ -1,7 +1,7 @@
-//! One worker's small writes, sent in a row once the tasks that are ready have all had their turn.
+//! Collects one worker's small writes, and sends them after all ready tasks have run.
 //!
-//! A send runs enough of the kernel to push the proxy's code out of the CPU's caches and branch
-//! predictors. Many requests and then many sends take less time than each request with its send.
+//! A send runs enough kernel code to push the proxy's code out of the CPU's caches and branch
+//! predictors. So it is faster to process many requests and then do their sends, than to alternate.
 
 use std::{
     cell::{Cell, RefCell},
@@ -14,18 +14,18 @@ use super::{MAX_BATCHED_BYTES, SEND_FLAGS, Socket};
 
 const MAX_SPARE_BUFFERS: usize = 128;
 
-/// Holds no more wires than the worker has sockets.
+/// A socket is listed only while it has pending bytes, which bounds the list.
 #[derive(Default)]
 pub(crate) struct WriteBatch {
     sockets: RefCell<Vec<Socket>>,
-    /// Empty buffers. The one used last is the likeliest to be in a cache.
+    /// Empty buffers. The newest is reused first, because it is the likeliest to be in a CPU cache.
     spare: RefCell<Vec<Vec<u8>>>,
-    /// The sending task, while it sleeps. Waking puts it at the back of the runtime's queue.
+    /// Wakes the sending task, which puts that task behind all tasks that are already ready.
     flush_waker: Cell<Option<Waker>>,
 }
 
 impl WriteBatch {
-    /// Never returns. It must be a task of its own.
+    /// Sends each batch. It never returns, and must run as a task of its own.
     pub async fn run(self: Rc<Self>) {
         poll_fn(|context| {
             self.send_all();
@@ -35,7 +35,7 @@ impl WriteBatch {
         .await
     }
 
-    /// Returns a buffer for the wire's bytes.
+    /// Lists the socket for the next batch, and returns a buffer for its bytes.
     pub(super) fn add(&self, socket: Socket) -> Vec<u8> {
         self.sockets.borrow_mut().push(socket);
         if let Some(flush_waker) = self.flush_waker.take() {
@@ -46,7 +46,7 @@ impl WriteBatch {
 
     pub(super) fn recycle(&self, mut buffer: Vec<u8>) {
         let mut spare = self.spare.borrow_mut();
-        // TLS can leave a large write here.
+        // A TLS write can make a buffer large, and such a buffer is not kept.
         if spare.len() < MAX_SPARE_BUFFERS && buffer.capacity() <= 4 * MAX_BATCHED_BYTES {
             buffer.clear();
             spare.push(buffer);

@@ -1,4 +1,4 @@
-//! A new connection to a server, with all that goes before its first byte of traffic.
+//! Opens a new connection to a server: TCP, then the PROXY header, then the TLS handshake.
 
 use std::{
     io,
@@ -21,37 +21,39 @@ use crate::{
         error, proxy_protocol,
         socket::{Socket, WriteBatch},
     },
-    proxy::downstream::Client,
+    proxy::client::Client,
     upstream::Backend,
 };
 
-pub(crate) struct Dial<'a> {
-    pub backend: &'a Backend,
-    pub within: Duration,
-    /// The one that it is for, if the server is to be told.
-    pub client: Option<&'a Rc<Client>>,
-    pub write_batch: &'a Rc<WriteBatch>,
+/// The server that a connection is wanted to.
+#[derive(Clone, Copy)]
+pub(in crate::proxy) struct Target<'a> {
+    pub backend: &'a Arc<Backend>,
+    pub connect_timeout: Duration,
+    /// The client to name in a PROXY header. With `None`, no header is sent.
+    pub proxy_header_for: Option<&'a Rc<Client>>,
 }
 
-/// What a connection was made for.
-pub(crate) struct Destination {
+/// What a connection was opened with. It may be reused only while all of that still applies.
+pub(super) struct ConnectionInfo {
     address: SocketAddr,
-    /// The client that it has named, who alone may use it.
+    /// The client that the PROXY header named. No other client may use the connection.
     owner: Option<Weak<Client>>,
     tls: Option<Arc<ClientTls>>,
 }
 
-impl Destination {
-    pub fn is_for(&self, client: Option<&Rc<Client>>) -> bool {
-        self.owner.as_ref().map(Weak::as_ptr) == client.map(Rc::as_ptr)
+impl ConnectionInfo {
+    pub fn has_same_owner(&self, target: &Target) -> bool {
+        self.owner.as_ref().map(Weak::as_ptr) == target.proxy_header_for.map(Rc::as_ptr)
     }
 
+    /// Whether the client that owns the connection has gone.
     pub fn is_orphaned(&self) -> bool {
         self.owner.as_ref().is_some_and(|owner| owner.strong_count() == 0)
     }
 
-    /// False once the server has moved, or is to be verified in another way.
-    pub fn still_holds(&self, backend: &Backend) -> bool {
+    /// False once the server's address or its pool's TLS settings have changed.
+    pub fn is_current(&self, backend: &Backend) -> bool {
         let has_same_tls =
             || backend.tls().as_ref().map(Arc::as_ptr) == self.tls.as_ref().map(Arc::as_ptr);
         backend.can_reuse(self.address)
@@ -59,35 +61,40 @@ impl Destination {
     }
 }
 
-impl Dial<'_> {
-    /// With no TLS, whatever the server's scheme.
-    pub async fn bare(&self) -> io::Result<(Socket, Destination)> {
-        let (stream, address) = self.backend.connect_tcp(self.within).await?;
+impl Target<'_> {
+    /// Connects without TLS, whatever the server's scheme.
+    pub(super) async fn dial_tcp(
+        &self,
+        write_batch: &Rc<WriteBatch>,
+    ) -> io::Result<(Socket, ConnectionInfo)> {
+        let (stream, address) = self.backend.connect_tcp(self.connect_timeout).await?;
         stream.set_nodelay(true)?;
-        let mut socket = Socket::new(stream, self.write_batch);
-        if let Some(client) = self.client {
-            socket
-                .write_all(&proxy_protocol::write(
-                    self.backend.send_proxy(),
-                    Transport::Tcp,
-                    client.ends(),
-                ))
-                .await?;
+        let mut socket = Socket::new(stream, write_batch);
+        if let Some(client) = self.proxy_header_for {
+            let header = proxy_protocol::write(
+                self.backend.send_proxy(),
+                Transport::Tcp,
+                client.addresses(),
+            );
+            socket.write_all(&header).await?;
         }
-        Ok((
-            socket,
-            Destination { address, owner: self.client.map(Rc::downgrade), tls: self.backend.tls() },
-        ))
+        let owner = self.proxy_header_for.map(Rc::downgrade);
+        Ok((socket, ConnectionInfo { address, owner, tls: self.backend.tls() }))
     }
 
-    pub async fn for_http(&self, protocol: Protocol) -> io::Result<(Socket, Destination)> {
-        let deadline = Instant::now() + self.within;
-        let (socket, to) = self.bare().await?;
+    /// Connects with TLS if the server's URL is `https://`.
+    pub(super) async fn dial_http(
+        &self,
+        protocol: Protocol,
+        write_batch: &Rc<WriteBatch>,
+    ) -> io::Result<(Socket, ConnectionInfo)> {
+        let deadline = Instant::now() + self.connect_timeout;
+        let (socket, info) = self.dial_tcp(write_batch).await?;
         if let Some((config, name)) = self.backend.tls_client_config(protocol)? {
             let tls = ClientConnection::new(config, name).map_err(io::Error::other)?;
-            let shaken = timeout_at(deadline, Box::pin(socket.tls_handshake(tls.into()))).await;
-            shaken.map_err(|_| error::timed_out(self.within))??;
+            let handshake = timeout_at(deadline, Box::pin(socket.tls_handshake(tls.into()))).await;
+            handshake.map_err(|_| error::timed_out(self.connect_timeout))??;
         }
-        Ok((socket, to))
+        Ok((socket, info))
     }
 }

@@ -10,10 +10,9 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use http::{Request, Response};
 use hyper::{
-    body::{Body, Frame, Incoming},
+    body::{Body, Incoming},
     client::conn::{
         TrySendError,
         http2::{Builder, SendRequest},
@@ -26,69 +25,69 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{Dial, NoReply, dial::Destination};
+use super::{SendError, Target, dial::ConnectionInfo};
 use crate::{
     config::Protocol,
-    http::MAX_HEAD_BYTES,
-    net::error,
-    proxy::{BodyError, MAX_STREAMS, STREAM_WINDOW, pipeline::request_body::RequestBody},
+    http::{HTTP2_STREAM_WINDOW, MAX_HEAD_BYTES, MAX_HTTP2_STREAMS},
+    net::{error, socket::WriteBatch},
+    proxy::body::{BodyError, BoxedBody, NextFrame},
 };
 
-/// A server that has vanished without a reset would otherwise keep getting new streams. gRPC servers
-/// hang up on clients that ping more often than this.
-const PING_EVERY: Duration = Duration::from_secs(5 * 60);
+/// Without pings, a server that vanished without a reset would keep getting new streams. gRPC servers
+/// disconnect clients that ping more often than this.
+const PING_INTERVAL: Duration = Duration::from_secs(5 * 60);
 
-/// It closes when it is dropped and its last stream has ended.
+/// The connection closes once it has been dropped and its last stream has ended.
 pub(super) struct Connection {
-    pub to: Destination,
-    sender: SendRequest<RequestBody>,
+    pub info: ConnectionInfo,
+    sender: SendRequest<BoxedBody>,
     streams: Cell<usize>,
-    /// The server's limit, or 0 while that is not known. Past it a request would be refused, or wait
-    /// behind streams that may never end.
-    most_streams: Box<dyn Fn() -> usize>,
+    /// Returns the server's limit on streams, or 0 while it is unknown. Beyond the limit, a request
+    /// would be refused, or would wait behind streams that may never end.
+    max_streams: Box<dyn Fn() -> usize>,
     opened: Instant,
     last_used: Cell<Instant>,
 }
 
 impl Connection {
-    pub async fn open(dial: Dial<'_>) -> io::Result<Rc<Self>> {
-        let (within, deadline) = (dial.within, Instant::now() + dial.within);
-        let (stream, to) = dial.for_http(Protocol::Http2).await?;
-        let (sender, connection) = Builder::new(OnThisThread)
+    pub async fn open(target: &Target<'_>, write_batch: &Rc<WriteBatch>) -> io::Result<Rc<Self>> {
+        let deadline = Instant::now() + target.connect_timeout;
+        let (stream, info) = target.dial_http(Protocol::Http2, write_batch).await?;
+        let (sender, connection) = Builder::new(LocalExecutor)
             .initial_max_send_streams(0)
             .timer(TokioTimer::new())
-            .keep_alive_interval(PING_EVERY)
+            .keep_alive_interval(PING_INTERVAL)
             .max_header_list_size(MAX_HEAD_BYTES as u32)
-            .initial_stream_window_size(STREAM_WINDOW)
-            // Room for all, so that a stream whose client is slow holds up no other.
-            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
-            .max_send_buf_size(STREAM_WINDOW as usize)
+            .initial_stream_window_size(HTTP2_STREAM_WINDOW)
+            // The connection's window covers all streams, so a slow client blocks no other stream.
+            .initial_connection_window_size(HTTP2_STREAM_WINDOW * MAX_HTTP2_STREAMS)
+            .max_send_buf_size(HTTP2_STREAM_WINDOW as usize)
             .handshake(TokioIo::new(stream))
             .await
             .map_err(io::Error::other)?;
         let connection = Rc::new(RefCell::new(connection));
         let alive = Rc::downgrade(&connection);
-        let most_streams =
+        let max_streams =
             Box::new(move || alive.upgrade().map_or(0, |c| c.borrow().current_max_send_streams()));
         spawn_local(poll_fn(move |context| Pin::new(&mut *connection.borrow_mut()).poll(context)));
-        // The limit comes in the server's SETTINGS, of whose arrival hyper gives no word.
+        // The limit arrives in the server's SETTINGS frame. hyper does not signal that, so poll for it.
         let mut pause = Duration::from_micros(500);
-        while most_streams() == 0 {
+        while max_streams() == 0 {
             if sender.is_closed() {
                 return Err(io::Error::other("no valid HTTP/2 reply"));
             }
             if Instant::now() >= deadline {
-                return Err(error::timed_out(within));
+                return Err(error::timed_out(target.connect_timeout));
             }
             sleep(pause).await;
             pause += pause / 4;
         }
         let (streams, opened) = (Cell::new(0), Instant::now());
         Ok(Rc::new(Self {
-            to,
+            info,
             sender,
             streams,
-            most_streams,
+            max_streams,
             opened,
             last_used: Cell::new(opened),
         }))
@@ -96,24 +95,24 @@ impl Connection {
 
     pub fn has_room(&self) -> bool {
         !self.sender.is_closed()
-            && self.streams.get() < (self.most_streams)().min(MAX_STREAMS as usize)
+            && self.streams.get() < (self.max_streams)().min(MAX_HTTP2_STREAMS as usize)
     }
 
-    pub fn is_worth_keeping(&self, now: Instant, keep_idle: Duration) -> bool {
+    pub fn is_worth_keeping(&self, now: Instant, idle_timeout: Duration) -> bool {
         !self.sender.is_closed()
-            && (self.streams.get() > 0 || now < self.last_used.get() + keep_idle)
+            && (self.streams.get() > 0 || now < self.last_used.get() + idle_timeout)
     }
 
     pub fn stream(self: &Rc<Self>) -> Box<Stream> {
         self.streams.update(|streams| streams + 1);
-        Box::new(Stream { connection: self.clone(), reply: None })
+        Box::new(Stream { connection: self.clone(), body: None })
     }
 }
 
-/// One request's place on a connection.
+/// A stream that is reserved for one request.
 pub(super) struct Stream {
     connection: Rc<Connection>,
-    reply: Option<Incoming>,
+    body: Option<Incoming>,
 }
 
 impl Stream {
@@ -121,38 +120,36 @@ impl Stream {
         self.connection.opened >= time
     }
 
-    pub async fn exchange(
-        &mut self,
-        request: Request<RequestBody>,
-    ) -> Result<Response<()>, NoReply> {
+    pub async fn send(&mut self, request: Request<BoxedBody>) -> Result<Response<()>, SendError> {
         let sent = self.connection.sender.clone().try_send_request(request).await;
-        Ok(sent.map_err(|failure| why(&failure))?.map(|body| self.reply = Some(body)))
+        Ok(sent.map_err(|failure| classify(&failure))?.map(|body| self.body = Some(body)))
     }
 
-    pub fn poll_frame(
-        &mut self,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        let Some(reply) = &mut self.reply else { return Poll::Ready(None) };
-        Pin::new(reply).poll_frame(context).map_err(BodyError::from)
+    pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<NextFrame> {
+        let Some(body) = &mut self.body else { return Poll::Ready(None) };
+        Pin::new(body).poll_frame(context).map_err(BodyError::from)
     }
 
     pub fn is_end_stream(&self) -> bool {
-        self.reply.as_ref().is_none_or(Body::is_end_stream)
+        self.body.as_ref().is_none_or(Body::is_end_stream)
     }
 }
 
-fn why<T>(failure: &TrySendError<T>) -> NoReply {
+fn classify<T>(failure: &TrySendError<T>) -> SendError {
     let Some(error) = error::find_source::<h2::Error>(failure.error()) else {
-        return if failure.message().is_some() { NoReply::Unseen } else { NoReply::Closed };
+        return if failure.message().is_some() {
+            SendError::NotProcessed
+        } else {
+            SendError::Closed
+        };
     };
     match (error.is_remote(), error.reason()) {
         // RFC 9113 §8.7: these two promise that the server has not acted on the request.
-        (true, Some(h2::Reason::REFUSED_STREAM)) => NoReply::Unseen,
-        (true, Some(h2::Reason::NO_ERROR)) if error.is_go_away() => NoReply::Unseen,
-        _ if error.is_library() => NoReply::ParseError,
-        _ if error.is_reset() => NoReply::Failed,
-        _ => NoReply::Closed,
+        (true, Some(h2::Reason::REFUSED_STREAM)) => SendError::NotProcessed,
+        (true, Some(h2::Reason::NO_ERROR)) if error.is_go_away() => SendError::NotProcessed,
+        _ if error.is_library() => SendError::Malformed,
+        _ if error.is_reset() => SendError::Aborted,
+        _ => SendError::Closed,
     }
 }
 
@@ -164,9 +161,9 @@ impl Drop for Stream {
 }
 
 #[derive(Clone)]
-struct OnThisThread;
+struct LocalExecutor;
 
-impl<F: Future + 'static> Executor<F> for OnThisThread {
+impl<F: Future + 'static> Executor<F> for LocalExecutor {
     fn execute(&self, future: F) {
         spawn_local(future);
     }

@@ -1,158 +1,112 @@
 //! The connections that one worker keeps open for later requests.
 
-use std::{cell::RefCell, collections::BTreeMap, io, rc::Rc, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc, time::Duration};
 
-use tokio::{
-    sync::Mutex,
-    time::{Instant, sleep},
-};
+use tokio::{sync::Mutex, time::Instant};
 
-use super::{Dial, Link, ServerConnection, http1, http2};
-use crate::{
-    config::Protocol, net::socket::WriteBatch, proxy::downstream::Client, upstream::Backend,
-};
+use super::{Target, http1, http2};
+use crate::upstream::Backend;
 
-const MOST_IDLE_PER_SERVER: usize = 512;
-/// How long an unused connection is kept, unless its server says that it keeps them for less.
-const KEEP_IDLE: Duration = Duration::from_secs(30);
-const SWEEP_EVERY: Duration = Duration::from_secs(2);
+const MAX_IDLE_PER_SERVER: usize = 512;
+/// How long an idle connection is kept, unless the server's `Keep-Alive` header gives less.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) struct ConnectionPool {
-    /// By [`Backend::key`].
-    servers: RefCell<BTreeMap<u64, Kept>>,
-    write_batch: Rc<WriteBatch>,
+#[derive(Default)]
+pub(super) struct ConnectionPool {
+    /// The key is [`Backend::key`].
+    servers: RefCell<BTreeMap<u64, ServerPool>>,
 }
 
-struct Kept {
+struct ServerPool {
     backend: Arc<Backend>,
-    /// Newest last, and taken first: it is the least likely to have been closed by the server.
-    idle: Vec<(Box<http1::Connection>, Instant)>,
-    shared: Vec<Rc<http2::Connection>>,
-    /// Lets a burst of requests share one new HTTP/2 connection, rather than open one each.
-    connecting: Rc<Mutex<()>>,
+    /// Idle connections with their expiry times. The newest is last and is reused first, because
+    /// the server is least likely to have closed it.
+    http1: Vec<(Box<http1::Connection>, Instant)>,
+    /// These stay in the pool while they are in use, because requests share them.
+    http2: Vec<Rc<http2::Connection>>,
+    /// Lets a burst of requests share one new HTTP/2 connection, and not open one each.
+    http2_connect_lock: Rc<Mutex<()>>,
 }
 
 impl ConnectionPool {
-    pub fn new(write_batch: Rc<WriteBatch>) -> Rc<Self> {
-        Rc::new(Self { servers: RefCell::default(), write_batch })
-    }
-
-    pub async fn keep_sweeping(self: Rc<Self>) {
+    pub fn take_http1(&self, target: &Target, now: Instant) -> Option<Box<http1::Connection>> {
+        let mut servers = self.servers.borrow_mut();
+        let idle = &mut servers.get_mut(&target.backend.key())?.http1;
         loop {
-            sleep(SWEEP_EVERY).await;
-            self.sweep(Instant::now());
-        }
-    }
-
-    pub fn reuse(
-        self: &Rc<Self>,
-        backend: &Backend,
-        protocol: Protocol,
-        client: Option<&Rc<Client>>,
-        now: Instant,
-    ) -> Option<ServerConnection> {
-        if protocol == Protocol::Http2 {
-            return Some(self.lend(Link::Http2(self.free_stream(backend, client)?), true));
-        }
-        loop {
-            let mut servers = self.servers.borrow_mut();
-            let idle = &mut servers.get_mut(&backend.key())?.idle;
-            let newest = idle.iter().rposition(|(connection, _)| connection.to.is_for(client))?;
-            let (connection, until) = idle.remove(newest);
-            if now < until && connection.is_idle() && connection.to.still_holds(backend) {
-                return Some(self.lend(Link::Http1(connection), true));
+            let newest =
+                idle.iter().rposition(|(connection, _)| connection.info.has_same_owner(target))?;
+            let (connection, expires) = idle.remove(newest);
+            if now < expires && connection.is_idle() && connection.info.is_current(target.backend) {
+                return Some(connection);
             }
         }
     }
 
-    pub async fn connect(
-        self: &Rc<Self>,
-        backend: &Arc<Backend>,
-        protocol: Protocol,
-        client: Option<&Rc<Client>>,
-        within: Duration,
-        must_be_new: bool,
-    ) -> io::Result<ServerConnection> {
-        let dial = Dial { backend, within, client, write_batch: &self.write_batch };
-        if protocol == Protocol::Http1 {
-            let connection = http1::Connection::open(dial).await?;
-            return Ok(self.lend(Link::Http1(connection), false));
-        }
-        let connecting = self.with(backend, |kept| kept.connecting.clone());
-        let began = Instant::now();
-        // Those who have waited out another's attempt, or cannot share it, make their own.
-        let idle_timeout = if client.is_some() { Duration::ZERO } else { within / 2 };
-        let _turn = tokio::time::timeout(idle_timeout, connecting.lock()).await;
-        let is_new = |stream: &http2::Stream| !must_be_new || stream.is_newer_than(began);
-        if let Some(stream) = self.free_stream(backend, client).filter(|stream| is_new(stream)) {
-            return Ok(self.lend(Link::Http2(stream), !must_be_new));
-        }
-        let connection = http2::Connection::open(dial).await?;
-        self.with(backend, |kept| kept.shared.push(connection.clone()));
-        Ok(self.lend(Link::Http2(connection.stream()), false))
-    }
-
-    pub(super) fn keep(
+    pub fn put_http1(
         &self,
         backend: &Arc<Backend>,
         connection: Box<http1::Connection>,
         now: Instant,
     ) {
-        // Well before its server would close it, since a POST that met the close cannot be repeated.
-        let early = |time: Duration| time.saturating_sub(Duration::from_secs(1)).max(time / 2);
-        let until = now + connection.server_keeps().map_or(KEEP_IDLE, early).min(KEEP_IDLE);
-        self.with(backend, |kept| {
-            // The oldest goes, since it may be that of a client who has left.
-            if kept.idle.len() == MOST_IDLE_PER_SERVER {
-                kept.idle.remove(0);
+        // The connection expires well before the server would close it. A POST that raced with the
+        // close could not be retried.
+        let with_margin =
+            |time: Duration| time.saturating_sub(Duration::from_secs(1)).max(time / 2);
+        let expires = now
+            + connection.keep_alive_timeout().map_or(IDLE_TIMEOUT, with_margin).min(IDLE_TIMEOUT);
+        self.with_server(backend, |server| {
+            // The oldest is dropped, because it may belong to a client that has left.
+            if server.http1.len() == MAX_IDLE_PER_SERVER {
+                server.http1.remove(0);
             }
-            kept.idle.push((connection, until));
+            server.http1.push((connection, expires));
         });
     }
 
-    /// Gives descriptors back, when the process has none left.
-    pub fn close_idle(&self) {
-        self.sweep(Instant::now() + KEEP_IDLE);
-    }
-
-    fn free_stream(
-        &self,
-        backend: &Backend,
-        client: Option<&Rc<Client>>,
-    ) -> Option<Box<http2::Stream>> {
+    /// Reserves a stream on the newest HTTP/2 connection that has room for one.
+    pub fn reserve_http2_stream(&self, target: &Target) -> Option<Box<http2::Stream>> {
         let servers = self.servers.borrow();
-        let mut newest_first = servers.get(&backend.key())?.shared.iter().rev();
-        newest_first
-            .find(|shared| {
-                shared.to.is_for(client) && shared.has_room() && shared.to.still_holds(backend)
-            })
-            .map(http2::Connection::stream)
-    }
-
-    fn lend(self: &Rc<Self>, link: Link, was_reused: bool) -> ServerConnection {
-        ServerConnection { link, was_reused, home: self.clone() }
-    }
-
-    fn with<T>(&self, backend: &Arc<Backend>, work: impl FnOnce(&mut Kept) -> T) -> T {
-        let fresh = || Kept {
-            backend: backend.clone(),
-            idle: Vec::new(),
-            shared: Vec::new(),
-            connecting: Rc::default(),
-        };
-        work(self.servers.borrow_mut().entry(backend.key()).or_insert_with(fresh))
-    }
-
-    /// Lets go of connections that have idled for long, or whose server is out of rotation.
-    fn sweep(&self, now: Instant) {
-        self.servers.borrow_mut().retain(|_, kept| {
-            kept.idle.retain(|(connection, until)| {
-                connection.is_idle() && now < *until && !connection.to.is_orphaned()
-            });
-            kept.shared.retain(|shared| {
-                shared.is_worth_keeping(now, KEEP_IDLE) && !shared.to.is_orphaned()
-            });
-            kept.backend.is_usable() && !(kept.idle.is_empty() && kept.shared.is_empty())
+        let mut newest_first = servers.get(&target.backend.key())?.http2.iter().rev();
+        let usable = newest_first.find(|connection| {
+            connection.info.has_same_owner(target)
+                && connection.has_room()
+                && connection.info.is_current(target.backend)
         });
+        usable.map(http2::Connection::stream)
+    }
+
+    pub fn add_http2(&self, backend: &Arc<Backend>, connection: Rc<http2::Connection>) {
+        self.with_server(backend, |server| server.http2.push(connection));
+    }
+
+    pub fn http2_connect_lock(&self, backend: &Arc<Backend>) -> Rc<Mutex<()>> {
+        self.with_server(backend, |server| server.http2_connect_lock.clone())
+    }
+
+    pub fn close_idle(&self) {
+        self.close_expired(Instant::now() + IDLE_TIMEOUT);
+    }
+
+    /// Drops connections that have been idle for too long, or whose server is out of rotation.
+    pub fn close_expired(&self, now: Instant) {
+        self.servers.borrow_mut().retain(|_, server| {
+            server.http1.retain(|(connection, expires)| {
+                connection.is_idle() && now < *expires && !connection.info.is_orphaned()
+            });
+            server.http2.retain(|connection| {
+                connection.is_worth_keeping(now, IDLE_TIMEOUT) && !connection.info.is_orphaned()
+            });
+            server.backend.is_usable() && !(server.http1.is_empty() && server.http2.is_empty())
+        });
+    }
+
+    fn with_server<T>(&self, backend: &Arc<Backend>, work: impl FnOnce(&mut ServerPool) -> T) -> T {
+        let empty = || ServerPool {
+            backend: backend.clone(),
+            http1: Vec::new(),
+            http2: Vec::new(),
+            http2_connect_lock: Rc::default(),
+        };
+        work(self.servers.borrow_mut().entry(backend.key()).or_insert_with(empty))
     }
 }

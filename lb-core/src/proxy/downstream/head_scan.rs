@@ -1,10 +1,10 @@
-//! Watches a request head's bytes on their way to hyper: when the head began, how many lines it has,
-//! and whether one is a `Content-Length`.
+//! Scans a request head on its way to hyper, for three facts that hyper does not report: when the
+//! head began, how many lines it has, and whether it has a `Content-Length`.
 
 use memchr::memchr;
 use tokio::time::Instant;
 
-const LENGTH: &[u8] = b"content-length:";
+const CONTENT_LENGTH: &[u8] = b"content-length:";
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct HeadScan {
@@ -12,20 +12,21 @@ pub(super) struct HeadScan {
     pub has_length: bool,
     pub lines: usize,
     is_complete: bool,
-    /// Bytes of the present line so far, and whether they differ from [`LENGTH`].
+    /// The number of bytes seen of the current line.
     column: usize,
+    /// The current line does not start with [`CONTENT_LENGTH`].
     is_other_field: bool,
 }
 
 impl HeadScan {
-    /// For the same head, when it is to be read again from its start.
+    /// The state for scanning the same head again from its start.
     pub fn rewound(self) -> Self {
         Self { began: self.began, ..Self::default() }
     }
 
     pub fn feed(&mut self, mut bytes: &[u8], now: Instant) {
         if self.began.is_none() {
-            // Some clients send a spare line end after a body.
+            // Some clients send an extra CRLF after a body. It does not begin a head.
             bytes = bytes.trim_ascii_start();
             self.began = (!bytes.is_empty()).then_some(now);
         }
@@ -33,14 +34,14 @@ impl HeadScan {
             let piece;
             (piece, bytes) =
                 bytes.split_at(memchr(b'\n', bytes).map_or(bytes.len(), |end| end + 1));
-            let expected = LENGTH.get(self.column..).unwrap_or_default();
+            let expected = CONTENT_LENGTH.get(self.column..).unwrap_or_default();
             self.is_other_field |=
                 !std::iter::zip(piece, expected).all(|(a, b)| a.eq_ignore_ascii_case(b));
             self.column += piece.len();
             if piece.ends_with(b"\n") {
                 self.lines += 1;
                 self.has_length |= !self.is_other_field;
-                // A field takes at least three bytes, so only the blank line is this short.
+                // A header line has at least three bytes, so only the blank line is this short.
                 self.is_complete = self.column <= 2;
                 (self.column, self.is_other_field) = (0, false);
             }

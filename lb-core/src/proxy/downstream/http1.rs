@@ -1,36 +1,54 @@
-//! A client that speaks HTTP/1.0 or 1.1.
+//! Serves HTTP/1.0 and HTTP/1.1 requests, with hyper.
 
-use std::{cell::Cell, future::poll_fn, pin::Pin, rc::Rc, task::Poll, time::Duration};
+use std::{
+    cell::Cell, convert::Infallible, future::poll_fn, pin::Pin, rc::Rc, task::Poll, time::Duration,
+};
 
-use http::Request;
-use hyper::{server::conn::http1, service::service_fn};
+use http::{
+    HeaderValue, Request, Response, StatusCode, Version,
+    header::{CONNECTION, CONTENT_LENGTH},
+};
+use hyper::{
+    body::{Body, Incoming},
+    server::conn::http1,
+    service::service_fn,
+};
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 
 use super::{
-    Call, Client, ClientBody, ClientSocket, Http1State, KEEP_ALIVE, head_scan::HeadScan, linger,
-    socket::HeaderLimit,
+    head_scan::HeadScan,
+    http1_state::{HeaderLimit, Http1State},
+    linger,
+    server::{HttpServer, KEEP_ALIVE_TIMEOUT},
+    socket::ClientSocket,
 };
 use crate::{
     http::{MAX_HEAD_BYTES, MAX_HEADERS},
-    proxy::{error::ProxyError, pipeline::handler::answer},
+    proxy::{
+        body::BoxedBody,
+        client::Client,
+        error::ProxyError,
+        pipeline::{RequestSource, ResponseBody},
+    },
 };
 
-/// A client that has only closed its sending side cannot be told from one that has gone. Its request
-/// goes on for as long as something moves this often.
-const AFTER_HALF_CLOSE: Duration = Duration::from_secs(1);
-/// hyper holds some 20 KiB for a connection, and setting it up anew adds a twentieth to a request's
-/// cost. So this many connections of a worker keep it between requests, for this long.
-const MOST_WARM: u32 = 128;
-const WARM_FOR: Duration = Duration::from_secs(1);
+/// A client that has closed only its sending side looks the same as one that has gone. Its request
+/// continues until there has been no activity for this long.
+const HALF_CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+/// hyper holds about 20 KiB for each connection, and setting hyper up again adds 5% to the cost of a
+/// request. So each worker lets this many idle connections keep hyper's buffers.
+const MAX_BUFFER_PERMITS: u32 = 128;
+/// How long an idle connection keeps hyper's buffers.
+const BUFFER_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// One of a worker's [`MOST_WARM`] places, until dropped. It is taken at every request, so unlike
-/// a connection's `Permit` it costs no atomic.
+/// Lets an idle connection keep hyper's buffers. It is taken after every request, so it uses a
+/// counter of the worker's own and no atomic.
 struct BufferPermit<'a>(&'a Cell<u32>);
 
 impl<'a> BufferPermit<'a> {
-    fn take(taken: &'a Cell<u32>) -> Option<Self> {
-        (taken.get() < MOST_WARM).then(|| {
+    fn try_acquire(taken: &'a Cell<u32>) -> Option<Self> {
+        (taken.get() < MAX_BUFFER_PERMITS).then(|| {
             taken.update(|count| count + 1);
             Self(taken)
         })
@@ -43,150 +61,175 @@ impl Drop for BufferPermit<'_> {
     }
 }
 
-/// Why hyper's part is over.
-enum End {
+/// Why hyper has stopped serving the connection.
+enum Exit {
     Finished(hyper::Result<()>),
     Reset,
-    OutOfTime,
-    OutOfRoom,
+    TimedOut,
+    TooManyHeaders,
     Idle,
 }
 
-/// Serves requests until the connection ends, or has no need of hyper for now and is handed back.
+/// Serves requests until the connection ends, and then returns `None`. Returns the socket if the
+/// connection is still open but hyper's state has been dropped, as when the client is idle.
 pub(super) async fn serve(
+    server: &HttpServer,
     client: &Rc<Client>,
-    line: &Rc<Http1State>,
+    state: &Http1State,
     socket: ClientSocket,
 ) -> Option<ClientSocket> {
-    let (end, mut socket) = converse(client, line, socket).await;
-    if let End::OutOfRoom = end {
-        line.room.set(HeaderLimit::Large);
-        line.head.update(HeadScan::rewound);
+    let (exit, mut socket) = serve_requests(server, client, state, socket).await;
+    if let Exit::TooManyHeaders = exit {
+        state.header_limit.set(HeaderLimit::Raised);
+        state.head.update(HeadScan::rewound);
     }
-    if let End::OutOfRoom | End::Idle = end {
+    if let Exit::TooManyHeaders | Exit::Idle = exit {
         socket.unread = socket.unread.slice_ref(socket.unread.trim_ascii_start());
         return Some(socket);
     }
 
-    let is_mid_head = !line.timer.is_active() && line.head.get().began.is_some();
-    // Each is boxed, so that an ordinary connection does not carry its size.
-    match (end, line.tunnel.take()) {
-        (End::Finished(Ok(())), Some(tunnel)) => {
-            Box::pin(tunnel.run(ClientSocket { line: None, ..socket })).await
+    let is_mid_head = !state.timer.is_active() && state.head.get().began.is_some();
+    // These futures are boxed, so that the future of an ordinary connection stays small.
+    match (exit, state.tunnel.take()) {
+        (Exit::Finished(Ok(())), Some(tunnel)) => {
+            Box::pin(tunnel.run(socket.without_http1())).await
         }
-        (End::Finished(Ok(())), None) if !line.timer.has_unread_body() => {}
-        (End::Finished(Ok(())), None) => Box::pin(linger::linger(socket.stream)).await,
-        // hyper has sent the 400 or 431.
-        (End::Finished(Err(error)), _) if error.is_parse() => {
+        (Exit::Finished(Ok(())), None) if !state.timer.has_unread_body() => {}
+        (Exit::Finished(Ok(())), None) => Box::pin(linger::linger(socket.stream)).await,
+        // hyper has already sent a 400 or a 431.
+        (Exit::Finished(Err(error)), _) if error.is_parse() => {
             Box::pin(linger::linger(socket.stream)).await
         }
-        // An ordinary close would pass for the end of the body.
-        _ if line.ends_by_closing.get() => {
+        // Reset the connection, because the client would take a normal close for the end of the body.
+        _ if state.ends_by_closing.get() => {
             _ = socket.stream.with_stream(|stream| stream.set_zero_linger())
         }
-        (End::OutOfTime, _) if is_mid_head => {
-            Box::pin(linger::reject(socket.stream, ProxyError::SlowHead)).await;
+        (Exit::TimedOut, _) if is_mid_head => {
+            Box::pin(linger::reject(socket.stream, ProxyError::HeadTimeout)).await
         }
         _ => {}
     }
     None
 }
 
-/// Lets hyper serve requests. The socket comes back with whatever hyper had read and not used.
-async fn converse(
+/// Runs hyper on the socket. The socket comes back with any bytes that hyper has read but not used.
+async fn serve_requests(
+    server: &HttpServer,
     client: &Rc<Client>,
-    line: &Rc<Http1State>,
+    state: &Http1State,
     socket: ClientSocket,
-) -> (End, ClientSocket) {
-    let service = service_fn(|request: Request<_>| {
-        answer(call(client, line), request.map(ClientBody::Http1))
-    });
+) -> (Exit, ClientSocket) {
+    let service =
+        service_fn(|request| handle_request(server, request_source(client, state), state, request));
     let mut builder = http1::Builder::new();
-    // hyper would watch for a hang-up by reading, into a new buffer for every request.
+    // Otherwise hyper watches for a disconnect by reading, into a new buffer for every request.
     builder.half_close(true);
-    let stream = socket.stream.clone();
-    if line.room.get() == HeaderLimit::Large {
+    if state.header_limit.get() == HeaderLimit::Raised {
         builder.max_headers(MAX_HEADERS);
     }
+    let stream = socket.stream.clone();
     let mut connection =
         builder.max_header_size(MAX_HEAD_BYTES).serve_connection(TokioIo::new(socket), service);
 
-    let (mut is_closing_idle, mut has_seen_close) = (false, false);
+    let (mut is_closing, mut has_seen_half_close) = (false, false);
     let mut buffer_permit = None;
-    let longest_head = client.worker.longest_request_head();
-    let end = poll_fn(|context| {
-        if !is_closing_idle && client.worker.is_closing_idle.get() {
-            is_closing_idle = true;
+    let head_timeout = server.pipeline.max_request_head_timeout();
+    let exit = poll_fn(|context| {
+        if !is_closing && server.shutdown.is_closing() {
+            is_closing = true;
             Pin::new(&mut connection).graceful_shutdown();
         }
         if let Poll::Ready(outcome) = Pin::new(&mut connection).poll(context) {
-            return Poll::Ready(End::Finished(outcome));
+            return Poll::Ready(Exit::Finished(outcome));
         }
-        if line.room.get() == HeaderLimit::Wanted && !line.interim.is_mid_write.get() {
-            return Poll::Ready(End::OutOfRoom);
+        if state.header_limit.get() == HeaderLimit::Exceeded && !state.is_mid_write.get() {
+            return Poll::Ready(Exit::TooManyHeaders);
         }
-        if line.timer.is_active() {
-            match stream.poll_end(context) {
-                Poll::Ready(Ok(())) => line.is_half_closed.set(true),
-                Poll::Ready(Err(_)) => return Poll::Ready(End::Reset),
+        if state.timer.is_active() {
+            match stream.poll_closed(context) {
+                Poll::Ready(Ok(())) => state.is_half_closed.set(true),
+                Poll::Ready(Err(_)) => return Poll::Ready(Exit::Reset),
                 Poll::Pending => {}
             }
         }
-        if line.is_half_closed.get() && !line.timer.is_active() && !has_seen_close {
-            has_seen_close = true;
+        // The socket hid the half-close during the request. Poll hyper again, so that it sees it now.
+        if state.is_half_closed.get() && !state.timer.is_active() && !has_seen_half_close {
+            has_seen_half_close = true;
             context.waker().wake_by_ref();
         }
-        if is_between_requests(line) {
+        if state.is_between_requests() {
             buffer_permit =
-                buffer_permit.take().or_else(|| BufferPermit::take(&client.worker.warm));
+                buffer_permit.take().or_else(|| BufferPermit::try_acquire(&server.buffer_permits));
             if buffer_permit.is_none() {
-                return Poll::Ready(End::Idle);
+                return Poll::Ready(Exit::Idle);
             }
-            let until = line.timer.last_activity() + WARM_FOR;
-            return line.timer.poll_until(context, until).map(|()| End::Idle);
+            let until = state.timer.last_activity() + BUFFER_TIMEOUT;
+            return state.timer.poll_until(context, until).map(|()| Exit::Idle);
         }
-        // A long reply must not keep the place from connections that are between requests.
+        // A long response must not keep a permit from the connections that are between requests.
         buffer_permit = None;
-        let Some(deadline) = deadline(line, longest_head) else { return Poll::Pending };
-        line.timer.poll_until(context, deadline).map(|()| End::OutOfTime)
+        let Some(deadline) = deadline(state, head_timeout) else { return Poll::Pending };
+        state.timer.poll_until(context, deadline).map(|()| Exit::TimedOut)
     })
     .await;
 
     let http1::Parts { io, read_buf, .. } = connection.into_parts();
-    let socket = io.into_inner();
-    (end, ClientSocket { unread: [read_buf, socket.unread].concat().into(), ..socket })
+    let mut socket = io.into_inner();
+    socket.unread = [read_buf, socket.unread].concat().into();
+    (exit, socket)
 }
 
-/// Runs as hyper hands over a request, before it reads any more.
-fn call(client: &Rc<Client>, line: &Rc<Http1State>) -> Call {
-    let head = line.head.take();
-    line.timer.set_timeout(None);
-    Call {
-        client: client.clone(),
-        active: line.timer.hold(),
-        interim: line.interim.clone(),
-        line: Some(line.clone()),
-        head_took: head.began.map_or(Duration::ZERO, |began| line.timer.last_activity() - began),
+/// This must run as soon as hyper has parsed a head, before hyper reads any more from the socket.
+fn request_source<'a>(client: &'a Rc<Client>, state: &'a Http1State) -> RequestSource<'a> {
+    let head = state.head.take();
+    state.timer.set_timeout(None);
+    RequestSource {
+        client,
+        active: state.timer.activate(),
+        interim: state,
+        head_duration: head
+            .began
+            .map_or(Duration::ZERO, |began| state.timer.last_activity() - began),
         had_length: head.has_length,
     }
 }
 
-/// hyper has written all of a reply and read all of its request, so a new hyper could take over.
-fn is_between_requests(line: &Http1State) -> bool {
-    !line.timer.is_active()
-        && !line.timer.has_unread_body()
-        && !line.interim.is_mid_write.get()
-        && line.head.get().began.is_none()
+/// Passes the request to the pipeline, and then decides whether the connection stays open.
+async fn handle_request(
+    server: &HttpServer,
+    source: RequestSource<'_>,
+    state: &Http1State,
+    request: Request<Incoming>,
+) -> Result<Response<ResponseBody>, Infallible> {
+    let version = request.version();
+    let mut response = server.pipeline.handle(&source, request.map(BoxedBody::new)).await;
+    let ends_by_closing = version == Version::HTTP_10 && !has_known_length(&response);
+    state.ends_by_closing.set(ends_by_closing);
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        state.tunnel.replace(response.body_mut().take_tunnel());
+    } else if ends_by_closing || state.timer.has_unread_body() || server.shutdown.is_stopping() {
+        *response.version_mut() = version;
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    Ok(response)
 }
 
-fn deadline(line: &Http1State, longest_head: Duration) -> Option<Instant> {
-    let timer = &line.timer;
-    match line.head.get().began {
-        _ if timer.is_active() && line.is_half_closed.get() => {
-            Some(timer.last_activity() + AFTER_HALF_CLOSE)
+fn has_known_length(response: &Response<ResponseBody>) -> bool {
+    let body = response.body();
+    response.headers().contains_key(CONTENT_LENGTH)
+        || body.size_hint().exact().is_some()
+        || body.is_end_stream()
+}
+
+/// When the connection times out. `None` while the pipeline applies its own timeouts.
+fn deadline(state: &Http1State, head_timeout: Duration) -> Option<Instant> {
+    let timer = &state.timer;
+    match state.head.get().began {
+        _ if timer.is_active() && state.is_half_closed.get() => {
+            Some(timer.last_activity() + HALF_CLOSE_TIMEOUT)
         }
         _ if timer.is_active() => timer.deadline(),
-        Some(began) => Some(began + longest_head),
-        None => Some(timer.last_activity() + KEEP_ALIVE),
+        Some(began) => Some(began + head_timeout),
+        None => Some(timer.last_activity() + KEEP_ALIVE_TIMEOUT),
     }
 }

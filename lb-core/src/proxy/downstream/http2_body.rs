@@ -1,4 +1,4 @@
-//! A request's body as it comes from the client, in either version of HTTP.
+//! The request body of an HTTP/2 stream.
 
 use std::{
     cell::RefCell,
@@ -13,70 +13,62 @@ use http::{
     HeaderMap,
     header::{CONTENT_LENGTH, EXPECT},
 };
-use hyper::body::{Body, Frame, Incoming};
+use hyper::body::{Body, Frame, SizeHint};
 
-use super::Interim;
-use crate::{http::headers::lists, proxy::BodyError};
+use super::http2_interim::Responder;
+use crate::http::headers::list_contains;
 
-/// A client that waits for 100 Continue gets it when the body is first polled.
-pub(crate) enum ClientBody {
-    Http1(Incoming),
-    Http2 {
-        stream: Rc<RefCell<RecvStream>>,
-        length: Option<u64>,
-        awaits_continue: Option<Rc<Interim>>,
-    },
+pub(super) struct Http2Body {
+    /// The stream's task keeps a handle too, so that it can discard an unread body.
+    stream: Rc<RefCell<RecvStream>>,
+    length: Option<u64>,
+    /// Set if the client waits for 100 Continue, which it gets when the body is first polled.
+    awaits_continue: Option<Rc<Responder>>,
 }
 
-impl ClientBody {
-    pub(super) fn on_stream(
+impl Http2Body {
+    pub fn new(
         stream: Rc<RefCell<RecvStream>>,
         headers: &HeaderMap,
-        interim: &Rc<Interim>,
+        responder: &Rc<Responder>,
     ) -> Self {
-        // h2 holds the client to this length.
+        // h2 checks that the body has this length.
         let length =
             headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-        let awaits_continue = lists(headers, &EXPECT, "100-continue").then(|| interim.clone());
-        Self::Http2 { stream, length, awaits_continue }
+        let awaits_continue =
+            list_contains(headers, &EXPECT, "100-continue").then(|| responder.clone());
+        Self { stream, length, awaits_continue }
     }
+}
 
-    pub fn length(&self) -> Option<u64> {
-        match self {
-            Self::Http1(body) => body.size_hint().exact(),
-            Self::Http2 { length, .. } => *length,
-        }
-    }
+impl Body for Http2Body {
+    type Data = Bytes;
+    type Error = h2::Error;
 
-    pub fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Http1(body) => body.is_end_stream(),
-            Self::Http2 { stream, .. } => stream.borrow().is_end_stream(),
-        }
-    }
-
-    pub fn poll_frame(
-        &mut self,
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        let mut stream = match self {
-            Self::Http1(body) => {
-                return Pin::new(body).poll_frame(context).map_err(BodyError::from);
-            }
-            Self::Http2 { stream, awaits_continue, .. } => {
-                awaits_continue.take().inspect(|interim| interim.send_continue());
-                stream.borrow_mut()
-            }
-        };
-        let frame = match ready!(stream.poll_data(context)) {
+    ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
+        if let Some(responder) = self.awaits_continue.take() {
+            responder.send_continue();
+        }
+        let mut stream = self.stream.borrow_mut();
+        Poll::Ready(match ready!(stream.poll_data(context)) {
             Some(Ok(data)) => {
                 Some(stream.flow_control().release_capacity(data.len()).map(|()| Frame::data(data)))
             }
             Some(Err(error)) => Some(Err(error)),
             None => ready!(stream.poll_trailers(context))
                 .transpose()
-                .map(|read| read.map(Frame::trailers)),
-        };
-        Poll::Ready(frame).map_err(BodyError::from)
+                .map(|trailers| trailers.map(Frame::trailers)),
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.stream.borrow().is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.length.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

@@ -1,4 +1,4 @@
-//! One stream of an HTTP/2 client: its request in, and its reply out.
+//! Serves one stream of an HTTP/2 connection: passes its request to the pipeline, and sends the response.
 
 use std::{
     cell::RefCell,
@@ -18,50 +18,54 @@ use http::{
 use hyper::body::Body;
 use tokio::time::timeout;
 
-use super::{Call, Client, ClientBody, Interim};
+use super::{http2_body::Http2Body, http2_interim::Responder, server::HttpServer};
 use crate::{
     http::headers::remove_hop_by_hop,
     net::error,
     proxy::{
+        body::BoxedBody,
+        client::Client,
         idle_timer::{ActiveGuard, IdleTimer},
-        pipeline::{handler::answer, response_body::ReplyBody},
+        pipeline::{RequestSource, ResponseBody},
     },
 };
 
-/// How long an unwanted upload is read before its stream is reset. Some clients drop a reply that
-/// comes together with a reset.
-const LINGER: Duration = Duration::from_secs(1);
+/// How long an unwanted request body is read before its stream is reset. Some clients discard a
+/// response that arrives together with a reset.
+const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// `_connection` keeps the connection from counting as idle while the stream lasts.
 pub(super) async fn serve(
+    server: Rc<HttpServer>,
     client: Rc<Client>,
     request: Request<RecvStream>,
-    respond: SendResponse<Bytes>,
+    sender: SendResponse<Bytes>,
     _connection: ActiveGuard,
 ) {
-    let (timer, respond) = (IdleTimer::new(), Rc::new(RefCell::new(respond)));
-    let interim = Rc::new(Interim::on_stream(respond.clone()));
-    let (head, upload) = request.into_parts();
-    let upload = Rc::new(RefCell::new(upload));
-    let body = ClientBody::on_stream(upload.clone(), &head.headers, &interim);
+    let (timer, responder) = (IdleTimer::new(), Rc::new(Responder::new(sender)));
+    let (head, receiver) = request.into_parts();
+    let receiver = Rc::new(RefCell::new(receiver));
+    let body = BoxedBody::new(Http2Body::new(receiver.clone(), &head.headers, &responder));
     let is_head = head.method == Method::HEAD;
-    let call = Call {
-        client,
-        active: timer.hold(),
-        interim: interim.clone(),
-        line: None,
-        head_took: Duration::ZERO,
+    let source = RequestSource {
+        client: &client,
+        active: timer.activate(),
+        interim: &*responder,
+        head_duration: Duration::ZERO,
         had_length: false,
     };
 
-    let Ok(response) = tokio::select! {
+    let response = tokio::select! {
         biased;
-        response = answer(call, Request::from_parts(head, body)) => response,
-        _ = poll_fn(|context| respond.borrow_mut().poll_reset(context)) => return,
+        response = server.pipeline.handle(&source, Request::from_parts(head, body)) => response,
+        _ = poll_fn(|context| responder.sender.borrow_mut().poll_reset(context)) => return,
     };
-    interim.is_too_late.set(true);
-    let (head, mut body) = with_own_fields(response);
+    responder.has_final_response.set(true);
+    let (head, mut body) = with_date_and_length(response);
     let is_empty = is_head || body.is_end_stream();
-    let Ok(mut stream) = respond.borrow_mut().send_response(head, is_empty) else { return };
+    let Ok(mut stream) = responder.sender.borrow_mut().send_response(head, is_empty) else {
+        return;
+    };
     if !is_empty {
         let sent = tokio::select! {
             biased;
@@ -74,12 +78,12 @@ pub(super) async fn serve(
     }
     drop(body);
     if timer.has_unread_body() {
-        let _ = timeout(LINGER, discard(&upload)).await;
+        let _ = timeout(LINGER_TIMEOUT, discard(&receiver)).await;
     }
 }
 
-/// Adds what hyper adds on HTTP/1.
-fn with_own_fields(response: Response<ReplyBody>) -> (Response<()>, ReplyBody) {
+/// Adds the two headers that hyper adds by itself on HTTP/1.
+fn with_date_and_length(response: Response<ResponseBody>) -> (Response<()>, ResponseBody) {
     let (mut head, body) = response.into_parts();
     if !head.headers.contains_key(DATE)
         && let Ok(now) = HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now()))
@@ -92,9 +96,9 @@ fn with_own_fields(response: Response<ReplyBody>) -> (Response<()>, ReplyBody) {
     (Response::from_parts(head, ()), body)
 }
 
-/// The error is the reason to reset the stream with.
+/// On failure, returns the error code to reset the stream with.
 async fn send_body(
-    body: &mut ReplyBody,
+    body: &mut ResponseBody,
     stream: &mut SendStream<Bytes>,
     timer: &IdleTimer,
 ) -> Result<(), Reason> {
@@ -106,10 +110,10 @@ async fn send_body(
         });
         let frame = next.await?.transpose().map_err(|error| {
             let reason = error::find_source::<h2::Error>(&*error).and_then(h2::Error::reason);
-            // These two would tell the client that all is well, or that it may safely send again.
-            let is_fit =
+            // These two codes would tell the client that all is well, or that it may safely retry.
+            let may_pass_on =
                 |reason: &Reason| ![Reason::NO_ERROR, Reason::REFUSED_STREAM].contains(reason);
-            reason.filter(is_fit).unwrap_or(Reason::INTERNAL_ERROR)
+            reason.filter(may_pass_on).unwrap_or(Reason::INTERNAL_ERROR)
         })?;
         let (mut data, is_last) = match frame.map(|frame| frame.into_data()) {
             None => (Bytes::new(), true),
@@ -120,7 +124,7 @@ async fn send_body(
                 return stream.send_trailers(trailers).map_err(gone);
             }
         };
-        // h2 would buffer any amount, so no more is handed over than the client has room for.
+        // h2 would buffer any amount, so it gets only as much as the client's window allows.
         stream.reserve_capacity(data.len());
         while stream.capacity() < data.len() {
             if stream.capacity() == 0 {
@@ -140,8 +144,8 @@ async fn send_body(
     }
 }
 
-async fn discard(upload: &RefCell<RecvStream>) {
-    while let Some(Ok(data)) = poll_fn(|context| upload.borrow_mut().poll_data(context)).await {
-        let _ = upload.borrow_mut().flow_control().release_capacity(data.len());
+async fn discard(receiver: &RefCell<RecvStream>) {
+    while let Some(Ok(data)) = poll_fn(|context| receiver.borrow_mut().poll_data(context)).await {
+        let _ = receiver.borrow_mut().flow_control().release_capacity(data.len());
     }
 }

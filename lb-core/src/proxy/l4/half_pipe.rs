@@ -1,4 +1,4 @@
-//! One direction of a TCP stream.
+//! Copies one direction of a TCP connection.
 
 use std::{
     cell::RefCell,
@@ -12,61 +12,69 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::net::socket::Socket;
 
 thread_local! {
-    /// Shared, so a connection holds bytes only while its receiver has no room for them.
+    /// All connections share this buffer. A connection holds bytes of its own only while its
+    /// receiver has no room for them.
     static BUFFER: RefCell<Box<[u8]>> = RefCell::new(vec![0; 128 * 1024].into());
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum End {
-    /// The sender has closed its side, and the receiver has been told.
+    /// The sender has closed its side, and the close has been passed on.
     Closed,
     /// The sender has reset the connection.
     Reset,
-    /// The receiver takes no more.
-    Refused,
+    /// A write to the receiver has failed.
+    WriteFailed,
 }
 
 pub(super) struct HalfPipe {
     from: Socket,
     to: Socket,
-    waiting: Bytes,
-    /// What has been read of the end, which is passed on after `waiting`.
-    ending: Option<End>,
+    /// Bytes that were read, and that the receiver has had no room for.
+    pending: Bytes,
+    /// How the sender's side ended. This is passed on after `pending` has been written.
+    read_end: Option<End>,
     pub end: Option<End>,
 }
 
 impl HalfPipe {
     pub fn new(from: &Socket, to: &Socket) -> Self {
-        Self { from: from.clone(), to: to.clone(), waiting: Bytes::new(), ending: None, end: None }
+        Self {
+            from: from.clone(),
+            to: to.clone(),
+            pending: Bytes::new(),
+            read_end: None,
+            end: None,
+        }
     }
 
-    /// Moves all that it can, and returns how many bytes that was.
+    /// Copies as much as it can without waiting, and returns the number of bytes.
     pub fn advance(&mut self, context: &mut Context<'_>, opposite: &Self) -> usize {
-        let (mut moved, is_last) = (0, opposite.end == Some(End::Closed));
+        let (mut copied, is_last) = (0, opposite.end == Some(End::Closed));
         if self.end.is_none()
-            && let Poll::Ready(end) = self.poll(context, is_last, &mut moved)
+            && let Poll::Ready(end) = self.poll(context, is_last, &mut copied)
         {
-            self.end = Some(end.unwrap_or(End::Refused));
+            self.end = Some(end.unwrap_or(End::WriteFailed));
         }
-        moved
+        copied
     }
 
     fn poll(
         &mut self,
         context: &mut Context<'_>,
         is_last: bool,
-        moved: &mut usize,
+        copied: &mut usize,
     ) -> Poll<std::io::Result<End>> {
         let mut to = Pin::new(&mut self.to);
         loop {
-            while !self.waiting.is_empty() {
-                let sent = ready!(to.as_mut().poll_write(context, &self.waiting))?;
-                self.waiting.advance(sent);
-                *moved += sent;
+            while !self.pending.is_empty() {
+                let sent = ready!(to.as_mut().poll_write(context, &self.pending))?;
+                self.pending.advance(sent);
+                *copied += sent;
             }
-            self.waiting = Bytes::new();
-            match self.ending {
-                // After the last lane the socket is closed, which says the same.
+            self.pending = Bytes::new();
+            match self.read_end {
+                // If the other direction has ended too, closing the socket will send the FIN.
                 Some(End::Closed) if !is_last => {
                     return to.poll_shutdown(context).map_ok(|()| End::Closed);
                 }
@@ -79,16 +87,16 @@ impl HalfPipe {
                     ready!(Pin::new(&mut self.from).poll_read(context, &mut buffer)),
                     buffer.filled(),
                 ) {
-                    (Err(_), _) => self.ending = Some(End::Reset),
-                    (Ok(()), []) if self.from.was_reset() => self.ending = Some(End::Reset),
-                    (Ok(()), []) => self.ending = Some(End::Closed),
+                    (Err(_), _) => self.read_end = Some(End::Reset),
+                    (Ok(()), []) if self.from.was_reset() => self.read_end = Some(End::Reset),
+                    (Ok(()), []) => self.read_end = Some(End::Closed),
                     (Ok(()), read) => {
                         let sent = match to.as_mut().poll_write(context, read)? {
                             Poll::Ready(sent) => sent,
                             Poll::Pending => 0,
                         };
-                        (self.waiting, *moved) =
-                            (Bytes::copy_from_slice(&read[sent..]), *moved + sent);
+                        (self.pending, *copied) =
+                            (Bytes::copy_from_slice(&read[sent..]), *copied + sent);
                     }
                 }
                 Poll::Ready(std::io::Result::Ok(()))
@@ -98,9 +106,10 @@ impl HalfPipe {
 }
 
 impl Drop for HalfPipe {
-    /// An ordinary close would pass for the end of what the sender had to say.
+    /// Resets the receiver if it has not got everything. It would take a normal close for the end of
+    /// the sender's data.
     fn drop(&mut self) {
-        let is_cut_short = self.end.is_none() && !(self.waiting.is_empty() && self.to.is_flushed());
+        let is_cut_short = self.end.is_none() && !(self.pending.is_empty() && self.to.is_flushed());
         if is_cut_short || self.end == Some(End::Reset) {
             let _ = self.to.with_stream(|socket| socket.set_zero_linger());
         }

@@ -1,4 +1,4 @@
-//! One TCP connection, passed to one server as it is.
+//! Passes one TCP connection to one server, byte for byte.
 
 use std::{future::poll_fn, rc::Rc, task::Poll};
 
@@ -6,35 +6,44 @@ use http::StatusCode;
 use tokio::time::Instant;
 
 use super::{
-    ConnectRetry,
+    L4Server,
+    connect_retry::ConnectRetry,
     half_pipe::{End, HalfPipe},
 };
 use crate::{
     config::{ProxyProtocol, Stream},
     net::socket::Socket,
     proxy::{
-        connector::Dial,
-        downstream::Client,
+        client::Client,
+        connector::Target,
         idle_timer::IdleTimer,
-        telemetry::recorder::{RequestRecorder, ResponseRecorder},
+        telemetry::{RequestRecorder, ResponseRecorder},
     },
     upstream::InFlight,
 };
 
-pub(crate) async fn serve(client: Rc<Client>, socket: Socket, stream: &Stream) {
-    // Boxed, so that a connection does not carry its size for as long as it lasts.
-    let Some((server, _hold, mut receipt)) = Box::pin(find_server(&client, stream)).await else {
+pub(in crate::proxy) async fn serve(
+    server: &L4Server,
+    client: Rc<Client>,
+    downstream: Socket,
+    stream: &Stream,
+) {
+    // Boxed, so that the future of a long-lived connection stays small.
+    let Some((upstream, _in_flight, mut recorder)) =
+        Box::pin(connect(server, &client, stream)).await
+    else {
         return;
     };
-    let (mut up, mut down, timer) =
-        (HalfPipe::new(&socket, &server), HalfPipe::new(&server, &socket), IdleTimer::new());
+    let (mut up, mut down) =
+        (HalfPipe::new(&downstream, &upstream), HalfPipe::new(&upstream, &downstream));
+    let timer = IdleTimer::new();
     timer.set_timeout(Some(stream.idle_timeout()));
-    let counters = &client.worker.counters;
+    let counters = &server.telemetry.counters;
     poll_fn(|context| {
         let (received, sent) = (up.advance(context, &down), down.advance(context, &up));
         counters.bytes_received.add(received);
         counters.bytes_sent.add(sent);
-        receipt.sent(sent);
+        recorder.sent(sent);
         match (up.end, down.end) {
             (Some(End::Reset), _) | (_, Some(End::Reset)) | (Some(_), Some(_)) => Poll::Ready(()),
             _ => {
@@ -48,35 +57,27 @@ pub(crate) async fn serve(client: Rc<Client>, socket: Socket, stream: &Stream) {
     .await;
 }
 
-async fn find_server(
+async fn connect(
+    server: &L4Server,
     client: &Rc<Client>,
     stream: &Stream,
 ) -> Option<(Socket, InFlight, ResponseRecorder)> {
-    let (worker, recorder) =
-        (&client.worker, RequestRecorder::of_stream(&client.worker, client.address, "TCP"));
-    let mut search = ConnectRetry {
-        worker,
-        pool: &stream.pool,
-        client: client.address,
-        recorder: &recorder,
-        tried: Vec::new(),
-    };
-    let found = search.find(async |pool, backend| {
+    let recorder = RequestRecorder::for_stream(&server.telemetry, client.peer.address, "TCP");
+    let mut retry = ConnectRetry::new(server, &stream.pool, client.peer.address, &recorder);
+    let connected = retry.connect(async |pool, backend| {
         let (forwarding, began) = (pool.forwarding(), Instant::now());
-        let client = (forwarding.send_proxy != ProxyProtocol::Off).then_some(client);
-        let dial = Dial {
+        let target = Target {
             backend,
-            within: forwarding.timeouts.connect,
-            client,
-            write_batch: &worker.write_batch,
+            connect_timeout: forwarding.timeouts.connect,
+            proxy_header_for: (forwarding.send_proxy != ProxyProtocol::Off).then_some(client),
         };
-        Ok((dial.bare().await?.0, began))
+        Ok((server.connector.connect_tcp(&target).await?, began))
     });
-    let ((server, began), mut hold) =
-        found.await.inspect_err(|&refusal| search.refuse(refusal)).ok()?;
+    let ((socket, began), mut in_flight) =
+        connected.await.inspect_err(|&error| retry.record_rejection(error)).ok()?;
     let now = Instant::now();
-    hold.answered(StatusCode::OK, now - began, now);
-    hold.succeeded();
-    let receipt = recorder.answered(StatusCode::OK, Ok(hold.backend()), now);
-    Some((server, hold, receipt))
+    in_flight.answered(StatusCode::OK, now - began, now);
+    in_flight.succeeded();
+    let recorder = recorder.server_response(StatusCode::OK, in_flight.backend(), now);
+    Some((socket, in_flight, recorder))
 }

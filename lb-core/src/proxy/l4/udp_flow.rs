@@ -1,4 +1,5 @@
-//! One client's datagrams, and the replies to them. They stay with one server until they fall silent.
+//! A UDP flow: one client's datagrams and the replies to them. A flow stays with one server until it
+//! has been idle for the stream's timeout.
 
 use std::{
     cell::{Cell, RefCell},
@@ -11,38 +12,72 @@ use std::{
 
 use bytes::Bytes;
 use http::StatusCode;
+use lru::LruCache;
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep_until},
 };
 
-use super::{
-    ConnectRetry,
-    udp::{Datagram, LARGEST_DATAGRAM, Relay, Table},
-};
+use super::{L4Server, connect_retry::ConnectRetry, udp_socket::ListenerSocket};
 use crate::{
-    config::Transport,
+    config::{Stream, Transport},
     net::{
         proxy_protocol::{self, AddrPair},
         udp::{self, UdpConnection},
     },
-    proxy::telemetry::recorder::{RequestRecorder, ResponseRecorder},
+    proxy::telemetry::{RequestRecorder, ResponseRecorder},
     upstream::InFlight,
 };
 
-/// How long replies are still passed on once the listener has gone, as at an upgrade.
-const LAST_REPLIES: Duration = Duration::from_secs(2);
-/// A datagram of up to this size is kept, to go to another server if this one refuses it.
-const LARGEST_KEPT: usize = 4096;
+pub(super) const MAX_DATAGRAM_BYTES: usize = 65_535;
+/// How long replies are still passed on after the listener has closed, as at an upgrade.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+/// A datagram of up to this size is kept, so that it can go to another server if this one refuses it.
+const MAX_RESEND_BYTES: usize = 4096;
 
 thread_local! {
-    static BUFFER: RefCell<Box<[u8]>> = RefCell::new(vec![0; LARGEST_DATAGRAM].into());
+    static BUFFER: RefCell<Box<[u8]>> = RefCell::new(vec![0; MAX_DATAGRAM_BYTES].into());
+}
+
+/// What the flows of one listener share.
+pub(super) struct UdpListener {
+    pub server: Rc<L4Server>,
+    pub socket: ListenerSocket,
+    pub stream: Stream,
+}
+
+/// Removing a flow from the table ends it.
+pub(super) type FlowTable = RefCell<LruCache<AddrPair, FlowHandle>>;
+
+pub(super) struct FlowHandle {
+    pub inbox: mpsc::Sender<Datagram>,
+    pub last_activity: Rc<Cell<Instant>>,
+}
+
+/// A client's datagram. It counts towards the listener's queued bytes until it is dropped.
+pub(super) struct Datagram {
+    bytes: Bytes,
+    queued_bytes: Rc<Cell<usize>>,
+}
+
+impl Datagram {
+    pub fn new(bytes: &[u8], queued_bytes: &Rc<Cell<usize>>) -> Self {
+        queued_bytes.update(|queued| queued + bytes.len());
+        Self { bytes: Bytes::copy_from_slice(bytes), queued_bytes: queued_bytes.clone() }
+    }
+}
+
+impl Drop for Datagram {
+    fn drop(&mut self) {
+        self.queued_bytes.update(|queued| queued - self.bytes.len());
+    }
 }
 
 pub(super) struct Flow {
-    pub relay: Rc<Relay>,
-    pub table: Weak<Table>,
-    pub ends: AddrPair,
+    pub listener: Rc<UdpListener>,
+    /// The table is gone once the listener has closed.
+    pub table: Weak<FlowTable>,
+    pub addresses: AddrPair,
     pub inbox: mpsc::Receiver<Datagram>,
     pub last_activity: Rc<Cell<Instant>>,
 }
@@ -56,32 +91,34 @@ enum FailoverReason {
 
 impl Flow {
     pub async fn serve(mut self) {
-        let relay = self.relay.clone();
-        let (worker, client) = (&relay.worker, self.ends.client.ip().to_canonical());
-        let recorder = RequestRecorder::of_stream(worker, client, "UDP");
-        let mut search = ConnectRetry {
-            worker,
-            pool: &relay.stream.pool,
-            client,
-            recorder: &recorder,
-            tried: Vec::new(),
-        };
-        let (mut receipt, mut unsent) = (None, None);
+        let listener = self.listener.clone();
+        let (server, client) = (&listener.server, self.addresses.client.ip().to_canonical());
+        let recorder = RequestRecorder::for_stream(&server.telemetry, client, "UDP");
+        let mut retry = ConnectRetry::new(server, &listener.stream.pool, client, &recorder);
+        let (mut response, mut unanswered) = (None, None);
         loop {
-            let opened = search.find(async |pool, backend| {
+            let connected = retry.connect(async |pool, backend| {
                 backend.connect_udp(pool.forwarding().timeouts.connect).await
             });
-            let (link, mut hold) = match Box::pin(opened).await {
-                Ok(found) => found,
-                Err(refusal) if receipt.is_none() => break search.refuse(refusal),
+            let (connection, mut in_flight) = match Box::pin(connected).await {
+                Ok(connected) => connected,
+                Err(error) if response.is_none() => break retry.record_rejection(error),
                 Err(_) => break,
             };
-            let receipt = receipt.get_or_insert_with(|| {
-                recorder.answered(StatusCode::OK, Ok(hold.backend()), Instant::now())
+            let response = response.get_or_insert_with(|| {
+                recorder.server_response(StatusCode::OK, in_flight.backend(), Instant::now())
             });
-            let carried = self.carry(&link, &mut hold, receipt, &mut unsent, &mut search.tried);
-            match worker.close_idle_signal.run_until_cancelled(carried).await.flatten() {
-                Some(FailoverReason::Refused(error)) => _ = search.give_up_on(&mut hold, &error),
+            let relay = self.relay(
+                &connection,
+                &mut in_flight,
+                response,
+                &mut unanswered,
+                &mut retry.tried,
+            );
+            match server.shutdown.closing.run_until_cancelled(relay).await.flatten() {
+                Some(FailoverReason::Refused(error)) => {
+                    _ = retry.record_failure(&mut in_flight, &error)
+                }
                 Some(FailoverReason::Gone) => {}
                 None => break,
             }
@@ -89,37 +126,41 @@ impl Flow {
         self.inbox.close();
         if let Some(table) = self.table.upgrade() {
             let mut flows = table.borrow_mut();
-            // Unless the client has a new one by now.
-            if flows.peek(&self.ends).is_some_and(|flow| flow.inbox.is_closed()) {
-                flows.pop(&self.ends);
+            // By now the entry may belong to a new flow of the same client, which must stay.
+            if flows.peek(&self.addresses).is_some_and(|flow| flow.inbox.is_closed()) {
+                flows.pop(&self.addresses);
             }
         }
     }
 
-    /// `None` when the flow is over. `latest` is sent first, and is what the next server is to get.
-    async fn carry(
+    /// Relays datagrams both ways. Returns `None` when the flow is over.
+    ///
+    /// `unanswered` is the client's latest datagram that has had no reply. It is sent first, and is
+    /// left in place for the next server if this one fails.
+    async fn relay(
         &mut self,
-        link: &UdpConnection,
-        hold: &mut InFlight,
-        receipt: &mut ResponseRecorder,
-        latest: &mut Option<Bytes>,
+        connection: &UdpConnection,
+        in_flight: &mut InFlight,
+        recorder: &mut ResponseRecorder,
+        unanswered: &mut Option<Bytes>,
         tried: &mut Vec<u64>,
     ) -> Option<FailoverReason> {
-        let Self { relay, ends, last_activity, .. } = self;
-        let (backend, counters) = (hold.backend().clone(), &relay.worker.counters);
+        let Self { listener, addresses, last_activity, .. } = self;
+        let (backend, counters) =
+            (in_flight.backend().clone(), &listener.server.telemetry.counters);
         let (header, was_usable) = (
-            proxy_protocol::write(backend.send_proxy(), Transport::Udp, Some(*ends)),
+            proxy_protocol::write(backend.send_proxy(), Transport::Udp, Some(*addresses)),
             backend.is_usable(),
         );
-        let (mut idle_timeout, mut is_listening) = (relay.stream.idle_timeout(), true);
-        let (mut began, mut is_due) = (Some(Instant::now()), latest.is_some());
+        let (mut idle_timeout, mut is_listening) = (listener.stream.idle_timeout(), true);
+        let (mut began, mut must_send) = (Some(Instant::now()), unanswered.is_some());
         let mut timer = pin!(sleep_until(last_activity.get() + idle_timeout));
         loop {
-            if let Some(bytes) = latest.as_ref().filter(|_| std::mem::take(&mut is_due)) {
+            if let Some(bytes) = unanswered.as_ref().filter(|_| std::mem::take(&mut must_send)) {
                 let sent = if header.is_empty() {
-                    link.send(bytes)
+                    connection.send(bytes)
                 } else {
-                    link.send(&[&header[..], bytes].concat())
+                    connection.send(&[&header[..], bytes].concat())
                 };
                 match sent {
                     Err(error) if is_refusal(&error) => {
@@ -128,47 +169,47 @@ impl Flow {
                     Err(_) => counters.dropped_datagrams.increment(),
                     Ok(()) => {}
                 }
-                latest.take_if(|bytes| bytes.len() > LARGEST_KEPT);
+                unanswered.take_if(|bytes| bytes.len() > MAX_RESEND_BYTES);
             }
-            let pass_back = |socket: &_| {
+            let send_to_client = |socket: &_| {
                 BUFFER.with_borrow_mut(|buffer| {
                     let length = udp::receive(socket, buffer)?;
-                    Ok(relay.port.reply(&buffer[..length], *ends).ok().map(|()| length))
+                    Ok(listener.socket.send_to(&buffer[..length], *addresses).ok().map(|()| length))
                 })
             };
             let next =
                 async { if is_listening { self.inbox.recv().await } else { pending().await } };
             tokio::select! {
-                heard = link.when_readable(pass_back) => match heard {
+                received = connection.when_readable(send_to_client) => match received {
                     Ok(passed) => {
                         last_activity.set(Instant::now());
                         passed.map_or_else(|| counters.dropped_datagrams.increment(), |length| {
                             counters.bytes_sent.add(length);
-                            receipt.sent(length);
+                            recorder.sent(length);
                         });
-                        *latest = None;
+                        *unanswered = None;
                         if let Some(began) = began.take() {
                             tried.clear();
-                            hold.answered(StatusCode::OK, last_activity.get() - began, last_activity.get());
-                            hold.succeeded();
+                            in_flight.answered(StatusCode::OK, last_activity.get() - began, last_activity.get());
+                            in_flight.succeeded();
                         }
                     }
                     Err(error) if is_refusal(&error) => return Some(FailoverReason::Refused(error)),
-                    // Such as word that a datagram was too large for the way.
+                    // For example, an ICMP error that a datagram was too large for the path.
                     Err(_) => counters.dropped_datagrams.increment(),
                 },
                 datagram = next => match datagram {
                     Some(datagram) => {
                         last_activity.set(Instant::now());
-                        (*latest, is_due) = (Some(datagram.bytes.clone()), true);
-                        let is_out = was_usable && !backend.is_usable() && !backend.is_draining();
-                        if is_out || !backend.resolves_to(link.address) {
+                        (*unanswered, must_send) = (Some(datagram.bytes.clone()), true);
+                        let has_failed = was_usable && !backend.is_usable() && !backend.is_draining();
+                        if has_failed || !backend.resolves_to(connection.address) {
                             return Some(FailoverReason::Gone);
                         }
                     }
                     None if self.table.strong_count() > 0 => return None,
                     None => {
-                        (idle_timeout, is_listening) = (idle_timeout.min(LAST_REPLIES), false);
+                        (idle_timeout, is_listening) = (idle_timeout.min(DRAIN_TIMEOUT), false);
                         timer.as_mut().reset(last_activity.get() + idle_timeout);
                     }
                 },

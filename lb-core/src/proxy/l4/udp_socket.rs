@@ -1,7 +1,7 @@
 //! The UDP socket that clients send to.
 //!
-//! A client takes a reply only from the address that it has called. A socket on all of a machine's
-//! addresses has to ask which that was, and name it again for the reply.
+//! A client accepts a reply only from the address that it sent to. A socket that is bound to all
+//! addresses learns that address from `IP_PKTINFO`, and sets it as the source of the reply.
 
 use std::{
     io::{self, IoSlice, IoSliceMut},
@@ -21,23 +21,23 @@ use tokio::{io::Interest, net::UdpSocket};
 use crate::net::proxy_protocol::AddrPair;
 
 /// Room for a burst while the worker is busy. The system may allow less.
-const RECEIVE_BUFFER: usize = 4 * 1024 * 1024;
+const RECEIVE_BUFFER_BYTES: usize = 4 * 1024 * 1024;
 
-pub(super) struct Port {
+pub(super) struct ListenerSocket {
     socket: UdpSocket,
     address: SocketAddr,
 }
 
-/// To be done before any datagram can arrive.
-pub(crate) fn prepare(socket: &OwnedFd, address: SocketAddr) -> io::Result<()> {
-    setsockopt(socket, sockopt::RcvBuf, &RECEIVE_BUFFER)?;
+/// Must be destination before the socket receives its first datagram.
+pub(crate) fn set_options(socket: &OwnedFd, address: SocketAddr) -> io::Result<()> {
+    setsockopt(socket, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES)?;
     Ok(match address {
         SocketAddr::V4(_) => setsockopt(socket, sockopt::Ipv4PacketInfo, &true),
         SocketAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true),
     }?)
 }
 
-impl Port {
+impl ListenerSocket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
         let socket = UdpSocket::from_std(socket.into())?;
         Ok(Self { address: socket.local_addr()?, socket })
@@ -52,7 +52,7 @@ impl Port {
                 Some(&mut control),
                 MsgFlags::empty(),
             )?;
-            let called = message.cmsgs()?.find_map(|note| match note {
+            let destination = message.cmsgs()?.find_map(|message| match message {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
                     Some(IpAddr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()))
                 }
@@ -62,10 +62,11 @@ impl Port {
                 _ => None,
             });
             let client = message.address.and_then(|from| {
-                let short = from.as_sockaddr_in().map(|&from| SocketAddr::from(from));
-                short.or_else(|| from.as_sockaddr_in6().map(|&from| from.into()))
+                let v4 = from.as_sockaddr_in().map(|&from| SocketAddr::from(from));
+                v4.or_else(|| from.as_sockaddr_in6().map(|&from| from.into()))
             });
-            let local = SocketAddr::new(called.unwrap_or(self.address.ip()), self.address.port());
+            let local =
+                SocketAddr::new(destination.unwrap_or(self.address.ip()), self.address.port());
             Ok((
                 message.bytes,
                 AddrPair { client: client.ok_or(io::ErrorKind::InvalidData)?, local },
@@ -74,8 +75,8 @@ impl Port {
         self.socket.async_io(Interest::READABLE, receive).await
     }
 
-    /// Never waits.
-    pub fn reply(&self, datagram: &[u8], AddrPair { client, local }: AddrPair) -> io::Result<()> {
+    /// Sends a datagram to a client, without waiting.
+    pub fn send_to(&self, datagram: &[u8], AddrPair { client, local }: AddrPair) -> io::Result<()> {
         let send = |source: ControlMessage| {
             let to = SockaddrStorage::from(client);
             sendmsg(

@@ -1,87 +1,86 @@
-//! Sending a request to one server, and telling whose fault it is if no reply comes.
+//! Sends a request to one server, and waits for the response head or a timeout.
 
-use std::{future::poll_fn, io, rc::Rc, sync::Arc, task::Poll};
+use std::{
+    future::poll_fn,
+    rc::Rc,
+    sync::Arc,
+    task::{Poll, ready},
+};
 
-use http::{Response, Version};
+use http::{Response, StatusCode, Version};
 
-use super::{forward::Forward, request_body::Progress};
+use super::{RequestSource, request_body::RequestBody, retry::Failure};
 use crate::{
-    config::{Protocol, ProxyProtocol},
-    http::response,
-    net::error,
+    config::{Forwarding, Protocol, ProxyProtocol, Timeouts},
+    http::{request::RequestHead, response},
     proxy::{
-        connector::{ConnectionPool, NoReply, ServerConnection},
-        downstream::Client,
+        body::BodyState,
+        connector::{Connector, ServerConnection, Target},
         error::ProxyError,
     },
     upstream::Backend,
 };
 
-/// Each holds the reply for the client, should the request end here.
-pub(crate) enum Failure {
-    /// The fault of the client or the balancer.
-    Blameless(ProxyError),
-    /// The server failed, and cannot have acted on the request.
-    NotSent(ProxyError),
-    /// The server failed, and may have acted on it.
-    Sent(ProxyError),
-    /// A reused connection ended, which servers are free to do to one that they think idle.
-    Stale { was_seen: bool },
+/// All that an attempt needs, apart from the server. It is the same for each attempt of a request.
+pub(super) struct Attempt<'a> {
+    pub connector: &'a Rc<Connector>,
+    pub source: &'a RequestSource<'a>,
+    pub head: &'a RequestHead<'a>,
+    pub body: &'a RequestBody,
+    pub forwarding: &'a Forwarding,
+    pub timeouts: &'a Timeouts,
 }
 
-/// Takes the server out of rotation, unless the fault is the balancer's own.
-pub(crate) fn why_unconnected(
-    error: &io::Error,
-    backend: &Backend,
-    kept: &ConnectionPool,
-) -> ProxyError {
-    if error::is_local(error) {
-        kept.close_idle();
-        return ProxyError::Overloaded;
+impl Attempt<'_> {
+    /// An upgrade exists only in HTTP/1.1, so it overrides the pool's protocol.
+    pub fn protocol(&self) -> Protocol {
+        if self.head.upgrade.is_some() { Protocol::Http1 } else { self.forwarding.protocol }
     }
-    backend.mark_unreachable(error::describe(error));
-    if error.kind() == io::ErrorKind::TimedOut {
-        ProxyError::ConnectTimeout
-    } else {
-        ProxyError::Unreachable
-    }
-}
 
-impl Forward<'_> {
-    pub(crate) async fn attempt(
+    pub async fn send(
         &self,
         backend: &Arc<Backend>,
-        on_new_connection: bool,
+        needs_new_connection: bool,
     ) -> Result<(Response<()>, ServerConnection), Failure> {
         let protocol = self.protocol();
-        let connection_pool = &self.call.client.worker.connection_pool;
-        // Time spent in the queue or on other servers is not this one's.
-        let now = self.call.active.timer().touch();
-        let reused = if on_new_connection {
+        // Time spent in the queue or on other servers does not count towards this server's timeouts.
+        let now = self.source.active.timer().touch();
+        let reused = if needs_new_connection {
             None
         } else {
-            connection_pool.reuse(backend, protocol, self.announced(), now)
+            self.connector.reuse(&self.target(backend), protocol, now)
         };
-        let mut upstream = match reused {
-            Some(upstream) => upstream,
-            // Boxed, so that the rare connect does not add its size to every request's future.
-            None => Box::pin(self.connect(backend, on_new_connection)).await?,
+        let mut connection = match reused {
+            Some(connection) => connection,
+            // Boxed, so that the future of a request on a pooled connection stays small.
+            None => Box::pin(self.connect(backend, needs_new_connection)).await?,
         };
 
-        // HTTP/1.0 knows no interim replies, and hyper's HTTP/2 client passes none on.
-        let has_interim = protocol == Protocol::Http1 && self.request.version != Version::HTTP_10;
-        let interim = has_interim.then_some(&self.call.interim);
-        let body = self.upload.next_attempt(interim.filter(|_| self.request.expects_continue));
+        // hyper's HTTP/2 client does not report a 100 Continue, so only HTTP/1 can wait for one.
+        let body =
+            self.body.next_attempt(protocol == Protocol::Http1 && self.head.expects_continue);
+        let on_interim = |response| self.on_interim(response);
         let sent = tokio::select! {
             biased;
-            sent = upstream.send(self.request, backend, body, interim.map(|interim| &**interim)) => sent,
-            failure = self.silence() => return Err(failure),
+            sent = connection.send(backend, self.head, body, &on_interim) => sent,
+            failure = self.timeout() => return Err(failure),
         };
-        let mut response = sent.map_err(|why| self.blame(why, &upstream))?;
-        if !response::for_client(&mut response, self.request) {
-            return Err(Failure::Sent(ProxyError::BadReply));
+        let mut head = sent.map_err(|error| match self.body.state() {
+            BodyState::Failed => Failure::Local(ProxyError::BadBody),
+            _ => Failure::from_send_error(error, connection.was_reused()),
+        })?;
+        response::rewrite(&mut head, self.head)
+            .map_err(|_| Failure::Sent(ProxyError::BadResponse))?;
+        Ok((head, connection))
+    }
+
+    fn target<'a>(&'a self, backend: &'a Arc<Backend>) -> Target<'a> {
+        let sends_proxy_header = self.forwarding.send_proxy != ProxyProtocol::Off;
+        Target {
+            backend,
+            connect_timeout: self.timeouts.connect,
+            proxy_header_for: sends_proxy_header.then_some(self.source.client),
         }
-        Ok((response, upstream))
     }
 
     async fn connect(
@@ -89,59 +88,50 @@ impl Forward<'_> {
         backend: &Arc<Backend>,
         must_be_new: bool,
     ) -> Result<ServerConnection, Failure> {
-        let connection_pool = &self.call.client.worker.connection_pool;
-        let connected = connection_pool
-            .connect(backend, self.protocol(), self.announced(), self.timeouts.connect, must_be_new)
-            .await;
-        // The server's time to reply starts now.
-        self.call.active.timer().touch();
-        connected.map_err(|error| match why_unconnected(&error, backend, connection_pool) {
-            refusal @ ProxyError::Overloaded => Failure::Blameless(refusal),
-            refusal => Failure::NotSent(refusal),
+        let connected =
+            self.connector.connect(&self.target(backend), self.protocol(), must_be_new).await;
+        // The response timeout starts now.
+        self.source.active.timer().touch();
+        connected.map_err(|error| match self.connector.on_connect_error(&error, backend) {
+            error @ ProxyError::Overloaded => Failure::Local(error),
+            error => Failure::NotSent(error),
         })
     }
 
-    /// The client, if each connection to a server has to name one.
-    fn announced(&self) -> Option<&Rc<Client>> {
-        (self.pool.forwarding().send_proxy != ProxyProtocol::Off).then_some(&self.call.client)
+    fn on_interim(&self, response: Response<()>) {
+        if response.status() == StatusCode::CONTINUE {
+            // This is not passed on. The client gets its own 100 when its body is first read.
+            self.body.server_continued();
+        } else if self.head.version != Version::HTTP_10 {
+            // An HTTP/1.0 client would not understand a 1xx response.
+            self.source.interim.send(response);
+        }
     }
 
-    /// Ends when nothing has moved for too long: `idle` during the upload, and `response` after it.
-    async fn silence(&self) -> Failure {
-        let timer = self.call.active.timer();
+    /// Completes when there has been no activity for too long. The limit is the `idle` timeout while
+    /// the request body is being sent, and the `response` timeout after that.
+    async fn timeout(&self) -> Failure {
+        let timer = self.source.active.timer();
         let (idle, response) = (self.timeouts.idle, self.timeouts.response);
-        let mut looked = timer.last_activity();
+        let mut last_check = timer.last_activity();
         poll_fn(|context| {
             loop {
-                let is_uploading = self.upload.progress() == Progress::UnderWay;
+                let is_uploading = self.body.state() == BodyState::Streaming;
                 let deadline = timer.last_activity() + if is_uploading { idle } else { response };
-                // Nothing wakes this task when the upload ends, so it looks often enough to notice.
-                let next_look =
-                    if is_uploading { deadline.min(looked + response) } else { deadline };
-                std::task::ready!(timer.poll_until(context, next_look));
-                if next_look == deadline {
+                // The end of the upload may not wake this task, so it checks once per `response`.
+                let next_check =
+                    if is_uploading { deadline.min(last_check + response) } else { deadline };
+                ready!(timer.poll_until(context, next_check));
+                if next_check == deadline {
                     return Poll::Ready(());
                 }
-                looked = next_look;
+                last_check = next_check;
             }
         })
         .await;
-        if self.upload.is_waiting_for_client() {
-            return Failure::Blameless(ProxyError::SlowBody);
+        if self.body.is_waiting_for_client() {
+            return Failure::Local(ProxyError::BodyTimeout);
         }
-        Failure::Sent(ProxyError::ReplyTimeout)
-    }
-
-    fn blame(&self, why: NoReply, upstream: &ServerConnection) -> Failure {
-        match (why, upstream.was_reused()) {
-            _ if self.upload.progress() == Progress::Broken => {
-                Failure::Blameless(ProxyError::BadBody)
-            }
-            (NoReply::ParseError, _) => Failure::Sent(ProxyError::BadReply),
-            (NoReply::Unseen, true) => Failure::Stale { was_seen: false },
-            (NoReply::Closed, true) => Failure::Stale { was_seen: true },
-            (NoReply::Unseen, false) => Failure::NotSent(ProxyError::NoReply),
-            (NoReply::Closed, false) | (NoReply::Failed, _) => Failure::Sent(ProxyError::NoReply),
-        }
+        Failure::Sent(ProxyError::ResponseTimeout)
     }
 }

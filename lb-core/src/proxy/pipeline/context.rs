@@ -1,89 +1,73 @@
-//! What routes and strategies read from a request, and what a route changes in it.
+//! What routing and filters see of a request and its response.
 
-use std::net::IpAddr;
-
-use http::{HeaderMap, HeaderValue, header::HOST, uri::Authority};
+use http::HeaderMap;
 use tokio::time::Instant;
 
 use crate::{
     balance::KeySource,
-    config::{PathPrefix, RouteRequest},
-    http::{forwarded, request::RequestHead},
-    proxy::error::ProxyError,
-    upstream::{Destination, Snapshot},
+    config::RouteRequest,
+    http::{forwarded::Peer, request::RequestHead},
+    proxy::client::ClientAddress,
+    upstream::{Affinity, Backend, Pool, RouteMatch, Snapshot},
 };
 
-impl RequestHead<'_> {
-    pub fn headers(&self) -> &HeaderMap {
-        &self.headers
+/// One request. It is the same for every client protocol, and holds no socket.
+pub(super) struct RequestContext<'a> {
+    pub head: RequestHead<'a>,
+    /// The sender of the request, which may be a proxy in front of the real client.
+    pub peer: &'a Peer,
+    /// The real client. Behind a trusted proxy, it comes from `X-Forwarded-For`.
+    pub client: ClientAddress,
+    /// When the last byte of the head arrived.
+    pub received_at: Instant,
+    /// `None` until the request has been routed.
+    pub pool: Option<&'a Pool>,
+    /// The server that the request should go to if possible.
+    pub affinity: Option<Affinity>,
+}
+
+impl<'a> RequestContext<'a> {
+    pub fn new(head: RequestHead<'a>, peer: &'a Peer, received_at: Instant) -> Self {
+        let client = ClientAddress::new(peer.address);
+        Self { head, peer, client, received_at, pool: None, affinity: None }
     }
 
-    pub fn client(&self) -> IpAddr {
-        IpAddr::from(self.client).to_canonical()
-    }
-
-    pub fn route<'a>(&mut self, snapshot: &'a Snapshot, now: Instant) -> Option<Destination<'a>> {
+    /// Finds the route and the pool. Returns `None` if that pool does not exist.
+    pub fn match_route<'s>(&mut self, snapshot: &'s Snapshot) -> Option<RouteMatch<'s>> {
+        // A route may test a forwarded header, such as `X-Forwarded-Proto`.
         if snapshot.has_header_rules() {
-            self.merge_this_hop();
+            self.head.merge_forwarded_headers();
         }
         let request = RouteRequest {
-            method: &self.method,
-            path: self.target.path(),
-            headers: &self.headers,
-            upgrade: self.upgrade.as_ref(),
-            client: self.client(),
+            method: &self.head.method,
+            path: self.head.target().path(),
+            headers: self.head.headers(),
+            upgrade: self.head.upgrade.as_ref(),
+            client: self.client.ip(),
         };
-        snapshot.route(&request, now)
+        snapshot.match_route(&request, self.received_at)
     }
 
-    /// The same request over HTTPS on `port`, unless it is to be served as it is. A CA has to reach
-    /// its challenge while the certificate is still missing or out of date.
-    pub fn over_https(&self, port: u16) -> Option<HeaderValue> {
-        let target = self.target.as_str();
-        let stays = forwarded::was_secure(&self.headers)
-            || target.starts_with("/.well-known/acme-challenge/")
-            || target == "*";
-        let authority =
-            Authority::try_from(self.headers.get(HOST).filter(|_| !stays)?.as_bytes()).ok()?;
-        let port = if port == 443 { String::new() } else { format!(":{port}") };
-        HeaderValue::from_bytes(format!("https://{}{port}{target}", authority.host()).as_bytes())
-            .ok()
-    }
-
-    pub fn send_to(&mut self, destination: &Destination) -> Result<(), ProxyError> {
-        let edits = destination.route.and_then(|route| route.request_headers.as_ref());
-        if let Some(prefix) = destination.route.and_then(|route| route.stripped_prefix()) {
-            self.strip(prefix)?;
-        }
-        if edits.is_some() || matches!(destination.pool.key_source(), Some(KeySource::Header(_))) {
-            self.merge_this_hop();
-        }
-        edits.inspect(|edits| edits.apply(&mut self.headers));
-        if !edits.is_some_and(|edits| edits.sets(&HOST)) {
-            self.host_header = destination.pool.forwarding().host_header.clone();
-        }
-        Ok(())
-    }
-
-    fn strip(&mut self, prefix: &PathPrefix) -> Result<(), ProxyError> {
-        if prefix.escaped().is_empty() {
-            return Ok(());
-        }
-        let mut target = prefix.strip(self.target.path());
-        target.extend_from_slice(&self.target.as_str().as_bytes()[self.target.path().len()..]);
-        self.target = target.try_into().map_err(|_| ProxyError::BadTarget)?;
-        forwarded::add_prefix(&mut self.headers, prefix.escaped());
-        Ok(())
-    }
-
-    /// Of a header that comes several times, the first. An empty one counts as absent.
-    pub fn key(&self, source: &KeySource) -> Option<&[u8]> {
+    /// The value that a hash strategy hashes. If a header is repeated, its first value counts. An
+    /// empty header counts as absent.
+    pub fn hash_key(&self, source: &KeySource) -> Option<&[u8]> {
         match source {
-            KeySource::ClientAddress => Some(&self.client),
-            KeySource::Uri => Some(self.target.as_str().as_bytes()),
-            KeySource::Header(name) => {
-                self.headers.get(name).map(|value| value.as_bytes()).filter(|key| !key.is_empty())
-            }
+            KeySource::ClientAddress => Some(self.client.hash_key()),
+            KeySource::Uri => Some(self.head.target().as_str().as_bytes()),
+            KeySource::Header(name) => self
+                .head
+                .headers()
+                .get(name)
+                .map(|value| value.as_bytes())
+                .filter(|key| !key.is_empty()),
         }
     }
+}
+
+/// The head of a response, on its way to the client.
+pub(super) struct ResponseContext<'a> {
+    pub headers: &'a mut HeaderMap,
+    /// The server that responded, or `None` for a local response.
+    pub server: Option<&'a Backend>,
+    pub now: Instant,
 }

@@ -1,195 +1,230 @@
-//! One request from end to end: check it, route it, forward it, and count its reply.
+//! Takes one request through the pipeline, from its head to the head of its response.
 
-use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::SystemTime};
+use std::{cell::RefCell, rc::Rc, sync::Arc, time::Duration};
 
-use http::{
-    HeaderName, HeaderValue, Request, Response, StatusCode, Version,
-    header::{CONNECTION, CONTENT_LENGTH, LOCATION, SET_COOKIE},
-    request::Parts,
-};
-use hyper::body::Body;
-use tokio::time::Instant;
+use arc_swap::ArcSwap;
+use http::{HeaderValue, Request, Response, StatusCode, Version, request::Parts};
+use rand::{RngExt, rngs::StdRng};
 
 use super::{
-    forward::{Forward, Reply},
-    rate_limiter::Caller,
-    request_body::{Progress, RequestBodyBuffer},
-    response_body::{Exchange, ReplyBody},
-    tunnel::Tunnel,
+    RateLimiter, RequestSource, ResponseBody, Tunnel,
+    attempt::Attempt,
+    context::{RequestContext, ResponseContext},
+    filters::{FilterCache, FilterChain},
+    local_response::LocalResponse,
+    proxy_action::{ProxyAction, ServerResponse},
+    request_body::RequestBody,
+    response_body::Exchange,
 };
 use crate::{
+    balance::KeySource,
     config::Timeouts,
     http::{
         forwarded::{self, REQUEST_ID},
-        request::RequestHead,
+        request::{RequestError, RequestHead},
         response,
     },
     proxy::{
-        downstream::{Call, ClientBody},
-        error::{self, ProxyError},
-        runtime::worker::Worker,
-        telemetry::recorder::RequestRecorder,
+        body::{BodyState, BoxedBody},
+        client::ClientAddress,
+        connector::Connector,
+        error::ProxyError,
+        idle_timer::IdleTimer,
+        settings::SettingsCache,
+        telemetry::{RequestRecorder, Telemetry},
     },
-    upstream::{Backend, Destination},
+    upstream::Snapshot,
 };
 
-static BACKEND_SERVER: HeaderName = HeaderName::from_static("x-backend-server");
+/// What all HTTP requests on one worker share.
+pub(in crate::proxy) struct Pipeline {
+    snapshots: Arc<ArcSwap<Snapshot>>,
+    settings: SettingsCache,
+    filters: RefCell<FilterCache>,
+    connector: Rc<Connector>,
+    telemetry: Rc<Telemetry>,
+    rng: RefCell<StdRng>,
+}
 
-pub(crate) async fn answer(
-    call: Call,
-    request: Request<ClientBody>,
-) -> Result<Response<ReplyBody>, Infallible> {
-    let (head, body) = request.into_parts();
-    let id = forwarded::request_id(&head.headers, &call.client);
-    let (version, upload) = (head.version, RequestBodyBuffer::new(body, &call.active));
-    let is_grpc = version == Version::HTTP_2 && response::is_grpc(&head.headers);
-    let (worker, timer) = (&call.client.worker, call.active.timer());
-
-    let recorder = RequestRecorder::new(&call.client, &head, &id, timer.last_activity());
-    let outcome = relay(&call, head, &id, upload, &recorder).await;
-    let status = outcome.as_ref().map_or_else(|refusal| refusal.status(), Response::status);
-    let mut response = outcome.unwrap_or_else(|refusal| {
-        let mut receipt = recorder.answered(status, Err(refusal), Instant::now());
-        match refusal {
-            ProxyError::NoServer => worker.counters.unserved.increment(),
-            ProxyError::AmbiguousLength => timer.mark_body_unread(),
-            _ => {}
+impl Pipeline {
+    pub fn new(
+        snapshots: Arc<ArcSwap<Snapshot>>,
+        settings: SettingsCache,
+        rate_limiter: Arc<RateLimiter>,
+        connector: Rc<Connector>,
+        telemetry: Rc<Telemetry>,
+    ) -> Self {
+        let filters =
+            RefCell::new(settings.with(|settings| FilterCache::new(settings, rate_limiter)));
+        Self {
+            snapshots,
+            settings,
+            filters,
+            connector,
+            telemetry,
+            rng: RefCell::new(rand::make_rng()),
         }
-        timer.set_timeout(Some(Timeouts::default().idle));
-        let response = if is_grpc { refusal.into_grpc_response() } else { refusal.into_response() };
-        receipt.sent(response.body().size_hint().lower() as usize);
+    }
+
+    /// How long a connection may wait for a request head, whose route is not known yet.
+    pub fn max_request_head_timeout(&self) -> Duration {
+        self.snapshots.load().max_request_head_timeout()
+    }
+
+    /// Returns the response, whose body the caller then sends. Dropping the future cancels the
+    /// request, and records that the client left.
+    pub async fn handle(
+        &self,
+        source: &RequestSource<'_>,
+        request: Request<BoxedBody>,
+    ) -> Response<ResponseBody> {
+        let (head, body) = request.into_parts();
+        let (timer, peer) = (source.active.timer(), &source.client.peer);
+        let is_grpc = head.version == Version::HTTP_2 && response::is_grpc(&head.headers);
+        let is_trusted =
+            self.settings.with(|settings| settings.rewrite.trusted_proxies.contains(peer.address));
+        let id =
+            forwarded::request_id(&head.headers, is_trusted, || self.rng.borrow_mut().random());
+        let recorder = RequestRecorder::for_request(
+            &self.telemetry,
+            peer.address,
+            &head,
+            &id,
+            timer.last_activity(),
+        );
+
+        let body = RequestBody::new(body, timer);
+        let outcome = self.run(source, &recorder, &id, head, body).await;
+        let mut response =
+            outcome.unwrap_or_else(|local| respond_locally(*local, is_grpc, &recorder, timer));
+        response.headers_mut().entry(&REQUEST_ID).or_insert(id);
         response
-    });
-    response.headers_mut().entry(&REQUEST_ID).or_insert(id);
-
-    let ends_by_closing = version == Version::HTTP_10 && !has_known_end(&response);
-    call.line.as_ref().inspect(|line| line.ends_by_closing.set(ends_by_closing));
-    let is_last = worker.stopping.get() || timer.has_unread_body() || ends_by_closing;
-    if is_last && version != Version::HTTP_2 && status != StatusCode::SWITCHING_PROTOCOLS {
-        *response.version_mut() = version;
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
-    Ok(response)
-}
 
-/// For HTTP/1.0, closing the connection is the only other way to end a body.
-fn has_known_end(response: &Response<ReplyBody>) -> bool {
-    let body = response.body();
-    response.headers().contains_key(CONTENT_LENGTH)
-        || body.size_hint().exact().is_some()
-        || body.is_end_stream()
-}
+    /// The steps of the pipeline, in order. An `Err` is a local response, which need not be an error.
+    async fn run<'a>(
+        &self,
+        source: &'a RequestSource<'_>,
+        recorder: &'a RequestRecorder<'_>,
+        id: &'a HeaderValue,
+        head: Parts,
+        body: RequestBody,
+    ) -> Result<Response<ResponseBody>, Box<LocalResponse>> {
+        let timer = source.active.timer();
 
-fn keep_to_limits(
-    worker: &Worker,
-    request: &RequestHead,
-    to: &Destination,
-    now: Instant,
-) -> Result<(), ProxyError> {
-    let of_route = to.route.and_then(|route| Some((route.id.as_ref(), route.rate_limit.as_ref()?)));
-    let verdict = worker.settings(|settings| {
-        if settings.rate_limit.is_empty() && of_route.is_none() {
-            return Ok(());
+        // 1. Check the head, and rewrite it for servers.
+        let head = RequestHead::parse(head).map_err(ProxyError::from)?;
+        let mut request = RequestContext::new(head, &source.client.peer, timer.last_activity());
+        let early_filters = self.settings.with(|settings| {
+            let client =
+                request.head.rewrite(request.peer, id, source.had_length, &settings.rewrite)?;
+            request.client = ClientAddress::new(client);
+            recorder.set_client(client);
+            Ok::<_, ProxyError>(self.filters.borrow_mut().before_routing(settings))
+        })?;
+
+        let (mut route_filters, mut timeouts) = (None, Timeouts::default());
+        let mut outcome = async {
+            // 2. Run the filters that come before routing.
+            early_filters.on_request(&mut request).await?;
+
+            // 3. Find the route and the pool.
+            let (pool, filters) = {
+                let snapshot = self.snapshots.load();
+                let found = request.match_route(&snapshot).ok_or(ProxyError::NoServer)?;
+                timeouts = found.timeouts;
+                (recorder.set_pool(found.pool), self.filters.borrow_mut().for_route(&found))
+            };
+            request.pool = Some(pool);
+            request.head.host_header = pool.forwarding().host_header.clone();
+
+            // 4. Run the route's filters.
+            route_filters.insert(filters).on_request(&mut request).await?;
+            if source.head_duration > timeouts.request_head {
+                return Err(ProxyError::HeadTimeout.into());
+            }
+
+            // 5. Proxy the request to a server of the pool, with retries.
+            if let Some(KeySource::Header(_)) = pool.key_source() {
+                // The strategy may hash a forwarded header, such as `X-Real-IP`.
+                request.head.merge_forwarded_headers();
+            }
+            let attempt = Attempt {
+                connector: &self.connector,
+                source,
+                head: &request.head,
+                body: &body,
+                forwarding: pool.forwarding(),
+                timeouts: &timeouts,
+            };
+            let action = ProxyAction { attempt, request: &request, pool, recorder };
+            Ok::<_, Box<LocalResponse>>(action.run().await?)
         }
-        let placed = [(None, &settings.rate_limit)].into_iter().chain(of_route);
-        let limits = placed.flat_map(|(route, limits)| limits.iter().map(move |it| (route, it)));
-        let caller = Caller { address: request.client(), headers: request.headers() };
-        worker.shared.limiter.admit(limits, &caller, now)
-    });
-    verdict.map_err(|wait| {
-        worker.counters.rate_limited.increment();
-        to.pool.counters().rate_limited.fetch_add(1, Relaxed);
-        ProxyError::RateLimited { seconds: error::seconds(wait) }
-    })
+        .await;
+
+        // 6. Run the same filters on the response, in reverse order.
+        let (headers, server) = match &mut outcome {
+            Ok(proxied) => (proxied.head.headers_mut(), Some(&**proxied.in_flight.backend())),
+            Err(local) => (&mut local.headers, None),
+        };
+        let mut response = ResponseContext { headers, server, now: timer.last_activity() };
+        for filters in route_filters.iter().chain([&early_filters]) {
+            FilterChain::on_response(filters, &request, &mut response);
+        }
+
+        request.head.recycle();
+        Ok(respond_from_server(outcome?, body, &timeouts, recorder, timer)?)
+    }
 }
 
-async fn relay(
-    call: &Call,
-    head: Parts,
-    id: &HeaderValue,
-    upload: RequestBodyBuffer,
-    recorder: &RequestRecorder<'_>,
-) -> Result<Response<ReplyBody>, ProxyError> {
-    let timer = call.active.timer();
-    let mut request = RequestHead::new(head, call, id)?;
-    recorder.came_from(|| request.client());
-    if let Some(location) = call.client.https_port().and_then(|port| request.over_https(port)) {
-        let mut response = ProxyError::UseHttps.into_response();
-        response.headers_mut().insert(LOCATION, location);
-        let mut receipt =
-            recorder.answered(response.status(), Err(ProxyError::UseHttps), timer.last_activity());
-        receipt.sent(response.body().size_hint().lower() as usize);
-        timer.set_timeout(Some(Timeouts::default().idle));
-        return Ok(response);
+fn respond_locally(
+    local: LocalResponse,
+    is_grpc: bool,
+    recorder: &RequestRecorder,
+    timer: &IdleTimer,
+) -> Response<ResponseBody> {
+    if let Some(error) = local.error {
+        recorder.count_error(error);
+        // The end of the body is unknown, so the connection must not carry another request.
+        if error == RequestError::AmbiguousLength.into() {
+            timer.mark_body_unread();
+        }
     }
-    let (pool, timeouts, pin, reply_edits) = {
-        let snapshot = call.client.worker.shared.snapshots.load();
-        let to = request.route(&snapshot, timer.last_activity()).ok_or(ProxyError::NoServer)?;
-        // Before the route's edits, which may remove the cookies.
-        let pin = to.pool.affinity(request.headers(), SystemTime::now);
-        let pool = recorder.pool.get_or_init(|| to.pool.clone());
-        keep_to_limits(&call.client.worker, &request, &to, timer.last_activity())?;
-        request.send_to(&to)?;
-        (pool, to.timeouts, pin, to.route.and_then(|route| route.response_headers.clone()))
-    };
-    if call.head_took > timeouts.request_head {
-        return Err(ProxyError::SlowHead);
-    }
+    let mut response_recorder = recorder.local_response(local.status, local.reason);
+    timer.set_timeout(Some(Timeouts::default().idle));
+    let response = local.into_response(is_grpc);
+    response_recorder.sent(response.body().len());
+    response.map(ResponseBody::Full)
+}
 
-    let forward = Forward {
-        call,
-        request: &request,
-        upload: &upload,
-        pool,
-        timeouts: &timeouts,
-        pin,
-        recorder,
-    };
-    let Reply { mut response, upstream, mut in_flight } = forward.run().await?;
-    request.retire();
-    upload.keep_copy(false);
-    if pool.forwarding().backend_header
-        && let Ok(server) = HeaderValue::try_from(in_flight.backend().id().as_str())
-    {
-        response.headers_mut().insert(&BACKEND_SERVER, server);
-    }
-    reply_edits.inspect(|edits| edits.apply(response.headers_mut()));
-    if let Some(cookie) =
-        pool.affinity_cookie(in_flight.backend(), pin, timer.last_activity(), SystemTime::now)
-    {
-        response.headers_mut().append(SET_COOKIE, cookie);
-    }
+/// Attaches the server's body to its response head, or a tunnel if the server switched protocols.
+fn respond_from_server(
+    ServerResponse { head, connection, mut in_flight }: ServerResponse,
+    request_body: RequestBody,
+    timeouts: &Timeouts,
+    recorder: &RequestRecorder,
+    timer: &Rc<IdleTimer>,
+) -> Result<Response<ResponseBody>, ProxyError> {
+    request_body.set_buffering(false);
     timer.set_timeout(Some(timeouts.idle));
-    let status = response.status();
-    let count = |server: &Backend| recorder.answered(status, Ok(server), timer.last_activity());
+    let (status, active) = (head.status(), timer.activate());
+    let record = || recorder.server_response(status, in_flight.backend(), timer.last_activity());
 
-    if let (StatusCode::SWITCHING_PROTOCOLS, Some(line)) = (status, &call.line) {
-        let (server, early) = upstream.into_tunnel().ok_or(ProxyError::NoReply)?;
-        count(in_flight.backend());
+    if status == StatusCode::SWITCHING_PROTOCOLS {
+        let (server, early_data) = connection.into_upgraded().ok_or(ProxyError::NoResponse)?;
+        record();
         in_flight.succeeded();
-        let tunnel = Tunnel {
-            server,
-            early,
-            idle_timeout: timeouts.tunnel,
-            request: in_flight,
-            active: timer.hold(),
-        };
-        line.tunnel.replace(Some(Box::new(tunnel)));
-        return Ok(response.map(|()| ReplyBody::text("")));
+        let tunnel =
+            Tunnel { server, early_data, idle_timeout: timeouts.tunnel, in_flight, active };
+        return Ok(head.map(|()| ResponseBody::Upgrade(Box::new(tunnel))));
     }
-    let receipt = count(in_flight.backend());
-    // An error in the middle of an upload tells the client to stop (RFC 9112 §9.5).
-    let wants_upload = status.is_success();
-    if !wants_upload && upload.progress() != Progress::Complete {
+    let recorder = record();
+    // An error status during an upload tells the client to stop sending (RFC 9112 §9.5).
+    let wants_request_body = status.is_success();
+    if !wants_request_body && request_body.state() != BodyState::Complete {
         timer.mark_body_unread();
     }
-    let exchange = Exchange {
-        upload,
-        upstream,
-        request: in_flight,
-        active: timer.hold(),
-        wants_upload,
-        receipt,
-    };
-    Ok(response.map(|()| ReplyBody::relayed(exchange)))
+    let exchange =
+        Exchange { request_body, connection, in_flight, active, wants_request_body, recorder };
+    Ok(head.map(|()| ResponseBody::proxied(exchange)))
 }

@@ -1,7 +1,8 @@
-//! The client's body, which outlives any one attempt to send it.
+//! The client's request body, which outlives any one attempt to send it.
 //!
-//! A frame is read from the client only when a server has taken the last. While a retry is possible,
-//! a copy of the first 64 KiB is kept, and a later attempt sends that before it reads on.
+//! A frame is read from the client only after the server has taken the previous one. While a retry
+//! is possible, up to 64 KiB are also kept in a replay buffer. A later attempt sends that buffer
+//! first, and then reads on from the client.
 
 use std::{
     cell::RefCell,
@@ -16,220 +17,214 @@ use http::HeaderMap;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
-use crate::proxy::{
-    BodyError,
-    downstream::{ClientBody, Interim},
-    idle_timer::ActiveGuard,
+use crate::{
+    http::trailers::sanitize_trailers,
+    proxy::{
+        body::{BodyError, BodyState, BoxedBody, NextFrame},
+        idle_timer::{ActiveGuard, IdleTimer},
+    },
 };
 
-const REPLAY_BUFFER: usize = 64 * 1024;
-/// How long a server has to answer `Expect: 100-continue`. Many never do.
-const CONTINUE_WITHIN: Duration = Duration::from_millis(250);
+const MAX_REPLAY_BYTES: usize = 64 * 1024;
+/// How long a server has to answer `Expect: 100-continue`. Many servers never do.
+const CONTINUE_TIMEOUT: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Progress {
-    UnderWay,
-    Complete,
-    Broken,
-}
+/// Dropping it abandons whatever the client has not sent yet. It holds `None` if there is no body.
+pub(super) struct RequestBody(Option<Rc<RefCell<Shared>>>);
 
-impl Progress {
-    /// Where a body stands now that it has given `polled`. hyper does not poll past the last frame.
-    pub fn after<E>(polled: Option<&Result<Frame<Bytes>, E>>, is_end_stream: bool) -> Self {
-        match polled {
-            Some(Ok(frame)) if frame.is_data() && !is_end_stream => Self::UnderWay,
-            Some(Ok(_)) | None => Self::Complete,
-            Some(Err(_)) => Self::Broken,
-        }
-    }
-}
-
-struct State {
-    /// `None` once it has ended or been given up.
-    source: Option<(ClientBody, ActiveGuard)>,
-    progress: Progress,
+/// What the body and its attempts share.
+struct Shared {
+    /// `None` once the body has ended, failed or been abandoned.
+    source: Option<(BoxedBody, ActiveGuard)>,
+    state: BodyState,
     length: Option<u64>,
-    /// All that has been read, or `None` if that is no longer known.
-    copy: Option<(Vec<u8>, Option<HeaderMap>)>,
-    keeps_copy: bool,
-    /// Counts attempts. Only the latest may read.
+    /// The data and trailers read so far. `None` once any of it was read without being buffered.
+    replay: Option<(Vec<u8>, Option<HeaderMap>)>,
+    is_buffering: bool,
+    /// The number of the latest attempt. Only that attempt may read.
     attempt: u32,
-    /// The attempt that is waiting for the client.
+    /// The server of the latest attempt has sent 100 Continue.
+    has_continue: bool,
+    /// Set while an attempt is waiting for the client to send more.
     waiting: Option<Waker>,
 }
 
-/// Dropping it gives up whatever the client has not sent yet.
-pub(crate) struct RequestBodyBuffer(Option<Rc<RefCell<State>>>);
-
-impl RequestBodyBuffer {
-    pub fn new(body: ClientBody, active: &ActiveGuard) -> Self {
+impl RequestBody {
+    pub fn new(body: BoxedBody, timer: &Rc<IdleTimer>) -> Self {
         Self((!body.is_end_stream()).then(|| {
-            Rc::new(RefCell::new(State {
-                length: body.length(),
-                source: Some((body, active.timer().hold())),
-                progress: Progress::UnderWay,
-                copy: Some(Default::default()),
-                keeps_copy: false,
+            Rc::new(RefCell::new(Shared {
+                length: body.size_hint().exact(),
+                source: Some((body, timer.activate())),
+                state: BodyState::Streaming,
+                replay: Some(Default::default()),
+                is_buffering: false,
                 attempt: 0,
+                has_continue: false,
                 waiting: None,
             }))
         }))
     }
 
-    fn read<T>(&self, without_body: T, read: impl FnOnce(&State) -> T) -> T {
-        self.0.as_ref().map_or(without_body, |state| read(&state.borrow()))
+    fn read<T>(&self, without_body: T, read: impl FnOnce(&Shared) -> T) -> T {
+        self.0.as_ref().map_or(without_body, |shared| read(&shared.borrow()))
     }
 
-    pub fn progress(&self) -> Progress {
-        self.read(Progress::Complete, |state| state.progress)
+    pub fn state(&self) -> BodyState {
+        self.read(BodyState::Complete, |shared| shared.state)
     }
 
     pub fn is_waiting_for_client(&self) -> bool {
-        self.read(false, |state| state.waiting.is_some())
+        self.read(false, |shared| shared.waiting.is_some())
     }
 
     /// False once every attempt has dropped its body.
     pub fn is_being_sent(&self) -> bool {
-        self.0.as_ref().is_some_and(|state| Rc::strong_count(state) > 1)
+        self.0.as_ref().is_some_and(|shared| Rc::strong_count(shared) > 1)
     }
 
-    /// Whether another attempt could send the body whole.
+    /// Whether another attempt could send the whole body.
     pub fn can_replay(&self) -> bool {
-        self.read(true, |state| state.copy.is_some() && state.progress != Progress::Broken)
+        self.read(true, |shared| shared.replay.is_some() && shared.state != BodyState::Failed)
     }
 
-    pub fn keep_copy(&self, keep: bool) {
-        if let Some(state) = &self.0 {
-            state.borrow_mut().keeps_copy = keep;
+    /// Sets whether frames are copied to the replay buffer as they are read.
+    pub fn set_buffering(&self, is_buffering: bool) {
+        if let Some(shared) = &self.0 {
+            shared.borrow_mut().is_buffering = is_buffering;
         }
     }
 
-    /// The body for a new attempt, which ends the last. With `go_ahead`, it first waits for the
-    /// server's 100 Continue: reading the client's body is what sends the client one.
-    pub fn next_attempt(&self, go_ahead: Option<&Rc<Interim>>) -> RequestBody {
-        RequestBody(self.0.clone().map(|upload| {
-            let mut state = upload.borrow_mut();
-            state.attempt += 1;
-            state.waiting.take().inspect(|last| last.wake_by_ref());
-            let (copied, trailers) = state.copy.clone().unwrap_or_default();
-            let replay = [
-                (!copied.is_empty()).then(|| Frame::data(copied.into())),
+    /// Records that the server has sent 100 Continue.
+    pub fn server_continued(&self) {
+        if let Some(shared) = &self.0 {
+            shared.borrow_mut().has_continue = true;
+        }
+    }
+
+    /// Returns the body for a new attempt, and makes the previous attempt's body fail.
+    ///
+    /// With `waits_for_continue`, the body does not read from the client until the server has sent
+    /// 100 Continue. The first read is what sends the client its own 100 Continue.
+    pub fn next_attempt(&self, waits_for_continue: bool) -> BoxedBody {
+        let Some(body) = &self.0 else { return BoxedBody::default() };
+        let mut shared = body.borrow_mut();
+        shared.attempt += 1;
+        shared.has_continue = false;
+        shared.waiting.take().inspect(|previous| previous.wake_by_ref());
+        let (data, trailers) = shared.replay.clone().unwrap_or_default();
+        let attempt = AttemptBody {
+            shared: body.clone(),
+            number: shared.attempt,
+            replay: [
+                (!data.is_empty()).then(|| Frame::data(data.into())),
                 trailers.map(Frame::trailers),
-            ];
-            let held = go_ahead.map(|interim| {
-                interim.take_continue();
-                (interim.clone(), Box::pin(sleep(CONTINUE_WITHIN)))
-            });
-            let number = state.attempt;
-            drop(state);
-            Box::new(Attempt { upload, number, replay, held })
-        }))
+            ],
+            continue_timeout: waits_for_continue.then(|| Box::pin(sleep(CONTINUE_TIMEOUT))),
+        };
+        drop(shared);
+        BoxedBody::new(attempt)
     }
 }
 
-impl Drop for RequestBodyBuffer {
+impl Drop for RequestBody {
     fn drop(&mut self) {
-        let Some(state) = &self.0 else { return };
-        let mut state = state.borrow_mut();
-        if let Some((_, active)) = state.source.take() {
+        let Some(shared) = &self.0 else { return };
+        let mut shared = shared.borrow_mut();
+        if let Some((_, active)) = shared.source.take() {
             active.timer().mark_body_unread();
-            state.progress = Progress::Broken;
-            state.waiting.take().inspect(|attempt| attempt.wake_by_ref());
+            shared.state = BodyState::Failed;
+            shared.waiting.take().inspect(|attempt| attempt.wake_by_ref());
         }
     }
 }
 
-struct Attempt {
-    upload: Rc<RefCell<State>>,
-    number: u32,
-    replay: [Option<Frame<Bytes>>; 2],
-    held: Option<(Rc<Interim>, Pin<Box<Sleep>>)>,
-}
-
-/// The body as one server gets it.
-pub(crate) struct RequestBody(Option<Box<Attempt>>);
-
-type Polled = Option<Result<Frame<Bytes>, BodyError>>;
-
-impl State {
-    fn poll_client(&mut self, context: &mut Context<'_>) -> Poll<Polled> {
+impl Shared {
+    fn poll_client(&mut self, context: &mut Context<'_>) -> Poll<NextFrame> {
         let Some((body, active)) = &mut self.source else {
-            let is_broken = self.progress == Progress::Broken;
-            return Poll::Ready(is_broken.then(|| Err("the request was given up".into())));
+            let has_failed = self.state == BodyState::Failed;
+            return Poll::Ready(has_failed.then(|| Err("the request was given up".into())));
         };
-        let Poll::Ready(mut polled) = body.poll_frame(context) else {
+        let Poll::Ready(mut next) = Pin::new(&mut *body).poll_frame(context) else {
             self.waiting = Some(context.waker().clone());
             return Poll::Pending;
         };
         self.waiting = None;
         active.timer().touch();
-        self.progress = Progress::after(polled.as_ref(), body.is_end_stream());
-        match self.progress {
-            Progress::UnderWay => {}
-            Progress::Complete => self.source = None,
-            Progress::Broken => {
-                self.source.take().map_or((), |(_, active)| active.timer().mark_body_unread())
-            }
+        self.state = BodyState::after(&next, body.is_end_stream());
+        if self.state == BodyState::Failed {
+            active.timer().mark_body_unread();
         }
-        if let Some(Ok(frame)) = &mut polled {
+        if self.state != BodyState::Streaming {
+            self.source = None;
+        }
+        if let Some(Ok(frame)) = &mut next {
             if let Some(trailers) = frame.trailers_mut() {
-                crate::http::trailers::sanitize_trailers(trailers);
+                sanitize_trailers(trailers);
             }
-            self.record(frame);
+            self.buffer(frame);
         }
-        Poll::Ready(polled)
+        Poll::Ready(next)
     }
 
-    /// Copies rather than shares the bytes, which would keep hyper's whole read buffer alive.
-    fn record(&mut self, frame: &Frame<Bytes>) {
+    /// Copies the bytes, because a slice of them would keep hyper's whole read buffer alive.
+    fn buffer(&mut self, frame: &Frame<Bytes>) {
         let data = frame.data_ref().map_or(&[][..], |data| data);
-        let fits = self.length.is_none_or(|length| length <= REPLAY_BUFFER as u64);
-        match &mut self.copy {
-            Some((copy, trailers))
-                if self.keeps_copy && fits && copy.len() + data.len() <= REPLAY_BUFFER =>
+        let may_fit = self.length.is_none_or(|length| length <= MAX_REPLAY_BYTES as u64);
+        match &mut self.replay {
+            Some((buffered, trailers))
+                if self.is_buffering
+                    && may_fit
+                    && buffered.len() + data.len() <= MAX_REPLAY_BYTES =>
             {
-                copy.extend_from_slice(data);
+                buffered.extend_from_slice(data);
                 *trailers = frame.trailers_ref().cloned();
             }
-            _ => self.copy = None,
+            _ => self.replay = None,
         }
     }
 }
 
-impl Body for RequestBody {
+/// The body as one server gets it.
+struct AttemptBody {
+    shared: Rc<RefCell<Shared>>,
+    number: u32,
+    /// The frames that earlier attempts read from the client.
+    replay: [Option<Frame<Bytes>>; 2],
+    /// Set while the body waits for the server's 100 Continue.
+    continue_timeout: Option<Pin<Box<Sleep>>>,
+}
+
+impl Body for AttemptBody {
     type Data = Bytes;
     type Error = BodyError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Polled> {
-        let Some(attempt) = &mut self.0 else { return Poll::Ready(None) };
-        // The 100 is read in this same task, which polls the body again straight afterwards.
-        if let Some((interim, idle_timeout)) = &mut attempt.held
-            && !interim.take_continue()
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<NextFrame> {
+        let attempt = self.get_mut();
+        let mut shared = attempt.shared.borrow_mut();
+        // No wake-up is needed for the 100. This same task reads it, and then polls the body again.
+        if let Some(timeout) = &mut attempt.continue_timeout
+            && !shared.has_continue
         {
-            ready!(idle_timeout.as_mut().poll(context));
+            ready!(timeout.as_mut().poll(context));
         }
-        attempt.held = None;
-        let mut state = attempt.upload.borrow_mut();
-        if state.attempt != attempt.number {
+        attempt.continue_timeout = None;
+        if shared.attempt != attempt.number {
             return Poll::Ready(Some(Err("the request went to another server".into())));
         }
         match attempt.replay.iter_mut().find_map(Option::take) {
             Some(frame) => Poll::Ready(Some(Ok(frame))),
-            None => state.poll_client(context),
+            None => shared.poll_client(context),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|attempt| {
-            let state = attempt.upload.borrow();
-            let has_replayed = attempt.replay.iter().all(Option::is_none);
-            has_replayed && state.attempt == attempt.number && state.progress == Progress::Complete
-        })
+        let shared = self.shared.borrow();
+        let has_replayed = self.replay.iter().all(Option::is_none);
+        has_replayed && shared.attempt == self.number && shared.state == BodyState::Complete
     }
 
-    /// Of the whole body, since it is asked for only before sending starts.
+    /// The length of the whole body. It is read only before sending starts.
     fn size_hint(&self) -> SizeHint {
-        let length = self.0.as_ref().map_or(Some(0), |attempt| attempt.upload.borrow().length);
-        length.map_or_else(SizeHint::new, SizeHint::with_exact)
+        self.shared.borrow().length.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

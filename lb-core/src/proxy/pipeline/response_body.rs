@@ -1,4 +1,7 @@
-//! The server's body on its way to the client. A frame is read only when the last has been taken.
+//! The response body on its way to the client.
+//!
+//! A frame is read from the server only after the client has taken the previous one. Dropping the
+//! body ends the request: it records the outcome, and returns the server's connection to the pool.
 
 use std::{
     pin::Pin,
@@ -7,157 +10,174 @@ use std::{
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
-use tokio::task::spawn_local;
+use tokio::{
+    task::spawn_local,
+    time::{Instant, timeout_at},
+};
 
-use super::request_body::{Progress, RequestBodyBuffer};
+use super::{Tunnel, request_body::RequestBody};
 use crate::{
     proxy::{
-        BodyError, connector::ServerConnection, idle_timer::ActiveGuard,
-        telemetry::recorder::ResponseRecorder,
+        body::{BodyError, BodyState, NextFrame},
+        connector::ServerConnection,
+        idle_timer::ActiveGuard,
+        telemetry::ResponseRecorder,
     },
     upstream::InFlight,
 };
 
-/// What must be held until a request is over.
-pub(crate) struct Exchange {
-    pub upload: RequestBodyBuffer,
-    pub upstream: ServerConnection,
-    pub request: InFlight,
-    pub active: ActiveGuard,
-    /// The server still wants the rest of the client's body, though it has answered.
-    pub wants_upload: bool,
-    pub receipt: ResponseRecorder,
+pub(in crate::proxy) enum ResponseBody {
+    /// The body of a local response. It is empty once it has been sent.
+    Full(Bytes),
+    Proxied(ProxiedBody),
+    /// The server has switched protocols. The caller runs the tunnel after it has sent the 101.
+    Upgrade(Box<Tunnel>),
 }
 
-pub(crate) struct Relay {
-    download: Progress,
+impl ResponseBody {
+    pub(super) fn proxied(exchange: Exchange) -> Self {
+        let state = if exchange.connection.is_end_stream() {
+            BodyState::Complete
+        } else {
+            BodyState::Streaming
+        };
+        Self::Proxied(ProxiedBody {
+            state,
+            is_waiting_for_server: false,
+            error: None,
+            exchange: Some(exchange),
+        })
+    }
+
+    /// If this is the body of a 101, takes the tunnel out of it and leaves it empty.
+    pub fn take_tunnel(&mut self) -> Option<Box<Tunnel>> {
+        let Self::Upgrade(_) = self else { return None };
+        match std::mem::replace(self, Self::Full(Bytes::new())) {
+            Self::Upgrade(tunnel) => Some(tunnel),
+            _ => None,
+        }
+    }
+}
+
+impl Body for ResponseBody {
+    type Data = Bytes;
+    type Error = BodyError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<NextFrame> {
+        match &mut *self {
+            Self::Full(bytes) if !bytes.is_empty() => {
+                Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
+            }
+            Self::Proxied(body) => body.poll_frame(context),
+            Self::Full(_) | Self::Upgrade(_) => Poll::Ready(None),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Full(bytes) => bytes.is_empty(),
+            Self::Proxied(body) => body.state == BodyState::Complete,
+            Self::Upgrade(_) => true,
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Full(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            // If the length is known, it is in the `Content-Length` header. Otherwise the body must
+            // be chunked, because trailers may follow.
+            Self::Proxied(_) => SizeHint::new(),
+            Self::Upgrade(_) => SizeHint::with_exact(0),
+        }
+    }
+}
+
+/// What must stay alive until both bodies of a proxied request have ended.
+pub(super) struct Exchange {
+    pub request_body: RequestBody,
+    pub connection: ServerConnection,
+    pub in_flight: InFlight,
+    pub active: ActiveGuard,
+    /// The server has responded, but still wants the rest of the request body.
+    pub wants_request_body: bool,
+    pub recorder: ResponseRecorder,
+}
+
+pub(in crate::proxy) struct ProxiedBody {
+    state: BodyState,
     is_waiting_for_server: bool,
-    /// Held back for one poll.
+    /// An error that the next poll returns.
     error: Option<BodyError>,
-    /// `None` only while being dropped.
+    /// `None` only while the body is being dropped.
     exchange: Option<Exchange>,
 }
 
-impl Relay {
-    fn poll_frame(
-        &mut self,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        let (None, Some(Exchange { upstream, active, receipt, .. })) =
+impl ProxiedBody {
+    fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<NextFrame> {
+        let (None, Some(Exchange { connection, active, recorder, .. })) =
             (&self.error, &mut self.exchange)
         else {
             return Poll::Ready(self.error.take().map(Err));
         };
         self.is_waiting_for_server = true;
-        let polled = ready!(upstream.poll_frame(context));
+        let next = ready!(connection.poll_frame(context));
         self.is_waiting_for_server = false;
-        self.download = Progress::after(polled.as_ref(), upstream.is_end_stream());
-        if self.download == Progress::UnderWay {
+        self.state = BodyState::after(&next, connection.is_end_stream());
+        if self.state == BodyState::Streaming {
             active.timer().touch();
         }
-        if let Some(Ok(frame)) = &polled {
-            receipt.sent(frame.data_ref().map_or(0, Bytes::len));
+        if let Some(Ok(frame)) = &next {
+            recorder.sent(frame.data_ref().map_or(0, Bytes::len));
         }
-        let Some(Err(error)) = polled else { return Poll::Ready(polled) };
-        // On an error hyper drops what it has not written yet. This lets it write that first.
+        let Some(Err(error)) = next else { return Poll::Ready(next) };
+        // On an error, hyper discards the bytes that it has buffered. Returning the error one poll
+        // later lets hyper write those bytes first.
         self.error = Some(error);
         context.waker().wake_by_ref();
         Poll::Pending
     }
 }
 
-impl Drop for Relay {
+impl Drop for ProxiedBody {
     fn drop(&mut self) {
         let Some(mut exchange) = self.exchange.take() else { return };
-        let Exchange { upload, request, active, wants_upload, receipt, .. } = &mut exchange;
-        let has_stalled = || {
-            let is_late =
-                active.timer().deadline().is_some_and(|at| at <= tokio::time::Instant::now());
-            // When both sides are silent, either may be waiting for the other.
-            is_late && self.is_waiting_for_server && !upload.is_waiting_for_client()
+        let Exchange { request_body, in_flight, active, wants_request_body, recorder, .. } =
+            &mut exchange;
+        let has_server_stalled = || {
+            let has_timed_out = active.timer().deadline().is_some_and(|at| at <= Instant::now());
+            // If the client has stalled too, the server may only be waiting for the client.
+            has_timed_out && self.is_waiting_for_server && !request_body.is_waiting_for_client()
         };
-        match (upload.progress(), self.download) {
-            (Progress::Broken, _) => {}
-            (_, Progress::UnderWay) if !has_stalled() => {}
-            (_, Progress::Broken | Progress::UnderWay) => {
-                request.failed();
-                receipt.cut_off();
+        match (request_body.state(), self.state) {
+            // The client failed or left, which says nothing about the server.
+            (BodyState::Failed, _) => {}
+            (_, BodyState::Streaming) if !has_server_stalled() => {}
+            (_, BodyState::Failed | BodyState::Streaming) => {
+                in_flight.failed();
+                recorder.cut_off();
             }
-            (_, Progress::Complete) if *wants_upload && upload.is_being_sent() => {
-                request.succeeded();
-                spawn_local(finish_upload(exchange));
+            (_, BodyState::Complete) if *wants_request_body && request_body.is_being_sent() => {
+                in_flight.succeeded();
+                spawn_local(finish_request_body(exchange));
             }
-            (_, Progress::Complete) => {
-                request.succeeded();
-                exchange
-                    .upstream
-                    .keep_for(exchange.request.backend(), exchange.active.timer().last_activity());
+            (_, BodyState::Complete) => {
+                in_flight.succeeded();
+                let now = exchange.active.timer().last_activity();
+                exchange.connection.release(exchange.in_flight.backend(), now);
             }
         }
     }
 }
 
-/// Lets the client's body run to its end, or until it stalls.
-async fn finish_upload(mut exchange: Exchange) {
+/// Keeps sending the request body after the response has ended, until the body ends or stalls.
+async fn finish_request_body(mut exchange: Exchange) {
     let timer = exchange.active.timer().clone();
-    // The upload has its own hold, and the client's next request need not wait for this task.
+    // The request body has its own guard, so the client's next request need not wait for this task.
     drop(exchange.active);
-    while let Some(deadline) = timer.deadline().filter(|at| *at > tokio::time::Instant::now()) {
-        let sent = exchange.upstream.until_sent(&exchange.upload);
-        if tokio::time::timeout_at(deadline, sent).await.is_ok() {
+    while let Some(deadline) = timer.deadline().filter(|at| *at > Instant::now()) {
+        let sent = exchange.connection.wait_until_sent(|| exchange.request_body.is_being_sent());
+        if timeout_at(deadline, sent).await.is_ok() {
             return;
-        }
-    }
-}
-
-pub(crate) enum ReplyBody {
-    Text(Option<Bytes>),
-    Relayed(Relay),
-}
-
-impl ReplyBody {
-    pub fn text(text: &'static str) -> Self {
-        Self::Text((!text.is_empty()).then_some(Bytes::from_static(text.as_bytes())))
-    }
-
-    pub fn relayed(exchange: Exchange) -> Self {
-        let download =
-            if exchange.upstream.is_end_stream() { Progress::Complete } else { Progress::UnderWay };
-        Self::Relayed(Relay {
-            download,
-            is_waiting_for_server: false,
-            error: None,
-            exchange: Some(exchange),
-        })
-    }
-}
-
-impl Body for ReplyBody {
-    type Data = Bytes;
-    type Error = BodyError;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        match &mut *self {
-            Self::Text(text) => Poll::Ready(text.take().map(|text| Ok(Frame::data(text)))),
-            Self::Relayed(relay) => relay.poll_frame(context),
-        }
-    }
-
-    fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Text(text) => text.is_none(),
-            Self::Relayed(relay) => relay.download == Progress::Complete,
-        }
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Text(text) => SizeHint::with_exact(text.as_ref().map_or(0, |t| t.len() as u64)),
-            // A length in the head speaks for itself. Without one, trailers may follow.
-            Self::Relayed(_) => SizeHint::new(),
         }
     }
 }

@@ -1,39 +1,36 @@
-//! A connection that has switched protocols, such as a WebSocket: bytes pass as they are.
+//! A connection that has switched protocols, such as a WebSocket. Bytes pass through unchanged.
 
 use std::{future::poll_fn, time::Duration};
 
 use bytes::Bytes;
-use tokio::io::{AsyncWriteExt, copy_bidirectional};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy_bidirectional};
 
-use crate::{
-    net::socket::Socket,
-    proxy::{downstream::ClientSocket, idle_timer::ActiveGuard},
-    upstream::InFlight,
-};
+use crate::{net::socket::Socket, proxy::idle_timer::ActiveGuard, upstream::InFlight};
 
-pub(crate) struct Tunnel {
-    pub server: Socket,
-    /// What the server sent right behind its 101.
-    pub early: Bytes,
-    pub idle_timeout: Duration,
+pub(in crate::proxy) struct Tunnel {
+    pub(super) server: Socket,
+    /// What the server sent directly after its 101.
+    pub(super) early_data: Bytes,
+    pub(super) idle_timeout: Duration,
     /// The tunnel counts as a request in flight for as long as it is open.
-    pub request: InFlight,
-    pub active: ActiveGuard,
+    pub(super) in_flight: InFlight,
+    pub(super) active: ActiveGuard,
 }
 
 impl Tunnel {
-    /// When one side stops sending, the other is told so and may go on.
-    pub async fn run(self, mut client: ClientSocket) {
-        let Self { mut server, early, idle_timeout, request: _request, active } = self;
-        let relay = async {
-            client.write_all(&early).await?;
-            drop(early);
+    /// Copies bytes both ways. A half-close by one side is passed on, and the other side may go on
+    /// sending. `client` must touch the idle timer whenever it reads or writes.
+    pub async fn run(self, mut client: impl AsyncRead + AsyncWrite + Unpin) {
+        let Self { mut server, early_data, idle_timeout, in_flight: _in_flight, active } = self;
+        let copy = async {
+            client.write_all(&early_data).await?;
+            drop(early_data);
             copy_bidirectional(&mut client, &mut server).await
         };
         active.timer().set_timeout(Some(idle_timeout));
         tokio::select! {
             biased;
-            _ = relay => {}
+            _ = copy => {}
             () = poll_fn(|context| active.timer().poll_timeout(context)) => {}
         }
     }

@@ -8,19 +8,16 @@ use tokio::{net::TcpStream, task::spawn_local, time::sleep};
 
 use super::{
     acceptor::Acceptor,
-    admission::{Admission, Permit},
+    admission::Admission,
     handshake,
     listener::{Listener, ListenerKind},
     worker::Worker,
 };
 use crate::{
     config::Transport,
+    metrics::Permit,
     net::{error, socket::Socket},
-    proxy::{
-        downstream::{self, Client},
-        error::ProxyError,
-        l4,
-    },
+    proxy::{client::Client, downstream, error::ProxyError, l4},
 };
 
 /// The pause after running out of file descriptors. Without it, the accept loop would spin.
@@ -45,8 +42,8 @@ pub(super) async fn run_listener(
         () = serve => {}
     }
     // Clients in the backlog believe that they are connected. Closing the socket would reset them.
-    for (stream, peer) in acceptor.into_iter().flat_map(Acceptor::into_backlog) {
-        admit(worker, &listener.kind, stream, peer);
+    for (stream, remote) in acceptor.into_iter().flat_map(Acceptor::into_backlog) {
+        admit(worker, &listener.kind, stream, remote);
     }
 }
 
@@ -59,42 +56,42 @@ async fn listen(
 ) -> io::Result<()> {
     let socket = listener.socket.try_clone()?;
     if let (ListenerKind::Stream(stream), Transport::Udp) = (&listener.kind, listener.transport()) {
-        return l4::udp::listen(worker.clone(), socket, stream.clone()).await;
+        return l4::udp::listen(worker.l4.clone(), socket, stream.clone()).await;
     }
     let acceptor = slot.insert(Acceptor::new(socket)?);
     loop {
         match acceptor.accept().await {
-            Ok((stream, peer)) => admit(worker, &listener.kind, stream, peer),
+            Ok((stream, remote)) => admit(worker, &listener.kind, stream, remote),
             Err(cause) if error::is_local(&cause) => {
-                worker.connection_pool.close_idle();
+                worker.connector.close_idle();
                 sleep(ACCEPT_PAUSE).await;
             }
             // The client gave up before it was accepted.
             Err(_) => {}
         }
         // A worker accepts a burst without yielding, until it has more than its share of connections.
-        if worker.shared.connection_limit.is_over_share(worker.connections.len()) {
+        if worker.shared.connection_limit.is_over_share(worker.shutdown.connections.len()) {
             tokio::task::yield_now().await;
         }
     }
 }
 
-fn admit(worker: &Rc<Worker>, kind: &ListenerKind, stream: TcpStream, peer: SocketAddr) {
+fn admit(worker: &Rc<Worker>, kind: &ListenerKind, stream: TcpStream, remote: SocketAddr) {
     let is_http = matches!(kind, ListenerKind::Http);
-    let needs_handshake = !is_http || worker.settings(|settings| settings.proxy_protocol);
+    let needs_handshake = !is_http || worker.settings.with(|settings| settings.proxy_protocol);
     match worker.shared.connection_limit.admit() {
         Some(Admission::Serve(permit)) if needs_handshake => {
             let (own, kind) = (worker.clone(), kind.clone());
-            spawn_connection(worker, permit, move || handshake::serve(own, stream, peer, kind));
+            spawn_connection(worker, permit, move || handshake::serve(own, stream, remote, kind));
         }
         Some(Admission::Serve(permit)) => {
             let socket = Socket::new(stream, &worker.write_batch);
-            let client = Client::new(worker.clone(), &socket, peer, None, false);
-            spawn_connection(worker, permit, || downstream::serve(client, socket));
+            let (server, client) = (worker.http.clone(), Client::direct(&socket, remote, false));
+            spawn_connection(worker, permit, || downstream::serve(server, client, socket));
         }
         Some(Admission::Reject(permit)) => {
             let error = ProxyError::TooManyConnections;
-            worker.counters.count(error.status().as_u16(), Duration::ZERO, None);
+            worker.telemetry.counters.count_response(error.status().as_u16(), Duration::ZERO, None);
             // Only a plain HTTP client can be told why. Any other connection is just closed.
             if is_http {
                 let socket = Socket::new(stream, &worker.write_batch);
@@ -107,15 +104,15 @@ fn admit(worker: &Rc<Worker>, kind: &ListenerKind, stream: TcpStream, peer: Sock
 
 /// Takes a closure because a future that is passed in would be stored twice in the task.
 fn spawn_connection<F: Future<Output = ()>>(
-    worker: &Rc<Worker>,
+    worker: &Worker,
     permit: Permit,
     serve: impl FnOnce() -> F + 'static,
 ) {
-    let (worker, open) = (worker.clone(), worker.connections.token());
+    let (shutdown, open) = (worker.shutdown.clone(), worker.shutdown.connections.token());
     spawn_local(async move {
         // Polling the signal takes a lock, so it is polled only once, to register the task's waker.
-        // When the task wakes, the connection reads `is_closing_idle`.
-        let mut signal = pin!(worker.close_idle_signal.cancelled());
+        // When the task wakes, the connection checks `Shutdown::is_closing`.
+        let mut signal = pin!(shutdown.closing.cancelled());
         let _ = poll_fn(|context| Poll::Ready(signal.as_mut().poll(context))).await;
         serve().await;
         drop((permit, open));

@@ -1,25 +1,28 @@
-//! The limit on open client connections, across workers.
+//! The limit on open client connections, across all workers.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed},
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+use crate::{
+    metrics::{Gauge, Permit},
+    model::Count,
+    net::descriptor_limit,
 };
 
-use crate::{model::Count, net::descriptor_limit};
-
-const USUAL_LIMIT: u64 = 100_000;
-/// Clients past the limit that are being told so. Any more are closed without a word.
-const MOST_TURNED_AWAY: u32 = 256;
+const MAX_DEFAULT_LIMIT: u64 = 100_000;
+/// How many clients over the limit can be getting a 503 at once. Any further connection is closed
+/// without a response.
+const MAX_REJECTING: u32 = 256;
 
 #[derive(Default)]
-pub(crate) struct ConnectionLimit {
+pub(super) struct ConnectionLimit {
     limit: AtomicU32,
     workers: AtomicUsize,
-    served: Arc<AtomicU32>,
-    turned_away: Arc<AtomicU32>,
+    serving: Gauge,
+    rejecting: Gauge,
 }
 
-pub(crate) enum Admission {
+/// What to do with a new connection. It counts towards its limit until the permit is dropped.
+pub(super) enum Admission {
     Serve(Permit),
     Reject(Permit),
 }
@@ -31,19 +34,19 @@ impl ConnectionLimit {
         connection_limit
     }
 
-    /// With no limit given, it leaves each client a descriptor for its server, and a fifth of all
-    /// for probes, the admin side and those turned away.
+    /// The default is two fifths of the descriptor limit. Each client also needs a descriptor for its
+    /// server, and the last fifth is for probes, the admin side and rejected clients.
     pub fn set_limit(&self, limit: Option<Count>) {
-        let usual = (descriptor_limit() / 5 * 2).min(USUAL_LIMIT) as u32;
-        self.limit.store(limit.map_or(usual, Count::get), Relaxed);
+        let default = (descriptor_limit() / 5 * 2).min(MAX_DEFAULT_LIMIT) as u32;
+        self.limit.store(limit.map_or(default, Count::get), Relaxed);
     }
 
-    pub fn share_among(&self, workers: usize) {
+    pub fn set_workers(&self, workers: usize) {
         self.workers.store(workers, Relaxed);
     }
 
     pub fn open(&self) -> u32 {
-        self.served.load(Relaxed)
+        self.serving.get()
     }
 
     /// Whether a worker with this many connections has more than the average.
@@ -51,24 +54,9 @@ impl ConnectionLimit {
         connections * self.workers.load(Relaxed) > self.open() as usize
     }
 
+    /// Returns `None` if the connection should be closed at once.
     pub fn admit(&self) -> Option<Admission> {
-        let reject = || Permit::take(&self.turned_away, MOST_TURNED_AWAY).map(Admission::Reject);
-        Permit::take(&self.served, self.limit.load(Relaxed)).map(Admission::Serve).or_else(reject)
-    }
-}
-
-/// One of a limited number, until dropped.
-pub(crate) struct Permit(Arc<AtomicU32>);
-
-impl Permit {
-    pub fn take(count: &Arc<AtomicU32>, limit: u32) -> Option<Self> {
-        count.fetch_update(Relaxed, Relaxed, |n| (n < limit).then(|| n + 1)).ok()?;
-        Some(Self(count.clone()))
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
+        let reject = || self.rejecting.try_acquire(MAX_REJECTING).map(Admission::Reject);
+        self.serving.try_acquire(self.limit.load(Relaxed)).map(Admission::Serve).or_else(reject)
     }
 }

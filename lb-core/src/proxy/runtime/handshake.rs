@@ -1,4 +1,4 @@
-//! What goes before the traffic on a connection: a PROXY header, and the TLS handshake.
+//! What comes before the traffic on a connection: a PROXY header, then the TLS handshake.
 
 use std::{io, net::SocketAddr, rc::Rc, time::Duration};
 
@@ -11,65 +11,60 @@ use crate::{
         proxy_protocol,
         socket::{Socket, is_not_tls},
     },
-    proxy::{
-        downstream::{self, Client},
-        error::ProxyError,
-        l4,
-    },
+    proxy::{client::Client, downstream, error::ProxyError, l4, settings::Settings},
 };
 
-const HEADER_WITHIN: Duration = Duration::from_secs(10);
+const PROXY_HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Serves a connection of any kind.
+/// Does the handshakes that the listener needs, and then serves the connection.
 pub(super) async fn serve(
     worker: Rc<Worker>,
-    socket: TcpStream,
-    peer: SocketAddr,
+    stream: TcpStream,
+    remote: SocketAddr,
     kind: ListenerKind,
 ) {
-    // Boxed, so that a connection does not carry its size for as long as it lasts.
-    let greeting =
-        Box::pin(worker.close_idle_signal.run_until_cancelled(greet(&worker, socket, peer, &kind)));
-    match (greeting.await, &kind) {
+    // Boxed, so that the future of a long-lived connection stays small.
+    let handshake = Box::pin(
+        worker.shutdown.closing.run_until_cancelled(handshake(&worker, stream, remote, &kind)),
+    );
+    match (handshake.await, &kind) {
         (Some(Ok((client, socket))), ListenerKind::Stream(stream)) => {
-            Box::pin(l4::tcp::serve(client, socket, stream)).await
+            Box::pin(l4::tcp::serve(&worker.l4, client, socket, stream)).await
         }
-        (Some(Ok((client, socket))), _) => downstream::serve(client, socket).await,
+        (Some(Ok((client, socket))), _) => {
+            downstream::serve(worker.http.clone(), client, socket).await
+        }
         (Some(Err(error)), _) => {
-            tracing::debug!("the connection from {peer} ended before its traffic: {error}");
-            worker.counters.failed_handshakes.increment();
+            tracing::debug!("the connection from {remote} ended before its traffic: {error}");
+            worker.telemetry.counters.failed_handshakes.increment();
         }
         (None, _) => {}
     }
 }
 
-async fn greet(
-    worker: &Rc<Worker>,
-    mut socket: TcpStream,
-    peer: SocketAddr,
+async fn handshake(
+    worker: &Worker,
+    mut stream: TcpStream,
+    remote: SocketAddr,
     kind: &ListenerKind,
 ) -> io::Result<(Rc<Client>, Socket)> {
-    let (tls, expects_header) = worker.settings(|settings| {
-        let (tls, is_asked) = match kind {
-            ListenerKind::Http => (None, settings.proxy_protocol),
-            ListenerKind::Https => (
-                Some(settings.tls.clone()),
-                settings.tls.as_ref().is_some_and(|tls| tls.expects_header),
-            ),
-            ListenerKind::Stream(stream) => (None, stream.expects_header()),
-        };
-        (tls, is_asked && settings.trusted_proxies.contains(peer.ip().to_canonical()))
+    let is_secure = *kind == ListenerKind::Https;
+    let (tls, has_proxy_header) = worker.settings.with(|settings| {
+        (
+            is_secure.then(|| settings.tls.clone()).flatten(),
+            expects_proxy_header(settings, kind, remote),
+        )
     });
-    let told = if expects_header {
-        let read = timeout(HEADER_WITHIN, proxy_protocol::read(&mut socket)).await;
+    let proxied = if has_proxy_header {
+        let read = timeout(PROXY_HEADER_TIMEOUT, proxy_protocol::read(&mut stream)).await;
         read.ok().and_then(Result::ok).ok_or_else(|| io::Error::other("it sent no PROXY header"))?
     } else {
         None
     };
-    let socket = Socket::new(socket, &worker.write_batch);
-    if let Some(tls) = &tls {
-        let tls = tls.as_ref().ok_or_else(|| io::Error::other("there is no certificate"))?;
-        let session = ServerConnection::new(tls.config.clone()).map_err(io::Error::other)?;
+    let socket = Socket::new(stream, &worker.write_batch);
+    if is_secure {
+        let tls = tls.ok_or_else(|| io::Error::other("there is no certificate"))?;
+        let session = ServerConnection::new(tls.config).map_err(io::Error::other)?;
         if let Err(error) =
             timeout(tls.handshake_timeout, socket.tls_handshake(session.into())).await?
         {
@@ -79,5 +74,19 @@ async fn greet(
             return Err(error);
         }
     }
-    Ok((Client::new(worker.clone(), &socket, peer, told, tls.is_some()), socket))
+    let client = match proxied {
+        Some(addresses) => Client::proxied(addresses, is_secure),
+        None => Client::direct(&socket, remote, is_secure),
+    };
+    Ok((client, socket))
+}
+
+/// Only a trusted proxy may send a PROXY header. Any other peer is the client itself.
+fn expects_proxy_header(settings: &Settings, kind: &ListenerKind, remote: SocketAddr) -> bool {
+    let is_enabled = match kind {
+        ListenerKind::Http => settings.proxy_protocol,
+        ListenerKind::Https => settings.tls.as_ref().is_some_and(|tls| tls.proxy_protocol),
+        ListenerKind::Stream(stream) => stream.expects_header(),
+    };
+    is_enabled && settings.rewrite.trusted_proxies.contains(remote.ip().to_canonical())
 }

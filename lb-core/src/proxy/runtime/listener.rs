@@ -37,7 +37,7 @@ impl Listener {
         }
     }
 
-    pub(crate) fn http(socket: TcpListener) -> io::Result<Self> {
+    pub(super) fn http(socket: TcpListener) -> io::Result<Self> {
         Self::of_kind(socket.into(), ListenerKind::Http)
     }
 
@@ -48,7 +48,7 @@ impl Listener {
         match listener.transport() {
             // Accepted sockets inherit the option, which saves a system call for each.
             Transport::Tcp => rustix::net::sockopt::set_tcp_nodelay(&listener.socket, true)?,
-            Transport::Udp => l4::udp::prepare(&listener.socket, address)?,
+            Transport::Udp => l4::set_udp_options(&listener.socket, address)?,
         }
         Ok(listener)
     }
@@ -60,7 +60,7 @@ impl Listener {
         }
     }
 
-    pub(crate) fn is_main(&self) -> bool {
+    pub(super) fn is_main(&self) -> bool {
         self.kind == ListenerKind::Http
     }
 

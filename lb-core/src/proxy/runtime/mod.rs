@@ -1,13 +1,22 @@
 //! Worker threads, listeners, accepting and admission.
+//!
+//! `proxy` is the handle that a program holds. It owns a `worker_pool`, which runs `worker_loop` on
+//! each thread. The loop starts one `accept` task for each `listener`, and that task starts one task
+//! for each connection.
 
-pub(crate) mod accept;
-pub(crate) mod acceptor;
-pub(crate) mod admission;
-pub(crate) mod handshake;
-pub(crate) mod listener;
-pub(crate) mod worker;
-pub(crate) mod worker_loop;
-pub(crate) mod worker_pool;
+mod accept;
+mod acceptor;
+mod admission;
+mod handshake;
+mod listener;
+mod proxy;
+mod shared;
+mod worker;
+mod worker_loop;
+mod worker_pool;
+
+pub use listener::Listener;
+pub use proxy::Proxy;
 
 #[cfg(test)]
 mod tests;

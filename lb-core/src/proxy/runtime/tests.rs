@@ -1,4 +1,4 @@
-//! What a worker allocates, and what follows when one dies.
+//! Checks what a worker allocates, and that a worker which dies is restarted.
 
 use std::{
     io::{BufRead, BufReader, Read, Write},
@@ -17,10 +17,11 @@ use tokio::{
 
 use super::{
     listener::Listener,
-    worker_pool::{WorkerArgs, WorkerConfig},
+    shared::Shared,
+    worker_loop::run,
+    worker_pool::{WorkerArgs, WorkerConfig, WorkerPool},
 };
-use super::{worker_loop::run, worker_pool::WorkerPool};
-use crate::{config::Config, proxy::settings::Shared, registry::Registry, store::Store};
+use crate::{config::Config, registry::Registry, store::Store};
 
 const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\nserver: a\r\ncontent-type: text/plain\r\n\
     connection: keep-alive\r\ncontent-length: 2\r\n\r\nok";
@@ -42,7 +43,7 @@ fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
     let yaml = format!("pools: {{default: {{health: off, servers: ['{}']}}}}", start_server());
     let config = Config::parse(yaml.as_bytes()).unwrap();
     let start = async { Registry::start(Store::in_memory().await.unwrap(), &config).await };
-    // Its tasks stay behind on a runtime of their own.
+    // The registry's tasks need a runtime that outlives this function.
     let control = LocalRuntime::new().unwrap();
     let shared = Shared::new(&config, &control.block_on(start).unwrap(), sync_channel(0).0);
     std::mem::forget(control);
@@ -51,7 +52,7 @@ fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
     (shared, Listener::http(listener).unwrap(), address)
 }
 
-/// On the test's own thread, where its allocations can be counted.
+/// Starts a worker on the test's own thread, where its allocations can be counted.
 fn start_worker() -> (LocalRuntime, SocketAddr) {
     let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
     runtime.spawn_local(async {
@@ -141,5 +142,5 @@ fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses
         assert_eq!(workers.restarts.load(Relaxed), deaths);
     }
     let open = workers.shared.connection_limit.open();
-    assert_eq!((open, workers.counters()[0].replies.totals().count()), (1, 4));
+    assert_eq!((open, workers.counters()[0].responses.totals().count()), (1, 4));
 }

@@ -1,68 +1,68 @@
-//! What the connections of one worker share.
+//! Builds the parts of one worker, and gives each part only what it needs.
 
-use std::{
-    cell::{Cell, RefCell},
-    rc::Rc,
-    sync::Arc,
-    time::Duration,
-};
+use std::{rc::Rc, sync::Arc};
 
-use arc_swap::{ArcSwap, Cache};
-use rand::rngs::StdRng;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
-
+use super::shared::Shared;
 use crate::{
     net::socket::WriteBatch,
     proxy::{
-        connector::ConnectionPool,
-        settings::{Settings, Shared},
-        telemetry::counters::WorkerCounters,
+        connector::Connector,
+        downstream::HttpServer,
+        l4::L4Server,
+        pipeline::Pipeline,
+        settings::SettingsCache,
+        shutdown::Shutdown,
+        telemetry::{Telemetry, WorkerCounters},
     },
 };
 
-/// What the connections of one worker share.
-pub(crate) struct Worker {
+pub(super) struct Worker {
     pub shared: Arc<Shared>,
-    pub counters: Arc<WorkerCounters>,
-    pub connection_pool: Rc<ConnectionPool>,
-    pub rng: RefCell<StdRng>,
-    /// Counts the connections that keep their buffers between requests.
-    pub warm: Cell<u32>,
-    /// Replies now tell their clients to close.
-    pub stopping: Cell<bool>,
-    /// Idle connections close now, and the others after their request.
-    pub is_closing_idle: Cell<bool>,
-    /// Announces that.
-    pub close_idle_signal: CancellationToken,
-    settings: RefCell<Cache<Arc<ArcSwap<Settings>>, Arc<Settings>>>,
+    pub settings: SettingsCache,
     pub write_batch: Rc<WriteBatch>,
-    pub connections: TaskTracker,
+    pub connector: Rc<Connector>,
+    pub telemetry: Rc<Telemetry>,
+    pub shutdown: Rc<Shutdown>,
+    pub http: Rc<HttpServer>,
+    pub l4: Rc<L4Server>,
 }
 
 impl Worker {
     pub fn new(shared: Arc<Shared>, counters: Arc<WorkerCounters>) -> Rc<Self> {
+        let settings = || SettingsCache::new(&shared.settings);
         let write_batch = Rc::<WriteBatch>::default();
-        Rc::new(Self {
-            settings: RefCell::new(Cache::new(shared.settings.clone())),
-            shared,
+        let connector = Connector::new(write_batch.clone());
+        let telemetry = Rc::new(Telemetry::new(
             counters,
-            connection_pool: ConnectionPool::new(write_batch.clone()),
+            shared.sampler.clone(),
+            shared.access_log.clone(),
+            settings(),
+        ));
+        let shutdown = Rc::new(Shutdown::new());
+        let pipeline = Pipeline::new(
+            shared.snapshots.clone(),
+            settings(),
+            shared.rate_limiter.clone(),
+            connector.clone(),
+            telemetry.clone(),
+        );
+        let http = HttpServer::new(pipeline, telemetry.clone(), shutdown.clone());
+        let l4 = Rc::new(L4Server {
+            snapshots: shared.snapshots.clone(),
+            connector: connector.clone(),
+            telemetry: telemetry.clone(),
+            shutdown: shutdown.clone(),
+            flows: shared.udp_flows.clone(),
+        });
+        Rc::new(Self {
+            settings: settings(),
+            shared,
             write_batch,
-            rng: RefCell::new(rand::make_rng()),
-            warm: Cell::new(0),
-            stopping: Cell::new(false),
-            is_closing_idle: Cell::new(false),
-            close_idle_signal: CancellationToken::new(),
-            connections: TaskTracker::new(),
+            connector,
+            telemetry,
+            shutdown,
+            http,
+            l4,
         })
-    }
-
-    pub fn longest_request_head(&self) -> Duration {
-        self.shared.snapshots.load().max_request_head_timeout()
-    }
-
-    /// `read` must not ask for the rules again.
-    pub fn settings<T>(&self, read: impl FnOnce(&Settings) -> T) -> T {
-        read(self.settings.borrow_mut().load())
     }
 }

@@ -4,7 +4,7 @@
 
 use std::{panic::resume_unwind, rc::Rc, sync::Arc, time::Duration};
 
-use tokio::{sync::watch, task::JoinSet, time::timeout};
+use tokio::{sync::watch, task::JoinSet};
 
 use super::{
     accept::run_listener,
@@ -23,13 +23,11 @@ struct WorkerLoop {
 }
 
 /// Runs one worker, until the proxy stops or is scaled down.
-pub(crate) async fn run(WorkerArgs { number, config, counters, shared }: WorkerArgs) {
+pub(super) async fn run(WorkerArgs { number, config, counters, shared }: WorkerArgs) {
     let worker = Worker::new(shared, counters);
-    // A tracker must be closed before it can be waited on. It still tracks new connections.
-    worker.connections.close();
     let mut tasks = JoinSet::new();
     tasks.spawn_local(worker.write_batch.clone().run());
-    tasks.spawn_local(worker.connection_pool.clone().keep_sweeping());
+    tasks.spawn_local(worker.connector.clone().sweep());
     let mut main = WorkerLoop { worker: worker.clone(), tasks, listeners: Vec::new() };
     if let Some(idle_grace) = main.follow_config(number, config).await {
         main.shut_down(idle_grace).await;
@@ -59,7 +57,7 @@ impl WorkerLoop {
             self.set_listeners(listeners).await;
             tokio::select! {
                 biased;
-                () = self.worker.connections.wait(), if number >= workers => return None,
+                () = self.worker.shutdown.connections.wait(), if number >= workers => return None,
                 Ok(()) = config.changed() => {}
                 Some(Err(error)) = self.tasks.join_next() => if error.is_panic() {
                     resume_unwind(error.into_panic());
@@ -91,13 +89,8 @@ impl WorkerLoop {
     }
 
     async fn shut_down(&mut self, idle_grace: Duration) {
-        self.worker.stopping.set(true);
+        self.worker.shutdown.begin();
         self.set_listeners(Vec::new()).await;
-        let worker = &self.worker;
-        if timeout(idle_grace, worker.connections.wait()).await.is_err() {
-            worker.is_closing_idle.set(true);
-            worker.close_idle_signal.cancel();
-            worker.connections.wait().await;
-        }
+        self.worker.shutdown.drain(idle_grace).await;
     }
 }

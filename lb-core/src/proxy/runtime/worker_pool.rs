@@ -19,8 +19,8 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::listener::Listener;
-use crate::proxy::{settings::Shared, telemetry::counters::WorkerCounters};
+use super::{listener::Listener, shared::Shared};
+use crate::proxy::telemetry::WorkerCounters;
 
 const MIN_RESTART_DELAY: Duration = Duration::from_millis(50);
 const MAX_RESTART_DELAY: Duration = Duration::from_secs(5);
@@ -39,17 +39,17 @@ pub(super) struct WorkerConfig {
 }
 
 /// What a worker gets each time it starts.
-pub(crate) struct WorkerArgs {
-    pub(super) number: usize,
-    pub(super) config: watch::Receiver<WorkerConfig>,
-    pub(super) counters: Arc<WorkerCounters>,
-    pub(super) shared: Arc<Shared>,
+pub(super) struct WorkerArgs {
+    pub number: usize,
+    pub config: watch::Receiver<WorkerConfig>,
+    pub counters: Arc<WorkerCounters>,
+    pub shared: Arc<Shared>,
 }
 
 /// A worker's main function. It is a parameter so that a test can make a worker panic.
 type WorkerMain = fn(WorkerArgs) -> Pin<Box<dyn Future<Output = ()>>>;
 
-pub(crate) struct WorkerPool {
+pub(super) struct WorkerPool {
     pub shared: Arc<Shared>,
     pub restarts: AtomicU64,
     main: WorkerMain,
@@ -128,7 +128,7 @@ impl WorkerPool {
     }
 
     fn set_size(&self, size: usize) {
-        self.shared.connection_limit.share_among(size);
+        self.shared.connection_limit.set_workers(size);
         self.update_config(|config| config.workers = size);
     }
 

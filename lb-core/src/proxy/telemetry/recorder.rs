@@ -1,5 +1,4 @@
-//! What is noted of each request: its time and status always, and its whole way for a sample and
-//! for the access log.
+//! Follows one request, and writes it to the counters, the request sample and the access log.
 
 use std::{
     cell::{Cell, OnceCell, RefCell},
@@ -12,202 +11,213 @@ use std::{
 use http::{HeaderValue, Method, StatusCode, request::Parts, uri::PathAndQuery};
 use tokio::time::Instant;
 
-use super::access_log::PendingLogEntry;
+use super::{AccessRecord, Telemetry};
 use crate::{
     metrics::micros,
     model::{SampledRequest, ServerId},
-    proxy::{downstream::Client, error::ProxyError, runtime::worker::Worker},
+    proxy::error::ProxyError,
     upstream::{Backend, Pool},
 };
 
-const LONGEST_PATH: usize = 200;
-const LONGEST_METHOD: usize = 20;
-const MOST_TRIED: usize = 8;
+const MAX_PATH_CHARS: usize = 200;
+const MAX_METHOD_CHARS: usize = 20;
+const MAX_FAILED_SERVERS: usize = 8;
 
-/// One request's way so far. It allocates only when a server fails. Dropped with no answer, it
-/// notes that the client has given up.
+/// Records a request up to its response head. If it is dropped before any response, it records that
+/// the client left. Without an access log, it allocates only when a server fails.
 pub(crate) struct RequestRecorder<'a> {
-    worker: &'a Rc<Worker>,
+    telemetry: &'a Rc<Telemetry>,
     method: Method,
     target: Option<PathAndQuery>,
     began: Instant,
-    pub pool: OnceCell<Arc<Pool>>,
-    /// The key of the server that has it now.
-    waits_for: Cell<Option<u64>>,
-    tried: RefCell<Vec<ServerId>>,
+    pool: OnceCell<Arc<Pool>>,
+    /// The key of the server that the current attempt goes to.
+    current_server: Cell<Option<u64>>,
+    failed_servers: RefCell<Vec<ServerId>>,
     failed_attempts: Cell<u32>,
-    is_answered: Cell<bool>,
+    has_response: Cell<bool>,
     log_entry: RefCell<Option<Box<PendingLogEntry>>>,
 }
 
-/// Lets a reply that began well be put down as broken after all.
-pub(crate) struct ResponseRecorder {
-    worker: Rc<Worker>,
-    sample: Option<u64>,
-    /// It has been counted as an error already.
-    is_error: bool,
-    log_entry: Option<Box<PendingLogEntry>>,
-}
-
-impl ResponseRecorder {
-    pub fn sent(&mut self, bytes: usize) {
-        if let Some(log_entry) = &mut self.log_entry {
-            log_entry.amend(|record| record.bytes += bytes as u64);
-        }
-    }
-
-    pub fn cut_off(&mut self) {
-        if let Some(log_entry) = &mut self.log_entry {
-            log_entry.amend(|record| record.error = Some("The server broke off its reply."));
-        }
-        if !self.is_error {
-            self.worker.counters.cut_off.increment();
-        }
-        if let Some(seq) = self.sample {
-            self.worker.shared.sampler.recent.amend(seq, |request| request.cut_off = true);
-        }
-    }
-}
-
 impl<'a> RequestRecorder<'a> {
-    pub fn new(client: &'a Client, head: &Parts, id: &HeaderValue, began: Instant) -> Self {
-        let log_entry = || PendingLogEntry::of_request(client, head, id, began);
-        Self::begin(
-            &client.worker,
-            head.method.clone(),
-            head.uri.path_and_query().cloned(),
-            began,
-            log_entry,
-        )
+    pub fn for_request(
+        telemetry: &'a Rc<Telemetry>,
+        peer: IpAddr,
+        head: &Parts,
+        id: &HeaderValue,
+        began: Instant,
+    ) -> Self {
+        let (method, target) = (head.method.clone(), head.uri.path_and_query().cloned());
+        Self::new(telemetry, method, target, began, || AccessRecord::for_request(peer, head, id))
     }
 
-    /// A connection or a flow counts as one request, which is answered once it has a server.
-    pub fn of_stream(worker: &'a Rc<Worker>, client: IpAddr, protocol: &'static str) -> Self {
-        let began = Instant::now();
-        let log_entry = || {
-            let mut log_entry = PendingLogEntry::new(worker, client, protocol, began);
-            log_entry.amend(|record| record.method = protocol.to_owned());
-            log_entry
-        };
-        Self::begin(worker, protocol.parse().unwrap_or_default(), None, began, log_entry)
+    /// A TCP connection or a UDP flow counts as one request, which succeeds when it gets a server.
+    pub fn for_stream(
+        telemetry: &'a Rc<Telemetry>,
+        client: IpAddr,
+        protocol: &'static str,
+    ) -> Self {
+        let method = protocol.parse().unwrap_or_default();
+        Self::new(telemetry, method, None, Instant::now(), || {
+            AccessRecord::for_stream(client, protocol)
+        })
     }
 
-    fn begin(
-        worker: &'a Rc<Worker>,
+    fn new(
+        telemetry: &'a Rc<Telemetry>,
         method: Method,
         target: Option<PathAndQuery>,
         began: Instant,
-        log_entry: impl FnOnce() -> Box<PendingLogEntry>,
+        record: impl FnOnce() -> AccessRecord,
     ) -> Self {
-        let (pool, waits_for, tried, failed_attempts, is_answered) = Default::default();
-        let log_entry =
-            RefCell::new(worker.settings(|settings| settings.logs_access).then(log_entry));
+        let log_entry = telemetry.logs_access().then(|| {
+            Box::new(PendingLogEntry {
+                telemetry: telemetry.clone(),
+                began,
+                record: Some(record().into()),
+            })
+        });
         Self {
-            worker,
+            telemetry,
             method,
             target,
             began,
-            pool,
-            waits_for,
-            tried,
-            failed_attempts,
-            is_answered,
-            log_entry,
+            pool: OnceCell::new(),
+            current_server: Cell::new(None),
+            failed_servers: RefCell::default(),
+            failed_attempts: Cell::new(0),
+            has_response: Cell::new(false),
+            log_entry: RefCell::new(log_entry),
         }
     }
 
-    /// The client's address, as trusted proxies tell it.
-    pub fn came_from(&self, client: impl FnOnce() -> IpAddr) {
-        if let Some(log_entry) = &mut *self.log_entry.borrow_mut() {
-            log_entry.amend(|record| record.client = client());
+    /// Replaces the peer's address with the client's, which a trusted proxy may have given.
+    pub fn set_client(&self, client: IpAddr) {
+        if let Some(entry) = &mut *self.log_entry.borrow_mut() {
+            entry.update(|record| record.client = client);
         }
     }
 
-    /// The request goes to this server, whether for the first time or again.
-    pub fn goes_to(&self, server: &Backend) {
-        self.waits_for.set(Some(server.key()));
-        if let Some(pool) = self.pool.get().filter(|_| self.failed_attempts.get() > 0) {
-            self.worker.counters.retries.increment();
+    /// Counts the request under `pool`, and keeps the pool alive. Only the first call has an effect.
+    pub fn set_pool(&self, pool: &Arc<Pool>) -> &Pool {
+        self.pool.get_or_init(|| pool.clone())
+    }
+
+    pub fn attempt_started(&self, server: &Backend) {
+        self.current_server.set(Some(server.key()));
+        if let Some(pool) = self.pool().filter(|_| self.failed_attempts.get() > 0) {
+            self.telemetry.counters.retries.increment();
             pool.counters().retries.fetch_add(1, Relaxed);
         }
     }
 
-    /// The server has had the request, and the client gets no reply from it.
-    pub fn passed_over(&self, server: &Backend) {
-        self.waits_for.set(None);
+    /// The client will not get its response from this attempt.
+    pub fn attempt_failed(&self, server: &Backend) {
+        self.current_server.set(None);
         self.failed_attempts.update(|count| count + 1);
-        let mut tried = self.tried.borrow_mut();
-        // The last is the one that the access log names.
-        tried.truncate(MOST_TRIED - 1);
-        tried.push(server.id().clone());
+        let mut failed = self.failed_servers.borrow_mut();
+        // The last server is always kept, because the access log names it.
+        failed.truncate(MAX_FAILED_SERVERS - 1);
+        failed.push(server.id().clone());
     }
 
-    pub fn answered(
+    pub fn server_response(
         &self,
         status: StatusCode,
-        by: Result<&Backend, ProxyError>,
+        server: &Backend,
         now: Instant,
     ) -> ResponseRecorder {
-        self.is_answered.set(true);
-        self.worker.counters.count(status.as_u16(), now - self.began, self.pool());
+        self.response(status, Some(server), None, now)
+    }
+
+    /// `reason` says why the balancer answered by itself.
+    pub fn local_response(&self, status: StatusCode, reason: &'static str) -> ResponseRecorder {
+        self.response(status, None, Some(reason), Instant::now())
+    }
+
+    /// Counts the errors that have a metric of their own.
+    pub(in crate::proxy) fn count_error(&self, error: ProxyError) {
+        let counters = &self.telemetry.counters;
+        match error {
+            ProxyError::NoServer => counters.unserved.increment(),
+            ProxyError::RateLimited { .. } => {
+                counters.rate_limited.increment();
+                if let Some(pool) = self.pool() {
+                    pool.counters().rate_limited.fetch_add(1, Relaxed);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn response(
+        &self,
+        status: StatusCode,
+        server: Option<&Backend>,
+        reason: Option<&'static str>,
+        now: Instant,
+    ) -> ResponseRecorder {
+        self.has_response.set(true);
+        self.telemetry.counters.count_response(status.as_u16(), now - self.began, self.pool());
         let is_error = status.is_server_error();
-        let refusal = by.err().map(ProxyError::reason);
-        let server = || by.ok().map(|server| server.id().clone());
-        let sample = self.sample(status.as_u16(), is_error, refusal, now, server);
-        let log_entry = self.finish_draft(status.as_u16(), refusal, server);
-        ResponseRecorder { worker: self.worker.clone(), sample, is_error, log_entry }
+        let server = || server.map(|server| server.id().clone());
+        let sample = self.sample(status.as_u16(), is_error, reason, now, server);
+        let log_entry = self.take_log_entry(status.as_u16(), reason, server);
+        ResponseRecorder { telemetry: self.telemetry.clone(), sample, is_error, log_entry }
     }
 
     fn pool(&self) -> Option<&Pool> {
         self.pool.get().map(Arc::as_ref)
     }
 
+    /// If no server answered, the last failed attempt was not followed by a retry.
     fn retries(&self, server: Option<&ServerId>) -> u32 {
         self.failed_attempts.get().saturating_sub(server.is_none().into())
     }
 
-    fn finish_draft(
+    fn take_log_entry(
         &self,
         status: u16,
-        refusal: Option<&'static str>,
+        reason: Option<&'static str>,
         server: impl FnOnce() -> Option<ServerId>,
     ) -> Option<Box<PendingLogEntry>> {
-        let mut log_entry = self.log_entry.take()?;
-        log_entry.amend(|record| {
+        let mut entry = self.log_entry.take()?;
+        entry.update(|record| {
             let server = server();
-            (record.status, record.error) = (status, refusal);
+            (record.status, record.error) = (status, reason);
             record.pool = self.pool().map(|pool| pool.name().clone());
             record.retries = self.retries(server.as_ref());
-            record.server = server.or_else(|| self.tried.borrow().last().cloned());
+            record.server = server.or_else(|| self.failed_servers.borrow().last().cloned());
         });
-        Some(log_entry)
+        Some(entry)
     }
 
+    /// Returns the sample's sequence number, if the request was sampled.
     fn sample(
         &self,
         status: u16,
-        has_failed: bool,
-        refusal: Option<&str>,
+        is_error: bool,
+        reason: Option<&str>,
         now: Instant,
         server: impl FnOnce() -> Option<ServerId>,
     ) -> Option<u64> {
-        let (sampler, failed) = (&self.worker.shared.sampler, self.failed_attempts.get());
-        if !sampler.wants(has_failed || failed > 0, now) {
+        let sampler = &self.telemetry.sampler;
+        if !sampler.is_due(is_error || self.failed_attempts.get() > 0, now) {
             return None;
         }
         let server = server();
         sampler.recent.record(|seq| SampledRequest {
             seq,
             at: SystemTime::now().into(),
-            method: self.method.as_str().chars().take(LONGEST_METHOD).collect(),
-            path: shown(self.target.as_ref().map_or("", PathAndQuery::path)),
+            method: self.method.as_str().chars().take(MAX_METHOD_CHARS).collect(),
+            path: redacted(self.target.as_ref().map_or("", PathAndQuery::path)),
             status,
             micros: micros(now - self.began),
-            pool: self.pool.get().map(|pool| pool.name().clone()),
-            tried: self.tried.borrow().clone(),
+            pool: self.pool().map(|pool| pool.name().clone()),
+            tried: self.failed_servers.borrow().clone(),
             retries: self.retries(server.as_ref()),
             server,
-            refusal: refusal.map(str::to_owned),
+            refusal: reason.map(str::to_owned),
             cut_off: false,
         })
     }
@@ -215,19 +225,71 @@ impl<'a> RequestRecorder<'a> {
 
 impl Drop for RequestRecorder<'_> {
     fn drop(&mut self) {
-        if !self.is_answered.get() {
+        if !self.has_response.get() {
             let now = Instant::now();
-            self.worker.counters.count_given_up(now - self.began, self.pool());
-            let server = || self.pool.get()?.server_with_key(self.waits_for.get()?).cloned();
-            self.sample(SampledRequest::GIVEN_UP, true, None, now, server);
-            self.finish_draft(SampledRequest::GIVEN_UP, None, server);
+            self.telemetry.counters.count_abandoned(now - self.began, self.pool());
+            let server = || self.pool()?.server_with_key(self.current_server.get()?).cloned();
+            self.sample(SampledRequest::CLIENT_CLOSED_REQUEST, true, None, now, server);
+            self.take_log_entry(SampledRequest::CLIENT_CLOSED_REQUEST, None, server);
         }
     }
 }
 
-/// Some frameworks put a session's id into a segment, after a `;`.
-fn shown(path: &str) -> String {
+/// Records a response body. Dropping it queues the request's line for the access log.
+pub(crate) struct ResponseRecorder {
+    telemetry: Rc<Telemetry>,
+    sample: Option<u64>,
+    /// The status has already been counted as an error.
+    is_error: bool,
+    log_entry: Option<Box<PendingLogEntry>>,
+}
+
+impl ResponseRecorder {
+    pub fn sent(&mut self, bytes: usize) {
+        if let Some(entry) = &mut self.log_entry {
+            entry.update(|record| record.bytes += bytes as u64);
+        }
+    }
+
+    /// Records that the server did not finish the body.
+    pub fn cut_off(&mut self) {
+        if let Some(entry) = &mut self.log_entry {
+            entry.update(|record| record.error = Some("The server broke off its reply."));
+        }
+        if !self.is_error {
+            self.telemetry.counters.cut_off.increment();
+        }
+        if let Some(seq) = self.sample {
+            self.telemetry.sampler.recent.amend(seq, |request| request.cut_off = true);
+        }
+    }
+}
+
+/// An access record that is queued when it is dropped, so it is logged however the request ends.
+struct PendingLogEntry {
+    telemetry: Rc<Telemetry>,
+    began: Instant,
+    /// `None` only while it is being dropped.
+    record: Option<Box<AccessRecord>>,
+}
+
+impl PendingLogEntry {
+    fn update(&mut self, change: impl FnOnce(&mut AccessRecord)) {
+        self.record.as_deref_mut().map(change);
+    }
+}
+
+impl Drop for PendingLogEntry {
+    fn drop(&mut self) {
+        let Some(mut record) = self.record.take() else { return };
+        record.took = self.began.elapsed();
+        self.telemetry.log_access(record);
+    }
+}
+
+/// Removes each segment's `;parameters`, because some frameworks put a session id there.
+fn redacted(path: &str) -> String {
     let segments: Vec<_> =
         path.split('/').filter_map(|segment| segment.split(';').next()).collect();
-    segments.join("/").chars().take(LONGEST_PATH).collect()
+    segments.join("/").chars().take(MAX_PATH_CHARS).collect()
 }

@@ -1,4 +1,4 @@
-//! The sample of recent requests.
+//! The sample of recent requests that the dashboard shows. All workers share it.
 
 use tokio::time::Instant;
 
@@ -7,26 +7,25 @@ use crate::{
     model::SampledRequest,
 };
 
-/// All workers share it.
 pub(crate) struct RequestSampler {
-    /// Two allowances, so that a rare failure is not crowded out by successes.
-    plain: SampleLimiter<100>,
-    troubled: SampleLimiter<100>,
+    /// Failures have their own limiter, so that successes do not crowd out a rare failure.
+    successes: SampleLimiter<100>,
+    failures: SampleLimiter<100>,
     pub recent: RecentSamples<SampledRequest, 500>,
     epoch: Instant,
 }
 
 impl Default for RequestSampler {
     fn default() -> Self {
-        let (plain, troubled, recent) = Default::default();
-        Self { plain, troubled, recent, epoch: Instant::now() }
+        let (successes, failures, recent) = Default::default();
+        Self { successes, failures, recent, epoch: Instant::now() }
     }
 }
 
 impl RequestSampler {
-    /// Whether a request that is answered now is to be in it.
-    pub fn wants(&self, is_troubled: bool, now: Instant) -> bool {
-        let pace = if is_troubled { &self.troubled } else { &self.plain };
-        pace.is_due((now - self.epoch).as_millis() as u64)
+    /// Whether to sample a request that is answered at `now`.
+    pub(super) fn is_due(&self, is_failure: bool, now: Instant) -> bool {
+        let limiter = if is_failure { &self.failures } else { &self.successes };
+        limiter.is_due((now - self.epoch).as_millis() as u64)
     }
 }

@@ -150,7 +150,7 @@ impl Harness {
     fn pool(&self) -> &Pool {
         let (method, headers, client) = (&Default::default(), &Default::default(), [0; 4].into());
         let request = RouteRequest { method, path: "/", headers, upgrade: None, client };
-        self.snapshot.route(&request, self.now.instant).unwrap().pool
+        self.snapshot.match_route(&request, self.now.instant).unwrap().pool
     }
 
     fn pick(&self) -> Option<InFlight> {

@@ -105,6 +105,11 @@ impl Pool {
         &self.forwarding
     }
 
+    /// The same `Arc` is returned until the pool's settings change.
+    pub(crate) fn shared_forwarding(&self) -> &Arc<Forwarding> {
+        &self.forwarding
+    }
+
     /// Which part of a request the strategy needs as [`PickRequest::key`], if any.
     pub fn key_source(&self) -> Option<&KeySource> {
         self.healthy_tiers().chain(&self.last_resorts).next()?.picker.key_source()

@@ -1,7 +1,7 @@
 //! An HTTP/1.1 connection to a server, driven by the task of the request that is using it.
 //!
-//! hyper's client needs a task of its own and three channels for each request, and gives up on a
-//! reply when a write fails. httparse still does the parsing here.
+//! hyper's client is not used, for two reasons. It needs a second task and three channels for each
+//! request. And it discards an early response if a write fails.
 
 mod read;
 mod send;
@@ -9,39 +9,41 @@ mod send;
 use std::{
     future::poll_fn,
     io,
+    rc::Rc,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response};
-use hyper::body::{Body, Frame};
+use hyper::body::Body;
 use tokio::{io::AsyncWriteExt, task::spawn_local};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Dial, NoReply, dial::Destination};
 use crate::{
     config::Protocol,
     http::{
         codec::{self, Decoder, Framing, ParseError},
         spare_map,
     },
-    net::socket::Socket,
-    proxy::{BodyError, downstream::Interim, pipeline::request_body::RequestBody},
+    net::socket::{Socket, WriteBatch},
+    proxy::{
+        body::{BoxedBody, NextFrame},
+        connector::{SendError, Target, dial::ConnectionInfo},
+    },
 };
 
-/// A connection that has sent a longer head lets go of its buffer.
-const USUAL_HEAD: usize = 4096;
+/// A head buffer that has grown beyond this size is freed after the request.
+const MAX_KEPT_HEAD_BYTES: usize = 4096;
 
-/// Dropping it closes it.
 pub(super) struct Connection {
-    pub to: Destination,
+    pub info: ConnectionInfo,
     reader: Reader,
-    /// False while a body is being sent, and if that failed or outlasted the reply's head.
+    /// The whole request was written before the response head arrived.
     has_sent_all: bool,
-    /// The rest of an upload that the server has already answered.
+    /// The task that sends the rest of a body after the server has already responded.
     late_upload: Option<AbortOnDropHandle<()>>,
-    /// Kept between requests for its capacity.
+    /// The buffer for request heads. It is kept between requests to save an allocation.
     head: Vec<u8>,
     framing: Framing,
 }
@@ -49,16 +51,16 @@ pub(super) struct Connection {
 struct Reader {
     socket: Socket,
     input: Bytes,
-    /// Of the latest head.
-    hop_fields: HeaderMap,
+    /// The hop-by-hop headers of the latest response.
+    hop_headers: HeaderMap,
 }
 
 impl Connection {
-    pub async fn open(dial: Dial<'_>) -> io::Result<Box<Self>> {
-        let (socket, to) = dial.for_http(Protocol::Http1).await?;
+    pub async fn open(target: &Target<'_>, write_batch: &Rc<WriteBatch>) -> io::Result<Box<Self>> {
+        let (socket, info) = target.dial_http(Protocol::Http1, write_batch).await?;
         Ok(Box::new(Self {
-            to,
-            reader: Reader { socket, input: Bytes::new(), hop_fields: HeaderMap::new() },
+            info,
+            reader: Reader { socket, input: Bytes::new(), hop_headers: HeaderMap::new() },
             has_sent_all: true,
             late_upload: None,
             head: Vec::new(),
@@ -66,50 +68,50 @@ impl Connection {
         }))
     }
 
-    /// Where the next request's head is to be written.
+    /// The empty buffer into which the caller writes the next request head.
     pub fn head_buffer(&mut self) -> &mut Vec<u8> {
         self.head.clear();
         &mut self.head
     }
 
-    /// Sends the head and `body`, and returns once the final reply's head has come.
+    /// Sends the head in [`Self::head_buffer`] and `body`. Returns the head of the final response.
     ///
-    /// A server may answer and close while the request is still going out. So a failed write decides
-    /// nothing: the reading side gets either the reply or the end of the stream.
-    pub async fn exchange(
+    /// A server may respond and close while the request is still being sent. So a failed write is not
+    /// an error by itself: the read then gets either the response or the end of the stream.
+    pub async fn send(
         &mut self,
         method: &Method,
-        body: RequestBody,
-        interim: Option<&Interim>,
-    ) -> Result<Response<()>, NoReply> {
+        body: BoxedBody,
+        on_interim: &dyn Fn(Response<()>),
+    ) -> Result<Response<()>, SendError> {
         let mut response = if body.is_end_stream() {
             self.has_sent_all = self.reader.socket.write_all(&self.head).await.is_ok();
-            self.reader.final_head(interim).await?
+            self.reader.read_final_head(on_interim).await?
         } else {
-            Box::pin(self.exchange_with_body(body, interim)).await?
+            Box::pin(self.send_with_body(body, on_interim)).await?
         };
-        self.framing = Framing::take(method, &mut response, &self.reader.hop_fields)?;
+        self.framing = Framing::take(method, &mut response, &self.reader.hop_headers)?;
         Ok(response)
     }
 
-    async fn exchange_with_body(
+    async fn send_with_body(
         &mut self,
-        body: RequestBody,
-        interim: Option<&Interim>,
-    ) -> Result<Response<()>, NoReply> {
+        body: BoxedBody,
+        on_interim: &dyn Fn(Response<()>),
+    ) -> Result<Response<()>, SendError> {
         self.has_sent_all = false;
         let mut writer = self.reader.socket.clone();
         let mut sending =
             Box::pin(send::request(writer.clone(), std::mem::take(&mut self.head), body));
-        let mut reading = std::pin::pin!(self.reader.final_head(interim));
-        // Reading comes first, so that a body held for a 100 Continue sees it in the same poll.
+        let mut reading = std::pin::pin!(self.reader.read_final_head(on_interim));
+        // Reading comes first, so that a body that waits for 100 Continue sees it in the same poll.
         tokio::select! {
             biased;
             response = reading.as_mut() => {
-                // A task of its own: the reply is polled only while the client is reading it.
+                // The body needs its own task, because the response is polled only as the client reads.
                 let rest = async move {
                     if sending.await.is_err() {
-                        // Tells the server that no more will come.
+                        // Tell the server that no more will come.
                         let _ = writer.shutdown().await;
                     }
                 };
@@ -118,17 +120,14 @@ impl Connection {
             }
             sent = sending.as_mut() => match sent {
                 Ok(()) => self.has_sent_all = true,
-                Err(send::Stopped::ByServer) => {}
-                Err(send::Stopped::ByClient) => return Err(NoReply::Failed),
+                Err(send::WriteError::Socket) => {}
+                Err(send::WriteError::Body) => return Err(SendError::Aborted),
             }
         }
         reading.await
     }
 
-    pub fn poll_frame(
-        &mut self,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+    pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<NextFrame> {
         let broken = |why: &str| Poll::Ready(Some(Err(why.into())));
         loop {
             match self.framing.decoder.decode(&mut self.reader.input) {
@@ -151,34 +150,34 @@ impl Connection {
         self.framing.decoder == Decoder::Done
     }
 
-    pub async fn until_sent(&mut self) {
+    pub async fn wait_until_sent(&mut self) {
         if let Some(upload) = &mut self.late_upload {
             let _ = upload.await;
             self.late_upload = None;
         }
     }
 
-    /// Lets go of what the exchange needed, and says whether another may follow.
-    pub fn rest(&mut self) -> bool {
+    /// Frees what the last request needed. Returns whether the connection can carry another.
+    pub fn reset_for_reuse(&mut self) -> bool {
         let is_clean = self.is_end_stream() && std::mem::take(&mut self.reader.input).is_empty();
-        self.reader.hop_fields.clear();
-        if self.head.capacity() > USUAL_HEAD {
+        self.reader.hop_headers.clear();
+        if self.head.capacity() > MAX_KEPT_HEAD_BYTES {
             self.head = Vec::new();
         }
         is_clean && self.framing.keeps_alive && self.has_sent_all && self.reader.socket.is_flushed()
     }
 
-    pub fn server_keeps(&self) -> Option<Duration> {
-        self.framing.server_keeps
+    pub fn keep_alive_timeout(&self) -> Option<Duration> {
+        self.framing.keep_alive_timeout
     }
 
-    /// False if the server has closed it or spoken out of turn.
+    /// False if the server has closed the connection, or sent bytes that no request asked for.
     pub fn is_idle(&self) -> bool {
         self.reader.socket.is_idle()
     }
 
-    /// After a 101: the socket, and what the server has already sent on it.
-    pub fn into_tunnel(self) -> Option<(Socket, Bytes)> {
+    /// After a 101, returns the socket and the bytes that the server has already sent on it.
+    pub fn into_upgraded(self) -> Option<(Socket, Bytes)> {
         self.has_sent_all.then_some((self.reader.socket, self.reader.input))
     }
 }
@@ -188,31 +187,26 @@ impl Reader {
         read::poll_more(&mut self.socket, context, &mut self.input)
     }
 
-    async fn final_head(&mut self, interim: Option<&Interim>) -> Result<Response<()>, NoReply> {
-        let mut on_close = NoReply::Closed;
+    async fn read_final_head(
+        &mut self,
+        on_interim: &dyn Fn(Response<()>),
+    ) -> Result<Response<()>, SendError> {
+        let mut on_close = SendError::Closed;
         loop {
             poll_fn(|context| self.poll_fill(context))
                 .await
                 .ok()
                 .filter(|&read| read > 0)
                 .ok_or(on_close)?;
-            on_close = NoReply::Failed;
+            on_close = SendError::Aborted;
             while let Some(response) =
-                codec::parse_head(&mut self.input, &mut self.hop_fields, spare_map::take)?
+                codec::parse_head(&mut self.input, &mut self.hop_headers, spare_map::take)?
             {
                 if !codec::is_interim(&response) {
                     return Ok(response);
                 }
-                if let Some(interim) = interim {
-                    interim.relay(response);
-                }
+                on_interim(response);
             }
         }
-    }
-}
-
-impl From<ParseError> for NoReply {
-    fn from(_: ParseError) -> Self {
-        Self::ParseError
     }
 }

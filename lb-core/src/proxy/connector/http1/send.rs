@@ -1,4 +1,4 @@
-//! Writing a request that has a body.
+//! Writes a request that has a body.
 
 use std::{future::poll_fn, io::Write, pin::Pin, task::Poll};
 
@@ -7,19 +7,21 @@ use http_body_util::BodyExt;
 use hyper::body::Body;
 use tokio::io::AsyncWriteExt;
 
-use crate::{net::socket::Socket, proxy::pipeline::request_body::RequestBody};
+use crate::{http::trailers::write_trailers, net::socket::Socket, proxy::body::BoxedBody};
 
-pub(super) enum Stopped {
-    ByClient,
-    ByServer,
+pub(super) enum WriteError {
+    /// The body failed, or did not match its stated length.
+    Body,
+    Socket,
 }
 
-/// `framing` starts as the head, which says chunked unless the body's length is known.
+/// `prefix` starts as the encoded head, and is then reused for chunk headers. The body is chunked
+/// unless its length is known.
 pub(super) async fn request(
     mut writer: Socket,
-    mut framing: Vec<u8>,
-    mut body: RequestBody,
-) -> Result<(), Stopped> {
+    mut prefix: Vec<u8>,
+    mut body: BoxedBody,
+) -> Result<(), WriteError> {
     // `None` for a chunked body.
     let mut left = body.size_hint().exact();
     // A small body is usually there already, and goes out in one write with the head.
@@ -31,45 +33,43 @@ pub(super) async fn request(
             Poll::Pending => false,
             Poll::Ready(None) => true,
             Poll::Ready(Some(frame)) => {
-                match frame.map_err(|_| Stopped::ByClient)?.into_data() {
+                match frame.map_err(|_| WriteError::Body)?.into_data() {
                     Ok(bytes) => data = bytes,
                     Err(frame) => trailers = frame.into_trailers().ok(),
                 }
                 body.is_end_stream()
             }
         };
-        let mut closing = Vec::new();
+        let mut suffix = Vec::new();
         match &mut left {
             // Bytes past the stated length would be read as the next request.
             Some(left) => {
                 *left = left
                     .checked_sub(data.len() as u64)
                     .filter(|&n| n == 0 || !is_last)
-                    .ok_or(Stopped::ByClient)?;
+                    .ok_or(WriteError::Body)?;
             }
             None => {
                 if !data.is_empty() {
-                    let _ = write!(framing, "{:X}\r\n", data.len());
-                    closing.extend(b"\r\n");
+                    let _ = write!(prefix, "{:X}\r\n", data.len());
+                    suffix.extend(b"\r\n");
                 }
                 if is_last {
-                    closing.extend(b"0\r\n");
-                    crate::http::trailers::write_trailers(
-                        &trailers.unwrap_or_default(),
-                        &mut closing,
-                    );
+                    suffix.extend(b"0\r\n");
+                    write_trailers(&trailers.unwrap_or_default(), &mut suffix);
                 }
             }
         }
-        let mut parts = Buf::chain(&framing[..], data).chain(&closing[..]);
-        writer.write_all_buf(&mut parts).await.map_err(|_| Stopped::ByServer)?;
+        let mut parts = Buf::chain(&prefix[..], data).chain(&suffix[..]);
+        writer.write_all_buf(&mut parts).await.map_err(|_| WriteError::Socket)?;
         if is_last {
-            // If the server has answered meanwhile, the connection is dropped once this returns.
+            // If the server has already responded, the connection is dropped when this returns. So
+            // the last bytes must have reached the kernel by then.
             let sent = if is_first { Ok(()) } else { writer.drain().await };
-            return sent.map_err(|_| Stopped::ByServer);
+            return sent.map_err(|_| WriteError::Socket);
         }
         is_first = false;
-        framing.clear();
+        prefix.clear();
         next = Poll::Ready(body.frame().await);
     }
 }

@@ -1,4 +1,5 @@
-//! Rate limits. All workers share the counts, so a limit does not depend on how many there are.
+//! The counts behind rate limits. All workers share them, so a limit does not depend on the number
+//! of workers.
 
 mod record;
 
@@ -25,23 +26,24 @@ const RECORDS_PER_SHARD: NonZeroUsize = NonZeroUsize::new(256).expect("256 is no
 
 pub(crate) struct RateLimiter {
     by_address: Table,
-    /// Apart, since a client can make up any number of these, and must not push addresses out.
+    /// A separate table, because a client can invent any number of header values. Those must not
+    /// evict the records of addresses.
     by_header: Table,
-    /// Secret, so that no client can choose a key that shares another's record.
+    /// Randomly keyed, so that no client can pick a value that collides with another's record.
     hasher: RandomState,
     epoch: Instant,
 }
 
-/// When full, it forgets those that it has not heard from for the longest.
+/// A sharded LRU cache. A full shard evicts its least recently used record.
 struct Table(Box<[Mutex<LruCache<u64, Record>>]>);
 
-pub(crate) struct Caller<'a> {
+pub(super) struct Caller<'a> {
     pub address: IpAddr,
     pub headers: &'a HeaderMap,
 }
 
-/// A limit, and the route that it is on.
-pub(crate) type Placed<'a> = (Option<&'a RouteId>, &'a RateLimit);
+/// A limit, with the id of its route if it is not global.
+pub(super) type ScopedLimit<'a> = (Option<&'a RouteId>, &'a RateLimit);
 
 impl Default for RateLimiter {
     fn default() -> Self {
@@ -53,32 +55,33 @@ impl Default for RateLimiter {
 }
 
 impl RateLimiter {
-    /// Counts a request against all `limits`, or against none and says how long it has to wait.
-    pub fn admit<'a>(
+    /// Counts a request against all `limits`. If any limit refuses it, the request counts against
+    /// none, and the error is how long the caller has to wait.
+    pub(super) fn admit<'a>(
         &self,
-        limits: impl Iterator<Item = Placed<'a>> + Clone,
+        limits: impl Iterator<Item = ScopedLimit<'a>> + Clone,
         caller: &Caller,
         now: Instant,
     ) -> Result<(), Duration> {
         let now = now.duration_since(self.epoch).as_nanos() as u64;
-        // So a caller who is over the limit on its address adds no record by header, and one who is
-        // over a limit of its own never draws on a shared one.
-        let turn = |(_, limit): &Placed| match limit.counts {
+        // The order matters. A caller that is over the limit for its address must add no record by
+        // header, and a caller that is over its own limit must not use up a shared one.
+        let rank = |(_, limit): &ScopedLimit| match limit.counts {
             RateLimitKey::Client => 0,
             RateLimitKey::Header(_) => 1,
             RateLimitKey::Everyone => 2,
         };
-        let limits = (0..3).flat_map(move |due| limits.clone().filter(move |it| turn(it) == due));
-        let refusal = limits.clone().enumerate().find_map(|(index, placed)| {
-            let (mut shard, key) = self.place(placed, caller);
-            let record = shard.get_or_insert_mut(key, || Record::new(placed.1.meter));
+        let limits = (0..3).flat_map(move |next| limits.clone().filter(move |it| rank(it) == next));
+        let refusal = limits.clone().enumerate().find_map(|(index, scoped)| {
+            let (mut shard, key) = self.shard_and_key(scoped, caller);
+            let record = shard.get_or_insert_mut(key, || Record::new(scoped.1.meter));
             Some((index, record.take(now).err()?))
         });
         let Some((refuser, mut wait)) = refusal else { return Ok(()) };
-        for (index, placed) in limits.enumerate() {
-            let (mut shard, key) = self.place(placed, caller);
+        for (index, scoped) in limits.enumerate() {
+            let (mut shard, key) = self.shard_and_key(scoped, caller);
             match shard.peek_mut(&key) {
-                Some(record) if index < refuser => record.give_back(),
+                Some(record) if index < refuser => record.refund(),
                 Some(record) => wait = wait.max(record.wait(now)),
                 None => {}
             }
@@ -86,13 +89,13 @@ impl RateLimiter {
         Err(Duration::from_nanos(wait))
     }
 
-    /// A record is known by what its limit says, so it lasts through a reload that leaves that alone.
-    fn place(
+    /// The key includes the limit's settings, so a record survives a reload that keeps the limit.
+    fn shard_and_key(
         &self,
-        placed: Placed,
+        scoped: ScopedLimit,
         caller: &Caller,
     ) -> (MutexGuard<'_, LruCache<u64, Record>>, u64) {
-        let (route, RateLimit { counts, meter, .. }) = placed;
+        let (route, RateLimit { counts, meter, .. }) = scoped;
         let value = match counts {
             RateLimitKey::Header(name) => {
                 caller.headers.get(name).filter(|value| !value.is_empty())
@@ -100,7 +103,7 @@ impl RateLimiter {
             _ => None,
         };
         let address = (value.is_none() && *counts != RateLimitKey::Everyone)
-            .then(|| subscriber(caller.address));
+            .then(|| client_prefix(caller.address));
         let key = self.hasher.hash_one((route, counts, meter, value, address));
         let table = if value.is_some() { &self.by_header } else { &self.by_address };
         let shard = table.0[key as usize % SHARDS].lock();
@@ -108,8 +111,9 @@ impl RateLimiter {
     }
 }
 
-/// One IPv6 subscriber has a whole /64 to choose addresses from.
-pub fn subscriber(address: IpAddr) -> IpAddr {
+/// The address by which a client is counted: its IPv4 address, or its IPv6 /64. One IPv6 client
+/// can use any address of its /64.
+pub fn client_prefix(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() & !u128::from(u64::MAX)).into(),
         ip => ip,

@@ -1,0 +1,75 @@
+use std::{future::poll_fn, net::SocketAddr, rc::Rc, sync::Arc, time::Duration};
+
+use http::Request;
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    net::TcpListener,
+    runtime::LocalRuntime,
+    task::spawn_local,
+    time::{Instant, timeout},
+};
+
+use super::*;
+use crate::{
+    config::{Config, Protocol},
+    http::request::RequestHead,
+    net::socket::WriteBatch,
+    proxy::body::BoxedBody,
+    upstream::{AddressPolicy, Backend},
+};
+
+/// Accepts one connection, and answers each request with that request's own head.
+async fn start_echo_server() -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    spawn_local(async move {
+        let mut stream = BufReader::new(listener.accept().await.unwrap().0);
+        let mut head = String::new();
+        while stream.read_line(&mut head).await.unwrap() > 0 {
+            if head.ends_with("\r\n\r\n") {
+                let response =
+                    format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{head}", head.len());
+                stream.write_all(response.as_bytes()).await.unwrap();
+                head.clear();
+            }
+        }
+    });
+    address
+}
+
+#[test]
+fn a_request_needs_no_client_and_its_connection_is_reused() {
+    let test = async {
+        let write_batch = Rc::<WriteBatch>::default();
+        spawn_local(write_batch.clone().run());
+        let connector = Connector::new(write_batch);
+        let url = start_echo_server().await.to_string().parse().unwrap();
+        let policy = AddressPolicy::new(&Config::default());
+        let backend = Backend::new("auth".parse().unwrap(), url, Arc::default(), policy);
+        let target = Target {
+            backend: &backend,
+            connect_timeout: Duration::from_secs(30),
+            proxy_header_for: None,
+        };
+        let request = Request::get("/verify").header("host", "auth").body(()).unwrap();
+        let head = RequestHead::parse(request.into_parts().0).unwrap();
+
+        assert!(connector.reuse(&target, Protocol::Http1, Instant::now()).is_none());
+        let mut connection = connector.connect(&target, Protocol::Http1, false).await.unwrap();
+        for is_reused in [false, true] {
+            let response =
+                connection.send(&backend, &head, BoxedBody::default(), &drop).await.unwrap();
+            assert_eq!((response.status().as_u16(), connection.was_reused()), (200, is_reused));
+            let mut body = Vec::new();
+            while let Some(frame) = poll_fn(|context| connection.poll_frame(context)).await {
+                body.extend(frame.unwrap().into_data().unwrap());
+            }
+            assert_eq!(body, b"GET /verify HTTP/1.1\r\nhost: auth\r\n\r\n");
+            connection.release(&backend, Instant::now());
+            connection = connector.reuse(&target, Protocol::Http1, Instant::now()).unwrap();
+        }
+    };
+    LocalRuntime::new()
+        .unwrap()
+        .block_on(async { timeout(Duration::from_secs(60), test).await.unwrap() });
+}

@@ -1,0 +1,50 @@
+//! How far one worker has got with shutting down.
+//!
+//! A shutdown has two phases. While the worker is *stopping*, it accepts no connections, and each
+//! HTTP/1 response tells its client to close. After a short grace it is *closing*: idle connections
+//! close at once, and the others close after their current request.
+
+use std::{cell::Cell, time::Duration};
+
+use tokio::time::timeout;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub(super) struct Shutdown {
+    is_stopping: Cell<bool>,
+    is_closing: Cell<bool>,
+    /// Cancelled when the closing phase begins. [`Self::is_closing`] is cheaper to check.
+    pub closing: CancellationToken,
+    /// Counts the worker's connections and UDP flows. The worker exits after the last one.
+    pub connections: TaskTracker,
+}
+
+impl Shutdown {
+    pub fn new() -> Self {
+        let connections = TaskTracker::new();
+        // A tracker must be closed before it can be waited on. It still tracks new connections.
+        connections.close();
+        let (is_stopping, is_closing, closing) = Default::default();
+        Self { is_stopping, is_closing, closing, connections }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.get()
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.is_closing.get()
+    }
+
+    pub fn begin(&self) {
+        self.is_stopping.set(true);
+    }
+
+    /// Begins the closing phase after `idle_grace`, and returns when all connections have ended.
+    pub async fn drain(&self, idle_grace: Duration) {
+        if timeout(idle_grace, self.connections.wait()).await.is_err() {
+            self.is_closing.set(true);
+            self.closing.cancel();
+            self.connections.wait().await;
+        }
+    }
+}
