@@ -118,7 +118,7 @@ impl From<RegistryError> for Problem {
             Declared(_) | IdDeclared(_) | TooManyServers | TooManyPools => StatusCode::CONFLICT,
             PoolDeclared(_) | PoolInUse(_) | Route(_) => StatusCode::CONFLICT,
             Invalid(error) => return error.into(),
-            AddressDenied(denied) => return denied.into(),
+            Barred(denied) => return denied.into(),
             IdInOtherPool(_) => return Self::forbidden(error).in_field("id"),
             Store(_) | Unconfirmed(_) | Stopped | Suspended => StatusCode::SERVICE_UNAVAILABLE,
         };

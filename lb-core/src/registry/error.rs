@@ -19,7 +19,7 @@ pub enum RegistryError {
     #[error("id {0} is that of a server in another pool; choose another id")]
     IdInOtherPool(ServerId),
     #[error(transparent)]
-    AddressDenied(#[from] AddressDenied),
+    Barred(#[from] AddressDenied),
     #[error("pool {0} is `default` or in the config file; PUT {{}} to take its edits back")]
     PoolDeclared(PoolName),
     #[error("pool {0} still has servers; remove them first")]
