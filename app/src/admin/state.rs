@@ -54,8 +54,8 @@ impl Admin {
     }
 
     /// The number of requests that are missing from the access log.
-    pub(super) fn unlogged(&self) -> u64 {
-        self.proxy.unlogged() + self.process.unwritten.load(Relaxed)
+    pub(super) fn dropped_access_records(&self) -> u64 {
+        self.proxy.dropped_access_records() + self.process.unwritten.load(Relaxed)
     }
 
     pub async fn spawn_stub(&self, new: NewStub) -> Result<StubInfo, stub_sdk::Error> {

@@ -10,7 +10,7 @@ use crate::dashboard::format;
 const MAX_CERTIFICATE_WARNINGS: usize = 5;
 
 pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
-    let store = admin.registry.store_trouble();
+    let store = admin.registry.store_error();
     let store = store.map(|error| {
         let meanwhile = match admin.registry.is_shared() {
             true => ". Requests and probes go on from memory, and this node lets no lease lapse",

@@ -72,7 +72,7 @@ async fn a_postgres_database_loads_fully() {
     for version in versions() {
         let mut database = Postgres::start().await;
         let dump = fs::read_to_string(version.join("postgres.sql")).unwrap();
-        database.order(&format!("sql {dump}")).await;
+        database.control(&format!("sql {dump}")).await;
         assert_loads_fully(&TestDir::new(), &database.url, &version.join("postgres.json")).await;
     }
 }

@@ -45,7 +45,7 @@ pub use factory::register;
 pub(crate) use load::Load;
 pub use member::Member;
 pub use pick_context::PickContext;
-pub(crate) use pick_context::{Conditions, Eligible};
+pub(crate) use pick_context::{EligibilityOnly, MemberState};
 pub(crate) use picker::Picker;
 pub use pool::{Counter, Lease, Pool, PoolBuilder, Pools, Query, Server, SharedRotation};
 pub use position::{Position, Rotation};

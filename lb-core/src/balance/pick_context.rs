@@ -13,16 +13,16 @@ pub(super) type Rng = rand::rngs::Xoshiro256PlusPlus;
 pub(super) const MAX_DRAWS: usize = 8;
 
 /// The eligibility and load of each member at the time of a pick.
-pub(crate) trait Conditions {
+pub(crate) trait MemberState {
     fn is_eligible(&self, index: usize) -> bool;
     fn in_flight(&self, index: usize) -> u32;
     fn latency_ms(&self, index: usize) -> Option<f64>;
 }
 
 /// Conditions that give only eligibility, with no load or latency.
-pub(crate) struct Eligible<F>(pub F);
+pub(crate) struct EligibilityOnly<F>(pub F);
 
-impl<F: Fn(usize) -> bool> Conditions for Eligible<F> {
+impl<F: Fn(usize) -> bool> MemberState for EligibilityOnly<F> {
     fn is_eligible(&self, index: usize) -> bool {
         self.0(index)
     }
@@ -40,7 +40,7 @@ impl<F: Fn(usize) -> bool> Conditions for Eligible<F> {
 /// by their index.
 pub struct PickContext<'a> {
     pub(super) members: &'a [Member],
-    pub(super) conditions: &'a dyn Conditions,
+    pub(super) member_state: &'a dyn MemberState,
     pub(super) share_cap: Option<&'a ShareCap>,
     pub(super) key: Option<&'a [u8]>,
     pub(super) rng: &'a mut Rng,
@@ -56,16 +56,16 @@ impl<'a> PickContext<'a> {
     /// other reason.
     pub fn is_eligible(&self, index: usize) -> bool {
         self.share_cap.is_none_or(|share_cap| share_cap.allows(index))
-            && self.conditions.is_eligible(index)
+            && self.member_state.is_eligible(index)
     }
 
     pub fn in_flight(&self, index: usize) -> u32 {
-        self.conditions.in_flight(index)
+        self.member_state.in_flight(index)
     }
 
     /// The member's latency as a peak EWMA, or `None` before its first response.
     pub fn latency_ms(&self, index: usize) -> Option<f64> {
-        self.conditions.latency_ms(index)
+        self.member_state.latency_ms(index)
     }
 
     /// The part of the request that the strategy [asked for](super::Strategy::key_source), if the

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::{
     KeySource, Member, PickContext, Rotation, Strategy, factory,
-    pick_context::{Conditions, Rng},
+    pick_context::{MemberState, Rng},
     share_cap::{ShareCap, weight_limit},
 };
 use crate::model::{Explanation, Fraction, Skip, StrategyName, Tuning, Weight};
@@ -100,7 +100,7 @@ impl Picker {
 
     pub fn pick(
         &self,
-        conditions: &dyn Conditions,
+        member_state: &dyn MemberState,
         key: Option<&[u8]>,
         explanation: Option<&mut Explanation>,
     ) -> Option<usize> {
@@ -113,13 +113,13 @@ impl Picker {
             }
         };
         let shard = shard.get_or_insert_with(|| self.new_shard(number));
-        self.pick_in(shard, conditions, key, explanation)
+        self.pick_in(shard, member_state, key, explanation)
     }
 
-    /// The next `count` picks, if `conditions` do not change. They are made on a copy of the state.
-    pub fn preview(&self, conditions: &dyn Conditions, count: usize) -> Vec<usize> {
+    /// The next `count` picks, if `member_state` do not change. They are made on a copy of the state.
+    pub fn preview(&self, member_state: &dyn MemberState, count: usize) -> Vec<usize> {
         let shard = self.lock(0).clone();
-        self.picks_in(shard.unwrap_or_else(|| self.new_shard(0)), conditions, count)
+        self.picks_in(shard.unwrap_or_else(|| self.new_shard(0)), member_state, count)
     }
 
     /// The number of picks after which the strategy repeats, if it is a fixed rotation.
@@ -128,25 +128,30 @@ impl Picker {
     }
 
     /// The first picks that a new picker would make.
-    pub fn first_picks(&self, conditions: &dyn Conditions, count: usize) -> Vec<usize> {
-        self.picks_in(self.new_shard(0), conditions, count)
+    pub fn first_picks(&self, member_state: &dyn MemberState, count: usize) -> Vec<usize> {
+        self.picks_in(self.new_shard(0), member_state, count)
     }
 
-    fn picks_in(&self, mut shard: Box<Shard>, conditions: &dyn Conditions, n: usize) -> Vec<usize> {
-        std::iter::from_fn(|| self.pick_in(&mut shard, conditions, None, None)).take(n).collect()
+    fn picks_in(
+        &self,
+        mut shard: Box<Shard>,
+        member_state: &dyn MemberState,
+        n: usize,
+    ) -> Vec<usize> {
+        std::iter::from_fn(|| self.pick_in(&mut shard, member_state, None, None)).take(n).collect()
     }
 
     fn pick_in(
         &self,
         Shard { strategy, rng, share_cap }: &mut Shard,
-        conditions: &dyn Conditions,
+        member_state: &dyn MemberState,
         key: Option<&[u8]>,
         explanation: Option<&mut Explanation>,
     ) -> Option<usize> {
         let members = &self.members[..];
         let mut context = PickContext {
             members,
-            conditions,
+            member_state,
             share_cap: share_cap.as_ref(),
             key,
             rng,
@@ -165,7 +170,7 @@ impl Picker {
             truncate_candidates(explanation, &members[chosen]);
             let is_over =
                 |index| context.share_cap.is_some_and(|share_cap| !share_cap.allows(index));
-            for index in (0..members.len()).filter(|&i| is_over(i) && conditions.is_eligible(i)) {
+            for index in (0..members.len()).filter(|&i| is_over(i) && member_state.is_eligible(i)) {
                 explanation.skip(&members[index].name, Skip::OverShare);
             }
         }

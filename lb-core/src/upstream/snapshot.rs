@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::Pool;
 use crate::{
-    balance::{Eligible, Member, Picker},
+    balance::{EligibilityOnly, Member, Picker},
     config::{Route, RouteRequest, Timeouts},
     model::{Labels, PoolName, StrategyName, Tuning},
 };
@@ -130,7 +130,7 @@ impl Snapshot {
                 .is_some_and(|affinity| pool.can_honour(affinity, now))
         };
         let among = |fits: &dyn Fn(&Arc<Pool>) -> bool| {
-            split.pick(&Eligible(|index| pool(index).is_some_and(fits)), None, None)
+            split.pick(&EligibilityOnly(|index| pool(index).is_some_and(fits)), None, None)
         };
         ((0..compiled.pools.len()).find(|&index| pool(index).is_some_and(holds_client)))
             .or_else(|| among(&|pool| pool.has_usable_server()))

@@ -25,12 +25,12 @@ impl Postgres {
     }
 
     /// Runs a command: `stop`, `crash`, `start`, or `sql` followed by a statement.
-    pub async fn order(&mut self, order: &str) {
+    pub async fn control(&mut self, command: &str) {
         self.commands
-            .write_all(format!("{}\n", order.replace('\n', " ")).as_bytes())
+            .write_all(format!("{}\n", command.replace('\n', " ")).as_bytes())
             .await
             .unwrap();
-        assert_eq!(self.replies.next_line().await.unwrap().as_deref(), Some("ok"), "{order}");
+        assert_eq!(self.replies.next_line().await.unwrap().as_deref(), Some("ok"), "{command}");
     }
 
     pub fn password(&self) -> &str {

@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use lb_core::proxy::subscriber;
+use lb_core::proxy::client_prefix;
 use lru::LruCache;
 
 use super::tokens::Digest;
@@ -38,14 +38,14 @@ impl Attempts {
     /// If the address is locked out, returns how long until its tokens are checked again. A lockout
     /// also applies to a correct token.
     pub fn lockout(&mut self, address: IpAddr, now: Instant) -> Option<Duration> {
-        let distinct = &self.0.get(&subscriber(address))?.distinct;
+        let distinct = &self.0.get(&client_prefix(address))?.distinct;
         wait(distinct.iter().map(|(at, _)| *at), now)
     }
 
     /// Records a wrong token. If there have been too many, returns how long the caller should wait.
     pub fn fail(&mut self, address: IpAddr, guess: Digest, now: Instant) -> Option<Duration> {
         let Failures { all, distinct } =
-            self.0.get_or_insert_mut(subscriber(address), Failures::default);
+            self.0.get_or_insert_mut(client_prefix(address), Failures::default);
         all.retain(|&at| now < at + WINDOW);
         distinct.retain(|&(at, _)| now < at + WINDOW);
         if distinct.len() < MAX_FAILURES && distinct.iter().all(|(_, known)| *known != guess) {

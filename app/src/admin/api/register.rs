@@ -49,11 +49,12 @@ pub async fn add(
     if registration.spec.labels.is_stub() {
         admin.lab.check_on()?;
     }
-    if let Some(known) = admin.registry.known_as(&registration) {
+    if let Some(known) = admin.registry.find_record(&registration) {
         check_may_modify(&principal, &known.id, known.source)?;
     }
     check_name(&admin, &registration).await?;
-    if let (Some(Switch(true)), Some(known)) = (options.new, admin.registry.known_as(&registration))
+    if let (Some(Switch(true)), Some(known)) =
+        (options.new, admin.registry.find_record(&registration))
     {
         let (id, pool) = (&known.id, &known.spec.pool);
         let advice = format!("{id} is in pool {pool} already; give another id, or remove it first");
@@ -81,7 +82,8 @@ fn check_may_modify(principal: &Principal, id: &ServerId, source: Source) -> Res
 /// that resolves slowly, does not resolve, or is already registered.
 async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Problem> {
     let url = &registration.spec.url;
-    let is_known = || admin.registry.known_as(registration).is_some_and(|it| it.spec.url == *url);
+    let is_known =
+        || admin.registry.find_record(registration).is_some_and(|it| it.spec.url == *url);
     if matches!(url.host(), Host::Name(_))
         && !is_known()
         && let Ok(Ok(found)) = timeout(LOOKUP_TIMEOUT, lookup_host(url.authority())).await

@@ -50,7 +50,7 @@ pub async fn status(admin: AdminState, principal: Extension<Principal>) -> Json<
         started_at: process.started_at,
         listen: admin.listeners.proxy.to_string(),
         admin: admin.listeners.admin.to_string(),
-        listeners: admin.proxy.entrances(),
+        listeners: admin.proxy.listeners(),
         certificates: admin.certificate_store().certificates.clone(),
         workers: admin.proxy.workers(),
         worker_restarts: admin.proxy.worker_restarts(),
@@ -61,7 +61,7 @@ pub async fn status(admin: AdminState, principal: Extension<Principal>) -> Json<
 }
 
 pub async fn nodes(admin: AdminState) -> Json<ClusterView> {
-    Json(admin.registry.fleet())
+    Json(admin.registry.cluster())
 }
 
 pub async fn reload(admin: AdminState) -> Reply<Reloaded> {

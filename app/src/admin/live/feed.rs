@@ -66,7 +66,7 @@ impl Feed {
 
     fn frame(&self) -> Frame {
         let (pools, servers) = (self.admin.registry.pools(), self.admin.registry.servers());
-        let (stubs, cluster) = (lock(&self.stubs).clone(), self.admin.registry.fleet());
+        let (stubs, cluster) = (lock(&self.stubs).clone(), self.admin.registry.cluster());
         Frame::new(SystemTime::now().into(), pools, servers, stubs, cluster, &lock(&self.rates))
     }
 

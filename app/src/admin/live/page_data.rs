@@ -54,7 +54,7 @@ pub async fn build(
             data.pools = table::pools(&frame.pools, location);
             let main =
                 ListenerView { protocol: Scheme::Http, address: admin.listeners.proxy, pool: None };
-            data.listeners = [main].into_iter().chain(admin.proxy.entrances()).collect();
+            data.listeners = [main].into_iter().chain(admin.proxy.listeners()).collect();
             data.certificates = admin.certificate_store().certificates.clone();
             data.certificates.sort_by_key(|certificate| certificate.expires_at);
             data.certificates.truncate(CERTIFICATES_SHOWN);
@@ -120,7 +120,7 @@ fn fill_server(feed: &Feed, data: &mut PageData, frame: &Frame, row: &ServerRow)
     data.history = lock(&feed.rates).server_history(id);
     data.probes =
         feed.admin.registry.backend(id).map(|backend| backend.probes()).unwrap_or_default();
-    data.opinions = feed.admin.registry.opinions(id);
+    data.opinions = feed.admin.registry.verdicts(id);
     data.events = recent_events(&feed.admin, |event| event.kind.server() == Some(id));
     data.stubs = frame
         .stubs

@@ -51,8 +51,8 @@ fn process(page: &mut Exposition, admin: &Admin) {
         ("steelyard_sent_bytes_total", traffic.bytes_sent, "Bytes to clients."),
         ("steelyard_unserved_total", traffic.unserved, "Requests for which no server was usable."),
         ("steelyard_cut_off_total", traffic.cut_off, "Replies that their server did not finish."),
-        ("steelyard_access_log_dropped_total", admin.unlogged(), "Requests that the access log lacks."),
-        ("steelyard_database_writable", admin.registry.store_trouble().is_none().into(), "0 if the last write failed."),
+        ("steelyard_access_log_dropped_total", admin.dropped_access_records(), "Requests that the access log lacks."),
+        ("steelyard_database_writable", admin.registry.store_error().is_none().into(), "0 if the last write failed."),
         ("steelyard_last_reload_successful", (!admin.process.has_failed_reload()).into(), "0 if it failed."),
         ("steelyard_last_upgrade_successful", (!admin.process.has_failed_upgrade()).into(), "0 if it failed."),
     ] {
@@ -67,7 +67,7 @@ fn process(page: &mut Exposition, admin: &Admin) {
 
 fn nodes(page: &mut Exposition, admin: &Admin) {
     use NodeState::*;
-    let ClusterView { nodes, disputed, .. } = admin.registry.fleet();
+    let ClusterView { nodes, disputed, .. } = admin.registry.cluster();
     if nodes.is_empty() {
         return;
     }

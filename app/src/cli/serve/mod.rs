@@ -59,7 +59,7 @@ async fn serve(args: ServeArgs) -> Result<(), StartError> {
                     Upgrade::Interrupted => break Phase::Stopping,
                     Upgrade::Failed(why) => {
                         running.admin.process.record_failed_upgrade(why.to_string());
-                        running.admin.registry.announce(EventKind::UpgradeFailed { reason: why.to_string() });
+                        running.admin.registry.emit_event(EventKind::UpgradeFailed { reason: why.to_string() });
                     }
                 },
                 _ => {}

@@ -34,7 +34,7 @@ impl Running {
             Err(failure) => {
                 self.admin
                     .registry
-                    .announce(EventKind::ReloadFailed { reason: failure.redacted.clone() });
+                    .emit_event(EventKind::ReloadFailed { reason: failure.redacted.clone() });
                 if failure.reason != failure.redacted {
                     tracing::warn!("{}", failure.reason);
                 }
@@ -60,7 +60,7 @@ impl Running {
             return Err(StartError::setting("tokens", advice).into());
         }
         let output = Output::open(&settings.config.access_log)?;
-        let passed = health::vet(registry, &Resolver::default(), &settings.config).await;
+        let passed = health::preflight(registry, &Resolver::default(), &settings.config).await;
         proxy.set_workers(settings.workers).map_err(StartError::System)?;
         if let Err(error) = registry.reload(&settings.config, passed).await {
             // If this fails too, the proxy keeps the new number of workers.
@@ -76,7 +76,7 @@ impl Running {
         self.log.reload(self.config.log);
         self.access_log.switch_to(output);
         self.admin.proxy.reload(&self.config);
-        self.admin.proxy.set_entrances(extra_listeners);
+        self.admin.proxy.set_listeners(extra_listeners);
         self.sockets.others = others;
         self.finish_applying();
         Ok(Reloaded { pending })

@@ -9,7 +9,7 @@ use std::{
 
 use lb_core::{
     config::{Config, Endpoint, Transport},
-    proxy::Entrance,
+    proxy::Listener,
 };
 
 use super::{error::StartError, system};
@@ -21,7 +21,7 @@ pub struct BoundSockets(pub Vec<(Endpoint, OwnedFd)>);
 impl BoundSockets {
     /// Returns the sockets that `config` needs, and a listener on each. Sockets that are already
     /// open are duplicated, so `self` is unchanged.
-    pub fn for_config(&self, config: &Config) -> Result<(Self, Vec<Entrance>), StartError> {
+    pub fn for_config(&self, config: &Config) -> Result<(Self, Vec<Listener>), StartError> {
         let (mut spare, mut bound, mut extra_listeners) =
             (Vec::from_iter(&self.0), Vec::new(), Vec::new());
         for (key, endpoint, service) in config.services() {
@@ -33,7 +33,7 @@ impl BoundSockets {
                 }
                 None => bind(endpoint, &key)?,
             };
-            extra_listeners.push(Entrance::new(socket.try_clone()?, service)?);
+            extra_listeners.push(Listener::new(socket.try_clone()?, service)?);
             bound.push((endpoint, socket));
         }
         Ok((Self(bound), extra_listeners))

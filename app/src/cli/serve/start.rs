@@ -80,7 +80,7 @@ pub async fn start(
 
     let proxy =
         Proxy::start(sockets.proxy.try_clone()?, settings.workers, &settings.config, &registry)?;
-    proxy.set_entrances(extra_listeners);
+    proxy.set_listeners(extra_listeners);
     let unwritten = Arc::new(AtomicU64::new(0));
     let records =
         proxy.take_access_records().ok_or_else(|| io::Error::other("no access records"))?;
@@ -144,7 +144,7 @@ fn node_info(settings: &Settings, listeners: Listeners) -> NodeInfo {
 fn print_banner(settings: &Settings, admin: &Admin) {
     let listeners = admin.listeners;
     let others: String =
-        admin.proxy.entrances().iter().map(|it| format!("\n{}", output::listener(it))).collect();
+        admin.proxy.listeners().iter().map(|it| format!("\n{}", output::listener(it))).collect();
     let reach = |everywhere: bool| if everywhere { "  (and on every other address)" } else { "" };
     let database = match &settings.database {
         Database::Memory => "in memory, gone at exit".to_owned(),

@@ -39,13 +39,13 @@ async fn under_load_a_node_is_killed_and_the_database_crashes_and_nothing_is_los
         more_are_acknowledged_by("three").await;
         three.signal(rustix::process::Signal::KILL);
         more_are_acknowledged_by("one").await;
-        database.order("crash").await;
+        database.control("crash").await;
         wait_until("the outage is told", async || {
             two.warnings().await.contains("changes are refused")
         })
         .await;
         load.wait_for_progress().await;
-        database.order("start").await;
+        database.control("start").await;
         more_are_acknowledged_by("one").await;
         more_are_acknowledged_by("two").await;
         is_done.set(true);
@@ -79,7 +79,7 @@ async fn with_the_database_down_only_writes_fail_and_no_lease_lapses() {
     register_healthy(&[&one, &two], &b).await;
     one.register(leased.clone()).await;
     wait_on_all(&[&one, &two], "a", "state", "healthy").await;
-    database.order("stop").await;
+    database.control("stop").await;
     let stopped = Instant::now();
 
     b.stop().await;
@@ -104,7 +104,7 @@ async fn with_the_database_down_only_writes_fail_and_no_lease_lapses() {
         assert!(!page.contains(database.password()));
     }
 
-    database.order("start").await;
+    database.control("start").await;
     wait_until("writes work again", async || two.call("POST /register", &leased).await.0 == 200)
         .await;
     assert!(!one.state_history("a").await.concat().contains("evicted"));
@@ -142,7 +142,7 @@ async fn a_database_that_has_been_emptied_is_not_followed() {
     let (mut database, a) = (Postgres::start().await, Backend::start("a"));
     let one = node(&database.url, "one", "").await;
     register_healthy(&[&one], &a).await;
-    database.order("sql DROP SCHEMA public CASCADE; CREATE SCHEMA public").await;
+    database.control("sql DROP SCHEMA public CASCADE; CREATE SCHEMA public").await;
     wait_until("the loss is told", async || {
         one.warnings().await.contains("restore Steelyard's tables")
     })

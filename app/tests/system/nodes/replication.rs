@@ -74,7 +74,7 @@ async fn a_change_without_a_notification_is_still_found() {
     let unannounced = "sql UPDATE steelyard_registry SET revision = revision + 1;
         DELETE FROM steelyard_servers;
         INSERT INTO steelyard_changes SELECT revision, '{a}', false FROM steelyard_registry";
-    database.order(unannounced).await;
+    database.control(unannounced).await;
     wait_on_all(&[&one], "a", "status", 404).await;
 }
 
@@ -176,7 +176,7 @@ async fn an_api_edit_stays_in_force_while_any_node_has_the_old_config_file() {
 
     old.crash().await;
     database
-        .order(
+        .control(
             "sql UPDATE steelyard_nodes SET seen_at = now() - interval '2min' WHERE name = 'old'",
         )
         .await;

@@ -140,7 +140,7 @@ impl<T> Pool<T> {
     pub fn preview(&self, count: usize) -> Vec<&Server<T>> {
         let query = self.query();
         let mut previews = self.0.tiers.iter().map(|tier| {
-            let members = tier.picker.preview(&query.conditions(tier, &[]), count);
+            let members = tier.picker.preview(&query.member_state(tier, &[]), count);
             members.into_iter().map(|member| &self.0.servers[tier.indexes[member]]).collect()
         });
         previews.find(|servers: &Vec<_>| !servers.is_empty()).unwrap_or_default()

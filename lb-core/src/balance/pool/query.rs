@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use super::{Lease, Pool, Server, Tier};
 use crate::{
-    balance::Conditions,
+    balance::MemberState,
     model::{Explanation, Skip},
 };
 
@@ -87,8 +87,8 @@ impl<'a, T> Query<'a, T> {
         mut explanation: Option<&mut Explanation>,
     ) -> Option<Lease<T>> {
         self.pool.0.tiers.iter().enumerate().find_map(|(number, tier)| {
-            let conditions = self.conditions(tier, taken);
-            let member = tier.picker.pick(&conditions, self.key, explanation.as_deref_mut())?;
+            let member_state = self.member_state(tier, taken);
+            let member = tier.picker.pick(&member_state, self.key, explanation.as_deref_mut())?;
             Lease::start(self.pool, number, member)
         })
     }
@@ -101,12 +101,12 @@ impl<'a, T> Query<'a, T> {
         is_excluded.then_some(Skip::Excluded)
     }
 
-    pub(super) fn conditions(&'a self, tier: &'a Tier, taken: &'a [bool]) -> impl Conditions {
-        TierConditions { query: self, tier, taken, now: OnceCell::new() }
+    pub(super) fn member_state(&'a self, tier: &'a Tier, taken: &'a [bool]) -> impl MemberState {
+        TierState { query: self, tier, taken, now: OnceCell::new() }
     }
 }
 
-struct TierConditions<'a, T> {
+struct TierState<'a, T> {
     query: &'a Query<'a, T>,
     tier: &'a Tier,
     taken: &'a [bool],
@@ -114,7 +114,7 @@ struct TierConditions<'a, T> {
     now: OnceCell<u64>,
 }
 
-impl<T> Conditions for TierConditions<'_, T> {
+impl<T> MemberState for TierState<'_, T> {
     fn is_eligible(&self, member: usize) -> bool {
         let index = || self.tier.indexes[member];
         self.tier.statuses[member].is_up()

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{Lease, Pool};
-use crate::{balance::Eligible, model::InvalidValue};
+use crate::{balance::EligibilityOnly, model::InvalidValue};
 
 const MAX_CYCLE: u64 = 1 << 20;
 
@@ -62,7 +62,7 @@ impl<T> SharedRotation<T> {
                  that can be shared; use rounder weights"
             )));
         }
-        let order = tier.picker.first_picks(&Eligible(|_| true), cycle as usize);
+        let order = tier.picker.first_picks(&EligibilityOnly(|_| true), cycle as usize);
         Ok(Self { pool, order })
     }
 

@@ -37,10 +37,10 @@ async fn a_change_set_is_incremental_except_after_a_gap() {
     write(&mut a, &[Write::DeleteServer("old".parse().unwrap())]).await;
     assert_eq!(summary(b.read_changes().await.unwrap()), (false, false, "old false".into()));
 
-    server.order("sql UPDATE steelyard_registry SET revision = revision + 9000").await;
+    server.control("sql UPDATE steelyard_registry SET revision = revision + 9000").await;
     assert_eq!(summary(b.read_changes().await.unwrap()), (true, true, "web-1 true".into()));
-    server.order("crash").await;
-    server.order("start").await;
+    server.control("crash").await;
+    server.control("start").await;
     assert_eq!(summary(b.begin_write().await.unwrap().1), (true, true, "web-1 true".into()));
 }
 
@@ -78,15 +78,15 @@ async fn a_lease_expires_only_for_a_node_that_has_been_connected_for_all_of_it()
         UPDATE steelyard_nodes SET steady_since = now() - interval '1h', seen_at = now() + interval '1h'
         WHERE name = 'a'";
 
-    server.order(an_hour_passes).await;
+    server.control(an_hour_passes).await;
     assert_eq!(expired(&mut b).await, []);
     assert_eq!(b.renew(&[&record_with_every_field()]).await.unwrap().len(), 1);
     assert_eq!(expired(&mut a).await, []);
 
-    server.order(an_hour_passes).await;
-    server.order("sql UPDATE steelyard_nodes SET seen_at = now() - interval '3s'").await;
+    server.control(an_hour_passes).await;
+    server.control("sql UPDATE steelyard_nodes SET seen_at = now() - interval '3s'").await;
     assert_eq!(expired(&mut a).await, []);
-    server.order(an_hour_passes).await;
+    server.control(an_hour_passes).await;
     assert_eq!(expired(&mut a).await, [id]);
 
     write(&mut b, &everything().1[..1]).await;
@@ -107,13 +107,13 @@ async fn a_silent_node_is_a_voter_until_the_reader_has_been_back_for_a_while() {
     };
     let hour_ago = "now() - interval '1h'";
     server
-        .order(&format!(
+        .control(&format!(
             "sql UPDATE steelyard_nodes SET seen_at = {hour_ago}, steady_since = {hour_ago}"
         ))
         .await;
     assert!(b_is_voter().await);
     let steady = format!("steady_since = {hour_ago}, seen_at = now() + interval '1h'");
-    server.order(&format!("sql UPDATE steelyard_nodes SET {steady} WHERE name = 'a'")).await;
+    server.control(&format!("sql UPDATE steelyard_nodes SET {steady} WHERE name = 'a'")).await;
     assert!(!b_is_voter().await);
 }
 
@@ -131,9 +131,9 @@ async fn a_database_that_cannot_be_used_is_named_with_the_fix_and_no_password() 
     let mut server = Server::start().await;
     let (whole, password) = (server.url.clone(), server.password().to_owned());
     let named = |name: &str| format!("{}/{name}", whole.strip_suffix("/postgres").unwrap());
-    server.order("sql CREATE DATABASE latin TEMPLATE template0 ENCODING LATIN1").await;
+    server.control("sql CREATE DATABASE latin TEMPLATE template0 ENCODING LATIN1").await;
     node(&server, "a").await.close().await.unwrap();
-    server.order("sql UPDATE steelyard_migrations SET version = 9999").await;
+    server.control("sql UPDATE steelyard_migrations SET version = 9999").await;
     let mut errors = vec![
         (error_for(&whole).await, "newer Steelyard"),
         (
@@ -145,7 +145,7 @@ async fn a_database_that_cannot_be_used_is_named_with_the_fix_and_no_password() 
         (error_for(&format!("{whole}?sslmode=verify-full")).await, "sslrootcert"),
         (error_for(&format!("{whole}?sslmode={password}")).await, "sslmode"),
     ];
-    server.order("stop").await;
+    server.control("stop").await;
     errors.push((error_for(&whole).await, "connection refused"));
     for (error, fix) in errors {
         assert!(

@@ -2,7 +2,7 @@
 
 use super::{Pool, Tier};
 use crate::{
-    balance::Conditions,
+    balance::MemberState,
     model::{ServerState, Skip, WhenExhausted},
     upstream::PoolMember,
     upstream::eligibility::{self, ServerFacts},
@@ -63,8 +63,8 @@ impl<'a> EligibilityFilter<'a> {
     }
 
     /// Answers the strategy's questions about `tier`. Members in `declined` count as ineligible.
-    pub fn conditions(&'a self, tier: &'a Tier, declined: &'a [usize]) -> impl Conditions {
-        TierConditions { filter: self, indexes: &tier.indexes, declined }
+    pub fn member_state(&'a self, tier: &'a Tier, declined: &'a [usize]) -> impl MemberState {
+        TierState { filter: self, indexes: &tier.indexes, declined }
     }
 }
 
@@ -111,19 +111,19 @@ impl ServerFacts for LiveFacts<'_> {
     }
 }
 
-struct TierConditions<'a> {
+struct TierState<'a> {
     filter: &'a EligibilityFilter<'a>,
     indexes: &'a [usize],
     declined: &'a [usize],
 }
 
-impl TierConditions<'_> {
+impl TierState<'_> {
     fn member(&self, member: usize) -> &PoolMember {
         &self.filter.pool.members[self.indexes[member]]
     }
 }
 
-impl Conditions for TierConditions<'_> {
+impl MemberState for TierState<'_> {
     fn is_eligible(&self, member: usize) -> bool {
         !self.declined.contains(&member) && self.filter.skip_reason(self.member(member)).is_none()
     }

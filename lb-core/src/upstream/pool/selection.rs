@@ -146,8 +146,8 @@ impl Pool {
         let (mut declined, mut offered) = ([0; MAX_DECLINED], None);
         for count in 0..MAX_DECLINED {
             let next = {
-                let conditions = filter.conditions(tier, &declined[..count]);
-                tier.picker.pick(&conditions, key, why.as_deref_mut())
+                let state = filter.member_state(tier, &declined[..count]);
+                tier.picker.pick(&state, key, why.as_deref_mut())
             };
             let Some(index) = next else { break };
             let member = &self.members[tier.indexes[index]];

@@ -87,14 +87,14 @@ impl HealthSnapshot {
         for id in self.leaving.iter().filter(|_| !registry.is_shared()) {
             let _ = registry.begin_leaving(id).await;
         }
-        registry.vouch(&self.healthy, "was healthy before the upgrade");
+        registry.mark_healthy(&self.healthy, "was healthy before the upgrade");
         let mut to_probe = config.clone();
         for (name, pool) in &mut to_probe.pools {
             pool.servers
                 .retain(|it| !self.unhealthy.contains(&(name.clone(), it.spec.url.clone())));
         }
-        let passed = health::vet(registry, &Resolver::default(), &to_probe).await;
-        registry.vouch(&passed, "passed its first probe");
+        let passed = health::preflight(registry, &Resolver::default(), &to_probe).await;
+        registry.mark_healthy(&passed, "passed its first probe");
         Ok(registry.resume().await?)
     }
 }

@@ -12,7 +12,7 @@ use lb_core::{
         Workers,
     },
     model::{FieldError, Host, PoolName, Source, Switch},
-    proxy::Entrance,
+    proxy::Listener,
     upstream::AddressPolicy,
 };
 
@@ -77,7 +77,7 @@ impl Settings {
     pub fn reserve_addresses(
         &mut self,
         listeners: Listeners,
-        extra_listeners: &[Entrance],
+        extra_listeners: &[Listener],
     ) -> Result<(), StartError> {
         if !self.tokens.are_set() && !listeners.admin.ip().to_canonical().is_loopback() {
             return Err(StartError::OpenAdmin(listeners.admin));
@@ -157,7 +157,7 @@ pub fn admin_address(given: Option<ListenAddr>) -> SocketAddr {
 /// `extra_listeners` may be empty if they are not bound yet.
 pub fn reserve(
     listeners: Listeners,
-    extra_listeners: &[Entrance],
+    extra_listeners: &[Listener],
     config: &mut Config,
 ) -> Result<(), StartError> {
     let tcp =
