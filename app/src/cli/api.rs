@@ -197,14 +197,12 @@ impl Api {
         let connected = timeout(CONNECT_TIMEOUT, connecting)
             .await
             .map_err(|_| self.unreachable("no answer in time"))?;
-        connected.map_err(|error| match (error.kind(), net::describe(&error)) {
-            (io::ErrorKind::InvalidData, cause) => {
-                let cause = cause
-                    .replace("the pool's `tls.ca`", "--ca")
-                    .replace("give that as the pool's `tls.server_name`", "use that in --admin");
-                ApiError::Untrusted { admin: admin.clone(), cause }
+        connected.map_err(|error| {
+            let cause = net::describe_with(&error, "--ca", "use that in --admin");
+            match error.kind() {
+                io::ErrorKind::InvalidData => ApiError::Untrusted { admin: admin.clone(), cause },
+                _ => self.unreachable(cause),
             }
-            (_, cause) => self.unreachable(cause),
         })
     }
 

@@ -21,8 +21,14 @@ pub(crate) fn from_connect(address: SocketAddr, error: io::Error) -> io::Error {
 
 /// Describes the error in a few plain words.
 pub fn describe(error: &io::Error) -> String {
+    describe_with(error, "the pool's `tls.ca`", "give that as the pool's `tls.server_name`")
+}
+
+/// Like [`describe`], for a connection that is not a pool's. `ca_setting` names the setting that
+/// gives a CA. `name_advice` says what to do if the certificate is for another name.
+pub fn describe_with(error: &io::Error, ca_setting: &str, name_advice: &str) -> String {
     if let Some(failure) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
-        return super::tls::describe(failure);
+        return super::tls::describe(failure, ca_setting, name_advice);
     }
     match error.raw_os_error() {
         Some(_) => error.kind().to_string(),

@@ -8,7 +8,7 @@ mod tls;
 pub(crate) mod udp;
 
 pub use dns::{Lookup, Resolver};
-pub use error::describe;
+pub use error::{describe, describe_with};
 
 /// The most files and sockets that this process may have open.
 pub fn descriptor_limit() -> u64 {

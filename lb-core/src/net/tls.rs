@@ -2,20 +2,20 @@
 
 use rustls::{AlertDescription as Alert, CertificateError, Error};
 
-pub(super) fn describe(error: &Error) -> String {
+pub(super) fn describe(error: &Error, ca_setting: &str, name_advice: &str) -> String {
     let message = match error {
         Error::InvalidCertificate(
             CertificateError::UnknownIssuer | CertificateError::BadSignature,
-        ) => "its certificate is from an unknown CA; give that as the pool's `tls.ca`",
+        ) => return format!("its certificate is from an unknown CA; give that as {ca_setting}"),
         Error::InvalidCertificate(
             CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
-        ) => "its certificate is for another name; give that as the pool's `tls.server_name`",
+        ) => return format!("its certificate is for another name; {name_advice}"),
         Error::InvalidCertificate(
             CertificateError::Expired | CertificateError::ExpiredContext { .. },
         ) => "its certificate has expired",
         // rustls reports these two only as text.
         Error::InvalidCertificate(cause) if cause.to_string().contains("CaUsedAsEndEntity") => {
-            "its certificate is self-signed; give it as the pool's `tls.ca`"
+            return format!("its certificate is self-signed; give it as {ca_setting}");
         }
         Error::InvalidCertificate(cause)
             if cause.to_string().contains("UnsupportedCertVersion") =>
