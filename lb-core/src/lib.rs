@@ -1,18 +1,21 @@
 //! The Steelyard load balancer as a library.
 //!
-//! Each module uses only those above it:
-//!
 //! | module | job |
 //! |---|---|
-//! | [`model`] | ids, weights, server specs, states and events |
-//! | [`balance`] | strategies, and pools for a program that does its own I/O |
+//! | `proxy` | the data plane: listeners, routing, filters, retries, and TCP and UDP streams |
+//! | `health` | probes servers |
+//! | `registry` | the control plane, and the only writer of pool state |
+//! | `upstream` | pools and servers as a request reads them |
+//! | `net` | sockets, TLS, DNS and the PROXY protocol |
+//! | `http` | the rules of HTTP, with no I/O |
+//! | `metrics` | histograms, counters and sampling |
+//! | `store` | SQLite and PostgreSQL |
+//! | `config` | the YAML file, parsed into validated types |
 //! | `middleware` | client-side balancing for reqwest |
-//! | `config` | the YAML file, turned into validated types |
-//! | `store` | SQL |
-//! | `registry` | the one writer of pool state |
-//! | `net` | host names, connecting, and socket errors |
-//! | `health` | a pure state machine, and the prober that feeds it |
-//! | `proxy` | listeners, routing, forwarding and streams |
+//! | [`balance`] | strategies, and pools for a program that does its own I/O |
+//! | [`model`] | ids, weights, server specs, states and events |
+//!
+//! Each module uses only those below it.
 //!
 //! With default features off, the crate is `model` and `balance` alone and builds for wasm. The
 //! `reqwest` feature adds `middleware`, and the default `server` feature all the rest.

@@ -8,17 +8,17 @@
 //!
 //! With PostgreSQL each node has its own registry, and `commit::cluster` keeps them in sync.
 //!
-//! Each module uses only those above it:
+//! Each module uses only those below it:
 //!
 //! | module | job |
 //! |---|---|
-//! | `clock`, `error`, `probe_target` | types that the other modules share |
-//! | `state` | servers, pools, routes, events and peers in memory; no I/O |
-//! | `commands` | validates a batch of API changes, then applies it or undoes it; no I/O |
-//! | `shared` | the lock around the state, and the publishing of each change |
-//! | `commit` | writes to the database, either standalone or as a node of a cluster |
-//! | `tasks` | the writer, the sweep and other background tasks |
 //! | `handle` | [`Registry`], the public interface |
+//! | `tasks` | the writer, the sweep and other background tasks |
+//! | `commit` | writes to the database, either standalone or as a node of a cluster |
+//! | `shared` | the lock around the state, and the publishing of each change |
+//! | `commands` | validates a batch of API changes, then applies it or undoes it; no I/O |
+//! | `state` | servers, pools, routes, events and peers in memory; no I/O |
+//! | `clock`, `error`, `probe_target` | types that the other modules share |
 
 mod clock;
 mod commands;
