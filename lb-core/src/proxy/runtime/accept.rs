@@ -1,7 +1,8 @@
-//! One worker's accept loop for one listener. Each admitted connection becomes a task.
+//! One worker's accept loop for one TCP listener. Each admitted connection becomes a task.
 
 use std::{
-    future::poll_fn, io, net::SocketAddr, pin::pin, rc::Rc, sync::Arc, task::Poll, time::Duration,
+    cell::OnceCell, future::poll_fn, io, net::SocketAddr, pin::pin, rc::Rc, sync::Arc, task::Poll,
+    time::Duration,
 };
 
 use tokio::{net::TcpStream, task::spawn_local, time::sleep};
@@ -14,64 +15,63 @@ use super::{
     worker::Worker,
 };
 use crate::{
-    config::Transport,
     metrics::Permit,
     net::{error, socket::Socket},
-    proxy::{client::Client, downstream, error::ProxyError, l4},
+    proxy::{client::Client, downstream, error::ProxyError},
 };
 
-/// The pause after running out of file descriptors. Without it, the accept loop would spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// The pause after running out of file descriptors. Without it, a loop that retries would spin.
+pub(super) const OUT_OF_DESCRIPTORS_PAUSE: Duration = Duration::from_millis(50);
 
-/// Serves `listener` until `stop` completes.
-pub(super) async fn run_listener(
-    worker: &Rc<Worker>,
-    listener: Arc<Listener>,
-    stop: impl Future<Output = ()>,
-) {
-    let mut acceptor = None;
-    let serve = async {
-        // Starting fails only for lack of file descriptors.
-        while listen(worker, &listener, &mut acceptor).await.is_err() {
-            sleep(ACCEPT_PAUSE).await;
-        }
-    };
-    tokio::select! {
-        biased;
-        () = stop => {}
-        () = serve => {}
-    }
-    // Clients in the backlog believe that they are connected. Closing the socket would reset them.
-    for (stream, remote) in acceptor.into_iter().flat_map(Acceptor::into_backlog) {
-        admit(worker, &listener.kind, stream, remote);
-    }
+pub(super) struct AcceptLoop {
+    pub listener: Arc<Listener>,
+    /// Empty until [`Self::open`] has succeeded.
+    acceptor: OnceCell<Acceptor>,
 }
 
-/// Returns only if it cannot start. A TCP listener leaves its acceptor in `slot`, so that the caller
-/// can empty the backlog after cancelling this future.
-async fn listen(
-    worker: &Rc<Worker>,
-    listener: &Listener,
-    slot: &mut Option<Acceptor>,
-) -> io::Result<()> {
-    let socket = listener.socket.try_clone()?;
-    if let (ListenerKind::Stream(stream), Transport::Udp) = (&listener.kind, listener.transport()) {
-        return l4::udp::listen(worker.l4.clone(), socket, stream.clone()).await;
+impl AcceptLoop {
+    pub fn new(listener: Arc<Listener>) -> Self {
+        Self { listener, acceptor: OnceCell::new() }
     }
-    let acceptor = slot.insert(Acceptor::new(socket)?);
-    loop {
-        match acceptor.accept().await {
-            Ok((stream, remote)) => admit(worker, &listener.kind, stream, remote),
-            Err(cause) if error::is_local(&cause) => {
-                worker.connector.close_idle();
-                sleep(ACCEPT_PAUSE).await;
-            }
-            // The client gave up before it was accepted.
-            Err(_) => {}
+
+    /// Registers the socket with the current runtime. It fails only for lack of file descriptors.
+    pub fn open(&self) -> io::Result<&Acceptor> {
+        if let Some(acceptor) = self.acceptor.get() {
+            return Ok(acceptor);
         }
-        // A worker accepts a burst without yielding, until it has more than its share of connections.
-        if worker.shared.connection_limit.is_over_share(worker.shutdown.connections.len()) {
-            tokio::task::yield_now().await;
+        let acceptor = Acceptor::new(self.listener.socket.try_clone()?)?;
+        Ok(self.acceptor.get_or_init(|| acceptor))
+    }
+
+    /// Never returns. Cancelling it loses no connection.
+    pub async fn run(&self, worker: &Rc<Worker>) {
+        loop {
+            let Ok(acceptor) = self.open() else {
+                sleep(OUT_OF_DESCRIPTORS_PAUSE).await;
+                continue;
+            };
+            match acceptor.accept().await {
+                Ok((stream, remote)) => admit(worker, &self.listener.kind, stream, remote),
+                Err(cause) if error::is_local(&cause) => {
+                    worker.connector.close_idle();
+                    sleep(OUT_OF_DESCRIPTORS_PAUSE).await;
+                }
+                // The client gave up before it was accepted.
+                Err(_) => {}
+            }
+            // A worker accepts a burst without yielding, until it has more than its share of connections.
+            if worker.shared.connection_limit.is_over_share(worker.shutdown.connections.len()) {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Accepts the backlog before it closes the socket. Those clients believe that they are
+    /// connected, and closing the socket would reset them.
+    pub fn close(mut self, worker: &Rc<Worker>) {
+        let _ = self.open();
+        for (stream, remote) in self.acceptor.take().into_iter().flat_map(Acceptor::into_backlog) {
+            admit(worker, &self.listener.kind, stream, remote);
         }
     }
 }

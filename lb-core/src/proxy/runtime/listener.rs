@@ -45,18 +45,19 @@ impl Listener {
         let address = rustix::net::getsockname(&socket)?.try_into()?;
         rustix::io::ioctl_fionbio(&socket, true)?;
         let listener = Self { socket, kind, address };
-        match listener.transport() {
+        match listener.udp_stream() {
+            Some(_) => l4::set_udp_options(&listener.socket, address)?,
             // Accepted sockets inherit the option, which saves a system call for each.
-            Transport::Tcp => rustix::net::sockopt::set_tcp_nodelay(&listener.socket, true)?,
-            Transport::Udp => l4::set_udp_options(&listener.socket, address)?,
+            None => rustix::net::sockopt::set_tcp_nodelay(&listener.socket, true)?,
         }
         Ok(listener)
     }
 
-    pub(super) fn transport(&self) -> Transport {
+    /// `None` for any listener on TCP.
+    pub(super) fn udp_stream(&self) -> Option<&Stream> {
         match &self.kind {
-            ListenerKind::Http | ListenerKind::Https => Transport::Tcp,
-            ListenerKind::Stream(stream) => stream.transport(),
+            ListenerKind::Stream(stream) if stream.transport() == Transport::Udp => Some(stream),
+            _ => None,
         }
     }
 

@@ -1,8 +1,8 @@
 //! Worker threads, listeners, accepting and admission.
 //!
 //! `proxy` is the handle that a program holds. It owns a `worker_pool`, which runs `worker_loop` on
-//! each thread. The loop starts one `accept` task for each `listener`, and that task starts one task
-//! for each connection.
+//! each thread. That runs an `accept` loop for each TCP `listener`, which starts a task for each
+//! connection.
 
 mod accept;
 mod acceptor;

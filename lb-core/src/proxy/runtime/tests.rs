@@ -1,9 +1,13 @@
-//! Checks what a worker allocates, and that a worker which dies is restarted.
+//! Checks what a worker allocates, how it accepts, and that it is restarted if it dies.
 
 use std::{
+    cell::Cell,
+    future::poll_fn,
     io::{BufRead, BufReader, Read, Write},
     net::{SocketAddr, TcpListener, TcpStream as Client},
+    rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed, mpsc::sync_channel},
+    task::Poll,
     thread,
     time::Duration,
 };
@@ -52,15 +56,24 @@ fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
     (shared, Listener::http(listener).unwrap(), address)
 }
 
+/// Runs a worker on the current runtime. It never returns.
+async fn run_worker(shared: Arc<Shared>, listener: Listener) {
+    let config = WorkerConfig { workers: 1, listeners: vec![listener.into()], idle_grace: None };
+    let (_pool, config) = watch::channel(config);
+    run(WorkerArgs {
+        number: 0,
+        config,
+        accept_loops: Vec::new(),
+        counters: Arc::default(),
+        shared,
+    })
+    .await;
+}
+
 /// Starts a worker on the test's own thread, where its allocations can be counted.
 fn start_worker() -> (LocalRuntime, SocketAddr) {
     let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
-    runtime.spawn_local(async {
-        let config =
-            WorkerConfig { workers: 1, listeners: vec![listener.into()], idle_grace: None };
-        let (_pool, config) = watch::channel(config);
-        run(WorkerArgs { number: 0, config, counters: Arc::default(), shared }).await;
-    });
+    runtime.spawn_local(run_worker(shared, listener));
     (runtime, address)
 }
 
@@ -143,4 +156,57 @@ fn a_worker_that_dies_is_counted_and_starts_again_after_longer_and_longer_pauses
     }
     let open = workers.shared.connection_limit.open();
     assert_eq!((open, workers.counters()[0].responses.totals().count()), (1, 4));
+}
+
+#[test]
+fn accepting_does_not_wait_behind_every_ready_task() {
+    const BUSY_TASKS: u32 = 2000;
+    const CLIENTS: u32 = 40;
+    let (runtime, (shared, listener, address)) = (LocalRuntime::new().unwrap(), setup());
+    // A worker that has more than its share of the connections yields after each accept.
+    shared.connection_limit.set_workers(2);
+    let _clients = Vec::from_iter((0..CLIENTS).map(|_| Client::connect(address).unwrap()));
+    let polls = Rc::new(Cell::new(0));
+    let rounds = || polls.get() / BUSY_TASKS;
+    runtime.block_on(async {
+        // Spawned from inside the runtime, the tasks are all in its run queue from the start.
+        for _ in 0..BUSY_TASKS {
+            let polls = polls.clone();
+            tokio::task::spawn_local(poll_fn(move |context| {
+                polls.update(|polls| polls + 1);
+                context.waker().wake_by_ref();
+                Poll::<()>::Pending
+            }));
+        }
+        let wait = async {
+            while shared.connection_limit.open() < CLIENTS && rounds() < CLIENTS / 4 {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::select! {
+            () = run_worker(shared.clone(), listener) => {}
+            () = wait => {}
+        }
+    });
+    assert_eq!(shared.connection_limit.open(), CLIENTS, "after {} rounds of all tasks", rounds());
+}
+
+#[test]
+fn a_stop_right_after_the_start_still_serves_the_backlog() {
+    let (shared, listener, address) = setup();
+    let mut client = Client::connect(address).unwrap();
+    // The worker begins only after the stop, so it finds the client in the backlog.
+    let workers = WorkerPool::new(listener, shared, |mut args| {
+        Box::pin(async {
+            args.config.wait_for(|config| config.idle_grace.is_some()).await.unwrap();
+            run(args).await;
+        })
+    });
+    workers.resize(1).unwrap();
+    let stop = thread::spawn(move || {
+        LocalRuntime::new().unwrap().block_on(workers.stop(Duration::from_secs(30)))
+    });
+    send_request(&mut client);
+    drop(client);
+    stop.join().unwrap();
 }

@@ -1,96 +1,116 @@
-//! A worker's main loop: it starts and stops listeners as the config changes, and shuts down.
+//! A worker's main loop: it accepts connections, follows changes to the listeners, and shuts down.
 //!
 //! Each connection is a task of its own, so a panic while serving one connection ends no other.
 
 use std::{panic::resume_unwind, rc::Rc, sync::Arc, time::Duration};
 
-use tokio::{sync::watch, task::JoinSet};
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::{
+    sync::watch,
+    task::{AbortHandle, JoinSet},
+    time::sleep,
+};
 
 use super::{
-    accept::run_listener,
+    accept::{AcceptLoop, OUT_OF_DESCRIPTORS_PAUSE},
     listener::Listener,
     worker::Worker,
     worker_pool::{WorkerArgs, WorkerConfig},
 };
-use crate::config::Transport;
+use crate::{config::Stream, proxy::l4};
 
 struct WorkerLoop {
+    number: usize,
     worker: Rc<Worker>,
     /// The worker cannot do without these tasks, so a panic in one of them restarts the worker.
     tasks: JoinSet<()>,
-    /// Each listener that is being served, with the channel that stops its task.
-    listeners: Vec<(Arc<Listener>, watch::Sender<()>)>,
+    tcp: Vec<AcceptLoop>,
+    udp: Vec<(Arc<Listener>, AbortHandle)>,
 }
 
 /// Runs one worker, until the proxy stops or is scaled down.
-pub(super) async fn run(WorkerArgs { number, config, counters, shared }: WorkerArgs) {
+pub(super) async fn run(WorkerArgs { number, config, accept_loops, counters, shared }: WorkerArgs) {
     let worker = Worker::new(shared, counters);
     let mut tasks = JoinSet::new();
     tasks.spawn_local(worker.write_batch.clone().run());
     tasks.spawn_local(worker.connector.clone().sweep());
-    let mut main = WorkerLoop { worker: worker.clone(), tasks, listeners: Vec::new() };
-    if let Some(idle_grace) = main.follow_config(number, config).await {
-        main.shut_down(idle_grace).await;
+    let mut main =
+        WorkerLoop { number, worker: worker.clone(), tasks, tcp: accept_loops, udp: Vec::new() };
+    if let Some(idle_grace) = main.serve(config).await {
+        worker.shutdown.begin();
+        worker.shutdown.drain(idle_grace).await;
     }
     worker.write_batch.send_all();
 }
 
 impl WorkerLoop {
-    /// Returns the grace for idle connections when the proxy stops. Returns `None` when the worker
-    /// is no longer wanted and its last connection has ended.
-    async fn follow_config(
-        &mut self,
-        number: usize,
-        mut config: watch::Receiver<WorkerConfig>,
-    ) -> Option<Duration> {
+    /// When the proxy stops, closes the listeners and returns the grace for idle connections. Returns
+    /// `None` when the worker is no longer wanted and its last connection has ended.
+    async fn serve(&mut self, mut config: watch::Receiver<WorkerConfig>) -> Option<Duration> {
         loop {
-            let WorkerConfig { workers, mut listeners, idle_grace } =
+            let WorkerConfig { workers, listeners, idle_grace } =
                 config.borrow_and_update().clone();
+            self.set_listeners(listeners);
             if idle_grace.is_some() {
                 return idle_grace;
             }
-            listeners.retain(|listener| match listener.transport() {
-                Transport::Tcp => number < workers,
-                // One worker reads each UDP socket, so that a flow is never split between workers.
-                Transport::Udp => number == 0,
-            });
-            self.set_listeners(listeners).await;
+            let is_wanted = self.number < workers;
+            // The accept loops run here, in the runtime's main future, which tokio polls between
+            // small batches of tasks. As tasks of their own, they would wait behind every ready
+            // connection each time they yield, and a busy worker would accept many times slower.
+            let mut accepting =
+                FuturesUnordered::from_iter(self.tcp.iter().map(|it| it.run(&self.worker)));
             tokio::select! {
                 biased;
-                () = self.worker.shutdown.connections.wait(), if number >= workers => return None,
+                Some(()) = accepting.next(), if is_wanted => {}
+                () = self.worker.shutdown.connections.wait(), if !is_wanted => return None,
                 Ok(()) = config.changed() => {}
-                Some(Err(error)) = self.tasks.join_next() => if error.is_panic() {
-                    resume_unwind(error.into_panic());
-                },
+                Some(ended) = self.tasks.join_next() => {
+                    if let Some(panic) = ended.err().and_then(|error| error.try_into_panic().ok()) {
+                        resume_unwind(panic);
+                    }
+                }
             }
         }
     }
 
-    /// Returns once each listener that is no longer wanted has accepted its backlog and stopped.
-    async fn set_listeners(&mut self, wanted: Vec<Arc<Listener>>) {
-        let is_wanted =
-            |listener: &Arc<Listener>| wanted.iter().any(|it| Arc::ptr_eq(it, listener));
-        let removed = self.listeners.extract_if(.., |(listener, _)| !is_wanted(listener));
-        let stopping = Vec::from_iter(removed.map(|(_, stop)| stop));
-        stopping.iter().for_each(|stop| stop.send_replace(()));
-        for stop in stopping {
-            stop.closed().await;
-        }
-        for listener in wanted {
-            if !self.listeners.iter().any(|(running, _)| Arc::ptr_eq(running, &listener)) {
-                let (stop, mut stopped) = watch::channel(());
-                self.listeners.push((listener.clone(), stop));
-                let worker = self.worker.clone();
-                self.tasks.spawn_local(async move {
-                    run_listener(&worker, listener, async { _ = stopped.changed().await }).await;
-                });
+    fn set_listeners(&mut self, listeners: Vec<Arc<Listener>>) {
+        let is_removed =
+            |listener: &Arc<Listener>| !listeners.iter().any(|it| Arc::ptr_eq(it, listener));
+        self.tcp
+            .extract_if(.., |it| is_removed(&it.listener))
+            .for_each(|it| it.close(&self.worker));
+        self.udp.extract_if(.., |(it, _)| is_removed(it)).for_each(|(_, task)| task.abort());
+        for listener in listeners {
+            let mut running =
+                self.tcp.iter().map(|it| &it.listener).chain(self.udp.iter().map(|(it, _)| it));
+            if running.any(|it| Arc::ptr_eq(it, &listener)) {
+                continue;
+            }
+            match listener.udp_stream().cloned() {
+                None => self.tcp.push(AcceptLoop::new(listener)),
+                // One worker reads each UDP socket, so that a flow is never split between workers.
+                Some(stream) if self.number == 0 => {
+                    let task = self.tasks.spawn_local(run_udp(
+                        self.worker.clone(),
+                        listener.clone(),
+                        stream,
+                    ));
+                    self.udp.push((listener, task));
+                }
+                Some(_) => {}
             }
         }
     }
+}
 
-    async fn shut_down(&mut self, idle_grace: Duration) {
-        self.worker.shutdown.begin();
-        self.set_listeners(Vec::new()).await;
-        self.worker.shutdown.drain(idle_grace).await;
+/// Never returns.
+async fn run_udp(worker: Rc<Worker>, listener: Arc<Listener>, stream: Stream) {
+    let listen = async || {
+        l4::udp::listen(worker.l4.clone(), listener.socket.try_clone()?, stream.clone()).await
+    };
+    // Starting fails only for lack of file descriptors.
+    while listen().await.is_err() {
+        sleep(OUT_OF_DESCRIPTORS_PAUSE).await;
     }
 }

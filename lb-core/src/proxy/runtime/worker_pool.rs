@@ -19,7 +19,7 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::{listener::Listener, shared::Shared};
+use super::{accept::AcceptLoop, listener::Listener, shared::Shared};
 use crate::proxy::telemetry::WorkerCounters;
 
 const MIN_RESTART_DELAY: Duration = Duration::from_millis(50);
@@ -42,6 +42,8 @@ pub(super) struct WorkerConfig {
 pub(super) struct WorkerArgs {
     pub number: usize,
     pub config: watch::Receiver<WorkerConfig>,
+    /// One for each TCP listener, already open.
+    pub accept_loops: Vec<AcceptLoop>,
     pub counters: Arc<WorkerCounters>,
     pub shared: Arc<Shared>,
 }
@@ -120,7 +122,7 @@ impl WorkerPool {
         });
     }
 
-    /// Returns once `size` workers are running. If one cannot start, the size stays as it was.
+    /// Returns once `size` workers can accept. If one cannot start, the size stays as it was.
     pub fn resize(self: &Arc<Self>, size: usize) -> io::Result<()> {
         let before = self.size();
         self.set_size(size);
@@ -216,17 +218,20 @@ impl WorkerPool {
             slot.runtime = Some(runtime.metrics());
             slot.counters.clone()
         };
-        let args = WorkerArgs {
-            number,
-            config: self.config.subscribe(),
-            counters,
-            shared: self.shared.clone(),
+        let run = async {
+            let tcp =
+                self.listeners().into_iter().filter(|listener| listener.udp_stream().is_none());
+            let accept_loops = Vec::from_iter(tcp.map(AcceptLoop::new));
+            accept_loops.iter().try_for_each(|it| it.open().map(drop))?;
+            let (config, shared) = (self.config.subscribe(), self.shared.clone());
+            started.take().inspect(|started| _ = started.send(Ok(())));
+            (self.main)(WorkerArgs { number, config, accept_loops, counters, shared }).await;
+            Ok(())
         };
-        started.take().inspect(|started| _ = started.send(Ok(())));
-        let ended = catch_unwind(AssertUnwindSafe(|| runtime.block_on((self.main)(args))));
+        let ended = catch_unwind(AssertUnwindSafe(|| runtime.block_on(run)));
         self.slots()[number].runtime = None;
         // This closes any connections that are left.
         runtime.shutdown_background();
-        ended.map_err(|_| io::Error::other("it panicked"))
+        ended.unwrap_or_else(|_| Err(io::Error::other("it panicked")))
     }
 }
