@@ -40,7 +40,7 @@ fn measure(criterion: &mut Criterion, group: &str, strategies: &[StrategyName], 
 }
 
 fn picks(criterion: &mut Criterion) {
-    measure(criterion, "10-weights", &StrategyName::ALL, 10);
+    measure(criterion, "10-weights", StrategyName::BUILT_IN, 10);
     // The one strategy whose time depends on how many different weights there are.
     measure(criterion, "100-weights", &[SmoothWeightedRoundRobin], 100);
     measure(criterion, "all-different", &[SmoothWeightedRoundRobin], u16::MAX);

@@ -61,7 +61,7 @@ async fn every_strategy_passes_over_the_same_servers_and_says_why() {
         balancer.ok(&format!("PATCH /api/servers/{id}"), edit).await;
     }
     // Picks are sampled, so this loop sends no more requests than an idle pool records in a row.
-    for strategy in StrategyName::ALL {
+    for &strategy in StrategyName::BUILT_IN {
         balancer.ok("PATCH /api/pools/default", json!({"strategy": strategy})).await;
         assert_eq!(balancer.joined_bodies(1).await, "c");
         let picks = balancer.ok("GET /api/pools/default/picks", "").await;

@@ -48,7 +48,7 @@ mod tests {
         let capped = Tuning { max_share: "40%".parse().unwrap(), ..Tuning::default() };
         let inverted = Tuning { invert_weights: true, ..Tuning::default() };
         for tuning in [Tuning::default(), capped, inverted] {
-            for strategy in StrategyName::ALL {
+            for &strategy in StrategyName::BUILT_IN {
                 let servers = (0..5).map(|n| Server::new(n.to_string(), n).weight(weights[n]));
                 let pool = Pool::builder(strategy, servers).tuning(tuning.clone()).seed(1).build();
                 // The leases are kept, so that the servers are busy.

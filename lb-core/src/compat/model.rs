@@ -64,3 +64,9 @@ impl SampledRequest {
     #[deprecated(note = "use `CLIENT_CLOSED_REQUEST`")]
     pub const GIVEN_UP: u16 = Self::CLIENT_CLOSED_REQUEST;
 }
+
+impl crate::model::StrategyName {
+    /// The strategies of release 0.1.0. The length is part of the type, so this list cannot grow.
+    #[deprecated(note = "use `BUILT_IN`")]
+    pub const ALL: [Self; 13] = *Self::BUILT_IN.first_chunk().expect("no strategy is ever removed");
+}

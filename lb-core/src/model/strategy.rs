@@ -39,7 +39,7 @@ pub struct CustomName(&'static str);
 
 impl StrategyName {
     /// The built-in strategies.
-    pub const ALL: [Self; 13] = [
+    pub const BUILT_IN: &[Self] = &[
         Self::RoundRobin,
         Self::WeightedRoundRobin,
         Self::SmoothWeightedRoundRobin,
@@ -87,7 +87,7 @@ impl StrategyName {
 
     fn builtin_and(custom: &[&'static str]) -> Vec<Self> {
         let custom = custom.iter().map(|&name| Self::Custom(CustomName(name)));
-        Self::ALL.into_iter().chain(custom).collect()
+        Self::BUILT_IN.iter().copied().chain(custom).collect()
     }
 
     pub(crate) fn add(name: &'static str) -> Result<Self, InvalidValue> {
@@ -166,7 +166,7 @@ mod tests {
         for written in ["least_connections", "Least-Connections", "leastconn", "least_conn"] {
             assert_eq!(written.parse(), Ok(StrategyName::LeastConnections));
         }
-        for name in StrategyName::ALL {
+        for &name in StrategyName::BUILT_IN {
             assert_eq!(name.as_str().parse(), Ok(name));
         }
         let error = "round-robbin".parse::<StrategyName>().unwrap_err();

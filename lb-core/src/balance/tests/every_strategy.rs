@@ -7,7 +7,7 @@ use crate::model::{Explanation, Skip};
 
 #[test]
 fn a_pick_allocates_nothing() {
-    for strategy in StrategyName::ALL {
+    for &strategy in StrategyName::BUILT_IN {
         for (size, max_share) in [(3, 1.0), (3, 0.4), (300, 1.0)] {
             let weights: Vec<_> = (1..=size).collect();
             let pool = tuned(strategy, &weights, json!({"max_share": max_share}));
@@ -21,7 +21,7 @@ fn a_pick_allocates_nothing() {
 
 #[test]
 fn an_explanation_has_the_winner_the_figures_and_the_reasons_for_skips() {
-    for strategy in StrategyName::ALL {
+    for &strategy in StrategyName::BUILT_IN {
         let [explained, plain] = [(); 2].map(|()| pool(strategy, &[3, 2, 0, 1, 1]));
         explained.set_up("d", false);
         plain.set_up("d", false);
@@ -81,7 +81,7 @@ fn inverted_weights_are_costs_and_zero_is_still_no_traffic() {
 fn max_share_holds_and_yields_only_when_no_other_server_is_left() {
     let capped = |strategy| tuned(strategy, &[90, 3, 2, 1], json!({"max_share": "40%"}));
     assert_eq!(counts(&capped(Smooth), 1000), [400, 300, 200, 100]);
-    for strategy in StrategyName::ALL {
+    for &strategy in StrategyName::BUILT_IN {
         let pool = capped(strategy);
         // Makes server a the best by load too.
         let _held = pool.query().only(&|server| server.name() != "a").distinct(3);
@@ -116,7 +116,7 @@ proptest! {
         (invert_weights, max_share) in (any::<bool>(), prop_oneof![Just("1"), Just("0.3")]),
     ) {
         let tuning = Tuning { invert_weights, max_share: max_share.parse().unwrap(), ..Tuning::default() };
-        for strategy in StrategyName::ALL {
+        for &strategy in StrategyName::BUILT_IN {
             let pool = builder(strategy, &weights).tuning(tuning.clone()).build();
             for mask in &masks {
                 let allowed = |index: usize| mask[index] && weights[index] > 0.0;
@@ -134,7 +134,7 @@ proptest! {
         count in 0..10_usize,
     ) {
         let usable = weights.iter().filter(|&&weight| weight > 0).count();
-        for strategy in StrategyName::ALL {
+        for &strategy in StrategyName::BUILT_IN {
             let pool = pool(strategy, &weights);
             let taken: Vec<_> = pool.query().distinct(count).iter().map(|l| *l.value()).collect();
             prop_assert_eq!(taken.len(), count.min(usable));

@@ -138,7 +138,7 @@ fn under_a_hash_slow_start_moves_each_key_once() {
 
 #[test]
 fn only_a_few_picks_a_second_are_explained_and_the_others_allocate_nothing() {
-    for strategy in StrategyName::ALL {
+    for &strategy in StrategyName::BUILT_IN {
         let mut harness = Harness::with_healthy(&["a", "b", "c"]);
         harness.edit_pool(json!({"strategy": strategy})).unwrap();
         harness.picks(100);

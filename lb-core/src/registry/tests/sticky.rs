@@ -46,7 +46,7 @@ impl Browser {
 
 #[test]
 fn a_cookie_holds_over_any_strategy_until_its_server_is_gone() {
-    for strategy in StrategyName::ALL {
+    for &strategy in StrategyName::BUILT_IN {
         let (mut harness, mut browser) = (sticky("on"), Browser::default());
         harness.edit_pool(json!({"strategy": strategy})).unwrap();
         let home = browser.visit(&harness).to_lowercase();

@@ -68,7 +68,7 @@ fn strategy(live: Live, name: &str) -> AnyView {
         );
     };
     let first = current.get_untracked();
-    let mut names = StrategyName::ALL.map(StrategyName::as_str).to_vec();
+    let mut names = Vec::from_iter(StrategyName::BUILT_IN.iter().map(|name| name.as_str()));
     if !names.contains(&&*first) {
         names.push(&first);
     }

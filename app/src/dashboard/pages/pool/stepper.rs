@@ -126,7 +126,7 @@ fn lane(
                     strategy.set(event_target_value(&event).parse().unwrap_or_default())
                 }
             >
-                {options(StrategyName::ALL.map(StrategyName::as_str), first.as_str())}
+                {options(StrategyName::BUILT_IN.iter().map(|name| name.as_str()), first.as_str())}
             </select>
             {played}
         </div>
