@@ -81,13 +81,15 @@ pub enum ApiError {
 }
 
 impl ApiError {
-    /// The message without its advice, or the whole message if the two are not known separately.
+    /// The message without its advice.
     pub fn summary(&self) -> String {
         match self {
             Self::Unreachable { admin, cause } => no_answer(admin, cause),
             Self::NotSteelyard(admin) => not_steelyard(admin),
             Self::Refused { cause: Some(cause), .. } => cause.clone(),
-            _ => self.to_string(),
+            // Some errors, and all those of an older balancer, have no separate cause. Messages are
+            // written as "cause; advice".
+            _ => self.to_string().split(';').next().unwrap_or_default().to_owned(),
         }
     }
 }

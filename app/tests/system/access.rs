@@ -11,7 +11,7 @@ use crate::support::{
     with_timeout,
 };
 
-const ADMIN_TOKEN: &str = "adm:1n-s3cret";
+pub const ADMIN_TOKEN: &str = "adm:1n-s3cret";
 const READ_TOKEN: &str = "read-s3cret";
 pub const REGISTER_TOKEN: &str = "register-s3cret";
 

@@ -46,11 +46,16 @@ async fn servers_are_managed_from_the_command_line() {
 #[tokio::test]
 async fn each_failure_names_its_fix() {
     let (balancer, closed_port) = (start_with_tokens("").await, Port::reserve());
+    balancer.dir.write("admin.token", crate::access::ADMIN_TOKEN);
     for (arguments, advice) in [
         ("status".to_owned(), "set STEELYARD_READ_TOKEN"),
         ("watch".to_owned(), "set STEELYARD_READ_TOKEN"),
         ("reload --token-file read.token".to_owned(), "use the admin token"),
         ("servers list --pool nope --token-file read.token".to_owned(), "no pool nope"),
+        (
+            "servers drain nope --token-file admin.token".to_owned(),
+            "`steelyard servers list` lists",
+        ),
         ("servers weight a -1".to_owned(), "weight"),
         (format!("status --admin {}", closed_port.address()), "connection refused"),
         (format!("status --admin {}", balancer.proxy), "not the proxy's"),

@@ -98,6 +98,8 @@ async fn a_stub_joins_real_servers_only_when_told_to() {
     );
     let (status, problem) = balancer.call("POST /api/stubs", "").await;
     assert_eq!((status, &problem["field"]), (409, &json!("confirm")));
+    let cause = "pool default holds real servers, so real users would get the stub's replies";
+    assert_eq!(problem["cause"], cause);
     assert_eq!(balancer.servers().await.len(), 1);
 
     let _apart = unconfirmed.pool("canary").spawn().await.unwrap();
