@@ -116,7 +116,7 @@ impl Picker {
         self.pick_in(shard, member_state, key, explanation)
     }
 
-    /// The next `count` picks, if `member_state` do not change. They are made on a copy of the state.
+    /// The next `count` picks, if `member_state` does not change. They are made on a copy of the state.
     pub fn preview(&self, member_state: &dyn MemberState, count: usize) -> Vec<usize> {
         let shard = self.lock(0).clone();
         self.picks_in(shard.unwrap_or_else(|| self.new_shard(0)), member_state, count)

@@ -85,7 +85,7 @@ pub struct Config {
     /// The maximum number of client connections that are open at once.
     pub max_connections: Option<Count>,
     pub trusted_proxies: TrustedProxies,
-    /// Limits that apply to every request, in addition to the limits of its route.
+    /// Limits that apply to every request that reaches a pool, in addition to the limits of its route.
     pub rate_limit: RateLimits,
     pub log: LogConfig,
     pub access_log: AccessLogConfig,

@@ -36,11 +36,11 @@ pub struct Backend {
     address_policy: Arc<AddressPolicy>,
     is_from_config: AtomicBool,
     /// The registry considers the server `healthy`.
-    is_admitted: AtomicBool,
+    is_healthy: AtomicBool,
     /// A reload has removed the server, but requests that read the previous snapshot may still use it.
     pub(crate) is_lingering: AtomicBool,
-    /// The server is still probed, so `when_exhausted: any` may use it.
-    is_enabled: AtomicBool,
+    /// `when_exhausted: any` may use the server, because it is healthy or is still being probed.
+    is_last_resort: AtomicBool,
     /// The server gets no new requests, but keeps its UDP flows.
     is_draining: AtomicBool,
     /// A worker could not connect. This takes effect for all workers before the registry knows.
@@ -78,8 +78,8 @@ impl Backend {
             address_policy,
             is_from_config: AtomicBool::new(false),
             is_lingering: AtomicBool::new(false),
-            is_admitted: AtomicBool::new(false),
-            is_enabled: AtomicBool::new(false),
+            is_healthy: AtomicBool::new(false),
+            is_last_resort: AtomicBool::new(false),
             is_draining: AtomicBool::new(false),
             is_unreachable: AtomicBool::new(false),
             unreachable_reason: ArcSwapOption::empty(),
@@ -143,16 +143,16 @@ impl Backend {
     }
 
     pub fn is_usable(&self) -> bool {
-        (self.is_admitted.load(SeqCst) || self.is_lingering.load(SeqCst))
+        (self.is_healthy.load(SeqCst) || self.is_lingering.load(SeqCst))
             && !self.is_unreachable.load(SeqCst)
     }
 
-    pub(crate) fn is_admitted(&self) -> bool {
-        self.is_admitted.load(SeqCst)
+    pub(crate) fn is_healthy(&self) -> bool {
+        self.is_healthy.load(SeqCst)
     }
 
-    pub(crate) fn is_enabled(&self) -> bool {
-        self.is_enabled.load(SeqCst)
+    pub(crate) fn is_last_resort(&self) -> bool {
+        self.is_last_resort.load(SeqCst)
     }
 
     pub(crate) fn is_draining(&self) -> bool {
@@ -267,20 +267,20 @@ impl Backend {
     }
 
     /// Puts the server into rotation with a closed breaker, unless it is in rotation already.
-    pub(crate) fn admit(&self, now: Instant) {
-        if !self.is_admitted.load(SeqCst) {
+    pub(crate) fn enter_rotation(&self, now: Instant) {
+        if !self.is_healthy.load(SeqCst) {
             self.is_unreachable.store(false, SeqCst);
             self.breaker.reset();
             self.slow_start
                 .start(self.pool_shared.millis(now), self.pool_shared.slow_start_duration(now));
-            self.is_enabled.store(true, SeqCst);
-            self.is_admitted.store(true, SeqCst);
+            self.is_last_resort.store(true, SeqCst);
+            self.is_healthy.store(true, SeqCst);
         }
     }
 
-    pub(crate) fn withdraw(&self, stays_enabled: bool) {
-        self.is_admitted.store(false, SeqCst);
-        self.is_enabled.store(stays_enabled, SeqCst);
+    pub(crate) fn leave_rotation(&self, is_last_resort: bool) {
+        self.is_healthy.store(false, SeqCst);
+        self.is_last_resort.store(is_last_resort, SeqCst);
     }
 
     pub(crate) fn end_slow_start_if_due(&self, now: Instant) {

@@ -14,7 +14,7 @@ use super::{MAX_BATCHED_BYTES, SEND_FLAGS, Socket};
 
 const MAX_SPARE_BUFFERS: usize = 128;
 
-/// A socket is listed only while it has pending bytes, which bounds the list.
+/// The sockets that have written since the last batch. Each batch empties the list.
 #[derive(Default)]
 pub(crate) struct WriteBatch {
     sockets: RefCell<Vec<Socket>>,

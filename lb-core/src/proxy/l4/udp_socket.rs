@@ -28,7 +28,7 @@ pub(super) struct ListenerSocket {
     address: SocketAddr,
 }
 
-/// Must be destination before the socket receives its first datagram.
+/// Must be called before the socket receives its first datagram.
 pub(crate) fn set_options(socket: &OwnedFd, address: SocketAddr) -> io::Result<()> {
     setsockopt(socket, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES)?;
     Ok(match address {
@@ -52,7 +52,7 @@ impl ListenerSocket {
                 Some(&mut control),
                 MsgFlags::empty(),
             )?;
-            let destination = message.cmsgs()?.find_map(|message| match message {
+            let destination = message.cmsgs()?.find_map(|item| match item {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
                     Some(IpAddr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()))
                 }

@@ -21,8 +21,8 @@ use crate::{
     upstream::Backend,
 };
 
-/// All that an attempt needs, apart from the server. It is the same for each attempt of a request.
-pub(super) struct Attempt<'a> {
+/// Makes the attempts of one request. Each call of [`Self::send`] is one attempt.
+pub(super) struct RequestSender<'a> {
     pub connector: &'a Rc<Connector>,
     pub source: &'a RequestSource<'a>,
     pub head: &'a RequestHead<'a>,
@@ -31,7 +31,7 @@ pub(super) struct Attempt<'a> {
     pub timeouts: &'a Timeouts,
 }
 
-impl Attempt<'_> {
+impl RequestSender<'_> {
     /// An upgrade exists only in HTTP/1.1, so it overrides the pool's protocol.
     pub fn protocol(&self) -> Protocol {
         if self.head.upgrade.is_some() { Protocol::Http1 } else { self.forwarding.protocol }

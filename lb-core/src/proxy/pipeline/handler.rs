@@ -8,9 +8,9 @@ use rand::{RngExt, rngs::StdRng};
 
 use super::{
     RateLimiter, RequestSource, ResponseBody, Tunnel,
-    attempt::Attempt,
+    attempt::RequestSender,
     context::{RequestContext, ResponseContext},
-    filters::{FilterCache, FilterChain},
+    filters::FilterCache,
     local_response::LocalResponse,
     proxy_action::{ProxyAction, ServerResponse},
     request_body::RequestBody,
@@ -112,7 +112,7 @@ impl Pipeline {
     ) -> Result<Response<ResponseBody>, Box<LocalResponse>> {
         let timer = source.active.timer();
 
-        // 1. Check the head, and rewrite it for servers.
+        // Rewrite the head.
         let head = RequestHead::parse(head).map_err(ProxyError::from)?;
         let mut request = RequestContext::new(head, &source.client.peer, timer.last_activity());
         let early_filters = self.settings.with(|settings| {
@@ -125,10 +125,10 @@ impl Pipeline {
 
         let (mut route_filters, mut timeouts) = (None, Timeouts::default());
         let mut outcome = async {
-            // 2. Run the filters that come before routing.
+            // Run the early filters.
             early_filters.on_request(&mut request).await?;
 
-            // 3. Find the route and the pool.
+            // Route.
             let (pool, filters) = {
                 let snapshot = self.snapshots.load();
                 let found = request.match_route(&snapshot).ok_or(ProxyError::NoServer)?;
@@ -138,18 +138,19 @@ impl Pipeline {
             request.pool = Some(pool);
             request.head.host_header = pool.forwarding().host_header.clone();
 
-            // 4. Run the route's filters.
+            // Run the route's filters.
             route_filters.insert(filters).on_request(&mut request).await?;
+            // The route was unknown while the head was read, so its own timeout is checked only now.
             if source.head_duration > timeouts.request_head {
                 return Err(ProxyError::HeadTimeout.into());
             }
 
-            // 5. Proxy the request to a server of the pool, with retries.
+            // Proxy.
             if let Some(KeySource::Header(_)) = pool.key_source() {
                 // The strategy may hash a forwarded header, such as `X-Real-IP`.
                 request.head.merge_forwarded_headers();
             }
-            let attempt = Attempt {
+            let sender = RequestSender {
                 connector: &self.connector,
                 source,
                 head: &request.head,
@@ -157,19 +158,19 @@ impl Pipeline {
                 forwarding: pool.forwarding(),
                 timeouts: &timeouts,
             };
-            let action = ProxyAction { attempt, request: &request, pool, recorder };
+            let action = ProxyAction { sender, request: &request, pool, recorder };
             Ok::<_, Box<LocalResponse>>(action.run().await?)
         }
         .await;
 
-        // 6. Run the same filters on the response, in reverse order.
+        // Filter the response.
         let (headers, server) = match &mut outcome {
             Ok(proxied) => (proxied.head.headers_mut(), Some(&**proxied.in_flight.backend())),
             Err(local) => (&mut local.headers, None),
         };
         let mut response = ResponseContext { headers, server, now: timer.last_activity() };
         for filters in route_filters.iter().chain([&early_filters]) {
-            FilterChain::on_response(filters, &request, &mut response);
+            filters.on_response(&request, &mut response);
         }
 
         request.head.recycle();

@@ -4,7 +4,7 @@ use http::Response;
 use tokio::time::Instant;
 
 use super::{
-    attempt::Attempt,
+    attempt::RequestSender,
     context::RequestContext,
     retry::{self, Attempts, Failure, Retry, RetryPolicy},
 };
@@ -15,7 +15,7 @@ use crate::{
 };
 
 pub(super) struct ProxyAction<'a> {
-    pub attempt: Attempt<'a>,
+    pub sender: RequestSender<'a>,
     pub request: &'a RequestContext<'a>,
     pub pool: &'a Pool,
     pub recorder: &'a RequestRecorder<'a>,
@@ -30,42 +30,44 @@ pub(super) struct ServerResponse {
 
 impl ProxyAction<'_> {
     pub async fn run(&self) -> Result<ServerResponse, ProxyError> {
-        let timer = self.attempt.source.active.timer();
+        let timer = self.sender.source.active.timer();
         let now = timer.last_activity();
         self.pool.count_request(now);
         // An HTTP/2 server can refuse any request with the promise that it has not acted on it. So
         // with HTTP/2, even the body of a POST may have to be sent again.
         let may_resend =
-            self.request.head.method.is_idempotent() || self.attempt.protocol() == Protocol::Http2;
-        self.attempt.body.set_buffering(may_resend);
+            self.request.head.method.is_idempotent() || self.sender.protocol() == Protocol::Http2;
+        self.sender.body.set_buffering(may_resend);
 
         let mut attempts = Attempts::default();
         let mut in_flight = self.pool.acquire(self.pick_request(&[]), now).await?;
         // The retry paths are boxed, so that the future of an ordinary request stays small.
         loop {
             self.recorder.attempt_started(in_flight.backend());
-            let failure =
-                match self.attempt.send(in_flight.backend(), attempts.needs_new_connection()).await
-                {
-                    Ok((head, connection)) => {
-                        let mut response = ServerResponse { head, connection, in_flight };
-                        // Latency runs from the last byte sent, so a slow upload does not count as a slow server.
-                        let (sent_at, now) = (timer.last_activity(), timer.touch());
-                        response.in_flight.answered(response.head.status(), now - sent_at, now);
-                        if !response.head.status().is_server_error() {
-                            return Ok(response);
-                        }
-                        let Some(next) =
-                            Box::pin(self.after_error_status(&response, &mut attempts)).await
-                        else {
-                            timer.touch();
-                            return Ok(response);
-                        };
-                        in_flight = next;
-                        continue;
+            let failure = match self
+                .sender
+                .send(in_flight.backend(), attempts.needs_new_connection())
+                .await
+            {
+                Ok((head, connection)) => {
+                    let mut response = ServerResponse { head, connection, in_flight };
+                    // Latency runs from the last byte sent, so a slow upload does not count as a slow server.
+                    let (sent_at, now) = (timer.last_activity(), timer.touch());
+                    response.in_flight.answered(response.head.status(), now - sent_at, now);
+                    if !response.head.status().is_server_error() {
+                        return Ok(response);
                     }
-                    Err(failure) => failure,
-                };
+                    let Some(next) =
+                        Box::pin(self.after_error_status(&response, &mut attempts)).await
+                    else {
+                        timer.touch();
+                        return Ok(response);
+                    };
+                    in_flight = next;
+                    continue;
+                }
+                Err(failure) => failure,
+            };
             in_flight = Box::pin(self.after_failure(failure, in_flight, &mut attempts)).await?;
         }
     }
@@ -100,7 +102,7 @@ impl ProxyAction<'_> {
         self.recorder.attempt_failed(in_flight.backend());
         attempts.record(in_flight.backend().key(), &failure);
         let step = retry::next_step(&failure, attempts, &self.policy());
-        if retry::counts_against_server(&failure, step, self.attempt.body.is_waiting_for_client()) {
+        if retry::counts_against_server(&failure, step, self.sender.body.is_waiting_for_client()) {
             in_flight.failed();
         }
         drop(in_flight);
@@ -114,7 +116,7 @@ impl ProxyAction<'_> {
         RetryPolicy {
             config: &self.pool.forwarding().retry,
             is_idempotent: self.request.head.method.is_idempotent(),
-            can_replay_body: self.attempt.body.can_replay(),
+            can_replay_body: self.sender.body.can_replay(),
         }
     }
 
@@ -135,7 +137,7 @@ impl ProxyAction<'_> {
         }
         let next = self.pool.acquire(self.pick_request(attempts.tried()), now).await?;
         // The body may have outgrown its replay buffer while the request waited in the queue.
-        if self.attempt.body.can_replay() { Ok(next) } else { Err(Unavailable::NoServer) }
+        if self.sender.body.can_replay() { Ok(next) } else { Err(Unavailable::NoServer) }
     }
 
     fn has_next_server(&self, attempts: &mut Attempts, now: Instant) -> bool {

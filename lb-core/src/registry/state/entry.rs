@@ -244,6 +244,6 @@ impl Drop for Entry {
     fn drop(&mut self) {
         self.stop_probing();
         self.backend.set_draining(false);
-        self.backend.withdraw(false);
+        self.backend.leave_rotation(false);
     }
 }

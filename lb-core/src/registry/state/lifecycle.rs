@@ -93,7 +93,7 @@ impl State {
             if let Some(pool_shared) = pool_shared.filter(|_| moved) {
                 let used = entry.quota_use(now);
                 entry.backend.set_draining(false);
-                entry.backend.withdraw(false);
+                entry.backend.leave_rotation(false);
                 entry.backend =
                     Backend::new(id.clone(), record.spec.url.clone(), pool_shared, address_policy);
                 entry.restore_quota_use(used, now);

@@ -154,13 +154,13 @@ impl State {
         // again keeps its draining flag while it is pending.
         let is_draining = to == ServerState::Draining;
         if to == ServerState::Healthy {
-            entry.backend.admit(now.instant);
+            entry.backend.enter_rotation(now.instant);
         }
         if to != ServerState::Pending {
             entry.backend.set_draining(is_draining);
         }
         if to != ServerState::Healthy {
-            entry.backend.withdraw(entry.needs_probes());
+            entry.backend.leave_rotation(entry.needs_probes());
         }
         entry.reported_drained &= is_draining;
         if !entry.needs_probes() {

@@ -46,10 +46,10 @@ impl<'a> EligibilityFilter<'a> {
     pub fn is_in_rotation(&self, member: &PoolMember) -> bool {
         let PoolMember { backend, state, .. } = member;
         if !self.checks_health() {
-            return backend.is_enabled();
+            return backend.is_last_resort();
         }
         // A server that a reload has removed is usable only in snapshots where it was healthy.
-        backend.is_usable() && (*state == ServerState::Healthy || backend.is_admitted())
+        backend.is_usable() && (*state == ServerState::Healthy || backend.is_healthy())
     }
 
     /// Why `member` may not take the request, or `None` if it may.

@@ -78,8 +78,8 @@ impl Pool {
         pool.backups =
             Tier::new(&pool, |member| is_healthy(member) && member.backup, before(|p| &p.backups));
         if pool.forwarding.when_exhausted == WhenExhausted::Any {
-            let is_enabled = |member: &PoolMember| member.backend.is_enabled();
-            pool.last_resorts = Tier::new(&pool, is_enabled, before(|p| &p.last_resorts));
+            let is_last_resort = |member: &PoolMember| member.backend.is_last_resort();
+            pool.last_resorts = Tier::new(&pool, is_last_resort, before(|p| &p.last_resorts));
         }
         let pool = Arc::new(pool);
         pool.pool_shared.publish(&pool);

@@ -20,9 +20,10 @@ const MAX_LAST_RESORTS: usize = 16;
 pub struct PickRequest<'a> {
     /// The value to hash, taken from the part of the request that [`Pool::key_source`] names.
     pub key: Option<&'a [u8]>,
-    /// The server that the request's sticky cookie names.
+    /// The request's affinity: the server that its sticky cookie names.
     pub pin: Option<Affinity>,
-    /// The [keys](crate::upstream::Backend::key) of the servers that have already failed this request.
+    /// The [`Backend::key`](crate::upstream::Backend::key) of each server that has already failed this
+    /// request. These are unrelated to `key`.
     pub tried: &'a [u64],
 }
 
@@ -96,7 +97,8 @@ impl Pool {
         }
     }
 
-    /// The tiers to search, in order. Each comes with the fallback that says which checks to skip.
+    /// The tiers to search, in order, each with how strict the checks are. `Fail` applies every
+    /// check, `Healthy` ignores limits and quotas, and `Any` ignores health too.
     fn search_order(&self, tried: &[u64]) -> impl Iterator<Item = (WhenExhausted, &Tier)> {
         let may_exceed_limits = self.forwarding.when_exhausted != WhenExhausted::Fail;
         let may_use_unhealthy = tried.len() < MAX_LAST_RESORTS;

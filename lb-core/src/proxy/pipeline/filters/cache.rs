@@ -6,7 +6,7 @@
 use std::{rc::Rc, sync::Arc};
 
 use super::{
-    FilterChain,
+    chain::FilterChain,
     filter::{FilterConfig, Stage},
 };
 use crate::{

@@ -16,7 +16,6 @@ mod sticky_cookie;
 mod strip_prefix;
 
 pub(super) use cache::FilterCache;
-pub(super) use chain::FilterChain;
 
 #[cfg(test)]
 mod tests;

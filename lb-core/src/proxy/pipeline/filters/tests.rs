@@ -3,7 +3,7 @@ use std::{rc::Rc, sync::Arc};
 use http::{HeaderMap, HeaderName, Request, header::*};
 use tokio::time::Instant;
 
-use super::*;
+use super::{FilterCache, chain::FilterChain};
 use crate::{
     config::{Config, HostHeader, Redirect},
     http::{forwarded::Peer, request::RequestHead},
