@@ -41,7 +41,7 @@ impl LocalResponse {
     }
 
     /// A gRPC client would take a text body for a corrupt message, and would not see that it may
-    /// retry. So it gets a `grpc-status` instead, unless the response is a redirect.
+    /// retry. So it gets only a `grpc-status` and the reason, unless the response is a redirect.
     pub fn into_response(self, is_grpc: bool) -> Response<Bytes> {
         if is_grpc && !self.status.is_redirection() {
             return self.into_grpc_response();
@@ -53,11 +53,15 @@ impl LocalResponse {
     }
 
     fn into_grpc_response(self) -> Response<Bytes> {
+        const PERMISSION_DENIED: u16 = 7;
         const RESOURCE_EXHAUSTED: u16 = 8;
         const UNIMPLEMENTED: u16 = 12;
         const INTERNAL: u16 = 13;
         const UNAVAILABLE: u16 = 14;
+        const UNAUTHENTICATED: u16 = 16;
         let code = match self.status.as_u16() {
+            401 => UNAUTHENTICATED,
+            403 => PERMISSION_DENIED,
             429 => RESOURCE_EXHAUSTED,
             501 => UNIMPLEMENTED,
             502..=504 => UNAVAILABLE,
@@ -91,5 +95,28 @@ impl From<ProxyError> for LocalResponse {
 impl From<ProxyError> for Box<LocalResponse> {
     fn from(error: ProxyError) -> Self {
         Self::new(error.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_grpc_client_gets_the_matching_status_unless_it_is_redirected() {
+        let respond = |status| {
+            LocalResponse::text(StatusCode::from_u16(status).unwrap(), "No.\n").into_response(true)
+        };
+        for (status, code) in
+            [(400, "13"), (401, "16"), (403, "7"), (429, "8"), (501, "12"), (503, "14")]
+        {
+            let (head, body) = respond(status).into_parts();
+            assert_eq!((head.status, body.len()), (StatusCode::OK, 0));
+            assert_eq!(
+                [&head.headers["grpc-status"], &head.headers["grpc-message"]],
+                [code, "No."]
+            );
+        }
+        assert_eq!(respond(308).status(), 308);
     }
 }
