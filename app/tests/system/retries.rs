@@ -92,6 +92,19 @@ async fn a_put_that_a_server_dropped_is_repeated_whole_only_within_the_buffer() 
 }
 
 #[tokio::test]
+async fn a_put_with_an_empty_chunked_body_is_complete_when_it_is_repeated() {
+    let (balancer, mock) = with_mock().await;
+    let other = Backend::start("b");
+    balancer.add("b", other.url()).await;
+    let put = "PUT / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n";
+    let (mut client, mut server, _) = mock.receive(&balancer, put).await;
+    client.send("0\r\n\r\n").await;
+    server.read_until("0\r\n\r\n").await;
+    drop(server);
+    assert_eq!(client.read_reply().await, (200, "b".to_owned()));
+}
+
+#[tokio::test]
 async fn a_request_meets_no_failed_server_twice_and_at_most_three_in_all() {
     for (servers, tries) in [(2, 2), (5, 3)] {
         let balancer = Balancer::start().await;
