@@ -76,7 +76,8 @@ impl Sources {
                 let child =
                     |path: &ItemPath| path.get(shared).map_or(OWN_FILE, |name| name).to_owned();
                 if *module != target {
-                    let folder = [&[self.root.clone()], &module[..shared]].concat().join("/");
+                    let folder =
+                        [std::slice::from_ref(&self.root), &module[..shared]].concat().join("/");
                     imports.insert(Import {
                         folder,
                         from: child(module),
