@@ -1,7 +1,7 @@
 //! The data plane: it carries HTTP/1, HTTP/2, TCP and UDP between clients and servers.
 //!
 //! Each worker is a thread with its own single-threaded runtime, connection pool and counters. A
-//! request stays on one worker, reads the registry's latest snapshot, and waits only for its sockets.
+//! request stays on one worker, reads the latest snapshot, and never waits for the registry.
 //!
 //! A request goes one way through these folders, and so do the imports:
 //!
