@@ -125,8 +125,10 @@ impl Pipeline {
 
         let (mut route_filters, mut timeouts) = (None, Timeouts::default());
         let mut outcome = async {
-            // Run the early filters.
-            early_filters.on_request(&mut request).await?;
+            // Run the early filters. Most chains are empty, and skipping one saves making its future.
+            if !early_filters.is_empty() {
+                early_filters.on_request(&mut request).await?;
+            }
 
             // Route.
             let (pool, filters) = {
@@ -139,7 +141,9 @@ impl Pipeline {
             request.head.host_header = pool.forwarding().host_header.clone();
 
             // Run the route's filters.
-            route_filters.insert(filters).on_request(&mut request).await?;
+            if !filters.is_empty() {
+                route_filters.insert(filters).on_request(&mut request).await?;
+            }
             // The route was unknown while the head was read, so its own timeout is checked only now.
             if source.head_duration > timeouts.request_head {
                 return Err(ProxyError::HeadTimeout.into());
@@ -169,9 +173,10 @@ impl Pipeline {
             Err(local) => (&mut local.headers, None),
         };
         let mut response = ResponseContext { headers, server, now: timer.last_activity() };
-        for filters in route_filters.iter().chain([&early_filters]) {
+        if let Some(filters) = &route_filters {
             filters.on_response(&request, &mut response);
         }
+        early_filters.on_response(&request, &mut response);
 
         request.head.recycle();
         Ok(respond_from_server(outcome?, body, &timeouts, recorder, timer)?)

@@ -61,6 +61,10 @@ impl FilterChain {
         Self(AnyFilter::build_all(stage, config))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Stops at the first filter that answers the request by itself, and returns that response.
     pub async fn on_request(
         &self,
