@@ -1,12 +1,11 @@
 //! Rate-limited sampling of requests and picks. It never makes a request wait.
 
-use std::{
-    collections::VecDeque,
-    sync::{
-        Mutex, PoisonError,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
+
+use arc_swap::ArcSwapOption;
 
 /// With this burst, someone who tries an idle balancer by hand sees every request.
 const BURST: u64 = 16;
@@ -30,40 +29,52 @@ impl<const INTERVAL_MS: u64> SampleLimiter<INTERVAL_MS> {
     }
 }
 
-/// The last `CAPACITY` samples, and the total number recorded.
+/// A ring buffer of the last `CAPACITY` samples. It has no lock, because a request would have to
+/// either wait for a reader or lose its sample.
 #[derive(Debug)]
-pub(crate) struct RecentSamples<T, const CAPACITY: usize>(Mutex<(VecDeque<T>, u64)>);
+pub(crate) struct RecentSamples<T, const CAPACITY: usize> {
+    /// Each slot holds a sample and its sequence number.
+    slots: [ArcSwapOption<(u64, T)>; CAPACITY],
+    last_seq: AtomicU64,
+}
 
 impl<T, const CAPACITY: usize> Default for RecentSamples<T, CAPACITY> {
     fn default() -> Self {
-        Self(Mutex::default())
+        Self { slots: std::array::from_fn(|_| ArcSwapOption::empty()), last_seq: AtomicU64::new(0) }
     }
 }
 
 impl<T: Clone, const CAPACITY: usize> RecentSamples<T, CAPACITY> {
     /// Calls `sample` with the next sequence number, stores the result, and returns the number.
-    /// If another thread holds the lock, the sample is skipped.
-    pub fn record(&self, sample: impl FnOnce(u64) -> T) -> Option<u64> {
-        let mut guard = self.0.try_lock().ok()?;
-        let (samples, count) = &mut *guard;
-        if samples.len() == CAPACITY {
-            samples.pop_front();
-        }
-        *count += 1;
-        samples.push_back(sample(*count));
-        Some(*count)
+    pub fn record(&self, sample: impl FnOnce(u64) -> T) -> u64 {
+        let seq = self.last_seq.fetch_add(1, Relaxed) + 1;
+        self.slot(seq).store(Some(Arc::new((seq, sample(seq)))));
+        seq
     }
 
-    /// Changes the sample with this number, if it is still stored and the lock is free.
-    pub fn amend(&self, number: u64, change: impl FnOnce(&mut T)) {
-        let Ok(mut guard) = self.0.try_lock() else { return };
-        let (samples, count) = &mut *guard;
-        samples.iter_mut().nth_back((*count - number) as usize).map(change);
+    /// Changes the sample with this number, if it is still stored.
+    pub fn amend(&self, seq: u64, change: impl FnOnce(&mut T)) {
+        let Some(stored) = self.get(seq) else { return };
+        let mut changed = stored.1.clone();
+        change(&mut changed);
+        // A newer sample may have taken the slot in the meantime, and it must stay.
+        self.slot(seq).compare_and_swap(&stored, Some(Arc::new((seq, changed))));
     }
 
     /// The stored samples, oldest first.
     pub fn all(&self) -> Vec<T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).0.iter().cloned().collect()
+        let last = self.last_seq.load(Relaxed);
+        let first = last.saturating_sub(CAPACITY as u64) + 1;
+        (first..=last).filter_map(|seq| Some(self.get(seq)?.1.clone())).collect()
+    }
+
+    /// `None` if the sample has been overwritten, or is still being recorded.
+    fn get(&self, seq: u64) -> Option<Arc<(u64, T)>> {
+        self.slot(seq).load_full().filter(|stored| stored.0 == seq)
+    }
+
+    fn slot(&self, seq: u64) -> &ArcSwapOption<(u64, T)> {
+        &self.slots[(seq % CAPACITY as u64) as usize]
     }
 }
 
@@ -78,5 +89,50 @@ mod tests {
             sampled[request as usize % 10] += 1;
         }
         assert!(sampled.iter().all(|count| (85..=115).contains(count)), "{sampled:?}");
+    }
+
+    #[test]
+    fn the_oldest_samples_are_overwritten_and_cannot_be_amended() {
+        let samples = RecentSamples::<u64, 3>::default();
+        assert!(samples.all().is_empty());
+        for _ in 0..5 {
+            samples.record(|seq| seq * 10);
+        }
+        samples.amend(2, |sample| *sample += 1);
+        samples.amend(4, |sample| *sample += 1);
+        assert_eq!(samples.all(), [30, 41, 50]);
+    }
+
+    #[test]
+    fn a_sample_is_kept_when_it_overlaps_with_another_call() {
+        let samples = RecentSamples::<&str, 2>::default();
+        samples.record(|_| {
+            samples.record(|_| "second");
+            assert_eq!(samples.all(), ["second"]);
+            "first"
+        });
+        assert_eq!(samples.all(), ["first", "second"]);
+        samples.amend(1, |sample| {
+            samples.record(|_| "third");
+            *sample = "amended too late";
+        });
+        assert_eq!(samples.all(), ["second", "third"]);
+    }
+
+    #[test]
+    fn a_busy_reader_loses_no_sample_and_no_amendment() {
+        let samples = RecentSamples::<bool, 2000>::default();
+        let write = || {
+            for _ in 0..1000 {
+                samples.amend(samples.record(|_| false), |is_amended| *is_amended = true);
+            }
+        };
+        std::thread::scope(|scope| {
+            let writers = [scope.spawn(write), scope.spawn(write)];
+            while !writers.iter().all(|writer| writer.is_finished()) {
+                samples.all();
+            }
+        });
+        assert_eq!(samples.all(), [true; 2000]);
     }
 }

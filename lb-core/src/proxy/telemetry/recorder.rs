@@ -206,7 +206,7 @@ impl<'a> RequestRecorder<'a> {
             return None;
         }
         let server = server();
-        sampler.recent.record(|seq| SampledRequest {
+        let seq = sampler.recent.record(|seq| SampledRequest {
             seq,
             at: SystemTime::now().into(),
             method: self.method.as_str().chars().take(MAX_METHOD_CHARS).collect(),
@@ -219,7 +219,8 @@ impl<'a> RequestRecorder<'a> {
             server,
             refusal: reason.map(str::to_owned),
             cut_off: false,
-        })
+        });
+        Some(seq)
     }
 }
 
