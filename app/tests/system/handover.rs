@@ -1,64 +1,18 @@
 //! Binary upgrades with SIGUSR2, under load.
 
-use std::{cell::Cell, fs, os::unix::fs::symlink};
+use std::{cell::Cell, fs};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Signal, kill_process};
 use serde_json::json;
-use tokio::{net::UnixDatagram, process::Command};
 
 use crate::support::{
-    Backend, Balancer, TestDir,
+    Backend, PROGRAM, TestDir, UpgradableBalancer,
     http1::{GET, SocketExt},
     load::Load,
     tls::{EC_KEY, SITE_TLS},
     wait_until, with_timeout,
 };
 use crate::udp::{self, EchoServer};
-
-const PROGRAM: &str = env!("CARGO_BIN_EXE_steelyard");
-
-/// A balancer that was started through a symbolic link, so that a test can replace its executable.
-struct UpgradableBalancer(Balancer);
-
-impl UpgradableBalancer {
-    async fn start() -> (Self, UnixDatagram) {
-        let dir = TestDir::new();
-        symlink(PROGRAM, dir.path("steelyard")).unwrap();
-        dir.write("steelyard.yaml", "pid_file: pid");
-        let systemd = UnixDatagram::bind(dir.path("notify")).unwrap();
-        let mut command =
-            dir.configure(Command::new(dir.path("steelyard")), "serve -c steelyard.yaml");
-        (Self(dir.start(command.env("NOTIFY_SOCKET", dir.path("notify"))).await), systemd)
-    }
-
-    fn current_pid(&self) -> Option<Pid> {
-        Pid::from_raw(self.0.dir.read("pid").trim().parse().ok()?)
-    }
-
-    /// Replaces the executable with a shell script. A child shell writes the file, because running
-    /// a file that a thread of this process has open for writing can fail with ETXTBSY.
-    async fn install(&self, script: &str) {
-        let write =
-            r#"printf '#!/bin/sh\n%s\n' "$1" >"$0.new" && chmod +x "$0.new" && mv "$0.new" "$0""#;
-        let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", write]).arg(self.0.dir.path("steelyard")).arg(script);
-        assert!(shell.status().await.unwrap().success());
-    }
-
-    async fn upgrade(&self) -> Pid {
-        let old = self.current_pid().unwrap();
-        kill_process(old, Signal::USR2).unwrap();
-        let pid = async || self.0.ok("GET /api/status", "").await["pid"].clone();
-        wait_until("another process answers", async || pid().await != old.as_raw_pid()).await;
-        self.current_pid().unwrap()
-    }
-}
-
-impl Drop for UpgradableBalancer {
-    fn drop(&mut self) {
-        self.current_pid().inspect(|&pid| _ = kill_process(pid, Signal::KILL));
-    }
-}
 
 #[tokio::test]
 async fn upgrades_fail_no_request_and_lose_no_registration() {

@@ -9,6 +9,7 @@ pub mod load;
 mod postgres;
 mod test_dir;
 pub mod tls;
+mod upgradable;
 
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,10 @@ pub use backend::{Backend, Port};
 pub use balancer::{Balancer, FAST_PROBES};
 pub use postgres::Postgres;
 pub use test_dir::TestDir;
+pub use upgradable::UpgradableBalancer;
+
+/// The `steelyard` binary under test.
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_steelyard");
 
 /// How long any wait may last before the test fails. A passing test needs far less.
 pub const WAIT_TIMEOUT: Duration = Duration::from_secs(30);

@@ -8,7 +8,7 @@ use tokio::{
     process::Command,
 };
 
-use super::{Balancer, WAIT_TIMEOUT, wait_until, with_timeout};
+use super::{Balancer, PROGRAM, WAIT_TIMEOUT, wait_until, with_timeout};
 
 /// Holds the database, the config file and the stubs' sockets. It outlives a process, so that a
 /// test can restart the balancer.
@@ -25,17 +25,13 @@ impl TestDir {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        self.configure(Command::new(env!("CARGO_BIN_EXE_steelyard")), arguments)
+        self.configure(Command::new(PROGRAM), arguments)
     }
 
     /// Like [`Self::command`], but runs under `ulimit` with `limits` as its arguments.
     pub fn limited_command(&self, limits: &str, arguments: &str) -> Command {
         let mut shell = Command::new("/bin/sh");
-        shell.args([
-            "-c",
-            &format!(r#"ulimit {limits} && exec "$0" "$@""#),
-            env!("CARGO_BIN_EXE_steelyard"),
-        ]);
+        shell.args(["-c", &format!(r#"ulimit {limits} && exec "$0" "$@""#), PROGRAM]);
         self.configure(shell, arguments)
     }
 
