@@ -4,8 +4,10 @@
 export PATH := $(PATH):/usr/sbin:$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/steelyard/bin
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 CLIPPY := cargo clippy --locked
+# The commit of the latest release.
+RELEASE := 3f84caf
 
-.PHONY: run build dist test lint check-compat check-install soak fuzz-api bench bench-picks setup
+.PHONY: run build dist test lint check-compat check-upgrade check-install soak fuzz-api bench bench-picks setup
 
 # Start the demo. More flags go in ARGS, as in: make run ARGS='--listen 8081'
 run: build
@@ -39,7 +41,12 @@ lint: setup
 # Compare the Rust API of the two libraries with the release. It is too slow for CI.
 check-compat:
 	@scripts/setup rust semver
-	scripts/check-compat
+	scripts/check-compat $(RELEASE)
+
+# Build the release, upgrade it to this build under load, and run the two on one PostgreSQL.
+check-upgrade: setup
+	@scripts/setup peers postgres
+	scripts/check-upgrade $(RELEASE)
 
 # Try the tarball, `cargo install` and the library packages, as a stranger would get them.
 check-install: build

@@ -6,15 +6,18 @@
 mod help;
 mod metrics;
 mod openapi;
+mod released_binary;
 #[path = "../../../../lb-core/tests/support/releases.rs"]
 mod releases;
 
 use std::{fs, path::Path};
 
+use crate::support::PROGRAM;
+
 #[test]
 fn every_released_subcommand_and_flag_is_still_there() {
     for fixture in releases::fixtures("help.txt") {
-        help::assert_keeps_options(env!("CARGO_BIN_EXE_steelyard"), &fixture);
+        help::assert_keeps_options(PROGRAM, &fixture);
     }
 }
 

@@ -16,7 +16,7 @@ async fn node(url: &str, name: &str, more: &str) -> Balancer {
     TestDir::new().serve(&node_config(url, name, more)).await
 }
 
-fn node_config(url: &str, name: &str, more: &str) -> String {
+pub fn node_config(url: &str, name: &str, more: &str) -> String {
     format!("database: {url}\nnode: {name}\n{FAST_PROBES}\n{more}")
 }
 
@@ -32,7 +32,7 @@ async fn three_nodes() -> (Postgres, [Balancer; 3]) {
 
 /// Waits until a server's field has `value` on every node. Unlike `wait_for_field`, this also waits
 /// for a server that a node does not list yet.
-async fn wait_on_all(nodes: &[&Balancer], id: &str, field: &str, value: impl Into<Value>) {
+pub async fn wait_on_all(nodes: &[&Balancer], id: &str, field: &str, value: impl Into<Value>) {
     let (route, value) = (format!("GET /api/servers/{id}"), value.into());
     for node in nodes {
         let what = format!("{id} has {field} {value} on {}", node.admin);
@@ -40,7 +40,7 @@ async fn wait_on_all(nodes: &[&Balancer], id: &str, field: &str, value: impl Int
     }
 }
 
-async fn register_healthy(nodes: &[&Balancer], backend: &Backend) {
+pub async fn register_healthy(nodes: &[&Balancer], backend: &Backend) {
     nodes[0].register(serde_json::json!({"id": backend.name, "url": backend.url()})).await;
     wait_on_all(nodes, backend.name, "state", "healthy").await;
 }
@@ -50,7 +50,7 @@ impl Balancer {
         self.ok("GET /api/nodes", "").await
     }
 
-    async fn live_nodes(&self) -> usize {
+    pub async fn live_nodes(&self) -> usize {
         let cluster = self.cluster().await;
         cluster["nodes"].as_array().unwrap().iter().filter(|node| node["state"] == "live").count()
     }
