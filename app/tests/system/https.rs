@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use serde_json::json;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -194,7 +194,7 @@ async fn a_renewed_certificate_is_served_after_a_reload_and_no_connection_drops(
         wait_until("the load has gone on", async || a.request_count() > so_far + 100).await;
         is_done.set(true);
     };
-    tokio::join!(join_all(load), renewal);
+    tokio::join!(FuturesUnordered::from_iter(load).count(), renewal);
 
     let status = balancer.ok("GET /api/status", "").await;
     assert_eq!(status["certificates"][0]["names"], json!(["site.test", "new.test"]));

@@ -2,8 +2,11 @@
 
 use std::cell::Cell;
 
-use futures_util::future::join_all;
-use tokio::{io::AsyncReadExt, net::TcpStream};
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::{
+    io::{AsyncReadExt, BufReader},
+    net::TcpStream,
+};
 
 use super::{
     http1::{SocketExt, field},
@@ -34,7 +37,9 @@ impl Load {
             load.wait_for_progress().await;
             load.is_done.set(true);
         };
-        tokio::join!(join_all(clients), scenario);
+        // `join_all` would always poll the first clients first. The last ones could then wait for
+        // seconds, and a draining balancer would close their connections as idle.
+        tokio::join!(FuturesUnordered::from_iter(clients).count(), scenario);
         load
     }
 
@@ -48,7 +53,7 @@ impl Load {
         while !self.is_done.get() {
             let mut stream = match idle.take() {
                 Some(stream) => stream,
-                None => TcpStream::connect(address).await.unwrap(),
+                None => BufReader::new(TcpStream::connect(address).await.unwrap()),
             };
             stream.send(request).await;
             let head = stream.read_head().await;
