@@ -141,6 +141,13 @@ async fn https_and_streams_are_handed_over_too() {
     let streams = "[{listen: '127.0.0.1:0', pool: default}, {protocol: udp, listen: '127.0.0.1:0', pool: dns}]";
     balancer.reload(&format!("pid_file: pid\ntls: {{{SITE_TLS}}}\nstreams: {streams}")).await;
     balancer.register_healthy(json!({"id": "a", "url": a.url()})).await;
+    upgrade_under_https_and_stream_load(&upgradable).await;
+}
+
+/// Upgrades while clients use the HTTPS, TCP and UDP listeners, which must be configured in that
+/// order. The UDP stream's pool must be `dns`.
+pub async fn upgrade_under_https_and_stream_load(upgradable: &UpgradableBalancer) {
+    let (balancer, dir) = (&upgradable.0, &upgradable.0.dir);
     let _echo = EchoServer::register(balancer, 'e', None).await;
     let [https, tcp, udp] =
         [balancer.listener(0).await, balancer.listener(1).await, balancer.listener(2).await];

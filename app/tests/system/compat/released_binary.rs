@@ -2,22 +2,21 @@
 //!
 //! Building the release is too slow for CI, so only `make check-upgrade` runs these tests.
 
-use std::{cell::Cell, fs};
+use std::fs;
 
 use serde_json::json;
 use tokio::process::Command;
 
 use crate::{
+    handover::upgrade_under_https_and_stream_load,
     nodes::{node_config, register_healthy, wait_on_all},
     sticky::visit,
     support::{
         Backend, Balancer, PROGRAM, Postgres, TestDir, UpgradableBalancer,
-        http1::{GET, SocketExt},
         load::Load,
         tls::{EC_KEY, SITE_TLS},
         wait_until,
     },
-    udp::{self, EchoServer},
 };
 
 fn released_program() -> String {
@@ -47,31 +46,13 @@ async fn upgrade_under_load(storage: &str) {
         balancer.register_healthy(json!({"id": backend.name, "url": backend.url()})).await;
     }
     balancer.ok("PATCH /api/servers/a", "weight=7").await;
-    let _echo = EchoServer::register(balancer, 'e', None).await;
     let stub = balancer.ok("POST /api/stubs", "pool=lab").await;
     let (server, cookie) = visit(balancer, "").await;
-    let [https, tcp, udp] =
-        [balancer.listener(0).await, balancer.listener(1).await, balancer.listener(2).await];
 
     upgradable.install(&format!(r#"exec {PROGRAM} "$@""#)).await;
-    let (udp_client, is_done) = (udp::client(udp).await, Cell::new(false));
-    let tls_and_udp = async {
-        while !is_done.get() {
-            let mut client = dir.connect_tls(https).await;
-            client.send(GET).await;
-            assert_eq!(client.read_reply().await.0, 200);
-            assert_eq!(udp::round_trip(&udp_client, b"?").await, 'e');
-        }
-    };
-    let http_and_tcp = Load::during(&balancer.proxy, async |_| {
-        Load::during(&tcp.to_string(), async |_| {
-            assert_runs(upgradable.upgrade().await, PROGRAM);
-            dir.wait_for_text("log", "for requests in flight").await;
-        })
+    Load::during(&balancer.proxy, async |_| upgrade_under_https_and_stream_load(&upgradable).await)
         .await;
-        is_done.set(true);
-    });
-    tokio::join!(tls_and_udp, http_and_tcp);
+    assert_runs(upgradable.current_pid().unwrap(), PROGRAM);
 
     for _ in 0..8 {
         assert_eq!(visit(balancer, cookie.as_ref().unwrap()).await, (server.clone(), None));
