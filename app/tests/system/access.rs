@@ -109,16 +109,13 @@ async fn every_route_asks_for_a_token_that_is_good_enough_and_none_is_logged() {
 async fn the_read_only_token_is_not_shown_the_keys_in_routes() {
     let route = "{pool: default, headers: {a: k3y}, request_headers: {set: {b: k3y}}}";
     let balancer = start_with_tokens(&format!("routes: [{route}]")).await;
+    let read = async |route| {
+        let reply = anonymous(&balancer, route).bearer_auth(READ_TOKEN).send().await.unwrap();
+        reply.text().await.unwrap()
+    };
     for route in ["GET /api/routes", "GET /api/routes/file-1"] {
         assert_eq!(balancer.ok(route, "").await.to_string().matches("k3y").count(), 2);
-        let shown = anonymous(&balancer, route)
-            .bearer_auth(READ_TOKEN)
-            .send()
-            .await
-            .unwrap()
-            .text()
-            .await
-            .unwrap();
+        let shown = read(route).await;
         assert_eq!((shown.contains("k3y"), shown.matches("(hidden)").count()), (false, 2));
     }
     balancer
@@ -126,14 +123,7 @@ async fn the_read_only_token_is_not_shown_the_keys_in_routes() {
         .write("steelyard.yaml", "routes: [{pool: default, request_headers: {set: {b:k3y}}}]");
     assert!(balancer.call("POST /api/reload", "").await.1.to_string().contains("k3y"));
     for route in ["GET /api/status", "GET /api/events", "GET /"] {
-        let shown = anonymous(&balancer, route)
-            .bearer_auth(READ_TOKEN)
-            .send()
-            .await
-            .unwrap()
-            .text()
-            .await
-            .unwrap();
+        let shown = read(route).await;
         assert!(
             shown.contains("steelyard.yaml:1 is not valid") && !shown.contains("k3y"),
             "{shown}"

@@ -8,7 +8,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use crate::{
     access::start_with_tokens,
     support::{
-        Backend, Balancer, Port, TestDir,
+        Backend, Balancer, PROGRAM, Port, TestDir,
         http1::{GET, OK, SocketExt, with_mock},
         with_timeout,
     },
@@ -150,7 +150,6 @@ async fn bash_completes_the_commands() {
     let complete = r#"source <("$0" completions bash); COMP_WORDS=(steelyard servers dr); COMP_CWORD=2
         _steelyard steelyard dr servers; echo "${COMPREPLY[@]}""#;
     let mut bash = tokio::process::Command::new("bash");
-    let output =
-        bash.args(["-c", complete, env!("CARGO_BIN_EXE_steelyard")]).output().await.unwrap();
+    let output = bash.args(["-c", complete, PROGRAM]).output().await.unwrap();
     assert_eq!(String::from_utf8_lossy(&output.stdout), "drain\n");
 }

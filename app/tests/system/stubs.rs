@@ -5,14 +5,14 @@ use std::fs;
 use serde_json::json;
 use stub_sdk::{Error, Stub, StubBuilder, Stubs};
 
-use crate::support::{Backend, Balancer, TestDir, wait_until};
+use crate::support::{Backend, Balancer, PROGRAM, TestDir, wait_until};
 
 fn stubs(dir: &TestDir) -> Stubs {
     Stubs::in_folder(dir.path("steelyard-stubs")).unwrap()
 }
 
 fn stub_builder(balancer: &Balancer) -> StubBuilder {
-    let builder = Stub::builder().executable(env!("CARGO_BIN_EXE_steelyard"));
+    let builder = Stub::builder().executable(PROGRAM);
     let admin = stub_sdk::Balancer { admin: balancer.admin.parse().unwrap(), token: None };
     builder.among(&stubs(&balancer.dir)).join(&admin).weight(3).beside_real_servers(true)
 }

@@ -6,7 +6,10 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::*;
-use crate::{sticky::visit, support::with_timeout};
+use crate::{
+    sticky::visit,
+    support::{PROGRAM, with_timeout},
+};
 
 #[tokio::test]
 async fn a_registry_moves_to_postgres_and_back_and_sticky_cookies_stay_valid() {
@@ -26,11 +29,10 @@ async fn a_registry_moves_to_postgres_and_back_and_sticky_cookies_stay_valid() {
         alone.run(&format!("export --database {url}")).await.unwrap_err().contains("no registry")
     );
 
-    let program = env!("CARGO_BIN_EXE_steelyard");
-    alone.dir.sh_ok(&format!("{program} import --database {url} <first.json")).await;
+    alone.dir.sh_ok(&format!("{PROGRAM} import --database {url} <first.json")).await;
     alone
         .dir
-        .sh_ok(&format!("{program} export --database {url} | {program} import --database back.db"))
+        .sh_ok(&format!("{PROGRAM} export --database {url} | {PROGRAM} import --database back.db"))
         .await;
     assert_eq!(alone.run("export --database back.db").await.unwrap(), alone.dir.read("first.json"));
 
