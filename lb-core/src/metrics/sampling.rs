@@ -29,7 +29,7 @@ impl<const INTERVAL_MS: u64> SampleLimiter<INTERVAL_MS> {
     }
 }
 
-/// A ring buffer of the last `CAPACITY` samples. It has no lock, because a request would have to
+/// A ring buffer of the last `CAPACITY` samples. It has no lock: with one, a request would have to
 /// either wait for a reader or lose its sample.
 #[derive(Debug)]
 pub(crate) struct RecentSamples<T, const CAPACITY: usize> {
