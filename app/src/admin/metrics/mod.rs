@@ -6,7 +6,10 @@ mod exposition;
 use std::{collections::HashMap, sync::atomic::Ordering::Relaxed};
 
 pub use exposition::Exposition;
-use lb_core::model::{BreakerState, ClusterView, NodeState, ServerState, ServerView};
+use lb_core::{
+    metrics::Limit,
+    model::{BreakerState, ClusterView, NodeState, ServerState, ServerView},
+};
 
 use super::{
     process::PANICS,
@@ -58,6 +61,8 @@ fn process(page: &mut Exposition, admin: &Admin) {
     ] {
         page.family(name, help).sample(&[], value);
     }
+    page.family("steelyard_limit_reached_total", "Times that one of the balancer's limits was reached.");
+    Limit::ALL.iter().for_each(|limit| page.sample(&[("limit", limit.name())], limit.count()));
     page.family("steelyard_certificate_expiry_timestamp_seconds", "When a certificate expires.");
     for certificate in &admin.certificate_store().certificates {
         let labels = [("setting", &*certificate.setting), ("name", certificate.name())];

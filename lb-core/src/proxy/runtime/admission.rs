@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use crate::{
-    metrics::{Gauge, Permit},
+    metrics::{Gauge, Limit, Permit},
     model::Count,
     net::descriptor_limit,
 };
@@ -56,7 +56,10 @@ impl ConnectionLimit {
 
     /// Returns `None` if the connection should be closed at once.
     pub fn admit(&self) -> Option<Admission> {
-        let reject = || self.rejecting.try_acquire(MAX_REJECTING).map(Admission::Reject);
+        let reject = || {
+            Limit::Connections.reached();
+            self.rejecting.try_acquire(MAX_REJECTING).map(Admission::Reject)
+        };
         self.serving.try_acquire(self.limit.load(Relaxed)).map(Admission::Serve).or_else(reject)
     }
 }
