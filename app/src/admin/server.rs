@@ -19,7 +19,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use lb_core::net::descriptor_limit;
+use lb_core::net::descriptors::max_admin_connections;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -31,7 +31,6 @@ use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
 use super::state::Admin;
 
-const MAX_CONNECTIONS: u64 = 16_384;
 /// Also limits how long a connection may be idle between requests.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// Without this, a caller that stops reading would hold its connection permit for ever.
@@ -58,9 +57,7 @@ impl AdminServer {
         let listener = TcpListener::from_std(listener.try_clone()?)?;
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
         let admin_server = Self { closing: closing.clone(), tasks: tasks.clone() };
-        // Use at most a tenth of the file descriptors, so that the proxy never runs short.
-        let tenth = descriptor_limit() / 10;
-        let permits = Arc::new(Semaphore::new(tenth.clamp(16, MAX_CONNECTIONS) as usize));
+        let permits = Arc::new(Semaphore::new(max_admin_connections()));
         admin_server.tasks.spawn(async move {
             let next = async || (permits.clone().acquire_owned().await, listener.accept().await);
             while let Some((permit, accepted)) = closing.run_until_cancelled(next()).await {

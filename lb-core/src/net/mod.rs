@@ -1,5 +1,6 @@
 //! Sockets, TLS, write batching, DNS and the PROXY protocol. Nothing here knows about pools.
 
+pub mod descriptors;
 mod dns;
 pub(crate) mod error;
 pub(crate) mod proxy_protocol;
