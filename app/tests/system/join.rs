@@ -62,6 +62,34 @@ async fn on_sigterm_it_drains_before_it_stops_the_child() {
 }
 
 #[tokio::test]
+async fn a_websocket_that_outlasts_the_lease_and_the_drain_causes_no_eviction() {
+    let (balancer, listener) =
+        (Balancer::start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (dir, port) = (&balancer.dir, listener.local_addr().unwrap().port());
+    let flags = "--id web --health off --ttl 2s --drain-timeout 3s";
+    let script = "trap 'echo yes >stopped' TERM; until [ -e closed ]; do sleep 0.05; done";
+    let mut join = spawn(dir, balancer.command(&format!("join --port {port} {flags}")), script);
+    dir.wait_for_text("join.log", "web is healthy").await;
+    let (client, server) = tokio::join!(
+        with_timeout(tokio_tungstenite::connect_async(balancer.proxy.replace("http", "ws"))),
+        async { tokio_tungstenite::accept_async(listener.accept().await.unwrap().0).await },
+    );
+    let websocket = (client.unwrap(), server.unwrap());
+
+    signal(&join, Signal::TERM);
+    dir.wait_for_text("stopped", "yes").await;
+    assert_eq!(balancer.server("web").await["state"], "draining");
+    drop(websocket);
+    dir.write("closed", "");
+    assert!(with_timeout(join.wait()).await.unwrap().success());
+    assert_eq!(balancer.servers().await, Vec::<serde_json::Value>::new());
+    assert_eq!(
+        balancer.state_history("web").await.last().unwrap(),
+        "draining: it has asked to leave"
+    );
+}
+
+#[tokio::test]
 async fn restarts_under_load_fail_no_request_and_keep_an_operators_edit() {
     let [steady, web] = ["steady", "web"].map(Backend::start);
     let balancer = Balancer::with_pool("slow_start: off").await;

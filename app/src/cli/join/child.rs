@@ -4,19 +4,25 @@ use std::{
     ffi::OsString,
     io::{self, IsTerminal},
     os::unix::process::{CommandExt, ExitStatusExt},
-    process::{ExitCode, ExitStatus, Stdio},
+    process::{Command, ExitCode, ExitStatus, Stdio},
 };
 
 use rustix::process::{
-    Pid, Signal, WaitOptions, kill_process_group, test_kill_process_group, waitpgid,
+    Pid, Signal, WaitOptions, kill_process_group, test_kill_process_group, wait,
 };
-use tokio::process::Command;
 
-use crate::{admin::Role, cli::output::print_error};
+use crate::{
+    admin::Role,
+    cli::{output::print_error, signals::Signals},
+};
 
+/// This type collects the exit status of every child process. As process 1 of a container, `join`
+/// inherits each orphan in it, and an orphan that is not reaped stays as a zombie.
 pub struct Child {
-    process: tokio::process::Child,
-    group: Option<Pid>,
+    /// Also the id of its process group.
+    pid: Pid,
+    status: Option<ExitStatus>,
+    exits: Signals,
 }
 
 impl Child {
@@ -32,24 +38,38 @@ impl Child {
         if io::stdin().is_terminal() {
             child.stdin(Stdio::null());
         }
-        let process = child.spawn()?;
-        Ok(Self { group: process.id().and_then(|id| Pid::from_raw(id.cast_signed())), process })
+        let exits = Signals::catch(&[Signal::CHILD])?;
+        Ok(Self { pid: Pid::from_child(&child.spawn()?), status: None, exits })
     }
 
     pub fn signal(&self, signal: Signal) {
         // This fails only if every process in the group has exited.
-        self.group.inspect(|&group| _ = kill_process_group(group, signal));
+        let _ = kill_process_group(self.pid, signal);
     }
 
-    pub async fn exit(&mut self) -> io::Result<ExitStatus> {
-        self.process.wait().await
+    /// Waits for the command to exit, and reaps orphans meanwhile.
+    pub async fn exit(&mut self) -> ExitStatus {
+        loop {
+            self.reap();
+            if let Some(status) = self.status {
+                return status;
+            }
+            self.exits.next().await;
+        }
     }
 
-    /// Whether any process of the group is left. Call this only after the child itself has exited.
-    pub fn has_live_processes(&self) -> bool {
-        let Some(group) = self.group else { return false };
-        while let Ok(Some(_)) = waitpgid(group, WaitOptions::NOHANG) {}
-        test_kill_process_group(group).is_ok()
+    /// Whether any process of the group is left.
+    pub fn has_live_processes(&mut self) -> bool {
+        self.reap();
+        test_kill_process_group(self.pid).is_ok()
+    }
+
+    fn reap(&mut self) {
+        while let Ok(Some((pid, status))) = wait(WaitOptions::NOHANG) {
+            if pid == self.pid {
+                self.status.get_or_insert(ExitStatus::from_raw(status.as_raw()));
+            }
+        }
     }
 }
 
@@ -73,7 +93,7 @@ pub fn tether(command: &[OsString]) -> ExitCode {
     let Some((program, arguments)) = command.split_first() else { return ExitCode::FAILURE };
     #[cfg(target_os = "linux")]
     let _ = rustix::process::set_parent_process_death_signal(Some(Signal::TERM));
-    let cause = std::process::Command::new(program).args(arguments).exec().kind();
+    let cause = Command::new(program).args(arguments).exec().kind();
     let is_absent = cause == io::ErrorKind::NotFound;
     let cause = if is_absent { "no such program".to_owned() } else { cause.to_string() };
     print_error(

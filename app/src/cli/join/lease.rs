@@ -17,10 +17,13 @@ use crate::cli::{
 const UNHEALTHY_RENEW_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The longest `ttl` that the balancer accepts.
+const MAX_TTL: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 pub struct Lease {
     api: Api,
     registration: Value,
+    ttl: Duration,
     /// A third of the lease's TTL, so that one renewal may be lost.
     renew_interval: Duration,
     id: Option<ServerId>,
@@ -28,6 +31,8 @@ pub struct Lease {
     /// True if there has been only one registration, and it found a healthy server at the address.
     /// That server may belong to another process.
     may_be_taken: bool,
+    /// True from the decision to leave until the balancer has confirmed it, or cannot be reached.
+    is_leaving: bool,
     last_line: String,
 }
 
@@ -37,10 +42,12 @@ impl Lease {
         Self {
             api,
             registration,
+            ttl,
             renew_interval: ttl / 3,
             id,
             failures,
             may_be_taken: false,
+            is_leaving: false,
             last_line,
         }
     }
@@ -79,6 +86,23 @@ impl Lease {
         Ok(pause.min(self.renew_interval).mul_f64(rand::random_range(0.8..=1.0)))
     }
 
+    /// Makes the lease last for a stop that takes up to `length`. The lease cannot be renewed
+    /// during the stop, because a registration would put the server back into rotation.
+    pub async fn extend(&mut self, length: Duration) {
+        if self.id.is_none() {
+            return;
+        }
+        self.is_leaving = true;
+        let mut registration = self.registration.clone();
+        registration["ttl"] = format!("{}ms", (self.ttl + length).min(MAX_TTL).as_millis()).into();
+        // If this fails, the drain still works, until the current lease expires.
+        let _ = self.api.call::<Value>(Method::POST, "/register", Some(&registration)).await;
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving
+    }
+
     /// Returns when the balancer has no request in flight to the server, or cannot be reached.
     pub async fn drain(&mut self) {
         while !self.leave().await {
@@ -98,6 +122,7 @@ impl Lease {
     /// Asks to leave once. Returns false if the request must be repeated.
     async fn leave(&mut self) -> bool {
         let Some(id) = self.id.clone() else { return true };
+        self.is_leaving = true;
         let path = format!("/register/{id}");
         let (message, is_over) =
             match self.api.call::<Option<ServerView>>(Method::DELETE, &path, None).await {
@@ -111,6 +136,7 @@ impl Lease {
                 Err(error) => (format!("{id} could not be drained: {error}"), true),
             };
         self.report(message);
+        self.is_leaving = !is_over;
         is_over
     }
 

@@ -35,6 +35,8 @@ use crate::admin::Role;
 /// Limits how long a stop can be delayed. A stop waits for a renewal in progress, because the
 /// renewal could otherwise arrive after the deregistration.
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+/// Once the command has ended, the balancer has this long to see its connections close.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 const STOP_SIGNALS: [Signal; 2] = [Signal::TERM, Signal::INT];
 const FORWARDED_SIGNALS: [Signal; 4] = [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2];
 
@@ -97,7 +99,7 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
             Err(refusal) => break ExitReason::Refused(refusal),
         };
         tokio::select! {
-            status = child.exit() => break ExitReason::Exited(status?),
+            status = child.exit() => break ExitReason::Exited(status),
             _ = stops.next() => break ExitReason::Signalled,
             signal = others.next() => child.signal(signal),
             () = sleep(pause) => {}
@@ -106,17 +108,20 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     match reason {
         ExitReason::Exited(_) => lease.release().await,
         ExitReason::Signalled => tokio::select! {
-            drained = timeout(args.drain_timeout.get(), lease.drain()) => {
-                if drained.is_err() {
-                    lease.report(format!("requests are still in flight after {}", args.drain_timeout));
-                }
-            }
+            () = drain(&mut lease, args.drain_timeout, args.stop_timeout) => {}
             _ = stops.next() => {}
             _ = child.exit() => {}
         },
         ExitReason::Refused(_) => {}
     }
-    let status = stop(&mut child, args.stop_timeout.get(), &mut stops).await?;
+    let status = stop(&mut child, args.stop_timeout.get(), &mut stops).await;
+    // Stopping the command has ended the requests that outlasted the drain.
+    if lease.is_leaving() {
+        tokio::select! {
+            _ = timeout(LEAVE_TIMEOUT, lease.drain()) => {}
+            _ = stops.next() => {}
+        }
+    }
     match reason {
         ExitReason::Refused(refusal) => Err(refusal.into()),
         ExitReason::Signalled if status.signal() == Some(Signal::TERM.as_raw()) => {
@@ -127,16 +132,19 @@ pub async fn run(args: JoinArgs) -> Result<ExitCode, Failure> {
     }
 }
 
+async fn drain(lease: &mut Lease, drain_timeout: ConfigDuration, stop_timeout: ConfigDuration) {
+    lease.extend(drain_timeout.get() + stop_timeout.get()).await;
+    if timeout(drain_timeout.get(), lease.drain()).await.is_err() {
+        lease.report(format!("requests are still in flight after {drain_timeout}"));
+    }
+}
+
 /// Stops the command and every process that it started. Another signal cuts the wait short.
-async fn stop(
-    child: &mut Child,
-    grace: Duration,
-    stops: &mut Signals,
-) -> std::io::Result<ExitStatus> {
+async fn stop(child: &mut Child, grace: Duration, stops: &mut Signals) -> ExitStatus {
     child::adopt_orphans();
     child.signal(Signal::TERM);
     let ended = async {
-        let _ = child.exit().await;
+        child.exit().await;
         while child.has_live_processes() {
             sleep(Duration::from_millis(20)).await;
         }
