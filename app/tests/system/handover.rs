@@ -2,12 +2,16 @@
 
 use std::{cell::Cell, fs};
 
-use rustix::process::{Signal, kill_process};
+use rustix::{
+    net::RecvFlags,
+    process::{Signal, kill_process, test_kill_process},
+};
 use serde_json::json;
+use tokio::net::{TcpStream, UnixDatagram};
 
 use crate::support::{
     Backend, PROGRAM, TestDir, UpgradableBalancer,
-    http1::{GET, SocketExt},
+    http1::{GET, MockBackend, SocketExt},
     load::Load,
     tls::{EC_KEY, SITE_TLS},
     wait_until, with_timeout,
@@ -51,7 +55,7 @@ async fn the_old_process_finishes_its_streams_and_leaves_its_stubs_to_the_new() 
     let (mut upgradable, systemd) = UpgradableBalancer::start().await;
     let balancer = &upgradable.0;
     let stub = balancer.ok("POST /api/stubs", "pool=lab").await;
-    let mock = crate::support::http1::MockBackend::register(balancer, "p").await;
+    let mock = MockBackend::register(balancer, "p").await;
     let (mut client, mut server, _) = mock.receive(balancer, GET).await;
     server.send("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
     let new = upgradable.upgrade().await;
@@ -105,6 +109,66 @@ async fn if_the_new_process_fails_the_old_one_carries_on() {
     upgradable.install(&format!(r#"exec {PROGRAM} "$@""#)).await;
     upgradable.upgrade().await;
     assert_eq!(balancer.server("a").await["weight"], "notes.db is damaged".len());
+}
+
+/// Starts a reply that never ends, which keeps the current process draining after an upgrade.
+async fn hold_a_request(upgradable: &UpgradableBalancer, mock: &MockBackend) -> [TcpStream; 2] {
+    let (mut client, mut server, _) = mock.receive(&upgradable.0, GET).await;
+    server.send("HTTP/1.1 200 OK\r\ncontent-length: 8\r\n\r\nhalf").await;
+    client.read_until("half").await;
+    [client, server]
+}
+
+/// The process that systemd was last told is the main one.
+fn main_pid(systemd: &UnixDatagram) -> Option<String> {
+    let receive = || {
+        let mut message = [0; 64];
+        let (length, _) = rustix::net::recv(systemd, &mut message, RecvFlags::DONTWAIT).ok()?;
+        Some(String::from_utf8_lossy(&message[..length]).into_owned())
+    };
+    std::iter::from_fn(receive).filter_map(|it| Some(it.strip_prefix("MAINPID=")?.into())).last()
+}
+
+#[tokio::test]
+async fn a_crash_of_the_new_process_fails_the_old_one_so_that_systemd_restarts_it() {
+    // With two upgrades, the failure has to pass through the process in the middle.
+    for upgrades in [1, 2] {
+        let (mut upgradable, systemd) =
+            UpgradableBalancer::start_program(PROGRAM, "grace: {stop: 100ms}").await;
+        let (first, mock) = (upgradable.0.pid(), MockBackend::register(&upgradable.0, "p").await);
+        let mut held = Vec::new();
+        for _ in 0..upgrades {
+            held.push(hold_a_request(&upgradable, &mock).await);
+            let old = upgradable.current_pid().unwrap();
+            upgradable.upgrade().await;
+            upgradable.0.dir.wait_for_text("log", &format!("process {old} waits")).await;
+        }
+        kill_process(upgradable.current_pid().unwrap(), Signal::KILL).unwrap();
+        assert_eq!(upgradable.0.exit().await.code(), Some(1));
+        assert_eq!(main_pid(&systemd), Some(first.to_string()));
+        let dir = &upgradable.0.dir;
+        assert!(dir.log().contains("failed after it had taken over (signal: 9"));
+        dir.start(&mut dir.command("serve -c steelyard.yaml")).await.server("p").await;
+    }
+}
+
+#[tokio::test]
+async fn a_crash_of_a_process_that_was_replaced_in_its_turn_restarts_nothing() {
+    let (mut upgradable, systemd) = UpgradableBalancer::start().await;
+    let (dir, mock) = (upgradable.0.dir.clone(), MockBackend::register(&upgradable.0, "p").await);
+    let [mut client, mut server] = hold_a_request(&upgradable, &mock).await;
+    let second = upgradable.upgrade().await;
+    dir.wait_for_text("log", &format!("process {} waits", upgradable.0.pid())).await;
+    let _held = hold_a_request(&upgradable, &mock).await;
+    let third = upgradable.upgrade().await;
+    dir.wait_for_text("log", &format!("process {second} waits")).await;
+
+    kill_process(second, Signal::KILL).unwrap();
+    wait_until("it is reaped", async || test_kill_process(second).is_err()).await;
+    server.send("rest").await;
+    client.read_until("rest").await;
+    assert!(upgradable.0.exit().await.success());
+    assert_eq!(main_pid(&systemd), Some(third.to_string()));
 }
 
 #[tokio::test]

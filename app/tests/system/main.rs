@@ -9,6 +9,7 @@ mod certificates;
 mod cli;
 mod commands;
 mod compat;
+mod containers;
 mod dashboard;
 mod drills;
 mod fixtures;

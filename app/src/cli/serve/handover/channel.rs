@@ -1,7 +1,8 @@
 //! The Unix socket between the old process and the new one, which carries JSON and descriptors.
 //!
 //! The two ends may be different versions of the program, so the only change allowed to a message
-//! is a new optional field.
+//! is a new optional field. A new message may only follow `Ready`, after which older versions stop
+//! reading.
 
 use std::{
     io::{self, IoSlice, IoSliceMut},
@@ -42,8 +43,11 @@ pub enum HandoverMessage {
     /// The new process has valid settings, and asks for the [`HandoverState`].
     #[serde(rename = "willing")]
     RequestState,
+    /// The new process is in charge of the service.
     Ready,
     Failed(String),
+    /// The new process has handed over in its turn, and only drains.
+    Replaced,
 }
 
 /// The message from the old process. The descriptors sent with it are, in order: the proxy's

@@ -69,11 +69,17 @@ impl OldProcess {
 
     /// Tells the old process whether the start succeeded. Errors are ignored: if the old process
     /// has died, the new one must keep running.
-    pub async fn report<T>(mut self, outcome: &Result<T, StartError>) {
+    pub async fn report<T>(&mut self, outcome: &Result<T, StartError>) {
         let message = outcome.as_ref().map_or_else(
             |error| HandoverMessage::Failed(error.redacted()),
             |_| HandoverMessage::Ready,
         );
+        let _ = self.0.send(&message, &[]).await;
+    }
+
+    /// Tells the old process, if it still drains, whether the service would end with this process.
+    pub async fn set_in_charge(&mut self, is_in_charge: bool) {
+        let message = if is_in_charge { HandoverMessage::Ready } else { HandoverMessage::Replaced };
         let _ = self.0.send(&message, &[]).await;
     }
 }

@@ -10,10 +10,14 @@ use std::{
 use lb_core::{config::Database, model::ServerState};
 use tokio::{
     process::{Child, Command},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
-use super::channel::{Channel, HandoverMessage, HandoverState, HealthSnapshot, VARIABLE};
+use super::{
+    channel::{Channel, HandoverMessage, HandoverState, HealthSnapshot, VARIABLE},
+    container,
+    successor::Successor,
+};
 use crate::{
     admin::{AdminServer, Phase},
     cli::{
@@ -24,6 +28,7 @@ use crate::{
 };
 
 const READY_TIMEOUT: Duration = Duration::from_secs(30);
+const CONTAINER_RECHECK_DELAY: Duration = Duration::from_millis(200);
 
 /// The path that this program was started by. Symbolic links are not resolved, because a deployment
 /// may point them at a new binary. Call this before the file is replaced.
@@ -39,7 +44,7 @@ pub fn own_program() -> io::Result<PathBuf> {
 }
 
 pub enum Upgrade {
-    Done,
+    Done(Box<Successor>),
     /// The upgrade failed, and this process is in charge again.
     Failed(Failure),
     /// The upgrade was abandoned, because this process was told to stop.
@@ -48,23 +53,24 @@ pub enum Upgrade {
 
 impl Running {
     pub async fn upgrade(&mut self, stops: &mut Signals) -> Upgrade {
-        let (mut child, channel) = match self.start_child() {
-            Ok(started) => started,
-            Err(failure) => return Upgrade::Failed(failure),
-        };
+        let (mut child, mut channel) =
+            match check_container().await.and_then(|()| self.start_child()) {
+                Ok(started) => started,
+                Err(failure) => return Upgrade::Failed(failure),
+            };
         let (pid, mut is_paused) = (child.id().unwrap_or_default(), false);
-        let outcome = tokio::select! {
-            handed = timeout(READY_TIMEOUT, self.hand_over(channel, &mut child, &mut is_paused)) => {
+        let handed = tokio::select! {
+            handed = timeout(READY_TIMEOUT, self.hand_over(&mut channel, &mut child, &mut is_paused)) => {
                 let late = |_| format!("the new process was not ready within {READY_TIMEOUT:?}").into();
-                handed.map_err(late).flatten().map_or_else(Upgrade::Failed, |()| Upgrade::Done)
+                handed.map_err(late).flatten().map_err(Upgrade::Failed)
             }
-            _ = stops.next() => Upgrade::Interrupted,
+            _ = stops.next() => Err(Upgrade::Interrupted),
         };
-        if let Upgrade::Done = outcome {
+        let Err(outcome) = handed else {
             supervisor::notify(&format!("MAINPID={pid}"));
             tracing::info!("process {pid} has taken over, and this one drains");
-            return outcome;
-        }
+            return Upgrade::Done(Box::new(Successor { child, channel }));
+        };
         // The child must be gone before this process writes again. `kill` fails only if it is gone.
         let _ = child.kill().await;
         if is_paused {
@@ -93,12 +99,6 @@ impl Running {
                 "the database is in memory, and would be lost; restart with --database".into()
             );
         }
-        if std::process::id() == 1 {
-            return Err(
-                "this is process 1, and its container would end with it; replace the container"
-                    .into(),
-            );
-        }
         let (near, far) = UnixStream::pair()?;
         let mut command = Command::new(&self.program);
         command.args(env::args_os().skip(1)).env(VARIABLE, "1").stdin(OwnedFd::from(far));
@@ -109,11 +109,11 @@ impl Running {
 
     async fn hand_over(
         &self,
-        mut channel: Channel,
+        channel: &mut Channel,
         child: &mut Child,
         is_paused: &mut bool,
     ) -> Result<(), Failure> {
-        receive_reply(&mut channel, child).await?;
+        receive_reply(channel, child).await?;
         self.admin.lab.stop_runs().await;
         *is_paused = true;
         self.admin.process.enter(Phase::Replaced);
@@ -142,15 +142,31 @@ impl Running {
             .chain(self.sockets.others.descriptors())
             .collect();
         channel.send(&state, &all).await?;
-        receive_reply(&mut channel, child).await
+        receive_reply(channel, child).await
     }
+}
+
+/// Fails if the container would end when this process exits.
+async fn check_container() -> Result<(), Failure> {
+    const ADVICE: &str = "and its container would end with it; replace the container";
+    if std::process::id() == 1 {
+        return Err(format!("this is process 1, {ADVICE}").into());
+    }
+    // A process that an upgrade started has outlived its parent, or will.
+    if env::var_os(VARIABLE).is_some() || container::init_that_would_exit().is_none() {
+        return Ok(());
+    }
+    // A script that has just sent the signal is between two commands, and looks as if it waited.
+    sleep(CONTAINER_RECHECK_DELAY).await;
+    container::init_that_would_exit()
+        .map_or(Ok(()), |init| Err(format!("this is the main command of {init}, {ADVICE}").into()))
 }
 
 /// Waits for the new process's next message. Fails if the process reports a failure or exits.
 async fn receive_reply(channel: &mut Channel, child: &mut Child) -> Result<(), Failure> {
     match channel.receive().await {
-        Ok((HandoverMessage::RequestState | HandoverMessage::Ready, _)) => Ok(()),
         Ok((HandoverMessage::Failed(reason), _)) => Err(reason.into()),
+        Ok(_) => Ok(()),
         Err(error) => Err(match timeout(Duration::from_secs(1), child.wait()).await {
             Ok(Ok(status)) => {
                 format!("the new process ended before it was ready ({status})").into()
