@@ -79,7 +79,7 @@ impl FileError {
     }
 }
 
-const TOO_COMPLEX: &str = "is nested or repeated too much to be read; simplify it";
+pub(crate) const TOO_COMPLEX: &str = "is nested or repeated too much to be read; simplify it";
 const FORMATTER: serde_saphyr::UserMessageFormatter = serde_saphyr::UserMessageFormatter;
 
 fn improve_message(message: &str) -> String {

@@ -58,9 +58,8 @@ impl<'de, T: Deserialize<'de> + FromStr<Err = InvalidValue>> de::Visitor<'de> fo
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
-        OneOrMore::new(
-            text.split(',').map(str::parse).collect::<Result<_, _>>().map_err(E::custom)?,
-        )
+        let values = text.split(',').take(MAX_VALUES + 1).map(str::parse);
+        OneOrMore::new(values.collect::<Result<_, _>>().map_err(E::custom)?)
     }
 
     fn visit_seq<S: de::SeqAccess<'de>>(self, list: S) -> Result<Self::Value, S::Error> {

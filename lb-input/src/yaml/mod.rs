@@ -1,23 +1,52 @@
 //! Parses YAML with limits on its size and depth, and finds the line of a value.
 
-use std::fmt;
+mod size;
+
+use std::{collections::HashMap, fmt};
 
 use serde::{Deserialize, Deserializer, de};
 use serde_saphyr::Spanned;
+pub use size::{ListLength, Size};
 
-use crate::FileError;
+use crate::{FileError, FileErrorExt, file_error::TOO_COMPLEX};
 
-/// Parses one document. An empty document gives `None`.
+/// A document that is within its limit on size, and has not been expanded yet.
+pub struct Measured<'a> {
+    text: &'a str,
+    lists: HashMap<String, ListLength>,
+}
+
+impl<'a> Measured<'a> {
+    pub fn new(text: &'a str, max: Size) -> Result<Self, FileError> {
+        let too_large = |line| FileError::new(TOO_COMPLEX).at_line(Some(line));
+        Ok(Self { text, lists: size::measure(text, max).map_err(too_large)? })
+    }
+
+    /// The length of the list under a top-level key.
+    pub fn list(&self, key: &str) -> Option<&ListLength> {
+        self.lists.get(key)
+    }
+
+    /// An empty document gives `None`.
+    pub fn parse<T: de::DeserializeOwned>(&self) -> Result<Option<T>, FileError> {
+        expand(self.text)
+    }
+}
+
+/// Measures one document against [`Size::MAX`], and parses it.
 pub fn parse<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError> {
+    Measured::new(text, Size::MAX)?.parse()
+}
+
+fn expand<T: de::DeserializeOwned>(text: &str) -> Result<Option<T>, FileError> {
     let options = serde_saphyr::options! {
         with_snippet: false,
         // `off` and `no` stay strings, so that the value's own parser decides what they mean.
         strict_booleans: true,
-        // The limits allow the maximum number of servers, all of which may share one anchor. Nodes
-        // that an alias repeats count towards the limits too.
+        // These replace defaults that are too low for the maximum number of servers.
         budget: serde_saphyr::budget! {
             enforce_alias_anchor_ratio: false,
-            max_nodes: 1_000_000,
+            max_nodes: Size::MAX.values,
             max_merge_keys: 50_000,
         },
     };

@@ -17,6 +17,9 @@ use crate::{Error, MAX_STUBS, StubId};
 const MAX_BYTES: usize = 64 * 1024;
 const TOO_LARGE: &str = "a drill is at most 64 KiB; split it";
 const MAX_STEPS: usize = 500;
+/// Allows any drill without aliases, and one whose every step repeats a large anchor.
+const MAX_EXPANDED: yaml::Size =
+    yaml::Size { values: 100_000, mappings: 25_000, text_bytes: 4 * 1024 * 1024 };
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "keys such as `name` and `steps`")]
@@ -48,7 +51,8 @@ impl Source {
     }
 
     fn parse(self) -> Result<Drill, Error> {
-        let script = yaml::parse::<Script>(&self.yaml).map_err(|error| self.error(error))?;
+        let script = yaml::Measured::new(&self.yaml, MAX_EXPANDED).and_then(|it| it.parse());
+        let script: Option<Script> = script.map_err(|error| self.error(error))?;
         let Script { name, about, pool, steps } = script.unwrap_or_default();
         let steps = steps.filter(|steps| (1..=MAX_STEPS).contains(&steps.len()));
         let message = || self.error_at("steps", format!("a drill has 1 to {MAX_STEPS} steps"));
