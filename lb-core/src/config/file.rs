@@ -3,12 +3,13 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
+use lb_input::FileErrorExt;
 use serde::Deserialize;
 
 use super::{
     AccessLogConfig, AdminConfig, CertificateStore, Config, ConfigError, Database, DeclaredServer,
-    Grace, ListenAddr, LogConfig, PoolConfig, RateLimits, RegisterConfig, Reserved, Route, Stream,
-    TlsConfig, TrustedProxies, Workers, yaml,
+    Grace, ListenAddr, LogConfig, MAX_ROUTES, PoolConfig, RateLimits, RegisterConfig, Reserved,
+    RouteError, RouteList, Stream, TlsConfig, TrustedProxies, Workers, yaml,
 };
 use crate::model::{
     Count, HealthSettings, InvalidValue, Labels, NodeName, PoolName, Quota, ServerId, ServerSpec,
@@ -16,7 +17,12 @@ use crate::model::{
 };
 
 pub(super) fn parse(text: &str) -> Result<Config, ConfigError> {
-    Ok(yaml::parse::<File>(text)?.unwrap_or_default().into())
+    let document = yaml::Measured::new(text, yaml::Size::MAX)?;
+    if let Some(routes) = document.list("routes").filter(|routes| routes.items > MAX_ROUTES) {
+        let error = ConfigError::new(format!("routes: {}", RouteError::TooMany));
+        return Err(error.at_line(Some(routes.line)));
+    }
+    Ok(document.parse::<File>()?.unwrap_or_default().into())
 }
 
 #[derive(Default, Deserialize)]
@@ -40,7 +46,7 @@ struct File {
     grace: Option<Grace>,
     stubs: Option<Switch>,
     pools: Option<BTreeMap<PoolName, Option<PoolConfig>>>,
-    routes: Option<Vec<Route>>,
+    routes: Option<RouteList>,
 }
 
 impl From<File> for Config {
@@ -73,7 +79,7 @@ impl From<File> for Config {
             proxy_protocol: file.proxy_protocol.unwrap_or_default().0,
             stubs: file.stubs.map(|switch| switch.0),
             pools: pools.collect(),
-            routes: file.routes.unwrap_or_default(),
+            routes: file.routes.unwrap_or_default().into(),
         }
     }
 }

@@ -38,7 +38,7 @@ pub use process::{
 pub use protocol::Protocol;
 pub use rate_limit::{RateLimit, RateLimitAlgorithm, RateLimitKey, RateLimits};
 pub use route::{
-    HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteRequest, RouteTable,
+    HeaderEdits, PathPrefix, Route, RouteChange, RouteError, RouteList, RouteRequest, RouteTable,
 };
 pub use stream::{Endpoint, MAX_STREAMS, Service, Stream, Transport};
 pub use timeouts::{TimeoutSettings, Timeouts};

@@ -26,6 +26,7 @@ pub struct Archive {
     steelyard_export: u32,
     servers: Vec<Server>,
     pools: Vec<PoolRecord>,
+    #[serde(default, deserialize_with = "RouteTable::deserialize_bounded")]
     routes: Option<RouteTable>,
     cookie_key: Option<CookieKey>,
     events: Vec<Event>,

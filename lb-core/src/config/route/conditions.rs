@@ -1,12 +1,11 @@
-//! A route's conditions on the host, method and headers, and its regular expressions.
+//! A route's conditions on the host, method and headers.
 
 use std::{fmt, str::FromStr};
 
 use http::{HeaderMap, HeaderValue, Method, header::HOST};
-use regex::bytes::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::header_edits::HeaderText;
+use super::{header_edits::HeaderText, pattern::Pattern};
 use crate::model::{
     Host, InvalidValue, Shorthand, deserialize_from_str, deserialize_shorthand, quoted,
     serialize_as_text,
@@ -78,53 +77,6 @@ impl fmt::Display for RouteMethod {
     }
 }
 
-/// A regular expression. It runs in linear time, so no request can make it slow.
-#[derive(Clone, Debug)]
-pub(super) struct Pattern(Regex);
-
-impl Pattern {
-    const MAX_LEN: usize = 1024;
-    const MAX_COMPILED_BYTES: usize = 256 * 1024;
-
-    pub fn matches(&self, text: &[u8]) -> bool {
-        self.0.is_match(text)
-    }
-}
-
-impl FromStr for Pattern {
-    type Err = InvalidValue;
-
-    fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let mut builder = RegexBuilder::new(text);
-        // A dot matches every byte, so that `.*` also matches a decoded %0A or %FF.
-        builder.unicode(false).dot_matches_new_line(true);
-        builder.size_limit(Self::MAX_COMPILED_BYTES).dfa_size_limit(Self::MAX_COMPILED_BYTES);
-        let problem = match (text.len() <= Self::MAX_LEN).then(|| builder.build()) {
-            Some(Ok(regex)) => return Ok(Self(regex)),
-            Some(Err(regex::Error::Syntax(report))) => {
-                let cause = report.rsplit("error: ").next().unwrap_or_default();
-                format!(r"is not a regex ({cause}); write one like ^/users/\d+$")
-            }
-            _ => "is too large a regex; split it over several routes".to_owned(),
-        };
-        Err(InvalidValue::new(format!("{} {problem}", quoted(text))))
-    }
-}
-
-impl PartialEq for Pattern {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.as_str() == other.0.as_str()
-    }
-}
-
-impl Eq for Pattern {}
-
-impl fmt::Display for Pattern {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum HeaderRule {
     /// Written `*`.
@@ -146,6 +98,13 @@ impl HeaderRule {
             Self::Present => true,
             Self::Is(wanted) => wanted.0 == value,
             Self::Matches(key) => key.regex.matches(value.as_bytes()),
+        }
+    }
+
+    pub fn regex_bytes(&self) -> usize {
+        match self {
+            Self::Matches(key) => key.regex.compiled_bytes(),
+            _ => 0,
         }
     }
 
@@ -184,5 +143,4 @@ lb_input::impl_schema_any_of!(HeaderRule, HeaderRule::EXPECTED, String, RegexKey
 deserialize_shorthand!(HeaderRule);
 deserialize_from_str!(HostPattern, deserialize_str, "a host name");
 deserialize_from_str!(RouteMethod, deserialize_str, "an HTTP method");
-deserialize_from_str!(Pattern, deserialize_str, "a regular expression");
-serialize_as_text!(RouteMethod, Pattern);
+serialize_as_text!(RouteMethod);

@@ -1,17 +1,22 @@
 //! Rules that send a request to a pool.
 
+mod bounded;
 mod conditions;
 mod header_edits;
 mod path;
+mod pattern;
 mod table;
 
 use std::{cell::OnceCell, collections::BTreeMap, net::IpAddr, sync::Arc};
 
-use conditions::{HeaderRule, HostPattern, Pattern, RouteMethod};
+use bounded::HeaderRules;
+pub use bounded::RouteList;
+use conditions::{HeaderRule, HostPattern, RouteMethod};
 pub use header_edits::HeaderEdits;
 use header_edits::HeaderText;
 use http::{HeaderMap, HeaderValue, Method, header::UPGRADE};
 pub use path::PathPrefix;
+use pattern::Pattern;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub use table::{RouteChange, RouteError, RouteTable};
 
@@ -31,7 +36,8 @@ pub struct Route {
     path: Option<PathPrefix>,
     regex: Option<Pattern>,
     method: Option<OneOrMore<RouteMethod>>,
-    headers: Option<BTreeMap<HeaderName, HeaderRule>>,
+    #[cfg_attr(feature = "schema", schemars(with = "Option<BTreeMap<HeaderName, HeaderRule>>"))]
+    headers: Option<HeaderRules>,
     client: Option<OneOrMore<Network>>,
     pool: Option<PoolName>,
     split: Option<BTreeMap<PoolName, Weight>>,
@@ -78,8 +84,18 @@ impl Route {
         self.headers.is_some()
     }
 
+    fn header_rules(&self) -> impl Iterator<Item = (&HeaderName, &HeaderRule)> {
+        self.headers.iter().flat_map(|rules| &rules.0)
+    }
+
+    /// The memory that the route's compiled regexes take.
+    fn regex_bytes(&self) -> usize {
+        let in_headers = self.header_rules().map(|(_, rule)| rule.regex_bytes());
+        self.regex.iter().map(Pattern::compiled_bytes).chain(in_headers).sum()
+    }
+
     fn headers_match(&self, request: &RouteRequest) -> bool {
-        self.headers.iter().flatten().all(|(name, rule)| match name.0 {
+        self.header_rules().all(|(name, rule)| match name.0 {
             UPGRADE => request.upgrade.is_some_and(|offer| rule.matches_ignoring_case(offer)),
             _ => request.headers.get_all(&name.0).iter().any(|value| rule.matches(value)),
         })
@@ -105,7 +121,7 @@ impl Route {
 
     /// Hides the header values that the route matches or sets, because any of them may be a secret.
     pub fn hide_secrets(&mut self) {
-        let rules = self.headers.iter_mut().flat_map(BTreeMap::values_mut);
+        let rules = self.headers.iter_mut().flat_map(|rules| rules.0.values_mut());
         for rule in rules.filter(|rule| **rule != HeaderRule::Present) {
             *rule = HeaderRule::Is(HeaderText::HIDDEN);
         }

@@ -2,10 +2,13 @@
 
 use std::collections::HashSet;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use super::Route;
-use crate::{config::MAX_ROUTES, model::RouteId};
+use super::{Route, RouteList, pattern};
+use crate::{
+    config::MAX_ROUTES,
+    model::{FieldError, RouteId},
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RouteTable {
@@ -94,6 +97,31 @@ impl RouteTable {
             checked => checked?,
         }
         Ok((Self { routes, file: self.file.clone() }, affected_id))
+    }
+
+    /// Refuses a change from `old` that takes the regexes over their limit on memory. Merging a new
+    /// config file can leave them over it, so a change that does not add to them is always allowed.
+    pub(crate) fn check_regex_memory(&self, old: &Self) -> Result<(), FieldError> {
+        let bytes = |table: &Self| table.routes.iter().map(Route::regex_bytes).sum::<usize>();
+        if bytes(self) > bytes(old).max(pattern::MAX_TOTAL_BYTES) {
+            return Err(pattern::too_much_memory().in_field("regex"));
+        }
+        Ok(())
+    }
+
+    /// Reads a table that does not come from the balancer's own database. Its routes may be a merge
+    /// of the file's and the API's, so they can be up to twice the limits.
+    pub(crate) fn deserialize_bounded<'de, D: Deserializer<'de>>(
+        input: D,
+    ) -> Result<Option<Self>, D::Error> {
+        #[derive(Deserialize)]
+        struct Lists {
+            routes: RouteList<2>,
+            file: RouteList,
+        }
+
+        let lists = Option::<Lists>::deserialize(input)?;
+        Ok(lists.map(|Lists { routes, file }| Self { routes: routes.into(), file: file.into() }))
     }
 
     pub(in crate::config) fn check(routes: &[Route]) -> Result<(), RouteError> {

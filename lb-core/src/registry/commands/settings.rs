@@ -73,6 +73,7 @@ impl StagedSettings {
     ) -> Result<NewRoutes, RegistryError> {
         let old = self.routes.as_ref().unwrap_or(state.pools.routes());
         let (table, id) = old.changed(change)?;
+        table.check_regex_memory(old)?;
         let find = |table: &RouteTable| table.position(id.as_ref()?).ok();
         let change = match (&id, find(old), find(&table)) {
             (Some(id), None, _) => format!("{id} added"),
