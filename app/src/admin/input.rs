@@ -6,20 +6,27 @@
 use std::{str::FromStr, time::Duration};
 
 use axum::{
-    body::Bytes,
     extract::{FromRequest, FromRequestParts, Path, Request},
     http::{StatusCode, request::Parts},
 };
+use http_body_util::{BodyExt, LengthLimitError, Limited};
 use lb_core::{
     config::{decode_text, from_fields},
+    metrics::Limit,
     model::{FieldError, quoted},
 };
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::problem::Problem;
 
-pub const MAX_BODY_BYTES: usize = 64 * 1024;
+const DEFAULT_MAX_BODY_KIB: usize = 64;
+/// These bound the memory of a parsed body, which can be a hundred times that of its text.
+const MAX_JSON_OBJECTS: usize = 32_768;
+const MAX_JSON_VALUES: usize = 500_000;
+const MAX_FORM_FIELDS: usize = 4096;
+const MAX_LARGE_BODIES: usize = 4;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_FORM_KEY_DEPTH: usize = 8;
 
@@ -29,21 +36,77 @@ pub struct Input<T>(pub T);
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let bytes = tokio::time::timeout(BODY_TIMEOUT, Bytes::from_request(request, state))
-            .await
-            .map_err(|_| {
-                Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive; send it again")
-            })?
-            .map_err(|rejection| match rejection.status() {
-                status @ StatusCode::PAYLOAD_TOO_LARGE => {
-                    Problem::new(status, "the body is too large; keep it within 64 KiB")
-                }
-                _ => Problem::bad_request("the body broke off; send it again"),
-            })?;
-        let text = decode_text(&bytes).map_err(Problem::bad_request)?;
-        Ok(Self(from_fields(fields(text.trim())?)?))
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        read_body(request, DEFAULT_MAX_BODY_KIB).await.map(Self)
     }
+}
+
+/// A request body with a higher limit. Only a few such requests are handled at once, and the others
+/// wait.
+pub struct LargeInput<T, const MAX_KIB: usize> {
+    pub value: T,
+    _permit: Option<SemaphorePermit<'static>>,
+}
+
+static LARGE_BODIES: Semaphore = Semaphore::const_new(MAX_LARGE_BODIES);
+
+impl<T: DeserializeOwned, S: Send + Sync, const MAX_KIB: usize> FromRequest<S>
+    for LargeInput<T, MAX_KIB>
+{
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        if LARGE_BODIES.available_permits() == 0 {
+            Limit::AdminBodies.reached();
+        }
+        // This fails only if the semaphore is closed, which it never is.
+        let _permit = LARGE_BODIES.acquire().await.ok();
+        Ok(Self { value: read_body(request, MAX_KIB).await?, _permit })
+    }
+}
+
+async fn read_body<T: DeserializeOwned>(request: Request, max_kib: usize) -> Result<T, Problem> {
+    let body = Limited::new(request.into_body(), max_kib * 1024).collect();
+    let body = tokio::time::timeout(BODY_TIMEOUT, body).await.map_err(|_| {
+        Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive; send it again")
+    })?;
+    let bytes = match body {
+        Ok(body) => body.to_bytes(),
+        Err(error) if error.is::<LengthLimitError>() => {
+            let limit = match max_kib {
+                ..1024 => format!("{max_kib} KiB"),
+                _ => format!("{} MiB", max_kib / 1024),
+            };
+            return Err(too_large(&limit));
+        }
+        Err(_) => return Err(Problem::bad_request("the body broke off; send it again")),
+    };
+    let text = decode_text(&bytes).map_err(Problem::bad_request)?;
+    Ok(from_fields(fields(text.trim())?)?)
+}
+
+fn too_large(limit: &str) -> Problem {
+    let detail = format!("the body is too large; keep it within {limit}");
+    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
+}
+
+/// Counts the objects and values of JSON text, without parsing it.
+fn check_json_size(text: &str) -> Result<(), Problem> {
+    let (mut objects, mut values, mut is_in_string) = (0, 0, false);
+    let mut bytes = text.bytes();
+    while let Some(byte) = bytes.next() {
+        match (byte, is_in_string) {
+            (b'"', _) => is_in_string = !is_in_string,
+            (b'\\', true) => _ = bytes.next(),
+            (b'{', false) => objects += 1,
+            (b'[' | b',', false) => values += 1,
+            _ => {}
+        }
+    }
+    if objects > MAX_JSON_OBJECTS || values > MAX_JSON_VALUES {
+        return Err(too_large(&format!("{MAX_JSON_OBJECTS} objects and {MAX_JSON_VALUES} values")));
+    }
+    Ok(())
 }
 
 /// The query string.
@@ -74,6 +137,7 @@ impl<T: FromStr<Err: ToString>, S: Send + Sync> FromRequestParts<S> for PathPara
 fn fields(text: &str) -> Result<Map<String, Value>, Problem> {
     const EXAMPLE: &str = r#"send JSON like {"key": "value"}, or a form like key=value"#;
     if text.starts_with('{') {
+        check_json_size(text)?;
         let fields = serde_json::from_str(text).map_err(|error| {
             Problem::bad_request(format!("the body is not valid JSON ({error}); {EXAMPLE}"))
         })?;
@@ -111,6 +175,9 @@ fn numbers_as_text(fields: Map<String, Value>) -> Map<String, Value> {
 
 /// Parses a form. Dots in a key nest, as in `health.path=/up`. A blank field counts as absent.
 fn form(text: &str) -> Result<Map<String, Value>, Problem> {
+    if text.split('&').count() > MAX_FORM_FIELDS {
+        return Err(too_large(&format!("{MAX_FORM_FIELDS} fields")));
+    }
     let mut fields = Map::new();
     for (key, value) in
         form_urlencoded::parse(text.as_bytes()).filter(|(_, value)| !value.is_empty())

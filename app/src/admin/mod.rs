@@ -10,6 +10,7 @@ mod assets;
 mod html;
 mod input;
 mod lab;
+mod large_reply;
 mod listeners;
 mod live;
 mod lock;

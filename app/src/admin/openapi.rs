@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::{
     access::{Permission, Role},
-    input::{Input, PathParam, Query},
+    input::{Input, LargeInput, PathParam, Query},
     metrics::Exposition,
     problem::Problem,
     reply::{Progress, Started, Stored},
@@ -58,6 +58,11 @@ impl Document {
             json!({"application/problem+json": {"schema": problem}}),
         );
         self.paths[path][method.to_lowercase()] = operation.value;
+    }
+
+    pub fn make_body_optional(&mut self, route: &str) {
+        let (method, path) = route.split_once(' ').unwrap_or_default();
+        self.paths[path][method.to_lowercase()]["requestBody"]["required"] = false.into();
     }
 
     pub fn finish(mut self) -> Value {
@@ -119,7 +124,14 @@ impl<T> Part for ConnectInfo<T> {}
 
 impl<T: JsonSchema> Part for Input<T> {
     fn describe(operation: &mut Operation) {
-        operation.value["requestBody"] = json!({"content": operation.json::<T>()});
+        operation.value["requestBody"] =
+            json!({"required": true, "content": operation.json::<T>()});
+    }
+}
+
+impl<T: JsonSchema, const MAX_KIB: usize> Part for LargeInput<T, MAX_KIB> {
+    fn describe(operation: &mut Operation) {
+        Input::<T>::describe(operation);
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use axum::{
     Extension, Json, Router,
-    extract::{DefaultBodyLimit, FromRef, Request},
+    extract::{FromRef, Request},
     handler::Handler,
     http::{HeaderValue, header},
     middleware::{Next, from_fn_with_state},
@@ -17,18 +17,38 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use super::{
     access::{self, Access, Permission, Principal, cross_site, sign_in},
     api::{lab, pools, register, routes, runs, servers, stats, status, stubs},
-    assets, input,
+    assets,
+    large_reply::LargeReplies,
     live::{self, Feed},
     metrics,
     openapi::{Document, Signature},
-    page,
-    problem::{self, Problem},
+    page, problem,
     state::{Admin, AdminState},
 };
 
 const LAB: &str = "Lab";
 const PAGES: [&str; 8] =
     ["/", "/pools", "/pools/{name}", "/servers/{id}", "/nodes", "/requests", "/events", "/lab"];
+/// The paths whose replies can be large.
+const LARGE_REPLIES: [&str; 8] = [
+    "/metrics",
+    "/api/servers",
+    "/api/pools",
+    "/api/routes",
+    "/api/nodes",
+    "/api/requests",
+    "/api/events",
+    "/api/openapi.json",
+];
+/// The routes whose body may be left out, because each of its keys is optional.
+const OPTIONAL_BODIES: [&str; 6] = [
+    "PATCH /api/servers/{id}",
+    "PATCH /api/pools/{name}",
+    "PUT /api/pools/{name}",
+    "POST /api/stubs",
+    "PATCH /api/stubs/{id}",
+    "POST /api/load",
+];
 
 static OPENAPI: OnceLock<Value> = OnceLock::new();
 
@@ -122,7 +142,6 @@ fn router(admin: &Arc<Admin>) -> Router<RouterState> {
         .route(&assets::url(assets::ICON), get(assets::serve))
         .layer(from_fn_with_state(admin.access.clone(), cross_site::reject_cross_site))
         .merge(api.open.method_not_allowed_fallback(problem::wrong_method))
-        .layer(DefaultBodyLimit::max(input::MAX_BODY_BYTES))
         .layer(unless_set(header::CONTENT_SECURITY_POLICY, cross_site::content_policy(None)))
         .layer(always(header::CACHE_CONTROL, "no-store"))
         .layer(always(header::REFERRER_POLICY, "same-origin"))
@@ -180,6 +199,9 @@ impl Api {
         H: Handler<Extractors, RouterState> + Signature<Parts>,
     {
         self.document.add::<H, Parts>(route, self.tag, permission, summary);
+        if OPTIONAL_BODIES.contains(&route) {
+            self.document.make_body_optional(route);
+        }
         let (method, path) = route.split_once(' ').unwrap_or_default();
         let on = match method {
             "POST" => post,
@@ -197,15 +219,22 @@ impl Api {
             return;
         }
         let is_lab = self.tag == LAB;
+        let large_replies = LARGE_REPLIES.contains(&path).then(Arc::<LargeReplies>::default);
         let permit = move |admin: AdminState,
                            principal: Extension<Principal>,
                            request: Request,
-                           next: Next| async move {
-            principal.check(permission)?;
-            if is_lab {
-                admin.lab.check_on()?;
+                           next: Next| {
+            let large_replies = large_replies.clone();
+            async move {
+                principal.check(permission)?;
+                if is_lab {
+                    admin.lab.check_on()?;
+                }
+                match large_replies {
+                    Some(replies) => replies.serve(principal.role, request, next).await,
+                    None => Ok(next.run(request).await),
+                }
             }
-            Ok::<_, Problem>(next.run(request).await)
         };
         let handlers = handlers.route_layer(from_fn_with_state(self.admin.clone(), permit));
         self.guarded = std::mem::take(&mut self.guarded).route(path, handlers);

@@ -25,6 +25,8 @@ mod https;
 mod https_servers;
 mod input;
 mod join;
+mod large_input;
+mod large_replies;
 mod limits;
 mod logs;
 mod many_clients;

@@ -1,5 +1,7 @@
 //! The OpenAPI document, against what the API really answers.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use crate::support::{Balancer, wait_until};
@@ -50,6 +52,7 @@ async fn every_reply_is_as_the_document_says() {
         let real = path.replace("{id}", "stub-1").replace("{name}", "default");
         let (status, reply) =
             balancer.call(&format!("{} {real}", method.to_uppercase()), body).await;
+        assert!(status < 500, "{method} {path} gave {status}: {reply}");
         let operation = &document["paths"][path][method];
         let (kind, status) = match status {
             400.. => ("application/problem+json", "default".to_owned()),
@@ -81,4 +84,25 @@ async fn every_reply_is_as_the_document_says() {
             check(method, path, "").await;
         }
     }
+}
+
+#[tokio::test]
+async fn a_body_is_marked_as_required_exactly_if_a_call_without_it_is_refused() {
+    let balancer = Balancer::start().await;
+    let document = balancer.ok("GET /api/openapi.json", "").await;
+    balancer.ok("POST /api/stubs", "").await;
+    let mut seen = BTreeSet::new();
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        for (method, operation) in methods.as_object().unwrap() {
+            let Some(body) = operation.get("requestBody") else { continue };
+            let real = path.replace("{id}", "stub-1").replace("{name}", "default");
+            let (status, reply) =
+                balancer.call(&format!("{} {real}", method.to_uppercase()), "").await;
+            let is_required = body["required"].as_bool().unwrap();
+            let expected = if is_required { 400..401 } else { 200..300 };
+            assert!(expected.contains(&status), "{method} {path} gave {status}: {reply}");
+            seen.insert(is_required);
+        }
+    }
+    assert_eq!(seen.len(), 2);
 }

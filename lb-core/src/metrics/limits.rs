@@ -44,6 +44,10 @@ macro_rules! limits {
 }
 
 limits! {
+    AdminBodies = "admin_bodies":
+        "calls that send all routes or a drill are waiting for others of their kind; send fewer at once",
+    AdminReplies = "admin_replies":
+        "unread admin replies are being cut off to make room for new ones; find the client that asks for them and does not read",
     Connections = "connections":
         "clients are being refused at the limit on connections; raise `max_connections` or the limit on open files",
     Queue = "queue":

@@ -2,27 +2,36 @@
 
 use axum::{Extension, Json, response::NoContent};
 use lb_core::{
-    config::{Route, RouteChange},
+    config::{MAX_ROUTES, Route, RouteChange, RouteError, RouteList, from_fields},
     model::{InvalidValue, RouteId, Switch},
     registry::RegistryError,
 };
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
+use tokio::task::block_in_place;
 
 use crate::admin::{
     access::{Principal, Role},
-    input::{Input, PathParam, Query},
+    input::{Input, LargeInput, PathParam, Query},
     problem::Problem,
-    reply::{Reply, Stored},
+    reply::{KeysOf, Reply, Stored},
     state::AdminState,
 };
+
+/// The same as the limit on the config file.
+const MAX_ROUTES_BODY_KIB: usize = 4 * 1024;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object such as {\"routes\": []}")]
 pub struct Routes {
+    #[serde(deserialize_with = "bounded")]
     routes: Vec<Route>,
     /// They differ from the file's. Ignored in a request.
     edited: Option<Switch>,
+}
+
+fn bounded<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Route>, D::Error> {
+    <RouteList>::deserialize(input).map(Vec::from)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -48,8 +57,14 @@ pub async fn list(admin: AdminState, principal: Extension<Principal>) -> Json<Ro
 pub async fn replace_all(
     admin: AdminState,
     principal: Extension<Principal>,
-    Input(all): Input<Routes>,
+    body: LargeInput<KeysOf<Routes>, MAX_ROUTES_BODY_KIB>,
 ) -> Reply<Routes> {
+    let fields = body.value.fields;
+    if fields.get("routes").and_then(|it| it.as_array()).is_some_and(|it| it.len() > MAX_ROUTES) {
+        return Err(RegistryError::Route(RouteError::TooMany).into());
+    }
+    // Compiling this many regexes takes long enough to delay probes on the same thread.
+    let all: Routes = block_in_place(|| from_fields(fields))?;
     admin.registry.edit_routes(RouteChange::ReplaceAll(all.routes)).await?;
     Ok(list(admin, principal).await)
 }

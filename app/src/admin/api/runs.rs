@@ -7,7 +7,7 @@ use serde::Deserialize;
 use stub_sdk::{Drill, DrillReport, Load, LoadReport, Stub};
 
 use crate::admin::{
-    input::Input,
+    input::{Input, LargeInput},
     problem::Problem,
     reply::{Reply, Started},
     state::AdminState,
@@ -15,6 +15,8 @@ use crate::admin::{
 
 /// The rate is limited because the load generator shares the machine with the proxy.
 const MAX_RATE: u32 = 2000;
+/// Allows a drill of the maximum size, 64 KiB, even if JSON or a form escapes all of it.
+const MAX_DRILL_BODY_KIB: usize = 512;
 
 type StartReply<R> = Result<Started<R>, Problem>;
 
@@ -48,9 +50,9 @@ pub struct NewDrill {
 
 pub async fn start_drill(
     admin: AdminState,
-    Input(new): Input<NewDrill>,
+    new: LargeInput<NewDrill, MAX_DRILL_BODY_KIB>,
 ) -> StartReply<DrillReport> {
-    let drill: Drill = match (new.name, new.yaml) {
+    let drill: Drill = match (new.value.name, new.value.yaml) {
         (Some(name), None) => Drill::shipped(&name)?.parse()?,
         (None, Some(yaml)) => yaml.parse()?,
         _ => {

@@ -8,6 +8,16 @@ use serde_json::{Value, json};
 use super::releases;
 use crate::support::Balancer;
 
+/// Release 0.1.0 refused these calls without a body, although its document did not say so.
+const BODY_ALWAYS_NEEDED: [&str; 6] = [
+    "post /register",
+    "post /api/servers",
+    "post /api/routes",
+    "put /api/routes",
+    "put /api/routes/{id}",
+    "post /api/drill",
+];
+
 /// Whether a part of the document describes what clients send, what they receive, or both.
 #[derive(Clone, Copy)]
 struct Usage {
@@ -74,7 +84,9 @@ fn compare_operation(released: &Value, current: &Value, at: &str) -> Vec<String>
             changes.push(format!("{at} newly requires {}", parameter["name"]));
         }
     }
-    if current["requestBody"]["required"] == true && released["requestBody"]["required"] != true {
+    let needed_body =
+        released["requestBody"]["required"] == true || BODY_ALWAYS_NEEDED.contains(&at);
+    if current["requestBody"]["required"] == true && !needed_body {
         changes.push(format!("{at} newly requires a body"));
     }
     changes
@@ -192,6 +204,7 @@ fn each_kind_of_breaking_change_is_noticed() {
         ("/paths/~1a".to_owned(), "put", Value::Null, "put /a is gone"),
         (operation(), "parameters", json!([]), "parameters has lost"),
         (operation(), "parameters", parameters, "newly requires \"id\""),
+        (operation() + "/requestBody", "required", json!(true), "newly requires a body"),
         (operation(), "responses", json!({}), "responses.200 is gone"),
         (schema(""), "State", Value::Null, "State is gone"),
         (schema("/State"), "enum", json!(["up"]), "has lost \"down\""),

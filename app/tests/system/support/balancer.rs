@@ -86,6 +86,13 @@ impl Balancer {
         names.filter(|name| name.starts_with(prefix)).count()
     }
 
+    /// The most resident memory that the process has had so far.
+    pub fn peak_memory_mib(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        kib.unwrap().trim().parse::<usize>().unwrap() / 1024
+    }
+
     pub fn pid(&self) -> u32 {
         self.process.id().unwrap()
     }
