@@ -141,7 +141,9 @@ impl ProxyAction<'_> {
     }
 
     fn has_next_server(&self, attempts: &mut Attempts, now: Instant) -> bool {
-        self.pool.has_untried(attempts.tried(), now)
-            || (attempts.allow_stale_server() && self.pool.has_untried(attempts.tried(), now))
+        let has_untried = |attempts: &Attempts| self.pool.has_untried(attempts.tried(), now);
+        has_untried(attempts)
+            || (attempts.allow_stale_server() && has_untried(attempts))
+            || (attempts.allow_timed_out_servers() && has_untried(attempts))
     }
 }

@@ -56,6 +56,8 @@ pub(super) struct Attempts {
     /// How many servers may have acted on the request.
     delivered: u32,
     connect_timeouts: u32,
+    /// The servers in `tried` that only timed out on connecting.
+    timed_out: Vec<u64>,
     has_met_stale_connection: bool,
     /// The server whose pooled connection was stale.
     stale_server: Option<u64>,
@@ -66,7 +68,10 @@ impl Attempts {
         self.tried.push(server);
         match failure {
             Failure::Sent(_) | Failure::Status(_) => self.delivered += 1,
-            Failure::NotSent(ProxyError::ConnectTimeout) => self.connect_timeouts += 1,
+            Failure::NotSent(ProxyError::ConnectTimeout) => {
+                self.connect_timeouts += 1;
+                self.timed_out.push(server);
+            }
             Failure::StaleConnection { .. } => {
                 (self.has_met_stale_connection, self.stale_server) = (true, Some(server));
             }
@@ -89,6 +94,14 @@ impl Attempts {
         let Some(stale) = self.stale_server.take() else { return false };
         self.tried.retain(|&server| server != stale);
         true
+    }
+
+    /// Lets the request go back to the servers that only timed out on connecting. Such a server may
+    /// just have had a full backlog. Returns false if there is none.
+    pub fn allow_timed_out_servers(&mut self) -> bool {
+        let timed_out = std::mem::take(&mut self.timed_out);
+        self.tried.retain(|server| !timed_out.contains(server));
+        !timed_out.is_empty()
     }
 }
 
@@ -235,6 +248,17 @@ mod tests {
         assert_eq!((attempts.needs_new_connection(), attempts.tried()), (true, &[1, 2][..]));
         assert_eq!([attempts.allow_stale_server(), attempts.allow_stale_server()], [true, false]);
         assert_eq!((attempts.needs_new_connection(), attempts.tried()), (true, &[1][..]));
+    }
+
+    #[test]
+    fn only_servers_that_timed_out_on_connecting_may_be_tried_again() {
+        let mut attempts = Attempts::default();
+        for (server, failure) in [(1, CONNECT_TIMEOUT), (2, REFUSED), (3, TIMED_OUT)] {
+            attempts.record(server, &failure);
+        }
+        assert_eq!((attempts.allow_timed_out_servers(), attempts.tried()), (true, &[2, 3][..]));
+        attempts.record(1, &REFUSED);
+        assert_eq!((attempts.allow_timed_out_servers(), attempts.tried()), (false, &[2, 3, 1][..]));
     }
 
     #[test]
