@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use lb_core::config::{Config, Database};
+use lb_core::config::{BalancerConfig, Database};
 
 use super::{failure::Failure, variables::environment};
 
@@ -26,7 +26,11 @@ impl Source {
             return Ok(Some(database));
         }
         let file = self.config.or_else(|| variables.path("STEELYARD_CONFIG"));
-        Ok(file.as_deref().map(Config::load).transpose()?.and_then(|config| config.database))
+        Ok(file
+            .as_deref()
+            .map(BalancerConfig::load)
+            .transpose()?
+            .and_then(|config| config.database.clone()))
     }
 }
 

@@ -34,6 +34,7 @@ mod metrics;
 mod nodes;
 mod openapi;
 mod pool;
+mod pool_keys;
 mod proxy_protocol;
 mod quotas;
 mod rate_limits;

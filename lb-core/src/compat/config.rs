@@ -11,8 +11,11 @@ pub use crate::config::RateLimitAlgorithm as Metering;
 #[deprecated(note = "use `RateLimitKey`")]
 pub use crate::config::RateLimitKey as Counted;
 use crate::{
-    config::{CertificateStore, ClientTls, Database, Protocol},
-    model::{Host, InvalidValue},
+    config::{
+        CertificateStore, ClientTls, Database, Fields, Forwarding, PoolConfig, PoolEdits,
+        PoolSettings, Protocol,
+    },
+    model::{FieldError, Host, InvalidValue, PoolName, Tuning},
 };
 
 #[deprecated(note = "use `CertificateStore`")]
@@ -38,5 +41,35 @@ impl Database {
     #[deprecated(note = "use `canonicalize`")]
     pub fn located(&self) -> io::Result<Self> {
         self.canonicalize()
+    }
+}
+
+impl PoolConfig {
+    #[deprecated(note = "use `PoolSettings::tuning`")]
+    pub fn tuning(&self) -> Tuning {
+        PoolSettings::from(self.clone()).tuning()
+    }
+
+    #[deprecated(note = "use `PoolSettings::forwarding`")]
+    pub fn forwarding(&self, name: &PoolName) -> Forwarding {
+        Forwarding::clone(&PoolSettings::from(self.clone()).forwarding(name))
+    }
+}
+
+impl PoolEdits {
+    #[deprecated(note = "use `with_patch`")]
+    pub fn patched(&self, file: &PoolConfig, patch: Fields) -> Result<Self, FieldError> {
+        self.with_patch(&file.clone().into(), patch)
+    }
+
+    #[deprecated(note = "use `retained_by`")]
+    pub fn surviving(&self, file: &PoolConfig) -> Self {
+        self.retained_by(&file.clone().into())
+    }
+
+    #[deprecated(note = "use `apply_to`")]
+    pub fn over(&self, file: &PoolConfig) -> (PoolConfig, Vec<FieldError>) {
+        let (settings, rejected) = self.apply_to(&file.clone().into());
+        (settings.into(), rejected)
     }
 }

@@ -7,9 +7,10 @@ pub use crate::registry::HealthStatus as Condition;
 #[deprecated(note = "use `upstream::Unavailable`")]
 pub use crate::upstream::Unavailable;
 use crate::{
+    config::PoolConfig,
     metrics,
-    model::{ClusterView, EventKind, NodeVerdict, Registration, ServerId},
-    registry::{Addresses, ProbeTarget, Registry, Report},
+    model::{ClusterView, EventKind, NodeVerdict, PoolName, PoolView, Registration, ServerId},
+    registry::{Addresses, ProbeTarget, Registry, RegistryError, Report},
     store::{ServerRecord, StoreError},
     upstream,
 };
@@ -131,5 +132,12 @@ impl Registry {
     #[deprecated(note = "use `mark_healthy`")]
     pub fn vouch(&self, proven: &Addresses, reason: &str) {
         self.mark_healthy(proven, reason);
+    }
+}
+
+impl Registry {
+    #[deprecated(note = "use `pool_settings`")]
+    pub fn pool(&self, name: &PoolName) -> Result<(PoolView, PoolConfig), RegistryError> {
+        self.pool_settings(name).map(|(view, settings)| (view, settings.into()))
     }
 }

@@ -7,16 +7,17 @@ use lb_input::FileErrorExt;
 use serde::Deserialize;
 
 use super::{
-    AccessLogConfig, AdminConfig, CertificateStore, Config, ConfigError, Database, DeclaredServer,
-    Grace, ListenAddr, LogConfig, MAX_ROUTES, PoolConfig, RateLimits, RegisterConfig, Reserved,
-    RouteError, RouteList, Stream, TlsConfig, TrustedProxies, Workers, yaml,
+    AccessLogConfig, AdminConfig, BalancerConfig, CertificateStore, Config, ConfigError, Database,
+    DeclaredServer, Grace, ListenAddr, LogConfig, MAX_ROUTES, PoolSettings, RateLimits,
+    RegisterConfig, Reserved, RouteError, RouteList, Stream, TlsConfig, TrustedProxies, Workers,
+    yaml,
 };
 use crate::model::{
     Count, HealthSettings, InvalidValue, Labels, NodeName, PoolName, Quota, ServerId, ServerSpec,
     ServerUrl, Shorthand, Switch, Weight, deserialize_shorthand,
 };
 
-pub(super) fn parse(text: &str) -> Result<Config, ConfigError> {
+pub(super) fn parse(text: &str) -> Result<BalancerConfig, ConfigError> {
     let document = yaml::Measured::new(text, yaml::Size::MAX)?;
     if let Some(routes) = document.list("routes").filter(|routes| routes.items > MAX_ROUTES) {
         let error = ConfigError::new(format!("routes: {}", RouteError::TooMany));
@@ -45,20 +46,22 @@ struct File {
     pid_file: Option<PathBuf>,
     grace: Option<Grace>,
     stubs: Option<Switch>,
-    pools: Option<BTreeMap<PoolName, Option<PoolConfig>>>,
+    pools: Option<BTreeMap<PoolName, Option<PoolSettings>>>,
     routes: Option<RouteList>,
 }
 
-impl From<File> for Config {
+impl From<File> for BalancerConfig {
     fn from(file: File) -> Self {
         let pools = file.pools.unwrap_or_default().into_iter().map(|(name, pool)| {
             let mut pool = pool.unwrap_or_default();
             for server in &mut pool.servers {
                 server.spec.pool = name.clone();
             }
-            (name, pool)
+            let (released, added) = pool.split();
+            ((name.clone(), released), (name, added))
         });
-        Self {
+        let (pools, added_pool_keys) = pools.unzip();
+        let released = Config {
             listen: file.listen,
             admin: file.admin.unwrap_or_default(),
             register: file.register.unwrap_or_default(),
@@ -78,9 +81,10 @@ impl From<File> for Config {
             streams: file.streams.unwrap_or_default(),
             proxy_protocol: file.proxy_protocol.unwrap_or_default().0,
             stubs: file.stubs.map(|switch| switch.0),
-            pools: pools.collect(),
+            pools,
             routes: file.routes.unwrap_or_default().into(),
-        }
+        };
+        Self { released, added_pool_keys }
     }
 }
 

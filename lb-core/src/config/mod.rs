@@ -2,6 +2,7 @@
 
 mod address_rule;
 mod admin;
+mod balancer;
 mod database;
 mod file;
 mod list;
@@ -26,11 +27,13 @@ use lb_input::{FileErrorExt, keyword_enum, yaml};
 
 pub use address_rule::{AddressDenied, AddressRule};
 pub use admin::{AdminConfig, RegisterConfig, Reserved};
+pub use balancer::BalancerConfig;
 pub use database::{Database, PostgresUrl};
 pub use listen::{ListenAddr, Workers};
 pub use pool::{
-    Breaker, BreakerKeys, Forwarding, HostHeader, PoolConfig, PoolEdits, ProxyProtocol, Queue,
-    QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky, StickyKeys,
+    Breaker, BreakerKeys, Forwarding, ForwardingPolicy, HostHeader, PoolConfig, PoolEdits,
+    PoolSettings, ProxyProtocol, Queue, QueueKeys, Retry, RetryKeys, Section, SlowStart, Sticky,
+    StickyKeys,
 };
 pub use process::{
     AccessFormat, AccessLogConfig, AccessSink, Grace, LogConfig, LogFormat, LogLevel,
@@ -62,10 +65,9 @@ pub const MAX_SERVERS: usize = 20_000;
 /// The maximum number of pools in one balancer.
 pub const MAX_POOLS: usize = 1_000;
 pub const MAX_ROUTES: usize = 1_000;
-const MAX_FILE_BYTES: usize = 4 * 1024 * 1024;
 
 /// The parsed config file. A setting that is `None` comes from a flag, an environment variable or
-/// its default.
+/// its default. This struct cannot grow, so [`BalancerConfig`] holds the newer keys.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub listen: Option<ListenAddr>,
@@ -116,17 +118,14 @@ impl DeclaredServer {
 }
 
 impl Config {
-    /// Reads a config file and the certificates that it names. Relative paths are resolved against
-    /// the file's folder.
+    /// Like [`BalancerConfig::load`], but refuses a file with a key that `Config` cannot hold.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let if_too_large = "is over 4 MiB; let servers register instead of listing them all";
-        let bytes = read_at_most(path, MAX_FILE_BYTES)
-            .map_err(|error| ConfigError::unreadable(&error, if_too_large).in_file(path))?;
-        let mut config = Self::parse(&bytes).map_err(|error| error.in_file(path))?;
-        config.resolve_relative_paths(path.parent().unwrap_or(Path::new("")));
-        config.keyring = CertificateStore::read(&config)
-            .map_err(|error| ConfigError::new(error).in_file(path))?;
-        Ok(config)
+        BalancerConfig::load(path)?.into_released().map_err(|error| error.in_file(path))
+    }
+
+    /// Like [`BalancerConfig::parse`], but refuses a file with a key that `Config` cannot hold.
+    pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
+        BalancerConfig::parse(bytes)?.into_released()
     }
 
     fn resolve_relative_paths(&mut self, folder: &Path) {
@@ -152,16 +151,6 @@ impl Config {
         let certificates =
             served.flat_map(CertificateFiles::paths).chain(pool_tls.flat_map(PoolTls::paths));
         paths.into_iter().flatten().chain(certificates).for_each(|path| *path = folder.join(&path));
-    }
-
-    pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
-        let text = decode_text(bytes).map_err(ConfigError::new)?;
-        let mut config = file::parse(&text)?;
-        config.add_stream_pools();
-        config.check().map_err(|error| {
-            ConfigError::new(&error).at_line(yaml::line_of(&text, &error.field))
-        })?;
-        Ok(config)
     }
 
     pub fn servers(&self) -> impl Iterator<Item = &DeclaredServer> {

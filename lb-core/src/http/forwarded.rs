@@ -26,7 +26,7 @@ static VIA_HTTP_11: HeaderValue = HeaderValue::from_static("1.1 steelyard");
 static VIA_HTTP_2: HeaderValue = HeaderValue::from_static("2 steelyard");
 
 /// No one chains this many balancers on purpose, so a request that has passed them is in a loop.
-const MAX_HOPS: usize = 10;
+pub(crate) const MAX_HOPS: usize = 10;
 const MAX_ID_BYTES: usize = 200;
 
 /// The sender of a request: a client, or a proxy in front of this one.

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::{Backend, Pool, pick_log::PickLog, queue::WaitQueue, retry_budget::RetryBudget};
 use crate::{
-    config::{ClientTls, Forwarding, SlowStart},
+    config::{ClientTls, ForwardingPolicy, SlowStart},
     metrics::Histogram,
 };
 
@@ -32,7 +32,7 @@ pub(crate) fn rebuild_delay(servers: usize) -> Option<Duration> {
 
 #[derive(Debug)]
 pub(crate) struct PoolShared {
-    pub(crate) forwarding: ArcSwap<Forwarding>,
+    pub(crate) forwarding: ArcSwap<ForwardingPolicy>,
     /// With `None`, servers' certificates are checked against the system's root certificates.
     pub(crate) tls: ArcSwapOption<ClientTls>,
     pub(super) retry_budget: RetryBudget,

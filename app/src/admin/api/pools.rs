@@ -2,7 +2,7 @@
 
 use axum::{Json, response::NoContent};
 use lb_core::{
-    config::{PoolConfig, to_fields},
+    config::{PoolSettings, to_fields},
     model::{PoolName, PoolView, SampledPick},
     registry::PoolChange,
 };
@@ -23,7 +23,7 @@ listing!(Picks { picks: SampledPick });
 #[derive(Serialize, JsonSchema)]
 pub struct PoolDetail {
     #[serde(flatten)]
-    settings: KeysOf<PoolConfig>,
+    settings: KeysOf<PoolSettings>,
     #[serde(flatten)]
     view: PoolView,
 }
@@ -33,7 +33,7 @@ pub async fn list(admin: AdminState) -> Json<Pools> {
 }
 
 pub async fn show(admin: AdminState, PathParam(name): PathParam<PoolName>) -> Reply<PoolDetail> {
-    let (view, mut settings) = admin.registry.pool(&name)?;
+    let (view, mut settings) = admin.registry.pool_settings(&name)?;
     settings.health.hide_secrets();
     let (mut settings, shown) = (to_fields(&settings), to_fields(&view));
     settings.retain(|key, _| !shown.contains_key(key));
@@ -43,7 +43,7 @@ pub async fn show(admin: AdminState, PathParam(name): PathParam<PoolName>) -> Re
 pub async fn edit(
     admin: AdminState,
     name: PathParam<PoolName>,
-    Input(patch): Input<KeysOf<PoolConfig>>,
+    Input(patch): Input<KeysOf<PoolSettings>>,
 ) -> Reply<PoolDetail> {
     admin.registry.edit_pool(&name.0, PoolChange::Patch(patch.fields)).await?;
     show(admin, name).await
@@ -52,7 +52,7 @@ pub async fn edit(
 pub async fn put(
     admin: AdminState,
     name: PathParam<PoolName>,
-    Input(settings): Input<KeysOf<PoolConfig>>,
+    Input(settings): Input<KeysOf<PoolSettings>>,
 ) -> Result<Stored<PoolDetail>, Problem> {
     let created = admin.registry.edit_pool(&name.0, PoolChange::Put(settings.fields)).await?;
     let location = format!("/api/pools/{}", name.0);

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use lb_core::config::{AccessSink, Config};
+use lb_core::config::{AccessSink, BalancerConfig};
 
 use super::{error::StartError, settings};
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
 };
 
 pub fn check(file: &Path) -> Result<(), StartError> {
-    let mut config = Config::load(file)?;
+    let mut config = BalancerConfig::load(file)?;
     let listeners = Listeners {
         proxy: settings::proxy_address(config.listen, false),
         admin: settings::admin_address(config.admin.listen),

@@ -62,7 +62,7 @@ impl Running {
         let output = Output::open(&settings.config.access_log)?;
         let passed = health::preflight(registry, &Resolver::default(), &settings.config).await;
         proxy.set_workers(settings.workers).map_err(StartError::System)?;
-        if let Err(error) = registry.reload(&settings.config, passed).await {
+        if let Err(error) = registry.reload_with(&settings.config, passed).await {
             // If this fails too, the proxy keeps the new number of workers.
             let _ = proxy.set_workers(self.workers);
             return Err(match error {

@@ -4,7 +4,7 @@
 use std::{net::TcpListener, path::PathBuf, sync::Arc};
 
 use lb_core::{
-    config::{Config, Database, Workers},
+    config::{BalancerConfig, Config, Database, Workers},
     model::NodeName,
 };
 use tokio::{sync::mpsc, task::JoinHandle};
@@ -22,7 +22,7 @@ pub struct Running {
     pub args: ServeArgs,
     pub program: PathBuf,
     pub started_with: StartupSettings,
-    pub config: Config,
+    pub config: BalancerConfig,
     pub workers: Workers,
     pub sockets: Sockets,
     pub admin: Arc<Admin>,
@@ -65,6 +65,8 @@ impl Running {
     pub fn finish_applying(&self) {
         self.admin.apply_config(&self.config);
         let routes = self.admin.registry.routes().routes().to_vec();
-        Config { routes, ..self.config.clone() }.warnings().for_each(|it| tracing::warn!("{it}"));
+        Config { routes, ..Config::clone(&self.config) }
+            .warnings()
+            .for_each(|it| tracing::warn!("{it}"));
     }
 }

@@ -71,7 +71,7 @@ pub async fn start(
         Database::File(path) => Store::take_over(path, inherited.lock).await?,
         Database::Postgres(url) => Store::join(url, node_info(&settings, listeners)).await?,
     };
-    let registry = Registry::start(store, &settings.config).await?;
+    let registry = Registry::start_with(store, &settings.config).await?;
     if is_upgrade {
         inherited.health.apply(&registry, &settings.config).await?;
     }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::PoolConfig;
+use super::PoolSettings;
 use crate::{
     config::{Fields, from_fields, to_fields},
     model::{FieldError, InvalidValue},
@@ -36,7 +36,7 @@ impl PoolEdits {
 
     /// Returns the edits after `patch`. A section is merged key by key, any other value is
     /// replaced, and `null` removes an edit.
-    pub fn patched(&self, file: &PoolConfig, patch: Fields) -> Result<Self, FieldError> {
+    pub fn with_patch(&self, file: &PoolSettings, patch: Fields) -> Result<Self, FieldError> {
         let (mut edits, file) = (self.clone(), to_fields(file));
         for (key, value) in patch {
             if key == "servers" {
@@ -72,7 +72,7 @@ impl PoolEdits {
     }
 
     /// Returns the edits without those whose value in the config file has changed since the edit.
-    pub fn surviving(&self, file: &PoolConfig) -> Self {
+    pub fn retained_by(&self, file: &PoolSettings) -> Self {
         let (mut edits, file) = (self.clone(), to_fields(file));
         edits.0.retain(|path, edit| edit.over == value_at(path, &file));
         edits
@@ -81,7 +81,7 @@ impl PoolEdits {
     /// Returns the effective settings, and an error for each edit that could not be applied. An
     /// edit cannot be applied if the config file contradicts it, or if it names a strategy that
     /// this program lacks.
-    pub fn over(&self, file: &PoolConfig) -> (PoolConfig, Vec<FieldError>) {
+    pub fn apply_to(&self, file: &PoolSettings) -> (PoolSettings, Vec<FieldError>) {
         let (mut fields, mut rejected) = (to_fields(file), Vec::new());
         for key in self.0.keys().map(|path| split(path).0).collect::<BTreeSet<_>>() {
             let value = self.value_of(key, &fields);
@@ -147,6 +147,6 @@ fn value_at(path: &str, file: &Fields) -> Value {
     value.cloned().unwrap_or_default()
 }
 
-fn parse_one(key: &str, value: Value) -> Result<PoolConfig, FieldError> {
+fn parse_one(key: &str, value: Value) -> Result<PoolSettings, FieldError> {
     from_fields(Fields::from_iter([(key.to_owned(), value)]))
 }

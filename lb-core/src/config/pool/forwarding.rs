@@ -1,13 +1,15 @@
 //! How a pool's requests are sent to its servers.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, ops::Deref, str::FromStr};
 
 use http::HeaderValue;
 
-use super::{Breaker, Queue, Retry, SlowStart, Sticky};
+use super::{Breaker, PoolSettings, Queue, Retry, SlowStart, Sticky};
 use crate::{
     config::{Protocol, Timeouts, keyword_enum},
-    model::{InvalidValue, ProbeHost, WhenExhausted, deserialize_from_str, serialize_as_text},
+    model::{
+        InvalidValue, PoolName, ProbeHost, WhenExhausted, deserialize_from_str, serialize_as_text,
+    },
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -24,6 +26,29 @@ pub struct Forwarding {
     pub when_exhausted: WhenExhausted,
     pub sticky: Option<Sticky>,
     pub send_proxy: ProxyProtocol,
+}
+
+/// The open successor of [`Forwarding`], whose fields it also gives access to.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ForwardingPolicy {
+    pub(super) released: Forwarding,
+    pub adds_via: bool,
+    /// Whether a request that outlasts `timeouts.response` may go to another server.
+    pub retries_on_timeout: bool,
+}
+
+impl Default for ForwardingPolicy {
+    fn default() -> Self {
+        PoolSettings::default().forwarding(&PoolName::default())
+    }
+}
+
+impl Deref for ForwardingPolicy {
+    type Target = Forwarding;
+
+    fn deref(&self) -> &Forwarding {
+        &self.released
+    }
 }
 
 keyword_enum!(ProxyProtocol, "v1, v2 or off", {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::section::{Keys, Section};
 use crate::model::{
-    ConfigDuration, Count, InvalidValue, Statuses, deserialize_from_str, serialize_as_text,
+    ConfigDuration, Count, InvalidValue, Statuses, Switch, deserialize_from_str, serialize_as_text,
 };
 
 /// The retry policy for requests that a server may have received. A request that was never sent
@@ -32,6 +32,13 @@ impl Default for Retry {
 pub struct RetryKeys {
     attempts: Option<Count>,
     statuses: Option<Statuses>,
+    on_timeout: Option<Switch>,
+}
+
+impl RetryKeys {
+    pub(super) fn retries_on_timeout(&self) -> bool {
+        self.on_timeout != Some(Switch(false))
+    }
 }
 
 impl Keys for RetryKeys {

@@ -62,10 +62,10 @@ fn pools_routes_and_registrations_round_trip() {
     let register = |body| fields::<RegistrationInput>(body)?.resolve(Ipv4Addr::LOCALHOST.into());
     let address = json!({"host": "http://web", "port": 3001, "scheme": "http"});
 
-    fields::<PoolConfig>(pool.clone()).unwrap();
+    fields::<PoolSettings>(pool.clone()).unwrap();
     for_all(4000, fuzz::json(pool), |pool| {
-        if let Ok(pool) = fields::<PoolConfig>(pool) {
-            assert_json_round_trips(PoolConfig { servers: Vec::new(), ..pool });
+        if let Ok(pool) = fields::<PoolSettings>(pool) {
+            assert_json_round_trips(PoolSettings { servers: Vec::new(), ..pool });
         }
     });
     fields::<Route>(route.clone()).unwrap();
@@ -83,7 +83,7 @@ fn pools_routes_and_registrations_round_trip() {
 #[test]
 fn any_file_is_parsed_or_refused_in_one_line() {
     let assert_any_error_is_one_line = |bytes: &[u8]| {
-        if let Err(error) = Config::parse(bytes) {
+        if let Err(error) = BalancerConfig::parse(bytes) {
             assert!(!error.to_string().contains('\n'), "{error}");
         }
     };

@@ -4,7 +4,6 @@ use std::{collections::BTreeSet, fs, path::Path};
 
 use serde_json::Value;
 
-use super::parse;
 use crate::{config::*, model::HealthPolicy};
 
 fn read(path: &str) -> String {
@@ -53,16 +52,18 @@ fn every_example_is_valid() {
     examples.push(("the tarball".into(), shipped));
     examples.push(("every key".into(), uncommented(&defaults())));
     for (page, yaml) in examples {
-        Config::parse(yaml.as_bytes()).unwrap_or_else(|error| panic!("{page}: {error}\n{yaml}"));
+        BalancerConfig::parse(yaml.as_bytes())
+            .unwrap_or_else(|error| panic!("{page}: {error}\n{yaml}"));
     }
 }
 
 #[test]
 fn the_stated_defaults_are_true() {
-    let (name, default_pool) = (&PoolName::default(), PoolConfig::default());
+    let (name, default_pool) = (&PoolName::default(), PoolSettings::default());
+    let parse = |yaml: &str| BalancerConfig::parse(yaml.as_bytes()).unwrap();
     let first = |page| blocks(page).remove(0);
     for yaml in [defaults(), first("docs/failure.md"), first("docs/strategies.md")] {
-        let stated = &parse(&yaml).pools[name];
+        let stated = &parse(&yaml).pool_settings(name).unwrap();
         assert_eq!(stated.strategy.unwrap_or_default(), Default::default());
         assert_eq!(
             (stated.tuning(), stated.forwarding(name)),
@@ -73,13 +74,19 @@ fn the_stated_defaults_are_true() {
             HealthPolicy::default()
         );
     }
-    let process_settings = |config: Config| {
+    let process_settings = |config: &Config| {
         let log = (config.log.format.unwrap_or_default(), config.log.level.unwrap_or_default());
         let grace = (config.grace.at_stop(), config.grace.at_upgrade());
         let switches = (config.proxy_protocol, config.stubs != Some(false));
-        (log, grace, switches, config.access_log.sink, config.database.unwrap_or_default())
+        (
+            log,
+            grace,
+            switches,
+            config.access_log.sink.clone(),
+            config.database.clone().unwrap_or_default(),
+        )
     };
-    assert_eq!(process_settings(parse(&defaults())), process_settings(Config::default()));
+    assert_eq!(process_settings(&parse(&defaults())), process_settings(&Config::default()));
 }
 
 /// Lists the JSON pointer of every section.
@@ -107,7 +114,8 @@ fn the_reference_has_every_key_that_the_parser_knows() {
         let keys = probed.pointer_mut(&section).unwrap().as_object_mut().unwrap();
         let written = Vec::from_iter(keys.keys().cloned());
         keys.insert("§§".into(), Value::Array(Vec::new()));
-        let error = Config::parse(probed.to_string().as_bytes()).err().map(|it| it.to_string());
+        let error =
+            BalancerConfig::parse(probed.to_string().as_bytes()).err().map(|it| it.to_string());
         if let Some((_, keys)) = error.unwrap_or_default().split_once("the keys here are ") {
             // Sections of the same kind, such as routes, need to list each key only once between
             // them.

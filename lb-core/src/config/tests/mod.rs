@@ -142,7 +142,8 @@ fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
     let config = parse(
         "pools: {a: {protocol: H2C, retry: off, breaker: false, queue: {size: 5}, slow_start: 1m}}",
     );
-    let forwarding = config.pools[&"a".parse().unwrap()].forwarding(&PoolName::default());
+    let settings = PoolSettings::from(config.pools[&"a".parse().unwrap()].clone());
+    let forwarding = settings.forwarding(&PoolName::default());
     assert_eq!((forwarding.protocol, forwarding.retry.attempts), (Protocol::Http2, 1));
     assert_eq!((forwarding.breaker.failures, forwarding.queue.size), (None, 5));
     assert!(config.warnings().eq(["pool a gets no traffic, since no route leads to it"]));
@@ -164,6 +165,15 @@ fn forwarding_settings_take_short_forms_and_refuse_what_makes_no_sense() {
     ] {
         assert!(parse_error(text).contains(advice), "{}", parse_error(text));
     }
+}
+
+#[test]
+fn the_released_config_type_refuses_a_key_that_it_would_lose() {
+    let (text, name) = ("pools: {default: {via: false}}", &PoolName::default());
+    let error = parse_error(text);
+    assert!(error.starts_with("pools.default.via:") && error.contains("BalancerConfig"), "{error}");
+    let settings = BalancerConfig::parse(text.as_bytes()).unwrap().pool_settings(name).unwrap();
+    assert!(!settings.forwarding(name).adds_via);
 }
 
 #[test]

@@ -115,6 +115,7 @@ impl ProxyAction<'_> {
     fn policy(&self) -> RetryPolicy<'_> {
         RetryPolicy {
             config: &self.pool.forwarding().retry,
+            retries_on_timeout: self.pool.shared_forwarding().retries_on_timeout,
             is_idempotent: self.request.head.method.is_idempotent(),
             can_replay_body: self.sender.body.can_replay(),
         }

@@ -108,6 +108,7 @@ impl Attempts {
 /// What the pool and the request allow.
 pub(super) struct RetryPolicy<'a> {
     pub config: &'a config::Retry,
+    pub retries_on_timeout: bool,
     pub is_idempotent: bool,
     /// The whole request body can be sent again.
     pub can_replay_body: bool,
@@ -124,7 +125,7 @@ pub(super) enum Retry {
 
 /// What to do after an attempt failed. `attempts` must already include `failure`.
 pub(super) fn next_step(failure: &Failure, attempts: &Attempts, policy: &RetryPolicy) -> Retry {
-    let RetryPolicy { config, is_idempotent, can_replay_body } = *policy;
+    let RetryPolicy { config, retries_on_timeout, is_idempotent, can_replay_body } = *policy;
     let may_deliver_again = is_idempotent && attempts.delivered < config.attempts;
     let is_retried_status = |status: StatusCode| {
         config.statuses.as_ref().is_some_and(|statuses| statuses.contains(status.as_u16()))
@@ -134,6 +135,7 @@ pub(super) fn next_step(failure: &Failure, attempts: &Attempts, policy: &RetryPo
         Failure::NotSent(_) if attempts.connect_timeouts < MAX_CONNECT_TIMEOUTS => Retry::Free,
         Failure::StaleConnection { may_have_acted: false } => Retry::Free,
         Failure::StaleConnection { .. } if is_idempotent && config.attempts > 1 => Retry::Free,
+        Failure::Sent(ProxyError::ResponseTimeout) if !retries_on_timeout => Retry::Stop,
         Failure::Sent(_) if may_deliver_again => Retry::FromBudget,
         Failure::Status(status) if may_deliver_again && is_retried_status(status) => {
             Retry::FromBudget
@@ -175,7 +177,7 @@ mod tests {
     }
 
     fn get(config: &config::Retry) -> RetryPolicy<'_> {
-        RetryPolicy { config, is_idempotent: true, can_replay_body: true }
+        RetryPolicy { config, retries_on_timeout: true, is_idempotent: true, can_replay_body: true }
     }
 
     /// The step after each of `failures`, which happen to one request in this order.
@@ -229,6 +231,17 @@ mod tests {
         assert_eq!(
             steps(&get(&config(1)), [REFUSED, STALE_UNREAD, STALE, TIMED_OUT]),
             [Free, Free, Stop, Stop]
+        );
+    }
+
+    #[test]
+    fn without_retries_on_timeout_every_other_failure_still_fails_over() {
+        let config = config(9);
+        let policy = RetryPolicy { retries_on_timeout: false, ..get(&config) };
+        let closed = Sent(ProxyError::NoResponse);
+        assert_eq!(
+            steps(&policy, [REFUSED, CONNECT_TIMEOUT, STALE, closed, UNAVAILABLE, TIMED_OUT]),
+            [Free, Free, Free, FromBudget, FromBudget, Stop]
         );
     }
 

@@ -43,12 +43,12 @@ impl StagedSettings {
         let file = declared.cloned().unwrap_or_default();
         let record = match change {
             PoolChange::Put(fields) => {
-                let edits = PoolEdits::default().patched(&file, fields)?;
+                let edits = PoolEdits::default().with_patch(&file, fields)?;
                 PoolRecord { edits, created: declared.is_none(), name }
             }
             _ if !exists => return Err(RegistryError::NoSuchPool(name)),
             PoolChange::Patch(fields) => {
-                PoolRecord { edits: old.edits.patched(&file, fields)?, ..old.clone() }
+                PoolRecord { edits: old.edits.with_patch(&file, fields)?, ..old.clone() }
             }
             PoolChange::Remove if declared.is_some() => {
                 return Err(RegistryError::PoolDeclared(name));

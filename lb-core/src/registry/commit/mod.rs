@@ -20,7 +20,7 @@ use super::{
     state::{Addresses, State},
 };
 use crate::{
-    config::Config,
+    config::BalancerConfig,
     store::{Engine, Store, StoreError},
     upstream::Backend,
 };
@@ -34,7 +34,7 @@ pub(crate) enum Committer {
 
 impl Committer {
     /// Reconciles the database with `config`, and loads the state from it.
-    pub async fn start(store: Store, config: &Config) -> Result<Self, StoreError> {
+    pub async fn start(store: Store, config: &BalancerConfig) -> Result<Self, StoreError> {
         Ok(match store.into_engine() {
             Engine::Sqlite(database) => {
                 Self::Standalone(Standalone::start(database, config).await?)
@@ -93,7 +93,7 @@ impl Committer {
     /// Saves and applies a new config. Returns the backends that [`State::reload`] left lingering.
     pub async fn reload(
         &self,
-        config: &Config,
+        config: &BalancerConfig,
         passed: &Addresses,
     ) -> Result<Vec<Arc<Backend>>, RegistryError> {
         match self {

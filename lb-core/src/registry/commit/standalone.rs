@@ -4,7 +4,7 @@ use std::{collections::HashMap, fs::File, sync::Arc};
 
 use super::store_lock::StoreLock;
 use crate::{
-    config::Config,
+    config::BalancerConfig,
     registry::{
         clock::Now,
         commands::{Batch, Command, Commands, Outcome, reject, respond},
@@ -22,7 +22,7 @@ pub(crate) struct Standalone {
 }
 
 impl Standalone {
-    pub async fn start(mut database: Sqlite, config: &Config) -> Result<Self, StoreError> {
+    pub async fn start(mut database: Sqlite, config: &BalancerConfig) -> Result<Self, StoreError> {
         let stored = database.load().await?;
         let mut plan = reconcile(&stored, config, Now::read().wall);
         let key = plan.ensure_cookie_key(&stored);
@@ -82,7 +82,7 @@ impl Standalone {
 
     pub async fn reload(
         &self,
-        config: &Config,
+        config: &BalancerConfig,
         passed: &Addresses,
     ) -> Result<Vec<Arc<Backend>>, RegistryError> {
         let mut database = self.database.lock_for_write(&self.shared).await?;
@@ -120,7 +120,7 @@ impl Standalone {
 }
 
 /// The writes that bring the database in line with `config`, worked out from memory.
-fn reload_writes(state: &State, config: &Config, now: Now) -> Vec<Write> {
+fn reload_writes(state: &State, config: &BalancerConfig, now: Now) -> Vec<Write> {
     let stored = Contents {
         servers: state.catalog.records().map(|record| ((**record).clone(), None)).collect(),
         pools: state.pools.records().cloned().collect(),

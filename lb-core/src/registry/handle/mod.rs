@@ -23,7 +23,7 @@ use super::{
     tasks,
 };
 use crate::{
-    config::{Config, Route, RouteChange},
+    config::{BalancerConfig, Config, Route, RouteChange},
     model::{EventKind, PoolName, Registration, ServerId, ServerPatch, ServerView, Source},
     store::{Store, StoreError},
     upstream::Snapshot,
@@ -52,6 +52,11 @@ pub struct Registered {
 impl Registry {
     /// Loads the store, reconciles it with `config`, and starts the background tasks.
     pub async fn start(store: Store, config: &Config) -> Result<Self, StoreError> {
+        Self::start_with(store, &config.clone().into()).await
+    }
+
+    /// Like [`Self::start`], with the keys that only a [`BalancerConfig`] holds.
+    pub async fn start_with(store: Store, config: &BalancerConfig) -> Result<Self, StoreError> {
         let committer = Arc::new(Committer::start(store, config).await?);
         let (commands, queue) = mpsc::channel(MAX_QUEUED_COMMANDS);
         let tasks = tasks::spawn_all(committer.clone(), queue);

@@ -7,7 +7,7 @@ use std::{
 
 use super::Registry;
 use crate::{
-    config::{Config, DeclaredServer},
+    config::{BalancerConfig, Config, DeclaredServer},
     model::{HealthPolicy, PoolName, ServerId, ServerState, Source},
     registry::{
         error::RegistryError,
@@ -26,6 +26,15 @@ impl Registry {
     /// counters. A new server gets traffic at once if it is in `passed`, which
     /// [`crate::health::preflight`] returns.
     pub async fn reload(&self, config: &Config, passed: Addresses) -> Result<(), RegistryError> {
+        self.reload_with(&config.clone().into(), passed).await
+    }
+
+    /// Like [`Self::reload`], with the keys that only a [`BalancerConfig`] holds.
+    pub async fn reload_with(
+        &self,
+        config: &BalancerConfig,
+        passed: Addresses,
+    ) -> Result<(), RegistryError> {
         let (committer, config) = (self.committer.clone(), config.clone());
         // The reload runs in its own task, so that a cancelled caller cannot leave the database and
         // memory out of step.
@@ -46,8 +55,9 @@ impl Registry {
             &state.addresses(ServerState::Healthy) | &state.addresses(ServerState::Unhealthy);
         let mut targets = Vec::new();
         for (name, file) in &config.pools {
-            let known = state.pools.get(name).map(|pool| pool.record.edits.surviving(file));
-            let settings = known.unwrap_or_default().over(file).0;
+            let file = &file.clone().into();
+            let known = state.pools.get(name).map(|pool| pool.record.edits.retained_by(file));
+            let settings = known.unwrap_or_default().apply_to(file).0;
             let pool_shared = Arc::new(PoolShared::default());
             pool_shared.forwarding.store(Arc::new(settings.forwarding(name)));
             pool_shared.tls.store(config.keyring.pools.get(name).cloned());

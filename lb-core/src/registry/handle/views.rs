@@ -4,7 +4,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use super::Registry;
 use crate::{
-    config::{PoolConfig, RouteTable},
+    config::{PoolSettings, RouteTable},
     metrics::HistogramTotals,
     model::{
         ClusterView, Event, NodeVerdict, NodeView, PoolName, PoolView, Registration, SampledPick,
@@ -69,7 +69,10 @@ impl Registry {
     }
 
     /// A pool, and its effective settings.
-    pub fn pool(&self, name: &PoolName) -> Result<(PoolView, PoolConfig), RegistryError> {
+    pub fn pool_settings(
+        &self,
+        name: &PoolName,
+    ) -> Result<(PoolView, PoolSettings), RegistryError> {
         self.read_pool(name, |state, pool| (state.pool_view(pool), pool.settings.clone()))
     }
 

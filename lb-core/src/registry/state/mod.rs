@@ -42,7 +42,7 @@ use sweep_index::SweepIndex;
 
 use super::{clock::Now, probe_target::ProbeTarget};
 use crate::{
-    config::{Config, RouteTable},
+    config::{BalancerConfig, RouteTable},
     model::{EventKind, PoolName, PoolView, ServerId, ServerState, ServerUrl, ServerView},
     store::{Contents, CookieKey, Eviction, ServerRecord, StoreError},
     upstream::{AddressPolicy, Backend, CookieSigner, Snapshot},
@@ -74,7 +74,7 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub fn new(stored: Contents, config: &Config, key: &CookieKey, now: Now) -> Self {
+    pub fn new(stored: Contents, config: &BalancerConfig, key: &CookieKey, now: Now) -> Self {
         let routes = stored.routes.unwrap_or_else(|| RouteTable::from_file(&config.routes));
         let mut state = Self {
             catalog: Catalog::default(),

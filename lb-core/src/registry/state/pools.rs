@@ -11,7 +11,7 @@ use std::{
 use tokio::time::Instant;
 
 use crate::{
-    config::{Config, PoolConfig, Route, RouteTable},
+    config::{BalancerConfig, PoolSettings, Route, RouteTable},
     model::{HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec},
     store::{PoolRecord, ServerRecord},
     upstream::rebuild_delay,
@@ -22,10 +22,10 @@ use crate::{
 pub(crate) struct PoolState {
     /// The settings in the config file. It is `None` unless the pool is in the file or is
     /// `default`.
-    pub file: Option<PoolConfig>,
+    pub file: Option<PoolSettings>,
     pub record: PoolRecord,
     /// The effective settings: the file's, with the edits applied.
-    pub settings: PoolConfig,
+    pub settings: PoolSettings,
     pub pool_shared: Arc<PoolShared>,
     /// Sorted by position. The id is part of the key because two servers from different nodes'
     /// config files may have the same position.
@@ -54,7 +54,7 @@ pub(crate) enum Urgency {
 }
 
 impl Pools {
-    pub fn new(config: &Config, routes: RouteTable, signer: CookieSigner) -> Self {
+    pub fn new(config: &BalancerConfig, routes: RouteTable, signer: CookieSigner) -> Self {
         let (pools, table, compiled_routes, streamed, stale) = Default::default();
         let mut pools = Self {
             pools,
@@ -72,13 +72,13 @@ impl Pools {
 
     /// Takes each pool's settings from the config file, and keeps the edits on top of them. Returns
     /// the pools whose settings in the file have changed.
-    pub fn set_files(&mut self, config: &Config) -> Vec<PoolName> {
+    pub fn set_files(&mut self, config: &BalancerConfig) -> Vec<PoolName> {
         let names = self.pools.keys().chain(config.pools.keys()).cloned();
         let mut changed: BTreeSet<_> = names.chain([PoolName::default()]).collect();
         changed.retain(|name| {
-            let file = match config.pools.get(name) {
-                Some(file) => Some(PoolConfig { servers: vec![], ..file.clone() }),
-                None => name.is_default().then(PoolConfig::default),
+            let file = match config.pool_settings(name) {
+                Some(file) => Some(PoolSettings { servers: vec![], ..file }),
+                None => name.is_default().then(PoolSettings::default),
             };
             let differs = self.get(name).and_then(|pool| pool.file.as_ref()) != file.as_ref();
             if differs {
@@ -147,7 +147,7 @@ impl Pools {
         let name = &record.name;
         let pool = self.mark_stale(name, Urgency::Immediate);
         let skipped;
-        (pool.settings, skipped) = record.edits.over(&pool.file.clone().unwrap_or_default());
+        (pool.settings, skipped) = record.edits.apply_to(&pool.file.clone().unwrap_or_default());
         for error in skipped {
             tracing::warn!("pool {name} runs without a stored edit, which is kept: {error}");
         }

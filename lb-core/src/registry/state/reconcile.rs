@@ -8,7 +8,7 @@ use std::{
 
 use super::catalog::Catalog;
 use crate::{
-    config::{Config, DeclaredServer, PoolConfig},
+    config::{BalancerConfig, DeclaredServer},
     model::{ServerEdits, ServerId, Source, Timestamp},
     store::{Contents, CookieKey, PoolRecord, ServerRecord, Write},
 };
@@ -32,7 +32,7 @@ impl Plan {
 
 /// After the plan's writes, the store holds exactly the declared servers that `config` has. If the
 /// file's value for a field has changed, the edit to that field is dropped.
-pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> Plan {
+pub(crate) fn reconcile(stored: &Contents, config: &BalancerConfig, now: Timestamp) -> Plan {
     let mut catalog = Catalog::default();
     for (record, _) in &stored.servers {
         catalog.set(&record.id, Some(Arc::new(record.clone())));
@@ -70,8 +70,7 @@ pub(crate) fn reconcile(stored: &Contents, config: &Config, now: Timestamp) -> P
     }
 
     for pool in &stored.pools {
-        let edits =
-            pool.edits.surviving(config.pools.get(&pool.name).unwrap_or(&PoolConfig::default()));
+        let edits = pool.edits.retained_by(&config.pool_settings(&pool.name).unwrap_or_default());
         if edits != pool.edits {
             writes.push(PoolRecord { edits, ..pool.clone() }.to_write());
         }

@@ -4,7 +4,7 @@ use std::sync::{Arc, atomic::Ordering::SeqCst};
 
 use super::{Addresses, State, lifecycle::Cause, pools::PoolState};
 use crate::{
-    config::{Config, RouteTable},
+    config::{BalancerConfig, RouteTable},
     model::{EventKind, PoolName, ServerState, Source},
     registry::clock::Now,
     store::{PoolRecord, Write},
@@ -56,7 +56,7 @@ impl State {
     /// The caller clears the mark.
     pub fn reload(
         &mut self,
-        config: &Config,
+        config: &BalancerConfig,
         writes: Vec<Write>,
         passed: &Addresses,
         now: Now,

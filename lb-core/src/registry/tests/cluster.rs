@@ -19,7 +19,7 @@ use crate::{
 impl Harness {
     fn in_cluster(yaml: &str) -> Self {
         let (mut harness, config) =
-            (Self::configured(yaml), Config::parse(yaml.as_bytes()).unwrap());
+            (Self::configured(yaml), BalancerConfig::parse(yaml.as_bytes()).unwrap());
         let declared = reconcile(&Contents::default(), &config, harness.now.wall).declared;
         harness.state.cluster = Some(ClusterState::new(LocalConfig::new(&config, declared), None));
         harness.sweep = Cluster::sweep;

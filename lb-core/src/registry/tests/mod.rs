@@ -21,7 +21,7 @@ use super::{
     state::{State, reconcile},
 };
 use crate::{
-    config::{Config, Fields, PoolEdits, RouteRequest},
+    config::{BalancerConfig, Fields, PoolEdits, RouteRequest},
     model::{
         PoolName, Registration, RegistrationInput, ServerId, ServerState, ServerState::*,
         ServerView, Source, StrategyName, Timestamp,
@@ -62,7 +62,7 @@ impl Harness {
 
     fn configured(yaml: &str) -> Self {
         let now = Now::read();
-        let config = Config::parse(yaml.as_bytes()).unwrap();
+        let config = BalancerConfig::parse(yaml.as_bytes()).unwrap();
         let state = State::new(Contents::default(), &config, &CookieKey([7; 32]), now);
         Self { state, now, snapshot: Snapshot::default(), sweep: Standalone::sweep }
     }

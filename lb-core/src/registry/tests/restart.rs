@@ -5,7 +5,7 @@ use super::*;
 /// The servers that a start with `yaml` writes, and the ids that it deletes.
 fn restart(stored: &[ServerRecord], yaml: &str) -> (Vec<ServerRecord>, Vec<String>) {
     let servers = stored.iter().map(|record| (record.clone(), None)).collect();
-    let config = Config::parse(yaml.as_bytes()).unwrap();
+    let config = BalancerConfig::parse(yaml.as_bytes()).unwrap();
     let (mut put, mut deleted) = (Vec::new(), Vec::new());
     for write in
         reconcile(&Contents { servers, ..Contents::default() }, &config, Timestamp::default())

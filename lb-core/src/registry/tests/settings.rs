@@ -59,18 +59,19 @@ fn a_bad_patch_names_its_field_and_changes_nothing() {
 
 #[test]
 fn each_edit_holds_until_the_files_value_for_its_own_key_changes() {
-    let file =
-        |yaml: &str| Config::parse(yaml.as_bytes()).unwrap().pools.into_values().next().unwrap();
+    let file = |yaml: &str| {
+        BalancerConfig::parse(yaml.as_bytes()).unwrap().pool_settings(&PoolName::default()).unwrap()
+    };
     let patch = json!({"strategy": "p2c", "health": {"interval": "1s", "method": "HEAD"}});
-    let edits = PoolEdits::default().patched(&file(FILE), from_value(patch).unwrap()).unwrap();
+    let edits = PoolEdits::default().with_patch(&file(FILE), from_value(patch).unwrap()).unwrap();
     for (from, to, left) in [
         ("/up", "/ready", "health.interval health.method strategy"),
         ("9s", "8s", "health.method strategy"),
         ("strategy: rr,", "", "health.interval health.method"),
     ] {
-        assert_eq!(edits.surviving(&file(&FILE.replace(from, to))).paths().join(" "), left);
+        assert_eq!(edits.retained_by(&file(&FILE.replace(from, to))).paths().join(" "), left);
     }
-    let (settings, skipped) = edits.over(&file(&FILE.replace("path", "body_contains")));
+    let (settings, skipped) = edits.apply_to(&file(&FILE.replace("path", "body_contains")));
     assert_eq!((settings.strategy, settings.health.method), (Some(StrategyName::P2c), None));
     assert_eq!(skipped[0].field, "health", "HEAD has no body to match");
 }

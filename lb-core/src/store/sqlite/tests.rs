@@ -6,7 +6,7 @@ use sqlx::{ConnectOptions, Connection, sqlite::SqliteConnectOptions};
 
 use super::open;
 use crate::{
-    config::PoolConfig,
+    config::PoolSettings,
     model::StrategyName,
     store::{Store, StoreError, Write, tests::record_with_every_field},
 };
@@ -61,9 +61,10 @@ async fn a_database_of_the_first_format_opens_whole() {
     let server = &stored.servers[0].0;
     assert_eq!((server.weight(), server.is_drained(), server.quota()), (3.into(), true, None));
     assert_eq!(server.registration.as_ref().unwrap().weight, 2.into());
-    let smooth = PoolConfig { strategy: Some(StrategyName::default()), ..PoolConfig::default() };
-    for (index, file) in [smooth, PoolConfig::default()].iter().enumerate() {
-        let in_force = stored.pools[index].edits.surviving(file).over(file).0;
+    let smooth =
+        PoolSettings { strategy: Some(StrategyName::default()), ..PoolSettings::default() };
+    for (index, file) in [smooth, PoolSettings::default()].iter().enumerate() {
+        let in_force = stored.pools[index].edits.retained_by(file).apply_to(file).0;
         assert_eq!(in_force.strategy, Some(StrategyName::RoundRobin));
     }
 }

@@ -10,7 +10,7 @@ use serde_json::{from_value, json};
 
 use super::*;
 use crate::{
-    config::{Config, Database, PoolConfig, PoolEdits, RouteTable},
+    config::{Config, Database, PoolEdits, PoolSettings, RouteTable},
     model::{Event, EventKind, RegistrationInput, ServerEdits, Source, Timestamp},
 };
 
@@ -110,7 +110,7 @@ fn everything() -> (Contents, Vec<Write>) {
     let patch = from_value(json!({"strategy": "p2c", "sticky": {"ttl": "1h"}})).unwrap();
     let pool = PoolRecord {
         name: "api".parse().unwrap(),
-        edits: PoolEdits::default().patched(&PoolConfig::default(), patch).unwrap(),
+        edits: PoolEdits::default().with_patch(&PoolSettings::default(), patch).unwrap(),
         created: true,
     };
     let used = QuotaUse { period_began: at, requests: 7 };

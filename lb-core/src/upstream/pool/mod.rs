@@ -21,7 +21,7 @@ use tokio::time::Instant;
 use super::{Backend, CookieSigner, PoolShared, pool_shared::PoolCounters};
 use crate::{
     balance::KeySource,
-    config::{Forwarding, PoolConfig},
+    config::{Forwarding, ForwardingPolicy, PoolSettings},
     model::{PoolName, ServerId, ServerState, StrategyName, Tuning, WhenExhausted},
 };
 
@@ -29,7 +29,7 @@ pub struct Pool {
     name: PoolName,
     strategy: StrategyName,
     tuning: Tuning,
-    forwarding: Arc<Forwarding>,
+    forwarding: Arc<ForwardingPolicy>,
     /// Every server, usable or not, in the order of joining.
     members: Vec<PoolMember>,
     primaries: Option<Tier>,
@@ -44,7 +44,7 @@ impl Pool {
     /// Round-robin strategies continue from their position in the pool's previous snapshot.
     pub(crate) fn new(
         name: &PoolName,
-        settings: &PoolConfig,
+        settings: &PoolSettings,
         members: Vec<PoolMember>,
         pool_shared: Arc<PoolShared>,
         signer: &CookieSigner,
@@ -106,7 +106,7 @@ impl Pool {
     }
 
     /// The same `Arc` is returned until the pool's settings change.
-    pub(crate) fn shared_forwarding(&self) -> &Arc<Forwarding> {
+    pub(crate) fn shared_forwarding(&self) -> &Arc<ForwardingPolicy> {
         &self.forwarding
     }
 

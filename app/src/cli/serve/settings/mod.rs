@@ -8,8 +8,8 @@ use std::{
 
 use lb_core::{
     config::{
-        ADMIN_PORT, Config, Database, DeclaredServer, Endpoint, ListenAddr, Reserved, Transport,
-        Workers,
+        ADMIN_PORT, BalancerConfig, Config, Database, DeclaredServer, Endpoint, ListenAddr,
+        Reserved, Transport, Workers,
     },
     model::{FieldError, Host, PoolName, Source, Switch},
     proxy::Listener,
@@ -34,7 +34,7 @@ pub struct Settings {
     pub tokens: Tokens,
     pub demo: bool,
     /// The config file, with the flags and variables applied.
-    pub config: Config,
+    pub config: BalancerConfig,
 }
 
 impl Settings {
@@ -43,7 +43,7 @@ impl Settings {
         variables: &Variables<impl Fn(&str) -> Option<OsString>>,
     ) -> Result<Self, StartError> {
         let file = args.config.clone().or_else(|| variables.path("STEELYARD_CONFIG"));
-        let mut config = file.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        let mut config = file.as_deref().map(BalancerConfig::load).transpose()?.unwrap_or_default();
         let demo = args.demo || variables.or(None, "STEELYARD_DEMO")? == Some(Switch(true));
         apply_overrides(&mut config, &args, variables)?;
         if demo && config.stubs == Some(false) {

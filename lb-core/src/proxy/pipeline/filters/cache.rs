@@ -10,7 +10,7 @@ use super::{
     filter::{FilterConfig, Stage},
 };
 use crate::{
-    config::Forwarding,
+    config::ForwardingPolicy,
     proxy::{pipeline::rate_limiter::RateLimiter, settings::Settings},
     upstream::{CompiledRoute, RouteMatch},
 };
@@ -27,7 +27,7 @@ pub(in crate::proxy::pipeline) struct FilterCache {
 /// A chain, with the config that it was built from.
 struct CachedChain {
     route: Option<Arc<CompiledRoute>>,
-    pool: Arc<Forwarding>,
+    pool: Arc<ForwardingPolicy>,
     chain: Rc<FilterChain>,
 }
 

@@ -44,6 +44,8 @@ filters! {
     // Above the header edits, so that a limit by header sees what the client sent.
     rate_limit::RateLimit,
     strip_prefix::StripPrefix,
+    // Above the header edits, so that a route can still set its own `Via`.
+    via::OmitVia,
     header_edits::HeaderEdits,
     // Below the header edits, so that they can remove its header.
     backend_header::BackendHeader,

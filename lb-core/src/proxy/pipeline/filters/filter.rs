@@ -3,7 +3,7 @@
 use std::{ops::ControlFlow, sync::Arc};
 
 use crate::{
-    config::{Forwarding, Route},
+    config::{ForwardingPolicy, Route},
     proxy::{
         pipeline::{
             context::{RequestContext, ResponseContext},
@@ -28,7 +28,7 @@ pub(super) struct FilterConfig<'a> {
     /// `None` before routing, and for a request that matches no route.
     pub route: Option<&'a Route>,
     /// The settings of the request's pool. `None` before routing.
-    pub pool: Option<&'a Forwarding>,
+    pub pool: Option<&'a ForwardingPolicy>,
     pub rate_limiter: &'a Arc<RateLimiter>,
 }
 

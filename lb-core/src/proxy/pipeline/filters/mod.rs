@@ -14,6 +14,7 @@ mod https_redirect;
 mod rate_limit;
 mod sticky_cookie;
 mod strip_prefix;
+mod via;
 
 pub(super) use cache::FilterCache;
 

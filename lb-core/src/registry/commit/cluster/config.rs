@@ -7,7 +7,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use super::transaction::begin_write;
 use crate::{
-    config::{Config, MAX_SERVERS},
+    config::{BalancerConfig, MAX_SERVERS},
     model::NodeState,
     registry::{
         clock::Now,
@@ -24,7 +24,10 @@ use crate::{
 const MAX_START_ATTEMPTS: usize = 4;
 
 /// Joins the cluster, writes `config`, and loads the state.
-pub(super) async fn join(database: &mut Postgres, config: &Config) -> Result<State, StoreError> {
+pub(super) async fn join(
+    database: &mut Postgres,
+    config: &BalancerConfig,
+) -> Result<State, StoreError> {
     let summary = NodeSummary { digest: config_digest(config), ..NodeSummary::default() };
     let peers = database.send_heartbeat(&Heartbeat { summary, ..Heartbeat::default() }).await?;
     let mut stored = database.load().await?;
@@ -68,7 +71,7 @@ pub(super) async fn join(database: &mut Postgres, config: &Config) -> Result<Sta
 pub(super) async fn apply_config(
     shared: &SharedState,
     database: &mut Postgres,
-    config: &Config,
+    config: &BalancerConfig,
 ) -> Result<Vec<Write>, StoreError> {
     let new = config_digest(config);
     if shared.lock().cluster.as_ref().is_some_and(|cluster| cluster.config.digest == new) {
@@ -108,7 +111,7 @@ pub(super) async fn write_deferred_config(
 async fn write_config(
     shared: &SharedState,
     mut transaction: WriteTransaction<'_>,
-    config: &Config,
+    config: &BalancerConfig,
 ) -> Result<(Plan, Contents), StoreError> {
     let stored = transaction.load().await?;
     let mut plan = reconcile(&stored, config, Now::read().wall);
@@ -127,7 +130,7 @@ fn defer_if_configs_differ(
     plan: &mut Plan,
     stored: &Contents,
     peers: &[Peer],
-    config: &Config,
+    config: &BalancerConfig,
 ) -> bool {
     let own = config_digest(config);
     let mut others = peers.iter().filter(|peer| !peer.is_this && peer.state == NodeState::Live);

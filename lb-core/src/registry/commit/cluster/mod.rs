@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::store_lock::StoreLock;
 use crate::{
-    config::Config,
+    config::BalancerConfig,
     registry::{
         clock::Now,
         commands::{Commands, reject},
@@ -30,7 +30,10 @@ pub(crate) struct Cluster {
 }
 
 impl Cluster {
-    pub async fn start(mut database: Postgres, config: &Config) -> Result<Self, StoreError> {
+    pub async fn start(
+        mut database: Postgres,
+        config: &BalancerConfig,
+    ) -> Result<Self, StoreError> {
         let listener = database.listener();
         let state = config::join(&mut database, config).await?;
         Ok(Self { shared: SharedState::new(state), database: StoreLock::new(database), listener })
@@ -56,7 +59,7 @@ impl Cluster {
 
     pub async fn reload(
         &self,
-        config: &Config,
+        config: &BalancerConfig,
         passed: &Addresses,
     ) -> Result<Vec<Arc<Backend>>, RegistryError> {
         let mut database = self.database.lock_for_write(&self.shared).await?;

@@ -10,7 +10,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    config::{Config, PoolConfig, Route, RouteTable, to_fields},
+    config::{BalancerConfig, PoolSettings, Route, RouteTable, to_fields},
     model::{ServerEdits, ServerId, Source},
     registry::state::reconcile::without_config,
     store::ServerRecord,
@@ -23,7 +23,7 @@ pub(crate) struct LocalConfig {
 }
 
 impl LocalConfig {
-    pub fn new(config: &Config, declared: HashMap<ServerId, Arc<ServerRecord>>) -> Self {
+    pub fn new(config: &BalancerConfig, declared: HashMap<ServerId, Arc<ServerRecord>>) -> Self {
         Self { digest: config_digest(config), declared, routes: config.routes.clone() }
     }
 
@@ -56,10 +56,11 @@ impl LocalConfig {
 
 /// A hash of the pools and routes. Listen addresses and file paths are left out, because they may
 /// differ between nodes.
-pub(crate) fn config_digest(config: &Config) -> String {
+pub(crate) fn config_digest(config: &BalancerConfig) -> String {
     let mut hash = Sha256::new().chain_update(json!(config.routes).to_string());
     for (name, pool) in &config.pools {
-        let settings = to_fields(&PoolConfig { tls: None, ..pool.clone() });
+        let settings = config.pool_settings(name).unwrap_or_default();
+        let settings = to_fields(&PoolSettings { tls: None, ..settings });
         let servers = pool.servers.iter().map(|it| json!([it.id, it.spec, it.drain]));
         hash.update(json!([name, settings, Vec::from_iter(servers)]).to_string());
     }

@@ -13,7 +13,7 @@ pub(crate) use local_config::{LocalConfig, config_digest};
 
 use super::catalog::Catalog;
 use crate::{
-    config::Config,
+    config::BalancerConfig,
     model::{Disagreement, Timestamp},
     store::Peer,
 };
@@ -24,7 +24,7 @@ const RESTART_GRACE: Duration = Duration::from_secs(60);
 pub(crate) struct ClusterState {
     pub config: LocalConfig,
     /// The whole config, kept while some of its writes wait for the other nodes to get the same one.
-    pub deferred_config: Option<Arc<Config>>,
+    pub deferred_config: Option<Arc<BalancerConfig>>,
     /// The latest revision of the database that this node has applied.
     pub revision: u64,
     /// A lease has expired, or every voter would evict some server.
@@ -39,7 +39,7 @@ pub(crate) struct ClusterState {
 }
 
 impl ClusterState {
-    pub fn new(config: LocalConfig, deferred_config: Option<Arc<Config>>) -> Self {
+    pub fn new(config: LocalConfig, deferred_config: Option<Arc<BalancerConfig>>) -> Self {
         Self {
             config,
             deferred_config,
@@ -53,7 +53,7 @@ impl ClusterState {
     }
 
     /// The deferred config, once every recently seen node has the same config as this node.
-    pub fn config_ready_to_write(&self) -> Option<Arc<Config>> {
+    pub fn config_ready_to_write(&self) -> Option<Arc<BalancerConfig>> {
         let mut recent = self.peers.iter().filter(|peer| peer.silent_for < RESTART_GRACE);
         self.deferred_config.clone().filter(|_| recent.all(|peer| self.has_same_config(peer)))
     }
