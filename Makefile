@@ -55,7 +55,7 @@ check-install: build
 	scripts/check-install cargo
 	scripts/check-packages
 
-# Ten minutes of traffic, crashes and reloads. For another length: make soak ARGS='--duration 1h'
+# Ten minutes of traffic, crashes, stalls, reloads and upgrades. For another length: make soak ARGS='--duration 1h'
 soak: build
 	cargo run --locked --release -p bench --bin soak -- "$(TARGET)/release/steelyard" $(ARGS)
 

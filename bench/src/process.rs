@@ -10,7 +10,7 @@ use std::{
 };
 
 use rustix::{
-    process::{Resource, getrlimit, setrlimit},
+    process::{Pid, Resource, getrlimit, setrlimit},
     thread::{CpuSet, sched_getaffinity, sched_setaffinity},
 };
 
@@ -80,15 +80,19 @@ impl ChildGuard {
         Ok(CpuTime(threads))
     }
 
-    pub fn descriptors(&self) -> Result<usize> {
-        Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count())
-    }
-
     pub fn resident_kib(&self) -> Result<f64> {
-        let memory = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.0.id()))?;
-        let line = memory.lines().find_map(|line| line.strip_prefix("Rss:")?.strip_suffix("kB"));
-        Ok(line.ok_or("no Rss in /proc/PID/smaps_rollup")?.trim().parse()?)
+        resident_kib(Pid::from_child(&self.0))
     }
+}
+
+pub fn descriptors(pid: Pid) -> Result<usize> {
+    Ok(fs::read_dir(format!("/proc/{pid}/fd"))?.count())
+}
+
+pub fn resident_kib(pid: Pid) -> Result<f64> {
+    let memory = fs::read_to_string(format!("/proc/{pid}/smaps_rollup"))?;
+    let line = memory.lines().find_map(|line| line.strip_prefix("Rss:")?.strip_suffix("kB"));
+    Ok(line.ok_or("no Rss in /proc/PID/smaps_rollup")?.trim().parse()?)
 }
 
 impl CpuTime {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bench::Result;
+use bench::{Result, process};
 use tokio::time::{Instant, sleep};
 
 use crate::balancer::Balancer;
@@ -20,7 +20,7 @@ pub struct Gauges([f64; 3]);
 impl Gauges {
     async fn read(balancer: &Balancer) -> Result<Self> {
         let (memory, descriptors) =
-            (balancer.process.resident_kib()?, balancer.process.descriptors()?);
+            (process::resident_kib(balancer.pid())?, process::descriptors(balancer.pid())?);
         Ok(Self([memory, descriptors as f64, balancer.metric("tasks").await?]))
     }
 

@@ -1,9 +1,9 @@
-//! The soak's clients. Each client makes one exchange after another, and checks every reply.
+//! The soak's clients. They check every reply.
 
 use std::time::Duration;
 
 use bench::Result;
-use futures_util::{SinkExt, StreamExt, future::join_all};
+use futures_util::{SinkExt, StreamExt, future::join_all, stream};
 use reqwest::{Client, RequestBuilder};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::{
@@ -11,9 +11,11 @@ use tokio_tungstenite::{
     tungstenite::{Message, client::IntoClientRequest},
 };
 
-use crate::{audit::Audit, balancer::Balancer, streaming};
+use crate::{audit::Audit, balancer::Balancer, download::download, streaming};
 
-const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(20);
+/// A long exchange can meet several stalls in a row.
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(60);
+const ARRIVAL_INTERVAL: Duration = Duration::from_millis(200);
 const EXCHANGE_INTERVAL: Duration = Duration::from_millis(15);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,32 +24,50 @@ pub enum Kind {
     /// The body has up to 100 KB, so only some bodies fit the retry buffer.
     Post,
     NewConnection,
+    /// These are sent at a fixed rate. During a stall, every other client is waiting for a reply.
+    Paced,
+    Download,
     Stream,
     WebSocket,
     /// The client hangs up in the middle of a stream.
     Abandoned,
 }
 
-const CLIENTS: [(Kind, usize); 6] = {
+const CLIENTS: [(Kind, usize); 7] = {
     use Kind::*;
-    [(Get, 24), (Post, 8), (NewConnection, 4), (Stream, 16), (WebSocket, 16), (Abandoned, 2)]
+    [
+        (Get, 24),
+        (Post, 8),
+        (NewConnection, 4),
+        (Download, 4),
+        (Stream, 16),
+        (WebSocket, 16),
+        (Abandoned, 2),
+    ]
 };
 
 pub async fn send(balancer: &Balancer, audit: &Audit, end: Instant) -> Result<()> {
     let client = &Client::builder().no_proxy().build()?;
     let kinds = CLIENTS.into_iter().flat_map(|(kind, count)| std::iter::repeat_n(kind, count));
+    let run = async |kind| {
+        let (id, start_time) = (audit.begin_exchange(kind), Instant::now());
+        let outcome = timeout(EXCHANGE_TIMEOUT, exchange(client, &balancer.proxy, kind, id)).await;
+        if let Err(error) = outcome.unwrap_or_else(|late| Err(late.into())) {
+            audit.record_failure(id, start_time, format!("{error:?}"));
+        }
+    };
     let clients = join_all(kinds.map(async |kind| {
         while Instant::now() < end {
-            let (id, start_time) = (audit.begin_exchange(kind), Instant::now());
-            let outcome =
-                timeout(EXCHANGE_TIMEOUT, exchange(client, &balancer.proxy, kind, id)).await;
-            if let Err(error) = outcome.unwrap_or_else(|late| Err(late.into())) {
-                audit.record_failure(id, start_time, format!("{error:?}"));
-            }
+            run(kind).await;
             sleep(EXCHANGE_INTERVAL).await;
         }
     }));
-    tokio::join!(clients, browse_dashboard(&balancer.admin, end)).1
+    let arrivals = stream::unfold((), async |()| {
+        sleep(ARRIVAL_INTERVAL).await;
+        (Instant::now() < end).then_some((Kind::Paced, ()))
+    });
+    let paced = arrivals.for_each_concurrent(None, &run);
+    tokio::join!(clients, paced, browse_dashboard(balancer, end)).2
 }
 
 async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result<()> {
@@ -61,11 +81,12 @@ async fn exchange(client: &Client, proxy: &str, kind: Kind, id: usize) -> Result
         Kind::Post => {
             (client.post(page).body(vec![b'x'; id * 7919 % 100_000]), "hello from ".to_owned())
         }
-        Kind::NewConnection => {
+        Kind::NewConnection | Kind::Paced => {
             (client.get(page).header("connection", "close"), "hello from ".to_owned())
         }
         Kind::Stream => (client.get(stream), streaming::EVENT.repeat(streaming::EVENTS)),
         Kind::Abandoned => return Ok(send(client.get(stream)).await?.chunk().await.map(drop)?),
+        Kind::Download => return download(proxy, id).await,
         Kind::WebSocket => return websocket_echo(proxy, id).await,
     };
     let body = send(request).await?.text().await?;
@@ -88,15 +109,24 @@ async fn websocket_echo(proxy: &str, id: usize) -> Result<()> {
 }
 
 /// Acts as a dashboard that moves from page to page, and opens a new socket for each page.
-async fn browse_dashboard(admin: &str, end: Instant) -> Result<()> {
+async fn browse_dashboard(balancer: &Balancer, end: Instant) -> Result<()> {
     let pages = ["/", "/pools/default", "/requests", "/events"].into_iter().cycle();
     for page in pages.take_while(|_| Instant::now() < end) {
-        let (mut socket, _) = connect_async(format!("ws://{admin}/ws?page={page}")).await?;
-        for _ in 0..10 {
-            timeout(EXCHANGE_TIMEOUT, socket.next())
-                .await?
-                .ok_or("a dashboard's socket was closed")??;
+        let (pid, viewed) = (balancer.pid(), view_page(&balancer.admin, page).await);
+        // An upgrade closes the dashboards' sockets, so that they connect to the new process.
+        if viewed.is_err() && balancer.settled_pid().await == pid {
+            return viewed;
         }
+    }
+    Ok(())
+}
+
+async fn view_page(admin: &str, page: &str) -> Result<()> {
+    let (mut socket, _) = connect_async(format!("ws://{admin}/ws?page={page}")).await?;
+    for _ in 0..10 {
+        timeout(EXCHANGE_TIMEOUT, socket.next())
+            .await?
+            .ok_or("a dashboard's socket was closed")??;
     }
     Ok(())
 }
