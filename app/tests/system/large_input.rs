@@ -36,7 +36,10 @@ async fn a_file_is_measured_before_anything_in_it_is_compiled_or_expanded() {
     let hosts = vec!["a"; 1000].join(",");
     let wide = format!("{{pool: a, host: &h '{hosts}', request_headers: {{remove: *h}}}}");
     let objects = format!("a: &a [{}], b: [{}]", "{k: v},".repeat(500), "*a,".repeat(450));
+    let pools = String::from_iter((1..900).map(|n| format!(", p{n}: *p")));
     for (yaml, cause) in [
+        (format!("pools: {{a: {{servers: [&s a{}]}}}}", ",*s".repeat(49_000)), "20000 items"),
+        (format!("pools: {{p: &p {{servers: [{hosts}]}}{pools}}}"), "20000 servers"),
         (format!("routes: [{}]", "{pool: a, regex: 'a{5000}'},".repeat(20_000)), "1000 routes"),
         (format!("routes: [&r {route}{}]", ",*r".repeat(49_000)), "1000 routes"),
         (format!("routes: [&r {wide}{}]", ",*r".repeat(999)), "repeated too much"),

@@ -1,20 +1,20 @@
 //! The config file's top-level keys. Every section is an `Option`, so that an empty section counts
 //! as absent.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::path::PathBuf;
 
 use lb_input::FileErrorExt;
 use serde::Deserialize;
 
 use super::{
     AccessLogConfig, AdminConfig, BalancerConfig, CertificateStore, Config, ConfigError, Database,
-    DeclaredServer, Grace, ListenAddr, LogConfig, MAX_ROUTES, PoolSettings, RateLimits,
+    DeclaredServer, Grace, ListenAddr, LogConfig, MAX_ROUTES, MAX_SERVERS, RateLimits,
     RegisterConfig, Reserved, RouteError, RouteList, Stream, TlsConfig, TrustedProxies, Workers,
-    yaml,
+    pool::PoolList, yaml,
 };
 use crate::model::{
-    Count, HealthSettings, InvalidValue, Labels, NodeName, PoolName, Quota, ServerId, ServerSpec,
-    ServerUrl, Shorthand, Switch, Weight, deserialize_shorthand,
+    Count, HealthSettings, InvalidValue, Labels, NodeName, Quota, ServerId, ServerSpec, ServerUrl,
+    Shorthand, Switch, Weight, deserialize_shorthand,
 };
 
 pub(super) fn parse(text: &str) -> Result<BalancerConfig, ConfigError> {
@@ -22,6 +22,12 @@ pub(super) fn parse(text: &str) -> Result<BalancerConfig, ConfigError> {
     if let Some(routes) = document.list("routes").filter(|routes| routes.items > MAX_ROUTES) {
         let error = ConfigError::new(format!("routes: {}", RouteError::TooMany));
         return Err(error.at_line(Some(routes.line)));
+    }
+    // No list may be longer than a list of servers.
+    let longest = document.longest_list();
+    if longest.items > MAX_SERVERS {
+        let advice = format!("this list is too long; keep to {MAX_SERVERS} items");
+        return Err(ConfigError::new(advice).at_line(Some(longest.line)));
     }
     Ok(document.parse::<File>()?.unwrap_or_default().into())
 }
@@ -46,14 +52,13 @@ struct File {
     pid_file: Option<PathBuf>,
     grace: Option<Grace>,
     stubs: Option<Switch>,
-    pools: Option<BTreeMap<PoolName, Option<PoolSettings>>>,
+    pools: Option<PoolList>,
     routes: Option<RouteList>,
 }
 
 impl From<File> for BalancerConfig {
     fn from(file: File) -> Self {
-        let pools = file.pools.unwrap_or_default().into_iter().map(|(name, pool)| {
-            let mut pool = pool.unwrap_or_default();
+        let pools = file.pools.unwrap_or_default().0.into_iter().map(|(name, mut pool)| {
             for server in &mut pool.servers {
                 server.spec.pool = name.clone();
             }

@@ -186,10 +186,8 @@ impl Config {
 
     /// Checks the rules that span several values.
     pub fn check(&self) -> Result<(), FieldError> {
-        if self.pools.len() > MAX_POOLS || self.servers().count() > MAX_SERVERS {
-            let advice = format!("too many; keep to {MAX_POOLS} pools and {MAX_SERVERS} servers");
-            return Err(InvalidValue::new(advice).in_field("pools"));
-        }
+        pool::PoolList::check_counts(self.pools.len(), self.servers().count())
+            .map_err(|error| error.in_field("pools"))?;
         self.check_streams()?;
         RouteTable::check(&self.routes)
             .map_err(|error| InvalidValue::new(error.to_string()).in_field("routes"))?;

@@ -2,7 +2,7 @@
 
 mod size;
 
-use std::{collections::HashMap, fmt};
+use std::fmt;
 
 use serde::{Deserialize, Deserializer, de};
 use serde_saphyr::Spanned;
@@ -13,7 +13,7 @@ use crate::{FileError, FileErrorExt, file_error::TOO_COMPLEX};
 /// A document that is within its limit on size, and has not been expanded yet.
 pub struct Measured<'a> {
     text: &'a str,
-    lists: HashMap<String, ListLength>,
+    lists: size::Lists,
 }
 
 impl<'a> Measured<'a> {
@@ -24,7 +24,12 @@ impl<'a> Measured<'a> {
 
     /// The length of the list under a top-level key.
     pub fn list(&self, key: &str) -> Option<&ListLength> {
-        self.lists.get(key)
+        self.lists.top_level.get(key)
+    }
+
+    /// The longest list at any depth.
+    pub fn longest_list(&self) -> &ListLength {
+        &self.lists.longest
     }
 
     /// An empty document gives `None`.

@@ -29,12 +29,17 @@ impl Size {
     }
 }
 
-/// A list that is the value of a top-level key.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct ListLength {
     pub items: usize,
-    /// The line of the key.
+    /// The line on which the list, or its key, begins.
     pub line: u64,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Lists {
+    pub top_level: HashMap<String, ListLength>,
+    pub longest: ListLength,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -43,12 +48,13 @@ struct Node {
     /// The number of items in a list, or of keys and values in a mapping.
     children: usize,
     is_list: bool,
+    line: u64,
 }
 
-/// Returns the lengths of the top-level lists, or the line at which the document exceeds `max`.
+/// Returns the lengths of the lists, or the line at which the document exceeds `max`.
 /// It stops at a syntax error, which the parser proper then reports.
-pub(super) fn measure(text: &str, max: Size) -> Result<HashMap<String, ListLength>, u64> {
-    let (mut total, mut lists, mut key) = (Size::default(), HashMap::new(), None);
+pub(super) fn measure(text: &str, max: Size) -> Result<Lists, u64> {
+    let (mut total, mut lists, mut key) = (Size::default(), Lists::default(), None);
     // The lists and mappings that have begun and not ended, each with its anchor.
     let mut open: Vec<(Node, usize)> = Vec::new();
     let mut anchors = HashMap::<usize, Node>::new();
@@ -62,7 +68,7 @@ pub(super) fn measure(text: &str, max: Size) -> Result<HashMap<String, ListLengt
             Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
                 let is_list = matches!(event, Event::SequenceStart { .. });
                 let size = Size { values: 1, mappings: usize::from(!is_list), text_bytes: 0 };
-                open.push((count(Node { size, children: 0, is_list })?, anchor_id));
+                open.push((count(Node { size, children: 0, is_list, line })?, anchor_id));
                 continue;
             }
             Event::SequenceEnd { .. } | Event::MappingEnd { .. } => open.pop().unwrap_or_default(),
@@ -85,7 +91,10 @@ pub(super) fn measure(text: &str, max: Size) -> Result<HashMap<String, ListLengt
         if matches!(&open[..], [(root, _)] if root.children % 2 == 1)
             && let Some((key, line)) = key.take().filter(|_| node.is_list)
         {
-            lists.insert(key, ListLength { items: node.children, line });
+            lists.top_level.insert(key, ListLength { items: node.children, line });
+        }
+        if node.is_list && node.children > lists.longest.items {
+            lists.longest = ListLength { items: node.children, line: node.line };
         }
         if let Some((parent, _)) = open.last_mut() {
             parent.size.add(node.size);
@@ -114,10 +123,11 @@ mod tests {
     }
 
     #[test]
-    fn only_top_level_lists_are_counted() {
-        let text = "a: {b: &b [1, [2, 3], 4]}\nc: d\ne: *b\nf:\n- {g: []}\n";
+    fn the_top_level_lists_and_the_longest_are_counted() {
+        let text = "a: {b: &b [1, [2, 3], 4]}\nc: d\ne: *b\nf:\n- {g: [1, 2, 3, 4]}\n";
         let lists = [("e", 3, 3), ("f", 1, 4)]
             .map(|(key, items, line)| (key.to_owned(), ListLength { items, line }));
-        assert_eq!(measure(text, Size::MAX), Ok(lists.into()));
+        let longest = ListLength { items: 4, line: 5 };
+        assert_eq!(measure(text, Size::MAX), Ok(Lists { top_level: lists.into(), longest }));
     }
 }

@@ -2,12 +2,14 @@
 
 mod edits;
 mod forwarding;
+mod list;
 mod resilience;
 mod section;
 mod sticky;
 
 pub use edits::PoolEdits;
 pub use forwarding::{Forwarding, ForwardingPolicy, HostHeader, ProxyProtocol};
+pub(super) use list::PoolList;
 pub use resilience::{Breaker, BreakerKeys, Queue, QueueKeys, Retry, RetryKeys, SlowStart};
 pub use section::Section;
 use serde::{Deserialize, Deserializer, Serialize};
