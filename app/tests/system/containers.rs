@@ -56,7 +56,7 @@ async fn an_upgrade_is_refused_if_the_container_would_end() {
 #[tokio::test]
 async fn upgrades_are_allowed_under_an_init_that_outlives_its_services() {
     let dir = TestDir::new();
-    let init = ["bash", "-c", r#""$0" "$@" & exec -a /sbin/init tail -f /dev/null"#];
+    let init = ["bash", "-c", r#""$0" "$@" & exec -a /sbin/init sleep 600"#];
     let balancer = dir.start(&mut in_container(&dir, &init, "serve")).await;
     let init = children(balancer.pid())[0];
     for _ in 0..2 {
