@@ -48,8 +48,10 @@ async fn the_certificate_is_chosen_by_name_then_wildcard_then_order() {
     dir.issue_certificate("wild", "DNS:*.shop.test", EC_KEY, 90).await;
     dir.issue_certificate("exact", "DNS:Pay.shop.test,DNS:both.test", EC_KEY, 90).await;
     dir.issue_certificate("rsa", "DNS:both.test", "rsa:2048", 90).await;
-    let files =
-        ["site", "wild", "exact", "rsa"].map(|it| format!("{{cert: {it}.pem, key: {it}.key}}"));
+    dir.issue_certificate("site-rsa", "DNS:site.test", "rsa:2048", 90).await;
+    dir.issue_certificate("ed", "DNS:other.test", "ed25519", 90).await;
+    let files = ["site", "wild", "exact", "rsa", "site-rsa", "ed"]
+        .map(|it| format!("{{cert: {it}.pem, key: {it}.key}}"));
     let yaml = format!("tls: {{listen: '127.0.0.1:0', certificates: [{}]}}", files.join(", "));
     let balancer = dir.serve(&yaml).await;
     for (flags, chosen) in [
@@ -60,6 +62,10 @@ async fn the_certificate_is_chosen_by_name_then_wildcard_then_order() {
         ("-noservername", "site"),
         ("-servername both.test", "exact"),
         ("-servername both.test -sigalgs rsa_pss_rsae_sha256", "rsa"),
+        ("-noservername -sigalgs rsa_pss_rsae_sha256", "site-rsa"),
+        ("-noservername -tls1_2 -cipher ECDHE-RSA-AES128-GCM-SHA256", "site-rsa"),
+        ("-servername unknown.test -sigalgs rsa_pss_rsae_sha256", "site-rsa"),
+        ("-noservername -sigalgs ed25519", "ed"),
     ] {
         let printed = dir.s_client(balancer.listener(0).await, flags).await.replace(' ', "");
         assert!(

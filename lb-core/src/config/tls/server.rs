@@ -62,25 +62,37 @@ impl SniResolver {
         }
         Self { identities, by_name }
     }
+
+    fn with_names<'a>(
+        &'a self,
+        names: impl IntoIterator<Item = &'a String>,
+    ) -> impl Iterator<Item = &'a Identity> {
+        let indexes = names.into_iter().filter_map(|name| self.by_name.get(name)).flatten();
+        indexes.map(|&index| &self.identities[index])
+    }
 }
 
 impl ResolvesServerCert for SniResolver {
-    /// Prefers an exact match, then a wildcard. If nothing matches, uses the first certificate. If
-    /// several match, avoids a certificate that has expired or whose key type the client does not
-    /// support.
+    /// Prefers an exact match, then a wildcard. If nothing matches, the names of the first
+    /// certificate stand in for the client's. If several match, avoids a certificate that has expired
+    /// or whose key type the client does not support.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let (name, now) =
             (hello.server_name().unwrap_or_default(), Timestamp::from(SystemTime::now()));
         let name = name.trim_end_matches('.').to_ascii_lowercase();
-        let names = [as_wildcard(&name), Some(name)].into_iter().rev().flatten();
-        let matching = names.filter_map(|name| self.by_name.get(&name)).flatten();
-        let drawbacks = |identity: &&Identity| {
-            (
-                identity.key.key.choose_scheme(hello.signature_schemes()).is_none(),
-                identity.expires_at < now,
-            )
+        let is_supported = |identity: &&Identity| {
+            identity.key.key.choose_scheme(hello.signature_schemes()).is_some()
         };
-        let best = matching.map(|&index| &self.identities[index]).min_by_key(drawbacks);
-        best.or(self.identities.first()).map(|identity| identity.key.clone())
+        let drawbacks = |identity: &&Identity| (!is_supported(identity), identity.expires_at < now);
+        let wildcard = as_wildcard(&name);
+        let best = self.with_names([&name].into_iter().chain(&wildcard)).min_by_key(drawbacks);
+        let default = || {
+            let first = self.identities.first()?;
+            let alike = [first].into_iter().chain(self.with_names(&first.names));
+            // Any certificate that the client supports is better than a failed handshake.
+            (alike.min_by_key(drawbacks).filter(is_supported))
+                .or_else(|| self.identities.iter().min_by_key(drawbacks))
+        };
+        best.or_else(default).map(|identity| identity.key.clone())
     }
 }
