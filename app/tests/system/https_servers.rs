@@ -1,11 +1,22 @@
 //! `https://` servers: another balancer, and `openssl s_server`.
 
-use std::process::Stdio;
+use std::{process::Stdio, sync::Arc};
 
 use serde_json::json;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
+    net::TcpListener,
     process::{Child, Command},
+};
+use tokio_rustls::{
+    TlsAcceptor,
+    rustls::{
+        ServerConfig,
+        crypto::aws_lc_rs,
+        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+        sign::{CertifiedKey, SingleCertAndKey},
+        version::{TLS12, TLS13},
+    },
 };
 
 use crate::support::{
@@ -134,4 +145,79 @@ async fn a_self_signed_server_passes_only_as_its_own_ca_or_unverified() {
     let plain = Backend::start("plain");
     balancer.reload(&pool(&plain.url().replace("http", "https"), "")).await;
     wait_for_reason(&balancer, "does not speak TLS").await;
+}
+
+/// Writes `NAME.key`, and `NAME.pem` as signed by `ca.pem`. With no extension, as in many old
+/// how-tos, the certificate is of X.509 version 1.
+async fn sign_request(dir: &TestDir, name: &str, key: &str, flags: &str) {
+    dir.sh_ok(&format!(
+        "openssl req -new -nodes -newkey {key} -keyout {name}.key -subj /CN=old.test \
+         | openssl x509 -req -CA ca.pem -CAkey ca.key -out {name}.pem {flags}"
+    ))
+    .await;
+}
+
+#[tokio::test]
+async fn a_version_1_certificate_works_unverified_or_pinned() {
+    let dir = TestDir::with_certificate().await;
+    for (key, version) in [("rsa:2048", "-tls1_2"), (EC_KEY, "-tls1_2"), (EC_KEY, "-tls1_3")] {
+        sign_request(&dir, "old", key, "").await;
+        assert!(dir.sh("openssl x509 -in old.pem -text").await.contains("Version: 1 "));
+        let (_server, url) = s_server(&dir, &format!("-cert old.pem -key old.key {version}")).await;
+        let balancer = dir.serve(&pool(&url, "tls: {verify: false}")).await;
+        balancer.wait_for_state("s", "healthy").await;
+        assert_eq!(balancer.get("/").await.0, 200);
+        balancer.reload(&pool(&url, "tls: {ca: ca.pem, server_name: old.test}")).await;
+        wait_for_reason(&balancer, "X.509 version 1").await;
+        balancer.reload(&pool(&url, "tls: {ca: old.pem, server_name: old.test}")).await;
+        balancer.wait_for_state("s", "healthy").await;
+        balancer.crash().await;
+    }
+}
+
+#[tokio::test]
+async fn the_advice_for_a_refused_certificate_fits_its_cause() {
+    let dir = TestDir::with_certificate().await;
+    let balancer = dir.serve("").await;
+    let named = "subjectAltName=DNS:old.test";
+    for (key, digest, extensions, advice) in [
+        (EC_KEY, "sha256", "basicConstraints=CA:FALSE", "has no subjectAltName"),
+        (EC_KEY, "sha256", "extendedKeyUsage=clientAuth", "not for servers"),
+        (EC_KEY, "sha1", named, "weak signature"),
+        ("rsa:1024", "sha256", named, "only 1024 bits"),
+    ] {
+        dir.write("extensions", extensions);
+        sign_request(&dir, "bad", key, &format!("-{digest} -extfile extensions")).await;
+        let flags = "-cert bad.pem -key bad.key -cipher DEFAULT@SECLEVEL=0";
+        let (_server, url) = s_server(&dir, flags).await;
+        balancer.reload(&pool(&url, "tls: {ca: ca.pem, server_name: old.test}")).await;
+        wait_for_reason(&balancer, advice).await;
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_lacks_the_key_of_its_pinned_certificate_is_refused() {
+    let dir = TestDir::with_certificate().await;
+    sign_request(&dir, "old", EC_KEY, "").await;
+    let provider = Arc::new(aws_lc_rs::default_provider());
+    let other_key = PrivateKeyDer::from_pem_file(dir.path("site.key")).unwrap();
+    let mismatched = Arc::new(SingleCertAndKey::from(CertifiedKey::new(
+        vec![CertificateDer::from_pem_file(dir.path("old.pem")).unwrap()],
+        provider.key_provider.load_private_key(other_key).unwrap(),
+    )));
+    for version in [&TLS12, &TLS13] {
+        let builder = ServerConfig::builder_with_provider(provider.clone());
+        let builder = builder.with_protocol_versions(&[version]).unwrap().with_no_client_auth();
+        let acceptor = TlsAcceptor::from(Arc::new(builder.with_cert_resolver(mismatched.clone())));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("https://{}", listener.local_addr().unwrap());
+        tokio::spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                let _ = acceptor.accept(stream).await;
+            }
+        });
+        let balancer = dir.serve(&pool(&url, "tls: {ca: old.pem, server_name: old.test}")).await;
+        wait_for_reason(&balancer, "does not sign with its certificate's key").await;
+        balancer.crash().await;
+    }
 }

@@ -45,6 +45,7 @@ pub use route::{
 };
 pub use stream::{Endpoint, MAX_STREAMS, Service, Stream, Transport};
 pub use timeouts::{TimeoutSettings, Timeouts};
+pub(crate) use tls::KeyError;
 pub use tls::{
     CertificateFiles, CertificateStore, ClientTls, PoolTls, Redirect, TlsConfig, TlsVersion,
 };

@@ -9,7 +9,6 @@ use rustls::{
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
         verify_server_cert_signed_by_trust_anchor, verify_server_name,
     },
-    crypto::{verify_tls12_signature, verify_tls13_signature},
     pki_types::{CertificateDer, ServerName, UnixTime},
     server::ParsedCertificate,
     sign::SingleCertAndKey,
@@ -18,6 +17,7 @@ use rustls::{
 use super::{
     CertificateFiles, PROVIDER, PoolTls,
     pem::{self, Identity},
+    signature,
 };
 use crate::{
     config::Protocol,
@@ -137,12 +137,7 @@ impl ServerCertVerifier for Verifier {
         signer: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(
-            message,
-            signer,
-            signature,
-            &PROVIDER.signature_verification_algorithms,
-        )
+        signature::verify_tls12(message, signer, signature)
     }
 
     fn verify_tls13_signature(
@@ -151,12 +146,7 @@ impl ServerCertVerifier for Verifier {
         signer: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(
-            message,
-            signer,
-            signature,
-            &PROVIDER.signature_verification_algorithms,
-        )
+        signature::verify_tls13(message, signer, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -4,6 +4,7 @@ mod certificate_store;
 mod client;
 mod pem;
 mod server;
+mod signature;
 
 use std::{
     path::PathBuf,
@@ -16,6 +17,7 @@ pub use certificate_store::CertificateStore;
 pub use client::ClientTls;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use serde::{Deserialize, Serialize};
+pub(crate) use signature::KeyError;
 
 use super::{ListenAddr, keyword_enum};
 use crate::model::{
