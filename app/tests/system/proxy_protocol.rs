@@ -85,6 +85,38 @@ async fn a_trusted_peer_must_name_its_client_and_no_other_is_believed() {
 }
 
 #[tokio::test]
+async fn trust_for_proxy_headers_can_be_set_apart_from_trust_for_http_headers() {
+    let yaml = |trusted: &str| format!("proxy_protocol: true\ntrusted_proxies: {trusted}");
+    // A load balancer that keeps the client's address makes its PROXY headers come from anywhere.
+    let trusted = "{proxy_protocol: [0.0.0.0/0], headers: [192.0.2.7]}";
+    let (balancer, a) = (TestDir::new().serve(&yaml(trusted)).await, Backend::start("a"));
+    balancer.add("a", a.url()).await;
+    let request = "GET / HTTP/1.1\r\nhost: a\r\n\
+                   x-real-ip: 203.0.113.9\r\nx-forwarded-for: 203.0.113.9\r\n\r\n";
+    let real_ip = async |header: &str| {
+        assert_eq!(balancer.send_raw(&[header, request].concat()).await.0, 200);
+        a.state().requests.pop().unwrap().headers()["x-real-ip"].clone()
+    };
+    assert_eq!(real_ip(V1).await, "192.0.2.1");
+    assert_eq!(real_ip("PROXY UNKNOWN\r\n").await, "127.0.0.1");
+    assert_eq!(real_ip("PROXY TCP4 192.0.2.7 192.0.2.2 1111 443\r\n").await, "203.0.113.9");
+
+    balancer.reload(&yaml("{proxy_protocol: [10.0.0.0/8], headers: [127.0.0.1]}")).await;
+    assert_eq!(real_ip("").await, "203.0.113.9");
+    assert_eq!(balancer.send_raw(&[V1, request].concat()).await.0, 400);
+
+    for (trusted, advice) in [
+        ("{headers: [127.0.0.1]}", "under its `proxy_protocol`"),
+        ("{header: [127.0.0.1]}", "headers"),
+        ("{proxy_protocol: [10.0.0.0/33]}", "like 10.0.0.0/8"),
+    ] {
+        balancer.dir.write("steelyard.yaml", &yaml(trusted));
+        let error = balancer.run("reload").await.unwrap_err();
+        assert!(error.contains(advice), "{error}");
+    }
+}
+
+#[tokio::test]
 async fn a_stream_passes_the_client_on_in_the_version_that_its_pool_asks_for() {
     let yaml =
         format!("trusted_proxies: [127.0.0.1]\nstreams: [{{{STREAM}, proxy_protocol: true}}]");

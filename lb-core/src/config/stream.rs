@@ -136,8 +136,9 @@ impl Config {
         let expects_header = self.proxy_protocol
             || self.tls.as_ref().is_some_and(|tls| tls.expects_header())
             || self.streams.iter().any(Stream::expects_header);
-        if expects_header && self.trusted_proxies.0.is_empty() {
-            let advice = "is believed only from `trusted_proxies`; list the proxies in front there";
+        if expects_header && self.trusted_proxies.for_proxy_protocol().next().is_none() {
+            let advice = "is believed only from `trusted_proxies`; list the proxies in front there, \
+                          or under its `proxy_protocol`";
             return invalid("proxy_protocol".to_owned(), advice);
         }
         Ok(())

@@ -7,13 +7,22 @@ use std::{
 };
 
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 use crate::model::{InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// An address, or a range of them such as `10.0.0.0/8`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Network(IpNet);
+pub struct Network(IpNet, Trust);
+
+/// What a network in [`TrustedProxies`] is trusted for. It is kept in the network, because the list
+/// is a released struct that cannot gain a field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Trust {
+    Both,
+    Headers,
+    ProxyProtocol,
+}
 
 impl Network {
     pub fn contains(self, address: IpAddr) -> bool {
@@ -31,7 +40,8 @@ impl FromStr for Network {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         let single = || text.trim().parse().map(|ip: IpAddr| ip.to_canonical().into());
-        text.trim().parse().or_else(|_| single()).map(Self).map_err(|_| {
+        let parsed = text.trim().parse().or_else(|_| single());
+        parsed.map(|network| Self(network, Trust::Both)).map_err(|_| {
             InvalidValue::new(format!(
                 "{} is not a network; write one like 10.0.0.0/8, or a single address",
                 quoted(text)
@@ -49,12 +59,19 @@ impl fmt::Display for Network {
 serialize_as_text!(Network);
 deserialize_from_str!(Network, deserialize_str, "a network such as 10.0.0.0/8");
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+/// A list of networks that are trusted in every way, or `{headers: [...], proxy_protocol: [...]}`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct TrustedProxies(pub Vec<Network>);
 
 impl TrustedProxies {
+    /// Whether HTTP headers from `address`, such as `X-Forwarded-For`, are believed.
     pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.iter().any(|network| network.contains(address))
+        self.0.iter().any(|network| network.1 != Trust::ProxyProtocol && network.contains(address))
+    }
+
+    /// The networks whose PROXY headers are believed.
+    pub(crate) fn for_proxy_protocol(&self) -> impl Iterator<Item = Network> {
+        self.0.iter().copied().filter(|network| network.1 != Trust::Headers)
     }
 
     /// The client behind `peer`, given the entries of `X-Forwarded-For` from the last to the first.
@@ -71,6 +88,48 @@ impl TrustedProxies {
             }
         }
         client
+    }
+}
+
+impl<'de> Deserialize<'de> for TrustedProxies {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(ListOrSection)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Section {
+    headers: Option<Vec<Network>>,
+    proxy_protocol: Option<Vec<Network>>,
+}
+
+struct ListOrSection;
+
+impl<'de> de::Visitor<'de> for ListOrSection {
+    type Value = TrustedProxies;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a list such as [10.0.0.0/8], or a section with `headers` and `proxy_protocol`")
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<TrustedProxies, E> {
+        Ok(TrustedProxies::default())
+    }
+
+    fn visit_seq<S: de::SeqAccess<'de>>(self, list: S) -> Result<TrustedProxies, S::Error> {
+        Vec::deserialize(de::value::SeqAccessDeserializer::new(list)).map(TrustedProxies)
+    }
+
+    fn visit_map<M: de::MapAccess<'de>>(self, map: M) -> Result<TrustedProxies, M::Error> {
+        let section = Section::deserialize(de::value::MapAccessDeserializer::new(map))?;
+        let with = |networks: Option<Vec<Network>>, trust| {
+            networks.into_iter().flatten().map(move |network| Network(network.0, trust))
+        };
+        let headers = with(section.headers, Trust::Headers);
+        Ok(TrustedProxies(
+            headers.chain(with(section.proxy_protocol, Trust::ProxyProtocol)).collect(),
+        ))
     }
 }
 

@@ -88,5 +88,6 @@ fn expects_proxy_header(settings: &Settings, kind: &ListenerKind, remote: Socket
         ListenerKind::Https => settings.tls.as_ref().is_some_and(|tls| tls.proxy_protocol),
         ListenerKind::Stream(stream) => stream.expects_header(),
     };
-    is_enabled && settings.rewrite.trusted_proxies.contains(remote.ip().to_canonical())
+    let mut trusted = settings.rewrite.trusted_proxies.for_proxy_protocol();
+    is_enabled && trusted.any(|network| network.contains(remote.ip().to_canonical()))
 }
