@@ -115,7 +115,7 @@ impl Flow {
                 &mut unanswered,
                 &mut retry.tried,
             );
-            match server.shutdown.closing.run_until_cancelled(relay).await.flatten() {
+            match relay.await {
                 Some(FailoverReason::Refused(error)) => {
                     _ = retry.record_failure(&mut in_flight, &error)
                 }
@@ -154,6 +154,9 @@ impl Flow {
         );
         let (mut idle_timeout, mut is_listening) = (listener.stream.idle_timeout(), true);
         let (mut began, mut must_send) = (Some(Instant::now()), unanswered.is_some());
+        // At a shutdown, the flow waits only for the replies that it is still owed.
+        let mut closing = pin!(listener.server.shutdown.closing.cancelled());
+        let mut replies_owed = 0_u32;
         let mut timer = pin!(sleep_until(last_activity.get() + idle_timeout));
         loop {
             if let Some(bytes) = unanswered.as_ref().filter(|_| std::mem::take(&mut must_send)) {
@@ -167,7 +170,7 @@ impl Flow {
                         return Some(FailoverReason::Refused(error));
                     }
                     Err(_) => counters.dropped_datagrams.increment(),
-                    Ok(()) => {}
+                    Ok(()) => replies_owed = replies_owed.saturating_add(1),
                 }
                 unanswered.take_if(|bytes| bytes.len() > MAX_RESEND_BYTES);
             }
@@ -187,7 +190,7 @@ impl Flow {
                             counters.bytes_sent.add(length);
                             recorder.sent(length);
                         });
-                        *unanswered = None;
+                        (*unanswered, replies_owed) = (None, replies_owed.saturating_sub(1));
                         if let Some(began) = began.take() {
                             tried.clear();
                             in_flight.answered(StatusCode::OK, last_activity.get() - began, last_activity.get());
@@ -213,6 +216,7 @@ impl Flow {
                         timer.as_mut().reset(last_activity.get() + idle_timeout);
                     }
                 },
+                () = closing.as_mut(), if !is_listening && replies_owed == 0 => return None,
                 () = timer.as_mut() => {
                     let until = last_activity.get() + idle_timeout;
                     if !is_listening || until <= Instant::now() {
