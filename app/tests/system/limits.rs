@@ -1,12 +1,13 @@
 //! Limits on heads, connections, requests in flight and file descriptors.
 
-use std::fs;
+use std::{fs, io::ErrorKind::WouldBlock};
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tokio::io::AsyncWriteExt;
 
 use crate::support::{
-    Backend, TestDir,
+    Backend, Balancer, TestDir,
     http1::{GET, MockBackend, OK, SocketExt, field, with_mock, with_mock_and_settings},
     wait_until,
 };
@@ -48,6 +49,17 @@ async fn a_head_with_many_fields_may_come_at_any_point_on_a_connection() {
             assert_eq!(client.read_reply().await, (200, "a".into()), "{count} fields");
         }
     }
+}
+
+#[tokio::test]
+async fn blank_lines_do_not_keep_a_connection_open() {
+    let balancer = Balancer::with_pool("timeouts: {request_head: 300ms}").await;
+    let mut client = balancer.connect().await;
+    wait_until("it is closed", async || {
+        let is_open = client.try_read(&mut [0]).is_err_and(|it| it.kind() == WouldBlock);
+        !is_open || client.write_all(b"\r\n").await.is_err()
+    })
+    .await;
 }
 
 #[tokio::test]

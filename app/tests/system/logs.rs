@@ -9,6 +9,7 @@ use crate::support::{
     Backend, Balancer, TestDir,
     http1::{GET, MockBackend, SocketExt},
     load::Load,
+    raw_http2::{self, DEFAULT_WINDOW, RawHttp2},
     wait_until,
 };
 
@@ -80,6 +81,52 @@ async fn requests_that_end_badly_are_logged_too() {
     });
     let expected = json!([[503, null, 41, true], [499, "p", 0, false], [200, "p", 4, true]]);
     assert_eq!(Value::from_iter(facts), expected);
+}
+
+#[tokio::test]
+async fn a_reply_that_its_client_cuts_short_is_logged_with_what_was_sent() {
+    let balancer = TestDir::new().serve("access_log: a.log").await;
+    let mut count = 0;
+    let mut next_line = async || {
+        count += 1;
+        let line = wait_for_lines(&balancer, "a.log", count).await.remove(count - 1);
+        let line: Value = serde_json::from_str(&line).unwrap();
+        (line["bytes"].as_u64().unwrap(), line["error"].as_str().unwrap_or_default().to_owned())
+    };
+    let head = GET.replace("GET", "HEAD");
+    let mut client = balancer.connect().await;
+    client.send(&head).await;
+    assert_eq!(next_line().await, (0, "No server is available for this request.".into()));
+
+    let mock = MockBackend::register(&balancer, "p").await;
+    let reply = |length, sent| {
+        let head = format!("HTTP/1.0 200 OK\r\ncontent-length: {length}\r\n\r\n");
+        head + &"x".repeat(sent)
+    };
+    let (_client, mut server, _) = mock.receive(&balancer, &head).await;
+    server.send(&reply(8, 0)).await;
+    assert_eq!(next_line().await, (0, String::new()));
+
+    let gone = "The client's connection or stream ended before the reply did.";
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+    server.send(&reply(8, 4)).await;
+    client.read_until("xxxx").await;
+    client.set_zero_linger().unwrap();
+    drop(client);
+    assert_eq!(next_line().await, (4, gone.into()));
+
+    // The server's whole body is read, but the client's window lets only a part of it through.
+    let mut client = RawHttp2::connect(balancer.proxy[7..].parse().unwrap(), DEFAULT_WINDOW).await;
+    client.send(&raw_http2::get(1)).await;
+    let mut server = mock.accept().await;
+    server.read_head().await;
+    server.send(&reply(66_000, 66_000)).await;
+    let mut received = 0;
+    while received < DEFAULT_WINDOW as usize {
+        received += client.next_data().await.payload.len();
+    }
+    client.send(&raw_http2::cancel(1)).await;
+    assert_eq!(next_line().await, (DEFAULT_WINDOW.into(), gone.into()));
 }
 
 #[tokio::test]

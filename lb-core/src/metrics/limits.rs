@@ -50,6 +50,8 @@ limits! {
         "unread admin replies are being cut off to make room for new ones; find the client that asks for them and does not read",
     Connections = "connections":
         "clients are being refused at the limit on connections; raise `max_connections` or the limit on open files",
+    Http2Flood = "http2_flood":
+        "an HTTP/2 client has been cut off for a flood of cancelled streams or of useless frames; block it if this goes on",
     Queue = "queue":
         "requests are being refused by a pool's full queue; add servers, or raise their `max_connections` or `queue.size`",
 }

@@ -1,8 +1,9 @@
 //! How far one worker has got with shutting down.
 //!
-//! A shutdown has two phases. While the worker is *stopping*, it accepts no connections, and each
+//! A shutdown has up to three phases. While the worker is *stopping*, it accepts no connections, and each
 //! HTTP/1 response tells its client to close. After a short grace it is *closing*: idle connections
-//! close at once, and the others close after their current request.
+//! close at once, and the others close after their current request, even if that has only begun to
+//! arrive. If the program will wait no longer, the worker is *aborted*, and drops what is left.
 
 use std::{cell::Cell, time::Duration};
 
@@ -12,6 +13,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 pub(super) struct Shutdown {
     is_stopping: Cell<bool>,
     is_closing: Cell<bool>,
+    is_aborted: Cell<bool>,
     /// Cancelled when the closing phase begins. [`Self::is_closing`] is cheaper to check.
     pub closing: CancellationToken,
     /// Counts the worker's connections and UDP flows. The worker exits after the last one.
@@ -23,8 +25,8 @@ impl Shutdown {
         let connections = TaskTracker::new();
         // A tracker must be closed before it can be waited on. It still tracks new connections.
         connections.close();
-        let (is_stopping, is_closing, closing) = Default::default();
-        Self { is_stopping, is_closing, closing, connections }
+        let (is_stopping, is_closing, is_aborted, closing) = Default::default();
+        Self { is_stopping, is_closing, is_aborted, closing, connections }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -33,6 +35,15 @@ impl Shutdown {
 
     pub fn is_closing(&self) -> bool {
         self.is_closing.get()
+    }
+
+    /// Tells a task that is being dropped whether the balancer is the cause, and not its client.
+    pub fn is_aborted(&self) -> bool {
+        self.is_aborted.get()
+    }
+
+    pub fn abort(&self) {
+        self.is_aborted.set(true);
     }
 
     pub fn begin(&self) {
@@ -46,5 +57,14 @@ impl Shutdown {
             self.closing.cancel();
             self.connections.wait().await;
         }
+    }
+}
+
+/// Calls a function when it is dropped. An abort drops each task wherever it is waiting.
+pub(super) struct OnDrop<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
     }
 }

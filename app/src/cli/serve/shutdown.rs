@@ -47,6 +47,7 @@ impl Running {
             drain(&admin, config.grace.at_stop(), stops).await;
             admin.lab.stop_own_stubs(&admin.registry).await;
         }
+        admin.proxy.abort().await;
         admin.registry.stop().await;
         access_log.close().await;
         drop(pid_file);

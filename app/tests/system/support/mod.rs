@@ -7,6 +7,7 @@ pub mod http2;
 pub mod load;
 #[path = "../../../../lb-core/tests/support/postgres.rs"]
 mod postgres;
+pub mod raw_http2;
 mod test_dir;
 pub mod tls;
 mod upgradable;

@@ -4,6 +4,7 @@
 //! [`Socket::drain`] and a shutdown wait until the kernel has the bytes.
 
 mod tls;
+mod unsent;
 mod write_batch;
 
 use std::{
@@ -99,8 +100,9 @@ impl Socket {
         }
     }
 
-    pub fn with_stream<T>(&self, work: impl FnOnce(&TcpStream) -> T) -> T {
-        work(&self.0.stream.borrow())
+    /// Makes the close a reset, which a peer cannot mistake for the end of the data.
+    pub fn reset_at_close(&self) {
+        let _ = self.0.stream.borrow().set_zero_linger();
     }
 
     /// Reads into the spare capacity of `bytes`, without waiting.

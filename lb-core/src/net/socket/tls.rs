@@ -29,6 +29,8 @@ pub(super) struct Session {
     tls: Connection,
     /// Bytes that were read from the socket, and that rustls has not taken yet.
     unread: Bytes,
+    /// The latest bytes from the peer have given no plain text yet.
+    is_mid_record: bool,
 }
 
 /// Whether a handshake failed because the peer does not speak TLS. The socket can still send plain
@@ -42,7 +44,7 @@ impl Socket {
     /// After a successful handshake, all reads and writes go through TLS.
     pub async fn tls_handshake(&self, mut tls: Connection) -> io::Result<()> {
         tls.set_buffer_limit(Some(MAX_ENCRYPTED_BYTES));
-        let mut session = Box::new(Session { tls, unread: Bytes::new() });
+        let mut session = Box::new(Session { tls, unread: Bytes::new(), is_mid_record: false });
         let handshake = poll_fn(|context| {
             loop {
                 ready!(self.poll_writable(context))?;
@@ -86,7 +88,8 @@ impl Socket {
         session: &mut Session,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<usize>> {
-        let Session { tls, unread } = session;
+        let Session { tls, unread, is_mid_record } = session;
+        let was_handshaking = tls.is_handshaking();
         let fed = if unread.is_empty() {
             ready!(BUFFER.with_borrow_mut(|buffer| {
                 let mut buffer = ReadBuf::new(buffer);
@@ -104,8 +107,14 @@ impl Socket {
             }
             fed
         };
-        tls.process_new_packets().map_err(invalid_data)?;
+        let state = tls.process_new_packets().map_err(invalid_data)?;
+        *is_mid_record = !was_handshaking && state.plaintext_bytes_to_read() == 0;
         Poll::Ready(Ok(fed))
+    }
+
+    /// Whether the peer has begun to send something that cannot be decrypted yet.
+    pub fn is_mid_record(&self) -> bool {
+        self.0.session.borrow().as_ref().is_some_and(|session| session.is_mid_record)
     }
 
     /// Ready with true once there is something to read, and with false at the end of the stream.

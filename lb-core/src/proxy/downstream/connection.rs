@@ -6,12 +6,15 @@ use super::{
     http1,
     http1_state::Http1State,
     http2,
+    http2_frames::PREFACE,
+    linger,
     server::{HttpServer, KEEP_ALIVE_TIMEOUT},
     socket::ClientSocket,
 };
 use crate::{net::socket::Socket, proxy::client::Client};
 
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+/// A client that connects or finishes its handshake during a shutdown has this long to send a request.
+const LATE_CLIENT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Serves the connection until it ends.
 ///
@@ -20,15 +23,18 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 pub(in crate::proxy) async fn serve(server: Rc<HttpServer>, client: Rc<Client>, stream: Socket) {
     let state = Http1State::new();
     let mut socket = ClientSocket::new(stream, &state, &server.telemetry);
+    let is_late = server.shutdown.is_stopping();
 
     // Read until it is clear whether the client has sent the HTTP/2 preface.
-    while socket.unread.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.unread) {
-        let timeout = server.pipeline.max_request_head_timeout();
-        if !wait_readable(&server, &socket, timeout).await || !socket.read_ahead() {
+    while socket.unread.len() < PREFACE.len() && PREFACE.starts_with(&socket.unread) {
+        if !wait_readable(&server, &state, &socket, is_late).await {
+            return Box::pin(linger::close_idle(socket.stream)).await;
+        }
+        if !socket.read_ahead() {
             return;
         }
     }
-    if socket.unread.starts_with(HTTP2_PREFACE) {
+    if socket.unread.starts_with(PREFACE) {
         return Box::pin(http2::serve(&server, &client, socket.without_http1())).await;
     }
     loop {
@@ -36,8 +42,8 @@ pub(in crate::proxy) async fn serve(server: Rc<HttpServer>, client: Rc<Client>, 
             return;
         };
         socket = idle;
-        if socket.unread.is_empty() && !wait_readable(&server, &socket, KEEP_ALIVE_TIMEOUT).await {
-            return;
+        if socket.unread.is_empty() && !wait_readable(&server, &state, &socket, is_late).await {
+            return Box::pin(linger::close_idle(socket.stream)).await;
         }
     }
 }
@@ -46,19 +52,22 @@ pub(in crate::proxy) async fn serve(server: Rc<HttpServer>, client: Rc<Client>, 
 /// should be closed instead.
 fn wait_readable(
     server: &HttpServer,
+    state: &Http1State,
     socket: &ClientSocket,
-    timeout: Duration,
+    is_late: bool,
 ) -> impl Future<Output = bool> {
-    poll_fn(move |context| match socket.stream.poll_read_ready(context) {
-        Poll::Ready(ready) => Poll::Ready(ready.is_ok()),
-        // At a shutdown, close only after the kernel has taken the end of the last response.
-        Poll::Pending
-            if server.shutdown.is_closing() && socket.stream.poll_drain(context).is_ready() =>
-        {
-            Poll::Ready(false)
+    poll_fn(move |context| {
+        if let Poll::Ready(ready) = socket.stream.poll_read_ready(context) {
+            return Poll::Ready(ready.is_ok());
         }
-        Poll::Pending => {
-            socket.timer.poll_until(context, socket.timer.last_activity() + timeout).map(|()| false)
-        }
+        let has_begun = || !socket.unread.is_empty() || socket.stream.is_mid_record();
+        let timeout =
+            match (server.shutdown.is_closing() && !has_begun(), state.has_had_request.get()) {
+                (true, false) if is_late => LATE_CLIENT_TIMEOUT,
+                (true, _) => Duration::ZERO,
+                (false, true) => KEEP_ALIVE_TIMEOUT,
+                (false, false) => server.pipeline.max_request_head_timeout(),
+            };
+        socket.timer.poll_until(context, socket.timer.last_activity() + timeout).map(|()| false)
     })
 }

@@ -30,6 +30,7 @@ use crate::{
         client::Client,
         error::ProxyError,
         pipeline::{RequestSource, ResponseBody},
+        shutdown::OnDrop,
     },
 };
 
@@ -41,6 +42,8 @@ const HALF_CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_BUFFER_PERMITS: u32 = 128;
 /// How long an idle connection keeps hyper's buffers.
 const BUFFER_TIMEOUT: Duration = Duration::from_secs(1);
+/// The most that hyper buffers in each direction. It must hold the largest head.
+const MAX_BUFFER_BYTES: usize = 400 * 1024;
 
 /// Lets an idle connection keep hyper's buffers. It is taken after every request, so it uses a
 /// counter of the worker's own and no atomic.
@@ -94,18 +97,27 @@ pub(super) async fn serve(
         (Exit::Finished(Ok(())), Some(tunnel)) => {
             Box::pin(tunnel.run(socket.without_http1())).await
         }
-        (Exit::Finished(Ok(())), None) if !state.timer.has_unread_body() => {}
-        (Exit::Finished(Ok(())), None) => Box::pin(linger::linger(socket.stream)).await,
+        (Exit::Finished(Ok(())), None) => {
+            // Unread bytes are the rest of a body, or pipelined requests. More may be on their way.
+            let may_send_more = state.timer.has_unread_body() || !socket.unread.is_empty();
+            if may_send_more {
+                let earliest = Instant::now() + linger::IDLE_TIMEOUT;
+                Box::pin(linger::close(socket.stream, earliest, linger::IDLE_TIMEOUT)).await
+            } else if state.defers_shutdown.get() {
+                Box::pin(linger::close_idle(socket.stream)).await
+            }
+        }
         // hyper has already sent a 400 or a 431.
         (Exit::Finished(Err(error)), _) if error.is_parse() => {
             Box::pin(linger::linger(socket.stream)).await
         }
         // Reset the connection, because the client would take a normal close for the end of the body.
-        _ if state.ends_by_closing.get() => {
-            _ = socket.stream.with_stream(|stream| stream.set_zero_linger())
-        }
+        _ if state.ends_by_closing.get() => socket.stream.reset_at_close(),
         (Exit::TimedOut, _) if is_mid_head => {
             Box::pin(linger::reject(socket.stream, ProxyError::HeadTimeout)).await
+        }
+        (Exit::TimedOut, _) if !state.timer.is_active() && !state.is_mid_write.get() => {
+            Box::pin(linger::close_idle(socket.stream)).await
         }
         _ => {}
     }
@@ -121,24 +133,21 @@ async fn serve_requests(
 ) -> (Exit, ClientSocket) {
     let service =
         service_fn(|request| handle_request(server, request_source(client, state), state, request));
-    let mut builder = http1::Builder::new();
-    // Otherwise hyper watches for a disconnect by reading, into a new buffer for every request.
-    builder.half_close(true);
-    if state.header_limit.get() == HeaderLimit::Raised {
-        builder.max_headers(MAX_HEADERS);
-    }
     let stream = socket.stream.clone();
-    let mut connection =
-        builder.max_header_size(MAX_HEAD_BYTES).serve_connection(TokioIo::new(socket), service);
+    let mut connection = builder(state).serve_connection(TokioIo::new(socket), service);
+    let _reset = OnDrop(|| {
+        if server.shutdown.is_aborted() && state.ends_by_closing.get() {
+            stream.reset_at_close();
+        }
+    });
 
-    let (mut is_closing, mut has_seen_half_close) = (false, false);
+    let mut has_seen_half_close = false;
     let mut buffer_permit = None;
     let head_timeout = server.pipeline.max_request_head_timeout();
     let exit = poll_fn(|context| {
-        if !is_closing && server.shutdown.is_closing() {
-            is_closing = true;
-            Pin::new(&mut connection).graceful_shutdown();
-        }
+        // hyper's own graceful shutdown is not used, because it drops a head that is half received.
+        let is_closing = server.shutdown.is_closing();
+        state.defers_shutdown.set(server.shutdown.is_stopping());
         if let Poll::Ready(outcome) = Pin::new(&mut connection).poll(context) {
             return Poll::Ready(Exit::Finished(outcome));
         }
@@ -160,7 +169,7 @@ async fn serve_requests(
         if state.is_between_requests() {
             buffer_permit =
                 buffer_permit.take().or_else(|| BufferPermit::try_acquire(&server.buffer_permits));
-            if buffer_permit.is_none() {
+            if buffer_permit.is_none() || is_closing {
                 return Poll::Ready(Exit::Idle);
             }
             let until = state.timer.last_activity() + BUFFER_TIMEOUT;
@@ -168,7 +177,9 @@ async fn serve_requests(
         }
         // A long response must not keep a permit from the connections that are between requests.
         buffer_permit = None;
-        let Some(deadline) = deadline(state, head_timeout) else { return Poll::Pending };
+        let Some(deadline) = deadline(state, head_timeout, is_closing) else {
+            return Poll::Pending;
+        };
         state.timer.poll_until(context, deadline).map(|()| Exit::TimedOut)
     })
     .await;
@@ -179,9 +190,27 @@ async fn serve_requests(
     (exit, socket)
 }
 
+fn builder(state: &Http1State) -> http1::Builder {
+    let mut builder = http1::Builder::new();
+    builder
+        // Otherwise hyper watches for a disconnect by reading, into a new buffer for every request.
+        .half_close(true)
+        // The connection's own timer applies all timeouts.
+        .header_read_timeout(None)
+        .max_header_size(MAX_HEAD_BYTES)
+        .max_buf_size(MAX_BUFFER_BYTES)
+        // hyper then consumes a body's bytes only as the socket takes them, which the log relies on.
+        .writev(true);
+    if state.header_limit.get() == HeaderLimit::Raised {
+        builder.max_headers(MAX_HEADERS);
+    }
+    builder
+}
+
 /// This must run as soon as hyper has parsed a head, before hyper reads any more from the socket.
 fn request_source<'a>(client: &'a Rc<Client>, state: &'a Http1State) -> RequestSource<'a> {
     let head = state.head.take();
+    state.has_had_request.set(true);
     state.timer.set_timeout(None);
     RequestSource {
         client,
@@ -222,7 +251,7 @@ fn has_known_length(response: &Response<ResponseBody>) -> bool {
 }
 
 /// When the connection times out. `None` while the pipeline applies its own timeouts.
-fn deadline(state: &Http1State, head_timeout: Duration) -> Option<Instant> {
+fn deadline(state: &Http1State, head_timeout: Duration, is_closing: bool) -> Option<Instant> {
     let timer = &state.timer;
     match state.head.get().began {
         _ if timer.is_active() && state.is_half_closed.get() => {
@@ -230,6 +259,7 @@ fn deadline(state: &Http1State, head_timeout: Duration) -> Option<Instant> {
         }
         _ if timer.is_active() => timer.deadline(),
         Some(began) => Some(began + head_timeout),
+        None if is_closing && !state.is_mid_write.get() => Some(timer.last_activity()),
         None => Some(timer.last_activity() + KEEP_ALIVE_TIMEOUT),
     }
 }

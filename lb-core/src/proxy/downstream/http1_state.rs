@@ -30,6 +30,7 @@ pub(super) enum HeaderLimit {
 pub(super) struct Http1State {
     pub timer: Rc<IdleTimer>,
     pub head: Cell<HeadScan>,
+    pub has_had_request: Cell<bool>,
     pub header_limit: Cell<HeaderLimit>,
     /// Encoded 1xx responses. hyper's server cannot send them, so the socket writes them between
     /// hyper's own messages. They are queued by the connection's task, which flushes before it sleeps.
@@ -40,6 +41,8 @@ pub(super) struct Http1State {
     pub is_half_closed: Cell<bool>,
     /// The response has no length and the client speaks HTTP/1.0, so closing is what ends the body.
     pub ends_by_closing: Cell<bool>,
+    /// The connection's task will shut the socket down, so hyper must not.
+    pub defers_shutdown: Cell<bool>,
     /// Set by a request whose server has switched protocols.
     pub tunnel: RefCell<Option<Box<Tunnel>>>,
 }
@@ -49,11 +52,13 @@ impl Http1State {
         Rc::new(Self {
             timer: IdleTimer::new(),
             head: Cell::default(),
+            has_had_request: Cell::new(false),
             header_limit: Cell::new(HeaderLimit::Default),
             unsent_interim: RefCell::default(),
             is_mid_write: Cell::new(false),
             is_half_closed: Cell::new(false),
             ends_by_closing: Cell::new(false),
+            defers_shutdown: Cell::new(false),
             tunnel: RefCell::new(None),
         })
     }

@@ -1,13 +1,18 @@
 //! The request body of an HTTP/2 stream.
+//!
+//! h2 spends about 256 bytes on each frame that it queues, however small the frame is. So the stream's
+//! task takes frames from h2 as they arrive, and joins the small ones. The client's window opens only
+//! as the server takes the bytes, so a stream holds no more than that window.
 
 use std::{
     cell::RefCell,
+    collections::VecDeque,
     pin::Pin,
     rc::Rc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
 };
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
 use http::{
     HeaderMap,
@@ -18,9 +23,97 @@ use hyper::body::{Body, Frame, SizeHint};
 use super::http2_interim::Responder;
 use crate::http::headers::list_contains;
 
+/// A smaller frame that has to wait is copied, so that it does not keep h2's read buffer alive.
+const MIN_SHARED_BYTES: usize = 4096;
+
+/// What has arrived of a body, and has not been read yet.
+pub(super) struct Upload {
+    stream: RecvStream,
+    data: VecDeque<Bytes>,
+    /// The small frames that follow `data`.
+    joined: BytesMut,
+    has_ended: bool,
+    /// The trailers or the error that follows all data.
+    last: Option<Result<HeaderMap, h2::Error>>,
+    /// Wakes the task that reads the body, which need not be the stream's own.
+    reader: Option<Waker>,
+    /// Wakes the stream's task when the body is dropped.
+    on_drop: Option<Waker>,
+}
+
+impl Upload {
+    pub fn new(stream: RecvStream) -> Rc<RefCell<Self>> {
+        let (data, joined, has_ended, last, reader, on_drop) = Default::default();
+        Rc::new(RefCell::new(Self { stream, data, joined, has_ended, last, reader, on_drop }))
+    }
+
+    /// Takes what h2 has queued, and is ready once the client has sent all that it will. Only the
+    /// stream's task may call this, and it must do so each time that it runs.
+    pub fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        while !self.has_ended {
+            match ready!(self.stream.poll_data(context)) {
+                Some(Ok(data)) => self.push(data),
+                Some(Err(error)) => (self.has_ended, self.last) = (true, Some(Err(error))),
+                None => {
+                    self.last = ready!(self.stream.poll_trailers(context)).transpose();
+                    self.has_ended = true;
+                }
+            }
+            if let Some(reader) = self.reader.take().filter(|it| !it.will_wake(context.waker())) {
+                reader.wake();
+            }
+        }
+        Poll::Ready(())
+    }
+
+    /// Like [`Self::poll_receive`], but is also ready once the [`Http2Body`] has been dropped.
+    pub fn poll_while_wanted(shared: &Rc<RefCell<Self>>, context: &mut Context<'_>) -> Poll<()> {
+        if Rc::strong_count(shared) == 1 {
+            return Poll::Ready(());
+        }
+        let mut upload = shared.borrow_mut();
+        let received = upload.poll_receive(context);
+        upload.on_drop = received.is_pending().then(|| context.waker().clone());
+        received
+    }
+
+    /// Like [`Self::poll_receive`], but keeps nothing.
+    pub fn poll_discard(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let received = self.poll_receive(context);
+        while self.pop().is_some() {}
+        received
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    fn has_data(&self) -> bool {
+        !(self.data.is_empty() && self.joined.is_empty())
+    }
+
+    fn push(&mut self, data: Bytes) {
+        if data.is_empty() || (data.len() < MIN_SHARED_BYTES && self.has_data()) {
+            return self.joined.extend_from_slice(&data);
+        }
+        let joined = self.take_joined();
+        self.data.extend(joined.into_iter().chain([data]));
+    }
+
+    fn take_joined(&mut self) -> Option<Bytes> {
+        (!self.joined.is_empty()).then(|| std::mem::take(&mut self.joined).freeze())
+    }
+
+    fn pop(&mut self) -> Option<Bytes> {
+        let data = self.data.pop_front().or_else(|| self.take_joined())?;
+        // This can fail only if the stream has been reset, which `last` reports.
+        let _ = self.stream.flow_control().release_capacity(data.len());
+        Some(data)
+    }
+}
+
 pub(super) struct Http2Body {
-    /// The stream's task keeps a handle too, so that it can discard an unread body.
-    stream: Rc<RefCell<RecvStream>>,
+    upload: Rc<RefCell<Upload>>,
     length: Option<u64>,
     /// Set if the client waits for 100 Continue, which it gets when the body is first polled.
     awaits_continue: Option<Rc<Responder>>,
@@ -28,7 +121,7 @@ pub(super) struct Http2Body {
 
 impl Http2Body {
     pub fn new(
-        stream: Rc<RefCell<RecvStream>>,
+        upload: Rc<RefCell<Upload>>,
         headers: &HeaderMap,
         responder: &Rc<Responder>,
     ) -> Self {
@@ -37,7 +130,7 @@ impl Http2Body {
             headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
         let awaits_continue =
             list_contains(headers, &EXPECT, "100-continue").then(|| responder.clone());
-        Self { stream, length, awaits_continue }
+        Self { upload, length, awaits_continue }
     }
 }
 
@@ -52,23 +145,31 @@ impl Body for Http2Body {
         if let Some(responder) = self.awaits_continue.take() {
             responder.send_continue();
         }
-        let mut stream = self.stream.borrow_mut();
-        Poll::Ready(match ready!(stream.poll_data(context)) {
-            Some(Ok(data)) => {
-                Some(stream.flow_control().release_capacity(data.len()).map(|()| Frame::data(data)))
-            }
-            Some(Err(error)) => Some(Err(error)),
-            None => ready!(stream.poll_trailers(context))
-                .transpose()
-                .map(|trailers| trailers.map(Frame::trailers)),
-        })
+        let mut upload = self.upload.borrow_mut();
+        if let Some(data) = upload.pop() {
+            return Poll::Ready(Some(Ok(Frame::data(data))));
+        }
+        if upload.has_ended {
+            return Poll::Ready(upload.last.take().map(|last| last.map(Frame::trailers)));
+        }
+        upload.reader = Some(context.waker().clone());
+        Poll::Pending
     }
 
     fn is_end_stream(&self) -> bool {
-        self.stream.borrow().is_end_stream()
+        let upload = self.upload.borrow();
+        upload.has_ended && !upload.has_data() && upload.last.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {
         self.length.map_or_else(SizeHint::new, SizeHint::with_exact)
+    }
+}
+
+impl Drop for Http2Body {
+    fn drop(&mut self) {
+        if let Some(task) = self.upload.borrow_mut().on_drop.take() {
+            task.wake();
+        }
     }
 }

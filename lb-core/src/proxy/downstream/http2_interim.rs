@@ -2,25 +2,24 @@
 
 use std::cell::{Cell, RefCell};
 
-use bytes::Bytes;
 use h2::server::SendResponse;
 use http::{Response, StatusCode};
 
-use crate::proxy::pipeline::InterimSink;
+use crate::proxy::{pipeline::InterimSink, telemetry::RecordedBytes};
 
 /// h2 itself would queue any number of them for a client that is not reading.
 const MAX_INTERIM_RESPONSES: u32 = 16;
 
 /// The sending half of a stream, before its final response.
 pub(super) struct Responder {
-    pub sender: RefCell<SendResponse<Bytes>>,
+    pub sender: RefCell<SendResponse<RecordedBytes>>,
     interim_sent: Cell<u32>,
     /// Once this is set, it is too late for a 100 Continue.
     pub has_final_response: Cell<bool>,
 }
 
 impl Responder {
-    pub fn new(sender: SendResponse<Bytes>) -> Self {
+    pub fn new(sender: SendResponse<RecordedBytes>) -> Self {
         Self {
             sender: sender.into(),
             interim_sent: Cell::new(0),

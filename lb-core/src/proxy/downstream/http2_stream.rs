@@ -9,16 +9,21 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use bytes::Bytes;
+use bytes::Buf;
 use h2::{Reason, RecvStream, SendStream, server::SendResponse};
 use http::{
     HeaderValue, Method, Request, Response,
     header::{CONTENT_LENGTH, DATE},
 };
 use hyper::body::Body;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use super::{http2_body::Http2Body, http2_interim::Responder, server::HttpServer};
+use super::{
+    http2_body::{Http2Body, Upload},
+    http2_interim::Responder,
+    http2_resets::ResetCounter,
+    server::HttpServer,
+};
 use crate::{
     http::headers::remove_hop_by_hop,
     net::error,
@@ -27,6 +32,7 @@ use crate::{
         client::Client,
         idle_timer::{ActiveGuard, IdleTimer},
         pipeline::{RequestSource, ResponseBody},
+        telemetry::RecordedBytes,
     },
 };
 
@@ -34,31 +40,65 @@ use crate::{
 /// response that arrives together with a reset.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// `_connection` keeps the connection from counting as idle while the stream lasts.
+/// `connection` keeps the connection from counting as idle while the stream lasts.
 pub(super) async fn serve(
     server: Rc<HttpServer>,
     client: Rc<Client>,
     request: Request<RecvStream>,
-    sender: SendResponse<Bytes>,
-    _connection: ActiveGuard,
+    sender: SendResponse<RecordedBytes>,
+    connection: ActiveGuard,
+    resets: Rc<RefCell<ResetCounter>>,
 ) {
-    let (timer, responder) = (IdleTimer::new(), Rc::new(Responder::new(sender)));
+    let responder = Rc::new(Responder::new(sender));
     let (head, receiver) = request.into_parts();
-    let receiver = Rc::new(RefCell::new(receiver));
-    let body = BoxedBody::new(Http2Body::new(receiver.clone(), &head.headers, &responder));
-    let is_head = head.method == Method::HEAD;
+    let upload = (!receiver.is_end_stream()).then(|| Upload::new(receiver));
+    let body = upload.clone().map_or_else(BoxedBody::default, |upload| {
+        BoxedBody::new(Http2Body::new(upload, &head.headers, &responder))
+    });
+    let receive = poll_fn(|context| {
+        let _ = upload.as_ref().map(|upload| upload.borrow_mut().poll_receive(context));
+        Poll::Pending
+    });
+    tokio::select! {
+        biased;
+        () = receive => {}
+        () = respond(&server, &client, Request::from_parts(head, body), &responder, &resets) => {}
+    }
+    if let Some(upload) = upload {
+        // A server that has responded may still want the rest of the body.
+        poll_fn(|context| Upload::poll_while_wanted(&upload, context)).await;
+        if !upload.borrow().has_ended() {
+            let discard = poll_fn(|context| upload.borrow_mut().poll_discard(context));
+            let _ = timeout(LINGER_TIMEOUT, discard).await;
+        }
+    }
+    connection.timer().touch();
+}
+
+async fn respond(
+    server: &HttpServer,
+    client: &Rc<Client>,
+    request: Request<BoxedBody>,
+    responder: &Responder,
+    resets: &RefCell<ResetCounter>,
+) {
+    let timer = IdleTimer::new();
+    let (is_head, opened_at) = (request.method() == Method::HEAD, timer.last_activity());
     let source = RequestSource {
-        client: &client,
+        client,
         active: timer.activate(),
-        interim: &*responder,
+        interim: responder,
         head_duration: Duration::ZERO,
         had_length: false,
     };
 
+    // The reset comes first, so that a stream which is already cancelled costs no server anything.
     let response = tokio::select! {
         biased;
-        response = server.pipeline.handle(&source, Request::from_parts(head, body)) => response,
-        _ = poll_fn(|context| responder.sender.borrow_mut().poll_reset(context)) => return,
+        _ = poll_fn(|context| responder.sender.borrow_mut().poll_reset(context)) => {
+            return resets.borrow_mut().count_cancelled(opened_at, Instant::now());
+        }
+        response = server.pipeline.handle(&source, request) => response,
     };
     responder.has_final_response.set(true);
     let (head, mut body) = with_date_and_length(response);
@@ -73,12 +113,8 @@ pub(super) async fn serve(
             () = poll_fn(|context| timer.poll_timeout(context)) => Err(Reason::CANCEL),
         };
         if let Err(reason) = sent {
-            return stream.send_reset(reason);
+            stream.send_reset(reason);
         }
-    }
-    drop(body);
-    if timer.has_unread_body() {
-        let _ = timeout(LINGER_TIMEOUT, discard(&receiver)).await;
     }
 }
 
@@ -99,7 +135,7 @@ fn with_date_and_length(response: Response<ResponseBody>) -> (Response<()>, Resp
 /// On failure, returns the error code to reset the stream with.
 async fn send_body(
     body: &mut ResponseBody,
-    stream: &mut SendStream<Bytes>,
+    stream: &mut SendStream<RecordedBytes>,
     timer: &IdleTimer,
 ) -> Result<(), Reason> {
     let gone = |_: h2::Error| Reason::CANCEL;
@@ -116,7 +152,7 @@ async fn send_body(
             reason.filter(may_pass_on).unwrap_or(Reason::INTERNAL_ERROR)
         })?;
         let (mut data, is_last) = match frame.map(|frame| frame.into_data()) {
-            None => (Bytes::new(), true),
+            None => (RecordedBytes::default(), true),
             Some(Ok(data)) => (data, body.is_end_stream()),
             Some(Err(frame)) => {
                 let mut trailers = frame.into_trailers().unwrap_or_default();
@@ -125,8 +161,8 @@ async fn send_body(
             }
         };
         // h2 would buffer any amount, so it gets only as much as the client's window allows.
-        stream.reserve_capacity(data.len());
-        while stream.capacity() < data.len() {
+        stream.reserve_capacity(data.remaining());
+        while stream.capacity() < data.remaining() {
             if stream.capacity() == 0 {
                 poll_fn(|context| stream.poll_capacity(context))
                     .await
@@ -141,11 +177,5 @@ async fn send_body(
         if is_last {
             return Ok(());
         }
-    }
-}
-
-async fn discard(receiver: &RefCell<RecvStream>) {
-    while let Some(Ok(data)) = poll_fn(|context| receiver.borrow_mut().poll_data(context)).await {
-        let _ = receiver.borrow_mut().flow_control().release_capacity(data.len());
     }
 }

@@ -4,7 +4,8 @@ use std::{cell::Cell, rc::Rc, time::Duration};
 
 use crate::proxy::{pipeline::Pipeline, shutdown::Shutdown, telemetry::Telemetry};
 
-/// How long a connection may be idle between requests.
+/// How long a connection may be idle between requests. Bytes that are not part of a request, such as
+/// blank lines or PINGs, do not extend it.
 pub(super) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(75);
 
 pub(in crate::proxy) struct HttpServer {

@@ -106,7 +106,10 @@ impl AsyncRead for ClientSocket {
             }
             (read, Some(state)) if !self.timer.is_active() => {
                 let mut head = state.head.get();
-                head.feed(read, self.timer.touch());
+                // Blank lines begin no head, and so must not keep an idle connection open.
+                if head.began.is_some() || !read.trim_ascii_start().is_empty() {
+                    head.feed(read, self.timer.touch());
+                }
                 state.head.set(head);
                 if head.lines > DEFAULT_MAX_HEADERS
                     && state.header_limit.get() == HeaderLimit::Default
@@ -154,6 +157,9 @@ impl AsyncWrite for ClientSocket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if let Some(state) = &self.http1 {
+            if state.defers_shutdown.get() {
+                return Poll::Ready(Ok(()));
+            }
             state.is_mid_write.set(true);
         }
         Pin::new(&mut self.stream).poll_shutdown(context)

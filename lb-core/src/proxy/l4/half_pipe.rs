@@ -9,7 +9,7 @@ use std::{
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::net::socket::Socket;
+use crate::{net::socket::Socket, proxy::shutdown::Shutdown};
 
 thread_local! {
     /// All connections share this buffer. A connection holds bytes of its own only while its
@@ -27,7 +27,8 @@ pub(super) enum End {
     WriteFailed,
 }
 
-pub(super) struct HalfPipe {
+pub(super) struct HalfPipe<'a> {
+    shutdown: &'a Shutdown,
     from: Socket,
     to: Socket,
     /// Bytes that were read, and that the receiver has had no room for.
@@ -37,15 +38,21 @@ pub(super) struct HalfPipe {
     pub end: Option<End>,
 }
 
-impl HalfPipe {
-    pub fn new(from: &Socket, to: &Socket) -> Self {
+impl<'a> HalfPipe<'a> {
+    pub fn new(from: &Socket, to: &Socket, shutdown: &'a Shutdown) -> Self {
         Self {
+            shutdown,
             from: from.clone(),
             to: to.clone(),
             pending: Bytes::new(),
             read_end: None,
             end: None,
         }
+    }
+
+    /// Whether some of what was read has not been handed to the kernel.
+    pub fn has_undelivered(&self) -> bool {
+        !(self.pending.is_empty() && self.to.is_flushed())
     }
 
     /// Copies as much as it can without waiting, and returns the number of bytes.
@@ -105,13 +112,14 @@ impl HalfPipe {
     }
 }
 
-impl Drop for HalfPipe {
+impl Drop for HalfPipe<'_> {
     /// Resets the receiver if it has not got everything. It would take a normal close for the end of
     /// the sender's data.
     fn drop(&mut self) {
-        let is_cut_short = self.end.is_none() && !(self.pending.is_empty() && self.to.is_flushed());
+        let is_cut_short =
+            self.end.is_none() && (self.shutdown.is_aborted() || self.has_undelivered());
         if is_cut_short || self.end == Some(End::Reset) {
-            let _ = self.to.with_stream(|socket| socket.set_zero_linger());
+            self.to.reset_at_close();
         }
     }
 }

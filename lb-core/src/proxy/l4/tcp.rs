@@ -34,8 +34,9 @@ pub(in crate::proxy) async fn serve(
     else {
         return;
     };
-    let (mut up, mut down) =
-        (HalfPipe::new(&downstream, &upstream), HalfPipe::new(&upstream, &downstream));
+    let mut up = HalfPipe::new(&downstream, &upstream, &server.shutdown);
+    let mut down = HalfPipe::new(&upstream, &downstream, &server.shutdown);
+    recorder.expect_body(None);
     let timer = IdleTimer::new();
     timer.set_timeout(Some(stream.idle_timeout()));
     let counters = &server.telemetry.counters;
@@ -44,6 +45,11 @@ pub(in crate::proxy) async fn serve(
         counters.bytes_received.add(received);
         counters.bytes_sent.add(sent);
         recorder.sent(sent);
+        match down.end {
+            Some(End::Closed) => recorder.finish(),
+            Some(End::Reset) => recorder.log_error("The server reset the connection."),
+            Some(End::WriteFailed) | None => {}
+        }
         match (up.end, down.end) {
             (Some(End::Reset), _) | (_, Some(End::Reset)) | (Some(_), Some(_)) => Poll::Ready(()),
             _ => {
@@ -55,6 +61,10 @@ pub(in crate::proxy) async fn serve(
         }
     })
     .await;
+    // An idle timeout is an ordinary end, unless the client has stopped reading.
+    if down.end.is_none() && up.end != Some(End::Reset) && !down.has_undelivered() {
+        recorder.finish();
+    }
 }
 
 async fn connect(

@@ -196,11 +196,9 @@ fn respond_locally(
             timer.mark_body_unread();
         }
     }
-    let mut response_recorder = recorder.local_response(local.status, local.reason);
+    let response_recorder = recorder.local_response(local.status, local.reason);
     timer.set_timeout(Some(Timeouts::default().idle));
-    let response = local.into_response(is_grpc);
-    response_recorder.sent(response.body().len());
-    response.map(ResponseBody::Full)
+    local.into_response(is_grpc).map(|body| ResponseBody::Full(response_recorder.track(body)))
 }
 
 /// Attaches the server's body to its response head, or a tunnel if the server switched protocols.
@@ -224,7 +222,8 @@ fn respond_from_server(
             Tunnel { server, early_data, idle_timeout: timeouts.tunnel, in_flight, active };
         return Ok(head.map(|()| ResponseBody::Upgrade(Box::new(tunnel))));
     }
-    let recorder = record();
+    let mut recorder = record();
+    recorder.expect_body(Some(head.headers()));
     // An error status during an upload tells the client to stop sending (RFC 9112 §9.5).
     let wants_request_body = status.is_success();
     if !wants_request_body && request_body.state() != BodyState::Complete {

@@ -8,7 +8,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use bytes::Bytes;
+use bytes::Buf;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::{
     task::spawn_local,
@@ -18,17 +18,19 @@ use tokio::{
 use super::{Tunnel, request_body::RequestBody};
 use crate::{
     proxy::{
-        body::{BodyError, BodyState, NextFrame},
+        body::{BodyError, BodyState},
         connector::ServerConnection,
         idle_timer::ActiveGuard,
-        telemetry::ResponseRecorder,
+        telemetry::{RecordedBytes, ResponseRecorder},
     },
     upstream::InFlight,
 };
 
+type NextFrame = Option<Result<Frame<RecordedBytes>, BodyError>>;
+
 pub(in crate::proxy) enum ResponseBody {
     /// The body of a local response. It is empty once it has been sent.
-    Full(Bytes),
+    Full(RecordedBytes),
     Proxied(ProxiedBody),
     /// The server has switched protocols. The caller runs the tunnel after it has sent the 101.
     Upgrade(Box<Tunnel>),
@@ -52,7 +54,7 @@ impl ResponseBody {
     /// If this is the body of a 101, takes the tunnel out of it and leaves it empty.
     pub fn take_tunnel(&mut self) -> Option<Box<Tunnel>> {
         let Self::Upgrade(_) = self else { return None };
-        match std::mem::replace(self, Self::Full(Bytes::new())) {
+        match std::mem::replace(self, Self::Full(RecordedBytes::default())) {
             Self::Upgrade(tunnel) => Some(tunnel),
             _ => None,
         }
@@ -60,12 +62,12 @@ impl ResponseBody {
 }
 
 impl Body for ResponseBody {
-    type Data = Bytes;
+    type Data = RecordedBytes;
     type Error = BodyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<NextFrame> {
         match &mut *self {
-            Self::Full(bytes) if !bytes.is_empty() => {
+            Self::Full(bytes) if bytes.has_remaining() => {
                 Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
             }
             Self::Proxied(body) => body.poll_frame(context),
@@ -75,7 +77,7 @@ impl Body for ResponseBody {
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Full(bytes) => bytes.is_empty(),
+            Self::Full(bytes) => !bytes.has_remaining(),
             Self::Proxied(body) => body.state == BodyState::Complete,
             Self::Upgrade(_) => true,
         }
@@ -83,7 +85,7 @@ impl Body for ResponseBody {
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Full(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Full(bytes) => SizeHint::with_exact(bytes.remaining() as u64),
             // If the length is known, it is in the `Content-Length` header. Otherwise the body must
             // be chunked, because trailers may follow.
             Self::Proxied(_) => SizeHint::new(),
@@ -126,10 +128,12 @@ impl ProxiedBody {
         if self.state == BodyState::Streaming {
             active.timer().touch();
         }
-        if let Some(Ok(frame)) = &next {
-            recorder.sent(frame.data_ref().map_or(0, Bytes::len));
-        }
-        let Some(Err(error)) = next else { return Poll::Ready(next) };
+        let error = match next.transpose() {
+            Ok(frame) => {
+                return Poll::Ready(frame.map(|it| Ok(it.map_data(|data| recorder.track(data)))));
+            }
+            Err(error) => error,
+        };
         // On an error, hyper discards the bytes that it has buffered. Returning the error one poll
         // later lets hyper write those bytes first.
         self.error = Some(error);
@@ -143,6 +147,9 @@ impl Drop for ProxiedBody {
         let Some(mut exchange) = self.exchange.take() else { return };
         let Exchange { request_body, in_flight, active, wants_request_body, recorder, .. } =
             &mut exchange;
+        if self.state == BodyState::Complete {
+            recorder.finish();
+        }
         let has_server_stalled = || {
             let has_timed_out = active.timer().deadline().is_some_and(|at| at <= Instant::now());
             // If the client has stalled too, the server may only be waiting for the client.

@@ -25,6 +25,8 @@ use crate::{
 
 /// At a stop, this is enough time for a request that is already on its way to arrive.
 const DEFAULT_IDLE_GRACE: Duration = Duration::from_millis(200);
+/// A worker that is stuck must not keep the program from exiting.
+const ABORT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A handle on the running workers. It is cheap to clone.
 #[derive(Clone)]
@@ -141,5 +143,11 @@ impl Proxy {
     /// connection can race with a request that is on its way.
     pub async fn stop_after(&self, idle_grace: Duration) {
         self.pool.stop(idle_grace).await;
+    }
+
+    /// Cuts off whatever is still in flight, and returns once that has been given its access records.
+    /// Call it when a stop has taken too long.
+    pub async fn abort(&self) {
+        let _ = tokio::time::timeout(ABORT_TIMEOUT, self.pool.abort()).await;
     }
 }

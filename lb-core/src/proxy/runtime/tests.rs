@@ -58,7 +58,8 @@ fn setup() -> (Arc<Shared>, Listener, SocketAddr) {
 
 /// Runs a worker on the current runtime. It never returns.
 async fn run_worker(shared: Arc<Shared>, listener: Listener) {
-    let config = WorkerConfig { workers: 1, listeners: vec![listener.into()], idle_grace: None };
+    let config =
+        WorkerConfig { workers: 1, listeners: vec![listener.into()], ..WorkerConfig::default() };
     let (_pool, config) = watch::channel(config);
     run(WorkerArgs {
         number: 0,
@@ -104,6 +105,44 @@ fn after_one_request(address: SocketAddr) -> Client {
     client
 }
 
+/// Runs the worker on a paused clock.
+fn skip_seconds(runtime: &LocalRuntime, seconds: u64) {
+    runtime.block_on(async {
+        tokio::time::pause();
+        sleep(Duration::from_secs(seconds)).await;
+        tokio::time::resume();
+    });
+}
+
+#[test]
+fn bytes_that_are_no_request_do_not_keep_an_idle_connection_open() {
+    const SETTINGS: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+    const PING: &[u8] = b"\0\0\x08\x06\0\0\0\0\0pingping";
+    const WINDOW_UPDATE: &[u8] = b"\0\0\x04\x08\0\0\0\0\0\0\0\0\x01";
+    for filler in [b"\r\n", PING, WINDOW_UPDATE] {
+        let (runtime, address) = start_worker();
+        let mut client = serve(&runtime, || {
+            if filler == b"\r\n" {
+                return after_one_request(address);
+            }
+            let mut client = Client::connect(address).unwrap();
+            client.write_all(SETTINGS).unwrap();
+            client.read_exact(&mut [0]).unwrap();
+            client
+        });
+        client.set_nodelay(true).unwrap();
+        client.set_nonblocking(true).unwrap();
+        let closed_after = (1..200).find(|_| {
+            let _ = client.write_all(filler);
+            skip_seconds(&runtime, 1);
+            let read = client.read_to_end(&mut Vec::new());
+            !read.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+        });
+        // The timeout is 75 s. The real time that this test takes counts towards it too.
+        assert!(matches!(closed_after, Some(45..=80)), "{closed_after:?} s for {filler:?}");
+    }
+}
+
 #[test]
 fn a_request_on_a_reused_connection_takes_few_allocations() {
     let (runtime, address) = start_worker();
@@ -121,11 +160,7 @@ fn an_idle_client_holds_under_two_kib() {
     let mut clients = Vec::new();
     let AllocationInfo { bytes_current, .. } = measure(|| {
         clients = serve(&runtime, || (0..200).map(|_| after_one_request(address)).collect());
-        runtime.block_on(async {
-            tokio::time::pause();
-            sleep(Duration::from_secs(5)).await;
-            tokio::time::resume();
-        });
+        skip_seconds(&runtime, 5);
     });
     assert!((1..2048).contains(&(bytes_current / 200)), "{bytes_current} bytes for 200");
     serve(&runtime, || clients.iter_mut().for_each(send_request));

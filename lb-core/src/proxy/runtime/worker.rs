@@ -32,13 +32,14 @@ impl Worker {
         let settings = || SettingsCache::new(&shared.settings);
         let write_batch = Rc::<WriteBatch>::default();
         let connector = Connector::new(write_batch.clone());
+        let shutdown = Rc::new(Shutdown::new());
         let telemetry = Rc::new(Telemetry::new(
             counters,
             shared.sampler.clone(),
             shared.access_log.clone(),
             settings(),
+            shutdown.clone(),
         ));
-        let shutdown = Rc::new(Shutdown::new());
         let pipeline = Pipeline::new(
             shared.snapshots.clone(),
             settings(),

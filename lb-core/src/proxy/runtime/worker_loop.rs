@@ -17,7 +17,10 @@ use super::{
     worker::Worker,
     worker_pool::{WorkerArgs, WorkerConfig},
 };
-use crate::{config::Stream, proxy::l4};
+use crate::{
+    config::Stream,
+    proxy::{l4, shutdown::OnDrop},
+};
 
 struct WorkerLoop {
     number: usize,
@@ -29,16 +32,22 @@ struct WorkerLoop {
 }
 
 /// Runs one worker, until the proxy stops or is scaled down.
-pub(super) async fn run(WorkerArgs { number, config, accept_loops, counters, shared }: WorkerArgs) {
+pub(super) async fn run(args: WorkerArgs) {
+    let WorkerArgs { number, mut config, accept_loops, counters, shared } = args;
     let worker = Worker::new(shared, counters);
+    // However this function ends, the runtime then drops the tasks that are left.
+    let _abort = OnDrop(|| worker.shutdown.abort());
     let mut tasks = JoinSet::new();
     tasks.spawn_local(worker.write_batch.clone().run());
     tasks.spawn_local(worker.connector.clone().sweep());
     let mut main =
         WorkerLoop { number, worker: worker.clone(), tasks, tcp: accept_loops, udp: Vec::new() };
-    if let Some(idle_grace) = main.serve(config).await {
+    if let Some(idle_grace) = main.serve(&mut config).await {
         worker.shutdown.begin();
-        worker.shutdown.drain(idle_grace).await;
+        tokio::select! {
+            () = worker.shutdown.drain(idle_grace) => {}
+            Ok(_) = config.wait_for(|config| config.is_aborted) => {}
+        }
     }
     worker.write_batch.send_all();
 }
@@ -46,9 +55,9 @@ pub(super) async fn run(WorkerArgs { number, config, accept_loops, counters, sha
 impl WorkerLoop {
     /// When the proxy stops, closes the listeners and returns the grace for idle connections. Returns
     /// `None` when the worker is no longer wanted and its last connection has ended.
-    async fn serve(&mut self, mut config: watch::Receiver<WorkerConfig>) -> Option<Duration> {
+    async fn serve(&mut self, config: &mut watch::Receiver<WorkerConfig>) -> Option<Duration> {
         loop {
-            let WorkerConfig { workers, listeners, idle_grace } =
+            let WorkerConfig { workers, listeners, idle_grace, .. } =
                 config.borrow_and_update().clone();
             self.set_listeners(listeners);
             if idle_grace.is_some() {

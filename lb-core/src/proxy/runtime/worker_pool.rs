@@ -36,6 +36,8 @@ pub(super) struct WorkerConfig {
     pub listeners: Vec<Arc<Listener>>,
     /// Set when the proxy stops. An idle connection has this long to send one last request.
     pub idle_grace: Option<Duration>,
+    /// Set when the proxy no longer waits for its connections to finish.
+    pub is_aborted: bool,
 }
 
 /// What a worker gets each time it starts.
@@ -143,10 +145,18 @@ impl WorkerPool {
 
     /// Each listening socket closes when the last worker has stopped accepting from it.
     pub async fn stop(&self, idle_grace: Duration) {
-        self.config
-            .send_replace(WorkerConfig { idle_grace: Some(idle_grace), ..WorkerConfig::default() });
+        self.config.send_modify(|config| {
+            let (idle_grace, is_aborted) = (Some(idle_grace), config.is_aborted);
+            *config = WorkerConfig { idle_grace, is_aborted, ..WorkerConfig::default() };
+        });
         self.threads.close();
         self.threads.wait().await;
+    }
+
+    /// Like [`Self::stop`], but the workers drop their connections.
+    pub async fn abort(&self) {
+        self.config.send_modify(|config| config.is_aborted = true);
+        self.stop(Duration::ZERO).await;
     }
 
     /// Starts the thread of worker `number`, unless it is still running.

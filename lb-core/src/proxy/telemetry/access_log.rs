@@ -35,9 +35,9 @@ pub struct AccessRecord {
     pub referer: String,
     pub user_agent: String,
     pub request_id: String,
-    /// 499 if the client left before any response.
+    /// 499 if there was no response, because the client left or the balancer stopped.
     pub status: u16,
-    /// The size of the response body.
+    /// How much of the response body the operating system has taken for the client.
     pub bytes: u64,
     /// The time from the end of the request head to the end of the response.
     pub took: Duration,

@@ -4,6 +4,7 @@
 
 mod access_log;
 mod counters;
+mod log_entry;
 mod recorder;
 mod sampler;
 mod sinks;
@@ -11,6 +12,7 @@ mod sinks;
 pub use access_log::AccessRecord;
 pub(super) use access_log::MAX_QUEUED_RECORDS;
 pub(super) use counters::WorkerCounters;
+pub(super) use log_entry::RecordedBytes;
 pub(super) use recorder::{RequestRecorder, ResponseRecorder};
 pub(super) use sampler::RequestSampler;
 pub(super) use sinks::Telemetry;

@@ -8,10 +8,14 @@ use std::{
     time::SystemTime,
 };
 
-use http::{HeaderValue, Method, StatusCode, request::Parts, uri::PathAndQuery};
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderValue, Method, StatusCode, header::CONTENT_LENGTH, request::Parts,
+    uri::PathAndQuery,
+};
 use tokio::time::Instant;
 
-use super::{AccessRecord, Telemetry};
+use super::{AccessRecord, RecordedBytes, Telemetry, log_entry::PendingLogEntry};
 use crate::{
     metrics::micros,
     model::{SampledRequest, ServerId},
@@ -36,7 +40,7 @@ pub(crate) struct RequestRecorder<'a> {
     failed_servers: RefCell<Vec<ServerId>>,
     failed_attempts: Cell<u32>,
     has_response: Cell<bool>,
-    log_entry: RefCell<Option<Box<PendingLogEntry>>>,
+    log_entry: RefCell<Option<Rc<PendingLogEntry>>>,
 }
 
 impl<'a> RequestRecorder<'a> {
@@ -70,13 +74,8 @@ impl<'a> RequestRecorder<'a> {
         began: Instant,
         record: impl FnOnce() -> AccessRecord,
     ) -> Self {
-        let log_entry = telemetry.logs_access().then(|| {
-            Box::new(PendingLogEntry {
-                telemetry: telemetry.clone(),
-                began,
-                record: Some(record().into()),
-            })
-        });
+        let log_entry =
+            telemetry.logs_access().then(|| PendingLogEntry::new(telemetry, began, record()));
         Self {
             telemetry,
             method,
@@ -93,7 +92,7 @@ impl<'a> RequestRecorder<'a> {
 
     /// Replaces the peer's address with the client's, which a trusted proxy may have given.
     pub fn set_client(&self, client: IpAddr) {
-        if let Some(entry) = &mut *self.log_entry.borrow_mut() {
+        if let Some(entry) = &*self.log_entry.borrow() {
             entry.update(|record| record.client = client);
         }
     }
@@ -180,8 +179,8 @@ impl<'a> RequestRecorder<'a> {
         status: u16,
         reason: Option<&'static str>,
         server: impl FnOnce() -> Option<ServerId>,
-    ) -> Option<Box<PendingLogEntry>> {
-        let mut entry = self.log_entry.take()?;
+    ) -> Option<Rc<PendingLogEntry>> {
+        let entry = self.log_entry.take()?;
         entry.update(|record| {
             let server = server();
             (record.status, record.error) = (status, reason);
@@ -230,61 +229,62 @@ impl Drop for RequestRecorder<'_> {
             let now = Instant::now();
             self.telemetry.counters.count_abandoned(now - self.began, self.pool());
             let server = || self.pool()?.server_with_key(self.current_server.get()?).cloned();
-            self.sample(SampledRequest::CLIENT_CLOSED_REQUEST, true, None, now, server);
-            self.take_log_entry(SampledRequest::CLIENT_CLOSED_REQUEST, None, server);
+            let reason = self.telemetry.abort_reason();
+            self.sample(SampledRequest::CLIENT_CLOSED_REQUEST, true, reason, now, server);
+            self.take_log_entry(SampledRequest::CLIENT_CLOSED_REQUEST, reason, server);
         }
     }
 }
 
-/// Records a response body. Dropping it queues the request's line for the access log.
+/// Records a response body. The request's line is queued for the access log once this and all its
+/// [`RecordedBytes`] have been dropped.
 pub(crate) struct ResponseRecorder {
     telemetry: Rc<Telemetry>,
     sample: Option<u64>,
     /// The status has already been counted as an error.
     is_error: bool,
-    log_entry: Option<Box<PendingLogEntry>>,
+    log_entry: Option<Rc<PendingLogEntry>>,
 }
 
 impl ResponseRecorder {
+    /// For bytes that a socket has taken.
     pub fn sent(&mut self, bytes: usize) {
-        if let Some(entry) = &mut self.log_entry {
-            entry.update(|record| record.bytes += bytes as u64);
-        }
+        self.log_entry.as_ref().inspect(|entry| entry.sent(bytes));
+    }
+
+    /// For bytes that have yet to pass through a buffer.
+    pub fn track(&self, bytes: Bytes) -> RecordedBytes {
+        RecordedBytes::new(bytes, self.log_entry.clone())
+    }
+
+    /// The response now counts as incomplete, until [`Self::finish`] is called or the
+    /// `Content-Length` in `headers` has been sent.
+    pub fn expect_body(&mut self, headers: Option<&HeaderMap>) {
+        let length = || headers?.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+        self.log_entry
+            .as_ref()
+            .inspect(|entry| entry.expected_bytes.set(length().unwrap_or(u64::MAX)));
+    }
+
+    /// Records that no more of the body is to come.
+    pub fn finish(&mut self) {
+        self.log_entry.as_ref().inspect(|entry| entry.expected_bytes.set(0));
+    }
+
+    /// Gives the access log the reason why the response is incomplete.
+    pub fn log_error(&mut self, reason: &'static str) {
+        self.log_entry.as_ref().inspect(|entry| entry.update(|record| record.error = Some(reason)));
     }
 
     /// Records that the server did not finish the body.
     pub fn cut_off(&mut self) {
-        if let Some(entry) = &mut self.log_entry {
-            entry.update(|record| record.error = Some("The server broke off its reply."));
-        }
+        self.log_error("The server broke off its reply.");
         if !self.is_error {
             self.telemetry.counters.cut_off.increment();
         }
         if let Some(seq) = self.sample {
             self.telemetry.sampler.recent.amend(seq, |request| request.cut_off = true);
         }
-    }
-}
-
-/// An access record that is queued when it is dropped, so it is logged however the request ends.
-struct PendingLogEntry {
-    telemetry: Rc<Telemetry>,
-    began: Instant,
-    /// `None` only while it is being dropped.
-    record: Option<Box<AccessRecord>>,
-}
-
-impl PendingLogEntry {
-    fn update(&mut self, change: impl FnOnce(&mut AccessRecord)) {
-        self.record.as_deref_mut().map(change);
-    }
-}
-
-impl Drop for PendingLogEntry {
-    fn drop(&mut self) {
-        let Some(mut record) = self.record.take() else { return };
-        record.took = self.began.elapsed();
-        self.telemetry.log_access(record);
     }
 }
 

@@ -1,15 +1,19 @@
 //! Where one worker's records go.
 
-use std::sync::{Arc, mpsc::SyncSender};
+use std::{
+    rc::Rc,
+    sync::{Arc, mpsc::SyncSender},
+};
 
 use super::{AccessRecord, RequestSampler, WorkerCounters};
-use crate::proxy::settings::SettingsCache;
+use crate::proxy::{settings::SettingsCache, shutdown::Shutdown};
 
 pub(crate) struct Telemetry {
     pub counters: Arc<WorkerCounters>,
     pub(super) sampler: Arc<RequestSampler>,
     access_log: SyncSender<Box<AccessRecord>>,
     settings: SettingsCache,
+    shutdown: Rc<Shutdown>,
 }
 
 impl Telemetry {
@@ -18,8 +22,14 @@ impl Telemetry {
         sampler: Arc<RequestSampler>,
         access_log: SyncSender<Box<AccessRecord>>,
         settings: SettingsCache,
+        shutdown: Rc<Shutdown>,
     ) -> Self {
-        Self { counters, sampler, access_log, settings }
+        Self { counters, sampler, access_log, settings, shutdown }
+    }
+
+    /// Why a request is being dropped unfinished, if the balancer itself is the cause.
+    pub(super) fn abort_reason(&self) -> Option<&'static str> {
+        self.shutdown.is_aborted().then_some("The balancer stopped before the reply had ended.")
     }
 
     pub(super) fn logs_access(&self) -> bool {
