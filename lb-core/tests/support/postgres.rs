@@ -24,13 +24,14 @@ impl Postgres {
         Self { url, commands: child.stdin.unwrap(), replies }
     }
 
-    /// Runs a command: `stop`, `crash`, `start`, or `sql` followed by a statement.
-    pub async fn control(&mut self, command: &str) {
+    /// Runs one of the commands that `scripts/throwaway-postgres` lists, and returns its result.
+    pub async fn control(&mut self, command: &str) -> String {
         self.commands
             .write_all(format!("{}\n", command.replace('\n', " ")).as_bytes())
             .await
             .unwrap();
-        assert_eq!(self.replies.next_line().await.unwrap().as_deref(), Some("ok"), "{command}");
+        let reply = self.replies.next_line().await.unwrap().unwrap_or_default();
+        reply.strip_prefix("ok").unwrap_or_else(|| panic!("{command} failed")).trim().to_owned()
     }
 
     pub fn password(&self) -> &str {
