@@ -28,6 +28,10 @@ use lb_input::{FileErrorExt, keyword_enum, yaml};
 pub use address_rule::{AddressDenied, AddressRule};
 pub use admin::{AdminConfig, RegisterConfig, Reserved};
 pub use balancer::BalancerConfig;
+pub(crate) use database::{
+    ConnectionSettings, Encryption, Environment, PostgresAddress, PostgresHost, SessionTarget,
+    TcpOptions,
+};
 pub use database::{Database, PostgresUrl};
 pub use listen::{ListenAddr, Workers};
 pub use pool::{

@@ -6,8 +6,8 @@ use std::collections::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    BackupError, Contents, CookieKey, Eviction, PoolRecord, Postgres, QuotaUse, ServerRecord,
-    Store, StoreError, Write,
+    Access, BackupError, Contents, CookieKey, Eviction, PoolRecord, Postgres, PostgresConnector,
+    QuotaUse, ServerRecord, Store, StoreError, Write,
 };
 use crate::{
     config::{Database, MAX_POOLS, MAX_SERVERS, RouteTable, decode_text},
@@ -68,7 +68,7 @@ impl Archive {
         let contents = match database {
             Database::Memory => return Err(ArchiveError::InMemory),
             Database::Postgres(url) => {
-                let mut source = Postgres::attach(url).await?;
+                let mut source = Postgres::attach(url, Access::Read).await?;
                 (source.load().await?, source.close().await?).0
             }
             // The export reads a copy, which can be migrated and needs no lock on the original.
@@ -94,7 +94,7 @@ impl Archive {
         match database {
             Database::Memory => Err(ArchiveError::InMemory),
             Database::Postgres(url) => {
-                let mut target = Postgres::open(url, None).await?;
+                let mut target = Postgres::open(&PostgresConnector::new(url), None).await?;
                 let (mut transaction, _) = target.begin_write().await?;
                 let live = transaction.delete_nodes().await?;
                 if !live.is_empty() {

@@ -16,7 +16,9 @@ pub(crate) use cluster::{
     ChangeSet, HealthReport, HealthReports, Heartbeat, NodeSummary, Peer, Settings, SharedServer,
 };
 pub use error::StoreError;
-pub(crate) use postgres::{ChangeListener, Postgres, WriteTransaction};
+use postgres::Access;
+pub use postgres::PostgresConnector;
+pub(crate) use postgres::{ChangeListener, Postgres, RECONNECT_DELAY, WriteTransaction};
 pub use record::{Contents, CookieKey, Eviction, PoolRecord, QuotaUse, ServerRecord, Write};
 pub use sqlite::BackupError;
 
@@ -53,12 +55,21 @@ impl Store {
 
     /// Connects as a node of a cluster, creating or upgrading the tables as needed.
     pub async fn join(url: &PostgresUrl, node: NodeInfo) -> Result<Self, StoreError> {
-        Ok(Self(Engine::Postgres(Postgres::open(url, Some(node)).await?.into())))
+        Self::join_with(&PostgresConnector::new(url), node).await
+    }
+
+    /// Like [`Self::join`], for a caller that tries again after [a transient
+    /// error](PostgresConnector::is_transient). A connector serves one store at a time.
+    pub async fn join_with(
+        connector: &PostgresConnector,
+        node: NodeInfo,
+    ) -> Result<Self, StoreError> {
+        Ok(Self(Engine::Postgres(Postgres::open(connector, Some(node)).await?.into())))
     }
 
     /// Fails unless a node or an import has already created the tables. It changes nothing.
     pub async fn check_set_up(url: &PostgresUrl) -> Result<(), StoreError> {
-        Postgres::attach(url).await?.close().await
+        Postgres::attach(url, Access::Read).await?.close().await
     }
 
     /// Makes a consistent copy of the SQLite database at `from`, without blocking a writer. The

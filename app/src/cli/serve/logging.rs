@@ -13,13 +13,7 @@ use lb_core::{
 };
 use tracing::Level;
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{
-    Layer,
-    filter::{LevelFilter, Targets},
-    fmt,
-    prelude::*,
-    reload,
-};
+use tracing_subscriber::{Layer, filter::Targets, fmt, prelude::*, reload};
 
 use crate::admin::PANICS;
 
@@ -90,9 +84,7 @@ fn filter(config: LogConfig) -> Targets {
         LogLevel::Debug => Level::DEBUG,
     };
     let own = ["steelyard", "lb_core"].map(|name| (name, level));
-    let targets = Targets::new().with_default(level.min(Level::WARN)).with_targets(own);
-    // This module logs any line of ~/.pgpass that it cannot parse, including the password.
-    targets.with_target("sqlx_postgres::options", LevelFilter::OFF)
+    Targets::new().with_default(level.min(Level::WARN)).with_targets(own)
 }
 
 pub async fn follow_events(registry: Registry) {

@@ -50,8 +50,10 @@ async fn a_registry_moves_to_postgres_and_back_and_sticky_cookies_stay_valid() {
 
 #[tokio::test]
 async fn no_error_repeats_the_password() {
-    let (dir, url) = (TestDir::new(), "postgres://me:hunter2@127.0.0.1:1/lb");
-    let long = format!("postgres://me:hunter2{}@127.0.0.1:1/lb", "x".repeat(60));
+    let (dir, database) = (TestDir::new(), Postgres::start().await);
+    let address = address_in(&database.url);
+    let url = format!("postgres://me:hunter2@{address}/lb");
+    let long = format!("postgres://me:hunter2{}@{address}/lb", "x".repeat(60));
     dir.write("wrong-key.yaml", &format!("listen: {long}"));
     dir.write("no-key.yaml", &format!("database {url}"));
     dir.write("list.yaml", &format!("database: [{url}]"));
@@ -60,7 +62,7 @@ async fn no_error_repeats_the_password() {
     for line in [
         format!("serve --database {url}"),
         format!("serve --database {url}?pasword=hunter2"),
-        "serve --database postgres://me@127.0.0.1:1/lb".to_owned(),
+        format!("serve --database postgres://me@{address}/lb"),
         format!("serve {url}"),
         format!("serve --databse={url}"),
         format!("serve --backend {url}"),

@@ -2,9 +2,12 @@
 
 mod eviction;
 mod export_import;
+mod libpq;
 mod outage;
 mod relay;
 mod replication;
+mod standby;
+mod tls;
 
 use futures_util::future::join_all;
 use serde_json::Value;
@@ -45,6 +48,35 @@ pub async fn register_healthy(nodes: &[&Balancer], backend: &Backend) {
     wait_on_all(nodes, backend.name, "state", "healthy").await;
 }
 
+/// The host and port in one of the URLs that [`Postgres`] gives.
+fn address_in(url: &str) -> &str {
+    url.split(['@', '/']).nth(3).unwrap()
+}
+
+impl Postgres {
+    /// Waits until `query` gives `value`.
+    async fn wait_for(&mut self, query: &str, value: &str) {
+        let (what, command) = (format!("{query} gives {value}"), format!("query {query}"));
+        wait_until(&what, async || self.control(&command).await == value).await;
+    }
+
+    /// Changes a setting that needs no restart.
+    async fn set(&mut self, name: &str, value: &str) {
+        self.control(&format!("sql ALTER SYSTEM SET {name} = '{value}'")).await;
+        self.control("sql SELECT pg_reload_conf()").await;
+        self.wait_for(&format!("SHOW {name}"), value).await;
+    }
+
+    /// Restarts with files from `dir` in the data folder. Each pair is the name there, and the file.
+    async fn restart_with(&mut self, dir: &TestDir, files: &[(&str, &str)]) {
+        self.control("stop").await;
+        for (name, file) in files {
+            self.control(&format!("install {name} {}", dir.path(file).display())).await;
+        }
+        self.control("start").await;
+    }
+}
+
 impl Balancer {
     async fn cluster(&self) -> Value {
         self.ok("GET /api/nodes", "").await
@@ -57,5 +89,20 @@ impl Balancer {
 
     async fn warnings(&self) -> String {
         self.ok("GET /api/status", "").await["warnings"].to_string()
+    }
+
+    async fn wait_for_warning(&self, text: &str) {
+        let what = format!("a warning says {text:?}");
+        wait_until(&what, async || self.warnings().await.contains(text)).await;
+    }
+
+    /// Registers a server that is never probed. Returns the status of the response.
+    async fn try_to_add(&self, id: &str) -> u16 {
+        let body = serde_json::json!({"id": id, "url": "127.0.0.1:1", "pool": id, "health": "off"});
+        self.call("POST /register", body).await.0
+    }
+
+    async fn wait_until_writable(&self, id: &str) {
+        wait_until("a write succeeds", async || self.try_to_add(id).await < 300).await;
     }
 }

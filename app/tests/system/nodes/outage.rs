@@ -40,10 +40,7 @@ async fn under_load_a_node_is_killed_and_the_database_crashes_and_nothing_is_los
         three.signal(rustix::process::Signal::KILL);
         more_are_acknowledged_by("one").await;
         database.control("crash").await;
-        wait_until("the outage is told", async || {
-            two.warnings().await.contains("changes are refused")
-        })
-        .await;
+        two.wait_for_warning("changes are refused").await;
         load.wait_for_progress().await;
         database.control("start").await;
         more_are_acknowledged_by("one").await;
@@ -115,7 +112,7 @@ async fn with_the_database_down_only_writes_fail_and_no_lease_lapses() {
 
 #[tokio::test]
 async fn a_node_that_is_cut_off_from_the_database_catches_up() {
-    let (database, [a, b]) = (Postgres::start().await, ["a", "b"].map(Backend::start));
+    let (mut database, [a, b]) = (Postgres::start().await, ["a", "b"].map(Backend::start));
     let relay = Relay::to(&database.url).await;
     let (one, two) = (node(&database.url, "one", "").await, node(&relay.url, "two", "").await);
     register_healthy(&[&one, &two], &a).await;
@@ -135,6 +132,10 @@ async fn a_node_that_is_cut_off_from_the_database_catches_up() {
     relay.cut(false);
     wait_on_all(&[&two], "b", "state", "healthy").await;
     assert_eq!(two.joined_bodies(2).await, "bb");
+    // The relay still holds the connections that were cut, so the node has to end their backends.
+    let backends = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'steelyard'";
+    let listeners = format!("{backends} AND query IN ('LISTEN \"steelyard\"', 'SELECT')");
+    database.wait_for(&format!("SELECT ({backends}), ({listeners})"), "4|2").await;
 }
 
 #[tokio::test]
@@ -143,12 +144,8 @@ async fn a_database_that_has_been_emptied_is_not_followed() {
     let one = node(&database.url, "one", "").await;
     register_healthy(&[&one], &a).await;
     database.control("sql DROP SCHEMA public CASCADE; CREATE SCHEMA public").await;
-    wait_until("the loss is told", async || {
-        one.warnings().await.contains("restore Steelyard's tables")
-    })
-    .await;
+    one.wait_for_warning("restore Steelyard's tables").await;
     let _two = node(&database.url, "two", "").await;
-    wait_until("the stranger is told", async || one.warnings().await.contains("another registry"))
-        .await;
+    one.wait_for_warning("another registry").await;
     assert_eq!(one.get("/").await.1, "a");
 }

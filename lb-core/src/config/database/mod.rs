@@ -1,35 +1,27 @@
 //! The `database` setting. A URL may hold a password, so no error message repeats the input.
 
+mod file;
+mod parameters;
+mod password_file;
+mod service_file;
+mod settings;
+mod tls;
+mod url;
+mod verifier;
+
 use std::{
     fmt,
     path::{Path, PathBuf},
     str::FromStr,
 };
 
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use url::Url;
+pub(crate) use settings::{
+    ConnectionSettings, Environment, PostgresAddress, PostgresHost, SessionTarget, TcpOptions,
+};
+pub(crate) use tls::Encryption;
 
+pub use self::url::PostgresUrl;
 use crate::model::{InvalidValue, deserialize_from_str};
-
-/// The URL parameters that the driver knows. The driver would log any other parameter with its
-/// value.
-const SUPPORTED_PARAMETERS: [&str; 12] = [
-    "sslmode",
-    "sslrootcert",
-    "sslcert",
-    "sslkey",
-    "host",
-    "hostaddr",
-    "port",
-    "dbname",
-    "user",
-    "password",
-    "application_name",
-    "options",
-];
-/// Characters that users type unescaped in a password, and that a URL parser would read as the
-/// password's end.
-const PASSWORD_DELIMITERS: &AsciiSet = &CONTROLS.add(b'/').add(b'#').add(b'@');
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Database {
@@ -39,10 +31,6 @@ pub enum Database {
     File(PathBuf),
     Postgres(PostgresUrl),
 }
-
-/// A PostgreSQL URL. `Display` and `Debug` leave out its password.
-#[derive(Clone, PartialEq, Eq)]
-pub struct PostgresUrl(Url);
 
 impl Database {
     /// Like `parse`, but for a flag or an environment variable, which need not be UTF-8.
@@ -118,65 +106,8 @@ impl fmt::Display for Database {
 
 deserialize_from_str!(Database, deserialize_str, "a file's path, or a postgres:// URL");
 
-impl PostgresUrl {
-    fn after_scheme(rest: &str) -> Result<Self, InvalidValue> {
-        let malformed = || {
-            InvalidValue::new(
-                "is not a URL like postgres://user:password@host:5432/name; in a password, \
-                 write ? as %3F and % as %25, or give it in PGPASSWORD",
-            )
-        };
-        let rest = rest.strip_prefix("//").ok_or_else(malformed)?;
-        let before_query = rest.split('?').next().unwrap_or_default();
-        let (userinfo, location) = rest.split_at(before_query.rfind('@').unwrap_or(0));
-        let whole =
-            format!("postgres://{}{location}", utf8_percent_encode(userinfo, PASSWORD_DELIMITERS));
-        let url = Url::parse(&whole).ok().filter(|url| url.fragment().is_none());
-        let url = url.ok_or_else(malformed)?;
-        match url.query_pairs().find(|(key, _)| !SUPPORTED_PARAMETERS.contains(&&**key)) {
-            None => Ok(Self(url)),
-            // The query may be the rest of a password that contains `?`.
-            Some(_) if url.query().is_some_and(|it| it.contains('@')) => Err(malformed()),
-            Some(_) => Err(InvalidValue::new(format!(
-                "the URL has a parameter that is not supported; keep to {}",
-                SUPPORTED_PARAMETERS.join(", ")
-            ))),
-        }
-    }
-
-    /// Returns the full URL, including the password.
-    pub(crate) fn reveal(&self) -> &Url {
-        &self.0
-    }
-}
-
-impl fmt::Display for PostgresUrl {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let mut shown = self.0.clone();
-        // Fails only for a URL with no host, which has no password either.
-        let _ = shown.set_password(None);
-        shown.set_query(None);
-        let safe_parameters = self
-            .0
-            .query_pairs()
-            .filter(|(key, _)| matches!(&**key, "host" | "hostaddr" | "port" | "dbname" | "user"));
-        let safe_parameters: Vec<_> =
-            safe_parameters.map(|(key, value)| format!("{key}={value}")).collect();
-        shown.set_query(Some(&*safe_parameters.join("&")).filter(|query| !query.is_empty()));
-        shown.fmt(f)
-    }
-}
-
-impl fmt::Debug for PostgresUrl {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use percent_encoding::percent_decode_str;
-
     use super::*;
 
     #[test]
@@ -194,18 +125,6 @@ mod tests {
     }
 
     #[test]
-    fn a_password_may_be_written_as_it_is_typed() {
-        for (written, expected) in
-            [("a/b#c@d:e f", "a/b#c@d:e f"), ("1/2", "1/2"), ("a%3Fb", "a?b")]
-        {
-            let parsed = format!("postgres://me:{written}@db/lb").parse();
-            let Ok(Database::Postgres(url)) = parsed else { panic!("{parsed:?}") };
-            let password = percent_decode_str(url.reveal().password().unwrap()).decode_utf8_lossy();
-            assert_eq!((&*password, &*url.to_string()), (expected, "postgres://me@db/lb"));
-        }
-    }
-
-    #[test]
     fn no_malformed_url_reveals_the_password() {
         for text in [
             "postgres://me:hunter2@db/lb",
@@ -217,6 +136,10 @@ mod tests {
             "postgres://me:hunter2?x@db/lb",
             "postgres://me:a@hunter2?x@db/lb",
             "postgres://me:hunter2/lb",
+            "postgres://me:1/hunter2@db",
+            "postgres://me:1?hunter2",
+            "postgres://me:hunter2,x/lb",
+            "postgres://db/lb?sslmode=hunter2",
             "postgres://me:hunter2@db:port/lb",
             "postgres:/me:hunter2@db/lb",
             "postgre://me:hunter2@db/lb",

@@ -4,7 +4,7 @@ mod certificate_store;
 mod client;
 mod pem;
 mod server;
-mod signature;
+pub(super) mod signature;
 
 use std::{
     path::PathBuf,

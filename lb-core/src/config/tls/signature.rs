@@ -26,7 +26,7 @@ pub(crate) enum KeyError {
     Mismatch,
 }
 
-pub(super) fn verify_tls12(
+pub(in crate::config) fn verify_tls12(
     message: &[u8],
     signer: &CertificateDer,
     signature: &DigitallySignedStruct,
@@ -45,7 +45,7 @@ pub(super) fn verify_tls12(
     is_valid.then(HandshakeSignatureValid::assertion).ok_or_else(|| refusal(&key))
 }
 
-pub(super) fn verify_tls13(
+pub(in crate::config) fn verify_tls13(
     message: &[u8],
     signer: &CertificateDer,
     signature: &DigitallySignedStruct,

@@ -8,7 +8,7 @@ use std::{collections::HashSet, time::Duration};
 use tokio::time::Instant;
 
 use super::{
-    Postgres, WriteTransaction, nodes::MAX_HEARTBEAT_GAP, read::text, session::QUERY_TIMEOUT,
+    Postgres, WriteTransaction, connect::QUERY_TIMEOUT, nodes::MAX_HEARTBEAT_GAP, read::text,
 };
 use crate::{
     model::ServerId,

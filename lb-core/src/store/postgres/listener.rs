@@ -3,57 +3,69 @@
 
 use std::time::Duration;
 
-use sqlx::{
-    Error, Executor,
-    postgres::{PgConnectOptions, PgListener, PgPoolOptions},
-};
+use sqlx::Executor;
 use tokio::{
-    sync::Notify,
+    sync::{Notify, watch},
     time::{sleep, timeout},
 };
 
-use super::{Postgres, session::QUERY_TIMEOUT, write::CHANNEL};
+use super::{
+    Postgres,
+    connect::{Endpoint, PostgresConnector, QUERY_TIMEOUT},
+    error::{Failure, within},
+    write::CHANNEL,
+};
 
 /// A ping keeps the connection open through firewalls, and detects a connection that has died
 /// silently.
 const PING_INTERVAL: Duration = Duration::from_secs(15);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
-/// A second connection, used only for notifications.
-pub(crate) struct ChangeListener(PgConnectOptions);
+/// A second connection, used only for notifications. It follows the main connection from server to
+/// server, and closes while that one reconnects.
+pub(crate) struct ChangeListener {
+    connector: PostgresConnector,
+    endpoint: watch::Receiver<Option<Endpoint>>,
+}
 
 impl Postgres {
     pub fn listener(&self) -> ChangeListener {
-        ChangeListener(self.sessions.options.clone())
+        let (connector, endpoint) =
+            (self.sessions.connector.clone(), self.sessions.endpoint.subscribe());
+        ChangeListener { connector, endpoint }
     }
 }
 
 impl ChangeListener {
     /// Notifies `changed` whenever there may be changes to read. It runs until the future is
-    /// dropped.
+    /// dropped, or the database is closed.
     pub async fn run(&self, changed: &Notify) {
+        let mut endpoints = self.endpoint.clone();
         loop {
-            // The main connection gets the same error, and reports it.
-            let _ = self.listen(changed).await;
-            sleep(RETRY_DELAY).await;
+            let endpoint = endpoints.borrow_and_update().clone();
+            let listening = async {
+                let Some(endpoint) = endpoint else { return std::future::pending().await };
+                // The main connection gets the same error, and reports it.
+                let _ = self.listen(&endpoint, changed).await;
+                sleep(RETRY_DELAY).await;
+            };
+            tokio::select! {
+                () = listening => {}
+                moved = endpoints.changed() => if moved.is_err() { return },
+            }
         }
     }
 
-    async fn listen(&self, changed: &Notify) -> Result<(), Error> {
-        let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(RETRY_DELAY * 4);
-        let pool = pool.max_lifetime(None).idle_timeout(None).connect_lazy_with(self.0.clone());
-        let mut listener = PgListener::connect_with(&pool).await?;
+    async fn listen(&self, endpoint: &Endpoint, changed: &Notify) -> Result<(), Failure> {
+        let (mut listener, _bridge) = self.connector.connect_listener(endpoint).await?;
         listener.eager_reconnect(false);
-        let late = |_| Error::PoolTimedOut;
-        timeout(QUERY_TIMEOUT, listener.listen(CHANNEL)).await.map_err(late)??;
+        within(QUERY_TIMEOUT, listener.listen(CHANNEL)).await?;
         loop {
             changed.notify_one();
             match timeout(PING_INTERVAL, listener.try_recv()).await {
                 Ok(Ok(Some(_))) => {}
-                Ok(ended) => return ended.map(drop),
-                Err(_) => {
-                    _ = timeout(QUERY_TIMEOUT, listener.execute("SELECT")).await.map_err(late)??
-                }
+                Ok(ended) => return Ok(ended.map(drop)?),
+                Err(_) => _ = within(QUERY_TIMEOUT, listener.execute("SELECT")).await?,
             }
         }
     }

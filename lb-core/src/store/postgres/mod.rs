@@ -4,6 +4,7 @@
 //! written, decides, and commits under the next revision. Writes are therefore serialised, and
 //! every rule that holds for a standalone balancer holds for the cluster.
 
+mod connect;
 mod error;
 mod leases;
 mod listener;
@@ -15,9 +16,13 @@ mod write;
 
 use std::time::Duration;
 
+pub(super) use connect::Access;
+pub use connect::PostgresConnector;
+use connect::QUERY_TIMEOUT;
 pub(crate) use listener::ChangeListener;
 use nodes::LocalNode;
-use session::{FULL_READ_TIMEOUT, QUERY_TIMEOUT, Session, SessionManager};
+pub(crate) use session::RECONNECT_DELAY;
+use session::{FULL_READ_TIMEOUT, Session, SessionManager};
 use sqlx::Connection;
 use tokio::time::Instant;
 use write::MergedWrites;
@@ -25,13 +30,12 @@ use write::MergedWrites;
 use super::{ChangeSet, Contents, StoreError, Write};
 
 /// The timeouts disconnect a node that stalls with the lock (3 s) before the nodes that wait for
-/// the lock give up (4 s). `synchronous_commit` is turned on because an acknowledged write must be
+/// the lock give up (4 s, the session's `lock_timeout`). `synchronous_commit` is turned on because an acknowledged write must be
 /// on disk, whatever the server's default.
 const BEGIN_WRITE: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '3s';
     SET LOCAL tcp_user_timeout = '3s';
-    SET LOCAL lock_timeout = '4s';
     SELECT set_config('synchronous_commit', 'on', true)
     WHERE current_setting('synchronous_commit') = 'off';
     SELECT FROM steelyard_registry FOR UPDATE";

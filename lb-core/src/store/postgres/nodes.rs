@@ -11,8 +11,9 @@ use tokio::time::Instant;
 
 use super::{
     Postgres, WriteTransaction,
+    connect::QUERY_TIMEOUT,
     read::{json, optional_json, text},
-    session::{self, FULL_READ_TIMEOUT, QUERY_TIMEOUT, Session},
+    session::{self, FULL_READ_TIMEOUT, Session},
 };
 use crate::{
     model::{NodeName, NodeState},

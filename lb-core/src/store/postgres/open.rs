@@ -9,9 +9,9 @@ use sqlx::{
 
 use super::{
     Postgres,
-    error::to_store_error,
+    connect::{Access, PostgresConnector, QUERY_TIMEOUT, SET_UP_SESSION},
     nodes::LocalNode,
-    session::{QUERY_TIMEOUT, SessionManager},
+    session::{self, SessionManager},
 };
 use crate::{
     config::PostgresUrl,
@@ -31,26 +31,33 @@ fn migrations() -> Migrator {
 
 impl Postgres {
     /// Creates or upgrades the tables as needed.
-    pub async fn open(url: &PostgresUrl, node: Option<NodeInfo>) -> Result<Self, StoreError> {
-        let (mut sessions, _) = inspect(url).await?;
+    pub async fn open(
+        connector: &PostgresConnector,
+        node: Option<NodeInfo>,
+    ) -> Result<Self, StoreError> {
+        let (mut sessions, _) = inspect(connector, Access::Write).await?;
         let (mut session, migrator) = (sessions.take().await?, migrations());
-        let migrating =
-            async { Ok(migrator.run_direct(None, &mut session.connection, false).await) };
-        sessions.with_timeout(MIGRATION_TIMEOUT, migrating).await?.map_err(
-            |error| match error {
-                MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => {
-                    to_store_error(url, &error)
+        let migrating = async {
+            session::run(&mut session.connection, "SET lock_timeout = '110s'").await?;
+            match migrator.run_direct(None, &mut session.connection, false).await {
+                Err(MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _)) => {
+                    Err(error)
                 }
-                other => StoreError::damaged(url, other),
-            },
-        )?;
+                done => session::run(&mut session.connection, SET_UP_SESSION).await.map(|()| done),
+            }
+        };
+        let migrated = sessions.with_timeout(MIGRATION_TIMEOUT, migrating).await?;
+        migrated.map_err(|error| StoreError::damaged(connector.url(), error))?;
         sessions.put_back(session);
         Ok(Self { sessions, local_node: node.map(LocalNode::new) })
     }
 
-    /// Connects for reading. Fails if the database holds no registry.
-    pub async fn attach(url: &PostgresUrl) -> Result<Self, StoreError> {
-        match inspect(url).await? {
+    /// Connects without changing anything. Fails if the database holds no registry.
+    pub(in crate::store) async fn attach(
+        url: &PostgresUrl,
+        access: Access,
+    ) -> Result<Self, StoreError> {
+        match inspect(&PostgresConnector::new(url), access).await? {
             (_, 0) => {
                 let advice =
                     "it holds no registry; check its name, or fill it with `steelyard import`";
@@ -73,14 +80,19 @@ impl Postgres {
             }
             session.connection.close().await
         };
-        self.sessions.with_timeout(QUERY_TIMEOUT, closing).await
+        self.sessions.with_timeout(QUERY_TIMEOUT, closing).await?;
+        session.bridge.close().await;
+        Ok(())
     }
 }
 
 /// Connects and checks the database. Also returns the schema version, which is 0 if there are no
 /// tables.
-async fn inspect(url: &PostgresUrl) -> Result<(SessionManager, i64), StoreError> {
-    let mut sessions = SessionManager::new(url)?;
+async fn inspect(
+    connector: &PostgresConnector,
+    access: Access,
+) -> Result<(SessionManager, i64), StoreError> {
+    let (mut sessions, url) = (SessionManager::new(connector.clone(), access), connector.url());
     let mut session = sessions.take().await?;
     let (encoding, found) =
         sessions.with_timeout(QUERY_TIMEOUT, encoding_and_version(&mut session.connection)).await?;

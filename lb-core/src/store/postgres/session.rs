@@ -2,25 +2,26 @@
 
 use std::time::Duration;
 
-use sqlx::{ConnectOptions, Error, Executor, PgConnection, postgres::PgConnectOptions};
-use tokio::time::{Instant, timeout};
+use sqlx::{Error, Executor, PgConnection};
+use tokio::{sync::watch, time::Instant};
 
-use super::{error::to_store_error, read};
-use crate::{
-    config::PostgresUrl,
-    store::{CookieKey, StoreError},
+use super::{
+    connect::{Access, Bridge, Connection, Endpoint, PostgresConnector, QUERY_TIMEOUT},
+    error::{Failure, FailureKind, within},
+    read,
 };
+use crate::store::{CookieKey, StoreError};
 
-/// How long the database has to answer an ordinary query.
-pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) const FULL_READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// For this long after a timeout, calls fail at once. Callers that queued behind the timed-out call
 /// then do not each wait for a timeout of their own.
-const RECONNECT_DELAY: Duration = Duration::from_millis(250);
+pub(crate) const RECONNECT_DELAY: Duration = Duration::from_millis(250);
 
 pub(super) struct SessionManager {
-    pub url: PostgresUrl,
-    pub options: PgConnectOptions,
+    pub connector: PostgresConnector,
+    access: Access,
+    /// Where the session is connected. The listener connects only while this is set.
+    pub endpoint: watch::Sender<Option<Endpoint>>,
     /// The session is taken out while it is in use, so a call that fails or is cancelled drops it.
     session: Option<Session>,
     timed_out: Option<(Instant, StoreError)>,
@@ -33,6 +34,7 @@ pub(super) struct SessionManager {
 /// reach a promoted standby or a restored backup.
 pub(super) struct Session {
     pub connection: PgConnection,
+    pub bridge: Bridge,
     /// The revision up to which changes have been read.
     pub revision: Option<u64>,
     pub has_sent_heartbeat: bool,
@@ -40,17 +42,9 @@ pub(super) struct Session {
 }
 
 impl SessionManager {
-    pub fn new(url: &PostgresUrl) -> Result<Self, StoreError> {
-        // The driver's own error may quote the URL.
-        let advice =
-            "the URL's sslmode, port or hostaddr is not valid, or it is not UTF-8; correct it";
-        let mut options = PgConnectOptions::from_url(url.reveal())
-            .map_err(|_| StoreError::unavailable(url, advice))?
-            .disable_statement_logging();
-        if options.get_application_name().is_none() {
-            options = options.application_name("steelyard");
-        }
-        Ok(Self { url: url.clone(), options, session: None, timed_out: None, key: None })
+    pub fn new(connector: PostgresConnector, access: Access) -> Self {
+        let endpoint = watch::Sender::new(None);
+        Self { connector, access, endpoint, session: None, timed_out: None, key: None }
     }
 
     pub fn session(&self) -> Option<&Session> {
@@ -74,24 +68,23 @@ impl SessionManager {
         {
             return Err(error.clone());
         }
-        let options = self.options.clone();
-        let mut connection = self.with_timeout(QUERY_TIMEOUT, options.connect()).await?;
-        // A plan that was cached while the tables were empty would do a full scan each time.
-        self.with_timeout(
-            QUERY_TIMEOUT,
-            run(&mut connection, "SET plan_cache_mode = force_custom_plan"),
-        )
-        .await?;
+        // The last backend may still be on the server, so the listener gives up its place.
+        self.endpoint.send_replace(None);
+        let connected = self.connector.connect(self.access).await;
+        let Connection { driver: mut connection, bridge, endpoint } =
+            connected.map_err(|failure| self.report(failure))?;
         // If the database has been emptied, syncing with it would drop every server.
         if self.key.is_some()
             && self.with_timeout(QUERY_TIMEOUT, read::key(&mut connection)).await? != self.key
         {
             let advice = "it holds another registry than the one that this node started with; \
                           restore that one, or restart the node";
-            return Err(StoreError::unavailable(&self.url, advice));
+            return Err(StoreError::unavailable(self.connector.url(), advice));
         }
+        self.endpoint.send_replace(Some(endpoint));
         Ok(Session {
             connection,
+            bridge,
             revision: None,
             has_sent_heartbeat: false,
             no_expiry_before: None,
@@ -107,14 +100,16 @@ impl SessionManager {
         limit: Duration,
         work: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, StoreError> {
-        let Ok(done) = timeout(limit, work).await else {
-            let seconds = limit.as_secs();
-            let advice =
-                format!("no answer in {seconds} s; check PostgreSQL, and the network to it");
-            let error = StoreError::unavailable(&self.url, advice);
-            return Err(self.timed_out.insert((Instant::now(), error)).1.clone());
-        };
-        done.map_err(|error| to_store_error(&self.url, &error))
+        within(limit, work).await.map_err(|failure| self.report(failure))
+    }
+
+    fn report(&mut self, failure: Failure) -> StoreError {
+        let is_timeout = failure.kind == FailureKind::Timeout;
+        let error = self.connector.report(failure);
+        if is_timeout {
+            self.timed_out = Some((Instant::now(), error.clone()));
+        }
+        error
     }
 }
 

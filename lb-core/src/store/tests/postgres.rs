@@ -9,7 +9,8 @@ fn url(text: &str) -> PostgresUrl {
 }
 
 async fn node(server: &Server, name: &str) -> Postgres {
-    let mut node = Postgres::open(&url(&server.url), Some(node_info(name))).await.unwrap();
+    let connector = PostgresConnector::new(&url(&server.url));
+    let mut node = Postgres::open(&connector, Some(node_info(name))).await.unwrap();
     node.send_heartbeat(&Heartbeat::default()).await.unwrap();
     node.read_changes().await.unwrap();
     node
@@ -20,7 +21,9 @@ async fn write(node: &mut Postgres, writes: &[Write]) {
 }
 
 async fn error_for(text: &str) -> String {
-    Store::join(&url(text), node_info("a")).await.map(drop).unwrap_err().to_string()
+    let connector = PostgresConnector::new(&url(text));
+    let error = Store::join_with(&connector, node_info("a")).await.map(drop).unwrap_err();
+    format!("{error}{}", if connector.is_transient(&error) { " (transient)" } else { "" })
 }
 
 #[tokio::test]
@@ -143,10 +146,14 @@ async fn a_database_that_cannot_be_used_is_named_with_the_fix_and_no_password() 
         (error_for(&named("none")).await, "createdb"),
         (error_for(&named("latin")).await, "UTF8"),
         (error_for(&format!("{whole}?sslmode=verify-full")).await, "sslrootcert"),
-        (error_for(&format!("{whole}?sslmode={password}")).await, "sslmode"),
+        (error_for(&format!("{whole}?target_session_attrs=standby")).await, "use read-write"),
     ];
+    assert!(errors.iter().all(|(error, _)| !error.contains("(transient)")), "{errors:?}");
     server.control("stop").await;
-    errors.push((error_for(&whole).await, "connection refused"));
+    errors.push((
+        error_for(&whole).await,
+        "connection refused; check that PostgreSQL is running at that address (transient)",
+    ));
     for (error, fix) in errors {
         assert!(
             error.contains(fix) && error.contains("lb@127.0.0.1") && !error.contains(&password),

@@ -5,6 +5,8 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use tokio::time::sleep;
+
 use super::transaction::begin_write;
 use crate::{
     config::{BalancerConfig, MAX_SERVERS},
@@ -15,8 +17,8 @@ use crate::{
         state::{ClusterState, LocalConfig, Plan, State, config_digest, reconcile, removal_write},
     },
     store::{
-        Contents, Heartbeat, NodeSummary, Peer, Postgres, ServerRecord, StoreError, Write,
-        WriteTransaction,
+        Contents, Heartbeat, NodeSummary, Peer, Postgres, RECONNECT_DELAY, ServerRecord,
+        StoreError, Write, WriteTransaction,
     },
 };
 
@@ -39,7 +41,10 @@ pub(super) async fn join(
         database.read_changes().await?;
         let mut transaction = match database.begin_write().await {
             Ok((transaction, _)) => transaction,
-            Err(_) if tries_left > 0 => continue,
+            Err(_) if tries_left > 0 => {
+                sleep(RECONNECT_DELAY).await;
+                continue;
+            }
             Err(error) => return Err(error),
         };
         stored = transaction.load().await?;
