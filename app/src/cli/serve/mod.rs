@@ -2,6 +2,7 @@
 
 mod access_log;
 mod check;
+mod database_wait;
 mod demo;
 mod error;
 mod handover;
@@ -44,11 +45,11 @@ async fn serve(args: ServeArgs) -> Result<(), Failure> {
     let mut commands =
         Signals::catch(&[Signal::HUP, Signal::USR2, Signal::XFSZ]).map_err(StartError::System)?;
     let mut old_process = OldProcess::find()?;
-    let started = start::start(args, old_process.as_mut()).await;
+    let started = start::start(args, old_process.as_mut(), &mut stops).await;
     if let Some(old) = &mut old_process {
         old.report(&started).await;
     }
-    let mut running = started?;
+    let Some(mut running) = started? else { return Ok(()) };
     let successor = loop {
         tokio::select! {
             _ = stops.next() => break None,

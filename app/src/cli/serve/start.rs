@@ -11,15 +11,15 @@ use lb_core::{
     health,
     model::NodeName,
     net::Resolver,
-    proxy::Proxy,
+    proxy::{Listener, Proxy},
     registry::Registry,
-    store::{NodeInfo, Store},
+    store::{NodeInfo, PostgresConnector, Store},
 };
 use tokio::sync::mpsc;
 
 use super::{
     access_log::{AccessLog, Output},
-    demo,
+    database_wait, demo,
     error::StartError,
     handover::{self, Inherited, OldProcess},
     logging::{self, Log},
@@ -32,6 +32,7 @@ use crate::{
     cli::{
         args::ServeArgs,
         output::{self, print_line},
+        signals::Signals,
         variables::environment,
     },
 };
@@ -39,39 +40,32 @@ use crate::{
 /// While this many calls to `/api/reload` are queued, further calls are refused.
 const MAX_QUEUED_RELOADS: usize = 8;
 
+/// Returns `None` if one of `stops` comes while the node waits for PostgreSQL.
 pub async fn start(
     args: ServeArgs,
     old_process: Option<&mut OldProcess>,
-) -> Result<Running, StartError> {
+    stops: &mut Signals,
+) -> Result<Option<Running>, StartError> {
     let mut settings = Settings::resolve(args.clone(), &environment())?;
     let (log, program) = (Log::start(settings.config.log), handover::own_program()?);
     let (output, is_upgrade) = (Output::open(&settings.config.access_log)?, old_process.is_some());
-    let inherited = match old_process {
+    let mut inherited = match old_process {
         Some(old) => old.inherit(&settings).await?,
         None => Inherited::default(),
     };
-    // Bind before opening the database, so that a failure here leaves no file behind.
-    let (others, extra_listeners) = inherited.others.for_config(&settings.config)?;
-    drop(inherited.others);
-    let sockets = Sockets {
-        others,
-        proxy: inherited
-            .proxy
-            .map_or_else(|| system::listen(settings.listeners.proxy, "--listen"), Ok)?,
-        admin: inherited
-            .admin
-            .map_or_else(|| system::listen(settings.listeners.admin, "--admin"), Ok)?,
+    let connector = match &settings.database {
+        Database::Postgres(url) => Some(PostgresConnector::new(url)),
+        Database::Memory | Database::File(_) => None,
     };
-    let listeners =
-        Listeners { proxy: sockets.proxy.local_addr()?, admin: sockets.admin.local_addr()? };
-    settings.reserve_addresses(listeners, &extra_listeners)?;
-
-    let store = match &settings.database {
-        Database::Memory => Store::in_memory().await?,
-        Database::File(path) => Store::take_over(path, inherited.lock).await?,
-        Database::Postgres(url) => Store::join(url, node_info(&settings, listeners)).await?,
+    let mut attempt = async || open(&mut settings, &mut inherited, connector.as_ref()).await;
+    let opened = match &connector {
+        // An upgrade does not wait, because the old process takes no changes until it has ended.
+        Some(connector) if !is_upgrade => database_wait::retry(connector, stops, attempt).await?,
+        _ => Some(attempt().await?),
     };
-    let registry = Registry::start_with(store, &settings.config).await?;
+    let Some(Opened { sockets, listeners, extra_listeners, registry }) = opened else {
+        return Ok(None);
+    };
     if is_upgrade {
         inherited.health.apply(&registry, &settings.config).await?;
     }
@@ -126,7 +120,47 @@ pub async fn start(
     };
     running.finish_applying();
     supervisor::notify("READY=1");
-    Ok(running)
+    Ok(Some(running))
+}
+
+struct Opened {
+    sockets: Sockets,
+    listeners: Listeners,
+    extra_listeners: Vec<Listener>,
+    registry: Registry,
+}
+
+/// Binds the listeners and loads the registry. `connector` is given if the database is PostgreSQL.
+async fn open(
+    settings: &mut Settings,
+    inherited: &mut Inherited,
+    connector: Option<&PostgresConnector>,
+) -> Result<Opened, StartError> {
+    // Bind before opening the database, so that a failure here leaves no file behind.
+    let (others, extra_listeners) =
+        std::mem::take(&mut inherited.others).for_config(&settings.config)?;
+    let sockets = Sockets {
+        others,
+        proxy: inherited
+            .proxy
+            .take()
+            .map_or_else(|| system::listen(settings.listeners.proxy, "--listen"), Ok)?,
+        admin: inherited
+            .admin
+            .take()
+            .map_or_else(|| system::listen(settings.listeners.admin, "--admin"), Ok)?,
+    };
+    let listeners =
+        Listeners { proxy: sockets.proxy.local_addr()?, admin: sockets.admin.local_addr()? };
+    settings.reserve_addresses(listeners, &extra_listeners)?;
+
+    let store = match (connector, &settings.database) {
+        (Some(connector), _) => Store::join_with(connector, node_info(settings, listeners)).await?,
+        (None, Database::File(path)) => Store::take_over(path, inherited.lock.take()).await?,
+        (None, _) => Store::in_memory().await?,
+    };
+    let registry = Registry::start_with(store, &settings.config).await?;
+    Ok(Opened { sockets, listeners, extra_listeners, registry })
 }
 
 fn node_info(settings: &Settings, listeners: Listeners) -> NodeInfo {

@@ -1,12 +1,15 @@
 //! Clusters: several nodes that share one PostgreSQL database.
 
+mod connection_limit;
 mod eviction;
 mod export_import;
 mod libpq;
 mod outage;
+mod pooler;
 mod relay;
 mod replication;
 mod standby;
+mod startup;
 mod tls;
 
 use futures_util::future::join_all;
