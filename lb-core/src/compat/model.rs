@@ -70,3 +70,16 @@ impl crate::model::StrategyName {
     #[deprecated(note = "use `BUILT_IN`")]
     pub const ALL: [Self; 13] = *Self::BUILT_IN.first_chunk().expect("no strategy is ever removed");
 }
+
+/// The release derived these as inherent functions, which can be called without serde's traits.
+impl crate::model::HealthSettings {
+    #[deprecated(note = "use `serde::Serialize`")]
+    pub fn serialize<S: serde::Serializer>(settings: &Self, output: S) -> Result<S::Ok, S::Error> {
+        serde::Serialize::serialize(settings, output)
+    }
+
+    #[deprecated(note = "use `serde::Deserialize`")]
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        serde::Deserialize::deserialize(input)
+    }
+}

@@ -32,7 +32,7 @@ pub use header_name::HeaderName;
 pub(crate) use header_name::is_hop_by_hop;
 pub use health::{
     Backoff, BackoffSettings, HealthPolicy, HealthSettings, HttpProbe, JsonFields, ProbeHeaders,
-    ProbeHost, ProbeKind, ProbeMethod, ProbePath, Statuses,
+    ProbeHost, ProbeKind, ProbeMethod, ProbeOptions, ProbePath, Statuses,
 };
 pub use labels::Labels;
 pub use listeners::{CertificateView, ListenerView};

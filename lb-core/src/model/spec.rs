@@ -20,6 +20,7 @@ pub struct ServerSpec {
     pub max_connections: Option<Count>,
     pub quota: Option<Quota>,
     /// Overrides the pool's health settings, key by key.
+    #[serde(flatten, with = "super::health::stored")]
     pub health: HealthSettings,
     /// The registration expires unless it is repeated within this time.
     pub ttl: Option<ConfigDuration>,

@@ -4,7 +4,8 @@
 use std::{fmt, time::Duration};
 
 use super::{
-    HealthSettings, JsonFields, ProbeHeaders, ProbeKind, ProbeMethod, ProbePath, Statuses,
+    HealthSettings, JsonFields, ProbeHeaders, ProbeKind, ProbeMethod, ProbeOptions, ProbePath,
+    Statuses,
 };
 use crate::model::{ConfigDuration, Count, Scheme, ServerSpec};
 
@@ -92,10 +93,17 @@ impl HttpProbe {
         for layer in [pool, server] {
             headers.overlay(layer.headers.as_ref(), layer.host.as_ref());
         }
+        let (own, shared) = (server.options(), pool.options());
+        let options = ProbeOptions {
+            is_grpc: server.wants_grpc().or(pool.wants_grpc()).unwrap_or(false),
+            service: server_or_pool(&own.service, &shared.service),
+            port: own.port.or(shared.port),
+            start_period: own.start_period.or(shared.start_period),
+        };
         Self {
             method: server_or_pool(&server.method, &pool.method).unwrap_or_default(),
             path: path.unwrap_or_default(),
-            headers,
+            headers: headers.with_options(options),
             statuses: server_or_pool(&server.statuses, &pool.statuses).unwrap_or(default_statuses),
             body_contains: server_or_pool(&server.body_contains, &pool.body_contains),
             json: server_or_pool(&server.json, &pool.json),
@@ -105,16 +113,21 @@ impl HttpProbe {
 
 impl fmt::Display for HealthPolicy {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let interval = humantime::format_duration(self.interval);
-        match self.kind {
-            ProbeKind::Off => f.write_str("off"),
-            ProbeKind::Tcp => write!(f, "TCP connect every {interval}"),
-            ProbeKind::Udp => write!(f, "an empty datagram every {interval}"),
-            ProbeKind::Http => {
-                let path = self.http.path.without_query();
-                write!(f, "{} {path} every {interval}", self.http.method)
+        let ProbeOptions { is_grpc, service, port, .. } = self.options();
+        match (self.kind, service) {
+            (ProbeKind::Off, _) => return f.write_str("off"),
+            (ProbeKind::Tcp, _) => f.write_str("TCP connect"),
+            (ProbeKind::Udp, _) => f.write_str("an empty datagram"),
+            (ProbeKind::Http, Some(name)) if *is_grpc => write!(f, "gRPC health check of {name}"),
+            (ProbeKind::Http, None) if *is_grpc => f.write_str("gRPC health check"),
+            (ProbeKind::Http, _) => {
+                write!(f, "{} {}", self.http.method, self.http.path.without_query())
             }
+        }?;
+        if let Some(port) = port {
+            write!(f, " on port {port}")?;
         }
+        write!(f, " every {}", humantime::format_duration(self.interval))
     }
 }
 
@@ -146,6 +159,20 @@ mod tests {
         assert_eq!((merged.timeout.as_secs(), merged.interval.as_secs()), (5, 9));
         let headers: Vec<_> = merged.http.headers.iter().collect();
         assert_eq!(headers, [("a", "pool"), ("b", "server"), ("host", "own.test")]);
+    }
+
+    #[test]
+    fn a_grpc_probe_holds_until_a_server_asks_for_another_kind() {
+        let pool = json!({"type": "grpc", "port": 9000});
+        for (server, check) in [
+            (json!({"headers": {"a": "b"}}), "gRPC health check on port 9000"),
+            (json!({"service": "Cart", "port": 1}), "gRPC health check of Cart on port 1"),
+            (json!("/up"), "GET /up on port 9000"),
+            (json!("tcp"), "TCP connect on port 9000"),
+        ] {
+            assert_eq!(policy(server, pool.clone()).to_string(), format!("{check} every 2s"));
+        }
+        assert_eq!(policy(json!({"port": 1}), json!("tcp")).kind, ProbeKind::Tcp);
     }
 
     #[test]

@@ -9,6 +9,7 @@ use http::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::ProbeOptions;
 use crate::model::{HeaderName, InvalidValue, deserialize_from_str, quoted, serialize_as_text};
 
 /// A path with an optional query.
@@ -105,20 +106,34 @@ deserialize_from_str!(ProbeHost, deserialize_str, "a host name");
 /// Valid header fields under lower-case names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[serde(try_from = "BTreeMap<String, String>")]
-pub struct ProbeHeaders(BTreeMap<String, String>);
+#[serde(try_from = "BTreeMap<String, String>", into = "BTreeMap<String, String>")]
+pub struct ProbeHeaders {
+    fields: BTreeMap<String, String>,
+    /// `options.rs` says why these are here.
+    pub(super) options: ProbeOptions,
+}
 
 impl ProbeHeaders {
     const MAX_BYTES: usize = 8 * 1024;
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+        self.fields.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     /// Adds `headers` and `host`, replacing any existing fields of the same name.
     pub(super) fn overlay(&mut self, headers: Option<&Self>, host: Option<&ProbeHost>) {
-        self.0.extend(headers.into_iter().flat_map(|headers| headers.0.clone()));
-        self.0.extend(host.map(|host| ("host".to_owned(), host.to_string())));
+        self.fields.extend(headers.into_iter().flat_map(|headers| headers.fields.clone()));
+        self.fields.extend(host.map(|host| ("host".to_owned(), host.to_string())));
+    }
+
+    pub(super) fn with_options(self, options: ProbeOptions) -> Self {
+        Self { options, ..self }
+    }
+}
+
+impl From<ProbeHeaders> for BTreeMap<String, String> {
+    fn from(headers: ProbeHeaders) -> Self {
+        headers.fields
     }
 }
 
@@ -142,6 +157,6 @@ impl TryFrom<BTreeMap<String, String>> for ProbeHeaders {
             };
             Err(InvalidValue::new(format!("{} {problem}", quoted(&name))))
         });
-        checked.collect::<Result<_, _>>().map(Self)
+        Ok(Self { fields: checked.collect::<Result<_, _>>()?, options: ProbeOptions::default() })
     }
 }

@@ -2,13 +2,13 @@
 
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use super::{JsonFields, ProbeHeaders, ProbeHost, ProbeMethod, ProbePath, Statuses};
-use crate::model::{
-    ConfigDuration, Count, InvalidValue, deserialize_from_str, quoted,
-    shorthand::{Shorthand, deserialize_shorthand},
-};
+use crate::model::{ConfigDuration, Count, InvalidValue, deserialize_from_str, quoted};
+
+/// The longest name whose length fits in one byte of a protobuf message.
+const MAX_SERVICE_BYTES: usize = 127;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -48,13 +48,9 @@ pub struct BackoffSettings {
     pub max: Option<ConfigDuration>,
 }
 
-/// Health check settings. The short form is one word: `off`, `tcp`, or a path.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
-#[cfg_attr(feature = "schema", schemars(rename = "Health", transform = lb_input::schema::allow_shorthand))]
-#[serde(remote = "Self", deny_unknown_fields)]
+/// Health check settings. [`Self::options`] has those without a field here.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HealthSettings {
-    #[serde(rename = "type")]
     pub kind: Option<ProbeKind>,
     pub path: Option<ProbePath>,
     pub method: Option<ProbeMethod>,
@@ -74,7 +70,7 @@ pub struct HealthSettings {
 impl HealthSettings {
     /// Drops the headers and the path's query, either of which may hold a token.
     pub fn hide_secrets(&mut self) {
-        self.headers = None;
+        *self = Self { headers: None, ..self.clone() }.with_options(self.options().clone());
         self.path = self.path.as_ref().and_then(|path| path.without_query().parse().ok());
     }
 
@@ -83,13 +79,25 @@ impl HealthSettings {
         self.kind.or_else(|| self.describes_http().then_some(ProbeKind::Http))
     }
 
+    /// Whether these keys ask for a gRPC probe or for another kind. `None` if they fit either.
+    pub(super) fn wants_grpc(&self) -> Option<bool> {
+        let options = self.options();
+        if self.kind.is_some() || self.describes_plain_http() {
+            return Some(false);
+        }
+        (options.is_grpc || options.service.is_some()).then_some(true)
+    }
+
     fn describes_http(&self) -> bool {
-        self.path.is_some()
-            || self.method.is_some()
+        self.describes_plain_http()
             || self.host.is_some()
-            || self.headers.is_some()
-            || self.statuses.is_some()
-            || self.reads_body()
+            || self.written_headers().is_some()
+            || self.wants_grpc() == Some(true)
+    }
+
+    /// Whether a key is set that a gRPC probe has no use for.
+    fn describes_plain_http(&self) -> bool {
+        self.path.is_some() || self.method.is_some() || self.statuses.is_some() || self.reads_body()
     }
 
     fn reads_body(&self) -> bool {
@@ -98,10 +106,21 @@ impl HealthSettings {
 
     /// Describes keys that contradict each other, so that one would be ignored or the probe would
     /// never pass.
-    fn contradiction(&self) -> Option<&'static str> {
+    pub(super) fn contradiction(&self) -> Option<&'static str> {
         let is_head = self.method.as_ref().is_some_and(|method| method.get() == "HEAD");
         let backoff = self.backoff.clone().unwrap_or_default();
-        if matches!(self.kind, Some(ProbeKind::Tcp | ProbeKind::Udp)) && self.describes_http() {
+        let (is_grpc, service) = (self.options().is_grpc, self.options().service.as_ref());
+        if (is_grpc || service.is_some()) && self.describes_plain_http() {
+            Some(
+                "a grpc probe calls grpc.health.v1; remove `path`, `method`, `statuses`, `body_contains` and `json`",
+            )
+        } else if service.is_some() && self.kind.is_some_and(|kind| kind != ProbeKind::Off) {
+            Some("`service` is only for `type: grpc`; remove it, or change the type")
+        } else if service.is_some_and(|name| name.len() > MAX_SERVICE_BYTES) {
+            Some("`service` is too long; keep it within 127 bytes")
+        } else if matches!(self.kind, Some(ProbeKind::Tcp | ProbeKind::Udp))
+            && self.describes_http()
+        {
             Some(
                 "a tcp probe sends no request, nor a udp one; remove `type` or the HTTP keys beside it",
             )
@@ -113,70 +132,6 @@ impl HealthSettings {
             Some("`backoff.initial` is longer than `backoff.max`; swap them")
         } else {
             None
-        }
-    }
-}
-
-/// Calls the derived deserialiser, which `remote = "Self"` turns into an inherent function.
-#[derive(Deserialize)]
-#[serde(transparent)]
-pub(crate) struct LongForm(#[serde(with = "HealthSettings")] HealthSettings);
-
-impl Shorthand for HealthSettings {
-    const EXPECTED: &'static str = "off, tcp, a path, or a section of health settings";
-    type Long = LongForm;
-
-    fn from_short(word: &str) -> Result<Self, InvalidValue> {
-        if word.trim().starts_with('/') {
-            return Ok(Self { path: Some(word.parse()?), ..Self::default() });
-        }
-        Ok(Self { kind: Some(word.parse()?), ..Self::default() })
-    }
-
-    fn from_long(LongForm(settings): LongForm) -> Result<Self, InvalidValue> {
-        settings.contradiction().map_or(Ok(settings), |problem| Err(InvalidValue::new(problem)))
-    }
-}
-
-deserialize_shorthand!(HealthSettings);
-
-impl Serialize for HealthSettings {
-    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-        Self::serialize(self, output)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::{from_value, json, to_value};
-
-    use super::*;
-
-    #[test]
-    fn every_key_survives_being_stored() {
-        let settings: HealthSettings = from_value(json!({
-            "type": "http", "path": "ready?full=1", "method": "post", "host": "shop.test",
-            "headers": {"X-Key": "k"}, "statuses": [200, "3xx"], "body_contains": "ok",
-            "json": {"up": true}, "interval": "1.5s", "timeout": "200ms", "healthy_after": "3",
-            "unhealthy_after": 4, "backoff": {"initial": "1s", "max": "1m"}, "evict_after": 5,
-        }))
-        .unwrap();
-        assert_eq!(from_value::<HealthSettings>(to_value(&settings).unwrap()).unwrap(), settings);
-    }
-
-    #[test]
-    fn settings_that_could_never_work_are_refused() {
-        for (written, advice) in [
-            (json!({"type": "tcp", "path": "/"}), "sends no request"),
-            (json!({"method": "HEAD", "body_contains": "ok"}), "no body"),
-            (json!({"backoff": {"initial": "9s", "max": "1s"}}), "swap"),
-            (json!({"headers": {"x": "a\r\nb: c"}}), "line break"),
-            (json!({"path": "http://a/health"}), "not a path"),
-            (json!({"evict_after": 0}), "from 1"),
-            (json!("sometimes"), "http, tcp, udp or off"),
-        ] {
-            let error = from_value::<HealthSettings>(written).unwrap_err().to_string();
-            assert!(error.contains(advice), "{error}");
         }
     }
 }
