@@ -52,6 +52,14 @@ limits! {
         "clients are being refused at the limit on connections; raise `max_connections` or the limit on open files",
     Http2Flood = "http2_flood":
         "an HTTP/2 client has been cut off for a flood of cancelled streams or of useless frames; block it if this goes on",
+    DnsLookups = "dns_lookups":
+        "host names are waiting for their look-up, because 32 are under way; check the DNS server",
+    Pools = "pools":
+        "the registry is full of pools, so one with only evicted servers is dropped, or a new one refused",
+    Probes = "probes":
+        "probes are waiting for their turn; raise the limit on open files, or `health.interval`",
+    Servers = "servers":
+        "the registry is full of servers, so the oldest evicted one is dropped, or a new one refused",
     Queue = "queue":
         "requests are being refused by a pool's full queue; add servers, or raise their `max_connections` or `queue.size`",
 }

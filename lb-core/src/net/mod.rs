@@ -1,5 +1,6 @@
 //! Sockets, TLS, write batching, DNS and the PROXY protocol. Nothing here knows about pools.
 
+mod concurrency;
 pub mod descriptors;
 mod dns;
 pub(crate) mod error;
@@ -8,6 +9,7 @@ pub(crate) mod socket;
 mod tls;
 pub(crate) mod udp;
 
+pub(crate) use concurrency::ConcurrencyLimit;
 pub use dns::{Lookup, Resolver};
 pub use error::{describe, describe_with};
 
