@@ -1,11 +1,13 @@
 //! The state of one server that requests read and update. None of it takes a lock.
 
 use std::{
+    io,
     net::SocketAddr,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst},
     },
+    time::Duration,
 };
 
 use arc_swap::ArcSwapOption;
@@ -13,14 +15,15 @@ use http::{HeaderValue, uri};
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    AddressPolicy, PoolShared, breaker::Breaker, probe_log::ProbeLog, quota::QuotaCounter,
-    slow_start::SlowStart,
+    AddressPolicy, PoolShared, breaker::Breaker, evidence::Evidence, probe_log::ProbeLog,
+    quota::QuotaCounter, slow_start::SlowStart, stall_clock::StallClock,
 };
 use crate::{
     balance::Load,
     config::{AddressDenied, ClientTls, HostHeader, Protocol, ProxyProtocol},
     metrics::{Histogram, HistogramSnapshot, HistogramTotals},
     model::{BreakerState, ProbeRun, Scheme, ServerId, ServerUrl, Source},
+    net::error,
 };
 
 /// One server at one URL in one pool. A `Backend` outlives snapshots, and is replaced only when
@@ -41,6 +44,8 @@ pub struct Backend {
     pub(crate) is_lingering: AtomicBool,
     /// `when_exhausted: any` may use the server, because it is healthy or is still being probed.
     is_last_resort: AtomicBool,
+    /// The server is pending, healthy or unhealthy: only its health can keep requests from it.
+    is_enabled: AtomicBool,
     /// The server gets no new requests, but keeps its UDP flows.
     is_draining: AtomicBool,
     /// A worker could not connect. This takes effect for all workers before the registry knows.
@@ -60,6 +65,7 @@ pub struct Backend {
     /// Allocated at the first response, so that idle servers stay small.
     pub(super) histogram: OnceLock<Box<Histogram>>,
     pub(crate) probe_log: ProbeLog,
+    pub(crate) evidence: Evidence,
 }
 
 impl Backend {
@@ -80,6 +86,7 @@ impl Backend {
             is_lingering: AtomicBool::new(false),
             is_healthy: AtomicBool::new(false),
             is_last_resort: AtomicBool::new(false),
+            is_enabled: AtomicBool::new(false),
             is_draining: AtomicBool::new(false),
             is_unreachable: AtomicBool::new(false),
             unreachable_reason: ArcSwapOption::empty(),
@@ -94,6 +101,7 @@ impl Backend {
             failures: AtomicU64::new(0),
             histogram: OnceLock::new(),
             probe_log: ProbeLog::default(),
+            evidence: Evidence::default(),
         })
     }
 
@@ -145,6 +153,30 @@ impl Backend {
     pub fn is_usable(&self) -> bool {
         (self.is_healthy.load(SeqCst) || self.is_lingering.load(SeqCst))
             && !self.is_unreachable.load(SeqCst)
+    }
+
+    /// Whether the server is out of rotation only because it has timed out. Such a server gets the
+    /// requests that no healthy server can take.
+    pub fn is_slow(&self) -> bool {
+        self.evidence.has_only_timed_out() && self.is_enabled.load(SeqCst) && !self.is_usable()
+    }
+
+    pub(crate) fn set_enabled(&self, is_enabled: bool) {
+        self.is_enabled.store(is_enabled, SeqCst);
+    }
+
+    pub(crate) fn record_timeout(&self) {
+        self.pool_shared.has_seen_timeout.store(true, SeqCst);
+        self.evidence.record_timeout();
+    }
+
+    pub(crate) fn stall_clock(&self) -> &StallClock {
+        &self.pool_shared.stall_clock
+    }
+
+    /// How much of the time since `start` the balancer itself was stalled, for example by SIGSTOP.
+    pub(crate) fn stalled_since(&self, start: Instant) -> Duration {
+        self.stall_clock().stalled_between(start, Instant::now())
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
@@ -199,6 +231,11 @@ impl Backend {
         self.wait_for(|| self.addresses.load_full()).await
     }
 
+    /// False until the first DNS look-up of the server's host name has ended.
+    pub(crate) fn is_resolved(&self) -> bool {
+        self.addresses.load().is_some()
+    }
+
     pub(crate) fn set_source(&self, source: Source) {
         self.is_from_config.store(source == Source::Config, Relaxed);
     }
@@ -245,6 +282,20 @@ impl Backend {
 
     /// Takes the server out of rotation at once, because a request could not connect to it.
     pub fn mark_unreachable(&self, reason: String) {
+        self.evidence.record_failure();
+        self.take_out(reason);
+    }
+
+    /// Like [`Self::mark_unreachable`], but a server that only timed out counts as slow.
+    pub(crate) fn mark_connect_failed(&self, cause: &io::Error) {
+        match cause.kind() {
+            io::ErrorKind::TimedOut => self.record_timeout(),
+            _ => self.evidence.record_failure(),
+        }
+        self.take_out(error::describe(cause));
+    }
+
+    fn take_out(&self, reason: String) {
         self.unreachable_reason.store(Some(Arc::new(reason)));
         self.is_unreachable.store(true, SeqCst);
         self.changed.notify_waiters();
@@ -281,6 +332,13 @@ impl Backend {
     pub(crate) fn leave_rotation(&self, is_last_resort: bool) {
         self.is_healthy.store(false, SeqCst);
         self.is_last_resort.store(is_last_resort, SeqCst);
+    }
+
+    /// Ends all use of the backend, because its server has been removed or has moved.
+    pub(crate) fn retire(&self) {
+        self.set_enabled(false);
+        self.set_draining(false);
+        self.leave_rotation(false);
     }
 
     pub(crate) fn end_slow_start_if_due(&self, now: Instant) {

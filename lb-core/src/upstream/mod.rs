@@ -8,6 +8,7 @@ mod backend;
 mod breaker;
 mod connect;
 mod eligibility;
+mod evidence;
 mod in_flight;
 mod pick_log;
 mod pool;
@@ -19,6 +20,7 @@ mod retry_budget;
 mod signer;
 mod slow_start;
 mod snapshot;
+pub(crate) mod stall_clock;
 
 pub use address_policy::AddressPolicy;
 pub use backend::Backend;

@@ -11,7 +11,10 @@ use std::{
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::time::Instant;
 
-use super::{Backend, Pool, pick_log::PickLog, queue::WaitQueue, retry_budget::RetryBudget};
+use super::{
+    Backend, Pool, pick_log::PickLog, queue::WaitQueue, retry_budget::RetryBudget,
+    stall_clock::StallClock,
+};
 use crate::{
     config::{ClientTls, ForwardingPolicy, SlowStart},
     metrics::Histogram,
@@ -39,6 +42,12 @@ pub(crate) struct PoolShared {
     pub(super) queue: WaitQueue,
     pub(crate) pick_log: PickLog,
     pub(crate) counters: PoolCounters,
+    /// All pools of a registry share one.
+    pub(crate) stall_clock: Arc<StallClock>,
+    /// Some server of the pool has timed out at some time. Until then, no pick looks for slow ones.
+    pub(super) has_seen_timeout: AtomicBool,
+    /// A request has found no healthy server.
+    is_starved: AtomicBool,
     /// The pool in the newest snapshot. The reference is weak, so that a request which lasts for
     /// hours does not keep an old list of servers alive.
     latest: ArcSwap<Weak<Pool>>,
@@ -59,9 +68,15 @@ pub(crate) struct PoolCounters {
 
 impl Default for PoolShared {
     fn default() -> Self {
+        Self::new(Arc::default())
+    }
+}
+
+impl PoolShared {
+    pub(crate) fn new(stall_clock: Arc<StallClock>) -> Self {
         let (forwarding, retry_budget, queue, pick_log, latest, opening_breaker) =
             Default::default();
-        let (has_breaker_opened, is_busy) = Default::default();
+        let (has_breaker_opened, has_seen_timeout, is_starved, is_busy) = Default::default();
         Self {
             forwarding,
             tls: ArcSwapOption::empty(),
@@ -69,6 +84,9 @@ impl Default for PoolShared {
             queue,
             pick_log,
             counters: PoolCounters::default(),
+            stall_clock,
+            has_seen_timeout,
+            is_starved,
             latest,
             opening_breaker,
             has_breaker_opened,
@@ -76,9 +94,7 @@ impl Default for PoolShared {
             epoch: Instant::now(),
         }
     }
-}
 
-impl PoolShared {
     /// `now` on the pool's own clock, which breakers, quotas and slow start use.
     pub(crate) fn millis(&self, now: Instant) -> u64 {
         now.duration_since(self.epoch).as_millis() as u64
@@ -113,6 +129,22 @@ impl PoolShared {
     /// Whether a breaker has opened since the last call.
     pub(crate) fn take_breaker_opened(&self) -> bool {
         self.has_breaker_opened.swap(false, SeqCst)
+    }
+
+    pub(super) fn mark_starved(&self) {
+        // Reading first keeps a flood of refused requests from writing to shared memory.
+        if !self.is_starved.load(SeqCst) {
+            self.is_starved.store(true, SeqCst);
+        }
+    }
+
+    /// Whether a request has found no healthy server since the last call.
+    pub(crate) fn take_starved(&self) -> bool {
+        self.is_starved.swap(false, SeqCst)
+    }
+
+    pub(crate) fn has_usable_server(&self) -> bool {
+        self.latest().is_some_and(|pool| pool.has_usable_server())
     }
 
     /// How long a server that joins now takes to reach its full share.

@@ -33,6 +33,12 @@ impl ProbeLog {
         }
     }
 
+    /// Whether the latest probe failed.
+    pub fn is_failing(&self) -> bool {
+        let runs = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        runs.front().is_some_and(|run| run.failure.is_some())
+    }
+
     /// Newest first.
     pub fn runs(&self) -> Vec<ProbeRun> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()

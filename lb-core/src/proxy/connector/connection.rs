@@ -110,7 +110,7 @@ impl Connector {
             self.close_idle();
             return ProxyError::Overloaded;
         }
-        backend.mark_unreachable(net::error::describe(error));
+        backend.mark_connect_failed(error);
         match error.kind() {
             io::ErrorKind::TimedOut => ProxyError::ConnectTimeout,
             _ => ProxyError::ConnectFailed,
