@@ -1,6 +1,7 @@
 //! Sockets, TLS, write batching, DNS and the PROXY protocol. Nothing here knows about pools.
 
 mod concurrency;
+pub(crate) mod connect_race;
 pub mod descriptors;
 mod dns;
 pub(crate) mod error;

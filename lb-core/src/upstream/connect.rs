@@ -11,59 +11,65 @@ use std::{
 };
 
 use rustls::{ClientConfig, pki_types::ServerName};
-use tokio::{
-    net::TcpStream,
-    time::{self, Instant, timeout_at},
-};
+use tokio::net::TcpStream;
 
 use super::Backend;
 use crate::{
     config::{ClientTls, PoolTls, Protocol},
-    model::{InvalidValue, Scheme},
-    net::{error, udp::UdpConnection},
+    model::{InvalidValue, Port, Scheme},
+    net::{connect_race, error, udp::UdpConnection},
 };
 
 static DEFAULT_TLS: LazyLock<Result<ClientTls, InvalidValue>> =
     LazyLock::new(|| ClientTls::load(&PoolTls::default()));
 
 impl Backend {
-    /// Tries the server's addresses in order. Each gets an equal share of the time that is left.
+    /// Connects to the first of the server's addresses that answers.
     pub(crate) async fn connect_tcp(
         &self,
         timeout: Duration,
     ) -> io::Result<(TcpStream, SocketAddr)> {
-        let timed_out = || error::timed_out(timeout);
-        let deadline = Instant::now() + timeout;
-        let addresses = timeout_at(deadline, self.addresses()).await.map_err(|_| timed_out())?;
-        let mut failure = host_not_found();
-        for (left, &address) in (1..=addresses.len() as u32).rev().zip(addresses.iter()) {
-            if let Err(denied) = self.check_address(address) {
-                failure = io::Error::other(denied);
-                continue;
-            }
-            let share = deadline.duration_since(Instant::now()) / left;
-            failure = match time::timeout(share, TcpStream::connect(address)).await {
-                Ok(Ok(stream)) => return Ok((stream, address)),
-                Ok(Err(cause)) => match error::from_connect(address, cause) {
-                    cause if error::is_local(&cause) => return Err(cause),
-                    cause => cause,
-                },
-                Err(_) => timed_out(),
-            };
+        let connected = self.stall_clock().timeout(timeout, self.connect_to_port(None, timeout));
+        connected.await.unwrap_or_else(|| Err(error::timed_out(timeout)))
+    }
+
+    /// Like [`Self::connect_tcp`], but the caller enforces `timeout`. `port` replaces the server's.
+    pub(crate) async fn connect_to_port(
+        &self,
+        port: Option<Port>,
+        timeout: Duration,
+    ) -> io::Result<(TcpStream, SocketAddr)> {
+        let connect = |address| async move {
+            let address = with_port(address, port);
+            self.check_address(address).map_err(io::Error::other)?;
+            let connected = TcpStream::connect(address).await;
+            Ok((connected.map_err(|cause| error::from_connect(address, cause))?, address))
+        };
+        match self.addresses().await[..] {
+            [only] => connect(only).await,
+            // Boxed, so that the usual case keeps its future small.
+            ref several => Box::pin(connect_race::race(several, timeout, connect))
+                .await
+                .unwrap_or_else(|| Err(host_not_found())),
         }
-        Err(failure)
+    }
+
+    pub(crate) async fn connect_udp(&self, timeout: Duration) -> io::Result<UdpConnection> {
+        let connected = self.stall_clock().timeout(timeout, self.connect_udp_to_port(None)).await;
+        connected.unwrap_or_else(|| Err(error::timed_out(timeout)))
     }
 
     /// UDP cannot tell which of a name's addresses is listening. So this takes the first address
     /// that is allowed, and prefers IPv4 to IPv6.
-    pub(crate) async fn connect_udp(&self, timeout: Duration) -> io::Result<UdpConnection> {
-        let addresses = time::timeout(timeout, self.addresses())
-            .await
-            .map_err(|_| error::timed_out(timeout))?;
+    pub(crate) async fn connect_udp_to_port(
+        &self,
+        port: Option<Port>,
+    ) -> io::Result<UdpConnection> {
+        let addresses = self.addresses().await;
         let is_denied = |address| self.check_address(address).is_err();
         let best = addresses
             .iter()
-            .copied()
+            .map(|&address| with_port(address, port))
             .min_by_key(|&address| (is_denied(address), address.is_ipv6()));
         let address = best.ok_or_else(host_not_found)?;
         self.check_address(address).map_err(io::Error::other)?;
@@ -83,6 +89,11 @@ impl Backend {
             own.as_deref().map_or_else(|| DEFAULT_TLS.as_ref().map_err(io::Error::other), Ok)?;
         tls.client_config(self.url().host(), protocol).map(Some)
     }
+}
+
+fn with_port(mut address: SocketAddr, port: Option<Port>) -> SocketAddr {
+    address.set_port(port.map_or(address.port(), Port::get));
+    address
 }
 
 fn host_not_found() -> io::Error {
