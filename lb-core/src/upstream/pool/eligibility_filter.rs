@@ -3,40 +3,67 @@
 use super::{Pool, Tier};
 use crate::{
     balance::MemberState,
-    model::{ServerState, Skip, WhenExhausted},
+    model::{ServerState, Skip},
     upstream::PoolMember,
-    upstream::eligibility::{self, ServerFacts},
+    upstream::{
+        eligibility::{self, ServerFacts},
+        queue::Unclaimed,
+    },
 };
+
+/// One step of the search for a server. Later steps are less strict.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Scope {
+    pub servers: Servers,
+    /// Whether `max_connections` and quotas apply.
+    pub checks_limits: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Servers {
+    Healthy,
+    /// Those that are out of rotation only because they have timed out.
+    Slow,
+    /// Every server that is still probed, for `when_exhausted: any`.
+    Any,
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct EligibilityFilter<'a> {
     pub pool: &'a Pool,
     tried: &'a [u64],
+    /// A server that an earlier request is waiting for counts as full.
+    unclaimed: &'a Unclaimed,
     /// The time in milliseconds, on the pool's clock.
     pub now: u64,
-    /// Which checks are skipped: none for `Fail`, limits for `Healthy`, and health too for `Any`.
-    pub fallback: WhenExhausted,
+    pub scope: Scope,
     /// If no usable server has a closed breaker, breakers are ignored: a failing server is better
     /// than none.
     has_closed_breaker: bool,
 }
 
 impl<'a> EligibilityFilter<'a> {
+    /// A filter that applies every check.
     pub fn new(pool: &'a Pool, tried: &'a [u64], now: u64) -> Self {
         let has_closed_breaker = pool.serving().any(|server| server.breaker.is_closed());
-        Self { pool, tried, now, fallback: WhenExhausted::Fail, has_closed_breaker }
+        let scope = Scope { servers: Servers::Healthy, checks_limits: true };
+        Self { pool, tried, unclaimed: &Unclaimed::All, now, scope, has_closed_breaker }
     }
 
-    pub fn with_fallback(self, fallback: WhenExhausted) -> Self {
-        Self { fallback, ..self }
+    pub fn with_scope(self, scope: Scope) -> Self {
+        Self { scope, ..self }
+    }
+
+    pub fn with_unclaimed(self, unclaimed: &'a Unclaimed) -> Self {
+        Self { unclaimed, ..self }
     }
 
     pub fn checks_limits(&self) -> bool {
-        self.fallback == WhenExhausted::Fail
+        self.scope.checks_limits
     }
 
     pub fn checks_health(&self) -> bool {
-        self.fallback != WhenExhausted::Any
+        self.scope.servers == Servers::Healthy
     }
 
     pub fn checks_breakers(&self) -> bool {
@@ -45,11 +72,14 @@ impl<'a> EligibilityFilter<'a> {
 
     pub fn is_in_rotation(&self, member: &PoolMember) -> bool {
         let PoolMember { backend, state, .. } = member;
-        if !self.checks_health() {
-            return backend.is_last_resort();
+        match self.scope.servers {
+            // A server that a reload has removed is usable only in snapshots where it was healthy.
+            Servers::Healthy => {
+                backend.is_usable() && (*state == ServerState::Healthy || backend.is_healthy())
+            }
+            Servers::Slow => member.is_slow(),
+            Servers::Any => backend.is_last_resort(),
         }
-        // A server that a reload has removed is usable only in snapshots where it was healthy.
-        backend.is_usable() && (*state == ServerState::Healthy || backend.is_healthy())
     }
 
     /// Why `member` may not take the request, or `None` if it may.
@@ -107,7 +137,10 @@ impl ServerFacts for LiveFacts<'_> {
     fn is_full(&self) -> bool {
         let Self { filter, member } = self;
         filter.checks_limits()
-            && member.max_connections.is_some_and(|limit| member.backend.in_flight() >= limit.get())
+            && member.max_connections.is_some_and(|limit| {
+                member.backend.in_flight() >= limit.get()
+                    || !filter.unclaimed.contains(member.backend.key())
+            })
     }
 }
 

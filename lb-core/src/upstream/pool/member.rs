@@ -20,6 +20,16 @@ pub(crate) struct PoolMember {
     pub quota: Option<Quota>,
 }
 
+impl PoolMember {
+    /// A slow server that has just recovered still counts, because it is in no healthy tier until
+    /// the next snapshot.
+    pub(super) fn is_slow(&self) -> bool {
+        let Self { backend, state, .. } = self;
+        backend.is_slow()
+            || (*state != ServerState::Healthy && backend.is_healthy() && backend.is_usable())
+    }
+}
+
 pub(super) struct Tier {
     /// For each of the picker's members, its index in the pool's `members`.
     pub indexes: Vec<usize>,

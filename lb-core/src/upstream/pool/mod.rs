@@ -9,7 +9,7 @@ mod eligibility_filter;
 mod member;
 mod selection;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, atomic::Ordering::SeqCst};
 
 pub use affinity::Affinity;
 use affinity::StickySessions;
@@ -30,10 +30,12 @@ pub struct Pool {
     strategy: StrategyName,
     tuning: Tuning,
     forwarding: Arc<ForwardingPolicy>,
-    /// Every server, usable or not, in the order of joining.
+    /// The servers, usable or not, in the order of joining. Most evicted ones are left out.
     members: Vec<PoolMember>,
     primaries: Option<Tier>,
     backups: Option<Tier>,
+    /// The primaries and the backups that are or may turn slow. Built when they are first needed.
+    slow: OnceLock<[Option<Tier>; 2]>,
     /// Every server that is still probed, healthy or not. Only for `when_exhausted: any`.
     last_resorts: Option<Tier>,
     sessions: Option<StickySessions>,
@@ -62,6 +64,7 @@ impl Pool {
             members,
             primaries: None,
             backups: None,
+            slow: OnceLock::new(),
             last_resorts: None,
             pool_shared,
         };
@@ -112,7 +115,22 @@ impl Pool {
 
     /// Which part of a request the strategy needs as [`PickRequest::key`], if any.
     pub fn key_source(&self) -> Option<&KeySource> {
-        self.healthy_tiers().chain(&self.last_resorts).next()?.picker.key_source()
+        let mut tiers = self.healthy_tiers().chain(self.slow_tiers()).chain(&self.last_resorts);
+        tiers.next()?.picker.key_source()
+    }
+
+    /// Empty unless some server is slow now. That is checked only when the iterator is advanced.
+    fn slow_tiers(&self) -> impl Iterator<Item = &Tier> {
+        let tier = |is_backup| {
+            let is_enabled = |state| !matches!(state, ServerState::Draining | ServerState::Evicted);
+            Tier::new(self, |member| is_enabled(member.state) && member.backup == is_backup, None)
+        };
+        let tiers = std::iter::once_with(move || {
+            let may_have_any = self.pool_shared.has_seen_timeout.load(SeqCst);
+            let has_any = may_have_any && self.members.iter().any(PoolMember::is_slow);
+            has_any.then(|| self.slow.get_or_init(|| [false, true].map(tier)))
+        });
+        tiers.flatten().flatten().flatten()
     }
 
     fn healthy_tiers(&self) -> impl Iterator<Item = &Tier> {

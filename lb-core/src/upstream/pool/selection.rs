@@ -1,13 +1,16 @@
 //! Selects the server for one request.
 
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{Affinity, Pool, Tier, eligibility_filter::EligibilityFilter};
+use super::{
+    Affinity, Pool, Tier,
+    eligibility_filter::{EligibilityFilter, Scope, Servers},
+};
 use crate::{
     model::{Candidate, Explanation, Skip, WhenExhausted},
-    upstream::{InFlight, PoolMember},
+    upstream::{InFlight, PoolMember, queue::Unclaimed},
 };
 
 /// How many servers in slow start may decline one request. The last one offered has to take it.
@@ -43,9 +46,12 @@ impl Pool {
         let latest = self.pool_shared.latest();
         let pool = latest.as_deref().unwrap_or(self);
         let filter = EligibilityFilter::new(pool, tried, pool.pool_shared.millis(now));
-        pool.search_order(tried).any(|(fallback, tier)| {
-            pool.members_in(tier).any(|member| filter.with_fallback(fallback).is_candidate(member))
-        })
+        let has_untried =
+            pool.search_order(filter, tried).any(|(filter, tier)| pool.has_candidate(tier, filter));
+        if !has_untried && !pool.has_usable_server() {
+            pool.pool_shared.mark_starved();
+        }
+        has_untried
     }
 
     /// Like [`Self::pick`], but waits in the pool's queue while every server is full.
@@ -54,31 +60,56 @@ impl Pool {
         pick_request: PickRequest<'_>,
         now: Instant,
     ) -> Result<InFlight, Unavailable> {
+        self.acquire_for(|| None, pick_request, now).await
+    }
+
+    /// Like [`Self::acquire`]. In the queue, the addresses that `client` returns take turns.
+    pub(crate) async fn acquire_for(
+        &self,
+        client: impl Fn() -> Option<IpAddr>,
+        pick_request: PickRequest<'_>,
+        now: Instant,
+    ) -> Result<InFlight, Unavailable> {
         // After a wait or a failure, use the newest snapshot: servers may have joined since.
-        let pick_from_latest =
-            |now| self.pool_shared.latest().as_deref().unwrap_or(self).pick(pick_request, now);
+        let pick_from_latest = |unclaimed: &Unclaimed, now| {
+            let latest = self.pool_shared.latest();
+            latest.as_deref().unwrap_or(self).pick_among(unclaimed, pick_request, now)
+        };
         let queue = &self.pool_shared.queue;
         let first = match pick_request.tried {
-            // Requests that are already in the queue go first.
-            _ if !queue.is_empty() => Err(Unavailable::Full),
+            _ if !queue.is_empty() => pick_from_latest(&queue.unclaimed_for(client()), now),
             [] => self.pick(pick_request, now),
-            _ => pick_from_latest(now),
+            _ => pick_from_latest(&Unclaimed::All, now),
         };
         let is_final = |outcome: &_| !matches!(outcome, Err(Unavailable::Full));
         if is_final(&first) {
             return first;
         }
-        let attempt = || Some(pick_from_latest(Instant::now())).filter(is_final);
+        let attempt = |unclaimed: &Unclaimed| {
+            Some(pick_from_latest(unclaimed, Instant::now())).filter(is_final)
+        };
         // Boxed, so that the rare wait does not add its size to every request's future.
-        Box::pin(queue.wait(self.forwarding.queue, attempt)).await.unwrap_or(first)
+        let wait =
+            Box::pin(queue.wait(self.forwarding.queue, client(), pick_request.tried, attempt));
+        wait.await.unwrap_or(first)
     }
 
     /// Chooses a server, and counts a request against it.
     pub fn pick(&self, pick_request: PickRequest, now: Instant) -> Result<InFlight, Unavailable> {
+        self.pick_among(&Unclaimed::All, pick_request, now)
+    }
+
+    fn pick_among(
+        &self,
+        unclaimed: &Unclaimed,
+        pick_request: PickRequest,
+        now: Instant,
+    ) -> Result<InFlight, Unavailable> {
         let now = self.pool_shared.millis(now);
         // The loop repeats only if another worker has just taken the last free slot or trial.
         loop {
-            let strict = EligibilityFilter::new(self, pick_request.tried, now);
+            let strict =
+                EligibilityFilter::new(self, pick_request.tried, now).with_unclaimed(unclaimed);
             let mut why = self.pool_shared.pick_log.is_due(now).then(Explanation::default);
             let chosen = self.choose(strict, pick_request, why.as_mut());
             if let Some(why) = why {
@@ -90,23 +121,50 @@ impl Pool {
                 );
                 self.pool_shared.pick_log.record(why, pick_request.tried.len() + 1, is_exhausted);
             }
-            let Some((filter, member)) = chosen else { return Err(self.why_unavailable(strict)) };
+            if !chosen.is_some_and(|(filter, _)| filter.checks_health())
+                && !self.has_usable_server()
+            {
+                self.pool_shared.mark_starved();
+            }
+            let Some((filter, member)) = chosen else {
+                return Err(self.why_unavailable(strict, pick_request.tried));
+            };
             if let Some(request) = start(filter, member) {
                 return Ok(request);
             }
         }
     }
 
-    /// The tiers to search, in order, each with how strict the checks are. `Fail` applies every
-    /// check, `Healthy` ignores limits and quotas, and `Any` ignores health too.
-    fn search_order(&self, tried: &[u64]) -> impl Iterator<Item = (WhenExhausted, &Tier)> {
+    /// The tiers to search, in order, each with the checks that apply to it. The iterator is lazy,
+    /// so a pick that finds a healthy server does no work for the later steps.
+    fn search_order<'a>(
+        &'a self,
+        strict: EligibilityFilter<'a>,
+        tried: &[u64],
+    ) -> impl Iterator<Item = (EligibilityFilter<'a>, &'a Tier)> {
         let may_exceed_limits = self.forwarding.when_exhausted != WhenExhausted::Fail;
         let may_use_unhealthy = tried.len() < MAX_LAST_RESORTS;
+        // A request waits for a healthy server that is full, and does not go to a slow one.
+        let may_use_slow = move |_: &&Tier| {
+            may_use_unhealthy && !self.healthy_tiers().any(|tier| self.has_candidate(tier, strict))
+        };
+        let step = |servers, checks_limits| {
+            move |tier| (strict.with_scope(Scope { servers, checks_limits }), tier)
+        };
         let over_limits = self.healthy_tiers().filter(move |_| may_exceed_limits);
+        let slow = self.slow_tiers().filter(may_use_slow);
+        let slow_over_limits =
+            self.slow_tiers().filter(move |_| may_exceed_limits).filter(may_use_slow);
         let last_resorts = self.last_resorts.iter().filter(move |_| may_use_unhealthy);
-        (self.healthy_tiers().map(|tier| (WhenExhausted::Fail, tier)))
-            .chain(over_limits.map(|tier| (WhenExhausted::Healthy, tier)))
-            .chain(last_resorts.map(|tier| (WhenExhausted::Any, tier)))
+        (self.healthy_tiers().map(step(Servers::Healthy, true)))
+            .chain(over_limits.map(step(Servers::Healthy, false)))
+            .chain(slow.map(step(Servers::Slow, true)))
+            .chain(slow_over_limits.map(step(Servers::Slow, false)))
+            .chain(last_resorts.map(step(Servers::Any, false)))
+    }
+
+    fn has_candidate(&self, tier: &Tier, filter: EligibilityFilter) -> bool {
+        self.members_in(tier).any(|member| filter.is_candidate(member))
     }
 
     fn choose<'a>(
@@ -117,10 +175,9 @@ impl Pool {
     ) -> Option<(EligibilityFilter<'a>, &'a PoolMember)> {
         let is_free = |member: &PoolMember| strict.skip_reason(member).is_none();
         let sticky = pick_request.pin.and_then(|pin| self.sticky_member(pin, is_free));
-        for (fallback, tier) in self.search_order(pick_request.tried) {
-            let filter = strict.with_fallback(fallback);
+        let mut choose_in = |(filter, tier): (EligibilityFilter<'a>, &Tier)| {
             if let Some(member) = sticky.filter(|member| filter.skip_reason(member).is_none()) {
-                if let Some(why) = why {
+                if let Some(why) = &mut why {
                     why.rule = "The request's sticky cookie names this server.".to_owned();
                     why.measure = "cookies".to_owned();
                     why.candidates =
@@ -128,13 +185,14 @@ impl Pool {
                 }
                 return Some((filter, member));
             }
-            if let Some(member) =
-                self.ask_strategy(tier, &filter, pick_request.key, why.as_deref_mut())
-            {
-                return Some((filter, member));
-            }
-        }
-        None
+            Some((filter, self.ask_strategy(tier, &filter, pick_request.key, why.as_deref_mut())?))
+        };
+        // Nearly every pick ends at the primaries, and so never builds the whole search order.
+        let usual = self.primaries.as_ref().and_then(|tier| choose_in((strict, tier)));
+        usual.or_else(|| {
+            let rest = self.search_order(strict, pick_request.tried);
+            rest.skip(self.primaries.iter().len()).find_map(choose_in)
+        })
     }
 
     /// A server in slow start may decline the request, as long as another server can take it.
@@ -175,6 +233,11 @@ impl Pool {
         why.chosen = chosen.map(|member| member.candidate.name.clone());
         if chosen.is_none() {
             why.rule = "No server could take the request.".to_owned();
+        } else if filter.scope.servers == Servers::Slow {
+            why.rule.insert_str(
+                0,
+                "No healthy server was left, so those that only time out were used. ",
+            );
         }
         let took_primary = filter.checks_health() && chosen.is_some_and(|member| !member.backup);
         for member in &self.members {
@@ -187,13 +250,15 @@ impl Pool {
         why
     }
 
-    fn why_unavailable(&self, strict: EligibilityFilter) -> Unavailable {
-        if self.healthy_members().any(|member| strict.is_candidate(member)) {
+    fn why_unavailable(&self, strict: EligibilityFilter, tried: &[u64]) -> Unavailable {
+        let steps = || self.search_order(strict, tried);
+        if steps().any(|(filter, tier)| self.has_candidate(tier, filter)) {
             return Unavailable::Full;
         }
-        let spent = self
-            .healthy_members()
-            .filter(|member| strict.skip_reason(member) == Some(Skip::OutOfQuota));
+        let spent = steps().flat_map(|(filter, tier)| {
+            let is_spent = move |member: &&_| filter.skip_reason(member) == Some(Skip::OutOfQuota);
+            self.members_in(tier).filter(is_spent)
+        });
         let renewals = spent
             .filter_map(|member| Some(member.backend.quota.renews_in(member.quota?, strict.now)));
         renewals.min().map_or(Unavailable::NoServer, Unavailable::OutOfQuota)
