@@ -27,6 +27,8 @@ pub struct Health {
     passes: u32,
     /// While healthy, failures in a row. Otherwise, failures since it went out of rotation.
     failures: u32,
+    /// How many of `failures` do not count towards eviction.
+    excused: u32,
     /// False until one probe's delay has been chosen at random. That spreads out servers that were
     /// first probed at the same time.
     is_staggered: bool,
@@ -34,7 +36,7 @@ pub struct Health {
 
 impl Health {
     pub fn new(status: HealthStatus, evictable: bool) -> Self {
-        Self { status, evictable, passes: 0, failures: 0, is_staggered: false }
+        Self { status, evictable, passes: 0, failures: 0, excused: 0, is_staggered: false }
     }
 
     pub fn status(&self) -> HealthStatus {
@@ -52,6 +54,33 @@ impl Health {
             Probe::NotSent => None,
         };
         self.report(reason, policy, rng)
+    }
+
+    /// Applies a failure that takes the server out of rotation and backs off, but brings its
+    /// eviction no closer.
+    pub(super) fn observe_excused(
+        &mut self,
+        reason: String,
+        policy: &HealthPolicy,
+        rng: &mut impl Rng,
+    ) -> Report {
+        self.excused += u32::from(self.status != HealthStatus::Healthy && self.failures < u32::MAX);
+        self.observe(Probe::Fail(reason), policy, rng)
+    }
+
+    /// Notes a probe that had no result, or whose failure does not count. `reason` is only shown.
+    pub(super) fn observe_nothing(
+        &mut self,
+        reason: Option<String>,
+        policy: &HealthPolicy,
+        rng: &mut impl Rng,
+    ) -> Report {
+        self.report(reason.filter(|_| self.status != HealthStatus::Healthy), policy, rng)
+    }
+
+    /// Notes the failure of an extra probe. It ends a run of passes, and changes nothing else.
+    pub(super) fn forget_passes(&mut self) {
+        self.passes = 0;
     }
 
     /// Handles a request's failure to connect. A healthy server becomes unhealthy without waiting
@@ -100,7 +129,7 @@ impl Health {
                 self.status = HealthStatus::Unhealthy;
             }
             HealthStatus::Pending | HealthStatus::Unhealthy
-                if can_evict && self.failures >= policy.evict_after =>
+                if can_evict && self.failures - self.excused >= policy.evict_after =>
             {
                 self.status = HealthStatus::Evicted;
             }
@@ -125,7 +154,7 @@ impl Health {
             reason,
             failures: self.failures,
             failures_left: (is_out && self.can_evict(policy))
-                .then(|| policy.evict_after.saturating_sub(self.failures)),
+                .then(|| policy.evict_after.saturating_sub(self.failures - self.excused)),
             passes_left: is_recovering.then(|| policy.healthy_after.saturating_sub(self.passes)),
             next_probe: self.next_probe(policy, rng),
         }

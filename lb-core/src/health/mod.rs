@@ -7,11 +7,17 @@ mod dns;
 mod machine;
 mod preflight;
 mod probe;
+mod probe_loop;
 mod prober;
 
 pub use machine::{Health, Probe};
 pub use preflight::preflight;
 pub use prober::watch_servers;
+#[cfg(test)]
+pub(crate) use {
+    probe::ProbeResult,
+    probe_loop::{Schedule, probe_loop},
+};
 
 pub use crate::compat::health::*;
 

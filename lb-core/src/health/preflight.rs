@@ -7,11 +7,14 @@ use std::time::Duration;
 
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{Probe, dns::refresh_addresses, probe::probe};
+use super::{
+    dns::refresh_addresses,
+    probe::{ProbeResult, probe},
+};
 use crate::{
     config::Config,
     model::ProbeKind,
-    net::Resolver,
+    net::{Resolver, descriptors},
     registry::{Addresses, Registry},
 };
 
@@ -22,16 +25,18 @@ const PREFLIGHT_TIMEOUT: Duration = Duration::from_secs(5);
 pub async fn preflight(registry: &Registry, resolver: &Resolver, config: &Config) -> Addresses {
     let (mut passed, mut probes) = (Addresses::new(), JoinSet::new());
     let mut waiting = registry.preflight_targets(config).into_iter();
+    // The regular probes go on meanwhile, and use the same part of the descriptor reserve.
+    let max_concurrent = MAX_CONCURRENT_PROBES.min(descriptors::max_probes().div_ceil(2));
     let probe_all = async {
         loop {
-            for (pool, target) in waiting.by_ref().take(MAX_CONCURRENT_PROBES - probes.len()) {
+            for (pool, target) in waiting.by_ref().take(max_concurrent - probes.len()) {
                 let resolver = resolver.clone();
                 probes.spawn(async move {
                     let is_probed = target.policy.load().kind != ProbeKind::Off;
                     let passed = is_probed
                         && tokio::select! {
                             () = refresh_addresses(&resolver, &target) => false,
-                            result = probe(&target) => result == Probe::Pass,
+                            result = probe(&target) => result == ProbeResult::Pass,
                         };
                     passed.then(|| (pool, target.backend.url().clone()))
                 });

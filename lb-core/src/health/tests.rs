@@ -5,10 +5,7 @@ use std::{cell::RefCell, sync::Arc, time::Duration};
 use rand::{SeedableRng, rngs::SmallRng};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{
-    Health, Probe,
-    prober::{Schedule, probe_loop},
-};
+use super::{Health, Probe, ProbeResult, Schedule, probe_loop};
 use crate::{
     model::{HealthPolicy, ProbeKind},
     registry::{
@@ -41,12 +38,21 @@ async fn simulate(
     seconds: u64,
     is_up: impl Fn(f64) -> bool,
 ) -> Vec<(f64, Report)> {
+    let result = |second| match is_up(second) {
+        true => ProbeResult::Pass,
+        false => ProbeResult::Fail("status 500".into()),
+    };
+    simulate_results(target, seconds, result).await
+}
+
+async fn simulate_results(
+    target: &ProbeTarget,
+    seconds: u64,
+    result: impl Fn(f64) -> ProbeResult,
+) -> Vec<(f64, Report)> {
     let start = Instant::now();
     let reports = RefCell::new(Vec::new());
-    let send = || async {
-        let is_up = is_up(start.elapsed().as_secs_f64());
-        if is_up { Probe::Pass } else { Probe::Fail("status 500".into()) }
-    };
+    let send = || async { result(start.elapsed().as_secs_f64()) };
     let report = |report| reports.borrow_mut().push((start.elapsed().as_secs_f64(), report));
     let schedule = Schedule { first_probe: start, first_tick: start };
     let work = probe_loop(target, schedule, send, report, SmallRng::seed_from_u64(7));
@@ -155,6 +161,38 @@ async fn heartbeats_speed_up_a_return_and_never_an_eviction() {
     assert!(returning[first(&returning, Healthy)].0 < 41.0);
     let dead = with_heartbeats(f64::MAX).await;
     assert_gaps(&dead, &[2.0, 4.0, 8.0, 16.0, 30.0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn timeouts_in_an_outage_back_off_but_only_real_failures_evict() {
+    let target = target(Unhealthy);
+    target.backend.set_enabled(true);
+    let result = |second| match second < 300.0 {
+        true => ProbeResult::TimedOut("no answer".into()),
+        false => ProbeResult::Fail("connection refused".into()),
+    };
+    let reports = simulate_results(&target, 600, result).await;
+    assert_gaps(&reports, &[2.0, 4.0, 8.0, 16.0, 30.0, 30.0]);
+    let first_refusal = reports.iter().position(|(at, _)| *at >= 300.0).unwrap();
+    assert_eq!(reports[first_refusal - 1].1.failures_left, Some(6));
+    assert_eq!(first(&reports, Evicted), first_refusal + 5);
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_count_only_after_the_start_period() {
+    let starting = || {
+        let settings = serde_json::from_str(r#"{"start_period": "1m"}"#).unwrap();
+        let policy = Arc::new(HealthPolicy::resolve(&settings, &Default::default()));
+        ProbeTarget { policy: Arc::new(policy.into()), ..target(Pending) }
+    };
+    let slow_to_start = simulate(&starting(), 60, |second| second >= 45.0).await;
+    assert!((45.0..=46.0).contains(&slow_to_start[first(&slow_to_start, Healthy)].0));
+    assert_eq!(slow_to_start[0].1.reason.as_deref(), Some("still starting: status 500"));
+
+    let dead = simulate(&starting(), 120, |_| false).await;
+    assert_eq!(first(&dead, Evicted), dead.iter().position(|(at, _)| *at >= 60.0).unwrap() + 5);
+    let started = simulate(&starting(), 20, |second| second < 5.0).await;
+    assert_eq!(started.last().unwrap().1.condition, Unhealthy, "a pass ends the period");
 }
 
 #[test]

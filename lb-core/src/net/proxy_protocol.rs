@@ -19,7 +19,7 @@ pub(crate) struct AddrPair {
 }
 
 /// Encodes a header, which is empty if `version` is `Off`. Without `addresses`, the header says that
-/// the connection is the balancer's own, as for a probe.
+/// the connection is the balancer's own.
 pub(crate) fn write(
     version: ProxyProtocol,
     transport: Transport,
