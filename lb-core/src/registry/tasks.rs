@@ -1,6 +1,6 @@
 //! The registry's background tasks. All of them end when the registry stops.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use tokio::{
     sync::mpsc,
@@ -13,10 +13,10 @@ use super::{
     commit::Committer,
     shared::SharedState,
 };
+use crate::upstream::stall_clock::TICK_INTERVAL;
 
 /// The most commands that share one commit.
 const MAX_BATCH_SIZE: usize = 512;
-const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
 /// After a crash, quotas may have lost the requests that they counted in this many sweeps.
 const SWEEPS_PER_QUOTA_SAVE: u64 = 5;
 
@@ -58,12 +58,14 @@ async fn write(committer: Arc<Committer>, mut queue: Queue) {
 /// Runs separately from the writer, so that leases expire on time while the database is stuck.
 async fn sweep(committer: Arc<Committer>) {
     let shared = committer.shared();
-    let mut ticks = tokio::time::interval(SWEEP_INTERVAL);
+    let mut ticks = tokio::time::interval(TICK_INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut sweeps = 0_u64;
     while shared.stop.run_until_cancelled(ticks.tick()).await.is_some() {
         sweeps += 1;
         let needs_commit = shared.change(|state, now| {
+            state.tick(now);
+            state.probe_starved_pools(now);
             if sweeps.is_multiple_of(SWEEPS_PER_QUOTA_SAVE) {
                 state.mark_quotas_unsaved();
             }

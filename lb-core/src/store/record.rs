@@ -60,6 +60,21 @@ pub struct Eviction {
     pub in_outage: bool,
 }
 
+impl Eviction {
+    /// The stored format has no field for the cause, so the reason's first words identify it.
+    const ADDRESS_TAKEN: &str = "its address was taken by ";
+
+    pub(crate) fn address_taken(by: &ServerId, at: Timestamp) -> Self {
+        let reason =
+            format!("{}{by} while it was down; it must register again", Self::ADDRESS_TAKEN);
+        Self { at, reason, in_outage: false }
+    }
+
+    pub(crate) fn is_address_taken(&self) -> bool {
+        self.reason.starts_with(Self::ADDRESS_TAKEN)
+    }
+}
+
 /// How much of its quota a server has used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct QuotaUse {

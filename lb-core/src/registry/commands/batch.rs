@@ -7,20 +7,37 @@ use super::{
     settings::{NewRoutes, StagedSettings},
 };
 use crate::{
-    model::{ServerId, Switch},
+    metrics::Limit,
+    model::{Registration, ServerId, Switch},
     registry::{
         clock::Now,
         error::RegistryError,
         state::{Cause, State},
     },
-    store::{PoolRecord, ServerRecord, StoreError, Write},
+    store::{Eviction, PoolRecord, ServerRecord, StoreError, Write},
 };
 
 enum Step {
-    Put { before: Option<Arc<ServerRecord>>, after: Arc<ServerRecord>, cause: Cause },
-    Delete { id: ServerId, before: Option<Arc<ServerRecord>>, reason: &'static str },
+    Put {
+        before: Option<Arc<ServerRecord>>,
+        after: Arc<ServerRecord>,
+        cause: Cause,
+    },
+    Delete {
+        id: ServerId,
+        before: Option<Arc<ServerRecord>>,
+        reason: &'static str,
+    },
+    Evict(ServerId, Eviction),
     Leave(ServerId),
-    Pool { record: PoolRecord, created: bool },
+    /// The server is known already, so nothing changes.
+    Keep(ServerId),
+    /// The rejection may rest on an earlier step, so it holds only if the commit succeeds.
+    Reject(RegistryError),
+    Pool {
+        record: PoolRecord,
+        created: bool,
+    },
     Routes(Box<NewRoutes>),
 }
 
@@ -60,6 +77,9 @@ impl Batch {
         for (command, responder) in commands {
             match batch.stage_command(state, command, now) {
                 Ok(step) => batch.steps.push((step, Some(responder))),
+                Err(error) if batch.steps.iter().any(|(_, caller)| caller.is_some()) => {
+                    batch.steps.push((Step::Reject(error), Some(responder)));
+                }
                 Err(error) => batch.rejected.push((responder, Err(error))),
             }
         }
@@ -74,9 +94,13 @@ impl Batch {
     ) -> Result<Step, RegistryError> {
         Ok(match command {
             Command::Register(registration) => {
-                let record = state.catalog.registered(*registration, now.wall)?;
-                self.put(state, record, Cause::Registered)
+                let record = self.with_room(state, &registration, now)?;
+                self.put(state, record, Cause::Registered, now)
             }
+            Command::RegisterNew(registration) => match state.catalog.find(&registration) {
+                Some(known) => Step::Keep(known.id.clone()),
+                None => self.stage_command(state, Command::Register(registration), now)?,
+            },
             Command::RegisterInPlace(registration) => {
                 let known = state.catalog.find(&registration);
                 if let Some(other) = known.filter(|known| known.spec.pool != registration.spec.pool)
@@ -88,7 +112,7 @@ impl Batch {
             Command::Edit(id, patch) => {
                 let enables = patch.drain == Some(Some(Switch(false)));
                 let record = state.catalog.edited(&id, &patch)?;
-                self.put(state, record, if enables { Cause::Enabled } else { Cause::Edited })
+                self.put(state, record, if enables { Cause::Enabled } else { Cause::Edited }, now)
             }
             Command::Remove(id) => {
                 state.catalog.check_removable(&id)?;
@@ -120,7 +144,45 @@ impl Batch {
         })
     }
 
-    fn put(&mut self, state: &mut State, record: ServerRecord, cause: Cause) -> Step {
+    /// The record for `registration`. If the registry is full, evicted servers make room for it.
+    fn with_room(
+        &mut self,
+        state: &mut State,
+        registration: &Registration,
+        now: Now,
+    ) -> Result<ServerRecord, RegistryError> {
+        loop {
+            let record = state.catalog.registered(registration.clone(), now.wall);
+            let (limit, dropped) = match record {
+                Err(RegistryError::TooManyServers) => {
+                    (Limit::Servers, Vec::from_iter(state.oldest_evicted()))
+                }
+                Err(RegistryError::TooManyPools) => (Limit::Pools, state.wholly_evicted_pool()),
+                _ => return record,
+            };
+            limit.reached();
+            if dropped.is_empty() {
+                return record;
+            }
+            for id in dropped {
+                let step = self.delete(state, id, "evicted, and its place was needed");
+                self.steps.push((step, None));
+            }
+        }
+    }
+
+    fn put(&mut self, state: &mut State, record: ServerRecord, cause: Cause, now: Now) -> Step {
+        // These evictions are in the same commit. Otherwise a crash could leave the new server stored
+        // beside a dead one that passes its probes again.
+        if state.claims_address(&record, cause) {
+            for id in
+                state.displaced_by(&record, now).into_iter().filter(|id| state.is_unstaged(id))
+            {
+                let eviction = Eviction::address_taken(&record.id, now.wall);
+                self.writes.push(Write::SetEviction(id.clone(), Some(eviction.clone())));
+                self.steps.push((Step::Evict(id, eviction), None));
+            }
+        }
         let after = Arc::new(record);
         let before = state.catalog.set(&after.id, Some(after.clone()));
         self.writes.push(Write::PutServer(after.clone()));
@@ -139,9 +201,27 @@ impl Batch {
     /// Applies the batch after its writes have been committed.
     pub fn apply(self, state: &mut State, now: Now) -> Responses {
         state.events.mark_saved(self.saving_event);
+        for write in self.writes {
+            match write {
+                Write::SetEviction(id, Some(_)) if state.entries.contains_key(&id) => {
+                    state.stored_evictions.insert(id);
+                }
+                Write::SetEviction(id, _) => _ = state.stored_evictions.remove(&id),
+                _ => {}
+            }
+        }
         let mut responses = self.rejected;
         for (step, responder) in self.steps {
             let outcome = match step {
+                Step::Reject(error) => {
+                    responses.extend(responder.map(|responder| (responder, Err(error))));
+                    continue;
+                }
+                Step::Evict(id, eviction) => {
+                    state.evict(&id, eviction, now);
+                    Outcome::default()
+                }
+                Step::Keep(id) => Outcome { server: state.server(&id, now), ..Outcome::default() },
                 Step::Put { before, after, cause } => {
                     state.put(after.clone(), cause, now);
                     Outcome {
@@ -175,17 +255,31 @@ impl Batch {
     }
 
     /// Restores the state from before staging, after the commit has failed.
-    pub fn undo(self, state: &mut State, error: &StoreError) -> Responses {
+    pub fn undo(self, state: &mut State, error: &StoreError, now: Now) -> Responses {
         state.unsaved_evictions.extend(self.saving_evictions);
         state.unsaved_quotas.extend(self.saving_quotas);
-        let mut responses = self.rejected;
-        for (step, responder) in self.steps.into_iter().rev() {
+        for (step, _) in self.steps.iter().rev() {
             match step {
-                Step::Put { before, after, .. } => drop(state.catalog.set(&after.id, before)),
-                Step::Delete { id, before, .. } => drop(state.catalog.set(&id, before)),
-                Step::Leave(_) | Step::Pool { .. } | Step::Routes(_) => {}
+                Step::Put { before, after, .. } => {
+                    drop(state.catalog.set(&after.id, before.clone()))
+                }
+                Step::Delete { id, before, .. } => drop(state.catalog.set(id, before.clone())),
+                _ => {}
             }
-            responses.extend(responder.map(|responder| (responder, Err(error.clone().into()))));
+        }
+        let mut responses = self.rejected;
+        for (step, responder) in self.steps {
+            // Without this, a rolling restart would empty a pool while the disk is full.
+            let server = match step {
+                Step::Put { after, cause: Cause::Registered, .. } => {
+                    state.register_unsaved(&after, now)
+                }
+                _ => None,
+            };
+            let outcome =
+                server.map(|server| Outcome { server: Some(server), ..Outcome::default() });
+            let result = outcome.ok_or_else(|| error.clone().into());
+            responses.extend(responder.map(|responder| (responder, result)));
         }
         responses
     }

@@ -12,6 +12,8 @@ pub(crate) enum Command {
     Register(Box<Registration>),
     /// Like `Register`, but rejects an id that is in another pool.
     RegisterInPlace(Box<Registration>),
+    /// Like `Register`, but leaves a known server as it is.
+    RegisterNew(Box<Registration>),
     Edit(ServerId, ServerPatch),
     Remove(ServerId),
     Leave(ServerId),

@@ -42,10 +42,7 @@ impl Standalone {
         let server = match command {
             // A renewal skips the queue, so that leases do not expire while the database is busy.
             Command::Register(registration) | Command::RegisterInPlace(registration) => {
-                Some(self.shared.change(|state, now| {
-                    let known = state.unchanged_by(registration)?;
-                    state.renew(&known.id, now)
-                })?)
+                Some(self.shared.change(|state, now| state.register_in_memory(registration, now))?)
             }
             // SQLite does not store that a server is leaving.
             Command::Leave(id) => self.shared.change(|state, now| state.begin_leaving(id, now)),
@@ -69,7 +66,7 @@ impl Standalone {
         }
         respond(self.shared.change(|state, now| match &written {
             Ok(()) => batch.apply(state, now),
-            Err(error) => batch.undo(state, error),
+            Err(error) => batch.undo(state, error, now),
         }));
         Ok(written?)
     }

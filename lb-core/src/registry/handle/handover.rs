@@ -3,7 +3,10 @@
 use std::fs::File;
 
 use super::Registry;
-use crate::{model::ServerId, registry::error::RegistryError};
+use crate::{
+    model::ServerId,
+    registry::{error::RegistryError, state::Addresses},
+};
 
 impl Registry {
     /// Saves the pending writes, and then stops writing: changes are rejected, and no lease expires.
@@ -17,6 +20,19 @@ impl Registry {
         let state = self.shared.lock();
         let leaving = state.entries.iter().filter(|(_, entry)| entry.is_leaving);
         leaving.map(|(id, _)| id.clone()).collect()
+    }
+
+    /// The addresses of the servers that are out of rotation only because they have timed out.
+    pub fn slow_addresses(&self) -> Addresses {
+        let state = self.shared.lock();
+        let slow = state.entries.values().filter(|entry| entry.backend.is_slow());
+        slow.map(|it| (it.record.spec.pool.clone(), it.record.spec.url.clone())).collect()
+    }
+
+    /// Takes over another process's [`Self::slow_addresses`], so that a pool with only slow servers
+    /// need not wait for their first probes.
+    pub fn mark_slow(&self, slow: &Addresses) {
+        self.shared.lock().mark_slow(slow);
     }
 
     /// Starts writing again after a handover has failed.

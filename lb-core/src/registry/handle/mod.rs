@@ -81,13 +81,26 @@ impl Registry {
         self.register_by(Command::RegisterInPlace, registration).await
     }
 
+    /// Like [`Self::register`], but changes nothing if the server is known. Of several calls for one
+    /// server, exactly one has [`Registered::created`] set.
+    pub async fn register_new(
+        &self,
+        registration: Registration,
+    ) -> Result<Registered, RegistryError> {
+        self.register_by(Command::RegisterNew, registration).await
+    }
+
     async fn register_by(
         &self,
         command: fn(Box<Registration>) -> Command,
         registration: Registration,
     ) -> Result<Registered, RegistryError> {
         if let Some(address) = registration.spec.url.socket_addr() {
-            self.address_policy().check(address, Source::Registered)?;
+            let policy = self.address_policy();
+            policy.check(address, Source::Registered)?;
+            if let Some(port) = registration.spec.health.options().port {
+                policy.check((address.ip(), port.get()).into(), Source::Registered)?;
+            }
         }
         let Outcome { server, created, .. } = self.submit(command(Box::new(registration))).await?;
         Ok(Registered { server: server.ok_or(RegistryError::Stopped)?, created })

@@ -1,6 +1,9 @@
 //! The methods that only read the registry.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use super::Registry;
 use crate::{
@@ -103,6 +106,11 @@ impl Registry {
     /// Why the latest write to the database failed, if it did.
     pub fn store_error(&self) -> Option<StoreError> {
         self.shared.lock().store_error.clone()
+    }
+
+    /// For how long, in all, the balancer itself has been stalled, for example by SIGSTOP.
+    pub fn stalled_time(&self) -> Duration {
+        self.shared.lock().pools.stall_clock.total()
     }
 
     /// Whether other nodes may share the database.

@@ -28,6 +28,9 @@ pub(crate) struct Entry {
     pub since: Timestamp,
     pub probing: Option<ProbeProgress>,
     pub lease_ends: Option<Instant>,
+    /// When the server last claimed its address, if that was since the balancer started.
+    pub claimed_at: Option<Instant>,
+    pub last_registration: Option<LastRegistration>,
     pub probe_target: Option<ProbeTarget>,
     /// The server has asked for no more requests. Unlike a drain, this ends when the server
     /// registers again.
@@ -44,6 +47,13 @@ pub(crate) struct Entry {
     pub reported_drained: bool,
     /// The quota use when it was last marked for saving.
     pub marked_quota_period: QuotaPeriod,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct LastRegistration {
+    pub at: Instant,
+    /// The server was not passing its probes at the time.
+    pub was_down: bool,
 }
 
 /// A [`HealthStatus`] with its reason.
@@ -96,6 +106,8 @@ impl Entry {
             since: now.wall,
             probing: None,
             lease_ends: None,
+            claimed_at: None,
+            last_registration: None,
             probe_target: None,
         };
         entry.since = entry.eviction().map_or(now.wall, |eviction| eviction.at);
@@ -140,6 +152,17 @@ impl Entry {
         self.lease_ends = self.record.spec.ttl.map(|ttl| now.instant + ttl.get());
     }
 
+    /// Notes that the server, or an operator, has just said that the server is at its address.
+    pub fn note_registration(&mut self, now: Now) {
+        let was_down =
+            !matches!(self.health, HealthState::Healthy(_)) || self.backend.evidence.has_failed();
+        self.last_registration = Some(LastRegistration { at: now.instant, was_down });
+    }
+
+    pub fn has_passed_after(&self, time: Instant) -> bool {
+        self.backend.evidence.has_passed_after(self.backend.pool_shared.millis(time))
+    }
+
     pub fn start_probing(&mut self) -> ProbeTarget {
         let evictable = self.record.source == Source::Registered;
         let probe_target = ProbeTarget::new(
@@ -174,6 +197,7 @@ impl Entry {
     /// Makes the server pass a probe before it gets traffic again.
     pub fn reset_health(&mut self, policy: &HealthPolicy) {
         self.health = HealthState::initial(policy);
+        self.backend.evidence.reset();
         self.stop_probing();
     }
 
@@ -243,7 +267,6 @@ impl Entry {
 impl Drop for Entry {
     fn drop(&mut self) {
         self.stop_probing();
-        self.backend.set_draining(false);
-        self.backend.leave_rotation(false);
+        self.backend.retire();
     }
 }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use super::{
     Addresses, State,
+    address_claims::Claim,
     entry::{Entry, HealthState},
     pools::{PoolState, Urgency},
 };
 use crate::{
     model::{
-        EventKind, ProbeProgress, Registration, ServerId, ServerSpec, ServerState, ServerView,
-        Source,
+        EventKind, HealthPolicy, ProbeProgress, Registration, ServerId, ServerSpec, ServerState,
+        ServerView, Source,
     },
     registry::{
         clock::Now,
@@ -38,16 +39,55 @@ impl State {
     /// The record that `registration` refers to, if the registration would change nothing that is
     /// stored.
     pub fn unchanged_by(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
+        let entry = self.stored_as(registration)?;
+        let is_out = entry.eviction().is_some() || entry.would_evict || entry.is_leaving;
+        (!is_out && !self.unsaved_evictions.contains(&entry.record.id))
+            .then(|| entry.record.clone())
+    }
+
+    /// The server that `registration` refers to, if its stored record already says the same.
+    fn stored_as(&self, registration: &Registration) -> Option<&Entry> {
         let record = self.catalog.find(registration)?;
-        let entry = self.entries.get(&record.id)?;
-        let is_saved =
-            Arc::ptr_eq(record, &entry.record) && !self.unsaved_evictions.contains(&record.id);
         let is_same = match record.source {
             Source::Registered => record.spec == registration.spec,
             Source::Config => record.registration.as_ref() == Some(&registration.spec),
         };
-        let is_out = entry.eviction().is_some() || entry.would_evict || entry.is_leaving;
-        (is_saved && is_same && !is_out).then(|| record.clone())
+        self.entries.get(&record.id).filter(|_| is_same && self.is_unstaged(&record.id))
+    }
+
+    /// Carries out a standalone balancer's registration if it needs no write. That holds for a
+    /// renewal, and for the return of a server that was leaving, which SQLite does not store.
+    pub fn register_in_memory(
+        &mut self,
+        registration: &Registration,
+        now: Now,
+    ) -> Option<ServerView> {
+        if let Some(known) = self.unchanged_by(registration) {
+            return self.renew(&known.id, now);
+        }
+        let known = self.catalog.find(registration)?.clone();
+        let is_returning = self.stored_as(registration).is_some_and(|it| it.eviction().is_none());
+        if is_returning && let Some(server) = self.register_unsaved(&known, now) {
+            return Some(server);
+        }
+        // The write may fail or take long, but the server has shown that it is alive.
+        let ServerSpec { url, pool, .. } = &registration.spec;
+        if (url, pool) == (&known.spec.url, &known.spec.pool) {
+            self.entries.get_mut(&known.id).filter(|it| it.lease_ends.is_some())?.renew_lease(now);
+        }
+        None
+    }
+
+    /// Applies a registration without a write, if the database already holds all that the write
+    /// would store: the same record, and no eviction.
+    pub fn register_unsaved(&mut self, record: &ServerRecord, now: Now) -> Option<ServerView> {
+        let stored = self.catalog.get(&record.id).filter(|stored| ***stored == *record)?.clone();
+        if self.cluster.is_some() || self.is_suspended || self.stored_evictions.contains(&record.id)
+        {
+            return None;
+        }
+        self.put(stored, Cause::Registered, now);
+        self.server(&record.id, now)
     }
 
     /// Accepts a registration that [`Self::unchanged_by`] has matched, and renews its lease.
@@ -59,6 +99,47 @@ impl State {
 
     /// Applies a record that has been saved.
     pub fn put(&mut self, record: Arc<ServerRecord>, cause: Cause, now: Now) {
+        let is_claim = self.claims_address(&record, cause);
+        self.put_record(record.clone(), cause, now);
+        if is_claim {
+            self.claim_address(&record, now);
+        }
+    }
+
+    /// Whether writing `record` brings a server to an address at which it was not being probed.
+    pub fn claims_address(&self, record: &ServerRecord, cause: Cause) -> bool {
+        self.entries.get(&record.id).is_none_or(|entry| {
+            let is_gone = entry.eviction().is_some_and(|eviction| !eviction.in_outage);
+            entry.record.spec.url != record.spec.url
+                || (is_gone && !matches!(cause, Cause::Edited | Cause::OtherNode))
+        })
+    }
+
+    /// The failed servers that lose their address if `claimant` claims it now.
+    pub fn displaced_by(&self, claimant: &ServerRecord, now: Now) -> Vec<ServerId> {
+        let claim = Claim { by: claimant.id.clone(), at: now.instant };
+        let is_displaced =
+            |id: &&ServerId| self.entries.get(id).is_some_and(|it| claim.displaces(it));
+        self.address_claims.failed_at(&claimant.spec.url).filter(is_displaced).cloned().collect()
+    }
+
+    pub(super) fn claim_address(&mut self, claimant: &ServerRecord, now: Now) {
+        let ServerRecord { id, spec, .. } = claimant;
+        self.address_claims.record(&spec.url, Claim { by: id.clone(), at: now.instant });
+        if let Some(entry) = self.entries.get_mut(id) {
+            entry.claimed_at = Some(now.instant);
+            entry.note_registration(now);
+        }
+        for displaced in self.displaced_by(claimant, now) {
+            self.evict(&displaced, Eviction::address_taken(id, now.wall), now);
+        }
+    }
+
+    pub fn evict(&mut self, id: &ServerId, eviction: Eviction, now: Now) {
+        self.update(id, now, |entry| entry.health = HealthState::Evicted(eviction));
+    }
+
+    fn put_record(&mut self, record: Arc<ServerRecord>, cause: Cause, now: Now) {
         let (id, pool) = (record.id.clone(), record.spec.pool.clone());
         let Some(old) = self.entries.get(&id).map(|entry| entry.record.clone()) else {
             let kind = EventKind::Registered { server: id, url: record.spec.url.clone() };
@@ -75,7 +156,9 @@ impl State {
             );
         }
         let pool_shared = (old != record).then(|| {
-            self.pools.leave(&old);
+            self.address_claims.add(&record.spec.url);
+            self.address_claims.remove(&old.spec.url, &id);
+            self.pools.leave(&old, Urgency::Immediate);
             self.pools.join(&record, Urgency::Immediate)
         });
         let policy = self.pools.policy_for(&record.spec);
@@ -88,18 +171,19 @@ impl State {
             let is_back = matches!(cause, Cause::Registered | Cause::Enabled)
                 && (std::mem::take(&mut entry.is_leaving) || entry.would_evict);
             // A reload keeps what is known of a server's health.
+            let kind = |policy: &HealthPolicy| (policy.kind, policy.options().is_grpc);
             let probe_kind_changed =
-                !was_evicted && cause != Cause::Reloaded && entry.policy.kind != policy.kind;
+                !was_evicted && cause != Cause::Reloaded && kind(&entry.policy) != kind(&policy);
             if let Some(pool_shared) = pool_shared.filter(|_| moved) {
                 let used = entry.quota_use(now);
-                entry.backend.set_draining(false);
-                entry.backend.leave_rotation(false);
+                entry.backend.retire();
                 entry.backend =
                     Backend::new(id.clone(), record.spec.url.clone(), pool_shared, address_policy);
                 entry.restore_quota_use(used, now);
             }
             if moved || revived || undrained || is_back || probe_kind_changed {
                 entry.reset_health(&policy);
+                entry.note_registration(now);
             }
             // Whether a server can be evicted is fixed when its probe target is created.
             let has_new_source = old.source != record.source;
@@ -140,13 +224,29 @@ impl State {
         }
     }
 
+    /// Marks the pending servers at these addresses as slow, as if a probe had timed out.
+    pub fn mark_slow(&self, slow: &Addresses) {
+        for entry in self.entries.values().filter(|it| it.state() == ServerState::Pending) {
+            let ServerSpec { pool, url, .. } = &entry.record.spec;
+            if slow.contains(&(pool.clone(), url.clone())) {
+                entry.backend.record_timeout();
+            }
+        }
+    }
+
     pub fn report_probe(&mut self, probe_target: &ProbeTarget, report: Report, now: Now) {
         let id = probe_target.backend.id();
         let Some(entry) = self.entries.get(id).filter(|_| !probe_target.ended.is_cancelled())
         else {
             return;
         };
-        let reason = report.reason.unwrap_or_else(|| entry.reason().to_owned());
+        let never_passed = entry.claimed_at.is_some_and(|at| !entry.has_passed_after(at));
+        let reason = match report.reason {
+            Some(reason) if report.condition == HealthStatus::Evicted && never_passed => {
+                format!("{reason}; if it needs longer to start, set `health.start_period`")
+            }
+            reason => reason.unwrap_or_else(|| entry.reason().to_owned()),
+        };
         let health = match (report.condition, &entry.health) {
             (HealthStatus::Healthy, HealthState::Healthy(_))
             | (HealthStatus::Evicted, HealthState::Evicted(_)) => entry.health.clone(),
@@ -168,6 +268,10 @@ impl State {
                 next_at: now.wall.plus(report.next_probe),
             });
         });
+        if let Some(claim) = self.entries.get(id).and_then(|it| self.address_claims.displacing(it))
+        {
+            self.evict(id, Eviction::address_taken(&claim.by, now.wall), now);
+        }
     }
 
     /// The state of a server that is evicted because it has failed its probes.
@@ -180,6 +284,7 @@ impl State {
 
 fn on_registration(entry: &mut Entry, now: Now) {
     entry.renew_lease(now);
+    entry.note_registration(now);
     entry.probe_now();
 }
 

@@ -1,27 +1,32 @@
 //! Everything that the registry holds in memory. No I/O, and the time is always passed in.
 //!
 //! [`State`] is made of parts that know nothing of it: `catalog`, `entry`, `pools`, `events`,
-//! `sweep_index` and `cluster`. Operations that span several parts are methods of `State`, grouped
+//! `sweep_index`, `address_claims` and `cluster`. Operations that span several parts are methods of `State`, grouped
 //! by what triggers them:
 //!
 //! | file | trigger |
 //! |---|---|
 //! | `lifecycle` | a registration, an edit to a server, or a probe result |
 //! | `settings` | an edit to a pool or to the routes, or a reload |
+//! | `room` | a registration that finds the registry full |
 //! | `sweep` | the passing of time |
 //! | `replication` | a write or a heartbeat of another node |
 //!
 //! All of them change a server through [`State::update`].
 
+mod address_claims;
 mod catalog;
 mod cluster;
 mod entry;
 mod events;
 mod lifecycle;
+mod members;
 mod pools;
 mod reconcile;
 mod replication;
+mod room;
 mod settings;
+mod starvation;
 mod sweep;
 mod sweep_index;
 
@@ -30,6 +35,7 @@ use std::{
     sync::Arc,
 };
 
+use address_claims::AddressClaims;
 use catalog::Catalog;
 pub(super) use cluster::{ClusterState, LocalConfig, config_digest};
 use entry::{Entries, Entry, HealthState};
@@ -59,11 +65,14 @@ pub(crate) struct State {
     /// Servers whose eviction, or recovery from an eviction, is not saved yet. Probes never wait
     /// for the database.
     pub unsaved_evictions: BTreeSet<ServerId>,
+    /// Servers that the database lists as evicted, when standalone.
+    pub stored_evictions: HashSet<ServerId>,
     /// Servers whose quota use is not saved yet.
     pub unsaved_quotas: BTreeSet<ServerId>,
     /// Servers that need probing and that the prober has not been given yet.
     pub awaiting_prober: BTreeSet<ServerId>,
     sweep_index: SweepIndex,
+    address_claims: AddressClaims,
     pub address_policy: Arc<AddressPolicy>,
     /// A handover is in progress: another process has the database, and receives the registrations.
     pub is_suspended: bool,
@@ -82,9 +91,11 @@ impl State {
             pools: Pools::new(config, routes, CookieSigner::new(key)),
             events: EventLog::new(stored.events, now.wall),
             unsaved_evictions: BTreeSet::new(),
+            stored_evictions: HashSet::new(),
             unsaved_quotas: BTreeSet::new(),
             awaiting_prober: BTreeSet::new(),
             sweep_index: SweepIndex::default(),
+            address_claims: AddressClaims::default(),
             address_policy: AddressPolicy::new(config),
             is_suspended: false,
             store_error: None,
@@ -96,6 +107,7 @@ impl State {
         for (record, eviction) in stored.servers {
             let record = Arc::new(record);
             state.catalog.set(&record.id, Some(record.clone()));
+            state.stored_evictions.extend(eviction.is_some().then(|| record.id.clone()));
             state.add(record, eviction, Urgency::Immediate, now);
         }
         for (id, used) in stored.quota_use {
@@ -125,6 +137,7 @@ impl State {
             pool_shared,
             self.address_policy.clone(),
         );
+        self.address_claims.add(&record.spec.url);
         self.entries.insert(id.clone(), Entry::new(record, policy, backend, health, now));
         let revision = self.revision();
         self.update(&id, now, |entry| entry.revision = revision);
@@ -132,7 +145,11 @@ impl State {
 
     pub fn remove(&mut self, id: &ServerId, reason: &str, now: Now) {
         let Some(entry) = self.entries.remove(id) else { return };
-        self.pools.leave(&entry.record);
+        let urgency =
+            if entry.eviction().is_some() { Urgency::Debounced } else { Urgency::Immediate };
+        self.pools.leave(&entry.record, urgency);
+        self.address_claims.remove(&entry.record.spec.url, id);
+        self.stored_evictions.remove(id);
         self.unsaved_evictions.remove(id);
         self.sweep_index.forget(id);
         self.awaiting_prober.remove(id);
@@ -147,12 +164,15 @@ impl State {
         let (from, old_eviction) = (entry.state(), entry.eviction().cloned());
         change(entry);
         self.sweep_index.note(entry);
+        self.address_claims.note(entry);
+        self.pools.set_evicted(&entry.record, entry.eviction().is_some());
         entry.backend.set_source(entry.record.source);
         let to = entry.state();
 
         // UDP flows end unless their server is usable or draining. So a server that is enabled
         // again keeps its draining flag while it is pending.
         let is_draining = to == ServerState::Draining;
+        entry.backend.set_enabled(!is_draining && to != ServerState::Evicted);
         if to == ServerState::Healthy {
             entry.backend.enter_rotation(now.instant);
         }

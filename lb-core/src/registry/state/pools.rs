@@ -10,12 +10,15 @@ use std::{
 
 use tokio::time::Instant;
 
+use super::{members::Members, starvation::Starvation};
 use crate::{
     config::{BalancerConfig, PoolSettings, Route, RouteTable},
-    model::{HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec},
+    model::{
+        HealthPolicy, HealthSettings, PoolName, PoolView, ServerId, ServerSpec, WhenExhausted,
+    },
     store::{PoolRecord, ServerRecord},
-    upstream::rebuild_delay,
     upstream::{CompiledRoute, CookieSigner, Pool, PoolMember, PoolShared, Snapshot},
+    upstream::{rebuild_delay, stall_clock::StallClock},
 };
 
 #[derive(Default)]
@@ -27,9 +30,8 @@ pub(crate) struct PoolState {
     /// The effective settings: the file's, with the edits applied.
     pub settings: PoolSettings,
     pub pool_shared: Arc<PoolShared>,
-    /// Sorted by position. The id is part of the key because two servers from different nodes'
-    /// config files may have the same position.
-    members: BTreeSet<(u64, ServerId)>,
+    pub members: Members,
+    starvation: Starvation,
     snapshot: Option<Arc<Pool>>,
     debounce_until: Option<Instant>,
 }
@@ -42,6 +44,7 @@ pub(crate) struct Pools {
     /// The pools that a TCP or UDP stream leads to.
     streamed: BTreeSet<PoolName>,
     signer: CookieSigner,
+    pub stall_clock: Arc<StallClock>,
     /// The pools that have changed since their last snapshot.
     stale: BTreeMap<PoolName, Urgency>,
 }
@@ -63,6 +66,7 @@ impl Pools {
             routes_changed: false,
             streamed,
             signer,
+            stall_clock: Arc::default(),
             stale,
         };
         pools.set_routes(routes);
@@ -108,6 +112,10 @@ impl Pools {
         self.pools.values()
     }
 
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut PoolState> {
+        self.pools.values_mut()
+    }
+
     /// The records of the pools that have an edit or were created through the API.
     pub fn records(&self) -> impl Iterator<Item = &PoolRecord> {
         self.all().map(|pool| &pool.record).filter(|record| !record.is_blank())
@@ -117,7 +125,10 @@ impl Pools {
     pub fn mark_stale(&mut self, name: &PoolName, urgency: Urgency) -> &mut PoolState {
         let marked = self.stale.entry(name.clone()).or_insert(urgency);
         *marked = urgency.max(*marked);
-        let pool = self.pools.entry(name.clone()).or_default();
+        let pool = self.pools.entry(name.clone()).or_insert_with(|| PoolState {
+            pool_shared: Arc::new(PoolShared::new(self.stall_clock.clone())),
+            ..PoolState::default()
+        });
         pool.record.name = name.clone();
         pool
     }
@@ -125,14 +136,18 @@ impl Pools {
     /// Adds a server to its pool. Returns the state that the pool's servers share.
     pub fn join(&mut self, record: &ServerRecord, urgency: Urgency) -> Arc<PoolShared> {
         let pool = self.mark_stale(&record.spec.pool, urgency);
-        pool.members.insert((record.position, record.id.clone()));
+        pool.members.insert(record);
         pool.pool_shared.clone()
     }
 
-    pub fn leave(&mut self, record: &ServerRecord) {
-        self.mark_stale(&record.spec.pool, Urgency::Immediate)
-            .members
-            .remove(&(record.position, record.id.clone()));
+    pub fn leave(&mut self, record: &ServerRecord, urgency: Urgency) {
+        self.mark_stale(&record.spec.pool, urgency).members.remove(record);
+    }
+
+    pub fn set_evicted(&mut self, record: &ServerRecord, is_evicted: bool) {
+        if let Some(pool) = self.pools.get_mut(&record.spec.pool) {
+            pool.members.set_evicted(record, is_evicted);
+        }
     }
 
     pub fn policy_for(&self, spec: &ServerSpec) -> HealthPolicy {
@@ -181,7 +196,7 @@ impl Pools {
             strategy: pool.settings.strategy.unwrap_or_default().to_string(),
             tuning: pool.settings.tuning(),
             when_exhausted: pool.settings.when_exhausted.unwrap_or_default(),
-            servers: pool.members.len(),
+            servers: pool.members.count(),
             healthy: pool.members().filter(|id| is_healthy(id)).count(),
             routed: Route::any_reaches(self.routes.routes(), &pool.record.name)
                 || self.streamed.contains(&pool.record.name),
@@ -210,12 +225,14 @@ impl Pools {
         }
         for name in due {
             let Some(pool) = self.pools.get_mut(&name) else { continue };
-            let (size, pool_shared) = (pool.members.len(), pool.pool_shared.clone());
-            if pool.file.is_none() && size == 0 && pool.record.is_blank() {
+            if pool.file.is_none() && pool.members.count() == 0 && pool.record.is_blank() {
                 self.pools.remove(&name);
                 continue;
             }
-            let members = pool.members().filter_map(&member).collect();
+            let uses_evicted = pool.settings.when_exhausted == Some(WhenExhausted::Any);
+            let ids = pool.members.for_snapshot(uses_evicted);
+            let (size, pool_shared) = (ids.len(), pool.pool_shared.clone());
+            let members = ids.into_iter().filter_map(&member).collect();
             pool.snapshot =
                 Some(Pool::new(&name, &pool.settings, members, pool_shared, &self.signer));
             pool.debounce_until = rebuild_delay(size).map(|rest| now + rest);
@@ -229,7 +246,11 @@ impl Pools {
 impl PoolState {
     /// In the order of joining.
     pub fn members(&self) -> impl Iterator<Item = &ServerId> {
-        self.members.iter().map(|(_, id)| id)
+        self.members.ids()
+    }
+
+    pub fn due_for_extra_probe(&mut self, now: Instant) -> Vec<ServerId> {
+        self.starvation.next_round(self.pool_shared.take_starved(), &self.members, now)
     }
 
     pub fn has_usable_server(&self) -> bool {

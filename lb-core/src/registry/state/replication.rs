@@ -105,8 +105,13 @@ impl State {
         let eviction = eviction.filter(|_| record.source == Source::Registered);
         let was_healthy = self.entries.get(id).is_some_and(|it| it.state() == ServerState::Healthy);
         // The other nodes evicted the server while this node was disconnected, but this node finds
-        // it healthy. So this node undoes the eviction.
-        let overrules = eviction.is_some() && was_healthy && !lease_expired;
+        // it healthy. So this node undoes the eviction, unless what passes its probes may be another
+        // server.
+        let is_by_probes = eviction.as_ref().is_some_and(|it| !it.is_address_taken());
+        let overrules = is_by_probes && was_healthy && !lease_expired;
+        let was_gone =
+            self.entries.get(id).and_then(Entry::eviction).is_some_and(|it| !it.in_outage);
+        let is_revived = was_gone && eviction.is_none();
         if self.catalog.get(id).is_none_or(|known| **known != record) {
             let record = Arc::new(record);
             self.catalog.set(id, Some(record.clone()));
@@ -122,7 +127,8 @@ impl State {
                     entry.stop_probing();
                 }
                 None if is_back || entry.eviction().is_some() => {
-                    entry.reset_health(&entry.policy.clone())
+                    entry.reset_health(&entry.policy.clone());
+                    entry.note_registration(now);
                 }
                 None => entry.probe_now(),
             }
@@ -132,5 +138,8 @@ impl State {
             true => self.unsaved_evictions.insert(id.clone()),
             false => self.unsaved_evictions.remove(id),
         };
+        if let Some(record) = self.catalog.get(id).filter(|_| is_revived).cloned() {
+            self.claim_address(&record, now);
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! Periodic checks for expired leases, breaker changes, finished drains and unsaved quota use.
+//! Periodic checks for stalls, expired leases, starved pools, breaker changes, finished drains and
+//! unsaved quota use.
 
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use super::{
     entry::{Entry, HealthState},
 };
 use crate::{
-    model::{BreakerState, EventKind, ServerId, ServerState},
+    model::{BreakerState, EventKind, ServerId, ServerState, Timestamp},
     registry::clock::Now,
     store::Eviction,
 };
@@ -15,7 +16,41 @@ use crate::{
 /// How long an evicted server stays listed.
 const EVICTION_RETENTION: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// A shorter stall is not worth a line in the log.
+const MIN_LOGGED_STALL: Duration = Duration::from_secs(1);
+
 impl State {
+    /// Notices if the balancer has been stalled. No renewal could arrive during a stall, so each
+    /// lease is extended by its length.
+    pub fn tick(&mut self, now: Now) {
+        let Some(stall) = self.pools.stall_clock.tick(now.instant) else { return };
+        if stall >= MIN_LOGGED_STALL {
+            let seconds = stall.as_secs_f64();
+            tracing::warn!(
+                "the balancer was stalled for {seconds:.1} s, which counts against no server"
+            );
+        }
+        for entry in self.entries.values_mut() {
+            // A renewal that came after the stall needs no extension.
+            let whole_lease = entry.record.spec.ttl.map(|ttl| now.instant + ttl.get());
+            entry.lease_ends =
+                entry.lease_ends.zip(whole_lease).map(|(end, most)| most.min(end + stall));
+        }
+    }
+
+    /// While a pool's requests find no healthy server, probes its servers without waiting for their
+    /// backoff.
+    pub fn probe_starved_pools(&mut self, now: Now) {
+        for pool in self.pools.all_mut() {
+            for id in pool.due_for_extra_probe(now.instant) {
+                let failed = self.entries.get(&id).filter(|it| it.state() != ServerState::Healthy);
+                if let Some(target) = failed.and_then(|entry| entry.probe_target.as_ref()) {
+                    target.probe_now.notify_one();
+                }
+            }
+        }
+    }
+
     /// Evicts the servers whose lease has expired on this process's clock. A cluster uses the
     /// database's clock instead.
     pub fn expire_leases(&mut self, now: Now) {
@@ -96,8 +131,7 @@ impl State {
 
     /// The servers that have been listed as evicted for long enough.
     pub fn expired_evictions(&self, now: Now) -> impl Iterator<Item = &ServerId> {
-        let evicted_at = |id| Some(self.entries.get(id)?.eviction()?.at);
-        let is_due = move |at| now.wall.since(at) >= EVICTION_RETENTION;
-        self.sweep_index.evicted.iter().filter(move |&id| evicted_at(id).is_some_and(is_due))
+        let is_due = move |(at, _): &&(Timestamp, _)| now.wall.since(*at) >= EVICTION_RETENTION;
+        self.sweep_index.evicted.iter().take_while(is_due).map(|(_, id)| id)
     }
 }

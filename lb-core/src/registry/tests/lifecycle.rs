@@ -21,7 +21,8 @@ fn a_failed_write_changes_nothing() {
         edit("a", json!({"weight": 9})),
         Command::Remove(id("a")),
     ]);
-    let responses = batch.undo(&mut harness.state, &StoreError::InUse { name: "x".into() });
+    let responses =
+        batch.undo(&mut harness.state, &StoreError::InUse { name: "x".into() }, harness.now);
     assert!(responses.iter().all(|(_, result)| matches!(result, Err(RegistryError::Store(_)))));
     assert_eq!(harness.state.servers(harness.now), before);
     assert!(harness.run([register(json!({"url": "c"}))]).remove(0).unwrap().created);

@@ -60,7 +60,7 @@ pub(super) async fn commit(
             state.set_revision(*revision);
             batch.apply(state, now)
         }
-        Err(error) => batch.undo(state, error),
+        Err(error) => batch.undo(state, error, now),
     }));
     Ok(written.map(drop)?)
 }
