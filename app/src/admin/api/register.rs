@@ -5,11 +5,12 @@ use std::{net::SocketAddr, time::Duration};
 use axum::{Extension, extract::ConnectInfo, http::StatusCode};
 use lb_core::{
     model::{Host, Registration, RegistrationInput, ServerId, ServerView, Source, Switch},
+    net::Resolver,
     registry::{Registered, RegistryError},
 };
 use schemars::JsonSchema;
 use serde::Deserialize;
-use tokio::{net::lookup_host, time::timeout};
+use tokio::time::timeout;
 
 use crate::admin::{
     access::{Principal, Role},
@@ -20,6 +21,8 @@ use crate::admin::{
 };
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_millis(500);
+/// The `cause` of a 503 to a server that has finished draining, but whose removal was not stored.
+pub const DRAINED_BUT_LISTED: &str = "the server has drained, but is still listed";
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -53,17 +56,17 @@ pub async fn add(
         check_may_modify(&principal, &known.id, known.source)?;
     }
     check_name(&admin, &registration).await?;
-    if let (Some(Switch(true)), Some(known)) =
-        (options.new, admin.registry.find_record(&registration))
-    {
-        let (id, pool) = (&known.id, &known.spec.pool);
-        let advice = format!("{id} is in pool {pool} already; give another id, or remove it first");
-        return Err(Problem::new(StatusCode::CONFLICT, advice));
-    }
+    let must_be_new = options.new == Some(Switch(true));
     let Registered { server, created } = match principal.role {
+        _ if must_be_new => admin.registry.register_new(registration).await?,
         Role::Admin => admin.registry.register(registration).await?,
         _ => admin.registry.register_in_place(registration).await?,
     };
+    if must_be_new && !created {
+        let ServerView { id, pool, .. } = server;
+        let advice = format!("{id} is in pool {pool} already; give another id, or remove it first");
+        return Err(Problem::new(StatusCode::CONFLICT, advice));
+    }
     Ok(Stored { location: format!("/api/servers/{}", server.id), value: server, created })
 }
 
@@ -86,12 +89,14 @@ async fn check_name(admin: &Admin, registration: &Registration) -> Result<(), Pr
         || admin.registry.find_record(registration).is_some_and(|it| it.spec.url == *url);
     if matches!(url.host(), Host::Name(_))
         && !is_known()
-        && let Ok(Ok(found)) = timeout(LOOKUP_TIMEOUT, lookup_host(url.authority())).await
+        && let Ok(mut found) = timeout(LOOKUP_TIMEOUT, Resolver::default().addresses(url)).await
     {
-        admin
-            .registry
-            .address_policy()
-            .check_all(&found.collect::<Vec<_>>(), Source::Registered)?;
+        let policy = admin.registry.address_policy();
+        policy.check_all(&found, Source::Registered)?;
+        if let Some(port) = registration.spec.health.options().port {
+            found.iter_mut().for_each(|address| address.set_port(port.get()));
+            policy.check_all(&found, Source::Registered)?;
+        }
     }
     Ok(())
 }
@@ -113,9 +118,13 @@ pub async fn leave(
     }
     if server.source == Source::Registered && server.edited.is_empty() {
         match admin.registry.remove(&id).await {
-            // Even if the write failed, the server gets no more requests, and is evicted once it
-            // stops.
-            Ok(()) | Err(RegistryError::Store(_) | RegistryError::Unconfirmed(_)) => {}
+            Ok(()) => {}
+            Err(error @ (RegistryError::Store(_) | RegistryError::Unconfirmed(_))) => {
+                let advice =
+                    format!("it gets no more requests, and may stop. Removing it failed: {error}");
+                let status = StatusCode::SERVICE_UNAVAILABLE;
+                return Err(Problem::with_advice(status, DRAINED_BUT_LISTED, &advice));
+            }
             Err(error) => return Err(error.into()),
         }
     }
