@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, time::Duration};
 use axum::http::Method;
 use clap::{Args, Subcommand};
 use lb_core::model::{
-    ConfigDuration, Count, InvalidValue, PoolName, ServerId, ServerState, ServerUrl, ServerView,
-    Source, Weight,
+    ConfigDuration, Count, InvalidValue, PoolName, Port, ServerId, ServerState, ServerUrl,
+    ServerView, Source, Weight,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -87,9 +87,15 @@ pub struct ServerOptions {
     #[arg(long, value_name = "N")]
     #[arg(allow_negative_numbers = true)]
     max_connections: Option<Count>,
-    /// The path to probe, or tcp or off [default: as its pool]
+    /// The path to probe, or grpc, tcp or off [default: as its pool]
     #[arg(long, value_name = "PATH")]
     health: Option<String>,
+    /// The port to probe [default: its own]
+    #[arg(long, value_name = "PORT")]
+    health_port: Option<Port>,
+    /// How long it may take to start, like 2m. Until then, failed probes do not count
+    #[arg(long, value_name = "TIME")]
+    start_period: Option<ConfigDuration>,
     /// Repeat it for more
     #[arg(long, value_name = "KEY=VALUE", value_parser = label)]
     label: Vec<(String, String)>,
@@ -103,11 +109,24 @@ fn label(text: &str) -> Result<(String, String), InvalidValue> {
 impl ServerOptions {
     /// A body for `/register`. The caller adds the address.
     pub fn into_body(self) -> Value {
-        let Self { id, pool, weight, backup, max_connections, health, label } = self;
+        let health = self.health();
+        let Self { id, pool, weight, backup, max_connections, label, .. } = self;
         json!({
             "id": id, "pool": pool, "weight": weight, "backup": backup, "health": health,
             "max_connections": max_connections, "labels": BTreeMap::from_iter(label),
         })
+    }
+
+    /// Names only the keys that are set, because a balancer of an earlier release rejects the newer ones.
+    fn health(&self) -> Value {
+        let port = self.health_port.map(|port| ("port", json!(port.get())));
+        let start_period = self.start_period.map(|period| ("start_period", json!(period)));
+        if port.is_none() && start_period.is_none() {
+            return json!(self.health);
+        }
+        let key = |word: &str| if word.trim().starts_with('/') { "path" } else { "type" };
+        let short_form = self.health.as_deref().map(|word| (key(word), json!(word)));
+        Value::from_iter([short_form, port, start_period].into_iter().flatten())
     }
 }
 
