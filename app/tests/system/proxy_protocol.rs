@@ -132,15 +132,14 @@ async fn a_stream_passes_the_client_on_in_the_version_that_its_pool_asks_for() {
         with_timeout(listener.accept()).await.unwrap().0.read_to_end(&mut received).await.unwrap();
         assert_eq!(received, [&expected[..], b"hello"].concat());
     }
-    // A probe has no client, so its header has no addresses.
+    // A probe has no client, so its header has the addresses of its own connection.
     balancer.ok("PATCH /api/pools/db", "send_proxy=v1").await;
     balancer
         .register(json!({"pool": "db", "url": format!("tcp://{}", listener.local_addr().unwrap())}))
         .await;
-    assert_eq!(
-        with_timeout(listener.accept()).await.unwrap().0.read_rest().await,
-        "PROXY UNKNOWN\r\n"
-    );
+    let (mut probe, from) = with_timeout(listener.accept()).await.unwrap();
+    let (from, to) = (from.port(), listener.local_addr().unwrap().port());
+    assert_eq!(probe.read_rest().await, format!("PROXY TCP4 127.0.0.1 127.0.0.1 {from} {to}\r\n"));
 }
 
 #[tokio::test]
