@@ -7,8 +7,8 @@ mod dns;
 mod machine;
 mod preflight;
 mod probe;
-mod probe_loop;
 mod prober;
+mod schedule;
 
 pub use machine::{Health, Probe};
 pub use preflight::preflight;
@@ -16,7 +16,7 @@ pub use prober::watch_servers;
 #[cfg(test)]
 pub(crate) use {
     probe::ProbeResult,
-    probe_loop::{Schedule, probe_loop},
+    schedule::{Schedule, probe_loop},
 };
 
 pub use crate::compat::health::*;

@@ -13,7 +13,7 @@ use tokio::{
 use super::{
     dns::refresh_addresses,
     probe::{ProbeResult, probe},
-    probe_loop::{Schedule, probe_loop},
+    schedule::{Schedule, probe_loop},
 };
 use crate::{
     metrics::Limit,

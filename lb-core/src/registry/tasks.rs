@@ -64,8 +64,6 @@ async fn sweep(committer: Arc<Committer>) {
     while shared.stop.run_until_cancelled(ticks.tick()).await.is_some() {
         sweeps += 1;
         let needs_commit = shared.change(|state, now| {
-            state.tick(now);
-            state.probe_starved_pools(now);
             if sweeps.is_multiple_of(SWEEPS_PER_QUOTA_SAVE) {
                 state.mark_quotas_unsaved();
             }

@@ -39,13 +39,17 @@ impl Standalone {
     }
 
     pub fn try_in_memory(&self, command: &Command) -> Option<Outcome> {
+        self.shared.change(|state, now| Self::apply_in_memory(state, command, now))
+    }
+
+    pub fn apply_in_memory(state: &mut State, command: &Command, now: Now) -> Option<Outcome> {
         let server = match command {
             // A renewal skips the queue, so that leases do not expire while the database is busy.
             Command::Register(registration) | Command::RegisterInPlace(registration) => {
-                Some(self.shared.change(|state, now| state.register_in_memory(registration, now))?)
+                Some(state.register_in_memory(registration, now)?)
             }
             // SQLite does not store that a server is leaving.
-            Command::Leave(id) => self.shared.change(|state, now| state.begin_leaving(id, now)),
+            Command::Leave(id) => state.begin_leaving(id, now),
             _ => return None,
         };
         Some(Outcome { server, ..Outcome::default() })
@@ -72,7 +76,9 @@ impl Standalone {
     }
 
     pub fn sweep(state: &mut State, now: Now) -> bool {
+        state.tick(now);
         state.expire_leases(now);
+        state.probe_starved_pools(now);
         state.emit_traffic_events(now);
         state.needs_commit(now)
     }

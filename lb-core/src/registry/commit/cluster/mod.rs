@@ -48,6 +48,8 @@ impl Cluster {
 
     /// Expires no lease, because a cluster's leases run on the database's clock.
     pub fn sweep(state: &mut State, now: Now) -> bool {
+        state.tick(now);
+        state.probe_starved_pools(now);
         state.emit_traffic_events(now);
         // While the database is failing, the heartbeats retry it often enough.
         state.store_error.is_none() && state.needs_commit(now)
