@@ -6,10 +6,10 @@ mod options;
 mod policy;
 mod request;
 mod settings;
+pub(super) mod stored;
 
 pub use expect::{JsonFields, Statuses};
 pub use options::ProbeOptions;
-pub(super) use options::stored;
 pub use policy::{Backoff, HealthPolicy, HttpProbe};
 pub use request::{ProbeHeaders, ProbeHost, ProbeMethod, ProbePath};
 pub use settings::{BackoffSettings, HealthSettings, ProbeKind};
