@@ -117,16 +117,14 @@ impl<'a> ProbeAttempt<'a> {
         }
     }
 
-    /// Version 2 has the LOCAL command for health checks. For version 1, the specification asks
-    /// for the connection's own addresses, because a server may reject `UNKNOWN`.
+    /// Gives the connection's own addresses, as the specification asks of a health check. Some
+    /// servers reject a header without addresses, or pass their application no client address.
     fn proxy_header(&self, stream: &TcpStream) -> io::Result<Vec<u8>> {
-        let addresses = match self.send_proxy {
-            ProxyProtocol::V1 => {
-                Some(AddrPair { client: stream.local_addr()?, local: stream.peer_addr()? })
-            }
-            ProxyProtocol::V2 | ProxyProtocol::Off => None,
-        };
-        Ok(proxy_protocol::write(self.send_proxy, Transport::Tcp, addresses))
+        if self.send_proxy == ProxyProtocol::Off {
+            return Ok(Vec::new());
+        }
+        let addresses = AddrPair { client: stream.local_addr()?, local: stream.peer_addr()? };
+        Ok(proxy_protocol::write(self.send_proxy, Transport::Tcp, Some(addresses)))
     }
 
     /// A UDP server need not reply, so silence passes. A closed port causes an error within one
