@@ -70,6 +70,9 @@ pub struct HandoverState {
 pub struct HealthSnapshot {
     pub healthy: Addresses,
     pub unhealthy: Addresses,
+    /// The servers that are out of rotation only because they have timed out.
+    #[serde(default, skip_serializing_if = "Addresses::is_empty")]
+    pub slow: Addresses,
     pub leaving: Vec<ServerId>,
 }
 

@@ -94,6 +94,7 @@ impl HealthSnapshot {
             let _ = registry.begin_leaving(id).await;
         }
         registry.mark_healthy(&self.healthy, "was healthy before the upgrade");
+        registry.mark_slow(&self.slow);
         let mut to_probe = config.clone();
         for (name, pool) in &mut to_probe.pools {
             pool.servers

@@ -129,6 +129,7 @@ impl Running {
             health: HealthSnapshot {
                 healthy: self.admin.registry.addresses(ServerState::Healthy),
                 unhealthy: self.admin.registry.addresses(ServerState::Unhealthy),
+                slow: self.admin.registry.slow_addresses(),
                 leaving: self.admin.registry.leaving(),
             },
             stubs: liveness_pipes.iter().map(|liveness| liveness.stub.clone()).collect(),
