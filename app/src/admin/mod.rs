@@ -26,7 +26,7 @@ mod state;
 mod warnings;
 
 pub use access::{Role, Token, Tokens, cross_site::is_loopback};
-pub use api::{stats::Stats, status::Status};
+pub use api::{register::DRAINED_BUT_LISTED, stats::Stats, status::Status};
 pub use lab::{LivenessPipe, NewStub};
 pub use listeners::Listeners;
 pub use process::{PANICS, Phase, Process, ReloadFailure, ReloadRequest, Reloaded};

@@ -7,6 +7,7 @@ use lb_core::model::{ServerId, ServerState, ServerView};
 use serde_json::Value;
 use tokio::time::sleep;
 
+use crate::admin::DRAINED_BUT_LISTED;
 use crate::cli::{
     api::{Api, ApiError},
     output::print_error,
@@ -124,17 +125,23 @@ impl Lease {
         let Some(id) = self.id.clone() else { return true };
         self.is_leaving = true;
         let path = format!("/register/{id}");
-        let (message, is_over) =
-            match self.api.call::<Option<ServerView>>(Method::DELETE, &path, None).await {
-                Ok(Some(_)) => (format!("{id} is draining"), false),
-                Ok(None) | Err(ApiError::Refused { status: StatusCode::NOT_FOUND, .. }) => {
-                    (format!("{id} has left"), true)
-                }
-                Err(ApiError::Refused { status: StatusCode::SERVICE_UNAVAILABLE, .. }) => {
-                    return false;
-                }
-                Err(error) => (format!("{id} could not be drained: {error}"), true),
-            };
+        let (message, is_over) = match self
+            .api
+            .call::<Option<ServerView>>(Method::DELETE, &path, None)
+            .await
+        {
+            Ok(Some(_)) => (format!("{id} is draining"), false),
+            Ok(None) | Err(ApiError::Refused { status: StatusCode::NOT_FOUND, .. }) => {
+                (format!("{id} has left"), true)
+            }
+            Err(ApiError::Refused { cause: Some(cause), .. }) if cause == DRAINED_BUT_LISTED => {
+                (format!("{id} has drained, but the balancer could not store its removal"), true)
+            }
+            Err(ApiError::Refused { status: StatusCode::SERVICE_UNAVAILABLE, .. }) => {
+                return false;
+            }
+            Err(error) => (format!("{id} could not be drained: {error}"), true),
+        };
         self.report(message);
         self.is_leaving = !is_over;
         is_over
