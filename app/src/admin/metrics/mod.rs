@@ -61,6 +61,8 @@ fn process(page: &mut Exposition, admin: &Admin) {
     ] {
         page.family(name, help).sample(&[], value);
     }
+    page.family("steelyard_stalled_seconds_total", "Time for which the balancer itself was not running.");
+    page.sample(&[], admin.registry.stalled_time().as_secs_f64());
     page.family("steelyard_limit_reached_total", "Times that one of the balancer's limits was reached.");
     Limit::ALL.iter().for_each(|limit| page.sample(&[("limit", limit.name())], limit.count()));
     page.family("steelyard_certificate_expiry_timestamp_seconds", "When a certificate expires.");
@@ -107,6 +109,14 @@ fn pools(page: &mut Exposition, admin: &Admin, servers: &[ServerView]) {
     for (pool, state) in pools.iter().flat_map(|pool| STATES.map(|state| (&pool.name, state))) {
         let count = counts.get(&(pool, state)).unwrap_or(&0);
         page.sample(&[("pool", pool.as_str()), ("state", state.as_str())], count);
+    }
+    let mut slow = HashMap::<_, usize>::new();
+    for (pool, _) in admin.registry.slow_addresses() {
+        *slow.entry(pool).or_default() += 1;
+    }
+    page.family("steelyard_pool_slow_servers", "Servers that are out only for timeouts.");
+    for pool in &pools {
+        page.sample(&label(pool.name.as_str()), slow.get(&pool.name).unwrap_or(&0));
     }
 }
 
