@@ -124,3 +124,15 @@ fn a_new_probe_header_reaches_the_prober_without_restarting_it() {
     harness.run([register(json!({"url": "a", "health": {"interval": "1h"}}))]);
     assert!(probe_target.ended.is_cancelled());
 }
+
+#[test]
+fn a_registration_whose_write_fails_still_renews_the_lease() {
+    let mut harness = Harness::new();
+    let body = |weight| json!({"id": "a", "url": "a", "ttl": "2h", "weight": weight});
+    harness.run([register(body(1))]);
+    for _ in 0..3 {
+        harness.wait(HOUR);
+        assert!(harness.state.register_in_memory(&registration(body(2)), harness.now).is_none());
+    }
+    assert_eq!(harness.state_of("a"), Some(Pending));
+}

@@ -1,11 +1,14 @@
 //! Tests of the registry's rules on its state alone, with a clock that the test controls.
 
+mod address_reuse;
 mod cluster;
 mod lifecycle;
 mod limits;
 mod picking;
 mod restart;
+mod room;
 mod settings;
+mod simulation;
 mod sticky;
 
 use std::time::Duration;
@@ -60,10 +63,15 @@ impl Harness {
         Self::configured("")
     }
 
+    fn config(yaml: &str) -> BalancerConfig {
+        BalancerConfig::parse(yaml.as_bytes()).unwrap()
+    }
+
     fn configured(yaml: &str) -> Self {
+        let config = Self::config(yaml);
+        let state = State::new(Contents::default(), &config, &CookieKey([7; 32]), Now::read());
+        // A pool's clock starts when the pool is created, and must not be ahead of this one.
         let now = Now::read();
-        let config = BalancerConfig::parse(yaml.as_bytes()).unwrap();
-        let state = State::new(Contents::default(), &config, &CookieKey([7; 32]), now);
         Self { state, now, snapshot: Snapshot::default(), sweep: Standalone::sweep }
     }
 
@@ -135,6 +143,8 @@ impl Harness {
 
     fn wait(&mut self, time: Duration) {
         self.now = Now { wall: self.now.wall.plus(time), instant: self.now.instant + time };
+        // The sweeps in between are skipped, and must not be taken for a stall.
+        self.state.pools.stall_clock.tick(self.now.instant);
         (self.sweep)(&mut self.state, self.now);
         self.run([]);
     }
