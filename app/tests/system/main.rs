@@ -4,6 +4,7 @@
 #![cfg(test)]
 
 mod access;
+mod address_reuse;
 mod api;
 mod certificates;
 mod cli;
@@ -32,14 +33,18 @@ mod limits;
 mod logs;
 mod many_clients;
 mod metrics;
+mod name_lookups;
 mod nodes;
 mod openapi;
 mod pool;
 mod pool_keys;
+mod probe_peers;
 mod proxy_protocol;
+mod queue;
 mod quotas;
 mod rate_limits;
 mod registration_policy;
+mod registry_limits;
 mod reload;
 mod restart;
 mod retries;
@@ -47,6 +52,8 @@ mod routes;
 mod settings;
 mod shutdown;
 mod shutdown_protocols;
+mod slow_servers;
+mod stalls;
 mod sticky;
 mod storage;
 mod strategies;

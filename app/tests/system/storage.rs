@@ -53,14 +53,40 @@ async fn only_writes_fail_while_the_database_is_locked() {
     .await;
 }
 
-/// A file size limit makes the same writes fail as a full disk does, and needs no privileges.
 #[tokio::test]
 async fn only_writes_fail_while_the_disk_is_full() {
-    assert_only_writes_fail("free space", async |balancer| {
-        let (pid, original) =
-            (Pid::from_raw(balancer.pid().cast_signed()), getrlimit(Resource::Fsize));
-        prlimit(pid, Resource::Fsize, Rlimit { current: Some(0), ..original }).unwrap();
-        async move || _ = prlimit(pid, Resource::Fsize, original).unwrap()
-    })
-    .await;
+    assert_only_writes_fail("free space", async |balancer| fill_disk(balancer)).await;
+}
+
+/// A file size limit makes the same writes fail as a full disk does, and needs no privileges. Returns
+/// a function that lifts it.
+fn fill_disk(balancer: &Balancer) -> impl AsyncFnOnce() + use<> {
+    let (pid, original) = (Pid::from_raw(balancer.pid().cast_signed()), getrlimit(Resource::Fsize));
+    prlimit(pid, Resource::Fsize, Rlimit { current: Some(0), ..original }).unwrap();
+    async move || _ = prlimit(pid, Resource::Fsize, original).unwrap()
+}
+
+#[tokio::test]
+async fn a_rolling_restart_works_while_the_disk_is_full() {
+    let [a, b] = ["a", "b"].map(Backend::start);
+    let balancer = Balancer::with(&[&a, &b]).await;
+    let _repair = fill_disk(&balancer);
+    for (server, is_evicted_meanwhile) in [(&a, false), (&b, true)] {
+        let (status, problem) =
+            balancer.call(&format!("DELETE /register/{}", server.name), "").await;
+        assert_eq!(
+            (status, &problem["cause"]),
+            (503, &json!("the server has drained, but is still listed"))
+        );
+        assert!(!balancer.joined_bodies(4).await.contains(server.name));
+        if is_evicted_meanwhile {
+            server.set_probe_reply(500, "");
+            balancer.wait_for_state(server.name, "evicted").await;
+            server.set_probe_reply(200, "");
+        }
+        balancer.register_healthy(json!({"id": server.name, "url": server.url()})).await;
+    }
+    assert_eq!(balancer.count_bodies(4).await, json!({"a": 2, "b": 2}));
+    let balancer = balancer.crash_and_restart().await;
+    balancer.wait_for_state("b", "healthy").await;
 }

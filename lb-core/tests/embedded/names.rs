@@ -1,4 +1,4 @@
-//! A host name that gets a new address, on real sockets. Only the DNS look-up is mocked.
+//! Host names that get a new address or have several, on real sockets. Only the DNS look-up is mocked.
 
 use std::{
     io,
@@ -6,11 +6,16 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::join_all;
 use lb_core::{
     model::{Registration, ServerSpec, ServerState},
     net::Resolver,
 };
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream},
+    sync::watch,
+    time::timeout,
+};
 
 use crate::{Balancer, send_request, server};
 
@@ -89,4 +94,37 @@ async fn a_registered_name_that_later_resolves_to_a_denied_address_is_not_follow
         balancer.stop().await;
     };
     timeout(Duration::from_secs(30), scenario).await.unwrap();
+}
+
+/// A listener whose backlog is full, so that the kernel drops a connection's SYN.
+async fn full_listener() -> (TcpListener, TcpStream) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let listener = socket.listen(0).unwrap();
+    let queued = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+    (listener, queued)
+}
+
+#[tokio::test]
+async fn a_slow_connect_gets_the_whole_timeout_when_a_name_has_many_addresses() {
+    let listeners = join_all([(); 8].map(|()| full_listener())).await;
+    let addresses = Vec::from_iter(listeners.iter().map(|(it, _)| it.local_addr().unwrap()));
+    // In this table, a socket whose SYN has had no answer has the state 02.
+    let is_connecting = format!("0100007F:{:04X} 02", addresses[0].port());
+    let resolver = Resolver::new(Duration::from_secs(60), move |_| {
+        Box::pin(std::future::ready(Ok(addresses.clone())))
+    });
+    // The SYN is sent again after a second, which is more than an eighth of the timeout.
+    let yaml = "pools: {default: {servers: [app.test], health: {type: tcp, timeout: 6s}}}";
+    let make_room = async {
+        while !std::fs::read_to_string("/proc/net/tcp").unwrap().contains(&is_connecting) {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        listeners[0].0.accept().await.unwrap()
+    };
+    let started = async { tokio::join!(Balancer::start(yaml, resolver), make_room).0 };
+    let balancer = timeout(Duration::from_secs(30), started).await.unwrap();
+    let runs = balancer.registry.backends()[0].probes();
+    assert_eq!(runs.last().unwrap().failure, None, "the first probe failed");
+    balancer.stop().await;
 }

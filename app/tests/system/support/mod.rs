@@ -2,6 +2,7 @@
 
 mod backend;
 mod balancer;
+pub mod gunicorn;
 pub mod http1;
 pub mod http2;
 pub mod load;
