@@ -2,24 +2,29 @@
 
 use tokio::{
     io::AsyncWriteExt,
-    net::{TcpSocket, TcpStream},
+    net::{TcpListener, TcpSocket, TcpStream},
 };
 
 use crate::support::{
     Backend, Balancer, TestDir,
     http1::{GET, MockBackend, OK, SocketExt, with_mock_and_settings},
-    with_timeout,
+    wait_until, with_timeout,
 };
 
 const HALF_A_POST: &str = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 8\r\n\r\nhalf";
 
-#[tokio::test]
-async fn a_server_that_accepts_no_connection_is_taken_out_and_even_a_post_moves_on() {
-    // With its backlog full, a listener leaves new connections unanswered.
+/// With its backlog full, a listener leaves new connections unanswered.
+async fn listener_with_full_backlog() -> (TcpListener, TcpStream) {
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let stuck = socket.listen(0).unwrap();
-    let _backlog = TcpStream::connect(stuck.local_addr().unwrap()).await.unwrap();
+    let listener = socket.listen(0).unwrap();
+    let backlog = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+    (listener, backlog)
+}
+
+#[tokio::test]
+async fn a_server_that_accepts_no_connection_is_taken_out_and_even_a_post_moves_on() {
+    let (stuck, _backlog) = listener_with_full_backlog().await;
     let (live, post) = (Backend::start("b"), "POST / HTTP/1.1\r\nhost: a\r\n\r\n");
 
     for (has_other, expected) in
@@ -145,4 +150,34 @@ async fn the_next_server_gets_its_full_time_even_on_a_reused_connection() {
         client.send(GET).await;
     }
     assert_eq!(balancer.server("b").await["failures"], 0);
+}
+
+#[tokio::test]
+async fn a_post_or_a_tcp_stream_goes_back_to_the_only_server_after_a_connect_timeout() {
+    let yaml = "pools: {default: {timeouts: {connect: 1s}}}\n\
+                streams: [{listen: '127.0.0.1:0', pool: default}]";
+    for is_stream in [false, true] {
+        let (frozen, backlog) = listener_with_full_backlog().await;
+        let balancer = TestDir::new().serve(yaml).await;
+        balancer.add("frozen", frozen.local_addr().unwrap()).await;
+        let mut client = match is_stream {
+            true => TcpStream::connect(balancer.listener(0).await).await.unwrap(),
+            false => balancer.connect().await,
+        };
+        client.send("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 5\r\n\r\nwhole").await;
+        let has_timed_out = async || balancer.server("frozen").await["failures"] != 0;
+        wait_until("the first attempt times out", has_timed_out).await;
+
+        drop(backlog);
+        // Probes connect too, and close without sending anything.
+        let mut server = loop {
+            let server = with_timeout(frozen.accept()).await.unwrap().0;
+            if with_timeout(server.peek(&mut [0])).await.is_ok_and(|read| read > 0) {
+                break server;
+            }
+        };
+        server.read_until("whole").await;
+        server.send(OK).await;
+        assert_eq!(client.read_reply().await.0, 200);
+    }
 }

@@ -40,11 +40,17 @@ impl<'a> ConnectRetry<'a> {
         connect: impl AsyncFn(&Pool, &Arc<Backend>) -> io::Result<T>,
     ) -> Result<(T, InFlight), ProxyError> {
         let (mut last_error, mut timeouts) = (None, 0);
+        let mut timed_out = Vec::new();
         while timeouts < MAX_CONNECT_TIMEOUTS {
             let pool = self.latest_pool().ok_or(ProxyError::NoServer)?;
             let key = (pool.key_source() == Some(&KeySource::ClientAddress))
                 .then(|| self.client.hash_key());
             pool.count_request(Instant::now());
+            // A server that only timed out may just have had a full backlog.
+            if !timed_out.is_empty() && !pool.has_untried(&self.tried, Instant::now()) {
+                self.tried.retain(|server| !timed_out.contains(server));
+                timed_out.clear();
+            }
             let picked = pool
                 .acquire(PickRequest { key, pin: None, tried: &self.tried }, Instant::now())
                 .await;
@@ -58,7 +64,10 @@ impl<'a> ConnectRetry<'a> {
                 return Err(error);
             }
             last_error = Some(error);
-            timeouts += u32::from(error == ProxyError::ConnectTimeout);
+            if error == ProxyError::ConnectTimeout {
+                timeouts += 1;
+                timed_out.push(in_flight.backend().key());
+            }
         }
         Err(ProxyError::ConnectTimeout)
     }
