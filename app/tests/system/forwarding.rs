@@ -167,3 +167,19 @@ async fn max_forwards_counts_down_and_ends_at_the_balancer() {
     let (.., head) = mock.receive(&balancer, &request("OPTIONS *", 5)).await;
     assert!(head.starts_with("OPTIONS * ") && field(&head, "max-forwards") == Some("4"), "{head}");
 }
+
+#[tokio::test]
+async fn curl_over_http_2_takes_a_103_and_a_204_that_had_a_content_length() {
+    let (balancer, mock) = with_mock().await;
+    let line = format!("curl -sS -i --noproxy '*' --http2-prior-knowledge {}", balancer.proxy);
+    let serve = async {
+        let mut server = mock.accept().await;
+        server.read_head().await;
+        server.send("HTTP/1.1 103 Early Hints\r\ncontent-length: 5\r\nlink: </a>\r\n\r\n").await;
+        server.send("HTTP/1.1 204 No Content\r\ncontent-length: 5\r\n\r\n").await;
+        server
+    };
+    let (output, _server) = tokio::join!(balancer.dir.sh(&line), serve);
+    assert!(output.contains("HTTP/2 103") && output.contains("HTTP/2 204"), "{output}");
+    assert!(!output.contains("content-length") && !output.contains("curl:"), "{output}");
+}

@@ -19,6 +19,7 @@ pub(crate) fn rewrite(
     response: &mut Response<()>,
     request: &RequestHead,
 ) -> Result<(), ParseError> {
+    remove_forbidden_length(response);
     let is_from_http2 =
         std::mem::replace(response.version_mut(), Version::HTTP_11) == Version::HTTP_2;
     let (status, headers) = (response.status(), response.headers_mut());
@@ -35,6 +36,14 @@ pub(crate) fn rewrite(
         }
     }
     Ok(())
+}
+
+/// A 1xx or 204 response must not have a `Content-Length` (RFC 9110 §8.6). Some servers send one all
+/// the same, and HTTP/2 clients then refuse the response.
+pub(crate) fn remove_forbidden_length(response: &mut Response<()>) {
+    if response.status().is_informational() || response.status() == StatusCode::NO_CONTENT {
+        response.headers_mut().remove(CONTENT_LENGTH);
+    }
 }
 
 /// HTTP/1.1 can carry trailers only after a chunked body, and hyper sends only the trailers that

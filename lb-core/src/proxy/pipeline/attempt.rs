@@ -98,12 +98,13 @@ impl RequestSender<'_> {
         })
     }
 
-    fn on_interim(&self, response: Response<()>) {
+    fn on_interim(&self, mut response: Response<()>) {
         if response.status() == StatusCode::CONTINUE {
             // This is not passed on. The client gets its own 100 when its body is first read.
             self.body.server_continued();
         } else if self.head.version != Version::HTTP_10 {
             // An HTTP/1.0 client would not understand a 1xx response.
+            response::remove_forbidden_length(&mut response);
             self.source.interim.send(response);
         }
     }
