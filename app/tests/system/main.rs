@@ -6,6 +6,7 @@
 mod access;
 mod address_reuse;
 mod api;
+mod blame;
 mod certificates;
 mod cli;
 mod commands;
@@ -23,6 +24,7 @@ mod health;
 mod http2_clients;
 mod http2_limits;
 mod http2_servers;
+mod http2_sharing;
 mod https;
 mod https_servers;
 mod input;

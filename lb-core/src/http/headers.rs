@@ -11,6 +11,12 @@ use crate::model::is_hop_by_hop;
 
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
+/// Most servers take 8 KiB and 100 fields. These leave room for the forwarded headers.
+const COMMON_MAX_BYTES: usize = 7 * 1024;
+const COMMON_MAX_FIELDS: usize = 90;
+/// What HTTP/2 adds for each field when it measures a head (RFC 9113 §6.5.2).
+const FIELD_OVERHEAD: usize = 32;
+
 /// The items of a comma-separated header, across all of its lines.
 pub(crate) fn list_items<'a>(
     headers: &'a HeaderMap,
@@ -52,6 +58,13 @@ pub(crate) fn keep_alive_hint(headers: &HeaderMap) -> Option<Duration> {
     let seconds =
         list_items(headers, &KEEP_ALIVE).find_map(|part| part.strip_prefix(b"timeout="))?;
     str::from_utf8(seconds).ok()?.parse().ok().map(Duration::from_secs)
+}
+
+/// Whether nearly every server takes a head of these fields and `other_bytes` more.
+pub(crate) fn fits_common_limits(headers: &HeaderMap, other_bytes: usize) -> bool {
+    let sizes =
+        headers.iter().map(|(name, value)| name.as_str().len() + value.len() + FIELD_OVERHEAD);
+    headers.len() <= COMMON_MAX_FIELDS && other_bytes + sizes.sum::<usize>() <= COMMON_MAX_BYTES
 }
 
 pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) {

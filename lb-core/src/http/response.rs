@@ -2,11 +2,12 @@
 
 use http::{
     HeaderMap, HeaderValue, Response, StatusCode, Version,
-    header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, UPGRADE},
+    header::{CONNECTION, CONTENT_LENGTH, TRAILER, UPGRADE},
 };
 
 use super::{
     codec::ParseError,
+    grpc::is_grpc,
     headers::{collapse_length, remove_hop_by_hop},
     request::RequestHead,
 };
@@ -58,14 +59,9 @@ fn announce_trailers(headers: &mut HeaderMap) {
     }
 }
 
-/// Also true for gRPC-Web, whose clients read `grpc-status` from the head in the same way.
-pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
-    headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
-}
-
 #[cfg(test)]
 mod tests {
-    use http::Request;
+    use http::{Request, header::CONTENT_TYPE};
 
     use super::*;
 

@@ -60,6 +60,8 @@ limits! {
         "probes are waiting for their turn; raise the limit on open files, or `health.interval`",
     Servers = "servers":
         "the registry is full of servers, so the oldest evicted one is dropped, or a new one refused",
+    ServerResets = "server_resets":
+        "clients are cancelling many requests to an HTTP/2 server, so its connections are being replaced; look for clients with very short deadlines",
     Queue = "queue":
         "requests are being refused by a pool's full queue; add servers, or raise their `max_connections` or `queue.size`",
 }

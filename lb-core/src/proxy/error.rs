@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use h2::Reason;
 use http::StatusCode;
 
 use crate::{http::request::RequestError, upstream::Unavailable};
@@ -33,6 +34,10 @@ pub(super) enum ProxyError {
     NoResponse,
     BadResponse,
     ResponseTimeout,
+    /// An HTTP/2 server reset the stream before its response head.
+    StreamReset(Reason),
+    /// The request was an upgrade, and the server speaks only HTTP/2.
+    UpgradeFailed,
 }
 
 impl ProxyError {
@@ -77,6 +82,12 @@ impl ProxyError {
             Self::NoResponse => (502, "The server closed the connection without a reply.\n"),
             Self::BadResponse => (502, "The server's reply is not valid HTTP.\n"),
             Self::ResponseTimeout => (504, "The server did not reply in time.\n"),
+            Self::StreamReset(_) => {
+                (502, "The server reset the request's stream without a reply.\n")
+            }
+            Self::UpgradeFailed => {
+                (502, "The server does not speak HTTP/1.1, which an upgrade needs.\n")
+            }
         }
     }
 

@@ -21,6 +21,7 @@ pub struct InFlight {
     /// The server has not begun its response.
     is_waiting: bool,
     has_outcome: bool,
+    excused_from: Option<Instant>,
 }
 
 impl InFlight {
@@ -36,8 +37,13 @@ impl InFlight {
             end_trial(backend, is_trial, Outcome::Inconclusive);
             return None;
         }
-        let request =
-            Self { backend: backend.clone(), is_trial, is_waiting: true, has_outcome: false };
+        let request = Self {
+            backend: backend.clone(),
+            is_trial,
+            is_waiting: true,
+            has_outcome: false,
+            excused_from: None,
+        };
         is_still_eligible().then(|| {
             backend.requests.fetch_add(1, Relaxed);
             request
@@ -67,9 +73,15 @@ impl InFlight {
         }
     }
 
+    /// From `time` on, a failure is the request's own doing, and does not count against the server.
+    pub(crate) fn excuse_from(&mut self, time: Instant) {
+        self.excused_from.get_or_insert(time);
+    }
+
     /// Counts a failure against the server, which may open its breaker.
     pub fn failed(&mut self) {
-        if std::mem::replace(&mut self.has_outcome, true) {
+        let is_excused = self.excused_from.is_some_and(|time| time <= Instant::now());
+        if std::mem::replace(&mut self.has_outcome, true) || is_excused {
             return;
         }
         self.stop_waiting();

@@ -121,3 +121,20 @@ async fn this_build_joins_a_cluster_of_the_release() {
 async fn the_release_joins_a_cluster_of_this_build() {
     share_a_database(PROGRAM, &released_program()).await;
 }
+
+#[tokio::test]
+#[ignore = "needs the released binary: run make check-upgrade"]
+async fn the_release_keeps_stored_pool_keys_that_it_does_not_know() {
+    let database = Postgres::start().await;
+    let new = start_node(PROGRAM, &database.url, "new").await;
+    let edit = json!({"via": false, "retry": {"on_timeout": false}, "strategy": "random"});
+    new.ok("PATCH /api/pools/default", &edit).await;
+
+    let old = start_node(&released_program(), &database.url, "old").await;
+    old.dir.wait_for_text("log", "runs without a stored edit, which is kept").await;
+    assert_eq!(old.ok("GET /api/pools/default", "").await["strategy"], "random");
+    old.ok("PATCH /api/pools/default", json!({"backend_header": true})).await;
+    let pool = async || new.ok("GET /api/pools/default", "").await;
+    wait_until("the edit arrives", async || pool().await["backend_header"] == true).await;
+    assert_eq!((&pool().await["via"], &pool().await["retry"]), (&edit["via"], &edit["retry"]));
+}

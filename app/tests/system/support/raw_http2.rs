@@ -1,4 +1,4 @@
-//! An HTTP/2 client that writes and reads single frames, for tests that need exact bytes and timing.
+//! An HTTP/2 peer that writes and reads single frames, for tests that need exact bytes and timing.
 
 use std::net::SocketAddr;
 
@@ -13,12 +13,12 @@ pub const DATA: u8 = 0x0;
 pub const HEADERS: u8 = 0x1;
 pub const RST_STREAM: u8 = 0x3;
 const SETTINGS: u8 = 0x4;
-const PING: u8 = 0x6;
+pub const PING: u8 = 0x6;
 pub const GOAWAY: u8 = 0x7;
 const WINDOW_UPDATE: u8 = 0x8;
 pub const END_STREAM: u8 = 0x1;
 const ACK: u8 = 0x1;
-const END_HEADERS: u8 = 0x4;
+pub const END_HEADERS: u8 = 0x4;
 /// The size of every window until the client changes it.
 pub const DEFAULT_WINDOW: u32 = 65_535;
 
@@ -117,5 +117,27 @@ impl RawHttp2 {
                 return frame;
             }
         }
+    }
+
+    /// Acts as the server on a connection that the balancer has opened.
+    pub async fn accept(mut socket: TcpStream) -> Self {
+        with_timeout(socket.read_exact(&mut [0; 24])).await.unwrap();
+        let mut server = Self(socket);
+        server.send(&frame(SETTINGS, 0, 0, &[])).await;
+        server
+    }
+
+    pub async fn skip_to(&mut self, kind: u8) -> Frame {
+        loop {
+            let frame = self.next().await;
+            if frame.kind == kind {
+                return frame;
+            }
+        }
+    }
+
+    /// Answers nothing, and waits for the balancer to close the connection.
+    pub async fn wait_for_close(mut self) {
+        let _ = with_timeout(self.0.read_to_end(&mut Vec::new())).await;
     }
 }

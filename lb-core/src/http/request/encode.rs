@@ -62,6 +62,7 @@ impl RequestHead<'_> {
     /// `fallback_host` is used if the `Host` is not a valid authority.
     pub fn to_http2(
         &self,
+        body_length: Option<u64>,
         scheme: &Scheme,
         server_host: impl FnOnce() -> HeaderValue,
         fallback_host: impl FnOnce() -> HeaderValue,
@@ -80,6 +81,9 @@ impl RequestHead<'_> {
             host.and_then(with_host).or_else(|| with_host(fallback_host())).unwrap_or_default();
         if self.accepts_trailers {
             headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        if let Some(length) = body_length.filter(|&it| it > 0 || expects_body(&self.method)) {
+            headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
         }
         let mut request = Request::new(());
         *request.method_mut() = self.method.clone();

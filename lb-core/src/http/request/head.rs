@@ -9,6 +9,8 @@ use crate::{
     config::{HostHeader, PathPrefix},
     http::{
         forwarded::{self, ForwardedHeaders},
+        grpc,
+        headers::fits_common_limits,
         spare_map,
     },
 };
@@ -83,6 +85,25 @@ impl RequestHead<'_> {
         self.target = target.try_into().map_err(|_| RequestError::BadTarget)?;
         forwarded::add_prefix(&mut self.headers, prefix.escaped());
         Ok(())
+    }
+
+    /// Whether a healthy server might fail on this head, or even end its connection. That is so if
+    /// the head is large, has bytes outside ASCII, or has a rare method.
+    pub fn is_unusual(&self) -> bool {
+        use Method as M;
+        let target = self.target.as_str();
+        let has_common_method = matches!(
+            self.method,
+            M::GET | M::HEAD | M::POST | M::PUT | M::PATCH | M::DELETE | M::OPTIONS
+        );
+        let is_ascii =
+            target.is_ascii() && self.headers.values().all(|value| value.as_bytes().is_ascii());
+        !(has_common_method && is_ascii && fits_common_limits(&self.headers, target.len()))
+    }
+
+    /// Whether the request has all that gRPC requires of a call.
+    pub fn is_grpc_call(&self) -> bool {
+        self.method == Method::POST && self.accepts_trailers && grpc::is_grpc(&self.headers)
     }
 
     /// Keeps the header map for reuse. Call it after the last attempt.

@@ -176,7 +176,7 @@ fn the_host_follows_the_pool_in_both_protocols() {
             let hosts =
                 http1_lines(&head, Some(0)).into_iter().filter(|line| line.starts_with("host:"));
             assert_eq!(Vec::from_iter(hosts), [format!("host: {host}")]);
-            let http2 = head.to_http2(&Scheme::HTTP, server_host, server_host);
+            let http2 = head.to_http2(None, &Scheme::HTTP, server_host, server_host);
             assert_eq!(http2.uri().authority().unwrap(), host);
         };
         rewrite(CLIENT, head, check).unwrap();

@@ -1,6 +1,7 @@
 //! Gets a connection to a server, from the pool or new, and sends one request on it.
 
 use std::{
+    cell::Cell,
     io,
     rc::Rc,
     sync::Arc,
@@ -13,7 +14,9 @@ use http::Response;
 use hyper::body::Body;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{SendError, Target, http1, http2, idle_pool::ConnectionPool};
+use super::{
+    ConnectError, SendError, Target, dial::ConnectionInfo, http1, http2, idle_pool::ConnectionPool,
+};
 use crate::{
     config::Protocol,
     http::request::RequestHead,
@@ -70,31 +73,53 @@ impl Connector {
 
     /// Opens a connection. For HTTP/2, the request may share a connection that another request
     /// opens at the same time. With `must_be_new`, it shares none that is older than this call.
+    ///
+    /// The connect timeout covers every step, including the wait for another request's connection.
     pub async fn connect(
         self: &Rc<Self>,
         target: &Target<'_>,
         protocol: Protocol,
         must_be_new: bool,
+    ) -> Result<ServerConnection, ConnectError> {
+        let was_accepted = Cell::new(false);
+        let dial = async {
+            let (socket, info) = target.dial_tcp(&self.write_batch).await?;
+            was_accepted.set(true);
+            target.start_tls(&socket, protocol).await?;
+            Ok((socket, info))
+        };
+        let connect = async {
+            if protocol == Protocol::Http2 {
+                return Box::pin(self.connect_http2(target, must_be_new, dial)).await;
+            }
+            let (socket, info) = dial.await?;
+            Ok(self.wrap(Transport::Http1(http1::Connection::new(socket, info)), false))
+        };
+        let connected = target.backend.stall_clock().timeout(target.connect_timeout, connect).await;
+        connected
+            .unwrap_or_else(|| Err(net::error::timed_out(target.connect_timeout)))
+            .map_err(|cause| ConnectError { cause, was_accepted: was_accepted.get() })
+    }
+
+    async fn connect_http2(
+        self: &Rc<Self>,
+        target: &Target<'_>,
+        must_be_new: bool,
+        dial: impl Future<Output = io::Result<(Socket, ConnectionInfo)>>,
     ) -> io::Result<ServerConnection> {
-        if protocol == Protocol::Http1 {
-            let connection = http1::Connection::open(target, &self.write_batch).await?;
-            return Ok(self.wrap(Transport::Http1(connection), false));
-        }
         let lock = self.pool.http2_connect_lock(target.backend);
         let began = Instant::now();
-        // A request stops waiting for another's connect after half of its own timeout. With a PROXY
-        // header it does not wait at all, because it could not share another client's connection.
-        let max_wait = if target.proxy_header_for.is_some() {
-            Duration::ZERO
-        } else {
-            target.connect_timeout / 2
-        };
+        // A request stops waiting for another's connect after a third of its own timeout. A request
+        // that needs a private connection does not wait at all, because it could not share the other's.
+        let max_wait =
+            if target.owner().is_some() { Duration::ZERO } else { target.connect_timeout / 3 };
         let _guard = timeout(max_wait, lock.lock()).await;
         let stream = self.pool.reserve_http2_stream(target);
         if let Some(stream) = stream.filter(|stream| !must_be_new || stream.is_newer_than(began)) {
             return Ok(self.wrap(Transport::Http2(stream), !must_be_new));
         }
-        let connection = http2::Connection::open(target, &self.write_batch).await?;
+        let (socket, info) = dial.await?;
+        let connection = http2::Connection::handshake(socket, info, target.backend).await?;
         self.pool.add_http2(target.backend, connection.clone());
         Ok(self.wrap(Transport::Http2(connection.stream()), false))
     }
@@ -160,12 +185,13 @@ impl ServerConnection {
             }
             Transport::Http2(stream) => {
                 let head = head.to_http2(
+                    body.size_hint().exact(),
                     &backend.http_scheme(),
                     || backend.own_host(),
                     || backend.host_header(),
                 );
                 // Boxed, so that the future of an HTTP/1 request stays small.
-                let send = Box::pin(stream.send(head.map(|()| body)));
+                let send = Box::pin(stream.send(head, body));
                 send.await
             }
         }
@@ -185,17 +211,18 @@ impl ServerConnection {
         }
     }
 
-    /// Waits for the end of a request body that the server has already answered. `is_sending` must
-    /// return false once the body has been dropped.
-    pub async fn wait_until_sent(&mut self, is_sending: impl Fn() -> bool) {
+    /// Waits for the end of a request body that the server has already answered.
+    pub async fn wait_until_sent(&mut self) {
         match &mut self.transport {
             Transport::Http1(connection) => connection.wait_until_sent().await,
-            // hyper sends the body from a task of its own, and does not say when that task ends.
-            Transport::Http2(_) => {
-                while is_sending() {
-                    sleep(Duration::from_millis(20)).await;
-                }
-            }
+            Transport::Http2(stream) => stream.wait_until_sent().await,
+        }
+    }
+
+    /// Ends a request whose response has not come in time. A shared connection is then checked.
+    pub fn close_after_timeout(self) {
+        if let Transport::Http2(mut stream) = self.transport {
+            stream.mark_timed_out();
         }
     }
 

@@ -1,6 +1,7 @@
 //! Opens a new connection to a server: TCP, then the PROXY header, then the TLS handshake.
 
 use std::{
+    any::Any,
     io,
     net::SocketAddr,
     rc::{Rc, Weak},
@@ -9,16 +10,13 @@ use std::{
 };
 
 use rustls::ClientConnection;
-use tokio::{
-    io::AsyncWriteExt,
-    time::{Instant, timeout_at},
-};
+use tokio::io::AsyncWriteExt;
 
 use crate::{
     config::{ClientTls, Protocol, Transport},
     model::Scheme,
     net::{
-        error, proxy_protocol,
+        proxy_protocol,
         socket::{Socket, WriteBatch},
     },
     proxy::client::Client,
@@ -32,22 +30,25 @@ pub(in crate::proxy) struct Target<'a> {
     pub connect_timeout: Duration,
     /// The client to name in a PROXY header. With `None`, no header is sent.
     pub proxy_header_for: Option<&'a Rc<Client>>,
+    /// If set, only requests with this same owner may use the connection, and it ends with the owner.
+    pub private_to: Option<&'a Rc<dyn Any>>,
 }
 
 /// What a connection was opened with. It may be reused only while all of that still applies.
 pub(super) struct ConnectionInfo {
     address: SocketAddr,
-    /// The client that the PROXY header named. No other client may use the connection.
-    owner: Option<Weak<Client>>,
+    /// `None` if all clients share the connection.
+    owner: Option<Weak<dyn Any>>,
     tls: Option<Arc<ClientTls>>,
 }
 
 impl ConnectionInfo {
     pub fn has_same_owner(&self, target: &Target) -> bool {
-        self.owner.as_ref().map(Weak::as_ptr) == target.proxy_header_for.map(Rc::as_ptr)
+        let address = |owner: &Weak<dyn Any>| owner.as_ptr().cast::<()>();
+        self.owner.as_ref().map(address) == target.owner().as_ref().map(address)
     }
 
-    /// Whether the client that owns the connection has gone.
+    /// Whether the connection's owner has gone.
     pub fn is_orphaned(&self) -> bool {
         self.owner.as_ref().is_some_and(|owner| owner.strong_count() == 0)
     }
@@ -62,6 +63,12 @@ impl ConnectionInfo {
 }
 
 impl Target<'_> {
+    /// A connection whose PROXY header names a client belongs to that client.
+    pub(super) fn owner(&self) -> Option<Weak<dyn Any>> {
+        let named = || Some(Rc::downgrade(self.proxy_header_for?) as Weak<dyn Any>);
+        self.private_to.map(Rc::downgrade).or_else(named)
+    }
+
     /// Connects without TLS, whatever the server's scheme.
     pub(super) async fn dial_tcp(
         &self,
@@ -78,23 +85,13 @@ impl Target<'_> {
             );
             socket.write_all(&header).await?;
         }
-        let owner = self.proxy_header_for.map(Rc::downgrade);
-        Ok((socket, ConnectionInfo { address, owner, tls: self.backend.tls() }))
+        Ok((socket, ConnectionInfo { address, owner: self.owner(), tls: self.backend.tls() }))
     }
 
-    /// Connects with TLS if the server's URL is `https://`.
-    pub(super) async fn dial_http(
-        &self,
-        protocol: Protocol,
-        write_batch: &Rc<WriteBatch>,
-    ) -> io::Result<(Socket, ConnectionInfo)> {
-        let deadline = Instant::now() + self.connect_timeout;
-        let (socket, info) = self.dial_tcp(write_batch).await?;
-        if let Some((config, name)) = self.backend.tls_client_config(protocol)? {
-            let tls = ClientConnection::new(config, name).map_err(io::Error::other)?;
-            let handshake = timeout_at(deadline, Box::pin(socket.tls_handshake(tls.into()))).await;
-            handshake.map_err(|_| error::timed_out(self.connect_timeout))??;
-        }
-        Ok((socket, info))
+    /// Does the TLS handshake, if the server's URL is `https://`. The caller enforces the timeout.
+    pub(super) async fn start_tls(&self, socket: &Socket, protocol: Protocol) -> io::Result<()> {
+        let Some((config, name)) = self.backend.tls_client_config(protocol)? else { return Ok(()) };
+        let tls = ClientConnection::new(config, name).map_err(io::Error::other)?;
+        Box::pin(socket.tls_handshake(tls.into())).await
     }
 }

@@ -12,7 +12,7 @@ mod idle_pool;
 
 pub(super) use connection::{Connector, ServerConnection};
 pub(super) use dial::Target;
-pub(super) use error::SendError;
+pub(super) use error::{ConnectError, SendError};
 
 #[cfg(test)]
 mod tests;

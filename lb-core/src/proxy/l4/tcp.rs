@@ -80,6 +80,7 @@ async fn connect(
             backend,
             connect_timeout: forwarding.timeouts.connect,
             proxy_header_for: (forwarding.send_proxy != ProxyProtocol::Off).then_some(client),
+            private_to: None,
         };
         Ok((server.connector.connect_tcp(&target).await?, began))
     });

@@ -1,6 +1,7 @@
 //! Sends a request to one server, and waits for the response head or a timeout.
 
 use std::{
+    any::Any,
     future::poll_fn,
     rc::Rc,
     sync::Arc,
@@ -13,9 +14,10 @@ use super::{RequestSource, request_body::RequestBody, retry::Failure};
 use crate::{
     config::{Forwarding, Protocol, ProxyProtocol, Timeouts},
     http::{request::RequestHead, response},
+    net,
     proxy::{
         body::BodyState,
-        connector::{Connector, ServerConnection, Target},
+        connector::{ConnectError, Connector, SendError, ServerConnection, Target},
         error::ProxyError,
     },
     upstream::Backend,
@@ -37,6 +39,11 @@ impl RequestSender<'_> {
         if self.head.upgrade.is_some() { Protocol::Http1 } else { self.forwarding.protocol }
     }
 
+    /// Whether the request needs a protocol that the pool's servers may not speak.
+    pub fn is_off_protocol(&self) -> bool {
+        self.protocol() != self.forwarding.protocol
+    }
+
     pub async fn send(
         &self,
         backend: &Arc<Backend>,
@@ -45,57 +52,91 @@ impl RequestSender<'_> {
         let protocol = self.protocol();
         // Time spent in the queue or on other servers does not count towards this server's timeouts.
         let now = self.source.active.timer().touch();
-        let reused = if needs_new_connection {
-            None
-        } else {
-            self.connector.reuse(&self.target(backend), protocol, now)
-        };
+        let owner = self.connection_owner();
+        let target = self.target(backend, owner.as_ref());
+        let reused =
+            if needs_new_connection { None } else { self.connector.reuse(&target, protocol, now) };
         let mut connection = match reused {
             Some(connection) => connection,
             // Boxed, so that the future of a request on a pooled connection stays small.
-            None => Box::pin(self.connect(backend, needs_new_connection)).await?,
+            None => Box::pin(self.connect(target, needs_new_connection)).await?,
         };
 
-        // hyper's HTTP/2 client does not report a 100 Continue, so only HTTP/1 can wait for one.
+        // An HTTP/2 server's 1xx responses are not read, so only HTTP/1 can wait for a 100 Continue.
         let body =
             self.body.next_attempt(protocol == Protocol::Http1 && self.head.expects_continue);
         let on_interim = |response| self.on_interim(response);
         let sent = tokio::select! {
             biased;
             sent = connection.send(backend, self.head, body, &on_interim) => sent,
-            failure = self.timeout() => return Err(failure),
+            failure = self.timeout() => {
+                if failure.error() == ProxyError::ResponseTimeout {
+                    connection.close_after_timeout();
+                }
+                return Err(failure);
+            }
         };
-        let mut head = sent.map_err(|error| match self.body.state() {
-            BodyState::Failed => Failure::Local(ProxyError::BadBody),
-            _ => Failure::from_send_error(error, connection.was_reused()),
-        })?;
+        let mut head = sent.map_err(|error| self.send_failure(error, &connection))?;
         response::rewrite(&mut head, self.head)
             .map_err(|_| Failure::Sent(ProxyError::BadResponse))?;
         Ok((head, connection))
     }
 
-    fn target<'a>(&'a self, backend: &'a Arc<Backend>) -> Target<'a> {
+    /// Returns `None` if the request may use a connection that other clients use too.
+    fn connection_owner(&self) -> Option<Rc<dyn Any>> {
+        // A server may answer a head that it cannot take by ending the whole connection.
+        let needs_own = self.protocol() == Protocol::Http2 && self.head.is_unusual();
+        needs_own.then(|| self.source.client.clone() as Rc<dyn Any>)
+    }
+
+    fn target<'a>(
+        &'a self,
+        backend: &'a Arc<Backend>,
+        private_to: Option<&'a Rc<dyn Any>>,
+    ) -> Target<'a> {
         let sends_proxy_header = self.forwarding.send_proxy != ProxyProtocol::Off;
         Target {
             backend,
             connect_timeout: self.timeouts.connect,
             proxy_header_for: sends_proxy_header.then_some(self.source.client),
+            private_to,
         }
     }
 
     async fn connect(
         &self,
-        backend: &Arc<Backend>,
+        target: Target<'_>,
         must_be_new: bool,
     ) -> Result<ServerConnection, Failure> {
-        let connected =
-            self.connector.connect(&self.target(backend), self.protocol(), must_be_new).await;
+        let connected = self.connector.connect(&target, self.protocol(), must_be_new).await;
         // The response timeout starts now.
         self.source.active.timer().touch();
-        connected.map_err(|error| match self.connector.on_connect_error(&error, backend) {
-            error @ ProxyError::Overloaded => Failure::Local(error),
-            error => Failure::NotSent(error),
+        connected.map_err(|ConnectError { cause, was_accepted }| {
+            // A server that speaks only HTTP/2 refuses a TLS handshake for HTTP/1.1.
+            if was_accepted && self.is_off_protocol() && !net::error::is_local(&cause) {
+                return Failure::NotSent(ProxyError::UpgradeFailed);
+            }
+            match self.connector.on_connect_error(&cause, target.backend) {
+                error @ ProxyError::Overloaded => Failure::Local(error),
+                ProxyError::ConnectTimeout
+                    if was_accepted && self.protocol() == Protocol::Http2 =>
+                {
+                    Failure::SilentHandshake
+                }
+                error => Failure::NotSent(error),
+            }
         })
+    }
+
+    fn send_failure(&self, error: SendError, connection: &ServerConnection) -> Failure {
+        if self.body.state() == BodyState::Failed {
+            return Failure::Local(ProxyError::BadBody);
+        }
+        if self.is_off_protocol() && error == SendError::Malformed {
+            // The server has answered in HTTP/2.
+            return Failure::Local(ProxyError::UpgradeFailed);
+        }
+        Failure::from_send_error(error, connection.was_reused())
     }
 
     fn on_interim(&self, mut response: Response<()>) {

@@ -21,8 +21,8 @@ use crate::{
     config::Timeouts,
     http::{
         forwarded::{self, REQUEST_ID},
+        grpc,
         request::{RequestError, RequestHead},
-        response,
     },
     proxy::{
         body::{BodyState, BoxedBody},
@@ -80,7 +80,7 @@ impl Pipeline {
     ) -> Response<ResponseBody> {
         let (head, body) = request.into_parts();
         let (timer, peer) = (source.active.timer(), &source.client.peer);
-        let is_grpc = head.version == Version::HTTP_2 && response::is_grpc(&head.headers);
+        let is_grpc = head.version == Version::HTTP_2 && grpc::is_grpc(&head.headers);
         let is_trusted =
             self.settings.with(|settings| settings.rewrite.trusted_proxies.contains(peer.address));
         let id =

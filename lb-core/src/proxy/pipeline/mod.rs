@@ -17,11 +17,13 @@
 //! | `proxy_action` | selects a server, and tries again until one responds |
 //! | `attempt` | sends the request to one server |
 //! | `retry` | decides whether to try again; no I/O |
+//! | `blame` | decides whether a failure counts against the server; no I/O |
 //! | `request_body`, `response_body`, `tunnel` | carry the bytes that follow the heads |
 //! | `source` | what the pipeline needs from the client's connection |
 //! | `rate_limiter/` | the counts behind the rate limit filter |
 
 mod attempt;
+mod blame;
 mod context;
 mod filters;
 mod handler;

@@ -1,18 +1,26 @@
 //! The proxy action: selects a server, sends it the request, and tries others as `retry` allows.
 
-use http::Response;
+use std::time::Duration;
+
+use http::{Response, StatusCode};
 use tokio::time::Instant;
 
 use super::{
     attempt::RequestSender,
+    blame::{self, Blame, RequestFacts},
     context::RequestContext,
     retry::{self, Attempts, Failure, Retry, RetryPolicy},
 };
 use crate::{
     config::Protocol,
-    proxy::{connector::ServerConnection, error::ProxyError, telemetry::RequestRecorder},
+    proxy::{
+        body::BodyState, connector::ServerConnection, error::ProxyError, telemetry::RequestRecorder,
+    },
     upstream::{InFlight, PickRequest, Pool, Unavailable},
 };
+
+/// A 5xx that comes after the client has held up its body for this long may be about that wait.
+const MIN_CLIENT_STALL: Duration = Duration::from_secs(1);
 
 pub(super) struct ProxyAction<'a> {
     pub sender: RequestSender<'a>,
@@ -40,7 +48,9 @@ impl ProxyAction<'_> {
         self.sender.body.set_buffering(may_resend);
 
         let mut attempts = Attempts::default();
-        let mut in_flight = self.pool.acquire(self.pick_request(&[]), now).await?;
+        let mut in_flight = self.acquire(&[], now).await?;
+        // An earlier attempt that counts as failed if a later one succeeds.
+        let mut suspect: Option<Box<InFlight>> = None;
         // The retry paths are boxed, so that the future of an ordinary request stays small.
         loop {
             self.recorder.attempt_started(in_flight.backend());
@@ -53,8 +63,13 @@ impl ProxyAction<'_> {
                     let mut response = ServerResponse { head, connection, in_flight };
                     // Latency runs from the last byte sent, so a slow upload does not count as a slow server.
                     let (sent_at, now) = (timer.last_activity(), timer.touch());
-                    response.in_flight.answered(response.head.status(), now - sent_at, now);
-                    if !response.head.status().is_server_error() {
+                    let (status, took) = (response.head.status(), now - sent_at);
+                    if status.is_server_error() && !self.is_servers_fault(status, took) {
+                        response.in_flight.excuse_from(now);
+                    }
+                    response.in_flight.answered(status, took, now);
+                    if !status.is_server_error() {
+                        suspect.iter_mut().for_each(|attempt| attempt.failed());
                         return Ok(response);
                     }
                     let Some(next) =
@@ -68,8 +83,18 @@ impl ProxyAction<'_> {
                 }
                 Err(failure) => failure,
             };
-            in_flight = Box::pin(self.after_failure(failure, in_flight, &mut attempts)).await?;
+            in_flight =
+                Box::pin(self.after_failure(failure, in_flight, &mut attempts, &mut suspect))
+                    .await?;
         }
+    }
+
+    fn acquire<'a>(
+        &'a self,
+        tried: &'a [u64],
+        now: Instant,
+    ) -> impl Future<Output = Result<InFlight, Unavailable>> {
+        self.pool.acquire_for(|| Some(self.request.client.ip()), self.pick_request(tried), now)
     }
 
     fn pick_request<'a>(&'a self, tried: &'a [u64]) -> PickRequest<'a> {
@@ -98,18 +123,42 @@ impl ProxyAction<'_> {
         failure: Failure,
         mut in_flight: InFlight,
         attempts: &mut Attempts,
+        suspect: &mut Option<Box<InFlight>>,
     ) -> Result<InFlight, ProxyError> {
         self.recorder.attempt_failed(in_flight.backend());
         attempts.record(in_flight.backend().key(), &failure);
         let step = retry::next_step(&failure, attempts, &self.policy());
-        if retry::counts_against_server(&failure, step, self.sender.body.is_waiting_for_client()) {
-            in_flight.failed();
+        match blame::for_failure(&failure, step, self.facts()) {
+            Blame::Server => {
+                in_flight.failed();
+                drop(in_flight);
+            }
+            Blame::Nobody => drop(in_flight),
+            Blame::ServerIfAnotherAnswers => *suspect = Some(Box::new(in_flight)),
         }
-        drop(in_flight);
         self.next_server(step, attempts).await.map_err(|why| match why {
             Unavailable::Full => ProxyError::Full,
             _ => failure.error(),
         })
+    }
+
+    fn facts(&self) -> RequestFacts {
+        let RequestSender { head, body, .. } = self.sender;
+        RequestFacts {
+            has_unusual_head: head.is_unusual(),
+            is_upgrade: head.upgrade.is_some(),
+            is_off_protocol: self.sender.is_off_protocol(),
+            is_grpc_call: head.is_grpc_call(),
+            is_uploading: body.state() == BodyState::Streaming,
+            is_client_stalled: body.is_waiting_for_client(),
+        }
+    }
+
+    /// `silence` is the time from the last byte sent to the 5xx response.
+    fn is_servers_fault(&self, status: StatusCode, silence: Duration) -> bool {
+        let mut facts = self.facts();
+        facts.is_client_stalled &= silence >= MIN_CLIENT_STALL;
+        blame::is_servers_fault(status, facts)
     }
 
     fn policy(&self) -> RetryPolicy<'_> {
@@ -117,6 +166,7 @@ impl ProxyAction<'_> {
             config: &self.pool.forwarding().retry,
             retries_on_timeout: self.pool.shared_forwarding().retries_on_timeout,
             is_idempotent: self.request.head.method.is_idempotent(),
+            is_unusual: self.sender.is_off_protocol() || self.request.head.is_unusual(),
             can_replay_body: self.sender.body.can_replay(),
         }
     }
@@ -136,7 +186,7 @@ impl ProxyAction<'_> {
         if !may_retry {
             return Err(Unavailable::NoServer);
         }
-        let next = self.pool.acquire(self.pick_request(attempts.tried()), now).await?;
+        let next = self.acquire(attempts.tried(), now).await?;
         // The body may have outgrown its replay buffer while the request waited in the queue.
         if self.sender.body.can_replay() { Ok(next) } else { Err(Unavailable::NoServer) }
     }

@@ -182,7 +182,7 @@ async fn finish_request_body(mut exchange: Exchange) {
     // The request body has its own guard, so the client's next request need not wait for this task.
     drop(exchange.active);
     while let Some(deadline) = timer.deadline().filter(|at| *at > Instant::now()) {
-        let sent = exchange.connection.wait_until_sent(|| exchange.request_body.is_being_sent());
+        let sent = exchange.connection.wait_until_sent();
         if timeout_at(deadline, sent).await.is_ok() {
             return;
         }

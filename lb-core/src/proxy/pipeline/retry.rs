@@ -9,6 +9,8 @@ use crate::{
 
 /// A refused connection costs the client no time, but each connect timeout costs a whole timeout.
 pub(crate) const MAX_CONNECT_TIMEOUTS: u32 = 4;
+/// If this many servers have turned an unusual request down unread, the rest would do so too.
+const MAX_REJECTIONS: u32 = 3;
 
 /// Why an attempt gave no response, or one that is worth retrying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +19,8 @@ pub(super) enum Failure {
     Local(ProxyError),
     /// The server failed, and cannot have acted on the request.
     NotSent(ProxyError),
+    /// An HTTP/2 server accepted the connection, and then sent nothing within the connect timeout.
+    SilentHandshake,
     /// The server failed, and may have acted on the request.
     Sent(ProxyError),
     /// A pooled connection was closed. A server may close an idle connection at any time, so this
@@ -29,6 +33,8 @@ pub(super) enum Failure {
 impl Failure {
     pub fn from_send_error(error: SendError, was_reused: bool) -> Self {
         match (error, was_reused) {
+            (SendError::BadBody, _) => Self::Local(ProxyError::BadBody),
+            (SendError::Reset(reason), _) => Self::Sent(ProxyError::StreamReset(reason)),
             (SendError::Malformed, _) => Self::Sent(ProxyError::BadResponse),
             (SendError::NotProcessed, true) => Self::StaleConnection { may_have_acted: false },
             (SendError::Closed, true) => Self::StaleConnection { may_have_acted: true },
@@ -43,6 +49,7 @@ impl Failure {
     pub fn error(self) -> ProxyError {
         match self {
             Self::Local(error) | Self::NotSent(error) | Self::Sent(error) => error,
+            Self::SilentHandshake => ProxyError::ConnectTimeout,
             Self::StaleConnection { .. } | Self::Status(_) => ProxyError::NoResponse,
         }
     }
@@ -58,8 +65,10 @@ pub(super) struct Attempts {
     connect_timeouts: u32,
     /// The servers in `tried` that only timed out on connecting.
     timed_out: Vec<u64>,
+    /// How many servers have accepted a new connection, and then not taken the request.
+    rejections: u32,
     has_met_stale_connection: bool,
-    /// The server whose pooled connection was stale.
+    /// The server whose connection turned out to be closing.
     stale_server: Option<u64>,
 }
 
@@ -74,6 +83,15 @@ impl Attempts {
             }
             Failure::StaleConnection { .. } => {
                 (self.has_met_stale_connection, self.stale_server) = (true, Some(server));
+            }
+            Failure::SilentHandshake => self.connect_timeouts += 1,
+            Failure::NotSent(ProxyError::UpgradeFailed) => self.rejections += 1,
+            Failure::NotSent(ProxyError::NoResponse) => {
+                self.rejections += 1;
+                // A new HTTP/2 connection can be closing too, because other requests share it.
+                if !std::mem::replace(&mut self.has_met_stale_connection, true) {
+                    self.stale_server = Some(server);
+                }
             }
             Failure::NotSent(_) | Failure::Local(_) => {}
         }
@@ -110,6 +128,8 @@ pub(super) struct RetryPolicy<'a> {
     pub config: &'a config::Retry,
     pub retries_on_timeout: bool,
     pub is_idempotent: bool,
+    /// The request is one that a healthy server may not take.
+    pub is_unusual: bool,
     /// The whole request body can be sent again.
     pub can_replay_body: bool,
 }
@@ -125,14 +145,20 @@ pub(super) enum Retry {
 
 /// What to do after an attempt failed. `attempts` must already include `failure`.
 pub(super) fn next_step(failure: &Failure, attempts: &Attempts, policy: &RetryPolicy) -> Retry {
-    let RetryPolicy { config, retries_on_timeout, is_idempotent, can_replay_body } = *policy;
+    let RetryPolicy { config, retries_on_timeout, is_idempotent, is_unusual, can_replay_body } =
+        *policy;
     let may_deliver_again = is_idempotent && attempts.delivered < config.attempts;
     let is_retried_status = |status: StatusCode| {
         config.statuses.as_ref().is_some_and(|statuses| statuses.contains(status.as_u16()))
     };
     match *failure {
         _ if !can_replay_body => Retry::Stop,
-        Failure::NotSent(_) if attempts.connect_timeouts < MAX_CONNECT_TIMEOUTS => Retry::Free,
+        Failure::NotSent(_) if is_unusual && attempts.rejections >= MAX_REJECTIONS => Retry::Stop,
+        Failure::NotSent(_) | Failure::SilentHandshake
+            if attempts.connect_timeouts < MAX_CONNECT_TIMEOUTS =>
+        {
+            Retry::Free
+        }
         Failure::StaleConnection { may_have_acted: false } => Retry::Free,
         Failure::StaleConnection { .. } if is_idempotent && config.attempts > 1 => Retry::Free,
         Failure::Sent(ProxyError::ResponseTimeout) if !retries_on_timeout => Retry::Stop,
@@ -141,23 +167,6 @@ pub(super) fn next_step(failure: &Failure, attempts: &Attempts, policy: &RetryPo
             Retry::FromBudget
         }
         _ => Retry::Stop,
-    }
-}
-
-/// Whether the failure counts towards the server's circuit breaker.
-///
-/// A server may rightly give up on a client that has stalled during its upload. If the server has
-/// died instead, the next request finds that out.
-pub(super) fn counts_against_server(
-    failure: &Failure,
-    step: Retry,
-    is_client_stalled: bool,
-) -> bool {
-    match failure {
-        Failure::Local(_) => false,
-        Failure::NotSent(_) | Failure::Status(_) => true,
-        Failure::Sent(_) => !is_client_stalled,
-        Failure::StaleConnection { .. } => step == Retry::Stop && !is_client_stalled,
     }
 }
 
@@ -177,7 +186,13 @@ mod tests {
     }
 
     fn get(config: &config::Retry) -> RetryPolicy<'_> {
-        RetryPolicy { config, retries_on_timeout: true, is_idempotent: true, can_replay_body: true }
+        RetryPolicy {
+            config,
+            retries_on_timeout: true,
+            is_idempotent: true,
+            is_unusual: false,
+            can_replay_body: true,
+        }
     }
 
     /// The step after each of `failures`, which happen to one request in this order.
@@ -266,7 +281,7 @@ mod tests {
     #[test]
     fn only_servers_that_timed_out_on_connecting_may_be_tried_again() {
         let mut attempts = Attempts::default();
-        for (server, failure) in [(1, CONNECT_TIMEOUT), (2, REFUSED), (3, TIMED_OUT)] {
+        for (server, failure) in [(1, CONNECT_TIMEOUT), (2, REFUSED), (3, SilentHandshake)] {
             attempts.record(server, &failure);
         }
         assert_eq!((attempts.allow_timed_out_servers(), attempts.tried()), (true, &[2, 3][..]));
@@ -275,22 +290,22 @@ mod tests {
     }
 
     #[test]
-    fn a_server_is_not_blamed_for_a_stalled_client_or_a_retried_stale_connection() {
-        for (failure, step, is_client_stalled, is_blamed) in [
-            (REFUSED, Free, true, true),
-            (TIMED_OUT, Stop, false, true),
-            (TIMED_OUT, Stop, true, false),
-            (STALE, Free, false, false),
-            (STALE, Stop, false, true),
-            (STALE, Stop, true, false),
-            (Local(ProxyError::BadBody), Stop, false, false),
-        ] {
-            assert_eq!(
-                counts_against_server(&failure, step, is_client_stalled),
-                is_blamed,
-                "{failure:?} {step:?}"
-            );
-        }
+    fn a_server_that_hands_a_request_back_on_a_new_connection_gets_one_more_chance() {
+        let mut attempts = Attempts::default();
+        let chances = [0; 2].map(|_| {
+            attempts.record(1, &NotSent(ProxyError::NoResponse));
+            attempts.allow_stale_server()
+        });
+        assert_eq!(chances, [true, false]);
+    }
+
+    #[test]
+    fn an_unusual_request_that_servers_turn_down_does_not_visit_the_whole_pool() {
+        let config = config(3);
+        let policy = RetryPolicy { is_unusual: true, ..get(&config) };
+        let turned_down = [NotSent(ProxyError::UpgradeFailed); 3];
+        assert_eq!(steps(&policy, turned_down), [Free, Free, Stop]);
+        assert_eq!(steps(&policy, [REFUSED; 20]), [Free; 20]);
     }
 
     #[test]

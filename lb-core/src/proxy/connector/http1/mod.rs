@@ -9,7 +9,6 @@ mod send;
 use std::{
     future::poll_fn,
     io,
-    rc::Rc,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -21,15 +20,14 @@ use tokio::{io::AsyncWriteExt, task::spawn_local};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    config::Protocol,
     http::{
         codec::{self, Decoder, Framing, ParseError},
         spare_map,
     },
-    net::socket::{Socket, WriteBatch},
+    net::socket::Socket,
     proxy::{
         body::{BoxedBody, NextFrame},
-        connector::{SendError, Target, dial::ConnectionInfo},
+        connector::{SendError, dial::ConnectionInfo},
     },
 };
 
@@ -56,16 +54,15 @@ struct Reader {
 }
 
 impl Connection {
-    pub async fn open(target: &Target<'_>, write_batch: &Rc<WriteBatch>) -> io::Result<Box<Self>> {
-        let (socket, info) = target.dial_http(Protocol::Http1, write_batch).await?;
-        Ok(Box::new(Self {
+    pub fn new(socket: Socket, info: ConnectionInfo) -> Box<Self> {
+        Box::new(Self {
             info,
             reader: Reader { socket, input: Bytes::new(), hop_headers: HeaderMap::new() },
             has_sent_all: true,
             late_upload: None,
             head: Vec::new(),
             framing: Framing::CLOSED,
-        }))
+        })
     }
 
     /// The empty buffer into which the caller writes the next request head.
@@ -121,7 +118,7 @@ impl Connection {
             sent = sending.as_mut() => match sent {
                 Ok(()) => self.has_sent_all = true,
                 Err(send::WriteError::Socket) => {}
-                Err(send::WriteError::Body) => return Err(SendError::Aborted),
+                Err(send::WriteError::Body) => return Err(SendError::BadBody),
             }
         }
         reading.await
