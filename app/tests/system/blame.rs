@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use h2::Reason;
-use hyper::Response;
+use hyper::{Request, Response};
 use rustix::process::Signal;
 use serde_json::json;
 use tokio::{net::TcpListener, time::sleep};
@@ -122,6 +122,26 @@ async fn a_reset_counts_against_a_server_only_if_another_answers_the_same_reques
         assert_eq!(balancer.wait_for_field("a", "in_flight", 0).await["failures"], failures);
         assert_unblamed(&balancer, "b").await;
     }
+}
+
+#[tokio::test]
+async fn a_reset_at_the_calls_own_deadline_is_no_failure() {
+    let balancer = Balancer::with_pool("protocol: h2").await;
+    let mut mock = MockH2Backend::register(&balancer, "p", 9).await;
+    let call = Request::post("http://a/").header("content-type", "application/grpc");
+    let call = call.header("te", "trailers").header("grpc-timeout", "2S").body(()).unwrap();
+    let mut client = crate::support::http2::connect(&balancer).await;
+    let (reply, _) = client.send_request(call, true).unwrap();
+    let mut messages = mock.next().await.2.send_response(Response::new(()), false).unwrap();
+    let mut body = with_timeout(reply).await.unwrap().into_body();
+    // The server keeps to the deadline.
+    sleep(Duration::from_secs(2)).await;
+    messages.send_reset(Reason::CANCEL);
+    assert_eq!(
+        with_timeout(body.data()).await.unwrap().unwrap_err().reason(),
+        Some(Reason::CANCEL)
+    );
+    assert_unblamed(&balancer, "p").await;
 }
 
 /// Stops the balancer for longer than the timeouts of these tests.

@@ -19,6 +19,7 @@ mod forwarded_headers;
 mod forwarding;
 mod framing;
 mod grpc;
+mod grpc_calls;
 mod handover;
 mod health;
 mod http2_clients;

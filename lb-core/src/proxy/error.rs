@@ -38,6 +38,8 @@ pub(super) enum ProxyError {
     StreamReset(Reason),
     /// The request was an upgrade, and the server speaks only HTTP/2.
     UpgradeFailed,
+    /// The time in a gRPC call's `grpc-timeout` has passed.
+    DeadlineExceeded,
 }
 
 impl ProxyError {
@@ -88,6 +90,7 @@ impl ProxyError {
             Self::UpgradeFailed => {
                 (502, "The server does not speak HTTP/1.1, which an upgrade needs.\n")
             }
+            Self::DeadlineExceeded => (504, "The call's deadline has passed.\n"),
         }
     }
 

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     config::Protocol,
-    http::request::RequestHead,
+    http::{grpc, request::RequestHead},
     net::{
         self,
         socket::{Socket, WriteBatch},
@@ -166,12 +166,14 @@ impl ServerConnection {
     }
 
     /// Sends the request, and returns the head of the final response. Its body comes from
-    /// [`Self::poll_frame`]. `on_interim` gets each 1xx response of an HTTP/1 server.
+    /// [`Self::poll_frame`]. `on_interim` gets each 1xx response of an HTTP/1 server. An HTTP/2
+    /// server is told the time that is left until `grpc_deadline`.
     pub async fn send(
         &mut self,
         backend: &Backend,
         head: &RequestHead<'_>,
         body: BoxedBody,
+        grpc_deadline: Option<Instant>,
         on_interim: &dyn Fn(Response<()>),
     ) -> Result<Response<()>, SendError> {
         match &mut self.transport {
@@ -184,12 +186,15 @@ impl ServerConnection {
                 connection.send(&head.method, body, on_interim).await
             }
             Transport::Http2(stream) => {
-                let head = head.to_http2(
+                let mut head = head.to_http2(
                     body.size_hint().exact(),
                     &backend.http_scheme(),
                     || backend.own_host(),
                     || backend.host_header(),
                 );
+                if let Some(deadline) = grpc_deadline {
+                    grpc::set_timeout(head.headers_mut(), deadline - Instant::now());
+                }
                 // Boxed, so that the future of an HTTP/1 request stays small.
                 let send = Box::pin(stream.send(head, body));
                 send.await

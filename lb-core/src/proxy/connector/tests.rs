@@ -59,7 +59,7 @@ fn a_request_needs_no_client_and_its_connection_is_reused() {
         let mut connection = connector.connect(&target, Protocol::Http1, false).await.unwrap();
         for is_reused in [false, true] {
             let response =
-                connection.send(&backend, &head, BoxedBody::default(), &drop).await.unwrap();
+                connection.send(&backend, &head, BoxedBody::default(), None, &drop).await.unwrap();
             assert_eq!((response.status().as_u16(), connection.was_reused()), (200, is_reused));
             let mut body = Vec::new();
             while let Some(frame) = poll_fn(|context| connection.poll_frame(context)).await {

@@ -9,6 +9,7 @@ use std::{
 };
 
 use http::{Response, StatusCode, Version};
+use tokio::time::Instant;
 
 use super::{RequestSource, request_body::RequestBody, retry::Failure};
 use crate::{
@@ -31,6 +32,7 @@ pub(super) struct RequestSender<'a> {
     pub body: &'a RequestBody,
     pub forwarding: &'a Forwarding,
     pub timeouts: &'a Timeouts,
+    pub grpc_deadline: Option<Instant>,
 }
 
 impl RequestSender<'_> {
@@ -68,7 +70,7 @@ impl RequestSender<'_> {
         let on_interim = |response| self.on_interim(response);
         let sent = tokio::select! {
             biased;
-            sent = connection.send(backend, self.head, body, &on_interim) => sent,
+            sent = connection.send(backend, self.head, body, self.grpc_deadline, &on_interim) => sent,
             failure = self.timeout() => {
                 if failure.error() == ProxyError::ResponseTimeout {
                     connection.close_after_timeout();
@@ -131,6 +133,9 @@ impl RequestSender<'_> {
     fn send_failure(&self, error: SendError, connection: &ServerConnection) -> Failure {
         if self.body.state() == BodyState::Failed {
             return Failure::Local(ProxyError::BadBody);
+        }
+        if self.grpc_deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            return Failure::Local(ProxyError::DeadlineExceeded);
         }
         if self.is_off_protocol() && error == SendError::Malformed {
             // The server has answered in HTTP/2.

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     balance::KeySource,
-    config::Timeouts,
+    config::{Protocol, Timeouts},
     http::{
         forwarded::{self, REQUEST_ID},
         grpc,
@@ -154,6 +154,10 @@ impl Pipeline {
                 // The strategy may hash a forwarded header, such as `X-Real-IP`.
                 request.head.merge_forwarded_headers();
             }
+            let grpc_timeout = match pool.forwarding().protocol {
+                Protocol::Http2 => grpc::timeout(request.head.headers()),
+                Protocol::Http1 => None,
+            };
             let sender = RequestSender {
                 connector: &self.connector,
                 source,
@@ -161,6 +165,7 @@ impl Pipeline {
                 body: &body,
                 forwarding: pool.forwarding(),
                 timeouts: &timeouts,
+                grpc_deadline: grpc_timeout.map(|time| request.received_at + time),
             };
             let action = ProxyAction { sender, request: &request, pool, recorder };
             Ok::<_, Box<LocalResponse>>(action.run().await?)

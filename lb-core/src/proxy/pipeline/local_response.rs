@@ -6,7 +6,10 @@ use http::{
     header::{ALLOW, CONTENT_TYPE, RETRY_AFTER},
 };
 
-use crate::{http::request::RequestError, proxy::error::ProxyError};
+use crate::{
+    http::{grpc, request::RequestError},
+    proxy::error::ProxyError,
+};
 
 pub(crate) const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
@@ -53,24 +56,20 @@ impl LocalResponse {
     }
 
     fn into_grpc_response(self) -> Response<Bytes> {
-        const PERMISSION_DENIED: u16 = 7;
-        const RESOURCE_EXHAUSTED: u16 = 8;
-        const UNIMPLEMENTED: u16 = 12;
-        const INTERNAL: u16 = 13;
-        const UNAVAILABLE: u16 = 14;
-        const UNAUTHENTICATED: u16 = 16;
-        let code = match self.status.as_u16() {
-            401 => UNAUTHENTICATED,
-            403 => PERMISSION_DENIED,
-            429 => RESOURCE_EXHAUSTED,
-            501 => UNIMPLEMENTED,
-            502..=504 => UNAVAILABLE,
-            _ => INTERNAL,
+        let code = match (self.error, self.status.as_u16()) {
+            (Some(ProxyError::StreamReset(reason)), _) => grpc::Status::for_reset(reason),
+            (Some(ProxyError::DeadlineExceeded), _) => grpc::Status::DeadlineExceeded,
+            (_, 401) => grpc::Status::Unauthenticated,
+            (_, 403) => grpc::Status::PermissionDenied,
+            (_, 429) => grpc::Status::ResourceExhausted,
+            (_, 501) => grpc::Status::Unimplemented,
+            (_, 502..=504) => grpc::Status::Unavailable,
+            _ => grpc::Status::Internal,
         };
         let mut response = Response::new(Bytes::new());
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
-        headers.insert("grpc-status", code.into());
+        headers.insert("grpc-status", (code as u16).into());
         if let Ok(message) = HeaderValue::from_str(self.reason) {
             headers.insert("grpc-message", message);
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::{Response, StatusCode};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use super::{
     attempt::RequestSender,
@@ -38,6 +38,17 @@ pub(super) struct ServerResponse {
 
 impl ProxyAction<'_> {
     pub async fn run(&self) -> Result<ServerResponse, ProxyError> {
+        let Some(deadline) = self.sender.grpc_deadline else { return self.run_attempts().await };
+        // Boxed, so that other requests' futures do not grow.
+        let outcome =
+            Box::pin(async move { timeout_at(deadline, self.run_attempts()).await }).await;
+        let mut response = outcome.unwrap_or(Err(ProxyError::DeadlineExceeded))?;
+        // A server may reset the stream when the deadline passes, as the client has asked.
+        response.in_flight.excuse_from(deadline);
+        Ok(response)
+    }
+
+    async fn run_attempts(&self) -> Result<ServerResponse, ProxyError> {
         let timer = self.sender.source.active.timer();
         let now = timer.last_activity();
         self.pool.count_request(now);
