@@ -11,7 +11,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::support::{
     Balancer, TestDir,
-    http1::{GET, SocketExt, with_mock, with_mock_and_settings},
+    http1::{GET, OK, SocketExt, with_mock, with_mock_and_settings},
     http2::MockH2Backend,
     tls::SITE_TLS,
     with_timeout,
@@ -150,6 +150,16 @@ async fn stall(balancer: &Balancer) {
     sleep(Duration::from_secs(3)).await;
     balancer.signal(Signal::CONT);
     balancer.ok("GET /api/status", "").await;
+}
+
+#[tokio::test]
+async fn the_response_timeout_does_not_count_the_balancers_own_stall() {
+    let (balancer, mock) = with_mock_and_settings("timeouts: {response: 2s}").await;
+    let (mut client, mut server, _) = mock.receive(&balancer, GET).await;
+    stall(&balancer).await;
+    server.send(OK).await;
+    assert_eq!(client.read_reply().await.0, 200);
+    assert_unblamed(&balancer, "p").await;
 }
 
 #[tokio::test]

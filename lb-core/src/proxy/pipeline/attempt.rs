@@ -6,6 +6,7 @@ use std::{
     rc::Rc,
     sync::Arc,
     task::{Poll, ready},
+    time::Duration,
 };
 
 use http::{Response, StatusCode, Version};
@@ -71,7 +72,7 @@ impl RequestSender<'_> {
         let sent = tokio::select! {
             biased;
             sent = connection.send(backend, self.head, body, self.grpc_deadline, &on_interim) => sent,
-            failure = self.timeout() => {
+            failure = self.timeout(backend) => {
                 if failure.error() == ProxyError::ResponseTimeout {
                     connection.close_after_timeout();
                 }
@@ -156,20 +157,25 @@ impl RequestSender<'_> {
     }
 
     /// Completes when there has been no activity for too long. The limit is the `idle` timeout while
-    /// the request body is being sent, and the `response` timeout after that.
-    async fn timeout(&self) -> Failure {
+    /// the request body is being sent, and the `response` timeout after that. Time for which the
+    /// balancer itself was stalled does not count.
+    async fn timeout(&self, backend: &Backend) -> Failure {
         let timer = self.source.active.timer();
         let (idle, response) = (self.timeouts.idle, self.timeouts.response);
         let mut last_check = timer.last_activity();
+        let mut stalled = Duration::ZERO;
         poll_fn(|context| {
             loop {
                 let is_uploading = self.body.state() == BodyState::Streaming;
-                let deadline = timer.last_activity() + if is_uploading { idle } else { response };
+                let deadline =
+                    timer.last_activity() + stalled + if is_uploading { idle } else { response };
                 // The end of the upload may not wake this task, so it checks once per `response`.
                 let next_check =
                     if is_uploading { deadline.min(last_check + response) } else { deadline };
                 ready!(timer.poll_until(context, next_check));
-                if next_check == deadline {
+                let counted =
+                    std::mem::replace(&mut stalled, backend.stalled_since(timer.last_activity()));
+                if next_check == deadline && stalled <= counted {
                     return Poll::Ready(());
                 }
                 last_check = next_check;
