@@ -55,6 +55,7 @@ mod routes;
 mod settings;
 mod shutdown;
 mod shutdown_protocols;
+mod sign_in;
 mod slow_servers;
 mod stalls;
 mod sticky;

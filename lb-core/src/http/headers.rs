@@ -67,6 +67,15 @@ pub(crate) fn fits_common_limits(headers: &HeaderMap, other_bytes: usize) -> boo
     headers.len() <= COMMON_MAX_FIELDS && other_bytes + sizes.sum::<usize>() <= COMMON_MAX_BYTES
 }
 
+/// Whether an `Authorization` value has a scheme that signs in the connection, and not the request.
+pub(crate) fn is_connection_bound(credentials: &HeaderValue) -> bool {
+    let credentials = credentials.as_bytes().trim_ascii_start();
+    // `Nego` covers Negotiate and Nego2.
+    ["NTLM", "Nego", "Kerberos", "PKU2U"].iter().any(|scheme| {
+        credentials.get(..scheme.len()).is_some_and(|it| it.eq_ignore_ascii_case(scheme.as_bytes()))
+    })
+}
+
 pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let standard = headers.keys().filter(|name| is_hop_by_hop(name)).cloned();
     for name in standard.chain(named_by_connection(headers)).collect::<Vec<_>>() {

@@ -62,6 +62,8 @@ limits! {
         "the registry is full of servers, so the oldest evicted one is dropped, or a new one refused",
     ServerResets = "server_resets":
         "clients are cancelling many requests to an HTTP/2 server, so its connections are being replaced; look for clients with very short deadlines",
+    SignIns = "sign_ins":
+        "one client connection carries too many NTLM or Negotiate sign-ins, so the oldest must sign in again; have the proxy in front use a connection for each client",
     Queue = "queue":
         "requests are being refused by a pool's full queue; add servers, or raise their `max_connections` or `queue.size`",
 }

@@ -1,6 +1,8 @@
-//! The addresses of one client connection.
+//! What the proxy knows about one client connection.
 
 use std::{
+    any::Any,
+    cell::OnceCell,
     net::{IpAddr, Ipv6Addr, SocketAddr},
     rc::Rc,
 };
@@ -18,6 +20,8 @@ pub(super) struct Client {
     pub peer: Peer,
     port: u16,
     local: LocalAddress,
+    /// The pipeline keeps the connection's NTLM sign-ins here, so that they end with it.
+    pub sign_ins: OnceCell<Box<dyn Any>>,
 }
 
 enum LocalAddress {
@@ -42,7 +46,12 @@ impl Client {
     }
 
     fn new(remote: SocketAddr, local: LocalAddress, is_secure: bool) -> Rc<Self> {
-        Rc::new(Self { peer: Peer::new(remote.ip(), is_secure), port: remote.port(), local })
+        Rc::new(Self {
+            peer: Peer::new(remote.ip(), is_secure),
+            port: remote.port(),
+            local,
+            sign_ins: OnceCell::new(),
+        })
     }
 
     /// The addresses for a PROXY header to a server. `None` if the connection has closed.

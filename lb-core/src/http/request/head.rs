@@ -22,6 +22,8 @@ pub(crate) struct RequestHead<'a> {
     /// The protocols that the client offers to switch to, such as `websocket`.
     pub upgrade: Option<HeaderValue>,
     pub expects_continue: bool,
+    /// The request has credentials that sign in its whole connection, as with NTLM.
+    pub signs_in_connection: bool,
     /// Which `Host` the server gets.
     pub host_header: HostHeader,
     pub(super) accepts_trailers: bool,
@@ -46,6 +48,7 @@ impl RequestHead<'_> {
             version,
             upgrade: None,
             expects_continue: false,
+            signs_in_connection: false,
             host_header: HostHeader::Client,
             accepts_trailers: false,
             target,

@@ -4,7 +4,9 @@ use std::net::IpAddr;
 
 use http::{
     HeaderMap, HeaderValue, Method, Version,
-    header::{CONNECTION, COOKIE, EXPECT, MAX_FORWARDS, TE, TRANSFER_ENCODING, UPGRADE},
+    header::{
+        AUTHORIZATION, CONNECTION, COOKIE, EXPECT, MAX_FORWARDS, TE, TRANSFER_ENCODING, UPGRADE,
+    },
 };
 
 use super::{RequestError, RequestHead};
@@ -47,6 +49,7 @@ impl<'a> RequestHead<'a> {
                 CONNECTION if headers::is_keep_alive_or_close(value.as_bytes()) => {
                     has_plain_connection = true
                 }
+                AUTHORIZATION => self.signs_in_connection |= headers::is_connection_bound(value),
                 COOKIE => has_cookies = true,
                 EXPECT | MAX_FORWARDS => has_hop_headers = true,
                 _ if is_hop_by_hop(name) => has_hop_headers = true,

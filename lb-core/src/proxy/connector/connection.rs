@@ -57,6 +57,11 @@ impl Connector {
         self.pool.close_idle();
     }
 
+    /// Closes the connections to a server whose owner has gone. `server` is a [`Backend::key`].
+    pub fn close_orphaned(&self, server: u64) {
+        self.pool.close_orphaned(server);
+    }
+
     /// A connection from the pool, if there is one.
     pub fn reuse(
         self: &Rc<Self>,

@@ -87,6 +87,14 @@ impl ConnectionPool {
         self.close_expired(Instant::now() + IDLE_TIMEOUT);
     }
 
+    /// Drops one server's connections whose owner has gone.
+    pub fn close_orphaned(&self, server: u64) {
+        if let Some(server) = self.servers.borrow_mut().get_mut(&server) {
+            server.http1.retain(|(connection, _)| !connection.info.is_orphaned());
+            server.http2.retain(|connection| !connection.info.is_orphaned());
+        }
+    }
+
     /// Drops connections that have been idle for too long, or whose server is out of rotation.
     pub fn close_expired(&self, now: Instant) {
         self.servers.borrow_mut().retain(|_, server| {

@@ -12,7 +12,7 @@ use std::{
 use http::{Response, StatusCode, Version};
 use tokio::time::Instant;
 
-use super::{RequestSource, request_body::RequestBody, retry::Failure};
+use super::{RequestSource, request_body::RequestBody, retry::Failure, sign_in::SignIn};
 use crate::{
     config::{Forwarding, Protocol, ProxyProtocol, Timeouts},
     http::{request::RequestHead, response},
@@ -33,6 +33,7 @@ pub(super) struct RequestSender<'a> {
     pub body: &'a RequestBody,
     pub forwarding: &'a Forwarding,
     pub timeouts: &'a Timeouts,
+    pub sign_in: Option<Rc<SignIn>>,
     pub grpc_deadline: Option<Instant>,
 }
 
@@ -87,6 +88,9 @@ impl RequestSender<'_> {
 
     /// Returns `None` if the request may use a connection that other clients use too.
     fn connection_owner(&self) -> Option<Rc<dyn Any>> {
+        if let Some(sign_in) = &self.sign_in {
+            return Some(sign_in.clone());
+        }
         // A server may answer a head that it cannot take by ending the whole connection.
         let needs_own = self.protocol() == Protocol::Http2 && self.head.is_unusual();
         needs_own.then(|| self.source.client.clone() as Rc<dyn Any>)

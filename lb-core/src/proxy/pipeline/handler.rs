@@ -15,6 +15,7 @@ use super::{
     proxy_action::{ProxyAction, ServerResponse},
     request_body::RequestBody,
     response_body::Exchange,
+    sign_in::SignIn,
 };
 use crate::{
     balance::KeySource,
@@ -165,6 +166,7 @@ impl Pipeline {
                 body: &body,
                 forwarding: pool.forwarding(),
                 timeouts: &timeouts,
+                sign_in: SignIn::of(&request, pool, source.client, &self.connector),
                 grpc_deadline: grpc_timeout.map(|time| request.received_at + time),
             };
             let action = ProxyAction { sender, request: &request, pool, recorder };

@@ -18,6 +18,7 @@
 //! | `attempt` | sends the request to one server |
 //! | `retry` | decides whether to try again; no I/O |
 //! | `blame` | decides whether a failure counts against the server; no I/O |
+//! | `sign_in` | keeps a client that has signed in with NTLM on its own server connection |
 //! | `request_body`, `response_body`, `tunnel` | carry the bytes that follow the heads |
 //! | `source` | what the pipeline needs from the client's connection |
 //! | `rate_limiter/` | the counts behind the rate limit filter |
@@ -33,6 +34,7 @@ mod rate_limiter;
 mod request_body;
 mod response_body;
 mod retry;
+mod sign_in;
 mod source;
 mod tunnel;
 

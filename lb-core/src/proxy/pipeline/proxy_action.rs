@@ -59,7 +59,10 @@ impl ProxyAction<'_> {
         self.sender.body.set_buffering(may_resend);
 
         let mut attempts = Attempts::default();
-        let mut in_flight = self.acquire(&[], now).await?;
+        let mut in_flight = match self.sender.sign_in.as_ref().and_then(|it| it.server()) {
+            Some(server) => Box::pin(self.acquire_signed_in_server(server, now)).await?,
+            None => self.acquire(&[], now).await?,
+        };
         // An earlier attempt that counts as failed if a later one succeeds.
         let mut suspect: Option<Box<InFlight>> = None;
         // The retry paths are boxed, so that the future of an ordinary request stays small.
@@ -79,6 +82,9 @@ impl ProxyAction<'_> {
                         response.in_flight.excuse_from(now);
                     }
                     response.in_flight.answered(status, took, now);
+                    if let Some(sign_in) = &self.sender.sign_in {
+                        sign_in.set_server(response.in_flight.backend());
+                    }
                     if !status.is_server_error() {
                         suspect.iter_mut().for_each(|attempt| attempt.failed());
                         return Ok(response);
@@ -106,6 +112,18 @@ impl ProxyAction<'_> {
         now: Instant,
     ) -> impl Future<Output = Result<InFlight, Unavailable>> {
         self.pool.acquire_for(|| Some(self.request.client.ip()), self.pick_request(tried), now)
+    }
+
+    /// If that server can no longer take requests, the client gets another, and must sign in again.
+    async fn acquire_signed_in_server(
+        &self,
+        server: u64,
+        now: Instant,
+    ) -> Result<InFlight, Unavailable> {
+        match self.pool.acquire_server(server, self.request.client.ip(), now).await {
+            Err(Unavailable::NoServer | Unavailable::OutOfQuota(_)) => self.acquire(&[], now).await,
+            outcome => outcome,
+        }
     }
 
     fn pick_request<'a>(&'a self, tried: &'a [u64]) -> PickRequest<'a> {

@@ -6,6 +6,7 @@
 
 mod affinity;
 mod eligibility_filter;
+mod given_server;
 mod member;
 mod selection;
 

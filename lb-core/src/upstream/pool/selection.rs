@@ -265,7 +265,7 @@ impl Pool {
     }
 }
 
-fn start(filter: EligibilityFilter, member: &PoolMember) -> Option<InFlight> {
+pub(super) fn start(filter: EligibilityFilter, member: &PoolMember) -> Option<InFlight> {
     let PoolMember { backend, max_connections, quota, .. } = member;
     let is_trial = backend.breaker.start_trial(filter.now, &filter.pool.forwarding.breaker);
     if !is_trial && filter.checks_breakers() && !backend.breaker.is_closed() {
