@@ -37,6 +37,8 @@ lint: setup
 	$(CLIPPY) -p steelyard -p lb-core --lib --no-default-features --features steelyard/hydrate -- -D warnings
 	cd end2end && npx eslint --max-warnings 0 .
 	shellcheck .ci/run scripts/*
+	python-linters -m ruff check --no-cache --select E,F,W,I,B,UP,ANN --line-length 100 app/tests/peers
+	python-linters -m ruff format --no-cache --check --line-length 100 app/tests/peers
 
 # Compare the Rust API of the two libraries with the release. It is too slow for CI.
 check-compat:
