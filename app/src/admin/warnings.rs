@@ -1,8 +1,8 @@
 //! Problems that an operator should fix, although requests are still being served.
 
-use std::time::SystemTime;
+use std::{collections::BTreeSet, time::SystemTime};
 
-use lb_core::model::NodeState;
+use lb_core::{metrics::Limit, model::NodeState};
 
 use super::{access::Role, lock::lock, state::Admin};
 use crate::dashboard::format;
@@ -42,5 +42,24 @@ pub fn warnings(admin: &Admin, role: Role) -> Vec<String> {
         .iter()
         .filter_map(|it| it.warning(now))
         .take(MAX_CERTIFICATE_WARNINGS);
-    store.into_iter().chain(reload).chain(upgrade).chain(differing).chain(certificates).collect()
+    let limits = Limit::ALL.iter().filter(|limit| limit.was_reached_lately());
+    let limits = limits.map(|limit| format!("in the last minute: {}", limit.message()));
+    let own = store.into_iter().chain(reload).chain(upgrade).chain(differing).chain(certificates);
+    own.chain(slow_pools(admin)).chain(limits).collect()
+}
+
+/// Names the pools whose requests go to slow servers, which no server's state shows.
+fn slow_pools(admin: &Admin) -> Option<String> {
+    let with_slow = BTreeSet::from_iter(admin.registry.slow_addresses().into_iter().map(|it| it.0));
+    let has_none_healthy =
+        |name: &_| admin.registry.pool_settings(name).is_ok_and(|it| it.0.healthy == 0);
+    let mut pools = with_slow.into_iter().filter(has_none_healthy);
+    let first = pools.next()?;
+    let others = match pools.count() {
+        0 => String::new(),
+        more => format!(", as in {}", format::plural(more, "other pool", "other pools")),
+    };
+    Some(format!(
+        "pool {first} has no healthy server, so its requests go to those that only time out{others}"
+    ))
 }

@@ -12,6 +12,8 @@ use std::{
 
 /// A limit that is reached thousands of times a second still gets only one line in this time.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
+/// After a limit's last log interval, it counts as recently reached for this long.
+const RECENT: Duration = Duration::from_secs(50);
 
 /// Declares [`Limit`] from one list, so that a limit cannot lack its name or its message.
 macro_rules! limits {
@@ -64,6 +66,8 @@ limits! {
         "clients are cancelling many requests to an HTTP/2 server, so its connections are being replaced; look for clients with very short deadlines",
     SignIns = "sign_ins":
         "one client connection carries too many NTLM or Negotiate sign-ins, so the oldest must sign in again; have the proxy in front use a connection for each client",
+    Viewers = "viewers":
+        "viewers of /ws are being refused at their limit; close some, or ask for `events_only`",
     Queue = "queue":
         "requests are being refused by a pool's full queue; add servers, or raise their `max_connections` or `queue.size`",
 }
@@ -87,6 +91,11 @@ impl Record {
         let claim = |next_log| (now >= next_log).then_some(now + interval);
         self.next_log.fetch_update(Relaxed, Relaxed, claim).ok().map(|_| count)
     }
+
+    fn is_recent(&self, now: Duration) -> bool {
+        self.count.load(Relaxed) > 0
+            && now < Duration::from_millis(self.next_log.load(Relaxed)) + RECENT
+    }
 }
 
 impl Limit {
@@ -96,6 +105,11 @@ impl Limit {
         if let Some(total) = RECORDS[self as usize].add(EPOCH.elapsed()) {
             tracing::warn!(limit = self.name(), total, "{}", self.message());
         }
+    }
+
+    /// Whether the limit has been reached in about the last minute.
+    pub fn was_reached_lately(self) -> bool {
+        RECORDS[self as usize].is_recent(EPOCH.elapsed())
     }
 
     /// How often the limit has been reached since the process started.
@@ -113,5 +127,9 @@ mod tests {
         let record = Record { count: AtomicU64::new(0), next_log: AtomicU64::new(0) };
         let logged = [0, 0, 9, 10, 19, 25].map(|second| record.add(Duration::from_secs(second)));
         assert_eq!(logged, [Some(1), None, None, Some(4), None, Some(6)]);
+        assert_eq!(
+            [84, 85].map(|second| record.is_recent(Duration::from_secs(second))),
+            [true, false]
+        );
     }
 }
