@@ -3,13 +3,15 @@
 use std::io::Read;
 
 use flate2::read::GzDecoder;
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all};
 use serde_json::{Value, json};
 use tokio::net::{TcpSocket, TcpStream};
+use tokio_tungstenite::tungstenite::Message;
 
 use crate::support::{
     Balancer, TestDir,
     http1::{SocketExt, field},
+    wait_until, with_timeout,
 };
 
 /// Sends a request, and reads no more than the head of its reply.
@@ -44,11 +46,11 @@ async fn metrics_and_lists_are_compressed_only_on_request() {
     assert_eq!(serde_json::from_str::<Value>(&document).unwrap(), plain);
 }
 
-#[tokio::test]
-async fn stalled_readers_hold_little_memory_and_keep_no_one_waiting() {
-    // Long names make both replies about 6 MB with few servers. That is more than the kernel takes
-    // from a stalled connection.
-    const SERVERS: usize = 2000;
+const SERVERS: usize = 2000;
+
+/// Long names make the list of servers and `/metrics` about 6 MB with few servers. That is more than the kernel takes
+/// from a stalled connection.
+async fn with_many_servers() -> Balancer {
     let labels = Value::from_iter((0..10).map(|n| (format!("label-{n}"), "v".repeat(250))));
     let server = |n| format!("- {{id: {n:x>128}, url: '127.0.0.1:1', labels: *labels}}\n  ");
     let yaml = format!(
@@ -58,7 +60,12 @@ async fn stalled_readers_hold_little_memory_and_keep_no_one_waiting() {
         json!(labels),
         String::from_iter((1..SERVERS).map(server)),
     );
-    let balancer = TestDir::new().serve(&yaml).await;
+    TestDir::new().serve(&yaml).await
+}
+
+#[tokio::test]
+async fn stalled_readers_hold_little_memory_and_keep_no_one_waiting() {
+    let balancer = with_many_servers().await;
     for (path, per_server) in [("/metrics", "server_in_flight{"), ("/api/servers", "\"url\"")] {
         let length = get_compressed(&balancer, path).await.len();
         let before = balancer.peak_memory_mib();
@@ -73,4 +80,25 @@ async fn stalled_readers_hold_little_memory_and_keep_no_one_waiting() {
         let text = client.read_rest().await;
         assert_eq!((text.len(), text.matches(per_server).count()), (length, SERVERS));
     }
+}
+
+#[tokio::test]
+async fn viewers_of_every_server_share_a_budget_and_keep_no_dashboard_out() {
+    let balancer = with_many_servers().await;
+    let open = async |query: &str| {
+        let url = format!("{}/ws{query}", balancer.admin.replace("http", "ws"));
+        let mut socket = tokio_tungstenite::connect_async(url).await.unwrap().0;
+        (with_timeout(socket.next()).await.unwrap().unwrap(), socket)
+    };
+    let (mut viewers, mut held) = (Vec::new(), 0);
+    while let (Message::Text(snapshot), socket) = open("").await {
+        held += snapshot.len();
+        assert!(held < 70 << 20, "{} viewers hold {held} bytes", viewers.len());
+        viewers.push(socket);
+    }
+    assert!(open("?page=/").await.0.is_text() && open("?events_only=true").await.0.is_text());
+    let warnings = balancer.ok("GET /api/status", "").await["warnings"].to_string();
+    assert!(warnings.contains("viewers of /ws are being refused"), "{warnings}");
+    viewers.pop().unwrap();
+    wait_until("there is room again", async || open("").await.0.is_text()).await;
 }

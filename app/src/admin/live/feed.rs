@@ -7,7 +7,7 @@ use std::{
 
 use stub_sdk::StubInfo;
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Notify, Semaphore, watch},
     time::{MissedTickBehavior, interval, sleep, timeout},
 };
 
@@ -17,6 +17,9 @@ use crate::{
     dashboard::data::TrafficStats,
 };
 
+/// A viewer's socket keeps a buffer as large as its largest message, which for a script lists every
+/// server.
+const MAX_BUFFERED_BYTES: usize = 64 * 1024 * 1024;
 /// Counters change without an event, so a frame is built at least this often.
 const FRAME_INTERVAL: Duration = Duration::from_millis(200);
 /// The minimum time between frames, however many events there are.
@@ -36,13 +39,16 @@ pub struct Feed {
     pub(super) rates: Mutex<Rates>,
     stubs: Mutex<Vec<StubInfo>>,
     wake: Notify,
+    /// One permit for each byte that viewers' sockets may hold.
+    pub(super) buffer_budget: Semaphore,
 }
 
 impl Feed {
     /// Starts the background tasks.
     pub fn start(admin: Arc<Admin>) -> Arc<Self> {
         let (frames, rates, stubs, wake) = Default::default();
-        let feed = Arc::new(Self { admin, frames, rates, stubs, wake });
+        let buffer_budget = Semaphore::new(MAX_BUFFERED_BYTES);
+        let feed = Arc::new(Self { admin, frames, rates, stubs, wake, buffer_budget });
         tokio::spawn(sample_counters(feed.clone()));
         tokio::spawn(follow_stubs(feed.clone()));
         tokio::spawn(publish(feed.clone()));

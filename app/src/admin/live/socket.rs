@@ -7,12 +7,15 @@ use axum::{
     Extension,
     extract::{
         State,
-        ws::{Message, WebSocket, WebSocketUpgrade, rejection::WebSocketUpgradeRejection},
+        ws::{
+            CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code,
+            rejection::WebSocketUpgradeRejection,
+        },
     },
     http::StatusCode,
     response::Response,
 };
-use lb_core::model::Switch;
+use lb_core::{metrics::Limit, model::Switch};
 use serde::Deserialize;
 use tokio::{
     sync::watch,
@@ -33,6 +36,8 @@ use crate::{
 const MAX_VIEWERS: usize = 256;
 /// A viewer that reads nothing for this long is disconnected.
 const SEND_TIMEOUT: Duration = Duration::from_secs(30);
+/// This much of each viewer's buffer is outside the budget of all viewers.
+const UNCOUNTED_BYTES: usize = 256 * 1024;
 /// Viewers send only a page's address.
 const MAX_MESSAGE_BYTES: usize = 8192;
 /// The minimum time between two messages, however fast a viewer navigates.
@@ -60,6 +65,7 @@ pub async fn open(
 ) -> Result<Response, Problem> {
     let upgrade = upgrade.map_err(|_| Problem::bad_request("open /ws with a WebSocket client"))?;
     if feed.viewers() >= MAX_VIEWERS {
+        Limit::Viewers.reached();
         let advice = format!("{MAX_VIEWERS} viewers are connected, which is the limit; close some");
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, advice));
     }
@@ -91,10 +97,20 @@ async fn serve(
     let mut frame = feed.fresh_frame().await;
     // Every frame published so far is older than the fresh frame.
     frames.mark_unchanged();
+    let (mut buffer, mut farewell) = (feed.buffer_budget.try_acquire_many(0).ok()?, None);
     while feed.admin.access.is_still_valid(principal)
         && feed.admin.process.phase() != Phase::Replaced
     {
         let text = viewer.next(feed, principal, &frame).await.ok()?;
+        // Smaller messages are bounded by the number of viewers, so a dashboard always connects.
+        let growth = text.len().saturating_sub(UNCOUNTED_BYTES + buffer.num_permits());
+        let Ok(more) = feed.buffer_budget.try_acquire_many(growth.try_into().ok()?) else {
+            Limit::Viewers.reached();
+            let reason = "too many viewers of every server; close some".into();
+            farewell = Some(CloseFrame { code: close_code::AGAIN, reason });
+            break;
+        };
+        buffer.merge(more);
         timeout(SEND_TIMEOUT, socket.send(Message::text(text))).await.ok()?.ok()?;
         sleep(MIN_MESSAGE_GAP).await;
         tokio::select! {
@@ -109,7 +125,7 @@ async fn serve(
             }
         }
     }
-    timeout(SEND_TIMEOUT, socket.send(Message::Close(None))).await.ok()?.ok()
+    timeout(SEND_TIMEOUT, socket.send(Message::Close(farewell))).await.ok()?.ok()
 }
 
 impl Viewer {
