@@ -9,7 +9,9 @@ use crate::{
     balance::KeySource,
     model::PoolName,
     proxy::{
-        client::ClientAddress, error::ProxyError, pipeline::MAX_CONNECT_TIMEOUTS,
+        client::ClientAddress,
+        error::ProxyError,
+        pipeline::{MAX_CONNECT_TIMEOUTS, client_prefix},
         telemetry::RequestRecorder,
     },
     upstream::{Backend, InFlight, PickRequest, Pool},
@@ -51,9 +53,9 @@ impl<'a> ConnectRetry<'a> {
                 self.tried.retain(|server| !timed_out.contains(server));
                 timed_out.clear();
             }
-            let picked = pool
-                .acquire(PickRequest { key, pin: None, tried: &self.tried }, Instant::now())
-                .await;
+            let client = || Some(client_prefix(self.client.ip()));
+            let pick_request = PickRequest { key, pin: None, tried: &self.tried };
+            let picked = pool.acquire_for(client, pick_request, Instant::now()).await;
             let mut in_flight = picked.map_err(|why| last_error.unwrap_or(why.into()))?;
             self.recorder.attempt_started(in_flight.backend());
             let error = match connect(&pool, in_flight.backend()).await {

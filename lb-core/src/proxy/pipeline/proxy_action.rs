@@ -9,6 +9,7 @@ use super::{
     attempt::RequestSender,
     blame::{self, Blame, RequestFacts},
     context::RequestContext,
+    rate_limiter::client_prefix,
     retry::{self, Attempts, Failure, Retry, RetryPolicy},
 };
 use crate::{
@@ -111,7 +112,11 @@ impl ProxyAction<'_> {
         tried: &'a [u64],
         now: Instant,
     ) -> impl Future<Output = Result<InFlight, Unavailable>> {
-        self.pool.acquire_for(|| Some(self.request.client.ip()), self.pick_request(tried), now)
+        self.pool.acquire_for(
+            || Some(client_prefix(self.request.client.ip())),
+            self.pick_request(tried),
+            now,
+        )
     }
 
     /// If that server can no longer take requests, the client gets another, and must sign in again.
@@ -120,7 +125,8 @@ impl ProxyAction<'_> {
         server: u64,
         now: Instant,
     ) -> Result<InFlight, Unavailable> {
-        match self.pool.acquire_server(server, self.request.client.ip(), now).await {
+        let client = client_prefix(self.request.client.ip());
+        match self.pool.acquire_server(server, client, now).await {
             Err(Unavailable::NoServer | Unavailable::OutOfQuota(_)) => self.acquire(&[], now).await,
             outcome => outcome,
         }
