@@ -55,6 +55,14 @@ async fn a_grpc_probe_follows_the_status_of_the_server_or_of_one_service() {
 
     input.write_all(b"shop.Cart=SERVING\n").await.unwrap();
     balancer.wait_for_state("cart", "healthy").await;
+    // Until `whole` has passed again, a failure would mean that `cart` had taken its address.
+    let passes = async || {
+        balancer.ok("GET /api/servers/whole/probes", "").await["probes"][0]["count"]
+            .as_u64()
+            .unwrap()
+    };
+    let so_far = passes().await;
+    wait_until("it has passed again", async || passes().await > so_far + 2).await;
     input.write_all(b"=NOT_SERVING\n").await.unwrap();
     let whole = balancer.wait_for_state("whole", "unhealthy").await;
     assert_eq!(whole["reason"], "gRPC health is NOT_SERVING");
