@@ -138,3 +138,15 @@ async fn the_release_keeps_stored_pool_keys_that_it_does_not_know() {
     wait_until("the edit arrives", async || pool().await["backend_header"] == true).await;
     assert_eq!((&pool().await["via"], &pool().await["retry"]), (&edit["via"], &edit["retry"]));
 }
+
+#[tokio::test]
+#[ignore = "needs the released binary: run make check-upgrade"]
+async fn the_release_ignores_a_servers_newer_health_keys() {
+    let (database, backend) = (Postgres::start().await, Backend::start("a"));
+    let new = start_node(PROGRAM, &database.url, "new").await;
+    let old = start_node(&released_program(), &database.url, "old").await;
+    let health = json!({"path": "/up", "start_period": "1m"});
+    new.register(json!({"id": "a", "url": backend.url(), "health": health})).await;
+    wait_on_all(&[&new, &old], "a", "state", "healthy").await;
+    assert_eq!(old.server("a").await["check"], "GET /up every 50ms");
+}
