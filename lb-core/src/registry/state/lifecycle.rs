@@ -41,8 +41,10 @@ impl State {
     pub fn unchanged_by(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
         let entry = self.stored_as(registration)?;
         let is_out = entry.eviction().is_some() || entry.would_evict || entry.is_leaving;
-        (!is_out && !self.unsaved_evictions.contains(&entry.record.id))
-            .then(|| entry.record.clone())
+        // The database may still list a recovered server as evicted, also while that is being saved.
+        let id = &entry.record.id;
+        let is_saved = !self.unsaved_evictions.contains(id) && !self.stored_evictions.contains(id);
+        (is_saved && !is_out).then(|| entry.record.clone())
     }
 
     /// The server that `registration` refers to, if its stored record already says the same.

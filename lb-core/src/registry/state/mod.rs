@@ -65,7 +65,7 @@ pub(crate) struct State {
     /// Servers whose eviction, or recovery from an eviction, is not saved yet. Probes never wait
     /// for the database.
     pub unsaved_evictions: BTreeSet<ServerId>,
-    /// Servers that the database lists as evicted, when standalone.
+    /// Servers that were stored as evicted when this process last read or wrote them.
     pub stored_evictions: HashSet<ServerId>,
     /// Servers whose quota use is not saved yet.
     pub unsaved_quotas: BTreeSet<ServerId>,

@@ -136,3 +136,16 @@ fn a_registration_whose_write_fails_still_renews_the_lease() {
     }
     assert_eq!(harness.state_of("a"), Some(Pending));
 }
+
+#[test]
+fn a_renewal_needs_a_write_until_the_recovery_from_an_eviction_is_stored() {
+    let (mut harness, body) = (Harness::with_healthy(&["a"]), json!({"id": "a", "url": "a"}));
+    harness.probe("a", HealthStatus::Unhealthy);
+    harness.probe("a", HealthStatus::Evicted);
+    harness.run([]);
+    harness.probe("a", HealthStatus::Healthy);
+    let being_written = harness.stage([]);
+    assert!(harness.renew(&registration(body.clone())).is_none());
+    being_written.apply(&mut harness.state, harness.now);
+    assert!(harness.renew(&registration(body)).is_some());
+}
