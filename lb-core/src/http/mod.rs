@@ -6,12 +6,14 @@
 //! | `forwarded` | `X-Forwarded-For` and the other headers that say where a request came from |
 //! | `response` | rewrites a server's response head for the client |
 //! | `codec` | parses HTTP/1 responses from servers |
+//! | `data_queue` | holds the unread DATA frames of an HTTP/2 stream |
 //! | `grpc` | gRPC's deadlines and statuses |
 //! | `headers`, `cookie`, `trailers` | helpers for single headers |
 //! | `spare_map` | reuses one `HeaderMap`, to save allocations |
 
 pub(crate) mod codec;
 pub mod cookie;
+pub(crate) mod data_queue;
 pub(crate) mod forwarded;
 pub(crate) mod grpc;
 pub(crate) mod headers;

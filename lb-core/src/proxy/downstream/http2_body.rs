@@ -6,13 +6,12 @@
 
 use std::{
     cell::RefCell,
-    collections::VecDeque,
     pin::Pin,
     rc::Rc,
     task::{Context, Poll, Waker, ready},
 };
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use h2::RecvStream;
 use http::{
     HeaderMap,
@@ -21,17 +20,12 @@ use http::{
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::http2_interim::Responder;
-use crate::http::headers::list_contains;
-
-/// A smaller frame that has to wait is copied, so that it does not keep h2's read buffer alive.
-const MIN_SHARED_BYTES: usize = 4096;
+use crate::http::{data_queue::DataQueue, headers::list_contains};
 
 /// What has arrived of a body, and has not been read yet.
 pub(super) struct Upload {
     stream: RecvStream,
-    data: VecDeque<Bytes>,
-    /// The small frames that follow `data`.
-    joined: BytesMut,
+    data: DataQueue,
     has_ended: bool,
     /// The trailers or the error that follows all data.
     last: Option<Result<HeaderMap, h2::Error>>,
@@ -43,8 +37,8 @@ pub(super) struct Upload {
 
 impl Upload {
     pub fn new(stream: RecvStream) -> Rc<RefCell<Self>> {
-        let (data, joined, has_ended, last, reader, on_drop) = Default::default();
-        Rc::new(RefCell::new(Self { stream, data, joined, has_ended, last, reader, on_drop }))
+        let (data, has_ended, last, reader, on_drop) = Default::default();
+        Rc::new(RefCell::new(Self { stream, data, has_ended, last, reader, on_drop }))
     }
 
     /// Takes what h2 has queued, and is ready once the client has sent all that it will. Only the
@@ -52,7 +46,7 @@ impl Upload {
     pub fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<()> {
         while !self.has_ended {
             match ready!(self.stream.poll_data(context)) {
-                Some(Ok(data)) => self.push(data),
+                Some(Ok(data)) => self.data.push(data),
                 Some(Err(error)) => (self.has_ended, self.last) = (true, Some(Err(error))),
                 None => {
                     self.last = ready!(self.stream.poll_trailers(context)).transpose();
@@ -88,24 +82,8 @@ impl Upload {
         self.has_ended
     }
 
-    fn has_data(&self) -> bool {
-        !(self.data.is_empty() && self.joined.is_empty())
-    }
-
-    fn push(&mut self, data: Bytes) {
-        if data.is_empty() || (data.len() < MIN_SHARED_BYTES && self.has_data()) {
-            return self.joined.extend_from_slice(&data);
-        }
-        let joined = self.take_joined();
-        self.data.extend(joined.into_iter().chain([data]));
-    }
-
-    fn take_joined(&mut self) -> Option<Bytes> {
-        (!self.joined.is_empty()).then(|| std::mem::take(&mut self.joined).freeze())
-    }
-
     fn pop(&mut self) -> Option<Bytes> {
-        let data = self.data.pop_front().or_else(|| self.take_joined())?;
+        let data = self.data.pop()?;
         // This can fail only if the stream has been reset, which `last` reports.
         let _ = self.stream.flow_control().release_capacity(data.len());
         Some(data)
@@ -158,7 +136,7 @@ impl Body for Http2Body {
 
     fn is_end_stream(&self) -> bool {
         let upload = self.upload.borrow();
-        upload.has_ended && !upload.has_data() && upload.last.is_none()
+        upload.has_ended && upload.data.is_empty() && upload.last.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {

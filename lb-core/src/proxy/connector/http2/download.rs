@@ -6,23 +6,21 @@
 
 use std::{
     cell::RefCell,
-    collections::VecDeque,
     future::poll_fn,
     rc::Rc,
     task::{Context, Poll, Waker, ready},
 };
 
-use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
 use http::HeaderMap;
 use hyper::body::Frame;
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::proxy::body::{BodyError, NextFrame};
-
-/// A smaller frame is copied, so that it does not keep h2's whole read buffer alive.
-const MIN_SHARED_BYTES: usize = 4096;
+use crate::{
+    http::data_queue::DataQueue,
+    proxy::body::{BodyError, NextFrame},
+};
 
 pub(super) struct Download {
     buffer: Rc<RefCell<Buffer>>,
@@ -32,9 +30,7 @@ pub(super) struct Download {
 
 struct Buffer {
     stream: RecvStream,
-    chunks: VecDeque<Bytes>,
-    /// The small frames that came after the last of `chunks`.
-    tail: BytesMut,
+    data: DataQueue,
     state: State,
     reader: Option<Waker>,
 }
@@ -48,8 +44,8 @@ enum State {
 
 impl Download {
     pub fn start(stream: RecvStream) -> Self {
-        let (chunks, tail, reader) = Default::default();
-        let mut buffer = Buffer { stream, chunks, tail, state: State::Open, reader };
+        let (data, reader) = Default::default();
+        let mut buffer = Buffer { stream, data, state: State::Open, reader };
         let is_open = buffer.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending();
         let buffer = Rc::new(RefCell::new(buffer));
         let task = is_open.then(|| {
@@ -66,8 +62,7 @@ impl Download {
 
     pub fn poll_frame(&self, context: &mut Context<'_>) -> Poll<NextFrame> {
         let mut buffer = self.buffer.borrow_mut();
-        let data = buffer.chunks.pop_front().unwrap_or_else(|| buffer.take_tail());
-        if !data.is_empty() {
+        if let Some(data) = buffer.data.pop() {
             // This fails only if the stream has failed, which the task finds out.
             let _ = buffer.stream.flow_control().release_capacity(data.len());
             return Poll::Ready(Some(Ok(Frame::data(data))));
@@ -85,8 +80,8 @@ impl Download {
     }
 
     pub fn is_end_stream(&self) -> bool {
-        let Buffer { chunks, tail, state, .. } = &*self.buffer.borrow();
-        chunks.is_empty() && tail.is_empty() && matches!(state, State::Ended(None))
+        let Buffer { data, state, .. } = &*self.buffer.borrow();
+        data.is_empty() && matches!(state, State::Ended(None))
     }
 
     /// Whether the server has sent all of the body, even if the client has not read it.
@@ -114,13 +109,7 @@ impl Buffer {
         let failed = |error: h2::Error| State::Failed(Some(error.into()));
         while matches!(self.state, State::Open) {
             match ready!(self.stream.poll_data(context)) {
-                Some(Ok(data)) if data.len() < MIN_SHARED_BYTES => {
-                    self.tail.extend_from_slice(&data)
-                }
-                Some(Ok(data)) => {
-                    let tail = self.take_tail();
-                    self.chunks.extend([tail, data].into_iter().filter(|it| !it.is_empty()));
-                }
+                Some(Ok(data)) => self.data.push(data),
                 Some(Err(error)) => self.state = failed(error),
                 None => {
                     let trailers = ready!(self.stream.poll_trailers(context));
@@ -129,10 +118,6 @@ impl Buffer {
             }
         }
         Poll::Ready(())
-    }
-
-    fn take_tail(&mut self) -> Bytes {
-        std::mem::take(&mut self.tail).freeze()
     }
 
     fn wake_reader(&mut self) {
