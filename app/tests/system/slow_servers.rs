@@ -59,9 +59,8 @@ async fn requests_wait_for_a_busy_single_worker_and_skip_a_server_that_fails_its
         let release = async {
             balancer.wait_for_field("busy", "in_flight", 4).await;
             assert!(scrape(&balancer).await.contains("pool_slow_servers{pool=\"default\"} 1\n"));
-            assert!(
-                balancer.run("status").await.unwrap().contains("go to those that only time out")
-            );
+            let warnings = balancer.ok("GET /api/status", "").await["warnings"].to_string();
+            assert!(warnings.contains("go to those that only time out"), "{warnings}");
             busy.dir.write("release", "");
         };
         tokio::join!(join_all([(); 3].map(|()| balancer.get("/"))), release).0
