@@ -152,7 +152,9 @@ async fn running_out_of_descriptors_ends_nothing_and_is_not_held_against_the_ser
     let yaml = "max_connections: 1000\n\
                 pools: {default: {health: {interval: 10ms, unhealthy_after: 1, timeout: 10s}}}";
     fs::write(dir.path("lb.yaml"), yaml).unwrap();
-    let balancer = dir.start(&mut dir.limited_command("-n 80", "serve --config lb.yaml")).await;
+    let balancer = dir.start(&mut dir.command("serve --config lb.yaml")).await;
+    // The budget has been set by now, so the process runs out of descriptors in spite of it.
+    dir.sh_ok(&format!("prlimit --pid {} --nofile=80", balancer.pid())).await;
     balancer.register_healthy(json!({"id": "a", "url": backend.url()})).await;
 
     let mut clients = Vec::new();

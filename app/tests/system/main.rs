@@ -13,6 +13,7 @@ mod commands;
 mod compat;
 mod containers;
 mod dashboard;
+mod descriptors;
 mod drills;
 mod fixtures;
 mod forwarded_headers;

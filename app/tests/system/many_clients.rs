@@ -12,7 +12,7 @@ use crate::support::{
 const CLIENTS: usize = 400;
 
 /// The default soft limit is 1024 descriptors, and all tests in this process share it.
-fn raise_descriptor_limit() {
+pub fn raise_descriptor_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     setrlimit(Resource::Nofile, limit).unwrap();

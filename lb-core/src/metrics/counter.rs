@@ -24,7 +24,7 @@ impl Counter {
 }
 
 /// Counts the [`Permit`]s that exist, across all threads. Clones share one count.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Gauge(Arc<AtomicU32>);
 
 impl Gauge {
@@ -40,6 +40,7 @@ impl Gauge {
 }
 
 /// Counts in its [`Gauge`] until it is dropped.
+#[derive(Debug)]
 pub(crate) struct Permit(Arc<AtomicU32>);
 
 impl Drop for Permit {

@@ -48,10 +48,14 @@ macro_rules! limits {
 limits! {
     AdminBodies = "admin_bodies":
         "calls that send all routes or a drill are waiting for others of their kind; send fewer at once",
+    AdminConnections = "admin_connections":
+        "callers of the admin address are waiting for a connection to close; raise the limit on open files",
     AdminReplies = "admin_replies":
         "unread admin replies are being cut off to make room for new ones; find the client that asks for them and does not read",
     Connections = "connections":
         "clients are being refused at the limit on connections; raise `max_connections` or the limit on open files",
+    Descriptors = "descriptors":
+        "clients or requests are being refused for lack of file descriptors; raise the limit on open files",
     Http2Flood = "http2_flood":
         "an HTTP/2 client has been cut off for a flood of cancelled streams or of useless frames; block it if this goes on",
     DnsLookups = "dns_lookups":
@@ -68,6 +72,8 @@ limits! {
         "one client connection carries too many NTLM or Negotiate sign-ins, so the oldest must sign in again; have the proxy in front use a connection for each client",
     Viewers = "viewers":
         "viewers of /ws are being refused at their limit; close some, or ask for `events_only`",
+    UdpFlows = "udp_flows":
+        "datagrams from new clients are being dropped at a stream's limit on flows; raise `max_flows`",
     Queue = "queue":
         "requests are being refused by a pool's full queue; add servers, or raise their `max_connections` or `queue.size`",
 }

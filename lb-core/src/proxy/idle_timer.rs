@@ -103,6 +103,11 @@ impl ActiveGuard {
     pub fn timer(&self) -> &Rc<IdleTimer> {
         &self.0
     }
+
+    /// How many other guards the timer has.
+    pub fn others(&self) -> u32 {
+        self.0.guards.get() - 1
+    }
 }
 
 impl Drop for ActiveGuard {

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     config::{ClientTls, ForwardingPolicy, SlowStart},
-    metrics::Histogram,
+    metrics::{Gauge, Histogram},
 };
 
 /// If `slow_start` is not set, it applies only while a pool has this many requests in flight.
@@ -64,6 +64,8 @@ pub(crate) struct PoolCounters {
     pub replies: Histogram,
     pub retries: AtomicU64,
     pub rate_limited: AtomicU64,
+    /// The pool's open connections to its servers, on all workers.
+    pub descriptors: Gauge,
 }
 
 impl Default for PoolShared {

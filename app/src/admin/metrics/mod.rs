@@ -9,6 +9,7 @@ pub use exposition::Exposition;
 use lb_core::{
     metrics::Limit,
     model::{BreakerState, ClusterView, NodeState, ServerState, ServerView},
+    net::descriptors,
 };
 
 use super::{
@@ -47,6 +48,9 @@ fn process(page: &mut Exposition, admin: &Admin) {
         ("steelyard_panics_total", PANICS.load(Relaxed), "Panics, each of which is a bug."),
         ("steelyard_tasks", tasks as u64, "Asynchronous tasks that are alive."),
         ("steelyard_connections", traffic.connections, "Open client connections."),
+        ("steelyard_descriptor_budget", descriptors::budget().into(), "File descriptors that traffic may use."),
+        ("steelyard_descriptors_used", descriptors::used().into(), "The part of the budget that is in use."),
+        ("steelyard_descriptor_reserve", descriptors::reserve() as u64, "File descriptors that are kept from traffic."),
         ("steelyard_failed_handshakes_total", traffic.failed_handshakes, "Connections that ended in TLS or PROXY."),
         ("steelyard_udp_flows", traffic.flows, "Open UDP flows."),
         ("steelyard_udp_dropped_total", traffic.dropped_datagrams, "Datagrams that there was no room for."),

@@ -27,6 +27,8 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 pub(crate) use write_batch::WriteBatch;
 
+use super::descriptors::Descriptor;
+
 /// Larger writes are not batched, because copying them would cost more than batching saves.
 const MAX_BATCHED_BYTES: usize = 4096;
 
@@ -54,6 +56,8 @@ struct Inner {
     overflow: RefCell<Option<AbortOnDropHandle<()>>>,
     failure: Cell<Option<io::ErrorKind>>,
     session: RefCell<Option<Box<tls::Session>>>,
+    /// Declared after `stream`, so that it returns to the budget only once the socket has closed.
+    descriptor: Cell<Option<Descriptor>>,
 }
 
 /// Can read a socket's local address, but does not keep the socket open.
@@ -68,8 +72,21 @@ impl WeakSocket {
 impl Socket {
     pub fn new(stream: TcpStream, write_batch: &Rc<WriteBatch>) -> Self {
         let (stream, write_batch) = (RefCell::new(stream), write_batch.clone());
-        let (pending, overflow, failure, session) = Default::default();
-        Self(Rc::new(Inner { stream, write_batch, pending, overflow, failure, session }))
+        let (pending, overflow, failure, session, descriptor) = Default::default();
+        Self(Rc::new(Inner {
+            stream,
+            write_batch,
+            pending,
+            overflow,
+            failure,
+            session,
+            descriptor,
+        }))
+    }
+
+    /// Keeps `descriptor` for as long as any clone of this socket exists.
+    pub fn hold(&self, descriptor: Descriptor) {
+        self.0.descriptor.set(Some(descriptor));
     }
 
     pub fn downgrade(&self) -> WeakSocket {

@@ -52,6 +52,11 @@ impl Connector {
         }
     }
 
+    /// Frees some file descriptors for other work. Returns false if no connection is idle.
+    pub fn close_oldest_idle(&self) -> bool {
+        self.pool.close_oldest_idle()
+    }
+
     /// Frees file descriptors when the process has run out of them.
     pub fn close_idle(&self) {
         self.pool.close_idle();

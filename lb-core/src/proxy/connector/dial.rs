@@ -16,6 +16,7 @@ use crate::{
     config::{ClientTls, Protocol, Transport},
     model::Scheme,
     net::{
+        descriptors::BUDGET,
         proxy_protocol,
         socket::{Socket, WriteBatch},
     },
@@ -27,6 +28,8 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(in crate::proxy) struct Target<'a> {
     pub backend: &'a Arc<Backend>,
+    /// How many other requests the client's connection has in progress.
+    pub other_requests: u32,
     pub connect_timeout: Duration,
     /// The client to name in a PROXY header. With `None`, no header is sent.
     pub proxy_header_for: Option<&'a Rc<Client>>,
@@ -74,9 +77,12 @@ impl Target<'_> {
         &self,
         write_batch: &Rc<WriteBatch>,
     ) -> io::Result<(Socket, ConnectionInfo)> {
+        let pool = &self.backend.pool_shared.counters.descriptors;
+        let descriptor = BUDGET.for_server(pool, self.other_requests, self.connect_timeout).await?;
         let (stream, address) = self.backend.connect_tcp(self.connect_timeout).await?;
         stream.set_nodelay(true)?;
         let mut socket = Socket::new(stream, write_batch);
+        socket.hold(descriptor);
         if let Some(client) = self.proxy_header_for {
             let header = proxy_protocol::write(
                 self.backend.send_proxy(),

@@ -83,6 +83,24 @@ impl ConnectionPool {
         self.with_server(backend, |server| server.http2_connect_lock.clone())
     }
 
+    /// Closes about the oldest quarter of the idle connections, so that one pass over the pool frees
+    /// many descriptors. Returns false if there are none.
+    pub fn close_oldest_idle(&self) -> bool {
+        let count = || -> usize {
+            self.servers.borrow().values().map(|it| it.http1.len() + it.http2.len()).sum()
+        };
+        let mut expiries = Vec::from_iter(
+            self.servers.borrow().values().flat_map(|it| &it.http1).map(|&(_, expires)| expires),
+        );
+        let (before, quarter) = (count(), expiries.len() / 4);
+        if expiries.is_empty() {
+            self.close_idle();
+        } else {
+            self.close_expired(*expiries.select_nth_unstable(quarter).1);
+        }
+        count() < before
+    }
+
     pub fn close_idle(&self) {
         self.close_expired(Instant::now() + IDLE_TIMEOUT);
     }

@@ -48,6 +48,7 @@ fn a_request_needs_no_client_and_its_connection_is_reused() {
         let backend = Backend::new("auth".parse().unwrap(), url, Arc::default(), policy);
         let target = Target {
             backend: &backend,
+            other_requests: 0,
             connect_timeout: Duration::from_secs(30),
             proxy_header_for: None,
             private_to: None,

@@ -214,6 +214,7 @@ fn request_source<'a>(client: &'a Rc<Client>, state: &'a Http1State) -> RequestS
     state.timer.set_timeout(None);
     RequestSource {
         client,
+        other_requests: 0,
         active: state.timer.activate(),
         interim: state,
         head_duration: head

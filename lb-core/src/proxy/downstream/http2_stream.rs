@@ -62,7 +62,7 @@ pub(super) async fn serve(
     tokio::select! {
         biased;
         () = receive => {}
-        () = respond(&server, &client, Request::from_parts(head, body), &responder, &resets) => {}
+        () = respond(&server, &client, Request::from_parts(head, body), &responder, &connection, &resets) => {}
     }
     if let Some(upload) = upload {
         // A server that has responded may still want the rest of the body.
@@ -80,12 +80,14 @@ async fn respond(
     client: &Rc<Client>,
     request: Request<BoxedBody>,
     responder: &Responder,
+    connection: &ActiveGuard,
     resets: &RefCell<ResetCounter>,
 ) {
     let timer = IdleTimer::new();
     let (is_head, opened_at) = (request.method() == Method::HEAD, timer.last_activity());
     let source = RequestSource {
         client,
+        other_requests: connection.others(),
         active: timer.activate(),
         interim: responder,
         head_duration: Duration::ZERO,

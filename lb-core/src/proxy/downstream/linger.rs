@@ -4,10 +4,11 @@
 //! a response before the client reads it. So the sending side is closed first, and whatever still
 //! arrives is read and discarded.
 
-use std::{future::poll_fn, mem::MaybeUninit, pin::Pin, time::Duration};
+use std::{future::poll_fn, io::Write, mem::MaybeUninit, pin::Pin, time::Duration};
 
 use tokio::{
     io::{AsyncRead, AsyncWriteExt, ReadBuf},
+    net::TcpStream,
     time::{Instant, timeout, timeout_at},
 };
 
@@ -75,15 +76,24 @@ async fn discard(stream: &mut Socket) -> bool {
 
 /// Sends an HTTP/1.1 error to a client whose request has not been read, and closes the connection.
 pub(in crate::proxy) async fn reject(mut stream: Socket, error: ProxyError) {
+    if let Ok(Ok(())) = timeout(IDLE_TIMEOUT, stream.write_all(encode(error).as_bytes())).await {
+        linger(stream).await;
+    }
+}
+
+/// Like [`reject`], for when no descriptor can be spared for lingering. The client may get a reset
+/// in place of the error.
+pub(in crate::proxy) fn reject_at_once(stream: TcpStream, error: ProxyError) {
+    let _ = stream.into_std().and_then(|mut stream| stream.write_all(encode(error).as_bytes()));
+}
+
+fn encode(error: ProxyError) -> String {
     let (status, body) = (error.status(), error.body());
     let retry_after = error.retry_after().map(|seconds| format!("retry-after: {seconds}\r\n"));
-    let response = format!(
+    format!(
         "HTTP/1.1 {status}\r\nconnection: close\r\n{}content-type: {PLAIN_TEXT}\r\n\
          content-length: {}\r\n\r\n{body}",
         retry_after.unwrap_or_default(),
         body.len()
-    );
-    if let Ok(Ok(())) = timeout(IDLE_TIMEOUT, stream.write_all(response.as_bytes())).await {
-        linger(stream).await;
-    }
+    )
 }

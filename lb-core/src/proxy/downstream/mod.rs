@@ -19,5 +19,5 @@ mod server;
 mod socket;
 
 pub(super) use connection::serve;
-pub(super) use linger::reject;
+pub(super) use linger::{reject, reject_at_once};
 pub(super) use server::HttpServer;

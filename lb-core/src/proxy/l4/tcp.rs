@@ -78,6 +78,7 @@ async fn connect(
         let (forwarding, began) = (pool.forwarding(), Instant::now());
         let target = Target {
             backend,
+            other_requests: 0,
             connect_timeout: forwarding.timeouts.connect,
             proxy_header_for: (forwarding.send_proxy != ProxyProtocol::Off).then_some(client),
             private_to: None,

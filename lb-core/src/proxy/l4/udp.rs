@@ -16,7 +16,7 @@ use super::{
     udp_flow::{Datagram, Flow, FlowHandle, FlowTable, MAX_DATAGRAM_BYTES, UdpListener},
     udp_socket::ListenerSocket,
 };
-use crate::{config::Stream, model::Count, net::proxy_protocol::AddrPair};
+use crate::{config::Stream, metrics::Limit, model::Count, net::proxy_protocol::AddrPair};
 
 /// The most bytes that may be queued between the listener and all its flows.
 const MAX_QUEUED_BYTES: usize = 16 * 1024 * 1024;
@@ -72,6 +72,7 @@ impl Dispatcher {
                 if flow.last_activity.get().elapsed() < EVICT_AFTER {
                     // The flow's server may still be sending. The next new client checks another flow.
                     flows.promote(&oldest);
+                    Limit::UdpFlows.reached();
                     return None;
                 }
                 flows.pop(&oldest);

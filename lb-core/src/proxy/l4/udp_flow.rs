@@ -22,6 +22,7 @@ use super::{L4Server, connect_retry::ConnectRetry, udp_socket::ListenerSocket};
 use crate::{
     config::{Stream, Transport},
     net::{
+        descriptors::BUDGET,
         proxy_protocol::{self, AddrPair},
         udp::{self, UdpConnection},
     },
@@ -98,9 +99,12 @@ impl Flow {
         let (mut response, mut unanswered) = (None, None);
         loop {
             let connected = retry.connect(async |pool, backend| {
-                backend.connect_udp(pool.forwarding().timeouts.connect).await
+                let timeout = pool.forwarding().timeouts.connect;
+                let descriptor =
+                    BUDGET.for_server(&pool.counters().descriptors, 0, timeout).await?;
+                Ok((backend.connect_udp(timeout).await?, descriptor))
             });
-            let (connection, mut in_flight) = match Box::pin(connected).await {
+            let ((connection, _descriptor), mut in_flight) = match Box::pin(connected).await {
                 Ok(connected) => connected,
                 Err(error) if response.is_none() => break retry.record_rejection(error),
                 Err(_) => break,

@@ -104,6 +104,7 @@ impl RequestSender<'_> {
         let sends_proxy_header = self.forwarding.send_proxy != ProxyProtocol::Off;
         Target {
             backend,
+            other_requests: self.source.other_requests,
             connect_timeout: self.timeouts.connect,
             proxy_header_for: sends_proxy_header.then_some(self.source.client),
             private_to,

@@ -9,6 +9,8 @@ use crate::proxy::{client::Client, idle_timer::ActiveGuard};
 /// Each client protocol fills this in for each request.
 pub(in crate::proxy) struct RequestSource<'a> {
     pub client: &'a Rc<Client>,
+    /// How many other requests the connection had in progress when this one began.
+    pub other_requests: u32,
     /// Gives access to the task's timer, whose last activity is the end of the request head.
     pub active: ActiveGuard,
     pub interim: &'a dyn InterimSink,

@@ -15,13 +15,18 @@ use super::{
     worker::Worker,
 };
 use crate::{
-    metrics::Permit,
-    net::{error, socket::Socket},
-    proxy::{client::Client, downstream, error::ProxyError},
+    metrics::{Limit, Permit},
+    net::{
+        descriptors::{BUDGET, Descriptor},
+        error,
+        socket::Socket,
+    },
+    proxy::{client::Client, downstream},
 };
 
 /// The pause after running out of file descriptors. Without it, a loop that retries would spin.
 pub(super) const OUT_OF_DESCRIPTORS_PAUSE: Duration = Duration::from_millis(50);
+const MAX_BACKLOG: usize = 4096;
 
 pub(super) struct AcceptLoop {
     pub listener: Arc<Listener>,
@@ -50,14 +55,18 @@ impl AcceptLoop {
                 sleep(OUT_OF_DESCRIPTORS_PAUSE).await;
                 continue;
             };
-            match acceptor.accept().await {
-                Ok((stream, remote)) => admit(worker, &self.listener.kind, stream, remote),
+            let accepted = async {
+                acceptor.wait().await?;
+                self.accept_one(acceptor, worker).await
+            };
+            match accepted.await {
                 Err(cause) if error::is_local(&cause) => {
+                    Limit::Descriptors.reached();
                     worker.connector.close_idle();
                     sleep(OUT_OF_DESCRIPTORS_PAUSE).await;
                 }
-                // The client gave up before it was accepted.
-                Err(_) => {}
+                // After any other error, the client has given up or another worker has taken it.
+                _ => {}
             }
             // A worker accepts a burst without yielding, until it has more than its share of connections.
             if worker.shared.connection_limit.is_over_share(worker.shutdown.connections.len()) {
@@ -68,44 +77,60 @@ impl AcceptLoop {
 
     /// Accepts the backlog before it closes the socket. Those clients believe that they are
     /// connected, and closing the socket would reset them.
-    pub fn close(mut self, worker: &Rc<Worker>) {
-        let _ = self.open();
-        for (stream, remote) in self.acceptor.take().into_iter().flat_map(Acceptor::into_backlog) {
-            admit(worker, &self.listener.kind, stream, remote);
+    pub async fn close(self, worker: &Rc<Worker>) {
+        let Ok(acceptor) = self.open() else { return };
+        for _ in 0..MAX_BACKLOG {
+            if !acceptor.has_backlog() || self.accept_one(acceptor, worker).await.is_err() {
+                break;
+            }
         }
+    }
+
+    /// While idle connections make room for it, the client waits in the backlog.
+    async fn accept_one(&self, acceptor: &Acceptor, worker: &Rc<Worker>) -> io::Result<()> {
+        let descriptor = BUDGET.for_client().await;
+        admit(worker, &self.listener.kind, acceptor.accept_now()?, descriptor);
+        Ok(())
     }
 }
 
-fn admit(worker: &Rc<Worker>, kind: &ListenerKind, stream: TcpStream, remote: SocketAddr) {
+fn admit(
+    worker: &Rc<Worker>,
+    kind: &ListenerKind,
+    (stream, remote): (TcpStream, SocketAddr),
+    descriptor: Option<Descriptor>,
+) {
     let is_http = matches!(kind, ListenerKind::Http);
     let needs_handshake = !is_http || worker.settings.with(|settings| settings.proxy_protocol);
-    match worker.shared.connection_limit.admit() {
-        Some(Admission::Serve(permit)) if needs_handshake => {
+    match worker.shared.connection_limit.admit(descriptor) {
+        Admission::Serve(permit) if needs_handshake => {
             let (own, kind) = (worker.clone(), kind.clone());
             spawn_connection(worker, permit, move || handshake::serve(own, stream, remote, kind));
         }
-        Some(Admission::Serve(permit)) => {
+        Admission::Serve(permit) => {
             let socket = Socket::new(stream, &worker.write_batch);
             let (server, client) = (worker.http.clone(), Client::direct(&socket, remote, false));
             spawn_connection(worker, permit, || downstream::serve(server, client, socket));
         }
-        Some(Admission::Reject(permit)) => {
-            let error = ProxyError::TooManyConnections;
+        Admission::Reject(error, permit) => {
             worker.telemetry.counters.count_response(error.status().as_u16(), Duration::ZERO, None);
-            // Only a plain HTTP client can be told why. Any other connection is just closed.
-            if is_http {
-                let socket = Socket::new(stream, &worker.write_batch);
-                spawn_local(async move { (downstream::reject(socket, error).await, permit) });
+            match permit {
+                // Only a plain HTTP client can be told why. Any other connection is just closed.
+                _ if !is_http => {}
+                Some(permit) => {
+                    let socket = Socket::new(stream, &worker.write_batch);
+                    spawn_local(async move { (downstream::reject(socket, error).await, permit) });
+                }
+                None => downstream::reject_at_once(stream, error),
             }
         }
-        None => {}
     }
 }
 
 /// Takes a closure because a future that is passed in would be stored twice in the task.
 fn spawn_connection<F: Future<Output = ()>>(
     worker: &Worker,
-    permit: Permit,
+    permit: (Permit, Descriptor),
     serve: impl FnOnce() -> F + 'static,
 ) {
     let (shutdown, open) = (worker.shutdown.clone(), worker.shutdown.connections.token());

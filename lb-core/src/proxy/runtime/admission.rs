@@ -5,13 +5,14 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use crate::{
     metrics::{Gauge, Limit, Permit},
     model::Count,
-    net::descriptor_limit,
+    net::{
+        descriptor_limit,
+        descriptors::{self, BUDGET, Descriptor},
+    },
+    proxy::error::ProxyError,
 };
 
 const MAX_DEFAULT_LIMIT: u64 = 100_000;
-/// How many clients over the limit can be getting a 503 at once. Any further connection is closed
-/// without a response.
-const MAX_REJECTING: u32 = 256;
 
 #[derive(Default)]
 pub(super) struct ConnectionLimit {
@@ -23,8 +24,9 @@ pub(super) struct ConnectionLimit {
 
 /// What to do with a new connection. It counts towards its limit until the permit is dropped.
 pub(super) enum Admission {
-    Serve(Permit),
-    Reject(Permit),
+    Serve((Permit, Descriptor)),
+    /// Without a permit, the connection cannot be kept open while its client reads the error.
+    Reject(ProxyError, Option<Permit>),
 }
 
 impl ConnectionLimit {
@@ -35,10 +37,18 @@ impl ConnectionLimit {
     }
 
     /// The default is two fifths of the descriptor limit. Each client also needs a descriptor for its
-    /// server, and the last fifth is for probes, the admin side and rejected clients.
+    /// server, and the last fifth is for the reserve.
     pub fn set_limit(&self, limit: Option<Count>) {
         let default = (descriptor_limit() / 5 * 2).min(MAX_DEFAULT_LIMIT) as u32;
         self.limit.store(limit.map_or(default, Count::get), Relaxed);
+        BUDGET.resize();
+        let budget = descriptors::budget();
+        if let Some(limit) = limit.map(Count::get).filter(|&limit| limit > budget) {
+            tracing::warn!(
+                "`max_connections` is {limit}, but there are descriptors for only {budget} \
+                 connections to clients and servers together; raise the limit on open files"
+            );
+        }
     }
 
     pub fn set_workers(&self, workers: usize) {
@@ -54,12 +64,15 @@ impl ConnectionLimit {
         connections * self.workers.load(Relaxed) > self.open() as usize
     }
 
-    /// Returns `None` if the connection should be closed at once.
-    pub fn admit(&self) -> Option<Admission> {
-        let reject = || {
-            Limit::Connections.reached();
-            self.rejecting.try_acquire(MAX_REJECTING).map(Admission::Reject)
+    /// `descriptor` is `None` if the budget had none for this client.
+    pub fn admit(&self, descriptor: Option<Descriptor>) -> Admission {
+        let (limit, error) = match (self.serving.try_acquire(self.limit.load(Relaxed)), descriptor)
+        {
+            (Some(permit), Some(descriptor)) => return Admission::Serve((permit, descriptor)),
+            (Some(_), None) => (Limit::Descriptors, ProxyError::Overloaded),
+            (None, _) => (Limit::Connections, ProxyError::TooManyConnections),
         };
-        self.serving.try_acquire(self.limit.load(Relaxed)).map(Admission::Serve).or_else(reject)
+        limit.reached();
+        Admission::Reject(error, self.rejecting.try_acquire(descriptors::max_rejecting() as u32))
     }
 }

@@ -8,7 +8,9 @@ use std::{
 
 use crate::{
     config::{Service, Stream, Transport},
+    metrics::Permit,
     model::{ListenerView, Scheme},
+    net::descriptors::BUDGET,
     proxy::l4,
 };
 
@@ -18,6 +20,8 @@ pub struct Listener {
     pub(super) socket: OwnedFd,
     pub(super) kind: ListenerKind,
     address: SocketAddr,
+    /// For this socket, the program's own copy of it, and the copy that reads a UDP socket.
+    _descriptors: Vec<Permit>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -44,7 +48,7 @@ impl Listener {
     fn of_kind(socket: OwnedFd, kind: ListenerKind) -> io::Result<Self> {
         let address = rustix::net::getsockname(&socket)?.try_into()?;
         rustix::io::ioctl_fionbio(&socket, true)?;
-        let listener = Self { socket, kind, address };
+        let listener = Self { socket, kind, address, _descriptors: BUDGET.charge(3) };
         match listener.udp_stream() {
             Some(_) => l4::set_udp_options(&listener.socket, address)?,
             // Accepted sockets inherit the option, which saves a system call for each.

@@ -19,8 +19,12 @@ use super::{
 };
 use crate::{
     config::Stream,
+    net::descriptors::BUDGET,
     proxy::{l4, shutdown::OnDrop},
 };
+
+/// The runtime's own descriptors, and one for a client that is being refused.
+const OWN_DESCRIPTORS: usize = 5;
 
 struct WorkerLoop {
     number: usize,
@@ -37,7 +41,9 @@ pub(super) async fn run(args: WorkerArgs) {
     let worker = Worker::new(shared, counters);
     // However this function ends, the runtime then drops the tasks that are left.
     let _abort = OnDrop(|| worker.shutdown.abort());
-    let mut tasks = JoinSet::new();
+    let _descriptors = BUDGET.charge(OWN_DESCRIPTORS);
+    let (mut tasks, connector) = (JoinSet::new(), worker.connector.clone());
+    tasks.spawn_local(BUDGET.give_way(move || connector.close_oldest_idle()));
     tasks.spawn_local(worker.write_batch.clone().run());
     tasks.spawn_local(worker.connector.clone().sweep());
     let mut main =
@@ -59,7 +65,7 @@ impl WorkerLoop {
         loop {
             let WorkerConfig { workers, listeners, idle_grace, .. } =
                 config.borrow_and_update().clone();
-            self.set_listeners(listeners);
+            self.set_listeners(listeners).await;
             if idle_grace.is_some() {
                 return idle_grace;
             }
@@ -83,12 +89,12 @@ impl WorkerLoop {
         }
     }
 
-    fn set_listeners(&mut self, listeners: Vec<Arc<Listener>>) {
+    async fn set_listeners(&mut self, listeners: Vec<Arc<Listener>>) {
         let is_removed =
             |listener: &Arc<Listener>| !listeners.iter().any(|it| Arc::ptr_eq(it, listener));
-        self.tcp
-            .extract_if(.., |it| is_removed(&it.listener))
-            .for_each(|it| it.close(&self.worker));
+        for removed in self.tcp.extract_if(.., |it| is_removed(&it.listener)) {
+            removed.close(&self.worker).await;
+        }
         self.udp.extract_if(.., |(it, _)| is_removed(it)).for_each(|(_, task)| task.abort());
         for listener in listeners {
             let mut running =
