@@ -3,7 +3,16 @@
 //! The server can be closed and opened again on the same socket. Meanwhile callers wait in the
 //! socket's backlog, so an upgrade loses no request.
 
-use std::{io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::{
     Router,
@@ -19,15 +28,20 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use lb_core::net::descriptors::max_admin_connections;
+use lb_core::{metrics::Limit, net::descriptors::max_admin_connections};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::{sleep, timeout},
 };
 use tokio_rustls::{TlsAcceptor, rustls::ServerConfig, server::TlsStream};
-use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
+use tokio_util::{
+    either::Either,
+    io::{InspectReader, InspectWriter},
+    sync::CancellationToken,
+    task::TaskTracker,
+};
 
 use super::state::Admin;
 
@@ -59,8 +73,13 @@ impl AdminServer {
         let admin_server = Self { closing: closing.clone(), tasks: tasks.clone() };
         let permits = Arc::new(Semaphore::new(max_admin_connections()));
         admin_server.tasks.spawn(async move {
-            let next = async || (permits.clone().acquire_owned().await, listener.accept().await);
-            while let Some((permit, accepted)) = closing.run_until_cancelled(next()).await {
+            let next = async || {
+                if permits.available_permits() == 0 {
+                    Limit::AdminConnections.reached();
+                }
+                (permits.clone().acquire_owned().await, listener.accept().await)
+            };
+            while let Some((Ok(permit), accepted)) = closing.run_until_cancelled(next()).await {
                 let Ok((stream, peer)) = accepted else {
                     sleep(ACCEPT_RETRY_DELAY).await;
                     continue;
@@ -68,14 +87,17 @@ impl AdminServer {
                 let (tls, router, closing) =
                     (admin.certificate_store().admin.clone(), router.clone(), closing.clone());
                 tasks.spawn(async move {
-                    let accepted = tokio::select! {
-                        accepted = timeout(HEAD_TIMEOUT, handshake(stream, peer, tls)) => accepted,
-                        () = idle_grace(&closing) => return,
+                    let open = async {
+                        // A caller that has begun its handshake or its request is waited for.
+                        tokio::select! {
+                            biased;
+                            _ = stream.readable() => handshake(stream, peer, tls).await.ok(),
+                            () = idle_grace(&closing) => None,
+                        }
                     };
-                    if let Ok(Ok(stream)) = accepted {
-                        serve(stream, peer, router, closing).await;
+                    if let Ok(Some(stream)) = timeout(HEAD_TIMEOUT, open).await {
+                        serve(stream, permit, peer, router, closing).await;
                     }
-                    drop(permit);
                 });
             }
         });
@@ -127,7 +149,22 @@ async fn handshake(
     Err(io::ErrorKind::InvalidData.into())
 }
 
-async fn serve(stream: Stream, peer: SocketAddr, router: Router, closing: CancellationToken) {
+async fn serve(
+    stream: Stream,
+    permit: OwnedSemaphorePermit,
+    peer: SocketAddr,
+    router: Router,
+    closing: CancellationToken,
+) {
+    let is_owed_reply = Arc::new(AtomicBool::new(false));
+    // The stream owns the permit, so that a WebSocket keeps it after this function has returned.
+    let (on_read, on_write) = (is_owed_reply.clone(), (is_owed_reply.clone(), permit));
+    let stream =
+        InspectReader::new(stream, move |bytes| _ = on_read.fetch_or(!bytes.is_empty(), Relaxed));
+    let stream = InspectWriter::new(stream, move |_| {
+        let (is_owed_reply, _permit) = &on_write;
+        is_owed_reply.store(false, Relaxed);
+    });
     let (router, is_closing) = (TowerToHyperService::new(router), closing.clone());
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(ConnectInfo(peer));
@@ -152,7 +189,11 @@ async fn serve(stream: Stream, peer: SocketAddr, router: Router, closing: Cancel
         pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
     tokio::select! {
         _ = connection.as_mut() => return,
-        () = idle_grace(&closing) => connection.as_mut().graceful_shutdown(),
+        () = idle_grace(&closing) => {}
+    }
+    // hyper would drop a head that is half received. The reply to that request closes the connection.
+    if !is_owed_reply.load(Relaxed) {
+        connection.as_mut().graceful_shutdown();
     }
     let _ = connection.await;
 }

@@ -212,6 +212,27 @@ async fn a_half_received_request_is_answered() {
 }
 
 #[tokio::test]
+async fn a_half_received_admin_call_is_answered_before_an_upgrade() {
+    let (process, _systemd) = UpgradableBalancer::start().await;
+    let call = "GET /healthz HTTP/1.1\r\nhost: localhost\r\n\r\n";
+    let connect = async || {
+        let mut caller = TcpStream::connect(&process.0.admin[7..]).await.unwrap();
+        caller.send(call).await;
+        caller.read_reply().await;
+        caller
+    };
+    let (mut caller, mut idle) = (connect().await, connect().await);
+    caller.send(&call[..20]).await;
+    let finish_call = async {
+        assert_eq!(idle.read_rest().await, "");
+        sleep(Duration::from_millis(100)).await;
+        caller.send(&call[20..]).await;
+        assert_eq!(caller.read_reply().await.0, 200);
+    };
+    tokio::join!(process.upgrade(), finish_call);
+}
+
+#[tokio::test]
 async fn a_handshake_under_way_is_finished_and_its_request_is_answered() {
     let yaml = format!("trusted_proxies: [127.0.0.1]\ntls: {{{SITE_TLS}, proxy_protocol: true}}");
     Scenario::run(&yaml, async |scenario| {

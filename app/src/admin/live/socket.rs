@@ -15,7 +15,7 @@ use axum::{
     http::StatusCode,
     response::Response,
 };
-use lb_core::{metrics::Limit, model::Switch};
+use lb_core::{metrics::Limit, model::Switch, net::descriptors};
 use serde::Deserialize;
 use tokio::{
     sync::watch,
@@ -64,9 +64,11 @@ pub async fn open(
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
 ) -> Result<Response, Problem> {
     let upgrade = upgrade.map_err(|_| Problem::bad_request("open /ws with a WebSocket client"))?;
-    if feed.viewers() >= MAX_VIEWERS {
+    // Viewers stay for hours, so they must leave connections for probes and registrations.
+    let max_viewers = MAX_VIEWERS.min(descriptors::max_admin_connections() / 2);
+    if feed.viewers() >= max_viewers {
         Limit::Viewers.reached();
-        let advice = format!("{MAX_VIEWERS} viewers are connected, which is the limit; close some");
+        let advice = format!("{max_viewers} viewers are connected, which is the limit; close some");
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, advice));
     }
     let viewer = match query.page {
