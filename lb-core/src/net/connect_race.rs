@@ -13,19 +13,26 @@ const MAX_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 /// Starts an attempt at the next address when an attempt fails or a short delay has passed. Earlier
 /// attempts go on, so a slow network gets the whole of `timeout`, which the caller enforces.
+/// An attempt that overlaps another needs a socket more, so it starts only if `spare_socket` gives one.
 ///
 /// Returns `None` if there is no address, and otherwise the first success or the last error.
-pub(crate) async fn race<T, F: Future<Output = io::Result<T>>>(
+pub(crate) async fn race<T, P, F: Future<Output = io::Result<T>>>(
     addresses: &[SocketAddr],
     timeout: Duration,
     connect: impl Fn(SocketAddr) -> F,
+    spare_socket: impl Fn() -> Option<P>,
 ) -> Option<io::Result<T>> {
     let delay = timeout.checked_div(addresses.len() as u32)?;
     let delay = delay.clamp(MIN_ATTEMPT_DELAY, MAX_ATTEMPT_DELAY);
     let (mut waiting, mut attempts) = (interleave(addresses).into_iter(), FuturesUnordered::new());
-    let mut failure: Option<io::Error> = None;
+    let (mut failure, mut spares) = (None::<io::Error>, Vec::new());
     loop {
-        attempts.extend(waiting.next().map(&connect));
+        if attempts.len() > spares.len() && waiting.len() > 0 {
+            spares.extend(spare_socket());
+        }
+        if attempts.len() <= spares.len() {
+            attempts.extend(waiting.next().map(&connect));
+        }
         tokio::select! {
             biased;
             ended = attempts.next() => match ended {
@@ -64,6 +71,13 @@ mod tests {
     /// Each address answers after that many milliseconds, or never for `None`. A negative time is a
     /// refusal. Returns the index that won, and the time taken.
     async fn winner(times: &[Option<i64>]) -> (Option<u16>, u128) {
+        winner_with(times, || Some(())).await
+    }
+
+    async fn winner_with(
+        times: &[Option<i64>],
+        spare_socket: fn() -> Option<()>,
+    ) -> (Option<u16>, u128) {
         let addresses = Vec::from_iter((0..times.len() as u16).map(|n| ([127, 0, 0, 1], n).into()));
         let connect = |address: SocketAddr| async move {
             let Some(time) = times[usize::from(address.port())] else { return pending().await };
@@ -71,7 +85,7 @@ mod tests {
             if time < 0 { Err(io::ErrorKind::ConnectionRefused.into()) } else { Ok(address.port()) }
         };
         let start = Instant::now();
-        let outcome = race(&addresses, Duration::from_secs(1), connect).await;
+        let outcome = race(&addresses, Duration::from_secs(1), connect, spare_socket).await;
         (outcome.unwrap().ok(), start.elapsed().as_millis())
     }
 
@@ -86,6 +100,11 @@ mod tests {
         assert_eq!(winner(&[None, Some(10)]).await, (Some(1), 260));
         assert_eq!(winner(&[Some(-1), Some(10)]).await, (Some(1), 11));
         assert_eq!(winner(&[Some(-1), Some(-2)]).await, (None, 3));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn with_no_socket_to_spare_the_addresses_are_tried_in_turn() {
+        assert_eq!(winner_with(&[Some(-600), Some(10)], || None).await, (Some(1), 610));
     }
 
     #[test]

@@ -118,6 +118,11 @@ impl Budget {
         (0..count).filter_map(|_| self.used.try_acquire(u32::MAX)).collect()
     }
 
+    /// A descriptor for work that is optional. There is none once the budget is half used.
+    pub fn spare(&self) -> Option<Permit> {
+        self.used.try_acquire(self.size.load(Relaxed) / 2)
+    }
+
     /// Returns `None` if a new client has to be refused.
     pub async fn for_client(&self) -> Option<Descriptor> {
         self.acquire(&self.clients, |held| held / HELD_PER_FREE_BY_CLIENTS, RECLAIM_TIMEOUT).await

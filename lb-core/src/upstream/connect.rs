@@ -17,7 +17,7 @@ use super::Backend;
 use crate::{
     config::{ClientTls, PoolTls, Protocol},
     model::{InvalidValue, Port, Scheme},
-    net::{connect_race, error, udp::UdpConnection},
+    net::{connect_race, descriptors::BUDGET, error, udp::UdpConnection},
 };
 
 static DEFAULT_TLS: LazyLock<Result<ClientTls, InvalidValue>> =
@@ -48,9 +48,11 @@ impl Backend {
         match self.addresses().await[..] {
             [only] => connect(only).await,
             // Boxed, so that the usual case keeps its future small.
-            ref several => Box::pin(connect_race::race(several, timeout, connect))
-                .await
-                .unwrap_or_else(|| Err(host_not_found())),
+            ref several => {
+                Box::pin(connect_race::race(several, timeout, connect, || BUDGET.spare()))
+                    .await
+                    .unwrap_or_else(|| Err(host_not_found()))
+            }
         }
     }
 
