@@ -169,7 +169,7 @@ async fn the_admin_server_keeps_to_its_part_of_the_reserve() {
     balancer.add("a", backend.url()).await;
     let before = open_descriptors(&balancer);
     let callers = join_all((0..200).map(|_| TcpStream::connect(&balancer.admin[7..]))).await;
-    balancer.dir.wait_for_text("log", "admin_connections").await;
+    balancer.dir.wait_for_text("log", "callers of the admin address are waiting").await;
     assert!(open_descriptors(&balancer) <= before + 512 / 10);
     assert_eq!(balancer.get("/").await, (200, "a".into()));
     drop(callers);
