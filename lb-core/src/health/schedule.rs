@@ -93,7 +93,7 @@ async fn probe_requested(target: &ProbeTarget, not_before: Instant) {
 
 fn record_evidence(backend: &Backend, result: &ProbeResult, sent_at: Instant) {
     match result {
-        ProbeResult::Pass => backend.evidence.record_pass(backend.pool_shared.millis(sent_at)),
+        ProbeResult::Pass => backend.evidence.record_pass(sent_at),
         ProbeResult::Fail(_) => backend.evidence.record_failure(),
         ProbeResult::TimedOut(_) => backend.record_timeout(),
         ProbeResult::NotSent(_) => {}

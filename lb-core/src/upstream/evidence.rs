@@ -1,7 +1,12 @@
 //! What probes and connection attempts have shown about a server: that it is slow, or that it has
 //! failed.
 
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
+use std::sync::{
+    Mutex, PoisonError,
+    atomic::{AtomicU8, Ordering::SeqCst},
+};
+
+use tokio::time::Instant;
 
 const NOTHING: u8 = 0;
 /// The server has timed out, and has not failed in any other way since.
@@ -12,8 +17,8 @@ const FAILED: u8 = 2;
 #[derive(Debug, Default)]
 pub(crate) struct Evidence {
     worst: AtomicU8,
-    /// When the latest probe that passed was sent, in milliseconds on the pool's clock, plus 1.
-    last_pass: AtomicU64,
+    /// When the latest probe that passed was sent. No request reads this.
+    last_pass: Mutex<Option<Instant>>,
 }
 
 impl Evidence {
@@ -27,9 +32,9 @@ impl Evidence {
 
     /// A pass does not clear a timeout, because a slow server must go on getting requests until it
     /// has passed often enough to be healthy.
-    pub fn record_pass(&self, sent_at: u64) {
+    pub fn record_pass(&self, sent_at: Instant) {
         let _ = self.worst.compare_exchange(FAILED, NOTHING, SeqCst, SeqCst);
-        self.last_pass.store(sent_at + 1, SeqCst);
+        *self.last_pass.lock().unwrap_or_else(PoisonError::into_inner) = Some(sent_at);
     }
 
     /// Forgets timeouts and failures, for a server whose health is judged afresh.
@@ -46,7 +51,7 @@ impl Evidence {
     }
 
     /// Whether a probe that was sent later than `time` has passed.
-    pub fn has_passed_after(&self, time: u64) -> bool {
-        self.last_pass.load(SeqCst) > time + 1
+    pub fn has_passed_after(&self, time: Instant) -> bool {
+        *self.last_pass.lock().unwrap_or_else(PoisonError::into_inner) > Some(time)
     }
 }

@@ -160,7 +160,7 @@ impl Entry {
     }
 
     pub fn has_passed_after(&self, time: Instant) -> bool {
-        self.backend.evidence.has_passed_after(self.backend.pool_shared.millis(time))
+        self.backend.evidence.has_passed_after(time)
     }
 
     pub fn start_probing(&mut self) -> ProbeTarget {

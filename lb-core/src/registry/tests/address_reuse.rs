@@ -13,8 +13,7 @@ impl Harness {
     }
 
     fn pass(&mut self, server: &str) {
-        let backend = self.state.entries[&id(server)].backend.clone();
-        backend.evidence.record_pass(backend.pool_shared.millis(self.now.instant));
+        self.state.entries[&id(server)].backend.evidence.record_pass(self.now.instant);
         self.probe(server, HealthStatus::Healthy);
         self.wait(Duration::from_millis(10));
     }
