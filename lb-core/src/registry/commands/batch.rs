@@ -175,9 +175,10 @@ impl Batch {
         // These evictions are in the same commit. Otherwise a crash could leave the new server stored
         // beside a dead one that passes its probes again.
         if state.claims_address(&record, cause) {
-            for id in
-                state.displaced_by(&record, now).into_iter().filter(|id| state.is_unstaged(id))
-            {
+            let mut displaced = state.displaced_by(&record, now);
+            displaced.retain(|id| state.is_unstaged(id));
+            for id in displaced {
+                state.staged_evictions.insert(id.clone());
                 let eviction = Eviction::address_taken(&record.id, now.wall);
                 self.writes.push(Write::SetEviction(id.clone(), Some(eviction.clone())));
                 self.steps.push((Step::Evict(id, eviction), None));
@@ -200,6 +201,7 @@ impl Batch {
 
     /// Applies the batch after its writes have been committed.
     pub fn apply(self, state: &mut State, now: Now) -> Responses {
+        state.staged_evictions.clear();
         state.events.mark_saved(self.saving_event);
         for write in self.writes {
             match write {
@@ -256,6 +258,7 @@ impl Batch {
 
     /// Restores the state from before staging, after the commit has failed.
     pub fn undo(self, state: &mut State, error: &StoreError, now: Now) -> Responses {
+        state.staged_evictions.clear();
         state.unsaved_evictions.extend(self.saving_evictions);
         state.unsaved_quotas.extend(self.saving_quotas);
         for (step, _) in self.steps.iter().rev() {

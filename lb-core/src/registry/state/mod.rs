@@ -67,6 +67,8 @@ pub(crate) struct State {
     pub unsaved_evictions: BTreeSet<ServerId>,
     /// Servers that were stored as evicted when this process last read or wrote them.
     pub stored_evictions: HashSet<ServerId>,
+    /// Servers that lose their address in the batch that is being written.
+    pub staged_evictions: HashSet<ServerId>,
     /// Servers whose quota use is not saved yet.
     pub unsaved_quotas: BTreeSet<ServerId>,
     /// Servers that need probing and that the prober has not been given yet.
@@ -92,6 +94,7 @@ impl State {
             events: EventLog::new(stored.events, now.wall),
             unsaved_evictions: BTreeSet::new(),
             stored_evictions: HashSet::new(),
+            staged_evictions: HashSet::new(),
             unsaved_quotas: BTreeSet::new(),
             awaiting_prober: BTreeSet::new(),
             sweep_index: SweepIndex::default(),

@@ -24,5 +24,6 @@ impl State {
     pub fn is_unstaged(&self, id: &ServerId) -> bool {
         let both = self.catalog.get(id).zip(self.entries.get(id));
         both.is_some_and(|(record, entry)| Arc::ptr_eq(record, &entry.record))
+            && !self.staged_evictions.contains(id)
     }
 }

@@ -94,3 +94,15 @@ fn a_udp_server_or_another_port_claims_nothing() {
         .run(["udp://localhost:3000", "localhost:3001"].map(|url| register(json!({"url": url}))));
     assert_eq!(harness.state_of("shop"), Some(Unhealthy));
 }
+
+#[test]
+fn a_registration_during_the_claims_commit_waits_for_it_and_then_brings_the_server_back() {
+    let mut harness = with_shop();
+    harness.fail("shop", HealthStatus::Unhealthy);
+    let claim = harness.stage([register(json!({"id": "blog", "url": "localhost:3000"}))]);
+    let again = registration(json!({"id": "shop", "pool": "shop", "url": "localhost:3000"}));
+    assert!(harness.state.register_in_memory(&again, harness.now).is_none());
+    claim.apply(&mut harness.state, harness.now);
+    harness.join("shop");
+    assert_eq!([harness.state_of("shop"), harness.state_of("blog")], [Some(Pending); 2]);
+}
