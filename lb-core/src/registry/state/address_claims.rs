@@ -112,6 +112,14 @@ impl Claim {
     }
 }
 
+/// Whether the server has been down, and has lately said that it is back at its address.
+pub(super) fn has_just_registered_again(entry: &Entry, now: Instant) -> bool {
+    entry.last_registration.is_some_and(|last| {
+        let is_repeat = entry.claimed_at.is_none_or(|claimed_at| claimed_at < last.at);
+        last.was_down && is_repeat && now <= last.at + JOINT_REGISTRATION_WINDOW
+    })
+}
+
 /// A server from the config file never counts, because the file says that the address is its own.
 fn has_failed(entry: &Entry) -> bool {
     let evidence = &entry.backend.evidence;

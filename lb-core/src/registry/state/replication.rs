@@ -4,13 +4,14 @@ use std::{collections::HashSet, sync::Arc};
 
 use super::{
     State,
+    address_claims::has_just_registered_again,
     entry::{Entry, HealthState},
     lifecycle::Cause,
 };
 use crate::{
     model::{ServerId, ServerState, Source},
     registry::clock::Now,
-    store::{ChangeSet, Heartbeat, Peer, PoolRecord, Settings, SharedServer},
+    store::{ChangeSet, Eviction, Heartbeat, Peer, PoolRecord, Settings, SharedServer},
 };
 
 impl State {
@@ -103,15 +104,17 @@ impl State {
             return self.remove(id, "removed on another node", now);
         };
         let eviction = eviction.filter(|_| record.source == Source::Registered);
-        let was_healthy = self.entries.get(id).is_some_and(|it| it.state() == ServerState::Healthy);
-        // The other nodes evicted the server while this node was disconnected, but this node finds
-        // it healthy. So this node undoes the eviction, unless what passes its probes may be another
-        // server.
-        let is_by_probes = eviction.as_ref().is_some_and(|it| !it.is_address_taken());
-        let overrules = is_by_probes && was_healthy && !lease_expired;
-        let was_gone =
-            self.entries.get(id).and_then(Entry::eviction).is_some_and(|it| !it.in_outage);
-        let is_revived = was_gone && eviction.is_none();
+        let overrules = (eviction.as_ref().zip(self.entries.get(id)))
+            .is_some_and(|(eviction, entry)| !lease_expired && knows_better(entry, eviction, now));
+        let local_eviction = self.entries.get(id).and_then(Entry::eviction);
+        // The row does not show this eviction yet. Taking that for a new registration would send the
+        // server's requests to the app that has its address now.
+        let is_moved = self.catalog.get(id).is_some_and(|known| known.spec.url != record.spec.url);
+        let is_unsaved = self.unsaved_evictions.contains(id) && eviction.is_none() && !is_moved;
+        let unsaved = local_eviction.filter(|it| is_unsaved && it.is_address_taken()).cloned();
+        let must_save = overrules || unsaved.is_some();
+        let eviction = eviction.or(unsaved);
+        let is_revived = eviction.is_none() && local_eviction.is_some_and(|it| !it.in_outage);
         if self.catalog.get(id).is_none_or(|known| **known != record) {
             let record = Arc::new(record);
             self.catalog.set(id, Some(record.clone()));
@@ -134,7 +137,7 @@ impl State {
             }
             entry.revision = revision;
         });
-        match overrules {
+        match must_save {
             true => self.unsaved_evictions.insert(id.clone()),
             false => self.unsaved_evictions.remove(id),
         };
@@ -142,4 +145,15 @@ impl State {
             self.claim_address(&record, now);
         }
     }
+}
+
+/// Whether this node undoes an eviction that another node has stored.
+fn knows_better(entry: &Entry, eviction: &Eviction, now: Now) -> bool {
+    if eviction.is_address_taken() {
+        // What passes the probes may be another app, so only a registration counts. An unchanged one
+        // is not written, and the other nodes do not learn of it.
+        return entry.eviction().is_none() && has_just_registered_again(entry, now.instant);
+    }
+    // The other nodes evicted the server while this node was disconnected.
+    entry.state() == ServerState::Healthy
 }

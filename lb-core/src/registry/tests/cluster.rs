@@ -154,3 +154,40 @@ fn config_file_servers_are_local_to_their_node_and_share_only_their_edits() {
     harness.read(3, "b", Some(theirs));
     assert_eq!(harness.state_of("b"), None);
 }
+
+/// A node on which server `a` has passed, and then failed.
+fn with_failed_server() -> (Harness, SharedServer) {
+    let mut harness = Harness::in_cluster("");
+    let row = harness.stored(json!({"id": "a", "url": "a"}));
+    harness.read(1, "a", Some(row.clone()));
+    harness.wait(HOUR);
+    harness.probe("a", HealthStatus::Healthy);
+    harness.probe("a", HealthStatus::Unhealthy);
+    (harness, row)
+}
+
+#[test]
+fn a_row_that_lacks_an_unsaved_loss_of_the_address_does_not_revive_the_server() {
+    let (mut harness, row) = with_failed_server();
+    harness.read(2, "b", Some(harness.stored(json!({"id": "b", "pool": "blog", "url": "a"}))));
+    harness.read(3, "a", Some(row.clone()));
+    assert_eq!(harness.state_of("a"), Some(Evicted));
+    assert!(harness.state.unsaved_evictions.contains(&id("a")));
+    harness.run([]);
+    harness.read(4, "a", Some(row));
+    assert_eq!(harness.state_of("a"), Some(Pending), "once that is saved, this is a registration");
+}
+
+#[test]
+fn a_node_undoes_the_loss_of_an_address_only_if_the_server_has_just_registered_with_it() {
+    for (has_registered, state) in [(true, Unhealthy), (false, Evicted)] {
+        let (mut harness, row) = with_failed_server();
+        if has_registered {
+            harness.renew(&registration(json!({"id": "a", "url": "a"}))).unwrap();
+        }
+        let eviction = Some(Eviction::address_taken(&id("b"), harness.now.wall));
+        harness.read(2, "a", Some(SharedServer { eviction, ..row }));
+        assert_eq!(harness.state_of("a"), Some(state));
+        assert_eq!(harness.state.unsaved_evictions.contains(&id("a")), has_registered);
+    }
+}
