@@ -60,3 +60,24 @@ fn only_any_tries_an_unhealthy_server_and_never_one_that_is_turned_off() {
         assert_eq!(harness.picks(3), picks, "{when}");
     }
 }
+
+#[test]
+fn a_slow_server_is_used_only_without_a_healthy_one_and_keeps_its_own_limits() {
+    let mut harness = Harness::with_healthy(&["a", "b", "c"]);
+    harness.run([
+        edit("a", json!({"quota": "1/1d"})),
+        edit("b", json!({"max_connections": 1})),
+        edit("c", json!({"backup": true, "quota": "1/1d"})),
+    ]);
+    let time_out = |harness: &Harness, server| {
+        let backend = &harness.state.entries[&id(server)].backend;
+        backend.mark_connect_failed(&std::io::ErrorKind::TimedOut.into());
+    };
+    ["b", "c"].into_iter().for_each(|server| time_out(&harness, server));
+    assert_eq!(harness.picks(3), "a");
+    assert!(matches!(harness.pick_error(), Some(Unavailable::OutOfQuota(_))));
+    time_out(&harness, "a");
+    let held = harness.pick().unwrap();
+    assert_eq!((held.backend().id(), harness.picks(3)), (&id("b"), "c".to_owned()));
+    assert_eq!(harness.pick_error(), Some(Unavailable::Full));
+}

@@ -144,10 +144,12 @@ impl Pool {
     ) -> impl Iterator<Item = (EligibilityFilter<'a>, &'a Tier)> {
         let may_exceed_limits = self.forwarding.when_exhausted != WhenExhausted::Fail;
         let may_use_unhealthy = tried.len() < MAX_LAST_RESORTS;
-        // A request waits for a healthy server that is full, and does not go to a slow one.
-        let may_use_slow = move |_: &&Tier| {
-            may_use_unhealthy && !self.healthy_tiers().any(|tier| self.has_candidate(tier, strict))
+        // A healthy server that is only full or out of quota still keeps requests from the slow ones.
+        let is_available = move |member| {
+            matches!(strict.skip_reason(member), None | Some(Skip::Full | Skip::OutOfQuota))
         };
+        let may_use_slow =
+            move |_: &&Tier| may_use_unhealthy && !self.healthy_members().any(is_available);
         let step = |servers, checks_limits| {
             move |tier| (strict.with_scope(Scope { servers, checks_limits }), tier)
         };
