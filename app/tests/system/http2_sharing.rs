@@ -9,7 +9,10 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use h2::{Reason, client::SendRequest};
 use hyper::Response;
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{
+    net::TcpStream,
+    time::{sleep, timeout},
+};
 
 use crate::support::{
     Balancer,
@@ -248,4 +251,24 @@ async fn only_a_post_above_the_last_stream_id_of_a_goaway_is_sent_again() {
         }
         assert_eq!(client.read_reply().await.0, status);
     }
+}
+
+#[tokio::test]
+async fn a_ping_that_one_client_prompts_does_not_end_the_streams_of_a_stalled_server() {
+    let (balancer, mock) = with_mock_and_settings("protocol: h2, timeouts: {connect: 30s}").await;
+    let mut client = connect(&balancer).await;
+    let (mut patient, _) = client.send_request(request("POST"), true).unwrap();
+    let mut server = accept_request(&mock).await;
+    let impatient = client.send_request(request("GET"), true).unwrap();
+    server.skip_to(HEADERS).await;
+    assert_eq!(server.ping().await, Ok(()));
+    // A client that leaves after a second of silence prompts a PING, which has 20 s.
+    sleep(Duration::from_millis(1100)).await;
+    drop(impatient);
+    timeout(Duration::from_secs(21), &mut patient).await.unwrap_err();
+
+    server.skip_to(PING).await;
+    server.send(&ok(1, END_STREAM)).await;
+    assert_eq!(with_timeout(patient).await.unwrap().status(), 200);
+    server.wait_for_close().await;
 }

@@ -28,7 +28,7 @@ use crate::{http::MAX_HTTP2_STREAMS, metrics::Limit, upstream::Backend};
 /// After this much silence, a PING finds out whether long streams still have a server. gRPC servers
 /// disconnect clients that keep pinging more often.
 const PING_INTERVAL: Duration = Duration::from_secs(5 * 60);
-/// This is long, because the streams of a server that has only paused can still succeed.
+/// How long a PING may go unanswered before the connection is given no more streams.
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a connection with no streams left has to send its last bytes.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -182,7 +182,9 @@ impl Shared {
         self.retire();
     }
 
-    /// Returns if a PING goes unanswered.
+    /// Returns if the server has been silent for `PING_INTERVAL`, and does not answer a PING either.
+    /// An earlier PING that goes unanswered only retires the connection, because one client can
+    /// prompt it, and the other clients' streams may still succeed within their own timeouts.
     async fn send_pings(&self, mut pings: PingPong, backend: &Backend) {
         let last_read = || self.liveness.borrow().last_read;
         loop {
@@ -198,6 +200,7 @@ impl Shared {
                     Some(Ok(_)) => break,
                     // The answer may be behind other data.
                     None if last_read() > began => {}
+                    None if last_read().elapsed() < PING_INTERVAL + PING_TIMEOUT => self.retire(),
                     Some(Err(_)) | None => return,
                 }
             }
