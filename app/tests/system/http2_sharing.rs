@@ -9,18 +9,32 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use h2::{Reason, client::SendRequest};
 use hyper::Response;
+use serde_json::json;
 use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
 };
 
 use crate::support::{
-    Balancer,
+    Balancer, TestDir,
     http1::{GET, MockBackend, SocketExt, with_mock_and_settings},
     http2::{MockH2Backend, connect, request, text},
     raw_http2::{DATA, END_HEADERS, END_STREAM, GOAWAY, HEADERS, PING, RawHttp2, frame},
     wait_until, with_timeout,
 };
+
+const GET_QUICK: &str = "GET /quick HTTP/1.1\r\nhost: a\r\n\r\n";
+
+/// Starts an `h2` pool in which only `/quick` has these timeouts, so other requests never race them.
+async fn with_quick_route(timeouts: &str) -> (Balancer, MockBackend) {
+    let yaml = format!(
+        "pools: {{default: {{protocol: h2, timeouts: {{connect: 30s}}}}}}\n\
+         routes: [{{path: /quick, pool: default, timeouts: {timeouts}}}]"
+    );
+    let balancer = TestDir::new().serve(&yaml).await;
+    let mock = MockBackend::register(&balancer, "p").await;
+    (balancer, mock)
+}
 
 /// The head of a 200 response.
 fn ok(stream: u32, flags: u8) -> Vec<u8> {
@@ -271,4 +285,49 @@ async fn a_ping_that_one_client_prompts_does_not_end_the_streams_of_a_stalled_se
     server.send(&ok(1, END_STREAM)).await;
     assert_eq!(with_timeout(patient).await.unwrap().status(), 200);
     server.wait_for_close().await;
+}
+
+#[tokio::test]
+async fn a_server_that_has_answered_before_gets_four_chances_at_a_handshake() {
+    let (balancer, mock) = with_quick_route("{connect: 300ms}").await;
+    let (mut client, mut server) = warm_up(&balancer, &mock).await;
+    server.send(&frame(GOAWAY, 0, 0, &[0, 0, 0, 1, 0, 0, 0, 0])).await;
+    server.wait_for_close().await;
+
+    client.send(GET_QUICK).await;
+    assert_eq!(client.read_reply().await.0, 504);
+    assert_eq!(balancer.server("p").await["failures"], 4);
+}
+
+#[tokio::test]
+async fn a_slow_server_keeps_its_connection() {
+    let balancer =
+        Balancer::with_pool("protocol: h2, timeouts: {connect: 30s}, health: {timeout: 200ms}")
+            .await;
+    let (mut mock, address) = MockH2Backend::start(100).await;
+    balancer.register(json!({"id": "p", "url": address})).await;
+    let (connections, mut used) = tokio::sync::mpsc::channel(2);
+    tokio::spawn(async move {
+        let mut unanswered_probes = Vec::new();
+        loop {
+            let (connection, received, mut reply) = mock.next().await;
+            if received.uri().path() == "/quick" {
+                reply.send_response(Response::new(()), true).unwrap();
+                connections.send(connection).await.unwrap();
+            } else {
+                unanswered_probes.push(reply);
+            }
+        }
+    });
+    let mut client = balancer.connect().await;
+    let mut is_answered = async || {
+        client.send(GET_QUICK).await;
+        client.read_reply().await.0 == 200
+    };
+    wait_until("the server counts as slow", &mut is_answered).await;
+    // Idle connections are checked every 2 s.
+    sleep(Duration::from_millis(2500)).await;
+    assert!(is_answered().await);
+    assert_eq!(used.recv().await.unwrap(), used.recv().await.unwrap());
+    assert_ne!(balancer.server("p").await["state"], "healthy");
 }

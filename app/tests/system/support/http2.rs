@@ -1,5 +1,7 @@
 //! An HTTP/2 client and a mock HTTP/2 backend, which a test drives frame by frame.
 
+use std::net::SocketAddr;
+
 use bytes::Bytes;
 use h2::{RecvStream, client::SendRequest, server::SendResponse};
 use hyper::Request;
@@ -33,8 +35,14 @@ pub struct MockH2Backend(mpsc::Receiver<(usize, Request<RecvStream>, SendRespons
 
 impl MockH2Backend {
     pub async fn register(balancer: &Balancer, id: &str, max_streams: u32) -> Self {
+        let (mock, address) = Self::start(max_streams).await;
+        balancer.add(id, address).await;
+        mock
+    }
+
+    pub async fn start(max_streams: u32) -> (Self, SocketAddr) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        balancer.add(id, listener.local_addr().unwrap()).await;
+        let address = listener.local_addr().unwrap();
         let (streams, mock) = mpsc::channel(64);
         tokio::spawn(async move {
             for number in 0.. {
@@ -50,7 +58,7 @@ impl MockH2Backend {
                 });
             }
         });
-        Self(mock)
+        (Self(mock), address)
     }
 
     pub async fn next(&mut self) -> (usize, Request<RecvStream>, SendResponse<Bytes>) {

@@ -113,7 +113,7 @@ impl ConnectionPool {
         }
     }
 
-    /// Drops connections that have been idle for too long, or whose server is out of rotation.
+    /// Drops connections that have been idle for too long, or whose server can get no requests.
     pub fn close_expired(&self, now: Instant) {
         self.servers.borrow_mut().retain(|_, server| {
             server.http1.retain(|(connection, expires)| {
@@ -122,7 +122,8 @@ impl ConnectionPool {
             server.http2.retain(|connection| {
                 connection.is_worth_keeping(now, IDLE_TIMEOUT) && !connection.info.is_orphaned()
             });
-            server.backend.is_usable() && !(server.http1.is_empty() && server.http2.is_empty())
+            (server.backend.is_usable() || server.backend.is_slow())
+                && !(server.http1.is_empty() && server.http2.is_empty())
         });
     }
 

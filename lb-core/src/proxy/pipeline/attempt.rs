@@ -126,8 +126,11 @@ impl RequestSender<'_> {
             }
             match self.connector.on_connect_error(&cause, target.backend) {
                 error @ ProxyError::Overloaded => Failure::Local(error),
+                // A server that has answered before is only slow. Any other may not speak HTTP/2.
                 ProxyError::ConnectTimeout
-                    if was_accepted && self.protocol() == Protocol::Http2 =>
+                    if was_accepted
+                        && self.protocol() == Protocol::Http2
+                        && target.backend.totals().is_none() =>
                 {
                     Failure::SilentHandshake
                 }

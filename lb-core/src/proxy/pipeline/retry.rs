@@ -19,7 +19,8 @@ pub(super) enum Failure {
     Local(ProxyError),
     /// The server failed, and cannot have acted on the request.
     NotSent(ProxyError),
-    /// An HTTP/2 server accepted the connection, and then sent nothing within the connect timeout.
+    /// An HTTP/2 server that has never answered a request accepted the connection, and then sent
+    /// nothing within the connect timeout.
     SilentHandshake,
     /// The server failed, and may have acted on the request.
     Sent(ProxyError),
