@@ -24,7 +24,7 @@ const OVERLOADED: &str = "The load balancer is overloaded.\n";
 const REFUSED: &str = "limit_reached_total{limit=\"descriptors\"}";
 const USED: &str = "descriptors_used";
 
-async fn start(limit: u32, workers: u32, yaml: &str) -> Balancer {
+pub async fn start(limit: u32, workers: u32, yaml: &str) -> Balancer {
     raise_descriptor_limit();
     let dir = TestDir::new();
     dir.write("lb.yaml", yaml);

@@ -12,10 +12,13 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-use crate::support::{
-    Balancer, TestDir,
-    http1::{SocketExt, field},
-    http2, wait_until, with_timeout,
+use crate::{
+    descriptors,
+    support::{
+        Balancer, TestDir,
+        http1::{GET, MockBackend, OK, SocketExt, field},
+        http2, wait_until, with_timeout,
+    },
 };
 
 /// Starts and registers a server that signs in connections in NTLM's three steps. It answers a
@@ -167,5 +170,34 @@ async fn an_http_2_clients_sign_in_is_its_own_too() {
     assert_eq!(statuses, [401, 200, 200]);
     for _ in 0..16 {
         assert_eq!(get(&mut balancer.connect().await, "/", "").await.0, 401);
+    }
+}
+
+#[tokio::test]
+async fn a_sign_in_is_not_closed_to_make_room_for_other_connections() {
+    // The first case passes the limit on idle connections, and the second the budget for descriptors.
+    for (limit, requests, more_clients) in [(4096, 520, 0), (512, 100, 150)] {
+        let balancer = descriptors::start(limit, 1, "max_connections: 1000").await;
+        let mock = MockBackend::register(&balancer, "p").await;
+        let signs_in = "GET / HTTP/1.1\r\nhost: a\r\nauthorization: NTLM alice\r\n\r\n";
+        let mut exchanges = vec![mock.receive(&balancer, signs_in).await];
+        for _ in 0..requests {
+            exchanges.push(mock.receive(&balancer, GET).await);
+        }
+        for (client, server, _) in &mut exchanges {
+            server.send(OK).await;
+            assert_eq!(client.read_reply().await.0, 200);
+        }
+        let mut clients = Vec::new();
+        for _ in 0..more_clients {
+            clients.push(balancer.connect().await);
+        }
+        assert_eq!(exchanges[1].1.read_rest().await, "", "the next oldest is closed");
+
+        let (alice, server, _) = &mut exchanges[0];
+        alice.send(GET).await;
+        server.read_head().await;
+        server.send(OK).await;
+        assert_eq!(alice.read_reply().await.0, 200);
     }
 }

@@ -35,6 +35,8 @@ pub(in crate::proxy) struct Target<'a> {
     pub proxy_header_for: Option<&'a Rc<Client>>,
     /// If set, only requests with this same owner may use the connection, and it ends with the owner.
     pub private_to: Option<&'a Rc<dyn Any>>,
+    /// The owner is a sign-in, which is lost if its connection closes.
+    pub is_for_sign_in: bool,
 }
 
 /// What a connection was opened with. It may be reused only while all of that still applies.
@@ -42,13 +44,27 @@ pub(super) struct ConnectionInfo {
     address: SocketAddr,
     /// `None` if all clients share the connection.
     owner: Option<Weak<dyn Any>>,
+    pub is_for_sign_in: bool,
     tls: Option<Arc<ClientTls>>,
+}
+
+/// Tells owners apart by their address, which is unique while anything refers to the owner.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct OwnerKey(Option<usize>);
+
+impl OwnerKey {
+    fn of(owner: Option<&Weak<dyn Any>>) -> Self {
+        Self(owner.map(|owner| owner.as_ptr().addr()))
+    }
 }
 
 impl ConnectionInfo {
     pub fn has_same_owner(&self, target: &Target) -> bool {
-        let address = |owner: &Weak<dyn Any>| owner.as_ptr().cast::<()>();
-        self.owner.as_ref().map(address) == target.owner().as_ref().map(address)
+        self.owner_key() == target.owner_key()
+    }
+
+    pub fn owner_key(&self) -> OwnerKey {
+        OwnerKey::of(self.owner.as_ref())
     }
 
     /// Whether the connection's owner has gone.
@@ -72,6 +88,10 @@ impl Target<'_> {
         self.private_to.map(Rc::downgrade).or_else(named)
     }
 
+    pub(super) fn owner_key(&self) -> OwnerKey {
+        OwnerKey::of(self.owner().as_ref())
+    }
+
     /// Connects without TLS, whatever the server's scheme.
     pub(super) async fn dial_tcp(
         &self,
@@ -91,7 +111,15 @@ impl Target<'_> {
             );
             socket.write_all(&header).await?;
         }
-        Ok((socket, ConnectionInfo { address, owner: self.owner(), tls: self.backend.tls() }))
+        Ok((
+            socket,
+            ConnectionInfo {
+                address,
+                owner: self.owner(),
+                is_for_sign_in: self.is_for_sign_in,
+                tls: self.backend.tls(),
+            },
+        ))
     }
 
     /// Does the TLS handshake, if the server's URL is `https://`. The caller enforces the timeout.

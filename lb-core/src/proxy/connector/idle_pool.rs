@@ -7,6 +7,7 @@ use tokio::{sync::Mutex, time::Instant};
 use super::{Target, http1, http2};
 use crate::upstream::Backend;
 
+/// Connections that hold a sign-in do not count.
 const MAX_IDLE_PER_SERVER: usize = 512;
 /// How long an idle connection is kept, unless the server's `Keep-Alive` header gives less.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -19,13 +20,20 @@ pub(super) struct ConnectionPool {
 
 struct ServerPool {
     backend: Arc<Backend>,
-    /// Idle connections with their expiry times. The newest is last and is reused first, because
-    /// the server is least likely to have closed it.
-    http1: Vec<(Box<http1::Connection>, Instant)>,
+    /// The newest is last and is reused first, because the server is least likely to have closed it.
+    http1: Vec<Idle>,
     /// These stay in the pool while they are in use, because requests share them.
     http2: Vec<Rc<http2::Connection>>,
     /// Lets a burst of requests share one new HTTP/2 connection, and not open one each.
     http2_connect_lock: Rc<Mutex<()>>,
+}
+
+struct Idle {
+    connection: Box<http1::Connection>,
+    expires: Instant,
+    /// A sign-in's next request will use this connection, so it is not closed to make room. Each
+    /// sign-in has only one such connection to a server, however many its client has opened.
+    holds_sign_in: bool,
 }
 
 impl ConnectionPool {
@@ -33,9 +41,8 @@ impl ConnectionPool {
         let mut servers = self.servers.borrow_mut();
         let idle = &mut servers.get_mut(&target.backend.key())?.http1;
         loop {
-            let newest =
-                idle.iter().rposition(|(connection, _)| connection.info.has_same_owner(target))?;
-            let (connection, expires) = idle.remove(newest);
+            let newest = idle.iter().rposition(|it| it.connection.info.has_same_owner(target))?;
+            let Idle { connection, expires, .. } = idle.remove(newest);
             if now < expires && connection.is_idle() && connection.info.is_current(target.backend) {
                 return Some(connection);
             }
@@ -55,11 +62,21 @@ impl ConnectionPool {
         let expires = now
             + connection.keep_alive_timeout().map_or(IDLE_TIMEOUT, with_margin).min(IDLE_TIMEOUT);
         self.with_server(backend, |server| {
-            // The oldest is dropped, because it may belong to a client that has left.
-            if server.http1.len() == MAX_IDLE_PER_SERVER {
-                server.http1.remove(0);
+            let (idle, holds_sign_in) = (&mut server.http1, connection.info.is_for_sign_in);
+            if holds_sign_in {
+                let owner = connection.info.owner_key();
+                for older in idle.iter_mut().filter(|it| it.connection.info.owner_key() == owner) {
+                    older.holds_sign_in = false;
+                }
             }
-            server.http1.push((connection, expires));
+            idle.push(Idle { connection, expires, holds_sign_in });
+            // The oldest is dropped, because it may belong to a client that has left.
+            if idle.len() > MAX_IDLE_PER_SERVER
+                && idle.iter().filter(|it| !it.holds_sign_in).count() > MAX_IDLE_PER_SERVER
+                && let Some(oldest) = idle.iter().position(|it| !it.holds_sign_in)
+            {
+                idle.remove(oldest);
+            }
         });
     }
 
@@ -90,37 +107,52 @@ impl ConnectionPool {
             self.servers.borrow().values().map(|it| it.http1.len() + it.http2.len()).sum()
         };
         let mut expiries = Vec::from_iter(
-            self.servers.borrow().values().flat_map(|it| &it.http1).map(|&(_, expires)| expires),
+            self.servers
+                .borrow()
+                .values()
+                .flat_map(|it| &it.http1)
+                .filter(|it| !it.holds_sign_in)
+                .map(|it| it.expires),
         );
         let (before, quarter) = (count(), expiries.len() / 4);
         if expiries.is_empty() {
             self.close_idle();
         } else {
-            self.close_expired(*expiries.select_nth_unstable(quarter).1);
+            self.close_expiring(Instant::now(), *expiries.select_nth_unstable(quarter).1);
         }
         count() < before
     }
 
     pub fn close_idle(&self) {
-        self.close_expired(Instant::now() + IDLE_TIMEOUT);
+        let now = Instant::now();
+        self.close_expiring(now, now + IDLE_TIMEOUT);
     }
 
     /// Drops one server's connections whose owner has gone.
     pub fn close_orphaned(&self, server: u64) {
         if let Some(server) = self.servers.borrow_mut().get_mut(&server) {
-            server.http1.retain(|(connection, _)| !connection.info.is_orphaned());
+            server.http1.retain(|it| !it.connection.info.is_orphaned());
             server.http2.retain(|connection| !connection.info.is_orphaned());
         }
     }
 
     /// Drops connections that have been idle for too long, or whose server can get no requests.
     pub fn close_expired(&self, now: Instant) {
+        self.close_expiring(now, now);
+    }
+
+    /// Also drops the connections that would expire by `cutoff`, unless they hold a live sign-in.
+    fn close_expiring(&self, now: Instant, cutoff: Instant) {
+        let time_for = |holds_sign_in| if holds_sign_in { now } else { cutoff };
         self.servers.borrow_mut().retain(|_, server| {
-            server.http1.retain(|(connection, expires)| {
-                connection.is_idle() && now < *expires && !connection.info.is_orphaned()
+            server.http1.retain(|Idle { connection, expires, holds_sign_in }| {
+                connection.is_idle()
+                    && time_for(*holds_sign_in) < *expires
+                    && !connection.info.is_orphaned()
             });
             server.http2.retain(|connection| {
-                connection.is_worth_keeping(now, IDLE_TIMEOUT) && !connection.info.is_orphaned()
+                connection.is_worth_keeping(time_for(connection.info.is_for_sign_in), IDLE_TIMEOUT)
+                    && !connection.info.is_orphaned()
             });
             (server.backend.is_usable() || server.backend.is_slow())
                 && !(server.http1.is_empty() && server.http2.is_empty())

@@ -52,6 +52,7 @@ fn a_request_needs_no_client_and_its_connection_is_reused() {
             connect_timeout: Duration::from_secs(30),
             proxy_header_for: None,
             private_to: None,
+            is_for_sign_in: false,
         };
         let request = Request::get("/verify").header("host", "auth").body(()).unwrap();
         let head = RequestHead::parse(request.into_parts().0).unwrap();

@@ -82,6 +82,7 @@ async fn connect(
             connect_timeout: forwarding.timeouts.connect,
             proxy_header_for: (forwarding.send_proxy != ProxyProtocol::Off).then_some(client),
             private_to: None,
+            is_for_sign_in: false,
         };
         Ok((server.connector.connect_tcp(&target).await?, began))
     });

@@ -108,6 +108,7 @@ impl RequestSender<'_> {
             connect_timeout: self.timeouts.connect,
             proxy_header_for: sends_proxy_header.then_some(self.source.client),
             private_to,
+            is_for_sign_in: self.sign_in.is_some(),
         }
     }
 
