@@ -19,7 +19,9 @@ use crate::support::{
     Balancer, TestDir,
     http1::{GET, MockBackend, SocketExt, with_mock_and_settings},
     http2::{MockH2Backend, connect, request, text},
-    raw_http2::{DATA, END_HEADERS, END_STREAM, GOAWAY, HEADERS, PING, RawHttp2, frame},
+    raw_http2::{
+        DATA, END_HEADERS, END_STREAM, GOAWAY, HEADERS, PING, RST_STREAM, RawHttp2, frame,
+    },
     wait_until, with_timeout,
 };
 
@@ -330,4 +332,30 @@ async fn a_slow_server_keeps_its_connection() {
     assert!(is_answered().await);
     assert_eq!(used.recv().await.unwrap(), used.recv().await.unwrap());
     assert_ne!(balancer.server("p").await["state"], "healthy");
+}
+
+#[tokio::test]
+async fn a_stream_that_ends_after_its_declared_length_is_not_cancelled() {
+    let (balancer, mock) = with_mock_and_settings("protocol: h2, timeouts: {connect: 30s}").await;
+    let (mut client, mut server) = warm_up(&balancer, &mock).await;
+    assert_eq!(server.ping().await, Ok(()));
+    let replies = [("GET", b'2', "ok"), ("GET", b'0', ""), ("HEAD", b'2', "")].into_iter().cycle();
+    for (stream, (method, length, body)) in (3..).step_by(2).zip(replies.take(111)) {
+        client.send(&format!("{method} / HTTP/1.1\r\nhost: a\r\n\r\n")).await;
+        assert_eq!(server.next().await.kind, HEADERS, "{stream}");
+        // The head is `:status: 200` and a `content-length` of one digit.
+        let mut reply = frame(HEADERS, END_HEADERS, stream, &[0x88, 0x0f, 0x0d, 1, length]);
+        if !body.is_empty() {
+            reply.extend(frame(DATA, 0, stream, body.as_bytes()));
+        }
+        server.send(&reply).await;
+        client.read_until(&format!("\r\n\r\n{body}")).await;
+        server.send(&frame(DATA, END_STREAM, stream, b"")).await;
+    }
+
+    client.send(GET).await;
+    assert_eq!(server.next().await.kind, HEADERS);
+    server.send(&frame(HEADERS, END_HEADERS, 225, &[0x88, 0x0f, 0x0d, 1, b'0'])).await;
+    assert_eq!(client.read_reply().await.0, 200);
+    assert_eq!(server.next().await.kind, RST_STREAM, "a stream that never ends is cancelled");
 }

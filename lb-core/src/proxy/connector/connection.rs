@@ -226,6 +226,14 @@ impl ServerConnection {
         }
     }
 
+    /// Whether all of a body with a known length has been read, even if its stream is still open.
+    pub fn has_read_declared_length(&self) -> bool {
+        match &self.transport {
+            Transport::Http1(connection) => connection.is_end_stream(),
+            Transport::Http2(stream) => stream.has_read_declared_length(),
+        }
+    }
+
     /// Waits for the end of a request body that the server has already answered.
     pub async fn wait_until_sent(&mut self) {
         match &mut self.transport {

@@ -145,6 +145,13 @@ impl ProxiedBody {
 impl Drop for ProxiedBody {
     fn drop(&mut self) {
         let Some(mut exchange) = self.exchange.take() else { return };
+        // hyper does not ask for the end of a body whose declared length it has written.
+        if self.state == BodyState::Streaming
+            && !self.is_waiting_for_server
+            && exchange.connection.has_read_declared_length()
+        {
+            self.state = BodyState::Complete;
+        }
         let Exchange { request_body, in_flight, active, wants_request_body, recorder, .. } =
             &mut exchange;
         if self.state == BodyState::Complete {

@@ -2,15 +2,20 @@
 
 use std::{
     cell::{Cell, RefCell},
+    future::poll_fn,
     rc::Rc,
-    task::{Context, Poll, Waker},
+    task::{Context, Poll, Waker, ready},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use h2::{Reason, SendStream};
-use http::{Request, Response};
+use http::{Method, Request, Response, StatusCode, header, response};
 use hyper::body::Body;
-use tokio::{task::spawn_local, time::Instant};
+use tokio::{
+    task::spawn_local,
+    time::{Instant, timeout},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
@@ -23,6 +28,9 @@ use crate::proxy::{
     connector::SendError,
 };
 
+/// How long a server has to end a stream, once the whole declared body has been read.
+const END_STREAM_TIMEOUT: Duration = Duration::from_secs(5);
+
 pub(in crate::proxy::connector) struct Stream {
     shared: Rc<Shared>,
     connection_opened: Instant,
@@ -32,6 +40,8 @@ pub(in crate::proxy::connector) struct Stream {
     has_sent_all: bool,
     late_upload: Option<LateUpload>,
     download: Option<Download>,
+    /// How much of the response body is still to be read, if its length was declared.
+    unread_bytes: Option<u64>,
     has_timed_out: bool,
 }
 
@@ -51,6 +61,7 @@ impl Stream {
             has_sent_all: false,
             late_upload: None,
             download: None,
+            unread_bytes: None,
             has_timed_out: false,
         }
     }
@@ -65,6 +76,7 @@ impl Stream {
         body: BoxedBody,
     ) -> Result<Response<()>, SendError> {
         self.has_sent_all = body.is_end_stream();
+        let is_head = head.method() == Method::HEAD;
         let opened = self.shared.sender().map(|mut it| it.send_request(head, self.has_sent_all));
         let Some(Ok((mut response, stream))) = opened else { return Err(SendError::NotProcessed) };
         let stream = Rc::new(RefCell::new(stream));
@@ -94,6 +106,7 @@ impl Stream {
         };
         let (head, body) = response.map_err(|error| classify(&error))?.into_parts();
         self.shared.on_response();
+        self.unread_bytes = if is_head { Some(0) } else { declared_length(&head) };
         let download = self.download.insert(Download::start(body));
         self.late_upload = unfinished_upload.map(|upload| {
             let (has_sent_all, abort_download) = (Rc::new(Cell::new(false)), download.aborter());
@@ -111,7 +124,16 @@ impl Stream {
     }
 
     pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<NextFrame> {
-        self.download.as_ref().map_or(Poll::Ready(None), |body| body.poll_frame(context))
+        let Some(download) = &self.download else { return Poll::Ready(None) };
+        let next = ready!(download.poll_frame(context));
+        if let (Some(unread), Some(Ok(frame))) = (&mut self.unread_bytes, &next) {
+            *unread = unread.saturating_sub(frame.data_ref().map_or(0, Bytes::len) as u64);
+        }
+        Poll::Ready(next)
+    }
+
+    pub fn has_read_declared_length(&self) -> bool {
+        self.unread_bytes == Some(0)
     }
 
     pub fn is_end_stream(&self) -> bool {
@@ -128,11 +150,30 @@ impl Stream {
         self.has_timed_out = true;
     }
 
-    fn is_complete(&self) -> bool {
-        let has_sent_late = self.late_upload.as_ref().is_some_and(|it| it.has_sent_all.get());
-        (self.has_sent_all || has_sent_late)
-            && self.download.as_ref().is_some_and(Download::has_arrived)
+    fn has_sent_request(&self) -> bool {
+        self.has_sent_all || self.late_upload.as_ref().is_some_and(|it| it.has_sent_all.get())
     }
+
+    fn is_complete(&self) -> bool {
+        self.has_sent_request() && self.download.as_ref().is_some_and(Download::has_arrived)
+    }
+
+    /// Hands the stream to a task, which cancels it only if the server does not end it in time.
+    fn await_end_stream(&mut self) {
+        let mut rest = Self::reserve(self.shared.clone(), self.connection_opened);
+        (rest.sent, rest.download) = (self.sent.take(), self.download.take());
+        rest.has_sent_all = true;
+        spawn_local(timeout(END_STREAM_TIMEOUT, async move {
+            while let Some(Ok(_)) = poll_fn(|context| rest.poll_frame(context)).await {}
+        }));
+    }
+}
+
+fn declared_length(head: &response::Parts) -> Option<u64> {
+    if matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+        return Some(0);
+    }
+    head.headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
 fn classify(error: &h2::Error) -> SendError {
@@ -149,6 +190,10 @@ fn classify(error: &h2::Error) -> SendError {
 
 impl Drop for Stream {
     fn drop(&mut self) {
+        // An HTTP/1 client's reply ends with its last byte, and END_STREAM may come in a later frame.
+        if self.has_read_declared_length() && self.has_sent_request() && !self.is_complete() {
+            self.await_end_stream();
+        }
         let now = Instant::now();
         let is_reset = |stream: &RefCell<SendStream<Bytes>>| {
             stream.borrow_mut().poll_reset(&mut Context::from_waker(Waker::noop())).is_ready()
