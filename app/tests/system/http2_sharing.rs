@@ -359,3 +359,23 @@ async fn a_stream_that_ends_after_its_declared_length_is_not_cancelled() {
     assert_eq!(client.read_reply().await.0, 200);
     assert_eq!(server.next().await.kind, RST_STREAM, "a stream that never ends is cancelled");
 }
+
+#[tokio::test]
+async fn a_burst_of_unusual_heads_from_one_client_shares_one_connection() {
+    let balancer = Balancer::with_pool("protocol: h2, timeouts: {connect: 1m}").await;
+    let mut mock = MockH2Backend::register(&balancer, "p", 256).await;
+    let mut unusual = request("GET");
+    unusual.headers_mut().insert("x-token", "a".repeat(8192).try_into().unwrap());
+    let mut held = Vec::new();
+    for expected in 0..2 {
+        let mut client = connect(&balancer).await;
+        let replies =
+            Vec::from_iter((0..100).map(|_| client.send_request(unusual.clone(), true).unwrap().0));
+        for _ in &replies {
+            let (connection, _, mut server) = mock.next().await;
+            assert_eq!(connection, expected);
+            server.send_response(Response::new(()), true).unwrap();
+        }
+        held.push((client, replies));
+    }
+}

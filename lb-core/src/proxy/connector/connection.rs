@@ -117,13 +117,10 @@ impl Connector {
         must_be_new: bool,
         dial: impl Future<Output = io::Result<(Socket, ConnectionInfo)>>,
     ) -> io::Result<ServerConnection> {
-        let lock = self.pool.http2_connect_lock(target.backend);
+        let lock = self.pool.http2_connect_lock(target);
         let began = Instant::now();
-        // A request stops waiting for another's connect after a third of its own timeout. A request
-        // that needs a private connection does not wait at all, because it could not share the other's.
-        let max_wait =
-            if target.owner().is_some() { Duration::ZERO } else { target.connect_timeout / 3 };
-        let _guard = timeout(max_wait, lock.lock()).await;
+        // A request stops waiting for another's connect after a third of its own timeout.
+        let _guard = timeout(target.connect_timeout / 3, lock.lock()).await;
         let stream = self.pool.reserve_http2_stream(target);
         if let Some(stream) = stream.filter(|stream| !must_be_new || stream.is_newer_than(began)) {
             return Ok(self.wrap(Transport::Http2(stream), !must_be_new));

@@ -83,7 +83,7 @@ impl ConnectionInfo {
 
 impl Target<'_> {
     /// A connection whose PROXY header names a client belongs to that client.
-    pub(super) fn owner(&self) -> Option<Weak<dyn Any>> {
+    fn owner(&self) -> Option<Weak<dyn Any>> {
         let named = || Some(Rc::downgrade(self.proxy_header_for?) as Weak<dyn Any>);
         self.private_to.map(Rc::downgrade).or_else(named)
     }

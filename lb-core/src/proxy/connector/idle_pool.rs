@@ -1,10 +1,16 @@
 //! The connections that one worker keeps open for later requests.
 
-use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc, time::Duration};
+use std::{
+    cell::RefCell,
+    collections::BTreeMap,
+    rc::{Rc, Weak},
+    sync::Arc,
+    time::Duration,
+};
 
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{Target, http1, http2};
+use super::{Target, dial::OwnerKey, http1, http2};
 use crate::upstream::Backend;
 
 /// Connections that hold a sign-in do not count.
@@ -16,7 +22,12 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) struct ConnectionPool {
     /// The key is [`Backend::key`].
     servers: RefCell<BTreeMap<u64, ServerPool>>,
+    /// These let a burst of requests with the same server and owner share one new HTTP/2 connection,
+    /// and not open one each. A lock lasts while a request is connecting.
+    http2_connect_locks: RefCell<BTreeMap<(u64, OwnerKey), WeakLock>>,
 }
+
+type WeakLock = Weak<Mutex<()>>;
 
 struct ServerPool {
     backend: Arc<Backend>,
@@ -24,8 +35,6 @@ struct ServerPool {
     http1: Vec<Idle>,
     /// These stay in the pool while they are in use, because requests share them.
     http2: Vec<Rc<http2::Connection>>,
-    /// Lets a burst of requests share one new HTTP/2 connection, and not open one each.
-    http2_connect_lock: Rc<Mutex<()>>,
 }
 
 struct Idle {
@@ -96,8 +105,12 @@ impl ConnectionPool {
         self.with_server(backend, |server| server.http2.push(connection));
     }
 
-    pub fn http2_connect_lock(&self, backend: &Arc<Backend>) -> Rc<Mutex<()>> {
-        self.with_server(backend, |server| server.http2_connect_lock.clone())
+    pub fn http2_connect_lock(&self, target: &Target) -> Rc<Mutex<()>> {
+        let mut locks = self.http2_connect_locks.borrow_mut();
+        let known = locks.entry((target.backend.key(), target.owner_key())).or_default();
+        let lock = known.upgrade().unwrap_or_default();
+        *known = Rc::downgrade(&lock);
+        lock
     }
 
     /// Closes about the oldest quarter of the idle connections, so that one pass over the pool frees
@@ -139,6 +152,7 @@ impl ConnectionPool {
     /// Drops connections that have been idle for too long, or whose server can get no requests.
     pub fn close_expired(&self, now: Instant) {
         self.close_expiring(now, now);
+        self.http2_connect_locks.borrow_mut().retain(|_, lock| lock.strong_count() > 0);
     }
 
     /// Also drops the connections that would expire by `cutoff`, unless they hold a live sign-in.
@@ -160,12 +174,8 @@ impl ConnectionPool {
     }
 
     fn with_server<T>(&self, backend: &Arc<Backend>, work: impl FnOnce(&mut ServerPool) -> T) -> T {
-        let empty = || ServerPool {
-            backend: backend.clone(),
-            http1: Vec::new(),
-            http2: Vec::new(),
-            http2_connect_lock: Rc::default(),
-        };
+        let empty =
+            || ServerPool { backend: backend.clone(), http1: Vec::new(), http2: Vec::new() };
         work(self.servers.borrow_mut().entry(backend.key()).or_insert_with(empty))
     }
 }
