@@ -37,23 +37,31 @@ async fn start_echo_server() -> SocketAddr {
     address
 }
 
+fn backend_at(address: SocketAddr) -> Arc<Backend> {
+    let (url, policy) =
+        (address.to_string().parse().unwrap(), AddressPolicy::new(&Config::default()));
+    Backend::new("auth".parse().unwrap(), url, Arc::default(), policy)
+}
+
+fn target(backend: &Arc<Backend>) -> Target<'_> {
+    Target {
+        backend,
+        other_requests: 0,
+        connect_timeout: Duration::from_secs(30),
+        proxy_header_for: None,
+        private_to: None,
+        is_for_sign_in: false,
+    }
+}
+
 #[test]
 fn a_request_needs_no_client_and_its_connection_is_reused() {
     let test = async {
         let write_batch = Rc::<WriteBatch>::default();
         spawn_local(write_batch.clone().run());
         let connector = Connector::new(write_batch);
-        let url = start_echo_server().await.to_string().parse().unwrap();
-        let policy = AddressPolicy::new(&Config::default());
-        let backend = Backend::new("auth".parse().unwrap(), url, Arc::default(), policy);
-        let target = Target {
-            backend: &backend,
-            other_requests: 0,
-            connect_timeout: Duration::from_secs(30),
-            proxy_header_for: None,
-            private_to: None,
-            is_for_sign_in: false,
-        };
+        let backend = backend_at(start_echo_server().await);
+        let target = target(&backend);
         let request = Request::get("/verify").header("host", "auth").body(()).unwrap();
         let head = RequestHead::parse(request.into_parts().0).unwrap();
 
@@ -75,4 +83,20 @@ fn a_request_needs_no_client_and_its_connection_is_reused() {
     LocalRuntime::new()
         .unwrap()
         .block_on(async { timeout(Duration::from_secs(60), test).await.unwrap() });
+}
+
+#[test]
+fn waiting_for_another_requests_connection_counts_towards_the_connect_timeout() {
+    LocalRuntime::new().unwrap().block_on(async {
+        tokio::time::pause();
+        let connector = Connector::new(Rc::default());
+        let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let backend = backend_at(silent.local_addr().unwrap());
+        let (target, began) = (target(&backend), Instant::now());
+        let seconds_to_fail = async || {
+            assert!(connector.connect(&target, Protocol::Http2, false).await.is_err());
+            began.elapsed().as_secs()
+        };
+        assert_eq!(tokio::join!(seconds_to_fail(), seconds_to_fail()), (30, 30));
+    });
 }
