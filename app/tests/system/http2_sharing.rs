@@ -360,20 +360,20 @@ async fn a_stream_that_ends_after_its_declared_length_is_not_cancelled() {
 
 #[tokio::test]
 async fn a_burst_of_unusual_heads_from_one_client_shares_one_connection() {
-    let balancer = Balancer::with_pool("protocol: h2, timeouts: {connect: 1m}").await;
-    let mut mock = MockH2Backend::register(&balancer, "p", 256).await;
+    let (balancer, mock) = with_mock_and_settings("protocol: h2, timeouts: {connect: 5m}").await;
     let mut unusual = request("GET");
     unusual.headers_mut().insert("x-token", "a".repeat(8192).try_into().unwrap());
     let mut held = Vec::new();
-    for expected in 0..2 {
+    for in_flight in [100, 200] {
         let mut client = connect(&balancer).await;
         let replies =
             Vec::from_iter((0..100).map(|_| client.send_request(unusual.clone(), true).unwrap().0));
+        // The server holds back its handshake until every request needs a connection.
+        balancer.wait_for_field("p", "in_flight", in_flight).await;
+        let mut server = RawHttp2::accept(mock.accept().await).await;
         for _ in &replies {
-            let (connection, _, mut server) = mock.next().await;
-            assert_eq!(connection, expected);
-            server.send_response(Response::new(()), true).unwrap();
+            server.skip_to(HEADERS).await;
         }
-        held.push((client, replies));
+        held.push((client, replies, server));
     }
 }
