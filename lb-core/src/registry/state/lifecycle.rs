@@ -4,14 +4,12 @@ use std::sync::Arc;
 
 use super::{
     Addresses, State,
-    address_claims::Claim,
     entry::{Entry, HealthState},
     pools::{PoolState, Urgency},
 };
 use crate::{
     model::{
-        EventKind, HealthPolicy, ProbeProgress, Registration, ServerId, ServerSpec, ServerState,
-        ServerView, Source,
+        EventKind, HealthPolicy, ProbeProgress, ServerId, ServerSpec, ServerState, ServerView,
     },
     registry::{
         clock::Now,
@@ -36,69 +34,6 @@ pub(crate) enum Cause {
 }
 
 impl State {
-    /// The record that `registration` refers to, if the registration would change nothing that is
-    /// stored.
-    pub fn unchanged_by(&self, registration: &Registration) -> Option<Arc<ServerRecord>> {
-        let entry = self.stored_as(registration)?;
-        let is_out = entry.eviction().is_some() || entry.would_evict || entry.is_leaving;
-        // The database may still list a recovered server as evicted, also while that is being saved.
-        let id = &entry.record.id;
-        let is_saved = !self.unsaved_evictions.contains(id) && !self.stored_evictions.contains(id);
-        (is_saved && !is_out).then(|| entry.record.clone())
-    }
-
-    /// The server that `registration` refers to, if its stored record already says the same.
-    fn stored_as(&self, registration: &Registration) -> Option<&Entry> {
-        let record = self.catalog.find(registration)?;
-        let is_same = match record.source {
-            Source::Registered => record.spec == registration.spec,
-            Source::Config => record.registration.as_ref() == Some(&registration.spec),
-        };
-        self.entries.get(&record.id).filter(|_| is_same && self.is_unstaged(&record.id))
-    }
-
-    /// Carries out a standalone balancer's registration if it needs no write. That holds for a
-    /// renewal, and for the return of a server that was leaving, which SQLite does not store.
-    pub fn register_in_memory(
-        &mut self,
-        registration: &Registration,
-        now: Now,
-    ) -> Option<ServerView> {
-        if let Some(known) = self.unchanged_by(registration) {
-            return self.renew(&known.id, now);
-        }
-        let known = self.catalog.find(registration)?.clone();
-        let is_returning = self.stored_as(registration).is_some_and(|it| it.eviction().is_none());
-        if is_returning && let Some(server) = self.register_unsaved(&known, now) {
-            return Some(server);
-        }
-        // The write may fail or take long, but the server has shown that it is alive.
-        let ServerSpec { url, pool, .. } = &registration.spec;
-        if (url, pool) == (&known.spec.url, &known.spec.pool) {
-            self.entries.get_mut(&known.id).filter(|it| it.lease_ends.is_some())?.renew_lease(now);
-        }
-        None
-    }
-
-    /// Applies a registration without a write, if the database already holds all that the write
-    /// would store: the same record, and no eviction.
-    pub fn register_unsaved(&mut self, record: &ServerRecord, now: Now) -> Option<ServerView> {
-        let stored = self.catalog.get(&record.id).filter(|stored| ***stored == *record)?.clone();
-        if self.cluster.is_some() || self.is_suspended || self.stored_evictions.contains(&record.id)
-        {
-            return None;
-        }
-        self.put(stored, Cause::Registered, now);
-        self.server(&record.id, now)
-    }
-
-    /// Accepts a registration that [`Self::unchanged_by`] has matched, and renews its lease.
-    pub fn renew(&mut self, id: &ServerId, now: Now) -> Option<ServerView> {
-        let entry = self.entries.get_mut(id)?;
-        on_registration(entry, now);
-        self.server(id, now)
-    }
-
     /// Applies a record that has been saved.
     pub fn put(&mut self, record: Arc<ServerRecord>, cause: Cause, now: Now) {
         let is_claim = self.claims_address(&record, cause);
@@ -115,30 +50,6 @@ impl State {
             entry.record.spec.url != record.spec.url
                 || (is_gone && !matches!(cause, Cause::Edited | Cause::OtherNode))
         })
-    }
-
-    /// The failed servers that lose their address if `claimant` claims it now.
-    pub fn displaced_by(&self, claimant: &ServerRecord, now: Now) -> Vec<ServerId> {
-        let claim = Claim { by: claimant.id.clone(), at: now.instant };
-        let is_displaced =
-            |id: &&ServerId| self.entries.get(id).is_some_and(|it| claim.displaces(it));
-        self.address_claims.failed_at(&claimant.spec.url).filter(is_displaced).cloned().collect()
-    }
-
-    pub(super) fn claim_address(&mut self, claimant: &ServerRecord, now: Now) {
-        let ServerRecord { id, spec, .. } = claimant;
-        self.address_claims.record(&spec.url, Claim { by: id.clone(), at: now.instant });
-        if let Some(entry) = self.entries.get_mut(id) {
-            entry.claimed_at = Some(now.instant);
-            entry.note_registration(now);
-        }
-        for displaced in self.displaced_by(claimant, now) {
-            self.evict(&displaced, Eviction::address_taken(id, now.wall), now);
-        }
-    }
-
-    pub fn evict(&mut self, id: &ServerId, eviction: Eviction, now: Now) {
-        self.update(id, now, |entry| entry.health = HealthState::Evicted(eviction));
     }
 
     fn put_record(&mut self, record: Arc<ServerRecord>, cause: Cause, now: Now) {
@@ -284,7 +195,7 @@ impl State {
     }
 }
 
-fn on_registration(entry: &mut Entry, now: Now) {
+pub(super) fn on_registration(entry: &mut Entry, now: Now) {
     entry.renew_lease(now);
     entry.note_registration(now);
     entry.probe_now();

@@ -7,6 +7,8 @@
 //! | file | trigger |
 //! |---|---|
 //! | `lifecycle` | a registration, an edit to a server, or a probe result |
+//! | `renewal` | a registration that changes nothing stored |
+//! | `address_reuse` | a server that claims the address of a failed one |
 //! | `settings` | an edit to a pool or to the routes, or a reload |
 //! | `room` | a registration that finds the registry full |
 //! | `sweep` | the passing of time |
@@ -15,6 +17,7 @@
 //! All of them change a server through [`State::update`].
 
 mod address_claims;
+mod address_reuse;
 mod catalog;
 mod cluster;
 mod entry;
@@ -23,6 +26,7 @@ mod lifecycle;
 mod members;
 mod pools;
 mod reconcile;
+mod renewal;
 mod replication;
 mod room;
 mod settings;
