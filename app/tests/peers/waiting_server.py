@@ -31,13 +31,10 @@ def release(message: bytes, _context: grpc.ServicerContext) -> bytes:
 def main() -> None:
     methods = {"Hang": hang, "Wait": wait, "Release": release}
     handlers = {
-        name: grpc.unary_unary_rpc_method_handler(method)
-        for name, method in methods.items()
+        name: grpc.unary_unary_rpc_method_handler(method) for name, method in methods.items()
     }
     server = grpc.server(ThreadPoolExecutor(16))
-    server.add_generic_rpc_handlers(
-        [grpc.method_handlers_generic_handler("test", handlers)]
-    )
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("test", handlers)])
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()
     print(f"127.0.0.1:{port}", flush=True)
