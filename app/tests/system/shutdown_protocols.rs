@@ -381,3 +381,23 @@ async fn what_the_end_of_the_grace_period_cuts_is_logged_as_cut() {
     })
     .await;
 }
+
+/// After a stop, no process is left to take the client's next request, so only an upgrade is tested.
+#[tokio::test]
+async fn a_request_that_follows_a_reply_from_before_an_upgrade_is_served() {
+    let dir = TestDir::new();
+    dir.write("steelyard.yaml", "pid_file: pid");
+    let balancer = dir.start(&mut dir.command("serve -c steelyard.yaml --workers 1")).await;
+    let scenario = Scenario { process: UpgradableBalancer(balancer), signal: Signal::USR2 };
+    let mock = MockBackend::register(scenario.balancer(), "p").await;
+    let (mut client, mut server, _) = mock.receive(scenario.balancer(), GET).await;
+    server.send("HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\no").await;
+    assert!(!client.read_until("\r\n\r\no").await.contains("connection: close"));
+    scenario.begin().await;
+
+    server.send("k").await;
+    client.read_until("k").await;
+    client.send("OPTIONS * HTTP/1.1\r\nhost: a\r\nmax-forwards: 0\r\n\r\n").await;
+    let head = client.read_head().await;
+    assert!(head.starts_with("HTTP/1.1 200") && head.contains("connection: close"), "{head}");
+}

@@ -1,9 +1,10 @@
 //! How far one worker has got with shutting down.
 //!
 //! A shutdown has up to three phases. While the worker is *stopping*, it accepts no connections, and each
-//! HTTP/1 response tells its client to close. After a short grace it is *closing*: idle connections
-//! close at once, and the others close after their current request, even if that has only begun to
-//! arrive. If the program will wait no longer, the worker is *aborted*, and drops what is left.
+//! HTTP/1 response tells its client to close. After a short grace it is *closing*: connections that
+//! have been idle for that grace close, and the others close after their current request, even if that
+//! has only begun to arrive. If the program will wait no longer, the worker is *aborted*, and drops
+//! what is left.
 
 use std::{cell::Cell, time::Duration};
 
@@ -14,6 +15,7 @@ pub(super) struct Shutdown {
     is_stopping: Cell<bool>,
     is_closing: Cell<bool>,
     is_aborted: Cell<bool>,
+    idle_grace: Cell<Duration>,
     /// Cancelled when the closing phase begins. [`Self::is_closing`] is cheaper to check.
     pub closing: CancellationToken,
     /// Counts the worker's connections and UDP flows. The worker exits after the last one.
@@ -25,8 +27,8 @@ impl Shutdown {
         let connections = TaskTracker::new();
         // A tracker must be closed before it can be waited on. It still tracks new connections.
         connections.close();
-        let (is_stopping, is_closing, is_aborted, closing) = Default::default();
-        Self { is_stopping, is_closing, is_aborted, closing, connections }
+        let (is_stopping, is_closing, is_aborted, idle_grace, closing) = Default::default();
+        Self { is_stopping, is_closing, is_aborted, idle_grace, closing, connections }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -35,6 +37,12 @@ impl Shutdown {
 
     pub fn is_closing(&self) -> bool {
         self.is_closing.get()
+    }
+
+    /// In the closing phase, how long an HTTP/1 connection may be idle. A response that began before
+    /// the shutdown has not told its client to close, so the client may follow it with a request.
+    pub fn idle_timeout(&self) -> Option<Duration> {
+        self.is_closing().then(|| self.idle_grace.get())
     }
 
     /// Tells a task that is being dropped whether the balancer is the cause, and not its client.
@@ -53,6 +61,7 @@ impl Shutdown {
     /// Begins the closing phase after `idle_grace`, and returns when all connections have ended.
     pub async fn drain(&self, idle_grace: Duration) {
         if timeout(idle_grace, self.connections.wait()).await.is_err() {
+            self.idle_grace.set(idle_grace);
             self.is_closing.set(true);
             self.closing.cancel();
             self.connections.wait().await;

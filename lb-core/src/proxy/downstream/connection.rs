@@ -61,13 +61,13 @@ fn wait_readable(
             return Poll::Ready(ready.is_ok());
         }
         let has_begun = || !socket.unread.is_empty() || socket.stream.is_mid_record();
-        let timeout =
-            match (server.shutdown.is_closing() && !has_begun(), state.has_had_request.get()) {
-                (true, false) if is_late => LATE_CLIENT_TIMEOUT,
-                (true, _) => Duration::ZERO,
-                (false, true) => KEEP_ALIVE_TIMEOUT,
-                (false, false) => server.pipeline.max_request_head_timeout(),
-            };
+        let closing_timeout = server.shutdown.idle_timeout().filter(|_| !has_begun());
+        let timeout = match (closing_timeout, state.has_had_request.get()) {
+            (Some(_), false) if is_late => LATE_CLIENT_TIMEOUT,
+            (Some(timeout), _) => timeout,
+            (None, true) => KEEP_ALIVE_TIMEOUT,
+            (None, false) => server.pipeline.max_request_head_timeout(),
+        };
         socket.timer.poll_until(context, socket.timer.last_activity() + timeout).map(|()| false)
     })
 }

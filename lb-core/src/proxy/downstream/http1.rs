@@ -146,7 +146,7 @@ async fn serve_requests(
     let head_timeout = server.pipeline.max_request_head_timeout();
     let exit = poll_fn(|context| {
         // hyper's own graceful shutdown is not used, because it drops a head that is half received.
-        let is_closing = server.shutdown.is_closing();
+        let closing_timeout = server.shutdown.idle_timeout();
         state.defers_shutdown.set(server.shutdown.is_stopping());
         if let Poll::Ready(outcome) = Pin::new(&mut connection).poll(context) {
             return Poll::Ready(Exit::Finished(outcome));
@@ -169,7 +169,7 @@ async fn serve_requests(
         if state.is_between_requests() {
             buffer_permit =
                 buffer_permit.take().or_else(|| BufferPermit::try_acquire(&server.buffer_permits));
-            if buffer_permit.is_none() || is_closing {
+            if buffer_permit.is_none() || closing_timeout.is_some() {
                 return Poll::Ready(Exit::Idle);
             }
             let until = state.timer.last_activity() + BUFFER_TIMEOUT;
@@ -177,7 +177,7 @@ async fn serve_requests(
         }
         // A long response must not keep a permit from the connections that are between requests.
         buffer_permit = None;
-        let Some(deadline) = deadline(state, head_timeout, is_closing) else {
+        let Some(deadline) = deadline(state, head_timeout, closing_timeout) else {
             return Poll::Pending;
         };
         state.timer.poll_until(context, deadline).map(|()| Exit::TimedOut)
@@ -252,7 +252,11 @@ fn has_known_length(response: &Response<ResponseBody>) -> bool {
 }
 
 /// When the connection times out. `None` while the pipeline applies its own timeouts.
-fn deadline(state: &Http1State, head_timeout: Duration, is_closing: bool) -> Option<Instant> {
+fn deadline(
+    state: &Http1State,
+    head_timeout: Duration,
+    closing_timeout: Option<Duration>,
+) -> Option<Instant> {
     let timer = &state.timer;
     match state.head.get().began {
         _ if timer.is_active() && state.is_half_closed.get() => {
@@ -260,7 +264,9 @@ fn deadline(state: &Http1State, head_timeout: Duration, is_closing: bool) -> Opt
         }
         _ if timer.is_active() => timer.deadline(),
         Some(began) => Some(began + head_timeout),
-        None if is_closing && !state.is_mid_write.get() => Some(timer.last_activity()),
-        None => Some(timer.last_activity() + KEEP_ALIVE_TIMEOUT),
+        None => {
+            let timeout = closing_timeout.filter(|_| !state.is_mid_write.get());
+            Some(timer.last_activity() + timeout.unwrap_or(KEEP_ALIVE_TIMEOUT))
+        }
     }
 }
