@@ -83,8 +83,8 @@ class Lab {
   async python(text) {
     await this.file("index.html", text);
     const args = ["-u", "-m", "http.server", "0", "--bind", "127.0.0.1"];
-    const { urls, kill } = await this.#start("python3", args, 1);
-    return { address: new URL(urls[0]).host, kill };
+    const { urls, kill, child } = await this.#start("python3", args, 1);
+    return { address: new URL(urls[0]).host, kill, signal: (name) => child.kill(name) };
   }
 
   async curl(...args) {

@@ -1,7 +1,7 @@
 // A pool's page: its table, its edits, and its two views of the strategy.
 import { expect } from "@playwright/test";
 
-import { button, link, node, open, region, row, serverIds, test } from "./fixtures.js";
+import { button, detail, link, node, open, region, row, serverIds, test } from "./fixtures.js";
 
 /** Servers a, b and c, of weights 5, 1 and 1. */
 async function start(page, lab) {
@@ -183,4 +183,27 @@ test("a thousand servers are grouped in the graph and paged in the table", async
   await expect(serverIds(page)).toHaveText(["web-1000", "web-100"]);
   await button(page, "Step").click();
   await expect(page.locator(".lane .order")).toHaveCount(2);
+});
+
+test("a slow server is shown as in use only while no server is healthy", async ({ page, lab }) => {
+  const balancer = await lab.serve();
+  const [slow, other] = [await lab.python("python"), await lab.python("python")];
+  const health = { interval: "200ms", timeout: "500ms", evict_after: 100 };
+  await lab.register(balancer, { id: "slow", url: slow.address, health });
+  await lab.register(balancer, { id: "other", url: other.address, health });
+  await open(page, `${balancer.admin}/pools/default`);
+  await expect(row(page, "slow").locator(".share")).toHaveText("– / 50%");
+
+  slow.signal("SIGSTOP");
+  await expect(row(page, "slow")).toContainText(/evicted after \d+ more failures/);
+  await expect(row(page, "slow").locator(".share")).toHaveText("– / 0%");
+
+  await other.kill();
+  await expect(row(page, "slow")).toContainText("Gets requests, because no server is healthy");
+  await expect(row(page, "slow").locator(".share")).toHaveText("– / 100%");
+  await expect(row(page, "other").locator(".share")).toHaveText("– / 0%");
+
+  await link(row(page, "slow"), "slow").click();
+  await expect(detail(page, "Gets / should get")).toHaveText("– / 100%");
+  await expect(detail(page, "Failures before eviction")).toHaveCount(0);
 });

@@ -7,6 +7,8 @@ use lb_core::model::{
     Source, Timestamp,
 };
 
+use super::data::ServerRow;
+
 /// `1,234,567`
 pub fn count(number: u64) -> String {
     match number {
@@ -110,6 +112,14 @@ pub fn node_status(node: &NodeView, now: Timestamp) -> String {
 pub fn verdict_reason(view: &NodeVerdict) -> String {
     let verdict = if view.would_evict { " (evicted once all nodes agree)" } else { "" };
     format!("{}{verdict}", view.reason)
+}
+
+/// Like [`server_outlook`], but a row also knows whether the pool depends on a slow server.
+pub fn row_outlook(row: &ServerRow, now: Timestamp) -> Option<String> {
+    match row.is_slow_in_use {
+        true => Some("Gets requests, because no server is healthy".to_owned()),
+        false => server_outlook(&row.view, now),
+    }
 }
 
 /// What happens next to a server that gets less than its share of requests, or none.

@@ -73,7 +73,9 @@ impl Feed {
     fn frame(&self) -> Frame {
         let (pools, servers) = (self.admin.registry.pools(), self.admin.registry.servers());
         let (stubs, cluster) = (lock(&self.stubs).clone(), self.admin.registry.cluster());
-        Frame::new(SystemTime::now().into(), pools, servers, stubs, cluster, &lock(&self.rates))
+        let is_slow = |id: &_| self.admin.registry.backend(id).is_some_and(|it| it.is_slow());
+        let now = SystemTime::now().into();
+        Frame::new(now, pools, servers, stubs, cluster, &lock(&self.rates), is_slow)
     }
 
     /// If the stub folder is unusable, the list is empty. Spawning a stub reports the reason.

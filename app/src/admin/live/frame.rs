@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use lb_core::model::{ClusterView, PoolName, PoolView, ServerState, ServerView, Timestamp};
+use lb_core::model::{
+    ClusterView, PoolName, PoolView, ServerId, ServerState, ServerView, Timestamp,
+};
 use stub_sdk::StubInfo;
 
 use super::{
@@ -30,6 +32,7 @@ impl Frame {
         stubs: Vec<StubInfo>,
         cluster: ClusterView,
         rates: &Rates,
+        is_slow: impl Fn(&ServerId) -> bool,
     ) -> Self {
         let count = servers.len() as u32;
         let healthy =
@@ -39,7 +42,7 @@ impl Frame {
             members.entry(server.pool.clone()).or_default().push(server);
         }
         let pool = |view: PoolView| {
-            Pool::new(members.remove(&view.name).unwrap_or_default(), view, rates, now)
+            Pool::new(members.remove(&view.name).unwrap_or_default(), view, rates, &is_slow, now)
         };
         let pools: Vec<_> = pools.into_iter().map(pool).collect();
         let latest = Point { healthy, servers: count, ..rates.latest };
@@ -70,6 +73,7 @@ pub mod example {
         from_value(server).unwrap()
     }
 
+    /// A server whose id begins with `slow` only times out.
     pub fn frame(servers: Vec<ServerView>) -> Frame {
         let names: std::collections::BTreeSet<_> =
             servers.iter().map(|server| server.pool.clone()).collect();
@@ -86,6 +90,7 @@ pub mod example {
             Vec::new(),
             ClusterView::default(),
             &Rates::default(),
+            |id| id.as_str().starts_with("slow"),
         )
     }
 
@@ -104,5 +109,20 @@ pub mod example {
             [shares("healthy"), shares("draining")],
             [[0.75, 0.25, 0.0, 0.0], [0.0, 0.0, 0.0, 1.0]]
         );
+    }
+
+    #[test]
+    fn slow_servers_have_an_expected_share_only_while_no_server_is_healthy() {
+        let shares = |other| {
+            let frame = frame(vec![
+                server("slow-1", json!({"weight": 3, "state": "unhealthy"})),
+                server("slow-2", json!({"state": "pending"})),
+                server("other", other),
+            ]);
+            Vec::from_iter(frame.servers().map(|row| row.due.unwrap()))
+        };
+        assert_eq!(shares(json!({})), [0.0, 0.0, 1.0]);
+        assert_eq!(shares(json!({"state": "unhealthy"})), [0.75, 0.25, 0.0]);
+        assert_eq!(shares(json!({"weight": 0})), [0.75, 0.25, 0.0]);
     }
 }

@@ -100,11 +100,11 @@ fn fill_pool(admin: &Admin, data: &mut PageData, frame: &Frame, name: &str) {
     let Some(pool) = frame.pools.iter().find(|pool| pool.row.view.name.as_str() == name) else {
         return;
     };
-    let member = |ServerRow { view, .. }: &ServerRow| Member {
+    let member = |ServerRow { view, is_slow_in_use, .. }: &ServerRow| Member {
         id: view.id.to_string(),
         weight: view.weight,
         backup: view.backup,
-        objection: skip_reason(view),
+        objection: skip_reason(view).filter(|_| !is_slow_in_use),
     };
     let picks = admin.registry.picks(&pool.row.view.name).unwrap_or_default();
     data.pool = Some(pool.row.clone());

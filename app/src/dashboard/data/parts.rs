@@ -87,6 +87,8 @@ pub struct ServerRow {
     pub share: Option<f64>,
     /// The server's problem, if it has one.
     pub trouble: Option<Diagnosis>,
+    /// Whether the server gets requests although it times out, because no server is healthy.
+    pub is_slow_in_use: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -117,7 +117,7 @@ fn attention_panel(live: Live) -> AnyView {
                 <p>{link(Page::Server(id.to_owned()).path(), id)}{format!(" {cause}")}</p>
                 {server::status_badge(row)}
                 {note(
-                    format::server_outlook(&row.view, live.second.get())
+                    format::row_outlook(row, live.second.get())
                         .unwrap_or_else(|| format!("In pool {}", row.view.pool)),
                 )}
             </li>

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lb_core::model::{BreakerState, ProbeRun, ServerState, ServerView};
+use lb_core::model::{BreakerState, ProbeRun, ServerState};
 use leptos::prelude::*;
 
 use super::{lab::stub_cards, nodes::node_verdicts, not_found::not_found};
@@ -120,7 +120,7 @@ fn condition(live: Live, row: &ServerRow) -> AnyView {
         BreakerState::HalfOpen => "half-open",
     };
     let mut known = vec![("In this state for", format::duration(now.since(view.since)))];
-    known.extend(probe_facts(view, live));
+    known.extend(probe_facts(row, live));
     known.extend([
         ("Breaker", breaker.to_owned()),
         ("Weight", view.weight.to_string()),
@@ -130,8 +130,9 @@ fn condition(live: Live, row: &ServerRow) -> AnyView {
         ("Failures", format::count(view.failures)),
     ]);
     known.extend(view.quota_left.map(|left| ("Quota left", format::count(left.into()))));
-    let outlook = format::server_outlook(view, now)
-        .filter(|_| view.probing.is_none() || view.state == ServerState::Evicted);
+    let outlook = format::row_outlook(row, now).filter(|_| {
+        view.probing.is_none() || view.state == ServerState::Evicted || row.is_slow_in_use
+    });
     view! {
         <header>
             <h2 class="marked" data-tone=row.status().0.as_str()>
@@ -144,14 +145,14 @@ fn condition(live: Live, row: &ServerRow) -> AnyView {
     .into_any()
 }
 
-fn probe_facts(server: &ServerView, live: Live) -> Vec<(&'static str, String)> {
-    let Some(probing) = server.probing else { return Vec::new() };
+fn probe_facts(row: &ServerRow, live: Live) -> Vec<(&'static str, String)> {
+    let Some(probing) = row.view.probing else { return Vec::new() };
     let next = match probing.next_at.since(live.now.get()) {
         Duration::ZERO => "now".to_owned(),
         wait => format!("in {}", format::duration(wait + Duration::from_millis(999))),
     };
     let counts = [
-        ("Failures before eviction", probing.failures_left),
+        ("Failures before eviction", probing.failures_left.filter(|_| !row.is_slow_in_use)),
         ("Passes before return", probing.passes_left),
     ];
     let counts = counts.into_iter().filter_map(|(name, count)| Some((name, count?.to_string())));

@@ -120,7 +120,7 @@ fn line(live: Live, row: Memo<ServerRow>, is_typing: RwSignal<bool>) -> AnyView 
     let condition = live_view(move || {
         let row = row.read();
         let reason = if row.view.state == ServerState::Healthy { "" } else { &row.view.reason };
-        let outlook = format::server_outlook(&row.view, live.second.get()).unwrap_or_default();
+        let outlook = format::row_outlook(&row, live.second.get()).unwrap_or_default();
         view! {
             {server::status_badge(&row)}
             <p class="note reason">{reason.to_owned()}</p>
