@@ -19,8 +19,8 @@ use super::{
 };
 use crate::{model::ServerState, upstream::PickRequest};
 
-/// With requests arriving, a server that has returned gets one within this many rounds: 2 s, after
-/// the round in which it returned.
+/// While requests find no healthy server, a server that has returned gets one within this many
+/// rounds: 2 s, after the round in which it returned.
 const ROUNDS_TO_SERVE: u32 = 5;
 /// Without requests that find no server, it may first wait out the longest backoff.
 const ROUNDS_TO_RECOVER: u32 = 14;
@@ -77,6 +77,8 @@ impl Scenario {
         let pool =
             self.balancer.snapshot.borrow().pool(&pool_name.parse().unwrap()).unwrap().clone();
         let mut tried = Vec::new();
+        let starved_rounds = self.starved_rounds.get(pool_name).map_or(1, |rounds| rounds + 1);
+        self.starved_rounds.insert(pool_name, starved_rounds);
         while let Ok(request) =
             pool.pick(PickRequest { tried: &tried, ..PickRequest::default() }, Instant::now())
         {
@@ -104,6 +106,9 @@ impl Scenario {
                     if self.is_ready(&process, ROUNDS_TO_RECOVER) {
                         self.only_stalled.insert(pool_name);
                     }
+                    if backend.is_usable() {
+                        self.starved_rounds.remove(pool_name);
+                    }
                     return;
                 }
             };
@@ -117,7 +122,9 @@ impl Scenario {
         );
         let world = self.world.borrow();
         let mut own = world.processes.values().filter(|process| process.pool == pool_name);
-        let ready = own.find(|process| self.is_ready(process, ROUNDS_TO_SERVE));
+        let has_extra_probes = starved_rounds >= ROUNDS_TO_SERVE;
+        let rounds = if has_extra_probes { ROUNDS_TO_SERVE } else { ROUNDS_TO_RECOVER };
+        let ready = own.find(|process| self.is_ready(process, rounds));
         assert!(ready.is_none(), "a request was refused, but {ready:?} could take it");
     }
 }

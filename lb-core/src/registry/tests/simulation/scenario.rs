@@ -46,6 +46,8 @@ pub struct Scenario {
     pub acknowledged: BTreeMap<ServerId, Acknowledged>,
     /// The pools that have had a working server, and nothing but stalls since.
     pub only_stalled: BTreeSet<&'static str>,
+    /// For each pool, how many rounds in a row its request has found no healthy server.
+    pub starved_rounds: BTreeMap<&'static str, u32>,
     rounds: u64,
     processes_started: u32,
 }
@@ -54,13 +56,14 @@ impl Scenario {
     pub async fn run(seed: u64) -> Vec<String> {
         let (mut rng, world) = (SmallRng::seed_from_u64(seed), Rc::new(RefCell::new(World::new())));
         let balancer = Balancer::start(&world, rng.random::<u32>().into());
-        let (acknowledged, only_stalled) = Default::default();
+        let (acknowledged, only_stalled, starved_rounds) = Default::default();
         let mut scenario = Self {
             rng,
             world,
             balancer,
             acknowledged,
             only_stalled,
+            starved_rounds,
             rounds: 0,
             processes_started: 0,
         };
