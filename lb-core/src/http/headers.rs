@@ -83,6 +83,11 @@ pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
+/// The `Content-Length` of a message whose framing has already been checked.
+pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
+    headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
 /// Turns `Content-Length: 5, 5` into `Content-Length: 5` (RFC 9110 §8.6). The caller must have
 /// checked that the values are equal.
 pub(crate) fn collapse_length(headers: &mut HeaderMap) {

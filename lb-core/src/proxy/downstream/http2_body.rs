@@ -13,14 +13,14 @@ use std::{
 
 use bytes::Bytes;
 use h2::RecvStream;
-use http::{
-    HeaderMap,
-    header::{CONTENT_LENGTH, EXPECT},
-};
+use http::{HeaderMap, header::EXPECT};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::http2_interim::Responder;
-use crate::http::{data_queue::DataQueue, headers::list_contains};
+use crate::http::{
+    data_queue::DataQueue,
+    headers::{content_length, list_contains},
+};
 
 /// What has arrived of a body, and has not been read yet.
 pub(super) struct Upload {
@@ -104,8 +104,7 @@ impl Http2Body {
         responder: &Rc<Responder>,
     ) -> Self {
         // h2 checks that the body has this length.
-        let length =
-            headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        let length = content_length(headers);
         let awaits_continue =
             list_contains(headers, &EXPECT, "100-continue").then(|| responder.clone());
         Self { upload, length, awaits_continue }

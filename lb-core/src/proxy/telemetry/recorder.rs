@@ -9,14 +9,12 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{
-    HeaderMap, HeaderValue, Method, StatusCode, header::CONTENT_LENGTH, request::Parts,
-    uri::PathAndQuery,
-};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, request::Parts, uri::PathAndQuery};
 use tokio::time::Instant;
 
 use super::{AccessRecord, RecordedBytes, Telemetry, log_entry::PendingLogEntry};
 use crate::{
+    http::headers::content_length,
     metrics::micros,
     model::{SampledRequest, ServerId},
     proxy::error::ProxyError,
@@ -260,7 +258,7 @@ impl ResponseRecorder {
     /// The response now counts as incomplete, until [`Self::finish`] is called or the
     /// `Content-Length` in `headers` has been sent.
     pub fn expect_body(&mut self, headers: Option<&HeaderMap>) {
-        let length = || headers?.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+        let length = || headers.and_then(content_length);
         self.log_entry
             .as_ref()
             .inspect(|entry| entry.expected_bytes.set(length().unwrap_or(u64::MAX)));

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use h2::{Reason, SendStream};
-use http::{Method, Request, Response, StatusCode, header, response};
+use http::{Method, Request, Response, StatusCode, response};
 use hyper::body::Body;
 use tokio::{
     task::spawn_local,
@@ -23,9 +23,12 @@ use super::{
     shared::Shared,
     upload::{self, UploadError},
 };
-use crate::proxy::{
-    body::{BoxedBody, NextFrame},
-    connector::SendError,
+use crate::{
+    http::headers::content_length,
+    proxy::{
+        body::{BoxedBody, NextFrame},
+        connector::SendError,
+    },
 };
 
 /// How long a server has to end a stream, once the whole declared body has been read.
@@ -173,7 +176,7 @@ fn declared_length(head: &response::Parts) -> Option<u64> {
     if matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
         return Some(0);
     }
-    head.headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+    content_length(&head.headers)
 }
 
 fn classify(error: &h2::Error) -> SendError {
