@@ -13,9 +13,9 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub(super) struct Shutdown {
     is_stopping: Cell<bool>,
-    is_closing: Cell<bool>,
+    /// `None` until the closing phase begins.
+    idle_timeout: Cell<Option<Duration>>,
     is_aborted: Cell<bool>,
-    idle_grace: Cell<Duration>,
     /// Cancelled when the closing phase begins. [`Self::is_closing`] is cheaper to check.
     pub closing: CancellationToken,
     /// Counts the worker's connections and UDP flows. The worker exits after the last one.
@@ -27,8 +27,8 @@ impl Shutdown {
         let connections = TaskTracker::new();
         // A tracker must be closed before it can be waited on. It still tracks new connections.
         connections.close();
-        let (is_stopping, is_closing, is_aborted, idle_grace, closing) = Default::default();
-        Self { is_stopping, is_closing, is_aborted, idle_grace, closing, connections }
+        let (is_stopping, idle_timeout, is_aborted, closing) = Default::default();
+        Self { is_stopping, idle_timeout, is_aborted, closing, connections }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -36,13 +36,13 @@ impl Shutdown {
     }
 
     pub fn is_closing(&self) -> bool {
-        self.is_closing.get()
+        self.idle_timeout().is_some()
     }
 
     /// In the closing phase, how long an HTTP/1 connection may be idle. A response that began before
     /// the shutdown has not told its client to close, so the client may follow it with a request.
     pub fn idle_timeout(&self) -> Option<Duration> {
-        self.is_closing().then(|| self.idle_grace.get())
+        self.idle_timeout.get()
     }
 
     /// Tells a task that is being dropped whether the balancer is the cause, and not its client.
@@ -61,8 +61,7 @@ impl Shutdown {
     /// Begins the closing phase after `idle_grace`, and returns when all connections have ended.
     pub async fn drain(&self, idle_grace: Duration) {
         if timeout(idle_grace, self.connections.wait()).await.is_err() {
-            self.idle_grace.set(idle_grace);
-            self.is_closing.set(true);
+            self.idle_timeout.set(Some(idle_grace));
             self.closing.cancel();
             self.connections.wait().await;
         }
