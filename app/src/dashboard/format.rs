@@ -114,7 +114,7 @@ pub fn verdict_reason(view: &NodeVerdict) -> String {
     format!("{}{verdict}", view.reason)
 }
 
-/// Like [`server_outlook`], but a row also knows whether the pool depends on a slow server.
+/// Says that a slow server is in use. For any other server, it returns [`server_outlook`].
 pub fn row_outlook(row: &ServerRow, now: Timestamp) -> Option<String> {
     match row.is_slow_in_use {
         true => Some("Gets requests, because no server is healthy".to_owned()),

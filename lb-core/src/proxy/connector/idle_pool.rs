@@ -32,12 +32,12 @@ type WeakLock = Weak<Mutex<()>>;
 struct ServerPool {
     backend: Arc<Backend>,
     /// The newest is last and is reused first, because the server is least likely to have closed it.
-    http1: Vec<Idle>,
+    http1: Vec<IdleConnection>,
     /// These stay in the pool while they are in use, because requests share them.
     http2: Vec<Rc<http2::Connection>>,
 }
 
-struct Idle {
+struct IdleConnection {
     connection: Box<http1::Connection>,
     expires: Instant,
     /// A sign-in's next request will use this connection, so it is not closed to make room. Each
@@ -51,7 +51,7 @@ impl ConnectionPool {
         let idle = &mut servers.get_mut(&target.backend.key())?.http1;
         loop {
             let newest = idle.iter().rposition(|it| it.connection.info.has_same_owner(target))?;
-            let Idle { connection, expires, .. } = idle.remove(newest);
+            let IdleConnection { connection, expires, .. } = idle.remove(newest);
             if now < expires && connection.is_idle() && connection.info.is_current(target.backend) {
                 return Some(connection);
             }
@@ -78,7 +78,7 @@ impl ConnectionPool {
                     older.holds_sign_in = false;
                 }
             }
-            idle.push(Idle { connection, expires, holds_sign_in });
+            idle.push(IdleConnection { connection, expires, holds_sign_in });
             // The oldest is dropped, because it may belong to a client that has left.
             if idle.len() > MAX_IDLE_PER_SERVER
                 && idle.iter().filter(|it| !it.holds_sign_in).count() > MAX_IDLE_PER_SERVER
@@ -159,7 +159,7 @@ impl ConnectionPool {
     fn close_expiring(&self, now: Instant, cutoff: Instant) {
         let time_for = |holds_sign_in| if holds_sign_in { now } else { cutoff };
         self.servers.borrow_mut().retain(|_, server| {
-            server.http1.retain(|Idle { connection, expires, holds_sign_in }| {
+            server.http1.retain(|IdleConnection { connection, expires, holds_sign_in }| {
                 connection.is_idle()
                     && time_for(*holds_sign_in) < *expires
                     && !connection.info.is_orphaned()

@@ -104,8 +104,10 @@ impl State {
             return self.remove(id, "removed on another node", now);
         };
         let eviction = eviction.filter(|_| record.source == Source::Registered);
-        let overrules = (eviction.as_ref().zip(self.entries.get(id)))
-            .is_some_and(|(eviction, entry)| !lease_expired && knows_better(entry, eviction, now));
+        let overrules =
+            (eviction.as_ref().zip(self.entries.get(id))).is_some_and(|(eviction, entry)| {
+                !lease_expired && overrules_eviction(entry, eviction, now)
+            });
         let local_eviction = self.entries.get(id).and_then(Entry::eviction);
         // The row does not show this eviction yet. Taking that for a new registration would send the
         // server's requests to the app that has its address now.
@@ -148,7 +150,7 @@ impl State {
 }
 
 /// Whether this node undoes an eviction that another node has stored.
-fn knows_better(entry: &Entry, eviction: &Eviction, now: Now) -> bool {
+fn overrules_eviction(entry: &Entry, eviction: &Eviction, now: Now) -> bool {
     if eviction.is_address_taken() {
         // What passes the probes may be another app, so only a registration counts. An unchanged one
         // is not written, and the other nodes do not learn of it.

@@ -182,7 +182,7 @@ impl Shared {
         self.retire();
     }
 
-    /// Returns if the server has been silent for `PING_INTERVAL`, and does not answer a PING either.
+    /// Ends once the server has been silent for `PING_INTERVAL`, and then does not answer a PING.
     /// An earlier PING that goes unanswered only retires the connection, because one client can
     /// prompt it, and the other clients' streams may still succeed within their own timeouts.
     async fn send_pings(&self, mut pings: PingPong, backend: &Backend) {
